@@ -1,0 +1,1 @@
+"""The public functions, the estimator and the command line."""

@@ -1,0 +1,1 @@
+"""Combining clusterings: the window, merging, matching, the averages and consensus."""

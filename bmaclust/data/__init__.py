@@ -1,0 +1,1 @@
+"""Tables in, validation, the working scale and example data."""

@@ -1,0 +1,83 @@
+"""Data that is ready to be modelled."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bmaclust.data.scale import Scale, measure_scale
+from bmaclust.data.table import Table, as_table, drop_hint
+from bmaclust.support.alerts import listing
+from bmaclust.support.arrays import Floats, read_only
+from bmaclust.support.limits import MAX_COLUMNS, require_within
+
+# A column whose range is this few units in the last place varies by rounding error alone.
+ROUNDING_STEPS = 4
+
+# Covariances are squares of the data, and must neither overflow nor underflow.
+SMALLEST_RANGE, LARGEST_RANGE = 1e-140, 1e140
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """A table, its working scale, and its values (n, p) on that scale."""
+
+    table: Table
+    scale: Scale
+    standardized: bool
+    working: Floats
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows, n."""
+        return self.working.shape[0]
+
+    @property
+    def n_columns(self) -> int:
+        """The number of columns, p."""
+        return self.working.shape[1]
+
+    def same_as(self, other: "Dataset") -> bool:
+        """Whether both hold the same numbers on the same working scale."""
+        return self is other or np.array_equal(self.working, other.working)
+
+
+def prepare(X: Any, standardize: bool = True, missing: str = "raise") -> Dataset:
+    """Check that covariances can be estimated from `X`, and put it on the working scale."""
+    if not isinstance(standardize, bool | np.bool_):
+        raise ValueError(f"standardize must be True or False, not {standardize!r}.")
+    table = as_table(X, missing)
+    n_rows, n_columns = table.values.shape
+    if n_rows < 2:
+        raise ValueError(
+            "The data has 1 sample (row), so no covariance can be estimated. Give at least 2 "
+            "rows; if the values are observations of one variable, pass them as a column."
+        )
+    remedy = "Reduce them first, by principal components for example."
+    require_within(n_columns, MAX_COLUMNS, "columns", 8 * 600 * n_columns**2, remedy)
+    _check_ranges(table)
+    scale = measure_scale(table.values, bool(standardize))
+    working = read_only(scale.to_working(table.values)) if standardize else table.values
+    return Dataset(table, scale, bool(standardize), working)
+
+
+def _check_ranges(table: Table) -> None:
+    low, high = table.values.min(axis=0), table.values.max(axis=0)
+    with np.errstate(over="ignore"):
+        ranges = high - low
+    constant = ranges <= ROUNDING_STEPS * np.spacing(np.maximum(-low, high))
+    if constant.any():
+        names = table.columns[constant].tolist()
+        subject = "Column {} has" if len(names) == 1 else "Columns {} each have"
+        raise ValueError(
+            f"{subject.format(listing(map(repr, names)))} the same value in all "
+            f"{len(table.values)} rows, so no covariance can be estimated. "
+            f"Drop {'it' if len(names) == 1 else 'them'}: {drop_hint(names, table.named)}."
+        )
+    extreme = (ranges < SMALLEST_RANGE) | (ranges > LARGEST_RANGE)
+    if extreme.any():
+        raise ValueError(
+            f"The range of column {listing(map(repr, table.columns[extreme].tolist()))} is outside "
+            f"{SMALLEST_RANGE:g} to {LARGEST_RANGE:g}, so its variance cannot be held in a float. "
+            "Change its units."
+        )

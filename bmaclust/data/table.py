@@ -1,0 +1,210 @@
+"""Turn what the caller holds into a checked table of numbers."""
+
+import sys
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from bmaclust.support.alerts import listing
+from bmaclust.support.arrays import Floats, Integers, read_only
+from bmaclust.support.options import check_choice
+
+# Above this, neighbouring integers share one float64.
+LARGEST_EXACT_INTEGER = 2**53
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Finite numbers with the caller's row and column names.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n, p)
+        A read-only copy, in the caller's units.
+    index, columns : pandas.Index
+        Names of the rows kept and of the columns; positions where the caller gave none.
+    named : bool
+        Whether the column names are the caller's own.
+    dropped_index, dropped_positions
+        Names and positions of the rows that ``missing="drop"`` removed.
+    """
+
+    values: Floats
+    index: pd.Index
+    columns: pd.Index
+    named: bool
+    dropped_index: pd.Index
+    dropped_positions: Integers
+
+
+def as_table(X: Any, missing: str = "raise") -> Table:
+    """Check an array, list, or pandas or Polars object, and copy its numbers."""
+    check_choice("missing", missing, ("raise", "drop"))
+    frame = _as_frame(X)
+    if frame.shape[0] == 0 or frame.shape[1] == 0:
+        raise ValueError(
+            f"The data has {frame.shape[0]} rows and {frame.shape[1]} columns, so there is "
+            "nothing to cluster. Check the selection that made it."
+        )
+    named = not frame.columns.equals(pd.RangeIndex(frame.shape[1]))
+    if frame.columns.has_duplicates:
+        repeated = listing(map(repr, frame.columns[frame.columns.duplicated()].unique().tolist()))
+        raise ValueError(
+            f"More than one column is named {repeated}, so columns could not be matched by name "
+            "later. Give each a name of its own."
+        )
+    values = _as_numbers(frame, named)
+    _refuse_cells(frame, np.isinf(values), "infinite", "Correct them, or drop those rows.")
+    holes = np.isnan(values)
+    if missing == "raise":
+        remedy = 'Fill them, or pass missing="drop" when fitting to leave those rows out.'
+        _refuse_cells(frame, holes, "missing", remedy)
+    dropped = holes.any(axis=1) if holes.any() else np.zeros(len(values), dtype=bool)
+    if dropped.all():
+        _refuse_cells(frame, holes, "missing", "No row is complete: drop the emptiest columns.")
+    return Table(
+        values=read_only(values[~dropped] if dropped.any() else values),
+        index=frame.index[~dropped] if dropped.any() else frame.index.copy(),
+        columns=frame.columns.copy(),
+        named=named,
+        dropped_index=frame.index[dropped],
+        dropped_positions=np.flatnonzero(dropped),
+    )
+
+
+def as_new_rows(X: Any, columns: pd.Index, named: bool) -> Table:
+    """Check rows to predict, and put their columns in the fitted order.
+
+    Columns are matched by name when both sides have names, and then any others are ignored.
+    Otherwise they are taken by position. A flat list of p numbers, or a Series indexed by the
+    column names, is one row.
+    """
+    if isinstance(X, pd.Series) and len(columns) > 1:
+        X = X.to_frame().T.infer_objects()
+    elif isinstance(X, list | tuple | np.ndarray) and len(columns) > 1 and np.ndim(X) == 1:
+        X = np.asanyarray(X)[None, :]
+    frame = _as_frame(X)
+    has_names = not frame.columns.equals(pd.RangeIndex(frame.shape[1]))
+    if (named and has_names) or (has_names and set(frame.columns) == set(columns)):
+        given = frame.columns.tolist()
+        absent = [name for name in columns.tolist() if name not in given]
+        if absent:
+            raise ValueError(
+                f"The new data lacks the fitted columns {listing(map(repr, absent))}; it has "
+                f"{listing(map(repr, given))}. Add or rename them."
+            )
+        frame = frame.loc[:, columns.tolist()]
+    elif frame.shape[1] != len(columns):
+        raise ValueError(
+            f"The new data has {frame.shape[1]} columns, but the fit has {len(columns)}. "
+            f"Give the columns {listing(map(repr, columns.tolist()))}, in that order."
+        )
+    return replace(as_table(frame), columns=columns, named=named)
+
+
+def drop_hint(names: list[Any], named: bool) -> str:
+    """The code that removes these columns, for use in an error."""
+    which = names[0] if len(names) == 1 else names
+    text = f'"{which}"' if isinstance(which, str) else repr(which)
+    return f"X.drop(columns={text})" if named else f"np.delete(X, {text}, axis=1)"
+
+
+def _as_frame(X: Any) -> pd.DataFrame:
+    if isinstance(X, pd.DataFrame):
+        return X
+    if isinstance(X, pd.Series):
+        return X.to_frame()
+    if isinstance(X, dict):
+        return pd.DataFrame(X)
+    if isinstance(X, str | PathLike):
+        raise TypeError(f"The data is a file name, {str(X)!r}. Read it first: bc.read_table(path).")
+    if hasattr(X, "toarray"):
+        raise TypeError("The data is a sparse matrix, but mixtures need it dense: X.toarray().")
+    polars = sys.modules.get("polars")
+    if polars is not None and isinstance(X, polars.DataFrame | polars.Series | polars.LazyFrame):
+        return _from_polars(X.to_frame() if isinstance(X, polars.Series) else X.lazy().collect())
+    return _from_array(X)
+
+
+def _from_polars(frame: Any) -> pd.DataFrame:
+    """Convert column by column, because ``to_pandas`` needs pyarrow."""
+    return pd.DataFrame({column.name: column.to_numpy() for column in frame.get_columns()})
+
+
+def _from_array(X: Any) -> pd.DataFrame:
+    try:
+        array = np.asanyarray(X)
+    except ValueError as error:
+        raise ValueError(
+            "The rows of the data differ in length. Give every row one value for each column."
+        ) from error
+    if array.dtype.names is not None:
+        return pd.DataFrame(array)
+    if array.dtype.kind in "US" and not isinstance(X, np.ndarray):
+        array = np.asarray(X, dtype=object)  # One word would turn every number into text.
+    if array.ndim not in (1, 2):
+        raise ValueError(
+            f"The data must be a table of rows and columns, but this {type(X).__name__} has "
+            f"{array.ndim} dimensions. Pass a data frame, or an array of shape (n, p)."
+        )
+    if np.ma.is_masked(array):
+        array = np.where(np.ma.getmaskarray(array), np.nan, np.ma.getdata(array))
+    return pd.DataFrame(np.asarray(array), copy=False)
+
+
+def _as_numbers(frame: pd.DataFrame, named: bool) -> Floats:
+    values = np.empty(frame.shape)
+    refused = {}
+    for position, (name, column) in enumerate(frame.items()):
+        if (kind := _why_not_numeric(column)) is not None:
+            refused[name] = kind
+        elif column.dtype == object:
+            values[:, position] = [np.nan if pd.isna(cell) else float(cell) for cell in column]
+        else:
+            values[:, position] = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    if refused:
+        causes = "; ".join(f"column {name!r} holds {kind}" for name, kind in refused.items())
+        raise ValueError(
+            f"Only numbers can be clustered, but {causes}. Convert what should be numeric, or "
+            f"drop it: {drop_hint(list(refused), named)}."
+        )
+    return values
+
+
+def _why_not_numeric(column: pd.Series) -> str | None:
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return "categories"
+    if types.is_complex_dtype(dtype):
+        return "complex numbers"
+    if types.is_integer_dtype(dtype) and column.notna().any():
+        low, high = int(column.min()), int(column.max())
+        if max(-low, high) > LARGEST_EXACT_INTEGER > high - low:
+            return "integers too large to tell apart as floats (subtract their minimum)"
+    if types.is_numeric_dtype(dtype):
+        return None
+    if dtype.kind in "mM":
+        return "dates or durations"
+    for row, cell in column.dropna().items():
+        if not isinstance(cell, Real | Decimal | np.bool_):
+            kind = "text" if isinstance(cell, str | bytes) else f"{type(cell).__name__} values"
+            return f"{kind} ({cell!r} in row {row!r})"
+    return None
+
+
+def _refuse_cells(frame: pd.DataFrame, bad: Any, kind: str, remedy: str) -> None:
+    if not bad.any():
+        return
+    names = frame.columns.tolist()
+    places = [
+        f"column {names[j]!r} ({bad[:, j].sum()}, the first in row "
+        f"{frame.index[[bad[:, j].argmax()]].tolist()[0]!r})"
+        for j in np.flatnonzero(bad.any(axis=0))
+    ]
+    raise ValueError(f"There are {kind} values in {listing(places)}. {remedy}")

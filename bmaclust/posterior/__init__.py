@@ -1,0 +1,1 @@
+"""The posterior of one model: the PyMC definition, Gibbs, NUTS and relabelling."""

@@ -1,0 +1,1 @@
+"""Results out: InferenceData, summaries, plots, saving and loading."""

@@ -1,0 +1,1 @@
+"""What every layer needs: compilation, workers, limits, warnings and display."""

@@ -1,0 +1,88 @@
+"""How hot loops are compiled: numba, without the GIL, cached on disk."""
+
+import hashlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.extending import is_jitted
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered so that they vectorise; NaN and infinity keep their meaning, because the
+# kernels use them to detect collapse.
+OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def step(function: Function) -> Function:
+    """Compile a function that only other compiled code calls, and that allocates nothing.
+
+    It gets no Python entry point and no reference counting, which would cost more than the
+    arithmetic on small matrices and doubles the time to compile.
+    """
+    return cast(Function, numba.njit(function, no_cpython_wrapper=True, _nrt=False, **OPTIONS))
+
+
+def builder(function: Function) -> Function:
+    """Compile a function that only other compiled code calls, and that allocates arrays."""
+    return cast(Function, numba.njit(function, no_cpython_wrapper=True, _nrt=True, **OPTIONS))
+
+
+def kernel(purpose: str) -> Callable[[Function], Function]:
+    """Compile and cache a function that Python calls; `purpose` is announced on a cache miss."""
+
+    def decorate(function: Function) -> Function:
+        # numba notices edits to the kernel's own file only. The name keys its cache.
+        function.__qualname__ += "_" + _source_digest(function)
+        try:
+            compiled = numba.njit(function, cache=True, **OPTIONS)
+        except RuntimeError:  # No folder can be written, so each process compiles for itself.
+            compiled = numba.njit(function, **OPTIONS)
+        _ANNOUNCER.purposes[compiled] = purpose
+        return cast(Function, compiled)
+
+    return decorate
+
+
+def _source_digest(function: Callable[..., Any]) -> str:
+    """Hash the files of all the compiled code that `function` can reach."""
+    folder = Path(__file__).parent
+    files = {str(folder / "jit.py"), str(folder / "lanes.py")}
+    waiting = [function]
+    while waiting:
+        current = waiting.pop()
+        if current.__code__.co_filename not in files:
+            files.add(current.__code__.co_filename)
+            waiting += [item.py_func for item in current.__globals__.values() if is_jitted(item)]
+    sources = [Path(name).read_bytes() for name in sorted(files) if Path(name).is_file()]
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:10]
+
+
+class _Announcer(event.Listener):
+    """Explain the pause when a kernel is compiled rather than loaded."""
+
+    def __init__(self) -> None:
+        self.purposes: dict[Any, str] = {}
+        self.announced: set[str] = set()
+
+    def on_start(self, started: Any) -> None:
+        purpose = self.purposes.get(started.data["dispatcher"])
+        if purpose is not None and purpose not in self.announced:
+            self.announced.add(purpose)
+            message = f"bmaclust: compiling {purpose} for this machine; later runs reuse it."
+            print(message, file=sys.stderr, flush=True)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+_ANNOUNCER = _Announcer()
+event.register("numba:compile", _ANNOUNCER)

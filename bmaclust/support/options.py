@@ -1,0 +1,41 @@
+"""Checks of the arguments that public functions share."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from bmaclust.support.alerts import listing
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    """Return `value` if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        known = listing(map(repr, choices), most=len(choices))
+        raise ValueError(f"{name}={value!r} is not known. The choices are {known}.")
+    return value
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_positive(name: str, value: Any) -> float:
+    """Return `value` if it is a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number above 0, not {value!r}.")
+    return float(value)
+
+
+def check_seed(random_seed: Any) -> int:
+    """Turn a seed, a NumPy generator or None (fresh entropy) into a number that can be recorded."""
+    if random_seed is None or isinstance(random_seed, np.random.Generator):
+        return int(np.random.default_rng(random_seed).integers(2**31))
+    if isinstance(random_seed, np.random.RandomState):
+        return int(random_seed.randint(2**31 - 1))
+    return check_count("random_seed", random_seed, least=0)

@@ -1,0 +1,92 @@
+"""Run independent tasks in parallel, with progress and a prompt interrupt."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from contextlib import ExitStack
+from functools import cache
+from numbers import Integral
+from queue import Empty, SimpleQueue
+from typing import Any, Self, TypeVar
+
+from bmaclust.support.backends import DataMissing, Executor, choose_backend, single_threaded_blas
+from bmaclust.support.progress import Progress
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+# The main thread wakes this often to redraw progress and, on Windows, to notice Ctrl-C.
+POLL_SECONDS = 0.2
+
+
+@cache
+def _count_cores() -> int:
+    import joblib
+
+    return int(joblib.cpu_count())
+
+
+def count_threads(n_jobs: int | None) -> int:
+    """Read `n_jobs` as scikit-learn does: −1 is every core, −2 all but one, None is one."""
+    if n_jobs is None:
+        return 1
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise ValueError(
+            f"n_jobs must be a number of threads, or -1 for all cores, not {n_jobs!r}."
+        )
+    return int(n_jobs) if n_jobs > 0 else max(_count_cores() + 1 + int(n_jobs), 1)
+
+
+class Workers:
+    """A context in which ``function(shared, task)`` is mapped over tasks.
+
+    Even one thread is a worker thread, which leaves the main thread free to take an interrupt.
+    Results come in the order of the tasks, and tasks carry their own seeds, so neither the
+    number of workers nor their kind changes an answer.
+    """
+
+    def __init__(
+        self, shared: Any, n_jobs: int | None = -1, executor: Any = None, progressbar: bool = False
+    ) -> None:
+        self._backend = choose_backend(shared, count_threads(n_jobs), executor)
+        self._progress = Progress(progressbar)
+        self._cleanup = ExitStack()
+
+    def __enter__(self) -> Self:
+        self._cleanup.enter_context(single_threaded_blas())
+        self._cleanup.callback(self._progress.close)
+        self._cleanup.callback(self._backend.close)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._cleanup.close()
+
+    def map(
+        self, function: Callable[[Any, Task], Result], tasks: Sequence[Task], stage: str = ""
+    ) -> list[Result]:
+        """Run every task; `stage` names the work in the progress bar."""
+        finished: SimpleQueue[Future[Any]] = SimpleQueue()
+        running: dict[Future[Any], int] = {}
+        results: dict[int, Result] = {}
+
+        def watch(future: Future[Any], position: int) -> None:
+            running[future] = position
+            future.add_done_callback(finished.put)
+
+        try:
+            for position, task in enumerate(tasks):
+                watch(self._backend.submit(function, task), position)
+            while running:
+                self._progress.show(stage, len(results), len(tasks))
+                try:
+                    future = finished.get(timeout=POLL_SECONDS)
+                except Empty:
+                    continue
+                position, result = running.pop(future), future.result()
+                if isinstance(result, DataMissing) and isinstance(self._backend, Executor):
+                    watch(self._backend.submit_with_data(function, tasks[position]), position)
+                else:
+                    results[position] = result
+        finally:
+            for future in running:
+                future.cancel()
+        return [results[position] for position in range(len(tasks))]

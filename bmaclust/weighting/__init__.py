@@ -1,0 +1,1 @@
+"""How much each model counts: evidence estimators, predictive weights and screening."""
