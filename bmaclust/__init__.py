@@ -3,7 +3,7 @@
 Start with :func:`cluster`, or take it in steps: :func:`fit`, :func:`evidence`, :func:`average`.
 """
 
-from bmaclust.api.fitting import from_parameters
+from bmaclust.api.fitting import fit, from_parameters
 from bmaclust.mixture.collection import Fits
 from bmaclust.mixture.fitted import Fit
 from bmaclust.mixture.prior import Prior
@@ -18,5 +18,6 @@ __all__ = [
     "Fits",
     "Prior",
     "__version__",
+    "fit",
     "from_parameters",
 ]

@@ -4,10 +4,157 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from bmaclust.data.dataset import prepare
+import numpy as np
+import pandas as pd
+
+from bmaclust.data.dataset import Dataset, prepare
+from bmaclust.mixture.cautions import warn_about_outcomes, warn_if_collinear
 from bmaclust.mixture.collection import Fits
+from bmaclust.mixture.floors import MIN_VARIANCE
+from bmaclust.mixture.grid import N_STARTS, TOLERANCE, Options, fit_grid
+from bmaclust.mixture.prior import Prior, check_prior, resolve_prior
+from bmaclust.mixture.starts import read_init
+from bmaclust.mixture.structures import STRUCTURES, Model, model_grid
 from bmaclust.mixture.supplied import score_supplied
 from bmaclust.support.alerts import listing
+from bmaclust.support.arrays import Floats
+from bmaclust.support.options import check_choice, check_count, check_positive, check_seed
+
+
+def fit(
+    X: Any,
+    n_components: int | Iterable[int] = range(1, 10),
+    structures: str | Iterable[str] = STRUCTURES,
+    *,
+    standardize: bool = True,
+    method: str = "ml",
+    prior: Prior | None = None,
+    n_starts: int = N_STARTS,
+    init: Any = None,
+    tol: float = TOLERANCE,
+    min_variance: float = MIN_VARIANCE,
+    max_parameters: int | None = None,
+    missing: str = "raise",
+    random_seed: Any = 0,
+    n_jobs: int | None = -1,
+    executor: Any = None,
+    progressbar: bool = True,
+) -> Fits:
+    """Fit a grid of Gaussian mixtures by EM.
+
+    Parameters
+    ----------
+    X : array_like, or pandas or Polars data, of shape (n, p) or (n,)
+        Numbers only. It is copied, never changed.
+    n_components : int or iterable of int, default range(1, 10)
+        The values of G. One number means that G alone.
+    structures : str or iterable of str, default STRUCTURES
+        Aliases at G = 1 or p = 1 are fitted once.
+    standardize : bool, default True
+        Centre the columns and divide by their standard deviations. Likelihoods and BIC are then
+        those of the standardised data.
+    method : {"ml", "map"}, default "ml"
+        Maximum likelihood, or the posterior mode under `prior`. For a mode, BIC uses the
+        likelihood there, without the prior.
+    prior : Prior, optional
+        For ``method="map"``, and the default for `evidence` and `sample` on these fits.
+    n_starts : int, default 6
+        Fresh starts for each G. Above 1, models also start from each other's partitions, and
+        contenders get several times as many. With 1, each model is one run from a Ward partition.
+    init : array_like, or list of them, optional
+        Labels (n,) or memberships (n, G), in the order of the rows of `X`. Each is a start for
+        the models with its G, and counts toward `n_starts`: with ``n_starts=1`` it is the only one.
+    tol : float, default 1e-8
+        EM has converged when an iteration gains less than ``tol * (1 + |log L|)``.
+    min_variance : float, default 1e-6
+        A fit is degenerate if a component's variance in some direction is below this share of
+        the data's variance in that direction.
+    max_parameters : int, optional
+        Skip models with more free parameters.
+    missing : {"raise", "drop"}, default "raise"
+        What to do with rows that have missing cells. Dropped rows are recorded.
+    random_seed : int, numpy.random.Generator or None, default 0
+    n_jobs : int, default -1
+        Threads; -1 is all cores. It never changes the answer.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Run there instead of in local threads.
+    progressbar : bool, default True
+        Shown in a terminal or notebook once the work has taken half a second.
+
+    Returns
+    -------
+    Fits
+        With a row in ``.table`` for every requested model, fitted or not.
+
+    Raises
+    ------
+    ValueError
+        If the data is unusable, or no model could be fitted.
+    """
+    check_choice("method", method, ("ml", "map"))
+    if prior is not None or method == "map":
+        prior = check_prior(prior)
+    if prior is not None and method == "map" and prior.concentration < 1:
+        raise ValueError(
+            f"With concentration={prior.concentration:g} the posterior density is unbounded as a "
+            "component empties, so it has no mode. Use a concentration of at least 1."
+        )
+    if max_parameters is not None:
+        max_parameters = check_count("max_parameters", max_parameters)
+    if check_positive("min_variance", min_variance) >= 1:
+        raise ValueError(f"min_variance is a share, so it must be below 1, not {min_variance!r}.")
+    data = prepare(X, standardize, missing)
+    models = model_grid(structures, n_components, data.n_columns)
+    options = Options(
+        n_starts=check_count("n_starts", n_starts),
+        tolerance=check_positive("tol", tol),
+        seed=check_seed(random_seed),
+        prior=resolve_prior(prior, data) if method == "map" else None,
+        min_variance=float(min_variance),
+        max_parameters=max_parameters,
+        n_jobs=n_jobs,
+        executor=executor,
+        progressbar=progressbar,
+    )
+    outcomes = fit_grid(data, models, options, _user_starts(init, X, data, models))
+    settings = {
+        "method": method,
+        "missing": missing,
+        "n_starts": options.n_starts,
+        "tol": options.tolerance,
+        "min_variance": options.min_variance,
+        "max_parameters": max_parameters,
+        "random_seed": options.seed,
+        "init": init is not None,
+    }
+    warn_if_collinear(data)
+    fits = Fits(outcomes, data, settings, prior)
+    warn_about_outcomes(fits, options.min_variance)
+    return fits
+
+
+def _user_starts(init: Any, X: Any, data: Dataset, models: list[Model]) -> list[Floats]:
+    if init is None:
+        return []
+    labelled = pd.Series | pd.DataFrame
+    if isinstance(init, labelled) and isinstance(X, labelled) and not init.index.equals(X.index):
+        same_rows = len(init) == len(X) and init.index.isin(X.index).all()
+        if same_rows:
+            raise ValueError(
+                "init has the index of X in another order. Align it, init.loc[X.index], or pass "
+                "init.to_numpy() to take it by position."
+            )
+    n_given = data.n_rows + len(data.table.dropped_positions)
+    kept = np.delete(np.arange(n_given), data.table.dropped_positions)
+    starts = read_init(init, n_given, kept)
+    counts = sorted({model.n_components for model in models})
+    for start in starts:
+        if start.shape[1] not in counts:
+            raise ValueError(
+                f"init has {start.shape[1]} groups, but n_components holds {listing(counts)}, so "
+                f"it would go unused. Add {start.shape[1]} to n_components."
+            )
+    return starts
 
 
 def from_parameters(

@@ -19,21 +19,15 @@ OPTIONS = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
     "no_cfunc_wrapper": True,
+    # Compiled code never allocates, so it needs no reference counts, which would cost more than
+    # the arithmetic on small matrices. All of it must agree on this, or views are freed twice.
+    "_nrt": False,
 }
 
 
 def step(function: Function) -> Function:
-    """Compile a function that only other compiled code calls, and that allocates nothing.
-
-    It gets no Python entry point and no reference counting, which would cost more than the
-    arithmetic on small matrices and doubles the time to compile.
-    """
-    return cast(Function, numba.njit(function, no_cpython_wrapper=True, _nrt=False, **OPTIONS))
-
-
-def builder(function: Function) -> Function:
-    """Compile a function that only other compiled code calls, and that allocates arrays."""
-    return cast(Function, numba.njit(function, no_cpython_wrapper=True, _nrt=True, **OPTIONS))
+    """Compile a function that only other compiled code may call: it has no Python entry point."""
+    return cast(Function, numba.njit(function, no_cpython_wrapper=True, **OPTIONS))
 
 
 def kernel(purpose: str) -> Callable[[Function], Function]:

@@ -1,0 +1,163 @@
+"""Fit a grid of models to a data set, and account for every one of them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bmaclust.data.dataset import Dataset
+from bmaclust.mixture import floors
+from bmaclust.mixture.canonical import Canonical, canonicalize, restore
+from bmaclust.mixture.fitted import Outcome
+from bmaclust.mixture.kernels.degeneracy import ABANDONED, CONVERGED, RUNNING
+from bmaclust.mixture.kernels.records import (
+    LOG_CERTAINTY,
+    LOG_LIKELIHOOD,
+    STATUS,
+    lay_out_rows,
+    read_parameters,
+    state_size,
+)
+from bmaclust.mixture.prior import Hyperparameters
+from bmaclust.mixture.racing import Objective, Standing
+from bmaclust.mixture.rounds import MOST_ITERATIONS, Arena, Standings
+from bmaclust.mixture.search import HOPELESS_GAP, Search
+from bmaclust.mixture.starts import make_views, membership_moments, spaced_rows
+from bmaclust.mixture.structures import Model
+from bmaclust.support.arrays import Floats
+from bmaclust.support.backends import single_threaded_blas
+from bmaclust.support.limits import MAX_COMPONENTS, require_memory, require_within
+from bmaclust.support.workers import Workers, count_threads
+
+N_STARTS = 6
+TOLERANCE = 1e-8
+
+# Starts are tried on a sample of this many rows once there are twice as many. It holds about 25
+# rows of a cluster with 0.5% of the data.
+SAMPLE_ROWS = 5000
+
+STATUSES = {
+    CONVERGED: ("ok", ""),
+    RUNNING: (
+        "not converged",
+        f"EM was still climbing after {MOST_ITERATIONS} iterations, so the BIC is an upper bound. "
+        "Pass its memberships as init to go on, or raise tol.",
+    ),
+    ABANDONED: (
+        "stopped",
+        f"EM was stopped early, on course to end over {HOPELESS_GAP:g} BIC points behind the best "
+        "model, so the BIC is an upper bound. Fit this model alone to converge it.",
+    ),
+}
+
+BLURRED = (
+    "The exact posterior mode collapses onto tied values, so this is the mode with the data's "
+    "rounding error added to each component's scatter."
+)
+
+
+class Options(NamedTuple):
+    """The checked arguments of `fit`. `prior` is None for maximum likelihood."""
+
+    n_starts: int
+    tolerance: float
+    seed: int
+    prior: Hyperparameters | None = None
+    min_variance: float = floors.MIN_VARIANCE
+    max_parameters: int | None = None
+    n_jobs: int | None = -1
+    executor: Any = None
+    progressbar: bool = False
+
+
+def fit_grid(
+    data: Dataset, models: Sequence[Model], options: Options, init: Sequence[Floats] = ()
+) -> list[Outcome]:
+    """An outcome for each model. `init` holds the caller's memberships."""
+    _check_size(data, [m for m in models if not _why_skipped(m, data, data.n_rows, options)], options)
+    with single_threaded_blas():
+        canonical = canonicalize(data.working)
+        n_distinct = round(canonical.novelty.sum())
+        reasons = {model: _why_skipped(model, data, n_distinct, options) for model in models}
+        outcomes = {model: Outcome(model, "skipped", why) for model, why in reasons.items()}
+        feasible = [model for model in models if not reasons[model]]
+        if not feasible:
+            return list(outcomes.values())
+        arena = _make_arena(canonical, options)
+        starts = [membership_moments(canonical.values, z[canonical.row_order]) for z in init]
+        for model, standing in _search(arena, feasible, starts, options).items():
+            outcomes[model] = _conclude(model, standing, canonical, options)
+        collapsed = [model for model in feasible if outcomes[model].parameters is None]
+        if collapsed and options.prior is not None:
+            blur = floors.rounding_variance(canonical.values, options.min_variance)
+            arena = arena._replace(objective=arena.objective._replace(blur=blur))
+            for model, standing in _search(arena, collapsed, starts, options).items():
+                outcome = _conclude(model, standing, canonical, options)
+                if outcome.parameters is not None:
+                    outcomes[model] = outcome._replace(reason=f"{BLURRED} {outcome.reason}".strip())
+    return list(outcomes.values())
+
+
+def _why_skipped(model: Model, data: Dataset, n_distinct: int, options: Options) -> str:
+    count = model.count_parameters(data.n_columns)
+    if options.max_parameters is not None and count > options.max_parameters:
+        return f"It has {count} parameters, more than max_parameters={options.max_parameters}."
+    needed = model.n_components
+    if options.prior is None:
+        needed = floors.rows_needed_in_all(model, data.n_columns)
+    if needed > n_distinct:
+        return f"It needs at least {needed} distinct rows, and the data has {n_distinct}."
+    return ""
+
+
+def _check_size(data: Dataset, models: Sequence[Model], options: Options) -> None:
+    n, p = data.n_rows, data.n_columns
+    most = max((model.n_components for model in models), default=1)
+    # Six copies of the rows and a few n × G matrices; three optima of each model, whole and flat;
+    # and for each thread, the states of one race.
+    floats = n * (6 * p + 4 * most) + sum(5 * state_size(m.n_components, p) for m in models)
+    floats += count_threads(options.n_jobs) * (3 * options.n_starts + 30) * state_size(most, p)
+    remedy = "Use fewer components, structures, columns or starts."
+    require_within(most, MAX_COMPONENTS, "components", 8 * floats, remedy)
+    require_memory(8 * floats, f"Fitting {len(models)} models to {n:,} × {p:,} values", remedy)
+
+
+def _make_arena(canonical: Canonical, options: Options) -> Arena:
+    values, order = canonical.values, canonical.column_order
+    n, p = values.shape
+    rng = np.random.default_rng(options.seed)
+    rows = sample = lay_out_rows(values, canonical.novelty)
+    covariance = values.T @ values / (n - 1)
+    if n > 2 * (size := max(SAMPLE_ROWS, 50 * p)):
+        chosen = spaced_rows(n, size, rng)
+        values = values[chosen]
+        # A row that is common in the data is, in proportion, less common in the sample.
+        sample = lay_out_rows(values, np.minimum(canonical.novelty[chosen] * n / size, 1))
+    prior = options.prior
+    if prior is not None:
+        mean = (prior.mean - canonical.centre)[order]
+        prior = prior._replace(mean=mean, mean_sd=prior.mean_sd[order])
+    objective = Objective(floors.base_floors(covariance, options.min_variance), prior, np.zeros(p))
+    views = make_views(values, options.n_starts, rng)
+    return Arena(rows, sample, views, objective, options.n_starts, options.tolerance, options.seed)
+
+
+def _search(
+    arena: Arena, models: Sequence[Model], starts: Sequence[Floats], options: Options
+) -> Standings:
+    with Workers(arena, options.n_jobs, options.executor, options.progressbar) as workers:
+        return Search(arena, models, workers).run(starts)
+
+
+def _conclude(model: Model, standing: Standing, canonical: Canonical, options: Options) -> Outcome:
+    G, p = model.n_components, len(canonical.centre)
+    if standing.best is None:
+        reason = floors.explain_rejection(standing.rejection, model, p, options.min_variance)
+        return Outcome(model, "failed", reason)
+    best, *rivals = (
+        restore(read_parameters(flat, G, p), canonical.centre, canonical.column_order)
+        for flat in (standing.best, *standing.rivals)
+    )
+    status, reason = STATUSES[int(standing.best[STATUS])]
+    scores = float(standing.best[LOG_LIKELIHOOD]), float(standing.best[LOG_CERTAINTY])
+    return Outcome(model, status, reason, best, *scores, rivals=tuple(rivals))

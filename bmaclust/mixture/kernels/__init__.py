@@ -1,0 +1,1 @@
+"""The compiled steps of EM, which the Gibbs sampler shares."""

@@ -1,0 +1,166 @@
+"""The tasks that make up the search. Each is a function of the shared `Arena` and its own input."""
+
+from collections.abc import Iterable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from bmaclust.mixture.kernels.climbing import Plan
+from bmaclust.mixture.kernels.records import Rows, read_parameters
+from bmaclust.mixture.moves import birth_starts, merge_starts, shaken_starts, split_starts
+from bmaclust.mixture.racing import Objective, Standing, Track, moments_of
+from bmaclust.mixture.starts import Views, random_starts, ward_starts
+from bmaclust.mixture.structures import Model
+from bmaclust.support.arrays import Floats
+
+Standings: TypeAlias = dict[Model, Standing]
+
+# While starts compete, mclust's relative tolerance is enough. Winners are polished afterwards.
+SEARCH_TOLERANCE = 1e-5
+CONTENDER_TOLERANCE = 1e-7
+
+MOST_ITERATIONS = 5000
+
+# Iterations before starts are compared: the first M-step, then whole accelerated cycles.
+TRIAL_ITERATIONS = 4
+CONTENDER_TRIAL_ITERATIONS = 7
+
+# Splits and merges tried from each neighbouring G, for a model that is not a contender.
+NEIGHBOUR_MOVES = 2
+
+# Two fits are the same partition when all their masses agree to within this share of the rows.
+SAME_PARTITION = 0.01
+
+
+class Arena(NamedTuple):
+    """What all tasks share. `sample` is the rows searched on, and is `rows` for small data."""
+
+    rows: Rows
+    sample: Rows
+    views: Views
+    objective: Objective
+    n_starts: int
+    tolerance: float
+    seed: int
+
+
+class Task(NamedTuple):
+    """Work on `models`, which share one G, knowing `standings`; `starts` are the caller's own."""
+
+    models: list[Model]
+    standings: Standings
+    starts: tuple[Floats, ...] = ()
+    number: int = 0
+    target: float = -np.inf
+
+
+def _plan(arena: Arena, trial: int, finalists: int, tolerance: float) -> Plan:
+    tolerance = max(arena.tolerance, tolerance)
+    return Plan(trial, finalists, MOST_ITERATIONS, tolerance, -np.inf, np.inf)
+
+
+def _distinct(starts: Iterable[Floats]) -> list[Floats]:
+    """Drop starts that are nearly the same partition as an earlier one."""
+    starts = list(starts)
+    if len(starts) < 2:
+        return starts
+    masses = np.sort([start[:, -1, -1] for start in starts], axis=1)
+    close = np.abs(masses[:, None] - masses).max(axis=2) < SAME_PARTITION * masses[0].sum()
+    return [start for number, start in enumerate(starts) if close[number].argmax() == number]
+
+
+def _partitions(standings: Standings, G: int, p: int) -> dict[Model, Floats]:
+    return {
+        model: moments_of(standing.best, G, p)
+        for model, standing in standings.items()
+        if model.n_components == G and standing.best is not None
+    }
+
+
+def _neighbour(standings: Standings, model: Model, step: int) -> Floats | None:
+    """The best state of the same structure with G + step components."""
+    G = model.n_components + step
+    structure = model.structure.replace("V", "E") if G == 1 else model.structure
+    return standings.get(Model(structure, G), Standing()).best
+
+
+def _moves(standings: Standings, model: Model, p: int, count: int) -> list[Floats]:
+    G, starts = model.n_components, []
+    if (fewer := _neighbour(standings, model, -1)) is not None:
+        starts += split_starts(moments_of(fewer, G - 1, p), count)
+    if (more := _neighbour(standings, model, +1)) is not None:
+        starts += merge_starts(moments_of(more, G + 1, p), count)
+    return starts
+
+
+def explore(arena: Arena, task: Task) -> Standings:
+    """Race one pool of fresh starts in every structure."""
+    G = task.models[0].n_components
+    wanted = 1 if G == 1 else arena.n_starts
+    rng = np.random.default_rng([arena.seed, G])
+    pool = [*task.starts, *ward_starts(arena.views, G)][: max(wanted, len(task.starts))]
+    pool += random_starts(arena.views, G, max(wanted - len(pool), 0), rng)
+    track = Track(arena.sample, arena.objective, G)
+    plan = _plan(arena, TRIAL_ITERATIONS, 1, SEARCH_TOLERANCE)
+    standings = {}
+    for model in task.models:
+        standing = Standing()
+        for start in task.starts:
+            standing = track.challenge(model, standing, [start], plan._replace(abandon_below=0.0))
+        standings[model] = track.challenge(model, standing, pool[len(task.starts) :], plan)
+    return standings
+
+
+def exchange(arena: Arena, task: Task) -> Standings:
+    """Start each model from the other structures' partitions, and from its neighbours in G."""
+    G, p = task.models[0].n_components, len(arena.rows.values)
+    track = Track(arena.sample, arena.objective, G)
+    plan = _plan(arena, TRIAL_ITERATIONS, 1, SEARCH_TOLERANCE)
+    partitions = _distinct(_partitions(task.standings, G, p).values())
+    return {
+        model: track.challenge(
+            model,
+            task.standings[model],
+            partitions + _moves(task.standings, model, p, NEIGHBOUR_MOVES),
+            plan,
+        )
+        for model in task.models
+    }
+
+
+def polish(arena: Arena, task: Task) -> Standings:
+    """Converge each model on all rows, unless it is not on course for the task's target."""
+    G, p = task.models[0].n_components, len(arena.rows.values)
+    track = Track(arena.rows, arena.objective, G)
+    plan = Plan(0, 1, task.number or MOST_ITERATIONS, arena.tolerance, task.target, SEARCH_TOLERANCE)
+    standings = {}
+    for model in task.models:
+        standing = track.resume(model, task.standings[model], plan)
+        if standing.best is None and arena.n_starts > 1:
+            others = _distinct(_partitions(task.standings, G, p).values())
+            standing = track.challenge(model, standing, others, plan._replace(trial_iterations=1))
+        standings[model] = standing
+    return standings
+
+
+def deepen(arena: Arena, task: Task) -> Standings:
+    """Search harder, on all rows, for one model that may take weight."""
+    (model,) = task.models
+    G, p = model.n_components, len(arena.rows.values)
+    rng = np.random.default_rng([arena.seed, *model.seed_words(), task.number])
+    track = Track(arena.rows, arena.objective, G)
+    plan = _plan(arena, CONTENDER_TRIAL_ITERATIONS, 3, CONTENDER_TOLERANCE)
+    standing = task.standings[model]
+    starts = _distinct(_partitions(task.standings, G, p).values())
+    starts += _moves(task.standings, model, p, G + 1)
+    if (fewer := _neighbour(task.standings, model, -1)) is not None and task.number == 0:
+        values = np.ascontiguousarray(arena.rows.values.T[arena.rows.weights > 0])
+        starts += birth_starts(values, read_parameters(fewer, G - 1, p))
+    standing = track.challenge(model, standing, starts, plan)
+    fresh = random_starts(arena.views, G, arena.n_starts, rng)
+    standing = track.challenge(model, standing, fresh, plan)
+    if standing.best is not None:
+        parameters = read_parameters(standing.best, G, p)
+        shaken = shaken_starts(arena.views.values, parameters, 2 * arena.n_starts, rng)
+        standing = track.challenge(model, standing, shaken, plan)
+    return {model: standing}

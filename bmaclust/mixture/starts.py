@@ -1,0 +1,135 @@
+"""Starts for EM.
+
+A start is the lower triangle of the moments (G, p + 1, p + 1) of some memberships. Any structure
+can begin from it, on any number of rows.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bmaclust.mixture.kernels.partitions import add_moments, partition_by_centres
+from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.interrupt import check_stop
+
+# Ward's method is quadratic, so it sees at most this many rows.
+WARD_ROWS = 1000
+
+# The data is seen three ways: multiplied by its covariance to these powers. The first is half
+# way to sphered, and does best alone; sphered data reveals groups that lie side by side.
+VIEW_POWERS = (-0.25, 0.0, -0.5)
+
+# Noise of this size, in standard deviations, breaks ties in rounded data the same way whether or
+# not the numbers have been through float32.
+TIE_BREAKER = 2e-3
+
+# Directions with a smaller share of the largest variance are rounding error, and are not sphered.
+NULL_VARIANCE = 1e-12
+
+LLOYD_PASSES = 4
+
+
+class Views(NamedTuple):
+    """Rows (m, p), their views (each p, m) and Ward trees on the rows `ward_rows` of each view."""
+
+    values: Floats
+    points: list[Floats]
+    ward_rows: Integers
+    trees: list[Floats]
+
+
+def spaced_rows(n_rows: int, most: int, rng: np.random.Generator) -> Integers:
+    """At most `most` positions, one from each of as many runs of neighbouring rows."""
+    if n_rows <= most:
+        return np.arange(n_rows)
+    edges = np.linspace(0, n_rows, most + 1).astype(int)
+    return rng.integers(edges[:-1], edges[1:])
+
+
+def make_views(values: Floats, n_starts: int, rng: np.random.Generator) -> Views:
+    """Prepare as many views of centred rows as `n_starts` starts will use."""
+    from scipy.cluster.hierarchy import linkage
+
+    variances, axes = np.linalg.eigh(values.T @ values / len(values))
+    real = variances > NULL_VARIANCE * variances[-1]
+    ward_rows = spaced_rows(len(values), WARD_ROWS, rng)
+    points, trees = [], []
+    for power in VIEW_POWERS[:n_starts]:
+        view = values @ ((axes[:, real] * variances[real] ** power) @ axes[:, real].T)
+        view += TIE_BREAKER * view.std(axis=0) * rng.standard_normal(view.shape)
+        points.append(np.ascontiguousarray(view.T))
+        trees.append(linkage(view[ward_rows], "ward"))
+        check_stop()
+    return Views(values, points, ward_rows, trees)
+
+
+def label_moments(values: Floats, labels: Integers, G: int) -> Floats:
+    """The start that a partition gives."""
+    moments = np.zeros((G, values.shape[1] + 1, values.shape[1] + 1))
+    add_moments(values, labels, moments)
+    return moments
+
+
+def membership_moments(values: Floats, memberships: Floats) -> Floats:
+    """The start that soft memberships (n, G) give."""
+    bordered = np.column_stack([values, np.ones(len(values))])
+    return np.tril([bordered.T @ (bordered * share[:, None]) for share in memberships.T])
+
+
+def ward_starts(views: Views, G: int) -> list[Floats]:
+    """One start from each tree."""
+    from scipy.cluster.hierarchy import fcluster
+
+    values = views.values[views.ward_rows]
+    cuts = [fcluster(tree, G, "maxclust").astype(np.int64) - 1 for tree in views.trees]
+    return [label_moments(values, cut, G) * (len(views.values) / len(values)) for cut in cuts]
+
+
+def random_starts(views: Views, G: int, count: int, rng: np.random.Generator) -> list[Floats]:
+    """Starts that take turns between the views, and between k-means++ and random centres."""
+    starts = []
+    for number, uniforms in enumerate(rng.random((count, G))):
+        points = views.points[(number + 1) % len(views.points)]
+        distant = number % 2 == 0
+        labels = partition_by_centres(points, uniforms, distant, LLOYD_PASSES if distant else 0)
+        starts.append(label_moments(views.values, labels, G))
+        check_stop()
+    return starts
+
+
+def read_init(init: Any, n_rows: int, kept: Integers) -> list[Floats]:
+    """The caller's starts as memberships (n, G).
+
+    `init` is labels, memberships, or a list or mapping of them, for the `n_rows` rows as given
+    or for those at the positions `kept`.
+    """
+    if init is None:
+        return []
+    if isinstance(init, Mapping):
+        init = list(init.values())
+    elif not isinstance(init, list | tuple) or len(init) in (n_rows, len(kept)):
+        init = [init]
+    return [_read_one_init(item, n_rows, kept) for item in init]
+
+
+def _read_one_init(init: Any, n_rows: int, kept: Integers) -> Floats:
+    array = np.asarray(init)
+    if array.ndim not in (1, 2) or len(array) not in (n_rows, len(kept)):
+        raise ValueError(
+            f"init has shape {array.shape}, but the data has {n_rows} rows. Give one label for "
+            "each row, or memberships of shape (n, G)."
+        )
+    array = array[kept] if len(array) == n_rows else array
+    if array.ndim == 1 or array.shape[1] == 1:
+        codes, names = pd.factorize(array.ravel())
+        if (codes < 0).any():
+            raise ValueError("init has missing labels. Give every row a label.")
+        return np.eye(len(names))[codes]
+    valid = array.dtype.kind in "biuf" and (array >= 0).all()
+    if not valid or not np.allclose(array.sum(axis=1), 1, atol=1e-3):
+        raise ValueError("Memberships in init must be at least 0 and sum to 1 in each row.")
+    if not array.any(axis=0).all():
+        raise ValueError("A column of the memberships in init is all zero. Drop that column.")
+    return array / array.sum(axis=1, keepdims=True)
