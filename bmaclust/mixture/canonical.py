@@ -47,12 +47,10 @@ def canonicalize(working: Floats) -> Canonical:
     return Canonical(values, 1 / np.bincount(group)[group], centre, row_order, column_order)
 
 
-def restore(parameters: Parameters, centre: Floats, column_order: Integers) -> Parameters:
-    """Take a mixture of the canonical values back to the working scale, largest component first."""
-    columns = np.argsort(column_order)
-    components = np.argsort(-parameters.weights, kind="stable")
-    return Parameters(
-        parameters.weights[components],
-        parameters.means[components[:, None], columns] + centre,
-        parameters.covariances[components[:, None, None], columns[:, None], columns],
-    )
+def restore(stacked: Parameters, canonical: Canonical) -> list[Parameters]:
+    """Take stacked mixtures of the canonical values to the working scale, largest part first."""
+    columns = np.argsort(canonical.column_order)
+    order = np.arange(len(stacked.weights))[:, None], np.argsort(-stacked.weights, kind="stable")
+    means = stacked.means[order][..., columns] + canonical.centre
+    covariances = np.ascontiguousarray(stacked.covariances[order][..., columns[:, None], columns])
+    return list(map(Parameters, stacked.weights[order], np.ascontiguousarray(means), covariances))

@@ -17,8 +17,23 @@ ROUNDING_VARIANCE = 1e-13
 # A search over partitions finds a handful of rows that happen to lie near a plane. So a component
 # with less than this multiple of the rows that it needs, plus a few, must not be thinner in any
 # direction than `THINNESS` of the variance within components.
-FEW_ROWS_FACTOR, FEW_ROWS_EXTRA = 2, 4
-THINNESS = 2e-3
+FEW_ROWS_FACTOR, FEW_ROWS_EXTRA = 1.5, 4
+THINNESS = 1e-2
+
+# In EVE and VVE the shared axes turn to face whichever component is flattest, so each needs this
+# many rows for every column beyond the p + 1 that make its scatter invertible.
+SPARE_ROWS_PER_COLUMN = 0.25
+
+# A column recorded in steps of h has rounding variance h²/12. A component below that sits on a tied
+# value. The floor applies in full once two rows tie with this probability, and in proportion below.
+HEAVY_TIES = 0.25
+
+# ... but it never exceeds this share of the data's variance in a direction, since columns that
+# nearly copy each other were not rounded independently.
+MOST_TIE_FLOOR = 0.05
+
+# Ties are counted on at most this many rows.
+TIE_ROWS = 20_000
 
 # Half a row tells a component that holds one outlier from one that has emptied.
 LEAST_MASS = 0.5
@@ -30,8 +45,10 @@ LEAST_BLUR = 1e3
 def rows_needed(model: Model, n_columns: int) -> int:
     """The distinct rows that one component needs for the parts that are its own."""
     volume, shape, orientation = model.letters
-    if orientation == "V" or (orientation, shape) == ("E", "V"):
+    if orientation == "V":
         return n_columns + 1
+    if (orientation, shape) == ("E", "V"):
+        return n_columns + 1 + int(SPARE_ROWS_PER_COLUMN * n_columns)
     return 2 if "V" in (volume, shape) else 1
 
 
@@ -41,15 +58,37 @@ def rows_needed_in_all(model: Model, n_columns: int) -> int:
     return max(model.n_components * rows_needed(model, n_columns), model.n_components + shared)
 
 
-def covariance_floor(covariance: Floats, min_variance: float) -> Floats:
-    """The matrix (p, p) that a component's covariance must exceed."""
-    return min_variance * covariance + ROUNDING_VARIANCE * np.diag(np.diag(covariance))
+def measure_ties(values: Floats) -> tuple[Floats, Floats]:
+    """For each column, h²/12 for its typical step h, and the probability that two rows tie."""
+    n, variances, chances = len(values), [], []
+    for column in values.T:
+        levels, counts = np.unique(column, return_counts=True)
+        steps = np.sort(np.diff(levels))
+        variances.append(steps[(len(steps) - 1) // 2] ** 2 / 12 if len(steps) else 0.0)
+        chances.append(counts @ (counts - 1) / (n * (n - 1)))
+    return np.array(variances), np.array(chances)
 
 
-def base_floors(covariance: Floats, min_variance: float) -> Floors:
+def covariance_floor(values: Floats, min_variance: float, ties: bool = True) -> Floats:
+    """The matrix (p, p) that a component's covariance must exceed, for rows (n, p)."""
+    covariance = np.atleast_2d(np.cov(values, rowvar=False))
+    rounding, chances = measure_ties(values[:: 1 + len(values) // TIE_ROWS])
+    deviations = np.sqrt(np.diag(covariance))
+    sizes = np.outer(deviations, deviations)
+    variances, axes = np.linalg.eigh(covariance / sizes)
+    variances = np.maximum(variances, 0) + ROUNDING_VARIANCE
+    whitener = axes / np.sqrt(variances)
+    tied = ties * rounding * np.minimum(chances / HEAVY_TIES, 1) / deviations**2
+    shares, directions = np.linalg.eigh(whitener.T @ (tied[:, None] * whitener))
+    shares = np.maximum(np.minimum(shares, MOST_TIE_FLOOR), min_variance)
+    root = (axes * np.sqrt(variances)) @ directions * np.sqrt(shares)
+    return (root @ root.T + ROUNDING_VARIANCE * np.eye(len(root))) * sizes
+
+
+def base_floors(values: Floats, min_variance: float, ties: bool = True) -> Floors:
     """The floors on variance alone, which are all that MAP needs."""
-    p = len(covariance)
-    floor = covariance_floor(covariance, min_variance)
+    floor = covariance_floor(values, min_variance, ties)
+    p = len(floor)
     deviations = np.sqrt(np.diag(floor))
     # Through the correlations, since small eigenvalues are lost beside a column in large units.
     least = np.linalg.eigvalsh(floor / np.outer(deviations, deviations))[0] * deviations.min() ** 2
@@ -68,16 +107,16 @@ def likelihood_floors(base: Floors, model: Model) -> Floors:
 
 
 def rounding_variance(values: Floats, min_variance: float) -> Floats:
-    """h²/12 for each column, where h is the typical gap between its distinct values."""
-    gaps = [np.median(np.diff(np.unique(column))) for column in values.T]
-    return np.maximum(np.square(gaps) / 12, LEAST_BLUR * min_variance * values.var(axis=0))
+    """For each column, a variance that, added to a component's, keeps it above the floor."""
+    rounding = measure_ties(values[:: 1 + len(values) // TIE_ROWS])[0]
+    return np.maximum(rounding, LEAST_BLUR * min_variance * values.var(axis=0))
 
 
 def explain_rejection(status: int, model: Model, n_columns: int, min_variance: float) -> str:
     """Why no start of a model survived, given the commonest rejection."""
     needed = rows_needed(model, n_columns)
     causes = {
-        COLLAPSED: f"a variance collapsed below {min_variance:g} of the data's",
+        COLLAPSED: f"a variance collapsed, onto tied values or below {min_variance:g} of the data's",
         STARVED: f"a component held fewer than the {needed} distinct rows that it needs",
         SPURIOUS: "a component of very few rows was nearly flat, which is a spurious optimum",
     }

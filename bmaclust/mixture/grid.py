@@ -1,6 +1,8 @@
 """Fit a grid of models to a data set, and account for every one of them."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +21,7 @@ from bmaclust.mixture.kernels.records import (
     state_size,
 )
 from bmaclust.mixture.prior import Hyperparameters
-from bmaclust.mixture.racing import Objective, Standing
+from bmaclust.mixture.racing import Objective
 from bmaclust.mixture.rounds import MOST_ITERATIONS, Arena, Standings
 from bmaclust.mixture.search import HOPELESS_GAP, Search
 from bmaclust.mixture.starts import make_views, membership_moments, spaced_rows
@@ -85,16 +87,17 @@ def fit_grid(
             return list(outcomes.values())
         arena = _make_arena(canonical, options)
         starts = [membership_moments(canonical.values, z[canonical.row_order]) for z in init]
-        for model, standing in _search(arena, feasible, starts, options).items():
-            outcomes[model] = _conclude(model, standing, canonical, options)
+        for outcome in _conclude(_search(arena, feasible, starts, options), canonical, options):
+            outcomes[outcome.model] = outcome
         collapsed = [model for model in feasible if outcomes[model].parameters is None]
         if collapsed and options.prior is not None:
             blur = floors.rounding_variance(canonical.values, options.min_variance)
-            arena = arena._replace(objective=arena.objective._replace(blur=blur))
-            for model, standing in _search(arena, collapsed, starts, options).items():
-                outcome = _conclude(model, standing, canonical, options)
+            lower = floors.base_floors(canonical.values, options.min_variance, ties=False)
+            arena = arena._replace(objective=arena.objective._replace(floors=lower, blur=blur))
+            for outcome in _conclude(_search(arena, collapsed, starts, options), canonical, options):
                 if outcome.parameters is not None:
-                    outcomes[model] = outcome._replace(reason=f"{BLURRED} {outcome.reason}".strip())
+                    reason = f"{BLURRED} {outcome.reason}".strip()
+                    outcomes[outcome.model] = outcome._replace(reason=reason)
     return list(outcomes.values())
 
 
@@ -127,7 +130,7 @@ def _make_arena(canonical: Canonical, options: Options) -> Arena:
     n, p = values.shape
     rng = np.random.default_rng(options.seed)
     rows = sample = lay_out_rows(values, canonical.novelty)
-    covariance = values.T @ values / (n - 1)
+    base_floors = floors.base_floors(values, options.min_variance)
     if n > 2 * (size := max(SAMPLE_ROWS, 50 * p)):
         chosen = spaced_rows(n, size, rng)
         values = values[chosen]
@@ -137,7 +140,7 @@ def _make_arena(canonical: Canonical, options: Options) -> Arena:
     if prior is not None:
         mean = (prior.mean - canonical.centre)[order]
         prior = prior._replace(mean=mean, mean_sd=prior.mean_sd[order])
-    objective = Objective(floors.base_floors(covariance, options.min_variance), prior, np.zeros(p))
+    objective = Objective(base_floors, prior, np.zeros(p))
     views = make_views(values, options.n_starts, rng)
     return Arena(rows, sample, views, objective, options.n_starts, options.tolerance, options.seed)
 
@@ -149,15 +152,20 @@ def _search(
         return Search(arena, models, workers).run(starts)
 
 
-def _conclude(model: Model, standing: Standing, canonical: Canonical, options: Options) -> Outcome:
-    G, p = model.n_components, len(canonical.centre)
-    if standing.best is None:
-        reason = floors.explain_rejection(standing.rejection, model, p, options.min_variance)
-        return Outcome(model, "failed", reason)
-    best, *rivals = (
-        restore(read_parameters(flat, G, p), canonical.centre, canonical.column_order)
-        for flat in (standing.best, *standing.rivals)
-    )
-    status, reason = STATUSES[int(standing.best[STATUS])]
-    scores = float(standing.best[LOG_LIKELIHOOD]), float(standing.best[LOG_CERTAINTY])
-    return Outcome(model, status, reason, best, *scores, rivals=tuple(rivals))
+def _conclude(standings: Standings, canonical: Canonical, options: Options) -> Iterator[Outcome]:
+    p = len(canonical.centre)
+    fitted: dict[int, dict[Model, list[Floats]]] = defaultdict(dict)
+    for model, (best, rivals, rejection) in standings.items():
+        if best is None:
+            reason = floors.explain_rejection(rejection, model, p, options.min_variance)
+            yield Outcome(model, "failed", reason)
+        else:
+            fitted[model.n_components][model] = [best, *rivals]
+    for G, optima in fitted.items():
+        stacked = np.array([flat for states in optima.values() for flat in states])
+        mixtures = iter(restore(read_parameters(stacked, G, p), canonical))
+        for model, states in optima.items():
+            parameters, *others = islice(mixtures, len(states))
+            status, reason = STATUSES[int(states[0][STATUS])]
+            scores = float(states[0][LOG_LIKELIHOOD]), float(states[0][LOG_CERTAINTY])
+            yield Outcome(model, status, reason, parameters, *scores, rivals=tuple(others))

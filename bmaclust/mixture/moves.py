@@ -14,45 +14,45 @@ HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
 SHAKE_SHARES = (0.03, 0.08, 0.15, 0.3)
 
 
-def _describe(moments: Floats) -> tuple[Floats, Floats, Floats]:
-    """Masses, means and covariances. Only the lower triangle of the last is meaningful."""
-    masses = moments[:, -1, -1]
-    means = moments[:, -1, :-1] / masses[:, None]
-    second = moments[:, :-1, :-1] / masses[:, None, None]
-    return masses, means, second - means[:, :, None] * means[:, None, :]
+def split_starts(moments: Floats, count: int) -> Floats:
+    """Starts with one more component: each of the `count` widest, cut across its longest axis.
 
-
-def split_starts(moments: Floats, count: int) -> list[Floats]:
-    """Starts with one more component: each of the `count` widest, cut across its longest axis."""
-    masses, means, covariances = _describe(moments)
-    variances, axes = np.linalg.eigh(covariances)
-    longest = np.maximum(variances[:, -1], 0)
-    shifts = (HALF_NORMAL_MEAN * masses * np.sqrt(longest))[:, None] * axes[:, :, -1]
-    changes = np.zeros_like(moments)
-    cross = shifts[:, :, None] * means[:, None, :]
-    changes[:, :-1, :-1] = cross + cross.mT
-    changes[:, -1, :-1] = shifts
-    starts = []
-    for g in np.argsort(-masses * longest)[:count]:
-        start = np.concatenate([moments, (moments[g : g + 1] - changes[g]) / 2])
-        start[g] = (moments[g] + changes[g]) / 2
-        starts.append(start)
+    `moments` stacks S fits, and the result has shape (S, count, G + 1, p + 1, p + 1).
+    """
+    S, G = moments.shape[:2]
+    masses = moments[..., -1, -1:]
+    means = moments[..., -1, :-1] / masses
+    scatter = moments[..., :-1, :-1] - masses[..., None] * means[..., :, None] * means[..., None, :]
+    widest = np.argsort(-np.trace(scatter, axis1=2, axis2=3), axis=1)[:, :count]
+    fits, moves = np.arange(S)[:, None], np.arange(min(count, G))
+    squares, axes = np.linalg.eigh(scatter[fits, widest])
+    lengths = HALF_NORMAL_MEAN * np.sqrt(masses[fits, widest] * np.abs(squares[..., -1:]))
+    shifts = lengths * axes[..., -1]
+    cross = shifts[..., :, None] * means[fits, widest][..., None, :]
+    whole = moments[fits, widest]
+    change = np.zeros_like(whole)
+    change[..., :-1, :-1], change[..., -1, :-1] = cross + cross.mT, shifts
+    starts = np.empty((S, len(moves), G + 1, *moments.shape[2:]))
+    starts[:, :, :G] = moments[:, None]
+    starts[fits, moves, widest], starts[:, :, G] = (whole + change) / 2, (whole - change) / 2
     return starts
 
 
-def merge_starts(moments: Floats, count: int) -> list[Floats]:
-    """Starts with one component fewer: the `count` cheapest unions, by Ward's criterion."""
-    masses = moments[:, -1, -1]
-    means = moments[:, -1, :-1] / masses[:, None]
-    costs = np.square(means[:, None] - means).sum(axis=2) / (1 / masses[:, None] + 1 / masses)
-    G = len(masses)
-    costs[np.arange(G)[:, None] >= np.arange(G)] = np.inf
-    starts = []
-    for pair in np.argsort(costs, axis=None)[: min(count, G * (G - 1) // 2)].tolist():
-        kept, absorbed = divmod(pair, G)
-        start = np.concatenate([moments[:absorbed], moments[absorbed + 1 :]])
-        start[kept] += moments[absorbed]
-        starts.append(start)
+def merge_starts(moments: Floats, count: int) -> Floats:
+    """Starts with one component fewer: the `count` cheapest unions, by Ward's criterion.
+
+    `moments` stacks S fits, and the result has shape (S, count, G − 1, p + 1, p + 1).
+    """
+    S, G = moments.shape[:2]
+    masses = moments[..., -1, -1]
+    means = moments[..., -1, :-1] / masses[..., None]
+    left, right = np.nonzero(np.arange(G)[:, None] < np.arange(G))
+    distances = np.square(means[:, left] - means[:, right]).sum(axis=2)
+    pairs = np.argsort(distances / (1 / masses[:, left] + 1 / masses[:, right]), axis=1)[:, :count]
+    fits, moves = np.arange(S)[:, None], np.arange(pairs.shape[1])
+    survivors = np.arange(G - 1) + (np.arange(G - 1) >= right[pairs][..., None])
+    starts = moments[fits[..., None], survivors]
+    starts[fits, moves, left[pairs]] += moments[fits, right[pairs]]
     return starts
 
 

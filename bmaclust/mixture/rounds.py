@@ -9,7 +9,7 @@ from bmaclust.mixture.kernels.climbing import Plan
 from bmaclust.mixture.kernels.records import Rows, read_parameters
 from bmaclust.mixture.moves import birth_starts, merge_starts, shaken_starts, split_starts
 from bmaclust.mixture.racing import Objective, Standing, Track, moments_of
-from bmaclust.mixture.starts import Views, random_starts, ward_starts
+from bmaclust.mixture.starts import Views, random_starts, tree_starts
 from bmaclust.mixture.structures import Model
 from bmaclust.support.arrays import Floats
 
@@ -24,6 +24,10 @@ MOST_ITERATIONS = 5000
 # Iterations before starts are compared: the first M-step, then whole accelerated cycles.
 TRIAL_ITERATIONS = 4
 CONTENDER_TRIAL_ITERATIONS = 7
+
+# Starts that run on after the trial.
+FINALISTS = 2
+CONTENDER_FINALISTS = 3
 
 # Splits and merges tried from each neighbouring G, for a model that is not a contender.
 NEIGHBOUR_MOVES = 2
@@ -84,12 +88,16 @@ def _neighbour(standings: Standings, model: Model, step: int) -> Floats | None:
     return standings.get(Model(structure, G), Standing()).best
 
 
-def _moves(standings: Standings, model: Model, p: int, count: int) -> list[Floats]:
-    G, starts = model.n_components, []
-    if (fewer := _neighbour(standings, model, -1)) is not None:
-        starts += split_starts(moments_of(fewer, G - 1, p), count)
-    if (more := _neighbour(standings, model, +1)) is not None:
-        starts += merge_starts(moments_of(more, G + 1, p), count)
+def _moves(task: Task, p: int, count: int) -> dict[Model, list[Floats]]:
+    """For each model, splits of its neighbour below and merges of its neighbour above."""
+    G = task.models[0].n_components
+    starts: dict[Model, list[Floats]] = {model: [] for model in task.models}
+    for step, move in ((-1, split_starts), (+1, merge_starts)):
+        neighbours = {model: _neighbour(task.standings, model, step) for model in task.models}
+        found = {m: moments_of(s, G + step, p) for m, s in neighbours.items() if s is not None}
+        if found:
+            for model, moved in zip(found, move(np.array([*found.values()]), count), strict=True):
+                starts[model].extend(moved)
     return starts
 
 
@@ -98,16 +106,18 @@ def explore(arena: Arena, task: Task) -> Standings:
     G = task.models[0].n_components
     wanted = 1 if G == 1 else arena.n_starts
     rng = np.random.default_rng([arena.seed, G])
-    pool = [*task.starts, *ward_starts(arena.views, G)][: max(wanted, len(task.starts))]
+    pool = [*task.starts, *tree_starts(arena.views, G)][: max(wanted, len(task.starts))]
     pool += random_starts(arena.views, G, max(wanted - len(pool), 0), rng)
     track = Track(arena.sample, arena.objective, G)
-    plan = _plan(arena, TRIAL_ITERATIONS, 1, SEARCH_TOLERANCE)
+    plan = _plan(arena, TRIAL_ITERATIONS, FINALISTS, SEARCH_TOLERANCE)
+    # The caller's starts and the first tree's are run to the end, however slowly they begin.
+    seeded = len(task.starts) + 1
     standings = {}
     for model in task.models:
         standing = Standing()
-        for start in task.starts:
+        for start in pool[:seeded]:
             standing = track.challenge(model, standing, [start], plan._replace(abandon_below=0.0))
-        standings[model] = track.challenge(model, standing, pool[len(task.starts) :], plan)
+        standings[model] = track.challenge(model, standing, pool[seeded:], plan)
     return standings
 
 
@@ -115,16 +125,11 @@ def exchange(arena: Arena, task: Task) -> Standings:
     """Start each model from the other structures' partitions, and from its neighbours in G."""
     G, p = task.models[0].n_components, len(arena.rows.values)
     track = Track(arena.sample, arena.objective, G)
-    plan = _plan(arena, TRIAL_ITERATIONS, 1, SEARCH_TOLERANCE)
+    plan = _plan(arena, TRIAL_ITERATIONS, FINALISTS, SEARCH_TOLERANCE)
     partitions = _distinct(_partitions(task.standings, G, p).values())
     return {
-        model: track.challenge(
-            model,
-            task.standings[model],
-            partitions + _moves(task.standings, model, p, NEIGHBOUR_MOVES),
-            plan,
-        )
-        for model in task.models
+        model: track.challenge(model, task.standings[model], partitions + moves, plan)
+        for model, moves in _moves(task, p, NEIGHBOUR_MOVES).items()
     }
 
 
@@ -149,10 +154,10 @@ def deepen(arena: Arena, task: Task) -> Standings:
     G, p = model.n_components, len(arena.rows.values)
     rng = np.random.default_rng([arena.seed, *model.seed_words(), task.number])
     track = Track(arena.rows, arena.objective, G)
-    plan = _plan(arena, CONTENDER_TRIAL_ITERATIONS, 3, CONTENDER_TOLERANCE)
+    plan = _plan(arena, CONTENDER_TRIAL_ITERATIONS, CONTENDER_FINALISTS, CONTENDER_TOLERANCE)
     standing = task.standings[model]
     starts = _distinct(_partitions(task.standings, G, p).values())
-    starts += _moves(task.standings, model, p, G + 1)
+    starts += _moves(task, p, G + 1)[model]
     if (fewer := _neighbour(task.standings, model, -1)) is not None and task.number == 0:
         values = np.ascontiguousarray(arena.rows.values.T[arena.rows.weights > 0])
         starts += birth_starts(values, read_parameters(fewer, G - 1, p))

@@ -33,6 +33,7 @@ class Search:
     def __init__(self, arena: Arena, models: Sequence[Model], workers: Workers) -> None:
         self._arena, self._models, self._workers = arena, list(models), workers
         self._n_columns = len(arena.rows.values)
+        self._sizes = {model: model.count_parameters(self._n_columns) for model in models}
         self._log_rows = float(np.log(arena.rows.weights.sum()))
         self._standings: Standings = {}
 
@@ -72,7 +73,7 @@ class Search:
             self._standings.update(standings)
 
     def _penalty(self, model: Model) -> float:
-        return model.count_parameters(self._n_columns) * self._log_rows
+        return self._sizes[model] * self._log_rows
 
     def _ranking(self) -> dict[Model, float]:
         """The BIC of each model that has a fit, best first."""
@@ -102,7 +103,7 @@ class Search:
         close = [
             model
             for model, bic in ranking.items()
-            if bic - lead < CONTENDER_GAP + GAP_PER_PARAMETER * model.count_parameters(self._n_columns)
+            if bic - lead < CONTENDER_GAP + GAP_PER_PARAMETER * self._sizes[model]
         ]
         # A cluster that every start missed shows as a far better fit with one more component.
         successors = [model for model in ranking if model.n_components == leader.n_components + 1]

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bmaclust.mixture.kernels.agglomeration import Tree, build_tree, cut_tree
 from bmaclust.mixture.kernels.partitions import add_moments, partition_by_centres
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.interrupt import check_stop
 
-# Ward's method is quadratic, so it sees at most this many rows.
-WARD_ROWS = 1000
+# Agglomeration is quadratic, so it sees at most this many rows.
+TREE_ROWS = 1000
 
 # The data is seen three ways: multiplied by its covariance to these powers. The first is half
 # way to sphered, and does best alone; sphered data reveals groups that lie side by side.
@@ -32,12 +33,12 @@ LLOYD_PASSES = 4
 
 
 class Views(NamedTuple):
-    """Rows (m, p), their views (each p, m) and Ward trees on the rows `ward_rows` of each view."""
+    """Rows (m, p), their views (each p, m) and trees on the rows `tree_rows` of each view."""
 
     values: Floats
     points: list[Floats]
-    ward_rows: Integers
-    trees: list[Floats]
+    tree_rows: Integers
+    trees: list[Tree]
 
 
 def spaced_rows(n_rows: int, most: int, rng: np.random.Generator) -> Integers:
@@ -49,20 +50,21 @@ def spaced_rows(n_rows: int, most: int, rng: np.random.Generator) -> Integers:
 
 
 def make_views(values: Floats, n_starts: int, rng: np.random.Generator) -> Views:
-    """Prepare as many views of centred rows as `n_starts` starts will use."""
-    from scipy.cluster.hierarchy import linkage
+    """Prepare as many views of centred rows as `n_starts` starts will use.
 
+    The first tree allows groups of unequal volume, and the others are Ward's.
+    """
     variances, axes = np.linalg.eigh(values.T @ values / len(values))
     real = variances > NULL_VARIANCE * variances[-1]
-    ward_rows = spaced_rows(len(values), WARD_ROWS, rng)
+    tree_rows = spaced_rows(len(values), TREE_ROWS, rng)
     points, trees = [], []
     for power in VIEW_POWERS[:n_starts]:
         view = values @ ((axes[:, real] * variances[real] ** power) @ axes[:, real].T)
         view += TIE_BREAKER * view.std(axis=0) * rng.standard_normal(view.shape)
         points.append(np.ascontiguousarray(view.T))
-        trees.append(linkage(view[ward_rows], "ward"))
+        trees.append(build_tree(view[tree_rows], equal_volumes=bool(trees)))
         check_stop()
-    return Views(values, points, ward_rows, trees)
+    return Views(values, points, tree_rows, trees)
 
 
 def label_moments(values: Floats, labels: Integers, G: int) -> Floats:
@@ -78,12 +80,10 @@ def membership_moments(values: Floats, memberships: Floats) -> Floats:
     return np.tril([bordered.T @ (bordered * share[:, None]) for share in memberships.T])
 
 
-def ward_starts(views: Views, G: int) -> list[Floats]:
+def tree_starts(views: Views, G: int) -> list[Floats]:
     """One start from each tree."""
-    from scipy.cluster.hierarchy import fcluster
-
-    values = views.values[views.ward_rows]
-    cuts = [fcluster(tree, G, "maxclust").astype(np.int64) - 1 for tree in views.trees]
+    values = views.values[views.tree_rows]
+    cuts = [cut_tree(tree, G) for tree in views.trees]
     return [label_moments(values, cut, G) * (len(views.values) / len(values)) for cut in cuts]
 
 

@@ -10,8 +10,8 @@ from bmaclust.support.jit import step
 # The statuses of a run. From `COLLAPSED` on, it is rejected.
 FRESH, RUNNING, ABANDONED, CONVERGED, COLLAPSED, STARVED, SPURIOUS = range(7)
 
-# Memberships of a component that holds exactly k rows sum to k only up to rounding.
-MASS_ROUNDING = 1e-6
+# A component that plainly holds k rows still leaks a trace of them to its neighbours.
+MASS_LEAK = 1e-4
 
 
 class Floors(NamedTuple):
@@ -88,7 +88,7 @@ def pool_covariances(state: State, scale: float, diagonal: bool, pooled: Floats)
 @step
 def judge(state: State, floors: Floors, diagonal: bool, matrices: Matrices) -> float:
     """The status of a run that has ended: unchanged, or the floor that it breaks."""
-    if not has_rows(state, floors.rows - MASS_ROUNDING):
+    if not has_rows(state, floors.rows - MASS_LEAK):
         return STARVED
     pooled = matrices.product[0]
     pool_covariances(state, floors.thinness, diagonal, pooled)

@@ -133,11 +133,12 @@ def open_state(flat: Floats, G: int, p: int) -> State:
 
 
 def read_parameters(flat: Floats, G: int, p: int) -> Parameters:
-    """The mixture that a flat state holds."""
-    state = open_state(flat, G, p)
-    deviations = np.sqrt(state.volumes[:, None] * state.shapes)
-    roots = np.linalg.inv(state.axes[:, :, :p]) * deviations[:, None, :]
-    return Parameters(state.weights.copy(), state.means.copy(), roots @ roots.mT)
+    """The mixtures that flat states (..., size) hold."""
+    layout = open_state(np.arange(flat.shape[-1]), G, p)  # type: ignore[arg-type]
+    state = State(*(flat[..., positions] for positions in layout._replace(axes=layout.axes[..., :p])))
+    deviations = np.sqrt(state.volumes[..., None] * state.shapes)
+    roots = np.linalg.inv(state.axes) * deviations[..., None, :]
+    return Parameters(state.weights, state.means, roots @ roots.mT)
 
 
 def write_state(weights: Floats, means: Floats, factors: Factors) -> Floats:
