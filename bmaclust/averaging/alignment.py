@@ -1,0 +1,66 @@
+"""Map one model's components onto the reference's clusters: merge, then match."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bmaclust.averaging.agreement import contingency
+from bmaclust.averaging.merging import merge_by_ari
+from bmaclust.support.arrays import Floats, Integers
+
+MATCHES = ("overlap", "means")
+
+
+class Clustering(NamedTuple):
+    """Memberships (n, G), proportions (G,) and means (G, p); p may be 0 if there is no data."""
+
+    memberships: Floats
+    proportions: Floats
+    means: Floats
+
+
+class Alignment(NamedTuple):
+    """The cluster of each component, the ARI with the reference, and whether merging was exact."""
+
+    clusters: Integers
+    ari: float
+    exact: bool
+
+
+def pool(clustering: Clustering, groups: Integers, n_groups: int) -> Clustering:
+    """Add up each group's components; its mean is their proportion-weighted mean.
+
+    The arrays may have leading axes.
+    """
+    indicator = np.eye(n_groups)[groups]
+    proportions = clustering.proportions @ indicator
+    sums = indicator.T @ (clustering.proportions[..., None] * clustering.means)
+    means = sums / np.maximum(proportions, np.finfo(float).tiny)[..., None]
+    return Clustering(clustering.memberships @ indicator, proportions, means)
+
+
+def best_assignment(costs: Floats) -> Integers:
+    """The column for each row of a square matrix that gives the least total cost."""
+    from scipy.optimize import linear_sum_assignment
+
+    return linear_sum_assignment(costs)[1]
+
+
+def align(clustering: Clustering, reference: Clustering, match: str) -> Alignment:
+    """Merge by ARI down to the reference's size, and match the groups to its clusters."""
+    G, H = len(clustering.proportions), len(reference.proportions)
+    labels = clustering.memberships.argmax(axis=1), reference.memberships.argmax(axis=1)
+    table = contingency(*labels, shape=(G, H))
+    groups, ari, exact = merge_by_ari(table, H)
+    # ARI is blind to a component that is no row's first choice, so overlap places it.
+    overlap = clustering.memberships.T @ reference.memberships
+    for component in np.flatnonzero(table.sum(axis=1) == 0):
+        if np.count_nonzero(groups == groups[component]) > 1:
+            partners = best_assignment(-np.eye(H)[groups].T @ overlap)
+            groups[component] = overlap[component, partners].argmax()
+    if match == "overlap":
+        costs = -np.eye(H)[groups].T @ overlap
+    else:
+        means = pool(clustering, groups, H).means
+        costs = np.linalg.norm(means[:, None] - reference.means, axis=2)
+    return Alignment(best_assignment(costs)[groups], ari, exact)

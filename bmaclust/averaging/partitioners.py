@@ -1,0 +1,72 @@
+"""Balanced partitions of graphs (METIS) and hypergraphs (Mt-KaHyPar), which are optional."""
+
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from bmaclust.support.arrays import Floats, Integers
+
+# Both libraries take whole-number weights, and METIS may hold their sum in 32 bits.
+WEIGHT_STEPS = 10_000
+MOST_TOTAL_WEIGHT = 2**30
+
+# Parts may exceed an equal share by this much, as in Strehl and Ghosh (2002).
+IMBALANCE = 0.05
+
+# METIS keeps the best of this many tries; one is unreliable on graphs of a dozen vertices.
+METIS_TRIES = 20
+
+
+def _require(name: str) -> Any:
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise ImportError(
+            f"This consensus method needs {name}. Install bmaclust's consensus extra, or run "
+            f'pip install {name}. The methods "eac" and "dahl" need nothing more.'
+        ) from error
+
+
+def partition_graph(similarity: Floats, sizes: Integers, n_parts: int, seed: int) -> Integers:
+    """Cut a dense graph, whose vertices weigh `sizes`, into parts of nearly equal weight."""
+    pymetis = _require("pymetis")
+    scale = min(WEIGHT_STEPS / similarity.max(), MOST_TOTAL_WEIGHT / similarity.sum())
+    weights = np.rint(similarity * scale).astype(np.int64)
+    np.fill_diagonal(weights, 0)
+    sources, targets = np.nonzero(weights)
+    starts = np.searchsorted(sources, np.arange(len(weights) + 1))
+    options = pymetis.Options(seed=seed % 2**31, ncuts=METIS_TRIES, ufactor=round(1000 * IMBALANCE))
+    result = pymetis.part_graph(
+        n_parts,
+        pymetis.CSRAdjacency(starts, np.ascontiguousarray(targets)),
+        vweights=sizes,
+        eweights=weights[sources, targets] if len(sources) else None,
+        recursive=True,
+        options=options,
+    )
+    return np.array(result.vertex_part, dtype=np.int64)
+
+
+@cache
+def _hypergraph_library() -> tuple[Any, Any]:
+    mtkahypar = _require("mtkahypar")
+    return mtkahypar, mtkahypar.initialize(1, False)
+
+
+def partition_hypergraph(
+    incidence: Floats, edge_weights: Floats, sizes: Integers, n_parts: int, seed: int
+) -> Integers:
+    """Split vertices (rows of `incidence`) into equal parts, cutting the fewest hyperedges."""
+    mtkahypar, library = _hypergraph_library()
+    mtkahypar.set_seed(seed % 2**31)
+    context = library.context_from_preset(mtkahypar.PresetType.DETERMINISTIC)
+    # The connectivity objective counts the parts that an edge touches. With a plain count of cut
+    # edges, noisy partitions have every edge cut by any balanced split, and all splits tie.
+    context.set_partitioning_parameters(n_parts, IMBALANCE, mtkahypar.Objective.KM1)
+    context.logging = False
+    edges = [np.flatnonzero(column).tolist() for column in incidence.T]
+    weights = np.ceil(edge_weights * WEIGHT_STEPS / edge_weights.max()).astype(int).tolist()
+    graph = library.create_hypergraph(context, len(sizes), len(edges), edges, sizes.tolist(), weights)
+    return np.array(graph.partition(context).get_partition(), dtype=np.int64)

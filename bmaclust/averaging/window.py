@@ -1,0 +1,124 @@
+"""Which models enter an average, and with what weight."""
+
+import math
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bmaclust.support.alerts import listing
+from bmaclust.support.arrays import Booleans, Floats, Integers
+
+# A model exactly on the edge of the window is inside it, whatever the rounding.
+EDGE = 1e-12
+
+
+class Selection(NamedTuple):
+    """The part that each of K models plays.
+
+    Attributes
+    ----------
+    shares : ndarray of shape (K,)
+        Weights normalised over all models.
+    weights : ndarray of shape (K,)
+        Weights as used: zero, or renormalised over the models used.
+    in_window : ndarray of shape (K,)
+    reference : int
+    why_unused : list of str
+        Empty for a model that is used.
+    """
+
+    shares: Floats
+    weights: Floats
+    in_window: Booleans
+    reference: int
+    why_unused: list[str]
+
+    @property
+    def used(self) -> Integers:
+        """Positions of the models used, heaviest first."""
+        return np.argsort(-self.weights, kind="stable")[: np.count_nonzero(self.weights)]
+
+    @property
+    def left_out(self) -> float:
+        """The share of the weight that unused models held."""
+        return float(self.shares[self.weights == 0].sum())
+
+
+def normalize(log_weights: Floats) -> Floats:
+    """Weights that sum to one along the last axis."""
+    weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def check_occam(occam: Any) -> float:
+    """Return the window's width c, with infinity for None."""
+    if occam is None:
+        return math.inf
+    if isinstance(occam, bool) or not isinstance(occam, Real) or not float(occam) >= 1:
+        raise ValueError(
+            f"occam is the largest ratio of weights in the window, so it must be at least 1, "
+            f"not {occam!r}. Use None to keep every model."
+        )
+    return float(occam)
+
+
+def check_reference(reference: Any) -> str | int:
+    """Return "best", "fewest" or a number of clusters."""
+    if isinstance(reference, str) and reference in ("best", "fewest"):
+        return reference
+    if isinstance(reference, Integral) and not isinstance(reference, bool) and int(reference) > 0:
+        return int(reference)
+    raise ValueError(
+        f'reference must be "best", "fewest" or a number of clusters, not {reference!r}.'
+    )
+
+
+def occam_window(log_weights: Floats, occam: float) -> Booleans:
+    """The models whose weight is at least 1/`occam` of the largest."""
+    if not np.isfinite(log_weights).any():
+        raise ValueError("Every model has weight zero. Check the weights and the model prior.")
+    ratios = np.exp(log_weights - log_weights.max())
+    return (ratios > 0) & (ratios * occam >= 1 - EDGE if occam < math.inf else True)
+
+
+def select(
+    log_weights: Floats, sizes: Integers, reference: str | int, occam: float, same_size: bool
+) -> Selection:
+    """Take Occam's window, choose the reference, and drop the models that cannot be aligned.
+
+    `sizes` are numbers of components. With `same_size`, only models as large as the reference
+    are used, as a parameter average needs.
+    """
+    in_window = occam_window(log_weights, occam)
+    if isinstance(reference, int):
+        H = reference
+        if not np.isfinite(log_weights[sizes == H]).any():
+            available = listing(np.unique(sizes[np.isfinite(log_weights)]), most=20)
+            raise ValueError(
+                f"reference={H}, but no model with {H} components has any weight; those that do "
+                f"have {available}. Choose one of these, or fit and weigh models with {H}."
+            )
+        in_window = occam_window(np.where(sizes >= H, log_weights, -np.inf), occam)
+    elif reference == "fewest":
+        H = int(sizes[in_window].min())
+    else:
+        H = int(sizes[log_weights.argmax()])
+    chosen = int(np.where(sizes == H, log_weights, -np.inf).argmax())
+    used = in_window & ((sizes == H) if same_size else (sizes >= H))
+    if not used.any():
+        raise ValueError(
+            f"No model with {H} components is in Occam's window, so there are no parameters to "
+            f'average. Use method="memberships", widen occam, or fit n_components={H} alone.'
+        )
+    why = np.select(
+        [used, ~np.isfinite(log_weights), in_window & (sizes > H)],
+        ["", "weight zero", "more components than the reference"],
+        np.where(
+            (sizes < H) & (in_window | isinstance(reference, int)),
+            "fewer components than the reference",
+            "outside Occam's window",
+        ),
+    )
+    weights = normalize(np.where(used, log_weights, -np.inf))
+    return Selection(normalize(log_weights), weights, in_window, chosen, why.tolist())

@@ -1,0 +1,140 @@
+"""PyTensor expressions for the model: matrix functions, and the two distributions PyMC lacks."""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bmaclust.mixture.density import simulate
+from bmaclust.mixture.parameters import Parameters
+from bmaclust.posterior import coordinates
+from bmaclust.support.arrays import Floats
+
+Tensor: TypeAlias = Any
+
+# exp(M) is a Taylor polynomial of degree 8 in M/2^7, squared 7 times. For eigenvalues up to 16
+# in size, which is a ratio of e^64 between variances, the relative error is below 1e-11.
+HALVINGS = 7
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """Multiply stacks of small matrices in a way that every backend compiles without BLAS."""
+    return (left[..., :, :, None] * right[..., None, :, :]).sum(axis=-2)
+
+
+def exponential(matrices: Tensor, p: int) -> Tensor:
+    """The matrix exponential. An eigendecomposition would have no gradient at a sphere."""
+    first = matrices / 2**HALVINGS
+    second = _product(first, first)
+    third = _product(second, first)
+    series = [1 / math.factorial(k) for k in range(9)]
+    result = series[6] * np.eye(p) + series[7] * first + series[8] * second
+    for k in (3, 0):
+        low = series[k] * np.eye(p) + series[k + 1] * first + series[k + 2] * second
+        result = low + _product(third, result)
+    for _ in range(HALVINGS):
+        result = _product(result, result)
+    return result
+
+
+def _scatter_entries(entries: Tensor, p: int, sign: float) -> Tensor:
+    """Matrices with `entries` above the diagonal and `sign` times them below."""
+    positions = np.zeros((p, p), dtype=int)
+    positions[np.triu_indices(p, 1)] = np.arange(p * (p - 1) // 2)
+    signs = np.triu(np.ones((p, p)), 1)
+    return entries[..., positions + positions.T] * (signs + sign * signs.T)
+
+
+def symmetric_matrices(packed: Tensor, p: int) -> Tensor:
+    """`coordinates.unpack_symmetric`, as a graph."""
+    diagonal = zero_sum(packed[..., : p - 1], p)[..., None] * np.eye(p)
+    return diagonal + _scatter_entries(packed[..., p - 1 :], p, +1.0) / math.sqrt(2)
+
+
+def zero_sum(packed: Tensor, p: int) -> Tensor:
+    """Vectors that sum to zero, from orthonormal coordinates."""
+    return (packed[..., None] * coordinates.contrasts(p)).sum(axis=-2)
+
+
+def turn(whiteners: Tensor, frames: Floats, packed: Tensor | None = None) -> Tensor:
+    """whiteners · Dᵀ, where D is `frames` times the Cayley rotation with these coordinates."""
+    p = frames.shape[-1]
+    if packed is not None:
+        transposed = 2 * pt.linalg.inv(np.eye(p) - _scatter_entries(packed, p, -1.0)) - np.eye(p)
+        whiteners = _product(whiteners, transposed)
+    return whiteners if (frames == np.eye(p)).all() else _product(whiteners, frames.mT)
+
+
+def covariances_of(whiteners: Tensor) -> Tensor:
+    """Σ, from W with Wᵀ W = Σ⁻¹."""
+    roots = pt.linalg.inv(whiteners)
+    return _product(roots, roots.mT)
+
+
+class UniformRotation:
+    """The Cayley coordinates of a uniform rotation in p dimensions, for `pm.CustomDist`.
+
+    Its one parameter is a vector of zeros, which gives PyMC the length of the coordinates.
+    """
+
+    signature = "(q)->(q)"
+
+    def __init__(self, p: int) -> None:
+        self.p = p
+
+    def logp(self, value: Tensor, origin: Tensor) -> Tensor:
+        """The normalised density on SO(p), which is half of O(p)."""
+        p = self.p
+        determinant = pt.linalg.det(np.eye(p) + _scatter_entries(value, p, -1.0))
+        return math.log(2) + coordinates.log_haar_constant(p) - (p - 1) * pt.log(determinant)
+
+    def random(self, origin: Floats, rng: Any = None, size: Any = None) -> Floats:
+        """Draws."""
+        rotations = coordinates.random_rotations(rng, tuple(size or ()), self.p)
+        return coordinates.pack_skew(coordinates.cayley(rotations))
+
+    def support_point(self, variable: Tensor, size: Tensor, origin: Tensor) -> Tensor:
+        """No rotation."""
+        return pt.zeros_like(variable)
+
+
+class GaussianMixture:
+    """Rows from a Gaussian mixture with the labels summed out, for `pm.CustomDist`.
+
+    Its parameters are the proportions, the means, matrices W_g with W_gᵀ W_g = Σ_g⁻¹, and the
+    volumes, which give det Σ_g without a factorisation.
+    """
+
+    signature = "(g),(g,p),(g,p,p),(g)->(p)"
+
+    def __init__(self, G: int, p: int) -> None:
+        self.G, self.p = G, p
+
+    def logp(
+        self, value: Tensor, weights: Tensor, means: Tensor, whiteners: Tensor, volumes: Tensor
+    ) -> Tensor:
+        """log Σ_g π_g N(x | μ_g, Σ_g) for each row."""
+        gaps = value[..., None, None, :] - means[..., None, :]
+        squares = pt.square((whiteners * gaps).sum(axis=-1)).sum(axis=-1)
+        terms = pt.log(weights) - 0.5 * (self.p * pt.log(2 * np.pi * volumes) + squares)
+        return pt.logsumexp(terms, axis=-1)
+
+    def random(
+        self,
+        weights: Floats,
+        means: Floats,
+        whiteners: Floats,
+        volumes: Floats,
+        rng: Any = None,
+        size: Any = None,
+    ) -> Floats:
+        """Draws."""
+        G, p, shape = self.G, self.p, tuple(size or ())
+        roots = np.linalg.inv(whiteners.reshape(G, p, p))
+        mixture = Parameters(weights.reshape(G), means.reshape(G, p), roots @ roots.mT)
+        return simulate(mixture, math.prod(shape), rng)[0].reshape(*shape, p)
+
+    def support_point(self, variable: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        """The origin."""
+        return pt.zeros_like(variable)

@@ -1,0 +1,1 @@
+"""Compiled samplers and densities for one model's posterior."""

@@ -1,0 +1,224 @@
+"""The Gibbs sampler, one for all 14 structures.
+
+Labels, proportions, means and volumes are conjugate. Twice the angle of a plane rotation of D is
+von Mises. log A moves by Metropolis steps along e_i − e_j, which keep det A = 1.
+
+Random numbers come from numba's generator, which is private to each thread and is seeded at each
+entry.
+"""
+# ruff: noqa: NPY002
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bmaclust.mixture.kernels.conditionals import (
+    KernelPrior,
+    count_sharing,
+    factor_mean,
+    gather_shape,
+    gather_volume,
+    set_mean,
+    set_shape,
+)
+from bmaclust.mixture.kernels.expectation import (
+    accumulate_moments,
+    clear_moments,
+    normalize_block,
+    prepare_components,
+    score_block,
+)
+from bmaclust.mixture.kernels.orientation import (
+    best_turn,
+    centre_scatter,
+    plane_cost,
+    project_scatter,
+    share_axes,
+    turn_plane,
+)
+from bmaclust.mixture.kernels.records import BLOCK_ROWS, IDENTITY, Matrices, State, view_state
+from bmaclust.posterior.kernels.loading import Bench, load_point, store_point
+from bmaclust.posterior.points import Points
+from bmaclust.support import lanes
+from bmaclust.support.arrays import Floats
+from bmaclust.support.jit import kernel, step
+from bmaclust.support.lanes import WIDTH, load, store
+
+# The best step for a one-dimensional Metropolis move, in posterior standard deviations.
+METROPOLIS_STEP = 2.4
+SHAPE_MOVES_PER_AXIS = 3
+
+# Past this concentration von Mises is normal to seven digits, and its own sampler loses them.
+NORMAL_CONCENTRATION = 1e7
+
+TINY = 1e-300
+
+
+class Schedule(NamedTuple):
+    """Sweeps with the labels held, sweeps to discard, draws to keep, and sweeps per draw."""
+
+    frozen: int
+    burn: int
+    draws: int
+    thin: int
+    seed: int
+
+
+@step
+def draw_labels(bench: Bench, state: State) -> float:
+    """Draw each row's component, and total the moments. Returns the log-likelihood."""
+    rows, blocks, G = bench.rows, bench.blocks, len(state.weights)
+    prepare_components(state, bench.letters, blocks)
+    clear_moments(state)
+    total = 0.0
+    for start in range(0, len(rows.weights), BLOCK_ROWS):
+        if blocks.stop[0]:
+            break
+        size = min(BLOCK_ROWS, len(rows.weights) - start)
+        score_block(rows.values, start, size, state.axes, bench.letters, blocks)
+        total += normalize_block(rows.weights, start, size, blocks.shares)[0]
+        for i in range(size):
+            blocks.columns[0, i] = np.random.random()
+        for i in range(0, size, WIDTH):
+            uniform = load(blocks.columns, (0, i))
+            cumulative = placed = lanes.fill(0.0)
+            for g in range(G - 1):
+                cumulative += load(blocks.shares, (g, i))
+                reached = lanes.is_below(uniform, cumulative)
+                store(blocks.shares, (g, i), reached - placed)
+                placed = reached
+            store(blocks.shares, (G - 1, i), load(rows.weights, start + i) - placed)
+        accumulate_moments(rows, start, size, blocks, bench.letters.orientation != IDENTITY, state)
+    return total
+
+
+@step
+def draw_centres(state: State, prior: KernelPrior, matrices: Matrices) -> None:
+    """Proportions and means."""
+    G, p = state.means.shape
+    total = 0.0
+    for g in range(G):
+        gamma = np.random.standard_gamma(prior.concentration + state.moments[g, p, p])
+        state.weights[g] = max(gamma, TINY)
+        total += state.weights[g]
+    for g in range(G):
+        state.weights[g] /= total
+        factor_mean(state, prior, g, matrices)
+        for j in range(p):
+            matrices.vectors[2, j] += np.random.standard_normal() / math.sqrt(matrices.square[j, j])
+        set_mean(state, g, matrices)
+
+
+@step
+def draw_orientations(state: State, letter: int, matrices: Matrices) -> None:
+    """Turn every pair of axes by an angle drawn from its conditional."""
+    G, p = state.means.shape
+    count = count_sharing(letter, G)
+    project_scatter(state, matrices)
+    for first in range(0, G, count):
+        for i in range(p):
+            for j in range(i + 1, p):
+                a, b = plane_cost(state, matrices, first, count, i, j)
+                concentration = 0.5 * math.sqrt(a * a + b * b)
+                if concentration < NORMAL_CONCENTRATION:
+                    angle = 0.5 * np.random.vonmises(0.0, concentration)
+                else:
+                    angle = 0.5 * np.random.standard_normal() / math.sqrt(concentration)
+                turn = best_turn(a, b) * complex(math.cos(angle), math.sin(angle))
+                turn_plane(state, matrices, first, count, i, j, turn)
+    if count > 1:
+        share_axes(state)
+
+
+@step
+def repulsion_ratio(logs: Floats, p: int, i: int, j: int, shift: float) -> float:
+    """The factor by which Π|a_k − a_l| changes when a_i gains `shift` from a_j."""
+    ratio = (logs[i] - logs[j] + 2.0 * shift) / (logs[i] - logs[j])
+    for k in range(p):
+        if k != i and k != j:
+            above, below = logs[i] - logs[k], logs[j] - logs[k]
+            ratio *= (above + shift) * (below - shift) / (above * below)
+    return abs(ratio)
+
+
+@step
+def draw_shape(bench: Bench, state: State, precision: float, first: int, count: int) -> None:
+    """Move the shape that `count` components from `first` share."""
+    p = state.means.shape[1]
+    pulls, logs = bench.matrices.vectors[1], bench.matrices.vectors[2]
+    gather_shape(state, bench.matrices, first, count, pulls)
+    curvature, mean_log = 2.0 * precision, 0.0
+    for g in range(first, first + count):
+        curvature += state.moments[g, p, p]
+    for j in range(p):
+        pulls[j] = 0.5 * max(pulls[j], 0.0) / state.shapes[first, j]
+        logs[j] = math.log(state.shapes[first, j])
+        mean_log += logs[j] / p
+    for move in range(SHAPE_MOVES_PER_AXIS * p):
+        i = move % p
+        j = (i + 1 + int(np.random.random() * (p - 1))) % p
+        shift = METROPOLIS_STEP * np.random.standard_normal() / math.sqrt(curvature)
+        factor = math.exp(shift)
+        loss = pulls[i] * (1.0 / factor - 1.0) + pulls[j] * (factor - 1.0)
+        ratio = math.exp(-loss - precision * shift * (logs[i] - logs[j] + shift))
+        if bench.spectral:
+            ratio *= repulsion_ratio(logs, p, i, j, shift)
+        # Tied eigenvalues, which only a start can have, give NaN: any move from there is taken.
+        if not np.random.random() >= ratio:
+            logs[i], logs[j] = logs[i] + shift, logs[j] - shift
+            pulls[i], pulls[j] = pulls[i] / factor, pulls[j] * factor
+    for j in range(p):
+        pulls[j] = math.exp(logs[j] - mean_log)
+    set_shape(state, first, count, pulls, 1.0)
+
+
+@step
+def draw_parameters(bench: Bench, prior: KernelPrior, state: State) -> None:
+    """One sweep over the parameters, given the labels' moments."""
+    letters, matrices, G = bench.letters, bench.matrices, len(state.weights)
+    draw_centres(state, prior, matrices)
+    centre_scatter(state, letters, matrices)
+    if letters.orientation != IDENTITY:
+        draw_orientations(state, letters.orientation, matrices)
+    if letters.shape != IDENTITY:
+        count = count_sharing(letters.shape, G)
+        for first in range(0, G, count):
+            draw_shape(bench, state, prior.shape_precision, first, count)
+    count = count_sharing(letters.volume, G)
+    for first in range(0, G, count):
+        power, squares = gather_volume(state, matrices, first, count)
+        gamma = max(np.random.standard_gamma(prior.volume_shape + power), TINY)
+        for g in range(first, first + count):
+            state.volumes[g] = (prior.volume_scale + max(squares, 0.0)) / gamma
+
+
+@kernel("the Gibbs sampler")
+def run_chains(
+    bench: Bench,
+    prior: KernelPrior,
+    starts: Points,
+    schedule: Schedule,
+    kept: Points,
+    log_likelihoods: Floats,
+) -> None:
+    """Run a chain from each start, filling `kept` chain by chain.
+
+    Frozen sweeps use the moments that the bench's state holds on entry.
+    """
+    G, p = bench.blocks.slopes.shape
+    state = view_state(bench.flat, G, p)
+    np.random.seed(schedule.seed)
+    for chain in range(len(starts.weights)):
+        load_point(starts, chain, state)
+        for sweep in range(-schedule.frozen - schedule.burn, schedule.draws * schedule.thin + 1):
+            if bench.blocks.stop[0]:
+                return
+            if sweep >= -schedule.burn:
+                log_likelihood = draw_labels(bench, state)
+                if sweep > 0 and sweep % schedule.thin == 0:
+                    t = chain * schedule.draws + sweep // schedule.thin - 1
+                    store_point(state, kept, t)
+                    log_likelihoods[t] = log_likelihood
+            if sweep < schedule.draws * schedule.thin:
+                draw_parameters(bench, prior, state)

@@ -1,0 +1,71 @@
+"""The free variables of a structure's PyMC model, and their values at a fit.
+
+The covariance of component g is λ_g · R_g E_g R_gᵀ, where E = exp(S) for a traceless S:
+
+==================  ======================  ===========================================
+structures          S                       R
+==================  ======================  ===========================================
+EII VII             0                       I
+EEI VEI EVI VVI     diagonal                I
+EEE VEE EVV VVV     symmetric               I
+EVE VVE             diagonal                one uniform rotation
+EEV VEV             symmetric, shared       I for the first, and uniform for the others
+==================  ======================  ===========================================
+
+In the last row the eigenvectors of S are the first component's orientation, and are uniform.
+"""
+
+import numpy as np
+
+from bmaclust.mixture.parameters import Parameters, factorize
+from bmaclust.mixture.prior import Hyperparameters
+from bmaclust.mixture.structures import Model, count_copies
+from bmaclust.posterior import coordinates
+from bmaclust.support.arrays import Floats
+
+
+def count_rotations(model: Model) -> int:
+    """How many rotations are free variables."""
+    if not model.letters.has_explicit_orientation:
+        return 0
+    return 1 if model.letters.orientation == "E" else model.n_components - 1
+
+
+def frames_at(model: Model, fit: Parameters) -> Floats:
+    """The fit's axes (K, p, p). The prior is the same in any frame, and sampling is easiest here."""
+    copies = max(count_copies(model.letters.orientation, model.n_components), 1)
+    return factorize(model.letters, fit.covariances).orientations[:copies]
+
+
+def free_values(model: Model, fit: Parameters, frames: Floats | None = None) -> dict[str, Floats]:
+    """The free variables' values at a fit, for the model built with these `frames`."""
+    letters, (G, p) = model.letters, fit.means.shape
+    volumes, log_shapes, axes = factorize(letters, fit.covariances)
+    if frames is not None:
+        axes = frames.mT @ axes
+    values = {"working_means": fit.means, "volumes": volumes[: count_copies(letters.volume, G)]}
+    if G > 1:
+        values["weights"] = fit.weights
+    if letters.has_explicit_orientation and letters.orientation == "E":
+        from scipy.optimize import linear_sum_assignment
+
+        # Of all orders of the axes, take the one nearest the origin of Cayley's chart.
+        order = linear_sum_assignment(-np.square(axes[0]))[1]
+        axes, log_shapes = axes[..., order], log_shapes[..., order]
+        rotations = coordinates.orient_axes(axes[:1], np.eye(p))
+        values["rotation"] = coordinates.pack_skew(coordinates.cayley(rotations))
+    elif letters.has_explicit_orientation:
+        rotations = coordinates.orient_axes(axes[1:], axes[0]) @ axes[0].T
+        values["rotation"] = coordinates.pack_skew(coordinates.cayley(rotations))
+    copies = count_copies(letters.shape, G)
+    if letters.has_spectral_shape:
+        logs = (axes * log_shapes[:, None, :]) @ axes.mT
+        values["log_shape"] = coordinates.pack_symmetric(logs[:copies])
+    elif copies:
+        values["log_shape"] = log_shapes[:copies] @ coordinates.contrasts(p).T
+    return {name: np.array(value) for name, value in values.items()}
+
+
+def signature_of(model: Model, prior: Hyperparameters) -> Floats:
+    """Numbers that identify a model and its prior, by which a trace shows where it came from."""
+    return np.hstack([*model.seed_words(), *prior])

@@ -1,0 +1,80 @@
+"""Many parameter values of one model, in factored form."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bmaclust.mixture.parameters import Factors, Parameters, factorize
+from bmaclust.mixture.structures import Model, count_copies
+from bmaclust.support.arrays import Floats, Integers
+
+
+class Points(NamedTuple):
+    """N mixtures of centred data, with Σ_g = λ_g D_g A_g D_gᵀ.
+
+    Attributes
+    ----------
+    weights, volumes : ndarray of shape (N, G)
+    means, log_shapes : ndarray of shape (N, G, p)
+    orientations : ndarray of shape (N, K, p, p)
+        Axes in columns. K is 0, 1 or G for orientation I, E or V.
+    """
+
+    weights: Floats
+    means: Floats
+    volumes: Floats
+    log_shapes: Floats
+    orientations: Floats
+
+    @property
+    def size(self) -> int:
+        """N."""
+        return len(self.weights)
+
+    def take(self, which: Any) -> "Points":
+        """Some of the points."""
+        return Points(*(array[which] for array in self))
+
+    def reorder(self, orders: Integers) -> "Points":
+        """Component h of the result is component ``orders[:, h]``."""
+        index = np.arange(self.size)[:, None], orders
+        own_axes = self.orientations.shape[1] > 1
+        orientations = self.orientations[index] if own_axes else self.orientations
+        return Points(*(array[index] for array in self[:4]), orientations)
+
+    def to_parameters(self, centre: Floats) -> Parameters:
+        """Whole covariances, and means on the working scale."""
+        axes = self.orientations if self.orientations.shape[1] else np.eye(len(centre))
+        covariances = Factors(self.volumes, self.log_shapes, axes).covariances()
+        return Parameters(self.weights, self.means + centre, covariances)
+
+    def log_matrices(self) -> Floats:
+        """D log(A) Dᵀ, of shape (N, G, p, p). The orientation must not be the identity."""
+        return (self.orientations * self.log_shapes[..., None, :]) @ self.orientations.mT
+
+
+def empty_points(model: Model, n_columns: int, count: int) -> Points:
+    """Room for `count` points."""
+    G, p = model.n_components, n_columns
+    K = count_copies(model.letters.orientation, G)
+    return Points(*(np.zeros((count, *s)) for s in ((G,), (G, p), (G,), (G, p), (K, p, p))))
+
+
+def point_bytes(model: Model, n_columns: int) -> int:
+    """The memory that one point takes."""
+    return sum(array.nbytes for array in empty_points(model, n_columns, 1))
+
+
+def join_points(parts: Sequence[Points]) -> Points:
+    """One after another."""
+    return Points(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def as_points(model: Model, parameters: Parameters, centre: Floats) -> Points:
+    """Factor mixtures on the working scale, flattening any leading axes."""
+    G, p = parameters.means.shape[-2:]
+    factors = factorize(model.letters, parameters.covariances.reshape(-1, G, p, p))
+    orientations = factors.orientations[:, : count_copies(model.letters.orientation, G)]
+    means = parameters.means.reshape(-1, G, p) - centre
+    return Points(parameters.weights.reshape(-1, G), means, *factors[:2], orientations)

@@ -1,0 +1,86 @@
+"""The one place that knows both ArviZ 0.x (InferenceData) and ArviZ 1.x (xarray.DataTree).
+
+Inside the package a result is a `Result`, so that nothing else needs to import ArviZ, which takes
+seconds.
+"""
+
+import warnings
+from functools import cache
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bmaclust.support.arrays import Floats
+
+
+class Result(NamedTuple):
+    """The groups of an InferenceData, and its attributes."""
+
+    groups: dict[str, xr.Dataset]
+    attrs: dict[str, Any]
+
+
+@cache
+def _is_old_line() -> bool:
+    return version("arviz").startswith("0.")
+
+
+def _arviz() -> Any:
+    with warnings.catch_warnings():
+        # ArviZ 0.23 announces its successor once a day, which is no news of this analysis.
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+    return arviz
+
+
+def wrap(result: Result) -> Any:
+    """An `arviz.InferenceData` on ArviZ 0.x, and an `xarray.DataTree` on 1.x."""
+    if _is_old_line():
+        return _arviz().InferenceData(attrs=dict(result.attrs), **result.groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=result.attrs), **result.groups})
+
+
+def unwrap(idata: Any) -> Result:
+    """The groups of either kind of container."""
+    if isinstance(idata, Result):
+        return idata
+    if isinstance(idata, xr.DataTree):
+        nodes = {node.relative_to(idata): node for node in idata.descendants}
+        groups = {path: node.to_dataset(inherit=False) for path, node in nodes.items()}
+        return Result(groups, {str(key): value for key, value in idata.attrs.items()})
+    if type(idata).__name__ == "InferenceData":
+        return Result({name: idata[name] for name in idata.groups()}, dict(idata.attrs))
+    raise TypeError(
+        f"Expected an InferenceData or DataTree, such as bc.cluster and bc.average return, "
+        f"not {type(idata).__name__}."
+    )
+
+
+def pareto_smooth(log_likelihood: Floats, efficiency: float) -> tuple[Floats, Floats]:
+    """ArviZ's PSIS log weights (n, S) for leaving out each row, and Pareto k (n,).
+
+    `log_likelihood` has shape (n, S), and `efficiency` is the effective share of the S draws.
+    """
+    with np.errstate(all="ignore"):
+        if _is_old_line():
+            return _arviz().psislw(-log_likelihood, efficiency)  # type: ignore[no-any-return]
+        from arviz_stats.base import array_stats
+
+        return array_stats.psislw(log_likelihood, r_eff=efficiency, axis=-1)  # type: ignore[no-any-return]
+
+
+def convergence(quantities: dict[str, Floats]) -> tuple[dict[str, float], dict[str, float]]:
+    """ArviZ's rank R-hat and bulk effective size of quantities (chain, draw).
+
+    R-hat is NaN for a single chain.
+    """
+    arviz = _arviz()
+    draws = xr.Dataset({name: (("chain", "draw"), values) for name, values in quantities.items()})
+    sizes = arviz.ess(draws)
+    r_hats = arviz.rhat(draws) if draws.sizes["chain"] > 1 else sizes * np.nan
+    return (
+        {name: float(r_hats[name]) for name in quantities},
+        {name: float(sizes[name]) for name in quantities},
+    )

@@ -1,0 +1,64 @@
+"""Save results to netCDF, and load them."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bmaclust.report.arviz_lines import Result, unwrap, wrap
+from bmaclust.report.labels import encode_labels
+from bmaclust.report.provenance import read_result
+from bmaclust.support.files import replace_file
+
+ENGINE = "h5netcdf"
+
+
+def save(idata: Any, path: str | os.PathLike[str]) -> None:
+    """Write a result to a netCDF file.
+
+    The file appears whole or not at all: a failed save leaves any earlier file as it was.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        From `cluster`, `average`, `sample` or their kin. Groups that you added are saved too.
+    path : str or path-like
+    """
+    groups, attrs = read_result(idata)
+    encoded = {name: encode_labels(group).drop_encoding() for name, group in groups.items()}
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **encoded})
+    with replace_file(path) as draft:
+        tree.to_netcdf(draft, engine=ENGINE)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a result that `save` wrote, on either ArviZ line, and close the file.
+
+    Parameters
+    ----------
+    path : str or path-like
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not a bmaclust result, or has a newer format.
+    """
+    file = Path(path).expanduser()
+    file.open("rb").close()  # A missing or forbidden file keeps its own, plain error.
+    try:
+        with xr.open_datatree(file, engine=ENGINE) as tree:
+            stored = unwrap(tree.load())
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise ValueError(
+            f"{file} cannot be read as netCDF: it is damaged, cut short, or another kind of file. "
+            "bc.load reads what bc.save wrote; bc.read_table reads data."
+        ) from error
+    groups, attrs = read_result(stored, source=str(file))
+    attrs = {key: item.item() if isinstance(item, np.generic) else item for key, item in attrs.items()}
+    return wrap(Result({name: group.drop_encoding() for name, group in groups.items()}, attrs))

@@ -1,0 +1,147 @@
+"""A short account of an averaged clustering."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bmaclust.report.arviz_lines import Result
+from bmaclust.report.labels import read_index
+from bmaclust.report.provenance import read_result
+from bmaclust.support.display import Block, Displayable, with_error
+
+SHOWN_MODELS = 10
+SHOWN_COLUMNS = 5
+
+# A row is called uncertain if its cluster is less probable than this.
+SURE = 0.9
+
+MODEL_COLUMNS = (
+    *("structure", "n_components", "bic", "log_evidence", "mcse", "probability"),
+    *("grid_weight", "weight", "why_unused"),
+)
+
+WEIGHT_NAMES = {
+    "bic": "BIC weights",
+    "laplace": "Laplace evidence",
+    "bridge": "bridge-sampled evidence",
+    "smc": "SMC evidence",
+    "wbic": "WBIC weights (an asymptotic approximation)",
+    "stacking": "stacking weights (predictive, not model probabilities)",
+    "pseudo-bma": "pseudo-BMA weights (predictive, not model probabilities)",
+    "supplied": "supplied weights",
+}
+
+
+class Summary(Displayable):
+    """An averaged clustering as tables, as returned by `summary`.
+
+    Attributes
+    ----------
+    models : pandas.DataFrame
+        Occam's window, heaviest first, with the ``models`` group's variables and each used
+        model's ``ari`` with the reference.
+    clusters : pandas.DataFrame
+        For each cluster, ``size`` (rows labelled), ``proportion`` and the mean ``uncertainty``
+        of those rows.
+    means : pandas.DataFrame
+        Cluster means in the user's units.
+    rows : pandas.DataFrame
+        With the data's index: ``label``, ``uncertainty``, ``disagreement``, and
+        ``membership_0``, ``membership_1``, ...
+    """
+
+    def __init__(self, result: Result) -> None:
+        clustering, models = result.groups["clustering"], result.groups["models"]
+        self._attrs = result.attrs
+        self._n_models = models.sizes["model"]
+        self._n_dropped = result.groups.get("observed_data", models).sizes.get("dropped", 0)
+        self._inexact = not models["merge_exact"].values.all()
+        table = models[[name for name in MODEL_COLUMNS if name in models]].to_pandas()
+        window = pd.DataFrame(table[models["in_window"].values])
+        window["ari"] = models["ari"].to_series()
+        self.models = window.sort_values(["grid_weight", "weight"], ascending=False, kind="stable")
+        names = ("label", "uncertainty", "disagreement")
+        memberships = clustering["membership"].values
+        columns = {name: clustering[name].values for name in names}
+        columns |= {f"membership_{h}": column for h, column in enumerate(memberships.T)}
+        self.rows = pd.DataFrame(columns, read_index(clustering, "obs"))
+        index = pd.RangeIndex(memberships.shape[1], name="cluster")
+        by_label = self.rows["uncertainty"].groupby(columns["label"])
+        self.clusters = pd.DataFrame(
+            {
+                "size": by_label.size().reindex(index, fill_value=0),
+                "proportion": clustering["proportion"].values,
+                "uncertainty": by_label.mean().reindex(index),
+            }
+        )
+        self.means = pd.DataFrame(index=index)
+        if "cluster_mean" in clustering:
+            features = read_index(clustering, "feature")
+            self.means = pd.DataFrame(clustering["cluster_mean"].values, index, features)
+
+    def _blocks(self) -> list[Block]:
+        H = len(self.clusters)
+        title = (
+            f"{H} cluster{'s' * (H != 1)} in {len(self.rows):,} rows, averaging "
+            f"{self._attrs['method']} by {WEIGHT_NAMES[self._attrs['weights']]}"
+        )
+        window = (
+            f"Occam's window (c = {self._attrs['occam']:g}) holds {len(self.models)} of "
+            f"{self._n_models} models. The reference is {self._attrs['reference_model']}; unused "
+            f"models held {self._attrs['weight_left_out']:.1%} of the weight."
+        )
+        return [title, window, self._model_table(), self._cluster_table(), self._notes()]
+
+    def _model_table(self) -> pd.DataFrame:
+        models = self.models.head(SHOWN_MODELS)
+        cells: dict[str, Any] = {"model": models.index}
+        if "bic" in models:
+            cells["BIC"] = [with_error(bic, np.nan) for bic in models["bic"]]
+            if self._attrs["weights"] != "bic" and models["log_evidence"].notna().any():
+                cells["log evidence"] = list(map(with_error, models["log_evidence"], models["mcse"]))
+        share = "probability" if models["probability"].notna().any() else "share of grid"
+        cells[share] = [f"{value:.3f}" for value in models["grid_weight"]]
+        cells["weight used"] = [f"{value:.3f}" for value in models["weight"]]
+        if models["why_unused"].str.len().any():
+            cells["unused because"] = models["why_unused"].tolist()
+        return pd.DataFrame(cells)
+
+    def _cluster_table(self) -> pd.DataFrame:
+        means = self.means.iloc[:, :SHOWN_COLUMNS]
+        cells = [
+            [str(h), f"{size:,.0f}", f"{proportion:.3f}", *(f"{x:.4g}" for x in means.loc[h])]
+            for h, size, proportion, _ in self.clusters.itertuples()
+        ]
+        return pd.DataFrame(cells, columns=["cluster", "rows", "proportion", *map(str, means)])
+
+    def _notes(self) -> str:
+        unsure = int((self.rows["uncertainty"] > 1 - SURE).sum())
+        notes = [f"Rows assigned with probability below {SURE}: {unsure:,}."]
+        if "merged_by" in self._attrs:
+            notes.append(f"Components were merged into clusters by {self._attrs['merged_by']}.")
+        if len(self.models) > SHOWN_MODELS:
+            notes.append(f"The window's other {len(self.models) - SHOWN_MODELS} are in .models.")
+        if self.means.shape[1] > SHOWN_COLUMNS:
+            notes.append(f"The means of all {self.means.shape[1]} columns are in .means.")
+        if self._n_dropped:
+            notes.append(f"Rows left out for missing values: {self._n_dropped:,}.")
+        if self._inexact:
+            notes.append("Some components were merged by a search that is not exact.")
+        return " ".join(notes)
+
+
+def summary(idata: Any) -> Summary:
+    """Summarise an averaged clustering: its window, its clusters and its rows.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        From `cluster`, `average`, `average_memberships`, `merge_components` or `load`.
+
+    Returns
+    -------
+    Summary
+        It prints as text and displays as HTML; its attributes are data frames.
+    """
+    return Summary(read_result(idata, "average"))

@@ -1,0 +1,177 @@
+"""Folded bridge sampling.
+
+Draws are mapped into one copy of the posterior, which is cut into cells. Each cell is bridged to
+a proposal of its own, with density zero for proposals that fall outside it. The evidence is the
+sum of the cells times the number of copies, exactly, however much the components overlap.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bmaclust.posterior.averaged import systematic_choices
+from bmaclust.posterior.points import Points, join_points, point_bytes
+from bmaclust.posterior.target import Target
+from bmaclust.support.arrays import Floats, Integers
+from bmaclust.weighting.axes import fold_axes, mean_frames
+from bmaclust.weighting.cells import Templates, describe, fit_templates, locate
+from bmaclust.weighting.chart import Chart
+from bmaclust.weighting.estimate import Estimate, Job, Setting
+from bmaclust.weighting.launching import launch, reject_collapse
+from bmaclust.weighting.proposal import fit_proposal
+from bmaclust.weighting.spans import Span, add_spans, span_cell
+
+STREAM = 1
+
+
+class Effort(NamedTuple):
+    """Chains that go on from the level before, new chains, their length, and the fewest cells."""
+
+    resumed: int
+    fresh: int
+    draws: int
+    thin: int
+    cells: int
+
+
+# Level 0 is the screen. Each level after it takes about five times as long as the last.
+EFFORTS = (
+    Effort(resumed=0, fresh=4, draws=400, thin=1, cells=1),
+    Effort(resumed=6, fresh=4, draws=1200, thin=2, cells=1),
+    Effort(resumed=8, fresh=2, draws=4000, thin=4, cells=5),
+    Effort(resumed=10, fresh=0, draws=12000, thin=8, cells=12),
+)
+
+# Draws that a level keeps in memory; past this it keeps fewer.
+MOST_DRAW_BYTES = 150e6
+LEAST_DRAWS = 64
+
+LEAST_PROPOSALS = 200
+PROPOSAL_CHUNK_BYTES = 8e6
+
+# Draws handed on to the predictive weights.
+SAMPLE_SIZE = 1000
+
+# The next level's chains are spread over the cells in proportion to this power of their mass, so
+# that a minor mode is still measured.
+RESUME_POWER = 0.5
+
+
+class Crossing(NamedTuple):
+    """An estimate, points for the next level to resume from, and a sample of the posterior."""
+
+    estimate: Estimate
+    resume: Points
+    sample: Points | None
+
+
+def bridge_level(setting: Setting, job: Job) -> Crossing:
+    """Run Gibbs chains at the job's level of effort, and bridge on them."""
+    target, rng = job.begin(setting, STREAM)
+    effort = EFFORTS[job.level]
+    tried = sum(earlier.fresh for earlier in EFFORTS[: job.level])
+    starts = [] if job.resume is None else [job.resume]
+    if effort.fresh:
+        starts.append(launch(target, job.optima[tried:], effort.fresh, rng))
+    chains = join_points(starts)
+    size = point_bytes(job.model, target.n_columns) + 8 * job.model.count_parameters(target.n_columns)
+    draws = int(np.clip(MOST_DRAW_BYTES / (chains.size * size), LEAST_DRAWS, effort.draws))
+    points, log_likelihoods = target.gibbs(
+        chains, rng, draws=draws, burn=draws * effort.thin // 4, thin=effort.thin
+    )
+    resumed = EFFORTS[min(job.level + 1, len(EFFORTS) - 1)].resumed
+    by_chain = log_likelihoods.reshape(chains.size, draws)
+    estimate, tested, weights = bridge(target, points, by_chain, effort.cells, rng)
+    resume = tested.take(_resume_from(weights, resumed, rng))
+    sample = tested.take(systematic_choices(weights[0], min(SAMPLE_SIZE, tested.size), rng))
+    return Crossing(reject_collapse(estimate, sample, setting.floor), resume, sample)
+
+
+def _resume_from(weights: Floats, count: int, rng: np.random.Generator) -> Integers:
+    return systematic_choices(weights[0] / weights[1] ** (1 - RESUME_POWER), count, rng)
+
+
+def bridge(
+    target: Target, points: Points, log_likelihoods: Floats, cells: int, rng: np.random.Generator
+) -> tuple[Estimate, Points, Floats]:
+    """The evidence from draws whose log-likelihoods have shape (chain, draw).
+
+    The first half of each chain fits the cells and proposals, and the second is bridged. That
+    half is also returned, with each draw's weight and its cell's share of the mass (2, N).
+    """
+    n_chains, n_draws = log_likelihoods.shape
+    is_training = np.tile(np.arange(n_draws) < n_draws // 2, n_chains)
+    whitener = _mean_whitener(points)
+    features = describe(points, whitener)
+    training = features[is_training].reshape(n_chains, -1, *features.shape[1:])
+    templates = fit_templates(training, cells)
+    homes, orders, _ = locate(features, templates)
+    del features, training
+    points, flat = points.reorder(orders), log_likelihoods.ravel()
+    spans = []
+    with np.errstate(all="ignore"):
+        for cell in range(len(templates.shares)):
+            domain = _Domain(cell, templates, whitener)
+            here = homes == cell
+            fitted = here & is_training if (here & is_training).sum() > 3 else is_training
+            tested = here & ~is_training
+            spans.append(
+                _span(target, domain, points.take(fitted), points.take(tested), flat[tested], rng)
+            )
+        homes = homes[~is_training]
+        estimate, shares = add_spans(spans, homes.reshape(n_chains, -1))
+    shares = np.nan_to_num(shares) + np.finfo(float).tiny ** 0.5
+    weights = np.array([shares[homes] / np.bincount(homes)[homes], shares[homes]])
+    return estimate, points.take(~is_training), weights
+
+
+def _mean_whitener(points: Points) -> Floats:
+    """The inverse root of the typical covariance within components."""
+    some = points.take(slice(None, None, max(points.size // 50, 1)))
+    p = some.means.shape[2]
+    logs = some.log_matrices() if some.orientations.size else some.log_shapes[..., None] * np.eye(p)
+    log_shape, axes = np.linalg.eigh(np.tensordot(some.weights, logs, 2) / some.size)
+    return axes * np.exp(-0.5 * (log_shape + np.median(np.log(some.volumes))))
+
+
+class _Domain(NamedTuple):
+    cell: int
+    templates: Templates
+    whitener: Floats
+
+    def holds(self, chart: Chart, points: Points) -> Floats:
+        """Whether each point is in this cell, and is already the copy that folding would choose."""
+        homes, orders, _ = locate(describe(points, self.whitener), self.templates)
+        inside = (homes == self.cell) & (orders == np.arange(chart.G)).all(axis=1)
+        folded = fold_axes(chart.letters, points, chart.frames)
+        return inside & (folded.orientations == points.orientations).all(axis=(1, 2, 3))
+
+
+def _span(
+    target: Target,
+    domain: _Domain,
+    training: Points,
+    tested: Points,
+    log_likelihoods: Floats,
+    rng: np.random.Generator,
+) -> Span:
+    letters = target.model.letters
+    chart = Chart(target, mean_frames(letters, training))
+    proposal = fit_proposal(chart.encode(fold_axes(letters, training, chart.frames)))
+
+    def log_ratio(vectors: Floats) -> Floats:
+        return chart.log_prior(vectors) + chart.log_copies() - proposal.log_density(vectors)
+
+    at_posterior = log_likelihoods
+    if tested.size:
+        at_posterior = at_posterior + log_ratio(chart.encode(fold_axes(letters, tested, chart.frames)))
+    count = max(tested.size, LEAST_PROPOSALS)
+    chunk = max(int(PROPOSAL_CHUNK_BYTES / point_bytes(target.model, target.n_columns)), 1)
+    at_proposal = np.full(count, -np.inf)
+    for start in range(0, count, chunk):
+        vectors = proposal.draw(min(chunk, count - start), rng)
+        proposed = chart.decode(vectors)
+        inside = np.flatnonzero(domain.holds(chart, proposed))
+        ratios = target.log_likelihood(proposed.take(inside)) + log_ratio(vectors[inside])
+        at_proposal[start + inside] = np.where(np.isnan(ratios), -np.inf, ratios)
+    return span_cell(at_posterior, at_proposal)

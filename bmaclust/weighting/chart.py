@@ -1,0 +1,122 @@
+"""A model's parameters as ρ unconstrained coordinates, with the prior's density in them.
+
+The coordinates are, in order: contrasts of log π; the means; log λ; log A as contrasts, or
+log(D A Dᵀ) where that matrix is free; and Cayley coordinates where D is explicit. Means, matrices
+and rotations are taken in fixed frames near the posterior, where they are nearly uncorrelated.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import gammaln, log_softmax
+
+from bmaclust.mixture.structures import count_copies
+from bmaclust.posterior import coordinates
+from bmaclust.posterior.coordinates import contrasts
+from bmaclust.posterior.points import Points
+from bmaclust.posterior.target import Target
+from bmaclust.support.arrays import Floats
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class Chart:
+    """Coordinates for one target, around `frames` (K, p, p) with K as in `Points`."""
+
+    def __init__(self, target: Target, frames: Floats) -> None:
+        self.target, self.frames = target, frames
+        self.letters = letters = target.model.letters
+        self.G, self.p = G, p = target.model.n_components, target.n_columns
+        n_volumes, n_shapes, n_orientations = (count_copies(letter, G) for letter in letters)
+        planes = p * (p - 1) // 2
+        self.blocks = [
+            (G - 1,),
+            (G, p),
+            (n_volumes,),
+            (n_shapes, p - 1 + planes * letters.has_free_matrix),
+            (n_orientations * letters.has_explicit_orientation, planes),
+        ]
+        self._edges = np.cumsum([math.prod(block) for block in self.blocks])
+        self.mean_frames = frames if len(frames) else np.eye(p)[None]
+
+    def split(self, vectors: Floats) -> list[Floats]:
+        """The five blocks of coordinates (N, ρ)."""
+        parts = np.split(vectors, self._edges[:-1], axis=1)
+        return [part.reshape(len(part), *b) for part, b in zip(parts, self.blocks, strict=True)]
+
+    @staticmethod
+    def join(parts: list[Floats]) -> Floats:
+        """Undo `split`."""
+        return np.hstack([part.reshape(len(part), math.prod(part.shape[1:])) for part in parts])
+
+    def to_frames(self, means: Floats) -> Floats:
+        """Vectors (N, G, p), each in its component's frame."""
+        return (means.swapaxes(0, 1) @ self.mean_frames).swapaxes(0, 1)
+
+    def from_frames(self, means: Floats) -> Floats:
+        """Undo `to_frames`."""
+        return (means.swapaxes(0, 1) @ self.mean_frames.mT).swapaxes(0, 1)
+
+    def encode(self, points: Points) -> Floats:
+        """Coordinates (N, ρ). Explicit orientations must be rotations of their frames."""
+        log_shapes = points.log_shapes[:, : self.blocks[3][0]]
+        shapes, rotations = log_shapes @ contrasts(self.p).T, np.zeros((points.size, 0))
+        relative = self.frames.mT @ points.orientations
+        if self.letters.has_free_matrix:
+            shapes = coordinates.pack_symmetric((relative * log_shapes[:, :, None]) @ relative.mT)
+        elif self.letters.has_explicit_orientation:
+            rotations = coordinates.pack_skew(coordinates.cayley(relative))
+        logits = np.log(points.weights) @ contrasts(self.G).T
+        log_volumes = np.log(points.volumes[:, : self.blocks[2][0]])
+        return self.join([logits, self.to_frames(points.means), log_volumes, shapes, rotations])
+
+    def decode(self, vectors: Floats) -> Points:
+        """The points at coordinates (N, ρ)."""
+        logits, means, log_volumes, shapes, rotations = self.split(vectors)
+        N, G, p = len(vectors), self.G, self.p
+        if self.letters.has_free_matrix:
+            log_shapes, relative = np.linalg.eigh(coordinates.unpack_symmetric(shapes, p))
+        else:
+            log_shapes = shapes @ contrasts(p) if shapes.size else np.zeros((N, 1, p))
+            relative = coordinates.cayley(coordinates.unpack_skew(rotations, p))
+        return Points(
+            np.exp(log_softmax(logits @ contrasts(G), axis=1)),
+            self.from_frames(means),
+            np.broadcast_to(np.exp(log_volumes), (N, G)),
+            np.broadcast_to(log_shapes, (N, G, p)),
+            self.frames @ relative,
+        )
+
+    def log_prior(self, vectors: Floats) -> Floats:
+        """The normalised density of one copy of the parameters, Jacobians included."""
+        logits, means, log_volumes, shapes, rotations = self.split(vectors)
+        G, p, prior = self.G, self.p, self.target.prior
+        alpha, a, b = prior.concentration, prior.volume_shape, prior.volume_scale
+        value = alpha * log_softmax(logits @ contrasts(G), axis=1).sum(axis=1)
+        value += gammaln(G * alpha) - G * gammaln(alpha) + 0.5 * np.log(G)
+        scores = (self.from_frames(means) - prior.mean) / prior.mean_sd
+        value -= (0.5 * (scores**2 + LOG_TWO_PI) + np.log(prior.mean_sd)).sum(axis=(1, 2))
+        value += (a * (np.log(b) - log_volumes) - gammaln(a) - b * np.exp(-log_volumes)).sum(axis=1)
+        scale = prior.shape_scale(self.letters)
+        log_unit = 0.5 * LOG_TWO_PI + np.log(scale)
+        value -= (0.5 * (shapes / scale) ** 2 + log_unit).sum(axis=(1, 2))
+        if self.letters.has_explicit_orientation:
+            determinants = np.linalg.slogdet(np.eye(p) + coordinates.unpack_skew(rotations, p))[1]
+            value += (coordinates.log_haar_constant(p) - (p - 1) * determinants).sum(axis=1)
+        if self.has_repulsion:
+            logs = shapes[:, 0] @ contrasts(p)
+            gaps = coordinates.pack_skew(logs[:, :, None] - logs[:, None])
+            value += (np.log(np.abs(gaps)) + 0.5 * np.log(2) - log_unit).sum(axis=1)
+            value += coordinates.log_orthogonal_volume(p) - p * np.log(2) - gammaln(p + 1)
+        return value
+
+    @property
+    def has_repulsion(self) -> bool:
+        """Whether the coordinates are eigenvalues, whose density has the factor Π|a_i − a_j|."""
+        return self.letters.has_spectral_shape and not self.letters.has_free_matrix
+
+    def log_copies(self) -> float:
+        """The log number of identical copies: G! labellings, p! axis orders, 2^p signs per D."""
+        explicit = self.blocks[4][0]
+        axes = gammaln(self.p + 1) + explicit * self.p * np.log(2) if explicit else 0.0
+        return float(gammaln(self.G + 1) + axes)

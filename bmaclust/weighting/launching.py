@@ -1,0 +1,63 @@
+"""Where chains start, and whether they have collapsed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bmaclust.mixture.collection import Fits
+from bmaclust.mixture.kernels.partitions import partition_by_centres
+from bmaclust.mixture.parameters import Parameters
+from bmaclust.mixture.starts import LLOYD_PASSES
+from bmaclust.mixture.structures import Model
+from bmaclust.posterior.points import Points, join_points
+from bmaclust.posterior.target import Target
+from bmaclust.support.arrays import Floats
+from bmaclust.weighting.estimate import Estimate
+
+# Optima whose sorted proportions all agree to within this are taken to be the same.
+SAME_PROPORTIONS = 0.015
+
+COLLAPSE_CHECKS = 50
+
+COLLAPSED = (
+    "The posterior has collapsed onto tied or repeated values, so the evidence reflects the "
+    "rounding of the data and not its clusters."
+)
+
+
+def distinct_optima(fits: Fits, model: Model) -> tuple[Parameters, ...]:
+    """The model's own optimum, then by turns other structures' with its G and its own rivals."""
+    peers = [fit for fit in fits if fit.n_components == model.n_components]
+    own = [fit for fit in peers if fit._model == model]
+    others = [fit._parameters for fit in peers if fit._model != model]
+    rivals = [rival for fit in own for rival in fit._rivals]
+    kept: list[Parameters] = []
+    for optimum in [*(fit._parameters for fit in own), *others[:2], *rivals, *others[2:]]:
+        sizes = np.sort(optimum.weights)
+        if all(np.abs(sizes - np.sort(seen.weights)).max() > SAME_PROPORTIONS for seen in kept):
+            kept.append(optimum)
+    return tuple(kept)
+
+
+def launch(
+    target: Target, optima: Sequence[Parameters], count: int, rng: np.random.Generator
+) -> Points:
+    """`count` starts: one from each optimum, and the rest from k-means partitions."""
+    starts = [target.start_from_mixture(optimum, rng) for optimum in optima[:count]]
+    while len(starts) < count:
+        uniforms = rng.random(target.model.n_components)
+        columns = np.ascontiguousarray(target.data.values.T)
+        labels = partition_by_centres(columns, uniforms, True, LLOYD_PASSES)
+        starts.append(target.start_from_labels(labels, rng))
+    return join_points(starts)
+
+
+def reject_collapse(estimate: Estimate, points: Points, floor: Floats) -> Estimate:
+    """Doubt the estimate if most posterior draws have a covariance below `floor`."""
+    checked = points.take(slice(None, None, max(points.size // COLLAPSE_CHECKS, 1)))
+    deviations = np.sqrt(np.diag(floor))
+    excess = checked.to_parameters(np.zeros(len(floor))).covariances - floor
+    excess = np.nan_to_num(excess / np.outer(deviations, deviations), nan=-1, posinf=-1, neginf=-1)
+    if (np.linalg.eigvalsh(excess).min(axis=(1, 2)) < 0).mean() > 0.5:
+        return estimate._replace(doubt=COLLAPSED, final=True)
+    return estimate
