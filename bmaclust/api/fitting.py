@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bmaclust.data.dataset import Dataset, prepare
 from bmaclust.mixture.cautions import warn_about_outcomes, warn_if_collinear
@@ -13,7 +12,7 @@ from bmaclust.mixture.collection import Fits
 from bmaclust.mixture.floors import MIN_VARIANCE
 from bmaclust.mixture.grid import N_STARTS, TOLERANCE, Options, fit_grid
 from bmaclust.mixture.prior import Prior, check_prior, resolve_prior
-from bmaclust.mixture.starts import read_init
+from bmaclust.data.labels import check_same_index, read_init
 from bmaclust.mixture.structures import STRUCTURES, Model, model_grid
 from bmaclust.mixture.supplied import score_supplied
 from bmaclust.support.alerts import listing
@@ -136,14 +135,7 @@ def fit(
 def _user_starts(init: Any, X: Any, data: Dataset, models: list[Model]) -> list[Floats]:
     if init is None:
         return []
-    labelled = pd.Series | pd.DataFrame
-    if isinstance(init, labelled) and isinstance(X, labelled) and not init.index.equals(X.index):
-        same_rows = len(init) == len(X) and init.index.isin(X.index).all()
-        if same_rows:
-            raise ValueError(
-                "init has the index of X in another order. Align it, init.loc[X.index], or pass "
-                "init.to_numpy() to take it by position."
-            )
+    check_same_index([X, init], "data and init")
     n_given = data.n_rows + len(data.table.dropped_positions)
     kept = np.delete(np.arange(n_given), data.table.dropped_positions)
     starts = read_init(init, n_given, kept)

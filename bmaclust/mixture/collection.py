@@ -43,6 +43,7 @@ class Fits(Displayable):
         self._data = data
         self._settings = settings
         self._prior = prior
+        self._memory: dict[str, Any] = {}  # Later stages keep here what they can reuse.
         if not self._fits:
             raise ValueError(_explain_total_failure(outcomes))
 
@@ -127,6 +128,15 @@ class Fits(Displayable):
             leaders,
             f"{note} Smaller BIC is better; every model is in .table.",
         ]
+
+
+def check_fits(fits: Any) -> None:
+    """Refuse anything but a `Fits`."""
+    if not isinstance(fits, Fits):
+        raise TypeError(
+            f"Expected the result of bc.fit or bc.from_parameters, not {type(fits).__name__}. "
+            "To go from data to a clustering in one step, use bc.cluster."
+        )
 
 
 def _explain_total_failure(outcomes: Sequence[Outcome]) -> str:

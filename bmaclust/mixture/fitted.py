@@ -66,6 +66,7 @@ class Fit(Displayable):
 
     def __init__(self, outcome: Outcome, data: Dataset, prior: Prior | None = None) -> None:
         assert outcome.parameters is not None
+        self._outcome = outcome
         self._model = outcome.model
         self._parameters = outcome.parameters
         self._rivals = outcome.rivals

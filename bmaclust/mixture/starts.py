@@ -4,11 +4,9 @@ A start is the lower triangle of the moments (G, p + 1, p + 1) of some membershi
 can begin from it, on any number of rows.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bmaclust.mixture.kernels.agglomeration import Tree, build_tree, cut_tree
 from bmaclust.mixture.kernels.partitions import add_moments, partition_by_centres
@@ -97,39 +95,3 @@ def random_starts(views: Views, G: int, count: int, rng: np.random.Generator) ->
         starts.append(label_moments(views.values, labels, G))
         check_stop()
     return starts
-
-
-def read_init(init: Any, n_rows: int, kept: Integers) -> list[Floats]:
-    """The caller's starts as memberships (n, G).
-
-    `init` is labels, memberships, or a list or mapping of them, for the `n_rows` rows as given
-    or for those at the positions `kept`.
-    """
-    if init is None:
-        return []
-    if isinstance(init, Mapping):
-        init = list(init.values())
-    elif not isinstance(init, list | tuple) or len(init) in (n_rows, len(kept)):
-        init = [init]
-    return [_read_one_init(item, n_rows, kept) for item in init]
-
-
-def _read_one_init(init: Any, n_rows: int, kept: Integers) -> Floats:
-    array = np.asarray(init)
-    if array.ndim not in (1, 2) or len(array) not in (n_rows, len(kept)):
-        raise ValueError(
-            f"init has shape {array.shape}, but the data has {n_rows} rows. Give one label for "
-            "each row, or memberships of shape (n, G)."
-        )
-    array = array[kept] if len(array) == n_rows else array
-    if array.ndim == 1 or array.shape[1] == 1:
-        codes, names = pd.factorize(array.ravel())
-        if (codes < 0).any():
-            raise ValueError("init has missing labels. Give every row a label.")
-        return np.eye(len(names))[codes]
-    valid = array.dtype.kind in "biuf" and (array >= 0).all()
-    if not valid or not np.allclose(array.sum(axis=1), 1, atol=1e-3):
-        raise ValueError("Memberships in init must be at least 0 and sum to 1 in each row.")
-    if not array.any(axis=0).all():
-        raise ValueError("A column of the memberships in init is all zero. Drop that column.")
-    return array / array.sum(axis=1, keepdims=True)

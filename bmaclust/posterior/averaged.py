@@ -9,9 +9,9 @@ from bmaclust.mixture.ensemble import Ensemble, gather
 from bmaclust.mixture.parameters import Parameters
 from bmaclust.mixture.prior import Hyperparameters
 from bmaclust.mixture.structures import Model
-from bmaclust.posterior.draws import draw_chain, relabel
+from bmaclust.posterior.draws import draw_chain, relabel, systematic_choices
 from bmaclust.posterior.target import Centred, Target
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import Integers
 from bmaclust.support.workers import Workers
 
 BURN_SWEEPS = 500
@@ -43,13 +43,6 @@ def _draw_share(data: Centred, share: _Share) -> Parameters:
     rng = np.random.default_rng([share.seed, *model.seed_words()])
     points = draw_chain(target, fit, rng, share.count, BURN_SWEEPS, THIN)
     return relabel(target, points, fit).to_parameters(data.centre)
-
-
-def systematic_choices(weights: Floats, count: int, rng: np.random.Generator) -> Integers:
-    """`count` positions in order, each as often as its weight implies, to within one."""
-    edges = np.cumsum(weights / weights.sum())
-    ticks = (rng.random() + np.arange(count)) / count
-    return np.minimum(np.searchsorted(edges, ticks, side="right"), len(weights) - 1)
 
 
 def draw_ensemble(

@@ -9,7 +9,7 @@ from bmaclust.mixture.parameters import Parameters
 from bmaclust.posterior.kernels.assignment import assign
 from bmaclust.posterior.points import Points, as_points, point_bytes
 from bmaclust.posterior.target import Target
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.interrupt import check_stop
 
 # Floats in the temporaries of one chunk of draws.
@@ -25,6 +25,13 @@ class Draws(NamedTuple):
     points: Points
     n_chains: int
     statistics: dict[str, NDArray[Any]]
+
+
+def systematic_choices(weights: Floats, count: int, rng: np.random.Generator) -> Integers:
+    """`count` positions in order, each as often as its weight implies, to within one."""
+    edges = np.cumsum(weights / weights.sum())
+    ticks = (rng.random() + np.arange(count)) / count
+    return np.minimum(np.searchsorted(edges, ticks, side="right"), len(weights) - 1)
 
 
 def draw_chain(

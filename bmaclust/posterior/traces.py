@@ -53,7 +53,8 @@ def check_origin(
     """Refuse a trace that records another model, prior or data set."""
     expected = {
         ("constant_data", "signature"): ([signature_of(model, prior)], "structure or prior"),
-        ("observed_data", "X"): ([data.working, data.table.values], "data or working scale"),
+        # PyMC records the working values, and `sample` the caller's own.
+        ("observed_data", "X"): ([data.working, data.table.values], "data set or working scale"),
     }
     for (group, name), (candidates, what) in expected.items():
         if name in groups.get(group, ()):

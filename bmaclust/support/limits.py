@@ -58,3 +58,9 @@ def require_within(count: int, limit: int, what: str, n_bytes: float, remedy: st
             f"{count:,} {what} are past the limit of {limit:,}, and would need about "
             f"{format_bytes(n_bytes)} of memory. {remedy}"
         )
+
+
+def require_draws(count: int, bytes_each: float, remedy: str = "Take fewer.") -> None:
+    """Refuse a number of draws that is past the limit, or past the memory."""
+    require_within(count, MAX_DRAWS, "draws", count * bytes_each, remedy)
+    require_memory(count * bytes_each, f"{count:,} draws", remedy)

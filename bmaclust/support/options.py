@@ -39,3 +39,13 @@ def check_seed(random_seed: Any) -> int:
     if isinstance(random_seed, np.random.RandomState):
         return int(random_seed.randint(2**31 - 1))
     return check_count("random_seed", random_seed, least=0)
+
+
+def check_weight(name: str, value: Any) -> float:
+    """Return `value` if it is a finite number that is not negative."""
+    if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(
+            f"{name} must be a finite number of at least 0, not {value!r}. "
+            "Give weights, not their logarithms."
+        )
+    return float(value)

@@ -60,6 +60,10 @@ class Workers:
     def __exit__(self, *error: object) -> None:
         self._cleanup.close()
 
+    def report(self, stage: str, done: int, total: int) -> None:
+        """Show the progress of work that is done outside `map`."""
+        self._progress.show(stage, done, total)
+
     def map(
         self, function: Callable[[Any, Task], Result], tasks: Sequence[Task], stage: str = ""
     ) -> list[Result]:

@@ -9,15 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.posterior.averaged import systematic_choices
+from bmaclust.mixture.structures import Model
+from bmaclust.posterior.draws import Draws, systematic_choices
 from bmaclust.posterior.points import Points, join_points, point_bytes
 from bmaclust.posterior.target import Target
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import Floats
 from bmaclust.weighting.axes import fold_axes, mean_frames
 from bmaclust.weighting.cells import Templates, describe, fit_templates, locate
 from bmaclust.weighting.chart import Chart
-from bmaclust.weighting.estimate import Estimate, Job, Setting
-from bmaclust.weighting.launching import launch, reject_collapse
+from bmaclust.weighting.estimate import Attempt, Estimate, Job, Setting
+from bmaclust.weighting.launching import COLLAPSED, has_collapsed, launch
 from bmaclust.weighting.proposal import fit_proposal
 from bmaclust.weighting.spans import Span, add_spans, span_cell
 
@@ -34,12 +35,12 @@ class Effort(NamedTuple):
     cells: int
 
 
-# Level 0 is the screen. Each level after it takes about five times as long as the last.
+# Level 0 is the screen. Each level after it takes four to ten times as long as the last.
 EFFORTS = (
     Effort(resumed=0, fresh=4, draws=400, thin=1, cells=1),
     Effort(resumed=6, fresh=4, draws=1200, thin=2, cells=1),
-    Effort(resumed=8, fresh=2, draws=4000, thin=4, cells=5),
-    Effort(resumed=10, fresh=0, draws=12000, thin=8, cells=12),
+    Effort(resumed=8, fresh=2, draws=3000, thin=4, cells=5),
+    Effort(resumed=10, fresh=0, draws=8000, thin=6, cells=10),
 )
 
 # Draws that a level keeps in memory; past this it keeps fewer.
@@ -56,39 +57,62 @@ SAMPLE_SIZE = 1000
 # that a minor mode is still measured.
 RESUME_POWER = 0.5
 
+# Cells with this share of the mass count as modes.
+MODE_SHARE = 0.01
 
-class Crossing(NamedTuple):
-    """An estimate, points for the next level to resume from, and a sample of the posterior."""
-
-    estimate: Estimate
-    resume: Points
-    sample: Points | None
+PARTLY_COLLAPSED = "A mode that collapses onto tied values was found, and is not counted."
 
 
-def bridge_level(setting: Setting, job: Job) -> Crossing:
+def bridge_level(setting: Setting, job: Job) -> Attempt:
     """Run Gibbs chains at the job's level of effort, and bridge on them."""
     target, rng = job.begin(setting, STREAM)
-    effort = EFFORTS[job.level]
+    effort, p = EFFORTS[job.level], target.n_columns
     tried = sum(earlier.fresh for earlier in EFFORTS[: job.level])
     starts = [] if job.resume is None else [job.resume]
     if effort.fresh:
         starts.append(launch(target, job.optima[tried:], effort.fresh, rng))
     chains = join_points(starts)
-    size = point_bytes(job.model, target.n_columns) + 8 * job.model.count_parameters(target.n_columns)
+    size = point_bytes(job.model, p) + 8 * job.model.count_parameters(p)
     draws = int(np.clip(MOST_DRAW_BYTES / (chains.size * size), LEAST_DRAWS, effort.draws))
     points, log_likelihoods = target.gibbs(
         chains, rng, draws=draws, burn=draws * effort.thin // 4, thin=effort.thin
     )
     resumed = EFFORTS[min(job.level + 1, len(EFFORTS) - 1)].resumed
     by_chain = log_likelihoods.reshape(chains.size, draws)
-    estimate, tested, weights = bridge(target, points, by_chain, effort.cells, rng)
-    resume = tested.take(_resume_from(weights, resumed, rng))
-    sample = tested.take(systematic_choices(weights[0], min(SAMPLE_SIZE, tested.size), rng))
-    return Crossing(reject_collapse(estimate, sample, setting.floor), resume, sample)
+    return _attempt(target, setting.floor, points, by_chain, effort.cells, resumed, rng)
 
 
-def _resume_from(weights: Floats, count: int, rng: np.random.Generator) -> Integers:
-    return systematic_choices(weights[0] / weights[1] ** (1 - RESUME_POWER), count, rng)
+def bridge_draws(setting: Setting, task: tuple[Model, Draws]) -> Attempt:
+    """Bridge on draws that were made elsewhere."""
+    model, (points, n_chains, _) = task
+    target, rng = Job(model, ()).begin(setting, STREAM)
+    by_chain = target.log_likelihood(points).reshape(n_chains, -1)
+    return _attempt(target, setting.floor, points, by_chain, 1, 1, rng)
+
+
+def _attempt(
+    target: Target,
+    floor: Floats,
+    points: Points,
+    log_likelihoods: Floats,
+    cells: int,
+    n_resumed: int,
+    rng: np.random.Generator,
+) -> Attempt:
+    rows = np.arange(points.size).reshape(log_likelihoods.shape)
+    sound = np.array([not has_collapsed(points.take(slice(r[0], r[-1] + 1)), floor) for r in rows])
+    if not sound.any():
+        return Attempt(COLLAPSED)
+    if not sound.all():
+        points, log_likelihoods = points.take(rows[sound].ravel()), log_likelihoods[sound]
+    estimate, tested, (weights, shares) = bridge(target, points, log_likelihoods, cells, rng)
+    estimate = estimate._replace(
+        note="" if sound.all() else PARTLY_COLLAPSED,
+        multimodal=len(np.unique(shares[shares > MODE_SHARE])) > cells,
+    )
+    resume = systematic_choices(weights / shares ** (1 - RESUME_POWER), n_resumed, rng)
+    sample = systematic_choices(weights, min(SAMPLE_SIZE, tested.size), rng)
+    return Attempt(estimate, tested.take(resume), tested.take(sample))
 
 
 def bridge(

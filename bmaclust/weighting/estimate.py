@@ -19,15 +19,25 @@ class Estimate(NamedTuple):
     """A log evidence and its Monte Carlo error, which is NaN if nothing was sampled.
 
     `ceiling` is a value that the log evidence is unlikely to exceed, even if the estimate is
-    not to be trusted. `doubt` is empty, or says why it is not. `final` says that more effort
-    would not help.
+    not to be trusted. `doubt` is empty, or says why it is not; `note` is any other remark.
+    `final` says that more effort would not help, and `multimodal` that modes may be missing.
     """
 
     value: float
     mcse: float
     ceiling: float
     doubt: str = ""
+    note: str = ""
     final: bool = False
+    multimodal: bool = False
+
+
+class Attempt(NamedTuple):
+    """An estimate, points for the next level to resume from, and a sample of the posterior."""
+
+    estimate: Estimate
+    resume: Points | None = None
+    sample: Points | None = None
 
 
 class Setting(NamedTuple):

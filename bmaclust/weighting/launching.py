@@ -17,11 +17,16 @@ from bmaclust.weighting.estimate import Estimate
 # Optima whose sorted proportions all agree to within this are taken to be the same.
 SAME_PROPORTIONS = 0.015
 
-COLLAPSE_CHECKS = 50
+COLLAPSE_CHECKS = 20
+MOST_COLLAPSED_SHARE = 0.2
 
-COLLAPSED = (
-    "The posterior has collapsed onto tied or repeated values, so the evidence reflects the "
-    "rounding of the data and not its clusters."
+COLLAPSED = Estimate(
+    value=np.nan,
+    mcse=np.nan,
+    ceiling=-np.inf,
+    doubt="The posterior collapses onto tied or repeated values, so its evidence would reflect "
+    "the rounding of the data and not its clusters.",
+    final=True,
 )
 
 
@@ -52,12 +57,15 @@ def launch(
     return join_points(starts)
 
 
-def reject_collapse(estimate: Estimate, points: Points, floor: Floats) -> Estimate:
-    """Doubt the estimate if most posterior draws have a covariance below `floor`."""
-    checked = points.take(slice(None, None, max(points.size // COLLAPSE_CHECKS, 1)))
+def collapsed_share(points: Points, floor: Floats) -> float:
+    """The share of points with a covariance below `floor`, from a few that are evenly spaced."""
+    checked = points.take(np.linspace(0, points.size - 1, COLLAPSE_CHECKS).astype(int))
     deviations = np.sqrt(np.diag(floor))
     excess = checked.to_parameters(np.zeros(len(floor))).covariances - floor
     excess = np.nan_to_num(excess / np.outer(deviations, deviations), nan=-1, posinf=-1, neginf=-1)
-    if (np.linalg.eigvalsh(excess).min(axis=(1, 2)) < 0).mean() > 0.5:
-        return estimate._replace(doubt=COLLAPSED, final=True)
-    return estimate
+    return float((np.linalg.eigvalsh(excess).min(axis=(1, 2)) < 0).mean())
+
+
+def has_collapsed(points: Points, floor: Floats) -> bool:
+    """Whether a chain or a population sits on tied values for more than a passing moment."""
+    return collapsed_share(points, floor) > MOST_COLLAPSED_SHARE

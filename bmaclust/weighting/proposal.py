@@ -13,6 +13,10 @@ LEAST_FREEDOM, MOST_FREEDOM = 4.0, 500.0
 # draws they would say little, so the coordinates are taken as uncorrelated.
 MOST_CORRELATED = 1500
 
+# A half turn lies at infinity in Cayley's chart, so one draw near it would swamp the covariance.
+# Draws this many interdecile ranges from the median are not fitted.
+OUTLIER_RANGES = 3.0
+
 LEAST_VARIANCE = 1e-12
 
 
@@ -49,6 +53,7 @@ class Proposal(NamedTuple):
 
 def fit_proposal(vectors: Floats) -> Proposal:
     """Match the draws' mean, their correlations, and the spread of their distances."""
+    vectors = _without_outliers(vectors)
     n, d = vectors.shape
     centre, scales = vectors.mean(axis=0), np.sqrt(vectors.var(axis=0) + LEAST_VARIANCE)
     proposal = Proposal(centre, scales, None, None, MOST_FREEDOM, float(np.log(scales).sum()))
@@ -67,6 +72,12 @@ def fit_proposal(vectors: Floats) -> Proposal:
     return proposal._replace(
         scales=scales * shrink, freedom=freedom, log_volume=proposal.log_volume + d * np.log(shrink)
     )
+
+
+def _without_outliers(vectors: Floats) -> Floats:
+    low, middle, high = np.quantile(vectors[:: 1 + len(vectors) // 2000], [0.1, 0.5, 0.9], axis=0)
+    ordinary = (np.abs(vectors - middle) <= OUTLIER_RANGES * (high - low)).all(axis=1)
+    return vectors[ordinary] if ordinary.mean() > 0.5 else vectors
 
 
 def _cross_validated_correlations(scores: Floats) -> Floats:

@@ -34,7 +34,7 @@ CEILING_QUANTILE = 0.1
 
 # Plain importance sampling exceeds the truth by t with probability at most e^−t. Past this much
 # above the bridge, and its errors, the proposal has found mass that the chains did not.
-MOST_EXCESS = 1.0
+MOST_EXCESS = 2.0
 
 
 class Span(NamedTuple):
@@ -115,7 +115,7 @@ def add_spans(spans: Sequence[Span], cells: Integers) -> tuple[Estimate, Floats]
         logsumexp(np.where(unknown, ceilings, -np.inf))
         > logsumexp(values[bridged]) + np.log(MOST_UNKNOWN_MASS)
     ):
-        guesses = np.where(np.isfinite(values), values, ceilings)
+        guesses = values if np.isfinite(values).any() else ceilings
         shares = np.exp(guesses - logsumexp(guesses))
         error = float(np.sqrt(shares**2 @ errors**2))
         doubt = "The proposal and the posterior overlap too little for a bridge."

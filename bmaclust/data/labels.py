@@ -1,0 +1,103 @@
+"""Label vectors, membership matrices and weights that the caller supplies."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.options import check_weight
+
+# Room for memberships that were rounded when they were saved.
+SUM_TOLERANCE = 1e-3
+
+
+def read_labels(labels: Any, n_rows: int | None = None, name: str = "labels") -> Integers:
+    """Labels of any type, as codes from 0 in order of first appearance."""
+    array = np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
+    if array.ndim != 1 or not len(array) or n_rows not in (None, len(array)):
+        rows = "row" if n_rows is None else f"of the {n_rows} rows"
+        raise ValueError(f"{name} has shape {array.shape}. Give one label for each {rows}.")
+    codes = pd.factorize(array)[0]
+    if (codes < 0).any():
+        raise ValueError(f"{name} is missing in row {codes.argmin()}. Give every row a label.")
+    return codes
+
+
+def read_partitions(partitions: Any) -> Integers:
+    """Label vectors, from a sequence or the columns of a data frame, as codes (K, n)."""
+    if isinstance(partitions, pd.DataFrame | Mapping):
+        partitions = [vector for _, vector in partitions.items()]
+    vectors = list(partitions)
+    if not vectors:
+        raise ValueError("There are no partitions. Give fits, or a list of label vectors.")
+    check_same_index(vectors, "partitions")
+    n_rows = len(read_labels(vectors[0], name="Partition 0"))
+    return np.array([read_labels(v, n_rows, f"Partition {k}") for k, v in enumerate(vectors)])
+
+
+def read_memberships(memberships: Any, name: str) -> Floats:
+    """A matrix (n, G) whose rows are probabilities, scaled to sum to one exactly."""
+    array = np.asarray(memberships)
+    if array.ndim != 2 or array.dtype.kind not in "biuf" or not array.size:
+        raise ValueError(f"{name} must be numbers of shape (n, G), not of shape {array.shape}.")
+    sums = array.sum(axis=1, keepdims=True, dtype=float)
+    valid = (array >= 0).all(axis=1) & (np.abs(sums[:, 0] - 1) <= SUM_TOLERANCE)
+    if not valid.all():
+        raise ValueError(
+            f"{name} must be at least 0 and sum to 1 in each row, but row {valid.argmin()} is "
+            f"{array[valid.argmin()].round(4).tolist()}. Give probabilities, a row for each observation."
+        )
+    return array / sums
+
+
+def read_weights(weights: Any, count: int) -> Floats:
+    """`count` weights that sum to one; equal for None."""
+    if weights is None:
+        return np.full(count, 1 / count)
+    if isinstance(weights, str) or np.shape(weights) != (count,):
+        raise ValueError(f"weights must be {count} numbers, one for each clustering.")
+    values = np.array([check_weight("Each of weights", weight) for weight in weights])
+    if not values.any():
+        raise ValueError("All weights are zero. Give some clustering a positive weight.")
+    return values / values.max() / (values / values.max()).sum()
+
+
+def check_same_index(items: list[Any], name: str) -> None:
+    """Refuse pandas objects that hold the same rows in different orders: rows pair by position."""
+    indexes = [item.index for item in items if isinstance(item, pd.Series | pd.DataFrame)]
+    for index in indexes[1:]:
+        if len(index) == len(indexes[0]) and not index.equals(indexes[0]) and index.isin(indexes[0]).all():
+            raise ValueError(
+                f"The {name} have the same index in different orders. Align them with .loc, or "
+                "pass .to_numpy() to pair the rows by position."
+            )
+
+
+def read_init(init: Any, n_rows: int, kept: Integers) -> list[Floats]:
+    """The caller's starts for EM, as memberships (n, G).
+
+    `init` is labels, memberships, or a list or mapping of them, for the `n_rows` rows as given
+    or for those at the positions `kept`.
+    """
+    if isinstance(init, Mapping):
+        init = list(init.values())
+    elif not isinstance(init, list | tuple) or len(init) in (n_rows, len(kept)) or not init or np.ndim(init[0]) == 0:
+        init = [init]
+    starts = []
+    for array in map(np.asarray, init):
+        if array.ndim not in (1, 2) or len(array) not in (n_rows, len(kept)):
+            raise ValueError(
+                f"init has shape {array.shape}, but the data has {n_rows} rows. Give one label for "
+                "each row, or memberships of shape (n, G)."
+            )
+        array = array[kept] if len(array) == n_rows else array
+        if array.size == len(array):
+            codes = read_labels(array.ravel(), name="init")
+            starts.append(np.eye(codes.max() + 1)[codes])
+        else:
+            starts.append(read_memberships(array, "Memberships in init"))
+        if not starts[-1].any(axis=0).all():
+            raise ValueError("A column of the memberships in init is all zero. Drop that column.")
+    return starts

@@ -1,0 +1,158 @@
+"""Several ways to weight one grid of models, side by side."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bmaclust.averaging.agreement import adjusted_rand_index, contingency
+from bmaclust.averaging.alignment import best_assignment
+from bmaclust.averaging.window import normalize
+from bmaclust.report.arviz_lines import Result, wrap
+from bmaclust.report.labels import read_index
+from bmaclust.support.alerts import listing
+from bmaclust.support.arrays import Integers
+from bmaclust.support.display import Block, Displayable, with_error
+
+# Errors reach the weights through this many normal draws of the log evidences.
+ERROR_DRAWS = 4000
+
+SHOWN_MODELS, SHOWN_WEIGHT = 8, 0.005
+
+# Clusterings are called the same above this ARI, and weights below this distance.
+SAME_CLUSTERING, SAME_WEIGHTS = 0.95, 0.1
+
+PREDICTIVE = ("stacking", "pseudo-bma")
+
+
+class Comparison(Displayable):
+    """Weights and clusterings under several methods or priors.
+
+    It is returned by `compare_weights` and `compare_priors`. Below, *name* is a method's name or
+    a prior's.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each model, by its largest weight: ``structure``, ``n_components``, and for each
+        name ``log_evidence_name``, ``mcse_name``, ``weight_name`` (over the whole grid),
+        ``weight_se_name`` (the Monte Carlo error carried into it) and ``status_name``.
+    by_components, by_structure : pandas.DataFrame
+        The total weight of each G and each structure. For an evidence these are probabilities.
+    distance : pandas.DataFrame
+        The total variation distance between weight vectors: the share of weight that moves.
+    ari : pandas.DataFrame
+        The adjusted Rand index between the averaged clusterings.
+    changed : pandas.DataFrame
+        The rows whose cluster is not the same under all, with clusters matched to the first's.
+    """
+
+    def __init__(self, results: Mapping[str, Result], subject: str) -> None:
+        self._results, self._subject = dict(results), subject
+        columns = [_model_columns(name, result) for name, result in results.items()]
+        table = pd.concat(columns, axis=1)
+        weight_columns = [f"weight_{name}" for name in results]
+        table[weight_columns] = table[weight_columns].fillna(0.0)
+        table = table.iloc[np.argsort(-table[weight_columns].max(axis=1).to_numpy(), kind="stable")]
+        weights = table[weight_columns].set_axis(list(results), axis=1)
+        self.table = table.reset_index()
+        self.by_components = weights.groupby("n_components").sum()
+        self.by_structure = weights.groupby("structure", sort=False).sum()
+        self.distance = self._pairwise(lambda a, b: (weights[a] - weights[b]).abs().sum() / 2)
+        clusterings = {name: result.groups["clustering"] for name, result in results.items()}
+        first = next(iter(clusterings.values()))
+        labels = {n: _match(c["label"].values, first["label"].values) for n, c in clusterings.items()}
+        self.ari = self._pairwise(lambda a, b: adjusted_rand_index(labels[a], labels[b]))
+        frame = pd.DataFrame(labels, read_index(first, "obs"))
+        self.changed = frame[np.ptp(frame.to_numpy(), axis=1) > 0]
+        self._sizes = {name: group.sizes["cluster"] for name, group in clusterings.items()}
+        self._n_rows = len(frame)
+
+    @cached_property
+    def results(self) -> dict[str, Any]:
+        """The averaged clustering under each name, as `average` returns it."""
+        return {name: wrap(result) for name, result in self._results.items()}
+
+    def _pairwise(self, measure: Callable[[str, str], float]) -> pd.DataFrame:
+        names = list(self._results)
+        return pd.DataFrame([[measure(a, b) for b in names] for a in names], names, names)
+
+    def _blocks(self) -> list[Block]:
+        names = list(self._results)
+        heaviest = self.table[[f"weight_{name}" for name in names]].max(axis=1)
+        shown = self.table[heaviest >= SHOWN_WEIGHT].head(SHOWN_MODELS)
+        cells = [
+            [f"{row['structure']} {row['n_components']}", *(_cell(row, name) for name in names)]
+            for _, row in shown.iterrows()
+        ]
+        table = pd.DataFrame(cells, columns=["model", *names])
+        return [f"Model weights by {self._subject}", table, self._verdict(), *self._cautions()]
+
+    def _verdict(self) -> str:
+        names = list(self._results)
+        a, b = max(combinations(names, 2), key=lambda pair: self.distance.at[pair])
+        moved, agreement = self.distance.at[a, b], self.ari.to_numpy().min()
+        if len(set(self._sizes.values())) > 1:
+            sizes = listing(f"{size} by {name}" for name, size in self._sizes.items())
+            verdict = f"matters on this data: the number of clusters is {sizes}"
+        elif agreement < SAME_CLUSTERING:
+            verdict = "matters on this data: the clusterings differ"
+        elif moved > SAME_WEIGHTS:
+            verdict = "changes which models are favoured, but hardly the clustering"
+        else:
+            verdict = "hardly matters on this data"
+        leaders = self.table.loc[[self.table[f"weight_{name}"].idxmax() for name in names]]
+        favourites = listing(
+            f"{row.structure} {row.n_components} by {name}"
+            for name, row in zip(names, leaders.itertuples(), strict=True)
+        )
+        return (
+            f"The choice of {self._subject} {verdict}. The heaviest model is {favourites}. Up to "
+            f"{moved:.0%} of the weight moves ({a} against {b}). {len(self.changed):,} of "
+            f"{self._n_rows:,} rows change cluster, and the lowest ARI is {agreement:.3f}."
+        )
+
+    def _cautions(self) -> list[str]:
+        cautions = []
+        for name, result in self._results.items():
+            if count := int((self.table[f"status_{name}"] == "unreliable").sum()):
+                cautions.append(f"Unreliable estimates by {name}: {count} (see .table).")
+            if result.attrs["weights"] in PREDICTIVE:
+                cautions.append(f"The {name} weights are predictive, not model probabilities.")
+            if result.attrs["weights"] == "wbic":
+                cautions.append("WBIC is an asymptotic approximation.")
+        return [" ".join(cautions)] if cautions else []
+
+
+def _cell(row: pd.Series, name: str) -> str:
+    status = row[f"status_{name}"]
+    if row[f"weight_{name}"] == 0 and status not in ("ok", "high k"):
+        return status if isinstance(status, str) else ""
+    return with_error(row[f"weight_{name}"], row[f"weight_se_{name}"], decimals=3)
+
+
+def _model_columns(name: str, result: Result) -> pd.DataFrame:
+    models = result.groups["models"]
+    weights, errors = models["grid_weight"].values, models["mcse"].values
+    spread = np.full(len(weights), np.nan)
+    if np.isfinite(errors[counted := weights > 0]).all():
+        noise = np.random.default_rng(0).standard_normal((ERROR_DRAWS, counted.sum()))
+        spread[counted] = normalize(np.log(weights[counted]) + errors[counted] * noise).std(axis=0)
+    keys = {key: models[key].values for key in ("structure", "n_components")}
+    columns = {
+        "log_evidence": models["log_evidence"].values,
+        "mcse": errors,
+        "weight": weights,
+        "weight_se": spread,
+        "status": models["status"].values,
+    }
+    return pd.DataFrame(columns, pd.MultiIndex.from_frame(pd.DataFrame(keys))).add_suffix(f"_{name}")
+
+
+def _match(labels: Integers, reference: Integers) -> Integers:
+    """Renumber clusters to agree with `reference` on as many rows as can be."""
+    size = int(max(labels.max(), reference.max())) + 1
+    return best_assignment(-contingency(labels, reference, (size, size)))[labels]

@@ -1,0 +1,80 @@
+"""The posterior of one model as a result, and the checks of its convergence."""
+
+from typing import Any
+
+import numpy as np
+
+from bmaclust.data.dataset import Dataset
+from bmaclust.mixture.parameters import Parameters
+from bmaclust.posterior.draws import Draws
+from bmaclust.report.arviz_lines import Result, convergence
+from bmaclust.report.groups import labelled, observed_group, parameter_variables
+from bmaclust.support.alerts import warn
+from bmaclust.support.arrays import Floats
+
+# The limits that Vehtari et al. (2021) recommend.
+MOST_R_HAT = 1.01
+LEAST_EFFECTIVE_PER_CHAIN = 100
+
+
+def posterior_result(
+    draws: Draws,
+    log_likelihood: Floats,
+    pointwise: Floats | None,
+    data: Dataset,
+    signature: Floats,
+    attrs: dict[str, Any],
+) -> Result:
+    """Relabelled draws in the user's units, with statistics and pointwise log-likelihood."""
+
+    def by_chain(array: Floats) -> Floats:
+        return array.reshape(draws.n_chains, -1, *array.shape[1:])
+
+    points = draws.points
+    parameters = Parameters(*map(by_chain, points.to_parameters(data.working.mean(axis=0))))
+    log_likelihood = by_chain(log_likelihood)
+    statistics = {**draws.statistics, "total_log_likelihood": log_likelihood}
+    statistics.setdefault("diverging", np.zeros(log_likelihood.shape, dtype=bool))
+    label_free = {
+        "the log-likelihood": log_likelihood,
+        "the mean log volume": by_chain((points.weights * np.log(points.volumes)).sum(axis=1)),
+    }
+    if attrs["n_components"] > 1:
+        label_free["the largest proportion"] = parameters.weights.max(axis=2)
+    name = f"{attrs['structure']} {attrs['n_components']}"
+    attrs = attrs | _check(name, label_free, int(statistics["diverging"].sum()))
+    variables = parameter_variables(parameters.to_user(data.scale), "chain", "draw")
+    statistic_variables = {name: (("chain", "draw"), array) for name, array in statistics.items()}
+    groups = {
+        "posterior": labelled(variables, data.table).assign_attrs(attrs),
+        "sample_stats": labelled(statistic_variables, data.table),
+        "observed_data": observed_group(data.table),
+        "constant_data": labelled({"signature": ("signature_entry", signature)}, data.table),
+    }
+    if pointwise is not None:
+        terms = ("chain", "draw", "obs"), by_chain(pointwise)
+        groups["log_likelihood"] = labelled({"X": terms}, data.table)
+    return Result(groups, attrs)
+
+
+def _check(name: str, quantities: dict[str, Floats], n_divergent: int) -> dict[str, Any]:
+    r_hats, sizes = convergence(quantities)
+    n_chains, n_draws = next(iter(quantities.values())).shape
+    worst = max(r_hats, key=r_hats.__getitem__)
+    scarcest = min(sizes, key=sizes.__getitem__)
+    if n_divergent:
+        warn(
+            f"{name}: {n_divergent} of {n_chains * n_draws} transitions were divergent, so NUTS may "
+            'have missed part of the posterior. Compare with sampler="gibbs".'
+        )
+    if r_hats[worst] > MOST_R_HAT:
+        warn(
+            f"{name}: R-hat of {worst} is {r_hats[worst]:.3f}, above {MOST_R_HAT}, so the chains "
+            "disagree. Take more draws; if that does not help, they are in different modes."
+        )
+    if not sizes[scarcest] >= LEAST_EFFECTIVE_PER_CHAIN * n_chains:
+        warn(
+            f"{name}: the effective sample size of {scarcest} is {sizes[scarcest]:.0f}, below "
+            f"{LEAST_EFFECTIVE_PER_CHAIN} a chain. Take more draws."
+        )
+    return {"r_hat": r_hats[worst], "effective_size": sizes[scarcest], "divergences": n_divergent}

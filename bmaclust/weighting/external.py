@@ -1,0 +1,67 @@
+"""Bridge on draws from the PyMC model: ours by NUTS, or the caller's."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from bmaclust.mixture.collection import Fits
+from bmaclust.mixture.structures import Model
+from bmaclust.posterior.draws import Draws
+from bmaclust.support.workers import Workers
+from bmaclust.weighting.bridge import LEAST_DRAWS, STREAM, bridge_draws
+from bmaclust.weighting.estimate import Estimate, Job, Setting
+from bmaclust.weighting.launching import distinct_optima, launch
+
+NUTS_CHAINS, NUTS_DRAWS, NUTS_TUNE = 4, 2000, 1000
+
+# Past this share of divergent transitions, NUTS may have missed part of the posterior.
+MOST_DIVERGENT = 0.02
+
+
+def _bridge(all_draws: Mapping[Model, Draws], workers: Workers) -> dict[Model, Estimate]:
+    attempts = workers.map(bridge_draws, list(all_draws.items()), "Bridging")
+    estimates = {}
+    for (model, draws), (estimate, *_) in zip(all_draws.items(), attempts, strict=True):
+        share = draws.statistics["diverging"].mean() if "diverging" in draws.statistics else 0
+        if share > MOST_DIVERGENT and not estimate.doubt:
+            estimate = estimate._replace(doubt=f"{share:.1%} of NUTS's transitions diverged.")
+        estimates[model] = estimate
+    return estimates
+
+
+def estimate_by_nuts(
+    fits: Fits, setting: Setting, models: Sequence[Model], cores: int, workers: Workers
+) -> dict[Model, Estimate]:
+    """One model at a time, because PyTensor compiles in one thread."""
+    from bmaclust.posterior.nuts import NutsPlan, run_nuts
+
+    plan = NutsPlan(NUTS_DRAWS, NUTS_TUNE, NUTS_CHAINS, setting.seed, cores, progressbar=False)
+    estimates = {}
+    for done, model in enumerate(models):
+        workers.report(f"NUTS on {model}", done, len(models))
+        if model in fits:
+            start = fits[model]._parameters
+        else:
+            target, rng = Job(model, ()).begin(setting, STREAM)
+            point = launch(target, distinct_optima(fits, model), 1, rng)
+            start = point.to_parameters(setting.data.centre)
+            start = type(start)(*(array[0] for array in start))
+        estimates |= _bridge({model: run_nuts(fits._data, model, setting.prior, start, plan)}, workers)
+    return estimates
+
+
+def estimate_from_traces(
+    fits: Fits, setting: Setting, traces: Mapping[Model, Any], workers: Workers
+) -> dict[Model, Estimate]:
+    """`traces` holds the groups and attributes of an InferenceData for each model."""
+    from bmaclust.posterior.traces import check_origin, read_trace
+
+    all_draws = {}
+    for model, (groups, _) in traces.items():
+        check_origin(groups, fits._data, model, setting.prior)
+        all_draws[model] = draws = read_trace(groups, fits._data, model)
+        if draws.points.size < LEAST_DRAWS * draws.n_chains:
+            raise ValueError(
+                f"A bridge needs at least {LEAST_DRAWS} draws a chain, and {model} has "
+                f"{draws.points.size // draws.n_chains}. Take a thousand or more."
+            )
+    return _bridge(all_draws, workers)

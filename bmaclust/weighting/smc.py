@@ -1,0 +1,82 @@
+"""Sequential Monte Carlo from the prior, adding one row at a time (Chopin, 2002).
+
+It uses neither EM, nor a chart, nor the count of copies, so it checks all three. Each run is
+unbiased for the evidence, and the error comes from the spread of independent runs.
+"""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bmaclust.mixture.kernels.records import Rows, lay_out_rows
+from bmaclust.posterior.draws import systematic_choices
+from bmaclust.posterior.points import Points, point_bytes
+from bmaclust.posterior.prior_draws import draw_prior
+from bmaclust.posterior.target import Target
+from bmaclust.support.lanes import WIDTH, padded
+from bmaclust.weighting.bridge import MOST_DRAW_BYTES
+from bmaclust.weighting.estimate import (
+    ERRORS_TO_CEILING,
+    Attempt,
+    Estimate,
+    Job,
+    Setting,
+    relative_variance,
+)
+from bmaclust.weighting.launching import COLLAPSED, has_collapsed
+
+STREAM = 3
+
+RUNS = 12
+PARTICLES = (500, 2000, 8000)
+LEAST_PARTICLES = 50
+
+# Particles are resampled and moved when their effective share falls below this.
+RESAMPLE_BELOW = 0.5
+SWEEPS = 4
+
+# Past this spread between runs, their mean is set by rare high runs that a dozen will not show.
+MOST_SPREAD = 0.5
+
+# Past this spread, four times the particles would not bring it within the limit.
+HOPELESS_SPREAD = 1.2
+
+
+def smc_level(setting: Setting, job: Job) -> Attempt:
+    """Independent runs, with the number of particles of the job's level."""
+    target, rng = job.begin(setting, STREAM)
+    room = MOST_DRAW_BYTES / (3 * point_bytes(job.model, target.n_columns))
+    count = int(np.clip(room, LEAST_PARTICLES, PARTICLES[job.level]))
+    values = np.empty(RUNS)
+    for run in range(RUNS):
+        with np.errstate(all="ignore"):
+            values[run], particles = _run(target, count, rng)
+        if has_collapsed(particles, setting.floor):
+            return Attempt(COLLAPSED)
+    value, spread = float(logsumexp(values) - np.log(RUNS)), float(values.std(ddof=1))
+    error = float(np.sqrt(relative_variance(np.exp(values - value))))
+    if spread <= MOST_SPREAD:
+        return Attempt(Estimate(value, error, value + ERRORS_TO_CEILING * error))
+    doubt = f"Independent runs scatter with a standard deviation of {spread:.2f}."
+    ceiling = value + ERRORS_TO_CEILING * spread
+    return Attempt(Estimate(value, spread, ceiling, doubt, final=not spread < HOPELESS_SPREAD))
+
+
+def _run(target: Target, count: int, rng: np.random.Generator) -> tuple[float, Points]:
+    values = target.data.values[rng.permutation(target.n_rows)]
+    rows = lay_out_rows(values)
+    particles = draw_prior(target.model, target.prior, count, rng)
+    log_evidence, log_weights, seen = 0.0, np.zeros(count), 0
+    while seen < len(values):
+        terms = target.pointwise(particles, lay_out_rows(values[seen : seen + WIDTH]))
+        running = log_weights[:, None] + np.nan_to_num(terms, nan=-1e300).cumsum(axis=1)
+        weights = np.exp(running - running.max(axis=0))
+        depleted = weights.sum(axis=0) ** 2 < RESAMPLE_BELOW * count * np.square(weights).sum(axis=0)
+        last = int(depleted.argmax()) if depleted.any() else len(depleted) - 1
+        log_weights, seen = running[:, last], seen + last + 1
+        if depleted.any() or seen == len(values):
+            log_evidence += float(logsumexp(log_weights) - np.log(count))
+            particles = particles.take(systematic_choices(weights[:, last], count, rng))
+            so_far = Rows(rows.values, (np.arange(padded(seen)) < seen).astype(float), rows.novelty)
+            particles = target.gibbs(particles, rng, draws=1, thin=SWEEPS, rows=so_far)[0]
+            log_weights = np.zeros(count)
+    return log_evidence, particles

@@ -1,0 +1,177 @@
+"""Decide how much effort each model's evidence gets: screen all, then refine the contenders."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bmaclust.mixture.collection import Fits
+from bmaclust.mixture.floors import MIN_VARIANCE, covariance_floor
+from bmaclust.mixture.prior import Prior, resolve_prior
+from bmaclust.mixture.structures import Model
+from bmaclust.posterior.points import point_bytes
+from bmaclust.posterior.target import centre_data
+from bmaclust.support.limits import require_memory
+from bmaclust.support.workers import Workers
+from bmaclust.weighting import bridge, laplace, smc, wbic
+from bmaclust.weighting.estimate import Attempt, Estimate, Job, Setting
+from bmaclust.weighting.launching import distinct_optima
+
+TARGET_MCSE = 0.05
+
+# A model is screened out when even its ceiling is this far behind: under 1/20,000 of the weight.
+SCREEN_GAP = 10.0
+
+# Further behind than this a model has under 1% of the weight, and any reliable estimate will do.
+MINOR_GAP = 5.0
+
+# The last level is slow, so it is kept for estimates with this multiple of the wanted error.
+LAST_LEVEL_SLACK = 2.0
+
+# Posterior draws spread around a fit, so the floor that they must clear is lower than EM's.
+DRAW_FLOOR_SHARE = 0.1
+
+# Samples larger than this are not kept for reuse, which bounds a grid's store at about 250 MB.
+MOST_SAMPLE_BYTES = 2e6
+
+
+class Estimator(NamedTuple):
+    """A function that makes an attempt at a level, how many levels it has, and the first to trust.
+
+    The error wanted of it is `error_factor` times the caller's.
+    """
+
+    attempt: Callable[[Setting, Job], Attempt]
+    levels: int
+    first_trusted: int = 0
+    error_factor: float = 1.0
+
+
+ESTIMATORS = {
+    "laplace": Estimator(laplace.laplace_level, 1),
+    "bridge": Estimator(bridge.bridge_level, len(bridge.EFFORTS), first_trusted=1),
+    "smc": Estimator(smc.smc_level, len(smc.PARTICLES)),
+    "wbic": Estimator(wbic.wbic_level, len(wbic.SWEEPS_PER_BATCH), error_factor=20.0),
+}
+
+
+class Focus(NamedTuple):
+    """What the evidence is for, which decides whom screening must keep.
+
+    A model contends if it comes near the best of all, or of any of `groups` that it is in, once
+    `offsets` (log prior probabilities) are added. `width` is the log of Occam's c.
+    """
+
+    offsets: Mapping[Model, float] = {}
+    groups: Sequence[Sequence[Model]] = ()
+    width: float = float(np.log(20))
+
+    def gaps(self, estimates: Mapping[Model, Estimate]) -> dict[Model, float]:
+        """How far each ceiling is behind the best reliable estimate that it competes with.
+
+        A window wider than the default counts as that much nearer.
+        """
+        gaps = dict.fromkeys(estimates, np.inf)
+        widening = max(self.width - Focus().width, 0) if np.isfinite(self.width) else 0
+        for group in (list(estimates), *self.groups):
+            members = {m: self.offsets.get(m, 0.0) for m in group if m in estimates}
+            reliable = [estimates[m].value + o for m, o in members.items() if not estimates[m].doubt]
+            mark = max(reliable, default=-np.inf) - widening
+            for model, offset in members.items():
+                if (ceiling := estimates[model].ceiling + offset) > -np.inf:
+                    gaps[model] = min(gaps[model], mark - ceiling)
+        return gaps
+
+
+def make_setting(fits: Fits, prior: Prior, seed: int) -> Setting:
+    """What the tasks share."""
+    data, min_variance = fits._data, fits._settings.get("min_variance", MIN_VARIANCE)
+    floor = DRAW_FLOOR_SHARE * covariance_floor(data.working, min_variance)
+    return Setting(centre_data(data.working), resolve_prior(prior, data), floor, seed)
+
+
+def _run_job(setting: Setting, task: tuple[str, Job]) -> Attempt:
+    attempt = ESTIMATORS[task[0]].attempt(setting, task[1])
+    if attempt.sample is not None and sum(a.nbytes for a in attempt.sample) > MOST_SAMPLE_BYTES:
+        return attempt._replace(sample=None)
+    return attempt
+
+
+class Survey:
+    """The attempts made on one grid under one prior and seed.
+
+    They are remembered on the fits. An attempt depends only on its model, method and level, so
+    reuse saves time and never changes an answer.
+    """
+
+    def __init__(self, fits: Fits, prior: Prior, seed: int, workers: Workers) -> None:
+        self._fits, self._workers = fits, workers
+        if fits._memory.get("survey", (None,))[0] != (prior, seed):
+            fits._memory["survey"] = (prior, seed), {}
+        self._attempts: dict[tuple[str, Model, int], Attempt] = fits._memory["survey"][1]
+
+    def job(self, method: str, model: Model, level: int) -> Job:
+        """The job for an attempt whose earlier levels have been made."""
+        resume = self._attempts[method, model, level - 1].resume if level else None
+        return Job(model, distinct_optima(self._fits, model), level, resume)
+
+    def attempt(self, method: str, levels: Mapping[Model, int], stage: str) -> dict[Model, Attempt]:
+        """Make or recall an attempt for each model at its level."""
+        p = self._fits._data.n_columns
+        keys = [(method, model, level) for model, level in levels.items()]
+        new = [key for key in keys if key not in self._attempts]
+        new.sort(key=lambda key: (-key[2], -key[1].count_parameters(p)))
+        if new:
+            largest = max((key[1] for key in new), key=lambda model: point_bytes(model, p))
+            n_bytes = 40 * bridge.LEAST_DRAWS * point_bytes(largest, p)
+            require_memory(n_bytes, f"Sampling {largest}", "Choose smaller models with models=.")
+        results = self._workers.map(_run_job, [(method, self.job(*key)) for key in new], stage)
+        self._attempts.update(zip(new, results, strict=True))
+        return {key[1]: self._attempts[key] for key in keys}
+
+    def refine(
+        self, method: str, models: Sequence[Model], error: float, focus: Focus | None
+    ) -> tuple[dict[Model, Estimate], list[Model]]:
+        """Raise each model's level while it needs it. Without a `focus`, every model contends.
+
+        Returns the estimates, and the models that were screened out on the way.
+        """
+        estimator = ESTIMATORS[method]
+        levels, estimates, pending = dict.fromkeys(models, -1), {}, list(models)
+        gaps = dict.fromkeys(models, 0.0)
+        while pending:
+            # The lowest levels go first, since they may show that a higher one is not needed.
+            lowest = min(levels[model] for model in pending)
+            raised = {model: lowest + 1 for model in pending if levels[model] == lowest}
+            levels |= raised
+            stage = f"Evidence by {method}, pass {lowest + 2}"
+            for model, attempt in self.attempt(method, raised, stage).items():
+                note = attempt.estimate.note or estimates.get(model, attempt.estimate).note
+                estimates[model] = attempt.estimate._replace(note=note)
+            gaps = gaps if focus is None else focus.gaps(estimates)
+            pending = [
+                model
+                for model in models
+                if _needs_more(estimator, estimates[model], levels[model], gaps[model], error)
+            ]
+        screened = [
+            model
+            for model, estimate in estimates.items()
+            if gaps[model] > SCREEN_GAP
+            and not estimate.final
+            and (levels[model] < estimator.first_trusted or estimate.doubt)
+        ]
+        return estimates, screened
+
+
+def _needs_more(estimator: Estimator, estimate: Estimate, level: int, gap: float, error: float) -> bool:
+    last = estimator.levels - 1
+    if estimate.final or level == last or gap > SCREEN_GAP:
+        return False
+    if level < estimator.first_trusted:
+        return True
+    if gap > MINOR_GAP:
+        return bool(estimate.doubt) and level + 1 < last
+    error *= estimator.error_factor * (LAST_LEVEL_SLACK if level + 1 == last else 1)
+    unexplored = estimate.multimodal and level == estimator.first_trusted
+    return bool(estimate.doubt) or estimate.mcse > error or unexplored

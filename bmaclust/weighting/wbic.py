@@ -1,0 +1,31 @@
+"""Watanabe's WBIC (2013): the mean log-likelihood under prior × likelihood^(1/log n)."""
+
+import numpy as np
+
+from bmaclust.weighting.estimate import ERRORS_TO_CEILING, Attempt, Estimate, Job, Setting
+from bmaclust.weighting.launching import launch
+from bmaclust.weighting.spans import BATCHES, sum_variance
+
+STREAM = 4
+
+CHAINS = 8
+SWEEPS_PER_BATCH = (100, 500, 2000)
+
+# The approximation's own error is several units, so a larger Monte Carlo error is tolerated.
+MOST_ERROR = 1.5
+
+NOTE = "An asymptotic approximation to the log evidence; mcse does not include its bias."
+
+
+def wbic_level(setting: Setting, job: Job) -> Attempt:
+    """Tempered chains, with the length of the job's level."""
+    target, rng = job.begin(setting, STREAM)
+    starts = launch(target, job.optima[:1] * CHAINS, CHAINS, rng)
+    power, length = 1 / np.log(target.n_rows), SWEEPS_PER_BATCH[job.level]
+    means = np.array(
+        [target.tempered(starts.take([k]), power, rng, BATCHES, length) for k in range(CHAINS)]
+    )
+    value = float(means.mean())
+    error = float(np.sqrt(sum_variance((means - value) / means.size)))
+    doubt = "" if error <= MOST_ERROR else f"The tempered chains leave an error of {error:.1f}."
+    return Attempt(Estimate(value, error, value + ERRORS_TO_CEILING * error, doubt, NOTE))
