@@ -3,7 +3,6 @@
 Start with `cluster`, or take it in steps: `fit`, `evidence`, `average`.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from bmaclust.api.alternatives import coclustering, consensus, merge_components
@@ -14,14 +13,76 @@ from bmaclust.api.foreign import average_memberships
 from bmaclust.api.sampling import build_model, sample, to_point
 from bmaclust.api.weighing import evidence
 from bmaclust.data.examples import scenario_3
+from bmaclust.data.files.reading import read_table
 from bmaclust.mixture.collection import Fits
 from bmaclust.mixture.fitted import Fit
 from bmaclust.mixture.prior import Prior
 from bmaclust.mixture.structures import STRUCTURES
 from bmaclust.report.comparison import Comparison
+from bmaclust.report.plots.memberships import plot_coclustering, plot_memberships, plot_merging
+from bmaclust.report.plots.models import plot_bic, plot_evidence, plot_n_components, plot_weights
+from bmaclust.report.plots.scatter import plot_clusters, plot_pairs
 from bmaclust.report.prediction import predict
 from bmaclust.report.storage import load, save
 from bmaclust.report.summary import Summary, summary
 from bmaclust.support.alerts import BMAWarning
 from bmaclust.support.version import __version__
 from bmaclust.weighting.evidence import Evidence
+
+if TYPE_CHECKING:
+    from bmaclust.api.estimator import BMAClustering
+
+__all__ = [
+    "STRUCTURES",
+    "BMAClustering",
+    "BMAWarning",
+    "Comparison",
+    "Evidence",
+    "Fit",
+    "Fits",
+    "Prior",
+    "Summary",
+    "__version__",
+    "average",
+    "average_memberships",
+    "build_model",
+    "cluster",
+    "coclustering",
+    "compare_priors",
+    "compare_weights",
+    "consensus",
+    "evidence",
+    "fit",
+    "from_parameters",
+    "load",
+    "merge_components",
+    "plot_bic",
+    "plot_clusters",
+    "plot_coclustering",
+    "plot_evidence",
+    "plot_memberships",
+    "plot_merging",
+    "plot_n_components",
+    "plot_pairs",
+    "plot_weights",
+    "predict",
+    "read_table",
+    "sample",
+    "save",
+    "scenario_3",
+    "summary",
+    "to_point",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Load the estimator on first use, because importing scikit-learn takes seconds."""
+    if name == "BMAClustering":
+        from bmaclust.api.estimator import BMAClustering
+
+        return BMAClustering
+    raise AttributeError(f"module 'bmaclust' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -96,7 +96,9 @@ def consensus(
         raise ValueError(f"n_clusters={wanted} is more than the {labels.shape[1]} rows. Use fewer.")
     result = find_consensus(labels[shares > 0], shares[shares > 0], method, wanted, seed)
     if method != "dahl" and result.max() + 1 < wanted:
-        warn(f"The {method} consensus has {result.max() + 1} clusters, not {wanted}: some won no row.")
+        warn(
+            f"The {method} consensus has {result.max() + 1} clusters, not {wanted}: some won no row."
+        )
     return result
 
 
@@ -133,7 +135,10 @@ def coclustering(
         raise ValueError("A result has its weights already. Pass the fits to choose others.")
     else:
         models = read_result(source, "average").groups["models"]
-        index, memberships = read_index(models, "obs")[chosen], models["membership"].values[:, chosen]
+        index, memberships = (
+            read_index(models, "obs")[chosen],
+            models["membership"].values[:, chosen],
+        )
         shares = models["weight"].sel(model=models["used_model"]).values
     matrix = coclustering_matrix(memberships, shares, len(index))
     return pd.DataFrame(matrix, index, index, copy=False)
@@ -179,7 +184,9 @@ def merge_components(
     if n_clusters is not None and check_count("n_clusters", n_clusters) > G:
         raise ValueError(f"n_clusters={n_clusters} is more than the {G} components. Use fewer.")
     if method == "ari":
-        table = contingency(memberships.argmax(axis=1), codes := read_labels(labels, n), (G, codes.max() + 1))
+        table = contingency(
+            memberships.argmax(axis=1), codes := read_labels(labels, n), (G, codes.max() + 1)
+        )
         groups, index, exact = merge_by_ari(table, n_clusters or min(table.shape))
         name = "ARI" if exact else "ARI, with a search that is not exact"
         return wrap(merge_clusters(result, pd.factorize(groups)[0], name, np.array([index])))
@@ -187,7 +194,9 @@ def merge_components(
     if n_clusters is not None:
         steps = G - n_clusters
     elif method == "misclassification":
-        steps = int(np.append(hierarchy.criteria <= check_positive("cutoff", cutoff), True).argmax())
+        steps = int(
+            np.append(hierarchy.criteria <= check_positive("cutoff", cutoff), True).argmax()
+        )
     else:
         drops = ", ".join(f"{drop:.1f}" for drop in hierarchy.criteria)
         raise ValueError(

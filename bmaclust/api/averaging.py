@@ -58,7 +58,9 @@ class Recipe(NamedTuple):
                 'A parameter average is one mixture, and has no posterior. Use method="memberships" '
                 "with draws."
             )
-        return self._replace(reference=check_reference(self.reference), occam=check_occam(self.occam))
+        return self._replace(
+            reference=check_reference(self.reference), occam=check_occam(self.occam)
+        )
 
 
 def average(
@@ -217,11 +219,15 @@ def average_result(fits: Fits, weights: Any, recipe: Recipe, sampling: Sampling)
     def clustering_of(parameters: Parameters) -> Clustering:
         return Clustering(evaluate(data.working, parameters)[0], *parameters[:2])
 
-    mean = average_clusterings(lambda k: clustering_of(mixtures[models[k]]), selection, recipe.match)
+    mean = average_clusterings(
+        lambda k: clustering_of(mixtures[models[k]]), selection, recipe.match
+    )
     members = [mixtures[model] for model in used]
     maps = [alignment.clusters for alignment in mean.alignments]
     predictor, draws = gather(shares, members, maps), None
-    stacked = predictor.parameters.to_user(data.scale)._replace(weights=predictor.parameters.weights.copy())
+    stacked = predictor.parameters.to_user(data.scale)._replace(
+        weights=predictor.parameters.weights.copy()
+    )
     if by_parameters:
         blend = average_parameters(members, mean.alignments, shares)
         predictor = gather(np.ones(1), [blend], [np.arange(len(blend.weights))])

@@ -51,7 +51,10 @@ def compare_weights(
             check_choice("methods", weights, WEIGHTS)
     seed = check_seed(random_seed)
     runs = {
-        name: (weights, Sampling(choose_prior(fits, prior, weights), seed, n_jobs, executor, progressbar))
+        name: (
+            weights,
+            Sampling(choose_prior(fits, prior, weights), seed, n_jobs, executor, progressbar),
+        )
         for name, weights in methods.items()
     }
     return _compare(fits, runs, options, "weighting method")

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from bmaclust.data.dataset import Dataset, prepare
+from bmaclust.data.labels import check_same_index, read_init
 from bmaclust.mixture.cautions import warn_about_outcomes, warn_if_collinear
 from bmaclust.mixture.collection import Fits
 from bmaclust.mixture.floors import MIN_VARIANCE
 from bmaclust.mixture.grid import N_STARTS, TOLERANCE, Options, fit_grid
 from bmaclust.mixture.prior import Prior, check_prior, resolve_prior
-from bmaclust.data.labels import check_same_index, read_init
 from bmaclust.mixture.structures import STRUCTURES, Model, model_grid
 from bmaclust.mixture.supplied import score_supplied
 from bmaclust.support.alerts import listing

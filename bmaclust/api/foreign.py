@@ -51,11 +51,15 @@ def average_memberships(
     recipe = Recipe(reference=reference, occam=occam, match=match).checked()
     if not isinstance(memberships, Mapping):
         memberships = {f"model {k}": matrix for k, matrix in enumerate(memberships)}
-    if isinstance(weights, Mapping) or (isinstance(weights, pd.Series) and weights.index.isin(list(memberships)).any()):
+    if isinstance(weights, Mapping) or (
+        isinstance(weights, pd.Series) and weights.index.isin(list(memberships)).any()
+    ):
         if set(weights.keys()) != set(memberships):
             raise ValueError(f"weights must name exactly the models {list(memberships)}.")
         weights = [weights[name] for name in memberships]
-    matrices = [read_memberships(z, f"The memberships of {name}") for name, z in memberships.items()]
+    matrices = [
+        read_memberships(z, f"The memberships of {name}") for name, z in memberships.items()
+    ]
     check_same_index([X, *memberships.values()], "data and memberships")
     lengths = {len(matrix) for matrix in matrices}
     if X is not None:

@@ -151,7 +151,11 @@ def sample(
             parts = workers.map(_run_chain, [(plan, k) for k in range(plan.chains)], "Sampling")
             raw = Draws(join_points(parts), plan.chains, {})
         (finished,) = workers.map(_finish, [(raw, log_likelihood)], "Relabelling")
-    settings = {"sampler": sampler, "structure": model.structure, "n_components": model.n_components}
+    settings = {
+        "sampler": sampler,
+        "structure": model.structure,
+        "n_components": model.n_components,
+    }
     settings |= {"tune": plan.tune, "random_seed": plan.seed, "standardize": data.standardized}
     attrs = describe("posterior", settings, prior)
     return wrap(posterior_result(*finished, data, signature_of(model, resolved), attrs))

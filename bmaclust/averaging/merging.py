@@ -71,7 +71,9 @@ def _improve(table: Floats, groups: Integers, n_groups: int) -> Integers:
         shared = table @ merged.T
         leaving = shared[components, groups] - np.square(table).sum(axis=1)
         both = count_pairs(merged).sum() + shared - leaving[:, None]
-        left = count_pairs(totals).sum() + sizes[:, None] * (totals - (totals[groups] - sizes)[:, None])
+        left = count_pairs(totals).sum() + sizes[:, None] * (
+            totals - (totals[groups] - sizes)[:, None]
+        )
         indices = index_from_pairs(both, left, right, total)
         indices[components, groups] = -np.inf
         indices[np.bincount(groups)[groups] == 1] = -np.inf

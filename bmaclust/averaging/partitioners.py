@@ -68,5 +68,7 @@ def partition_hypergraph(
     context.logging = False
     edges = [np.flatnonzero(column).tolist() for column in incidence.T]
     weights = np.ceil(edge_weights * WEIGHT_STEPS / edge_weights.max()).astype(int).tolist()
-    graph = library.create_hypergraph(context, len(sizes), len(edges), edges, sizes.tolist(), weights)
+    graph = library.create_hypergraph(
+        context, len(sizes), len(edges), edges, sizes.tolist(), weights
+    )
     return np.array(graph.partition(context).get_partition(), dtype=np.int64)

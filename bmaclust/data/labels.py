@@ -68,7 +68,11 @@ def check_same_index(items: list[Any], name: str) -> None:
     """Refuse pandas objects that hold the same rows in different orders: rows pair by position."""
     indexes = [item.index for item in items if isinstance(item, pd.Series | pd.DataFrame)]
     for index in indexes[1:]:
-        if len(index) == len(indexes[0]) and not index.equals(indexes[0]) and index.isin(indexes[0]).all():
+        if (
+            len(index) == len(indexes[0])
+            and not index.equals(indexes[0])
+            and index.isin(indexes[0]).all()
+        ):
             raise ValueError(
                 f"The {name} have the same index in different orders. Align them with .loc, or "
                 "pass .to_numpy() to pair the rows by position."
@@ -83,7 +87,12 @@ def read_init(init: Any, n_rows: int, kept: Integers) -> list[Floats]:
     """
     if isinstance(init, Mapping):
         init = list(init.values())
-    elif not isinstance(init, list | tuple) or len(init) in (n_rows, len(kept)) or not init or np.ndim(init[0]) == 0:
+    elif (
+        not isinstance(init, list | tuple)
+        or len(init) in (n_rows, len(kept))
+        or not init
+        or np.ndim(init[0]) == 0
+    ):
         init = [init]
     starts = []
     for array in map(np.asarray, init):

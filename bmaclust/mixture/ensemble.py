@@ -56,7 +56,9 @@ def pad_clusters(clusters: Sequence[Integers]) -> Integers:
     return stacked
 
 
-def gather(shares: Floats, mixtures: Sequence[Parameters], clusters: Sequence[Integers]) -> Ensemble:
+def gather(
+    shares: Floats, mixtures: Sequence[Parameters], clusters: Sequence[Integers]
+) -> Ensemble:
     """Stack mixtures with different numbers of components."""
     padded = pad_clusters(clusters)
     stacked = []

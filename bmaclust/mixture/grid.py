@@ -76,7 +76,9 @@ def fit_grid(
     data: Dataset, models: Sequence[Model], options: Options, init: Sequence[Floats] = ()
 ) -> list[Outcome]:
     """An outcome for each model. `init` holds the caller's memberships."""
-    _check_size(data, [m for m in models if not _why_skipped(m, data, data.n_rows, options)], options)
+    _check_size(
+        data, [m for m in models if not _why_skipped(m, data, data.n_rows, options)], options
+    )
     with single_threaded_blas():
         canonical = canonicalize(data.working)
         n_distinct = round(canonical.novelty.sum())
@@ -94,7 +96,9 @@ def fit_grid(
             blur = floors.rounding_variance(canonical.values, options.min_variance)
             lower = floors.base_floors(canonical.values, options.min_variance, ties=False)
             arena = arena._replace(objective=arena.objective._replace(floors=lower, blur=blur))
-            for outcome in _conclude(_search(arena, collapsed, starts, options), canonical, options):
+            for outcome in _conclude(
+                _search(arena, collapsed, starts, options), canonical, options
+            ):
                 if outcome.parameters is not None:
                     reason = f"{BLURRED} {outcome.reason}".strip()
                     outcomes[outcome.model] = outcome._replace(reason=reason)

@@ -137,7 +137,9 @@ def polish(arena: Arena, task: Task) -> Standings:
     """Converge each model on all rows, unless it is not on course for the task's target."""
     G, p = task.models[0].n_components, len(arena.rows.values)
     track = Track(arena.rows, arena.objective, G)
-    plan = Plan(0, 1, task.number or MOST_ITERATIONS, arena.tolerance, task.target, SEARCH_TOLERANCE)
+    plan = Plan(
+        0, 1, task.number or MOST_ITERATIONS, arena.tolerance, task.target, SEARCH_TOLERANCE
+    )
     standings = {}
     for model in task.models:
         standing = track.resume(model, task.standings[model], plan)

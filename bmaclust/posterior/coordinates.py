@@ -52,7 +52,7 @@ def cayley(matrices: Floats) -> Floats:
 
 
 def log_orthogonal_volume(p: int) -> float:
-    """log Vol O(p) = log(2^p π^(p²/2) / Γ_p(p/2))."""
+    """Log Vol O(p) = log(2^p π^(p²/2) / Γ_p(p/2))."""
     return float(p * np.log(2) + p * p / 2 * np.log(np.pi) - multigammaln(p / 2, p))
 
 

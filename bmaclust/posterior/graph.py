@@ -13,29 +13,10 @@ from bmaclust.support.arrays import Floats
 
 Tensor: TypeAlias = Any
 
-# exp(M) is a Taylor polynomial of degree 8 in M/2^7, squared 7 times. For eigenvalues up to 16
-# in size, which is a ratio of e^64 between variances, the relative error is below 1e-11.
-HALVINGS = 7
-
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
     """Multiply stacks of small matrices in a way that every backend compiles without BLAS."""
     return (left[..., :, :, None] * right[..., None, :, :]).sum(axis=-2)
-
-
-def exponential(matrices: Tensor, p: int) -> Tensor:
-    """The matrix exponential. An eigendecomposition would have no gradient at a sphere."""
-    first = matrices / 2**HALVINGS
-    second = _product(first, first)
-    third = _product(second, first)
-    series = [1 / math.factorial(k) for k in range(9)]
-    result = series[6] * np.eye(p) + series[7] * first + series[8] * second
-    for k in (3, 0):
-        low = series[k] * np.eye(p) + series[k + 1] * first + series[k + 2] * second
-        result = low + _product(third, result)
-    for _ in range(HALVINGS):
-        result = _product(result, result)
-    return result
 
 
 def _scatter_entries(entries: Tensor, p: int, sign: float) -> Tensor:
@@ -58,7 +39,7 @@ def zero_sum(packed: Tensor, p: int) -> Tensor:
 
 
 def turn(whiteners: Tensor, frames: Floats, packed: Tensor | None = None) -> Tensor:
-    """whiteners · Dᵀ, where D is `frames` times the Cayley rotation with these coordinates."""
+    """Whiteners · Dᵀ, where D is `frames` times the Cayley rotation with these coordinates."""
     p = frames.shape[-1]
     if packed is not None:
         transposed = 2 * pt.linalg.inv(np.eye(p) - _scatter_entries(packed, p, -1.0)) - np.eye(p)
@@ -86,8 +67,11 @@ class UniformRotation:
     def logp(self, value: Tensor, origin: Tensor) -> Tensor:
         """The normalised density on SO(p), which is half of O(p)."""
         p = self.p
-        determinant = pt.linalg.det(np.eye(p) + _scatter_entries(value, p, -1.0))
-        return math.log(2) + coordinates.log_haar_constant(p) - (p - 1) * pt.log(determinant)
+        skew = _scatter_entries(value, p, -1.0)
+        # det(I + K)² = det(I − K²). PyTensor 2 cannot take log(det(·)) of a stack of matrices.
+        root = pt.linalg.cholesky(np.eye(p) - _product(skew, skew))
+        log_determinant = pt.log((root * np.eye(p)).sum(axis=-1)).sum(axis=-1)
+        return math.log(2) + coordinates.log_haar_constant(p) - (p - 1) * log_determinant
 
     def random(self, origin: Floats, rng: Any = None, size: Any = None) -> Floats:
         """Draws."""
@@ -114,7 +98,7 @@ class GaussianMixture:
     def logp(
         self, value: Tensor, weights: Tensor, means: Tensor, whiteners: Tensor, volumes: Tensor
     ) -> Tensor:
-        """log Σ_g π_g N(x | μ_g, Σ_g) for each row."""
+        """Log Σ_g π_g N(x | μ_g, Σ_g) for each row."""
         gaps = value[..., None, None, :] - means[..., None, :]
         squares = pt.square((whiteners * gaps).sum(axis=-1)).sum(axis=-1)
         terms = pt.log(weights) - 0.5 * (self.p * pt.log(2 * np.pi * volumes) + squares)

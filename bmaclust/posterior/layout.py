@@ -15,9 +15,11 @@ EEV VEV             symmetric, shared       I for the first, and uniform for the
 In the last row the eigenvectors of S are the first component's orientation, and are uniform.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from bmaclust.mixture.parameters import Parameters, factorize
+from bmaclust.mixture.parameters import Factors, Parameters, factorize
 from bmaclust.mixture.prior import Hyperparameters
 from bmaclust.mixture.structures import Model, count_copies
 from bmaclust.posterior import coordinates
@@ -64,6 +66,24 @@ def free_values(model: Model, fit: Parameters, frames: Floats | None = None) -> 
     elif copies:
         values["log_shape"] = log_shapes[:copies] @ coordinates.contrasts(p).T
     return {name: np.array(value) for name, value in values.items()}
+
+
+def mixtures_at(model: Model, values: Mapping[str, Floats], frames: Floats) -> Parameters:
+    """Undo `free_values`, for values with any leading axes. It is the model's graph in NumPy."""
+    means, p = values["working_means"], frames.shape[-1]
+    axes, log_shapes = np.eye(p), np.zeros(p)
+    if model.letters.has_spectral_shape:
+        log_shapes, axes = np.linalg.eigh(coordinates.unpack_symmetric(values["log_shape"], p))
+    elif "log_shape" in values:
+        log_shapes = values["log_shape"] @ coordinates.contrasts(p)
+    if "rotation" in values:
+        packed = values["rotation"]
+        if model.letters.orientation == "V":
+            packed = np.concatenate([np.zeros_like(packed[..., :1, :]), packed], axis=-2)
+        axes = coordinates.cayley(coordinates.unpack_skew(packed, p)) @ axes
+    volumes = np.broadcast_to(values["volumes"], means.shape[:-1])
+    weights = values.get("weights", np.ones_like(volumes))
+    return Parameters(weights, means, Factors(volumes, log_shapes, frames @ axes).covariances())
 
 
 def signature_of(model: Model, prior: Hyperparameters) -> Floats:

@@ -11,6 +11,7 @@ from bmaclust.data.dataset import Dataset
 from bmaclust.mixture.prior import Hyperparameters
 from bmaclust.mixture.structures import Model, count_copies
 from bmaclust.posterior import graph
+from bmaclust.posterior.exponential import Exponential
 from bmaclust.posterior.graph import Tensor
 from bmaclust.posterior.layout import count_rotations, signature_of
 from bmaclust.support.arrays import Floats
@@ -48,7 +49,9 @@ def define_model(
         whiteners = _whiten_shapes(built, model, prior)
         whiteners = _orient(built, model, whiteners, np.eye(p)[None] if frames is None else frames)
         whiteners = whiteners / pt.sqrt(volumes)[:, None, None]
-        pm.Deterministic("means", means * scale.spread + scale.center, dims=("component", "feature"))
+        pm.Deterministic(
+            "means", means * scale.spread + scale.center, dims=("component", "feature")
+        )
         pm.Deterministic(
             "covariances",
             graph.covariances_of(whiteners) * np.outer(scale.spread, scale.spread),
@@ -92,7 +95,7 @@ def _whiten_shapes(built: pm.Model, model: Model, prior: Hyperparameters) -> Ten
         dims=("shape", "shape_coordinate"),
     )
     if letters.has_spectral_shape:
-        return graph.exponential(graph.symmetric_matrices(-0.5 * packed, p), p)
+        return Exponential()(graph.symmetric_matrices(-0.5 * packed, p))
     return pt.exp(graph.zero_sum(-0.5 * packed, p))[..., None] * np.eye(p)
 
 

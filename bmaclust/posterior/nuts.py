@@ -7,15 +7,14 @@ from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.mixture.parameters import Parameters
 from bmaclust.mixture.prior import Hyperparameters
 from bmaclust.mixture.structures import Model
 from bmaclust.posterior.draws import Draws
-from bmaclust.posterior.layout import frames_at, free_values
-from bmaclust.posterior.traces import read_trace
+from bmaclust.posterior.layout import frames_at, free_values, mixtures_at
+from bmaclust.posterior.traces import as_draws
 
 # Above PyMC's 0.8, because the spread of a mean varies with its component's covariance.
 TARGET_ACCEPTANCE = 0.9
@@ -43,14 +42,17 @@ def run_nuts(
     sampler = _with_nutpie if find_spec("nutpie") else _with_pymc
     seed = int(np.random.default_rng([plan.seed, *model.seed_words()]).integers(2**31))
     trace = sampler(built, start, plan._replace(seed=seed, cores=min(plan.cores, plan.chains)))
-    groups = {name: xr.Dataset(trace[name].data_vars) for name in ("posterior", "sample_stats")}
-    return read_trace(groups, data, model)
+    values = {name: trace["posterior"][name].values for name in start}
+    return as_draws(mixtures_at(model, values, frames), trace["sample_stats"], data, model)
 
 
 def _with_nutpie(built: Any, start: dict[str, Any], plan: NutsPlan) -> Any:
     import nutpie
 
-    compiled = nutpie.compile_pymc_model(built, initial_points=start, jitter_rvs=set())
+    # Asking for the free variables alone spares compiling the covariances a second time.
+    compiled = nutpie.compile_pymc_model(
+        built, initial_points=start, jitter_rvs=set(), var_names=list(start)
+    )
     trace = nutpie.sample(
         compiled,
         draws=plan.draws,
@@ -86,6 +88,7 @@ def _with_pymc(built: Any, start: dict[str, Any], plan: NutsPlan) -> Any:
             cores=plan.cores,
             random_seed=plan.seed,
             initvals=start,
+            var_names=list(start),
             init="adapt_diag",
             nuts_sampler="pymc",
             target_accept=TARGET_ACCEPTANCE,

@@ -10,7 +10,9 @@ from bmaclust.posterior.points import Points
 TINY = 1e-300
 
 
-def draw_prior(model: Model, prior: Hyperparameters, count: int, rng: np.random.Generator) -> Points:
+def draw_prior(
+    model: Model, prior: Hyperparameters, count: int, rng: np.random.Generator
+) -> Points:
     """`count` independent points."""
     G, p, letters = model.n_components, len(prior.mean), model.letters
     n_volumes, n_shapes, n_orientations = (count_copies(letter, G) for letter in letters)

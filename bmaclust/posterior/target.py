@@ -78,7 +78,7 @@ class Target:
         return np.where(np.isfinite(totals), totals, -np.inf)
 
     def pointwise(self, points: Points, rows: Rows | None = None) -> Floats:
-        """log f(x_i) for each point and each of `rows`, by default all: shape (N, n)."""
+        """Log f(x_i) for each point and each of `rows`, by default all: shape (N, n)."""
         bench = self._on(rows)
         terms = np.zeros((points.size, len(bench.rows.weights)))
         score_points(bench, _contiguous(points), np.zeros(points.size), terms)

@@ -1,6 +1,7 @@
 """Read the draws in a trace of the PyMC model."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,7 +18,7 @@ from bmaclust.posterior.points import as_points
 CONSTRAINT_TOLERANCE = 1e-5
 
 # Samplers differ in their names for the same statistic. These are ArviZ's.
-RENAMED = {"logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}
+RENAMED = {"depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}
 STATISTICS = ("diverging", "energy", "tree_depth", "n_steps", "step_size", "acceptance_rate")
 
 
@@ -38,13 +39,18 @@ def read_trace(groups: Mapping[str, xr.Dataset], data: Dataset, model: Model) ->
             f"The drawn covariances do not have structure {model.structure} on the scale of the "
             "fits. Use the same structure and the same standardize in bc.build_model and bc.fit."
         )
+    return as_draws(parameters, groups.get("sample_stats", xr.Dataset()), data, model)
+
+
+def as_draws(parameters: Parameters, sample_stats: Any, data: Dataset, model: Model) -> Draws:
+    """Mixtures (chain, draw, ...) on the working scale, with the statistics that samplers share."""
     statistics = {
         RENAMED.get(str(name), str(name)): array.values
-        for name, array in groups.get("sample_stats", xr.Dataset()).items()
+        for name, array in sample_stats.data_vars.items()
     }
     kept = {name: statistics[name] for name in STATISTICS if name in statistics}
     points = as_points(model, parameters, data.working.mean(axis=0))
-    return Draws(points, posterior.sizes["chain"], kept)
+    return Draws(points, len(parameters.weights), kept)
 
 
 def check_origin(

@@ -65,14 +65,14 @@ def _warn_about(selection: Selection, facts: pd.DataFrame, attrs: dict[str, Any]
     best, H = int(selection.shares.argmax()), sizes[selection.reference]
     if attrs["reference"] == "fewest" and H == 1 < sizes[selection.in_window].max():
         warn(
-            f"{facts.index[selection.reference]} is in the window, so reference=\"fewest\" merges "
+            f'{facts.index[selection.reference]} is in the window, so reference="fewest" merges '
             'every model into one cluster. Use reference="best", or a number of clusters.'
         )
     if selection.left_out > 0.5:
         heaviest = int(np.where(selection.weights > 0, -1, selection.shares).argmax())
         warn(
             f"The models left out of the average held {selection.left_out:.0%} of the weight; the "
-            f"heaviest, {facts.index[heaviest]}, for the reason \"{selection.why_unused[heaviest]}\". "
+            f'heaviest, {facts.index[heaviest]}, for the reason "{selection.why_unused[heaviest]}". '
             'Compare with reference="fewest" or a wider occam.'
         )
     searched = attrs.get("fit_method") in ("ml", "map") and attrs["weights"] != "supplied"
@@ -100,7 +100,9 @@ def cluster_draws(
             f"{MOST_MEMBERSHIP_BYTES / 1e6:.0f} MB, so posterior.membership holds the {room:,} most "
             "uncertain rows, along tracked_obs. clustering.membership covers every row."
         )
-    kept = Clustering(np.empty((N, min(n, room), H)), np.empty((N, H)), np.empty((N, H, working.shape[1])))
+    kept = Clustering(
+        np.empty((N, min(n, room), H)), np.empty((N, H)), np.empty((N, H, working.shape[1]))
+    )
     total = np.zeros((n, H))
     for t, (parameters, clusters) in enumerate(ensemble.members()):
         pooled = pool(Clustering(evaluate(working, parameters)[0], *parameters[:2]), clusters, H)

@@ -52,7 +52,8 @@ class Comparison(Displayable):
 
     def __init__(self, results: Mapping[str, Result], subject: str) -> None:
         self._results, self._subject = dict(results), subject
-        columns = [_model_columns(name, result) for name, result in results.items()]
+        keys = ["structure", "n_components"]
+        columns = [model_columns(r).set_index(keys).add_suffix(f"_{n}") for n, r in results.items()]
         table = pd.concat(columns, axis=1)
         weight_columns = [f"weight_{name}" for name in results]
         table[weight_columns] = table[weight_columns].fillna(0.0)
@@ -64,7 +65,9 @@ class Comparison(Displayable):
         self.distance = self._pairwise(lambda a, b: (weights[a] - weights[b]).abs().sum() / 2)
         clusterings = {name: result.groups["clustering"] for name, result in results.items()}
         first = next(iter(clusterings.values()))
-        labels = {n: _match(c["label"].values, first["label"].values) for n, c in clusterings.items()}
+        labels = {
+            n: _match(c["label"].values, first["label"].values) for n, c in clusterings.items()
+        }
         self.ari = self._pairwise(lambda a, b: adjusted_rand_index(labels[a], labels[b]))
         frame = pd.DataFrame(labels, read_index(first, "obs"))
         self.changed = frame[np.ptp(frame.to_numpy(), axis=1) > 0]
@@ -134,22 +137,25 @@ def _cell(row: pd.Series, name: str) -> str:
     return with_error(row[f"weight_{name}"], row[f"weight_se_{name}"], decimals=3)
 
 
-def _model_columns(name: str, result: Result) -> pd.DataFrame:
+def model_columns(result: Result) -> pd.DataFrame:
+    """Each model's evidence and weight, with their errors, indexed by its name."""
     models = result.groups["models"]
-    weights, errors = models["grid_weight"].values, models["mcse"].values
+    weights = models["grid_weight"].values
+    errors = models["mcse"].values if "mcse" in models else np.full(len(weights), np.nan)
     spread = np.full(len(weights), np.nan)
     if np.isfinite(errors[counted := weights > 0]).all():
         noise = np.random.default_rng(0).standard_normal((ERROR_DRAWS, counted.sum()))
         spread[counted] = normalize(np.log(weights[counted]) + errors[counted] * noise).std(axis=0)
-    keys = {key: models[key].values for key in ("structure", "n_components")}
-    columns = {
-        "log_evidence": models["log_evidence"].values,
-        "mcse": errors,
+    names = [
+        name for name in ("structure", "n_components", "log_evidence", "mcse") if name in models
+    ]
+    columns = {name: models[name].values for name in names} | {
         "weight": weights,
         "weight_se": spread,
-        "status": models["status"].values,
     }
-    return pd.DataFrame(columns, pd.MultiIndex.from_frame(pd.DataFrame(keys))).add_suffix(f"_{name}")
+    if "status" in models:
+        columns["status"] = models["status"].values
+    return pd.DataFrame(columns, models["model"].values)
 
 
 def _match(labels: Integers, reference: Integers) -> Integers:

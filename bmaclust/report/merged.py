@@ -16,7 +16,8 @@ def merge_clusters(result: Result, groups: Integers, method: str, criteria: Floa
     models = merged["models"]
     weights = models["weight"].sel(model=models["used_model"]).values
     assignments = assignment_variables(
-        merged["clustering"]["membership"].values, disagreement(models["membership"].values, weights)
+        merged["clustering"]["membership"].values,
+        disagreement(models["membership"].values, weights),
     )
     attrs = result.attrs | {"merged_by": method}
     merged["clustering"] = merged["clustering"].assign(assignments).assign_attrs(attrs)

@@ -60,5 +60,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             "bc.load reads what bc.save wrote; bc.read_table reads data."
         ) from error
     groups, attrs = read_result(stored, source=str(file))
-    attrs = {key: item.item() if isinstance(item, np.generic) else item for key, item in attrs.items()}
+    attrs = {
+        key: item.item() if isinstance(item, np.generic) else item for key, item in attrs.items()
+    }
     return wrap(Result({name: group.drop_encoding() for name, group in groups.items()}, attrs))

@@ -99,7 +99,9 @@ class Summary(Displayable):
         if "bic" in models:
             cells["BIC"] = [with_error(bic, np.nan) for bic in models["bic"]]
             if self._attrs["weights"] != "bic" and models["log_evidence"].notna().any():
-                cells["log evidence"] = list(map(with_error, models["log_evidence"], models["mcse"]))
+                cells["log evidence"] = list(
+                    map(with_error, models["log_evidence"], models["mcse"])
+                )
         share = "probability" if models["probability"].notna().any() else "share of grid"
         cells[share] = [f"{value:.3f}" for value in models["grid_weight"]]
         cells["weight used"] = [f"{value:.3f}" for value in models["weight"]]

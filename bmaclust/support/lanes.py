@@ -199,7 +199,9 @@ def exp(builder: Any, lanes: Any) -> Any:
     lanes = _larger(builder, _constant(LEAST_EXPONENT), lanes)
     in_bits = builder.fmul(lanes, _constant(1 / math.log(2)))
     power = builder.fptosi(builder.fsub(in_bits, _constant(0.5)), _INTS)
-    rest = builder.fsub(lanes, builder.fmul(builder.sitofp(power, _DOUBLES), _constant(math.log(2))))
+    rest = builder.fsub(
+        lanes, builder.fmul(builder.sitofp(power, _DOUBLES), _constant(math.log(2)))
+    )
     exponent = builder.add(builder.sext(power, _LONGS), _constant(EXPONENT_BIAS, _LONGS))
     scale = builder.bitcast(builder.shl(exponent, _constant(MANTISSA_BITS, _LONGS)), _DOUBLES)
     return builder.fmul(_horner(builder, EXP_SERIES, rest), scale)

@@ -188,7 +188,9 @@ def _span(
 
     at_posterior = log_likelihoods
     if tested.size:
-        at_posterior = at_posterior + log_ratio(chart.encode(fold_axes(letters, tested, chart.frames)))
+        at_posterior = at_posterior + log_ratio(
+            chart.encode(fold_axes(letters, tested, chart.frames))
+        )
     count = max(tested.size, LEAST_PROPOSALS)
     chunk = max(int(PROPOSAL_CHUNK_BYTES / point_bytes(target.model, target.n_columns)), 1)
     at_proposal = np.full(count, -np.inf)

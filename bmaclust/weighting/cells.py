@@ -40,7 +40,9 @@ class Templates(NamedTuple):
 
 def describe(points: Points, whitener: Floats) -> Floats:
     """Features (N, G, k) of each component; `whitener` (p, p) decorrelates the means."""
-    shapes = pack_symmetric(points.log_matrices()) if points.orientations.size else points.log_shapes
+    shapes = (
+        pack_symmetric(points.log_matrices()) if points.orientations.size else points.log_shapes
+    )
     scalars = np.log(np.stack([points.weights, points.volumes], axis=2))
     return np.concatenate([scalars, points.means @ whitener, shapes], axis=2)
 

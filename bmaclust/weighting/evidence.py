@@ -49,7 +49,9 @@ class Evidence(Displayable):
         self.method, self.prior = method, prior
         values = np.array([estimate.value for estimate in estimates.values()])
         models = list(estimates)
-        self._estimates = {models[k]: estimates[models[k]] for k in np.argsort(-values, kind="stable")}
+        self._estimates = {
+            models[k]: estimates[models[k]] for k in np.argsort(-values, kind="stable")
+        }
         self._statuses, self._data, self._policy = dict(statuses), fits._data, policy
 
     @property
@@ -74,16 +76,31 @@ class Evidence(Displayable):
     def _with_status(self, status: str) -> list[Model]:
         return [model for model in self._estimates if self._statuses[model][0] == status]
 
+    def _is_past_peak(self, model: Model, gaps: Mapping[Model, float]) -> bool:
+        """Whether its structure was already falling, and out of contention, with fewer components."""
+        smaller = sorted(
+            other
+            for other, estimate in self._estimates.items()
+            if other.structure == model.structure and other < model and np.isfinite(estimate.value)
+        )
+        values = [self._estimates[other].value for other in smaller]
+        return bool(values) and values[-1] < max(values) and gaps[smaller[-1]] > MINOR_GAP
+
     def _review(self, policy: str, focus: Focus) -> None:
         """Warn of, or refuse, estimates that are not ok and that might have taken weight."""
         gaps = focus.gaps(self._estimates)
         unreliable = self._with_status("unreliable")
-        # Without a value, nothing says that a model could not have mattered.
-        unknown = [model for model in unreliable if np.isnan(self._estimates[model].value)]
+        unknown = [
+            model
+            for model in unreliable
+            if np.isnan(self._estimates[model].value) and not self._is_past_peak(model, gaps)
+        ]
         close = [model for model in unreliable if gaps[model] < MINOR_GAP]
         for models in filter(None, (close, unknown)):
             causes = " ".join(dict.fromkeys(self._estimates[m].doubt for m in models[:2]))
-            message = f"The {self.method} evidence of {listing(models, most=12)} is unreliable. {causes}"
+            message = (
+                f"The {self.method} evidence of {listing(models, most=12)} is unreliable. {causes}"
+            )
             if policy == "raise":
                 raise RuntimeError(f'{message} Pass unreliable="drop" to go on without.')
             if policy == "keep" and models is close:

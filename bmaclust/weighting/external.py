@@ -45,7 +45,9 @@ def estimate_by_nuts(
             point = launch(target, distinct_optima(fits, model), 1, rng)
             start = point.to_parameters(setting.data.centre)
             start = type(start)(*(array[0] for array in start))
-        estimates |= _bridge({model: run_nuts(fits._data, model, setting.prior, start, plan)}, workers)
+        estimates |= _bridge(
+            {model: run_nuts(fits._data, model, setting.prior, start, plan)}, workers
+        )
     return estimates
 
 

@@ -45,7 +45,9 @@ def laplace_level(setting: Setting, job: Job) -> Attempt:
         return Attempt(Estimate(np.nan, np.nan, -np.inf, doubt, final=True))
     starts = launch(target, job.optima, min(max(len(job.optima), 1), MOST_STARTS), rng)
     with np.errstate(all="ignore"):
-        estimates = [_approximate(target, starts.take([k]), setting.floor) for k in range(starts.size)]
+        estimates = [
+            _approximate(target, starts.take([k]), setting.floor) for k in range(starts.size)
+        ]
     return Attempt(max(estimates, key=lambda estimate: (not estimate.doubt, estimate.ceiling)))
 
 

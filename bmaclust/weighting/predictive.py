@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
+from bmaclust.mixture.kernels.records import lay_out_rows
 from bmaclust.mixture.structures import Model
 from bmaclust.posterior.points import Points
 from bmaclust.posterior.target import Target
@@ -18,7 +19,6 @@ from bmaclust.support.arrays import Floats
 from bmaclust.support.interrupt import check_stop
 from bmaclust.support.limits import require_memory
 from bmaclust.support.workers import Workers
-from bmaclust.mixture.kernels.records import lay_out_rows
 from bmaclust.weighting.bridge import bridge_level
 from bmaclust.weighting.estimate import Job, Setting
 from bmaclust.weighting.scores import Score
@@ -66,7 +66,9 @@ def _leave_one_out(setting: Setting, task: tuple[Job, Points | None, Smoother]) 
         influence += (posterior_weights - np.exp(log_weights)).sum(axis=0)
         n_high += int((shapes > MOST_PARETO_K).sum())
     sums = [part.sum() for part in np.array_split(influence, MCSE_BATCHES)]
-    return LeaveOneOut(np.concatenate(densities), float(np.std(sums, ddof=1) * len(sums) ** 0.5), n_high)
+    return LeaveOneOut(
+        np.concatenate(densities), float(np.std(sums, ddof=1) * len(sums) ** 0.5), n_high
+    )
 
 
 def stacking_weights(densities: Floats) -> Floats:
@@ -111,15 +113,23 @@ def predictive_scores(
     with np.errstate(divide="ignore"):
         values = np.log(stacking_weights(densities)) if method == "stacking" else densities.sum(0)
     for model, value, result in zip(sound, values, results, strict=True):
-        reason = f"Pareto k is above {MOST_PARETO_K} for {result.n_high} rows." * bool(result.n_high)
+        reason = f"Pareto k is above {MOST_PARETO_K} for {result.n_high} rows." * bool(
+            result.n_high
+        )
         error = np.nan if method == "stacking" else result.mcse
-        scores[model] = Score(float(value), error, "high k" if reason else "ok", reason, counts=True)
+        scores[model] = Score(
+            float(value), error, "high k" if reason else "ok", reason, counts=True
+        )
     notable = values - logsumexp(values) > np.log(NOTABLE_WEIGHT)
-    doubted = [f"{m} ({r.n_high})" for m, r, n in zip(sound, results, notable, strict=True) if n and r.n_high]
+    doubted = [
+        f"{m} ({r.n_high})"
+        for m, r, n in zip(sound, results, notable, strict=True)
+        if n and r.n_high
+    ]
     if doubted:
         warn(
             f"Pareto k is above {MOST_PARETO_K} for some rows under {listing(doubted)}, so their "
             f"leave-one-out densities, and the {method} weights, may flatter these models. Small "
-            "components and outliers cause this; compare with weights=\"bridge\"."
+            'components and outliers cause this; compare with weights="bridge".'
         )
     return scores

@@ -47,7 +47,9 @@ def bic_scores(fits: Fits) -> Scores:
     """Log evidence approximated by −BIC/2."""
     shape = fits._data.n_rows, fits._data.n_columns
     by_model = {
-        model: Score(-outcome.bic(*shape) / 2, np.nan, outcome.status, outcome.reason, model in fits)
+        model: Score(
+            -outcome.bic(*shape) / 2, np.nan, outcome.status, outcome.reason, model in fits
+        )
         for model, outcome in fits._outcomes.items()
     }
     return Scores("bic", by_model, fits._prior)
@@ -82,8 +84,14 @@ def log_model_prior(fits: Fits, models: list[Model], model_prior: Any) -> dict[M
             "function of structure and n_components."
         )
     entries = dict(model_prior.items())
-    broad = {key: entries.pop(key) for key in list(entries) if isinstance(key, Integral) or key in STRUCTURES}
-    factors: dict[Any, float] = {key: check_weight(f"model_prior for {key}", value) for key, value in broad.items()}
+    broad = {
+        key: entries.pop(key)
+        for key in list(entries)
+        if isinstance(key, Integral) or key in STRUCTURES
+    }
+    factors: dict[Any, float] = {
+        key: check_weight(f"model_prior for {key}", value) for key, value in broad.items()
+    }
     factors |= _by_model(fits, entries, "model_prior", also=models)
     return {m: sum(_log(factors.get(key, 1.0)) for key in (m, *m)) for m in models}
 

@@ -27,17 +27,17 @@ from bmaclust.weighting.launching import COLLAPSED, has_collapsed
 STREAM = 3
 
 RUNS = 12
-PARTICLES = (500, 2000, 8000)
+PARTICLES = (500, 1500, 5000)
 LEAST_PARTICLES = 50
 
 # Particles are resampled and moved when their effective share falls below this.
 RESAMPLE_BELOW = 0.5
-SWEEPS = 4
+SWEEPS = 3
 
 # Past this spread between runs, their mean is set by rare high runs that a dozen will not show.
 MOST_SPREAD = 0.5
 
-# Past this spread, four times the particles would not bring it within the limit.
+# Past this spread, more particles would not bring it within the limit.
 HOPELESS_SPREAD = 1.2
 
 
@@ -70,7 +70,9 @@ def _run(target: Target, count: int, rng: np.random.Generator) -> tuple[float, P
         terms = target.pointwise(particles, lay_out_rows(values[seen : seen + WIDTH]))
         running = log_weights[:, None] + np.nan_to_num(terms, nan=-1e300).cumsum(axis=1)
         weights = np.exp(running - running.max(axis=0))
-        depleted = weights.sum(axis=0) ** 2 < RESAMPLE_BELOW * count * np.square(weights).sum(axis=0)
+        depleted = weights.sum(axis=0) ** 2 < RESAMPLE_BELOW * count * np.square(weights).sum(
+            axis=0
+        )
         last = int(depleted.argmax()) if depleted.any() else len(depleted) - 1
         log_weights, seen = running[:, last], seen + last + 1
         if depleted.any() or seen == len(values):

@@ -32,6 +32,11 @@ MOST_UNKNOWN_MASS = 0.05
 # proposal. So its quantile at this level, less the level's logarithm, bounds log Z from above.
 CEILING_QUANTILE = 0.1
 
+# Without overlap that bound is tens of units too high, and would keep every overfitted model in
+# contention. The bridge's own value then errs upward, and was at most 1.7 too low on iris and
+# banknote, so the ceiling is that value plus an allowance and a share of the way to the bound.
+BLIND_ALLOWANCE, BLIND_SHARE = 1.0, 0.1
+
 # Plain importance sampling exceeds the truth by t with probability at most e^−t. Past this much
 # above the bridge, and its errors, the proposal has found mass that the chains did not.
 MOST_EXCESS = 2.0
@@ -117,9 +122,12 @@ def add_spans(spans: Sequence[Span], cells: Integers) -> tuple[Estimate, Floats]
     ):
         guesses = values if np.isfinite(values).any() else ceilings
         shares = np.exp(guesses - logsumexp(guesses))
-        error = float(np.sqrt(shares**2 @ errors**2))
+        value = float(logsumexp(guesses))
+        gap = float(logsumexp(ceilings)) - value
+        error = max(float(np.sqrt(shares**2 @ errors**2)), gap / ERRORS_TO_CEILING)
+        ceiling = value + min(gap, BLIND_ALLOWANCE + BLIND_SHARE * gap)
         doubt = "The proposal and the posterior overlap too little for a bridge."
-        return Estimate(float(logsumexp(guesses)), error, float(logsumexp(ceilings)), doubt), shares
+        return Estimate(value, error, ceiling, doubt), shares
 
     shares = np.exp(np.where(bridged, values, -np.inf) - logsumexp(values[bridged]))
     covered = in_bridged[roaming].mean()

@@ -19,14 +19,12 @@ from bmaclust.weighting.launching import distinct_optima
 
 TARGET_MCSE = 0.05
 
-# A model is screened out when even its ceiling is this far behind: under 1/20,000 of the weight.
-SCREEN_GAP = 10.0
+# A model is screened out when even its ceiling is this far behind: under 1/2,900 of the weight.
+SCREEN_GAP = 8.0
 
-# Further behind than this a model has under 1% of the weight, and any reliable estimate will do.
+# Further behind than this a model has under 1% of the weight, and gets no more than the first
+# trusted level.
 MINOR_GAP = 5.0
-
-# The last level is slow, so it is kept for estimates with this multiple of the wanted error.
-LAST_LEVEL_SLACK = 2.0
 
 # Posterior draws spread around a fit, so the floor that they must clear is lower than EM's.
 DRAW_FLOOR_SHARE = 0.1
@@ -38,19 +36,21 @@ MOST_SAMPLE_BYTES = 2e6
 class Estimator(NamedTuple):
     """A function that makes an attempt at a level, how many levels it has, and the first to trust.
 
-    The error wanted of it is `error_factor` times the caller's.
+    The error wanted of it is `error_factor` times the caller's. Its last level is slow, and is
+    kept for estimates with `slack` times that.
     """
 
     attempt: Callable[[Setting, Job], Attempt]
     levels: int
     first_trusted: int = 0
     error_factor: float = 1.0
+    slack: float = 2.0
 
 
 ESTIMATORS = {
     "laplace": Estimator(laplace.laplace_level, 1),
     "bridge": Estimator(bridge.bridge_level, len(bridge.EFFORTS), first_trusted=1),
-    "smc": Estimator(smc.smc_level, len(smc.PARTICLES)),
+    "smc": Estimator(smc.smc_level, len(smc.PARTICLES), slack=4.0),
     "wbic": Estimator(wbic.wbic_level, len(wbic.SWEEPS_PER_BATCH), error_factor=20.0),
 }
 
@@ -75,7 +75,9 @@ class Focus(NamedTuple):
         widening = max(self.width - Focus().width, 0) if np.isfinite(self.width) else 0
         for group in (list(estimates), *self.groups):
             members = {m: self.offsets.get(m, 0.0) for m in group if m in estimates}
-            reliable = [estimates[m].value + o for m, o in members.items() if not estimates[m].doubt]
+            reliable = [
+                estimates[m].value + o for m, o in members.items() if not estimates[m].doubt
+            ]
             mark = max(reliable, default=-np.inf) - widening
             for model, offset in members.items():
                 if (ceiling := estimates[model].ceiling + offset) > -np.inf:
@@ -157,21 +159,23 @@ class Survey:
         screened = [
             model
             for model, estimate in estimates.items()
-            if gaps[model] > SCREEN_GAP
+            if gaps[model] > MINOR_GAP
             and not estimate.final
             and (levels[model] < estimator.first_trusted or estimate.doubt)
         ]
         return estimates, screened
 
 
-def _needs_more(estimator: Estimator, estimate: Estimate, level: int, gap: float, error: float) -> bool:
+def _needs_more(
+    estimator: Estimator, estimate: Estimate, level: int, gap: float, error: float
+) -> bool:
     last = estimator.levels - 1
     if estimate.final or level == last or gap > SCREEN_GAP:
         return False
     if level < estimator.first_trusted:
         return True
     if gap > MINOR_GAP:
-        return bool(estimate.doubt) and level + 1 < last
-    error *= estimator.error_factor * (LAST_LEVEL_SLACK if level + 1 == last else 1)
+        return False
+    error *= estimator.error_factor * (estimator.slack if level + 1 == last else 1)
     unexplored = estimate.multimodal and level == estimator.first_trusted
     return bool(estimate.doubt) or estimate.mcse > error or unexplored

@@ -15,7 +15,7 @@ def copy_vector(source: Floats, target: Floats) -> None:
 
 @step
 def set_identity(matrix: Floats, value: float) -> None:
-    """matrix ← value · I."""
+    """Matrix ← value · I."""
     for j in range(matrix.shape[0]):
         for k in range(0, matrix.shape[1], WIDTH):
             store(matrix, (j, k), lanes.fill(0.0))
@@ -24,7 +24,7 @@ def set_identity(matrix: Floats, value: float) -> None:
 
 @step
 def copy_matrix(source: Floats, target: Floats) -> None:
-    """target ← source."""
+    """Target ← source."""
     for j in range(source.shape[0]):
         for k in range(0, source.shape[1], WIDTH):
             store(target, (j, k), load(source, (j, k)))
@@ -48,7 +48,7 @@ def dot_rows(left: Floats, i: int, right: Floats, j: int) -> float:
 
 @step
 def multiply(left: Floats, right: Floats, product: Floats) -> None:
-    """product ← left @ right."""
+    """Product ← left @ right."""
     p = left.shape[0]
     for i in range(p):
         for k in range(0, left.shape[1], WIDTH):

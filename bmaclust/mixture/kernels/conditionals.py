@@ -45,7 +45,7 @@ def count_sharing(letter: int, G: int) -> int:
 
 @step
 def gather_shape(state: State, matrices: Matrices, first: int, count: int, totals: Floats) -> None:
-    """totals ← the t for which the likelihood of a shape is exp(−½ Σ_j t_j / A_j)."""
+    """Totals ← the t for which the likelihood of a shape is exp(−½ Σ_j t_j / A_j)."""
     for j in range(state.means.shape[1]):
         totals[j] = 0.0
         for g in range(first, first + count):

@@ -71,7 +71,7 @@ def exceeds(state: State, g: int, floor: Floats, matrices: Matrices) -> bool:
 
 @step
 def pool_covariances(state: State, scale: float, diagonal: bool, pooled: Floats) -> None:
-    """pooled ← scale · Σ_g W_g / n, or only its diagonal."""
+    """Pooled ← scale · Σ_g W_g / n, or only its diagonal."""
     G, p = state.means.shape
     n_rows = 0.0
     for g in range(G):

@@ -43,7 +43,7 @@ def prepare_components(state: State, letters: Letters, blocks: Blocks) -> None:
 def rotate_block(
     values: Floats, start: int, size: int, axes: Floats, triangular: int, rotated: Floats
 ) -> None:
-    """rotated ← B x, two axes at a time so that each load serves twice."""
+    """Rotated ← B x, two axes at a time so that each load serves twice."""
     p = axes.shape[0]
     for i in range(0, size, WIDTH):
         for j in range(0, p, 2):

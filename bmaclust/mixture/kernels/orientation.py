@@ -37,7 +37,7 @@ def centre_scatter(state: State, letters: Letters, matrices: Matrices) -> None:
 
 @step
 def project_scatter(state: State, matrices: Matrices) -> None:
-    """product ← B_g W_g, and spread ← the diagonal of B_g W_g B_gᵀ."""
+    """Product ← B_g W_g, and spread ← the diagonal of B_g W_g B_gᵀ."""
     G, p = state.means.shape
     for g in range(G):
         multiply(state.axes[g], matrices.scatter[g], matrices.product[g])

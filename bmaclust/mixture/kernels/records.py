@@ -135,7 +135,9 @@ def open_state(flat: Floats, G: int, p: int) -> State:
 def read_parameters(flat: Floats, G: int, p: int) -> Parameters:
     """The mixtures that flat states (..., size) hold."""
     layout = open_state(np.arange(flat.shape[-1]), G, p)  # type: ignore[arg-type]
-    state = State(*(flat[..., positions] for positions in layout._replace(axes=layout.axes[..., :p])))
+    state = State(
+        *(flat[..., positions] for positions in layout._replace(axes=layout.axes[..., :p]))
+    )
     deviations = np.sqrt(state.volumes[..., None] * state.shapes)
     roots = np.linalg.inv(state.axes) * deviations[..., None, :]
     return Parameters(state.weights, state.means, roots @ roots.mT)

@@ -39,7 +39,7 @@ def log_likelihood(bench: Bench, state: State, by_row: Floats) -> float:
 
 @kernel("the likelihood of draws")
 def score_points(bench: Bench, points: Points, totals: Floats, by_row: Floats) -> None:
-    """totals (N,) ← log-likelihoods, and by_row (N, padded n) ← their terms if it has columns."""
+    """Totals (N,) ← log-likelihoods, and by_row (N, padded n) ← their terms if it has columns."""
     G, p = bench.blocks.slopes.shape
     state = view_state(bench.flat, G, p)
     for t in range(len(totals)):
@@ -49,7 +49,7 @@ def score_points(bench: Bench, points: Points, totals: Floats, by_row: Floats) -
 
 @kernel("the gradient of the likelihood")
 def expect_points(bench: Bench, points: Points, totals: Floats, moments: Floats) -> None:
-    """totals (N,) ← log-likelihoods, and moments (N, G, p + 1, p + 1) ← the E-step's."""
+    """Totals (N,) ← log-likelihoods, and moments (N, G, p + 1, p + 1) ← the E-step's."""
     G, p = bench.blocks.slopes.shape
     state = view_state(bench.flat, G, p)
     for t in range(len(totals)):

@@ -26,7 +26,7 @@ class Bench(NamedTuple):
 
 @step
 def load_point(points: Points, t: int, state: State) -> None:
-    """state ← point t."""
+    """State ← point t."""
     G, p = state.means.shape
     copies = points.orientations.shape[1]
     for g in range(G):

@@ -1,0 +1,78 @@
+"""From text cells to numbers, under either decimal mark."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from bmaclust.support.arrays import Floats
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "null", "none", ".", "-", "–", "—", "?"}
+)
+
+UNITS = "%$€£¥"
+
+_SPELLINGS = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+)"
+    number = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+    return re.compile(rf"[-+]?(?:{number}|inf(?:inity)?)", re.IGNORECASE)
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def _tidy(cell: str) -> str:
+    """Undo the ways in which spreadsheets dress a number: a unit, a text mark, a sign."""
+    cell = cell.translate(_SPELLINGS).removeprefix("'").strip(UNITS + " ")
+    if cell.startswith("(") and cell.endswith(")"):
+        cell = "-" + cell[1:-1]
+    return re.sub(rf"^([-+])[{UNITS} ]+", r"\1", cell)
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell is one of the usual ways to write "no value"."""
+    return cell.lower() in MISSING
+
+
+def readings(cell: str) -> set[str]:
+    """The decimal marks under which the cell is a number."""
+    tidy = _tidy(cell)
+    return {mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(tidy)}
+
+
+def mostly_numbers(cells: Sequence[str]) -> bool:
+    """Whether at least half of the cells that are not missing are numbers."""
+    present = [cell for cell in cells if not is_missing(cell)]
+    return 2 * sum(bool(readings(cell)) for cell in present) >= max(len(present), 1)
+
+
+def to_number(cell: str, decimal: str) -> float:
+    """The value of a cell that is missing, or is a number under this mark."""
+    if is_missing(cell):
+        return np.nan
+    digits = re.sub(r"[ ',]" if decimal == "." else r"[ '.]", "", _tidy(cell))
+    return float(digits.replace(",", "."))
+
+
+def read_plain(cells: Sequence[str]) -> Floats | None:
+    """A column that is plain numbers with decimal points throughout, or None. This is fast."""
+    try:
+        values = np.array([float(cell or "nan") for cell in cells])
+    except ValueError:
+        return None
+    return None if "_" in "".join(cells) else values
+
+
+def proven_marks(cells: Sequence[str]) -> set[str]:
+    """The decimal marks that some cell could not do without."""
+    return {next(iter(marks)) for marks in map(readings, set(cells)) if len(marks) == 1}
+
+
+def first_ambiguous(cells: Sequence[str]) -> int | None:
+    """The position of a cell like 1,234 or 1.234, whose value depends on the mark."""
+    marked = (k for k, cell in enumerate(cells) if "," in cell or "." in cell)
+    return next((k for k in marked if len(readings(cells[k])) == 2), None)

@@ -1,0 +1,137 @@
+"""Plots of memberships: row by row, component by component, and pair by pair."""
+
+from typing import Any
+
+import numpy as np
+
+from bmaclust.averaging.coclustering import coclustering_matrix
+from bmaclust.report.arviz_lines import Result
+from bmaclust.report.labels import read_index
+from bmaclust.report.plots.style import colour, get_axes, plain, side_legend
+from bmaclust.report.provenance import read_result
+from bmaclust.support.arrays import Integers
+from bmaclust.support.options import check_count
+
+# A figure has no more pixels than this across, so larger data is shown by evenly spaced rows.
+MOST_ROWS = 1500
+
+MOST_NAMED_ROWS = 30
+
+# A component narrower than this share of the bar has no room for its number.
+LEAST_NUMBERED = 0.03
+
+
+def _sorted_rows(result: Result) -> Integers:
+    """Positions by cluster, and within it from the surest to the least sure."""
+    clustering = result.groups["clustering"]
+    order = np.lexsort((clustering["uncertainty"].values, clustering["label"].values))
+    return order[np.linspace(0, len(order) - 1, min(len(order), MOST_ROWS)).round().astype(int)]
+
+
+def _cluster_legend(ax: Any, n_clusters: int) -> None:
+    from matplotlib.patches import Patch
+
+    handles = [Patch(color=colour(cluster)) for cluster in range(n_clusters)]
+    side_legend(ax, handles, [str(cluster) for cluster in range(n_clusters)], "cluster")
+
+
+def plot_memberships(idata: Any, *, ax: Any = None) -> Any:
+    """Each row's memberships as a stacked bar, sorted by cluster and then by certainty.
+
+    Parameters
+    ----------
+    idata : a result of `average`
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    result = read_result(idata, "average")
+    clustering, rows = result.groups["clustering"], _sorted_rows(result)
+    n, H = clustering["membership"].shape
+    tops = np.vstack([np.zeros(len(rows)), clustering["membership"].values[rows].T.cumsum(axis=0)])
+    ax, edges = get_axes(ax, 7.0, 3.0), np.linspace(0, n, len(rows) + 1)
+    for h in range(H):
+        ax.stairs(tops[h + 1], edges, baseline=tops[h], fill=True, color=colour(h), linewidth=0)
+    if n <= MOST_NAMED_ROWS:
+        names = [plain(name) for name in read_index(clustering, "obs")[rows]]
+        ax.set_xticks(np.arange(n) + 0.5, names, rotation=90, fontsize="small")
+    ax.set(xlim=(0, n), ylim=(0, 1), xlabel="rows, sorted by cluster", ylabel="membership")
+    _cluster_legend(ax, H)
+    return ax
+
+
+def plot_merging(idata: Any, *, n_models: int = 12, ax: Any = None) -> Any:
+    """Which components of each model went into which cluster.
+
+    Each model is a bar of numbered components, as wide as their proportions and coloured by their
+    cluster.
+
+    Parameters
+    ----------
+    idata : a result of `average` or `merge_components`
+    n_models : int, default 12
+        The most models to show, heaviest first.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    models = read_result(idata, "average").groups["models"]
+    shown = models.isel(used_model=slice(check_count("n_models", n_models)))
+    names, H = shown["used_model"].values, models.sizes["cluster"]
+    ax = get_axes(ax, 7.0, max(1.0 + 0.4 * len(names), 0.7 + 0.2 * min(H, 16)))
+    for row, clusters in enumerate(shown["merge_map"].values):
+        components = np.flatnonzero(clusters >= 0)
+        components = components[np.argsort(clusters[components], kind="stable")]
+        own = clusters[components]
+        if "weights" in shown:
+            widths = shown["weights"].values[row, components]
+        else:  # Only the clusters' shares are known, so their components divide them equally.
+            widths = (shown["membership"].values[row].mean(axis=0) / np.bincount(own, minlength=H))[
+                own
+            ]
+        lefts = widths.cumsum() - widths
+        ax.barh(row, widths, left=lefts, color=[colour(h) for h in own], edgecolor="white")
+        for component, left, width in zip(components, lefts, widths, strict=True):
+            if width >= LEAST_NUMBERED:
+                ax.text(left + width / 2, row, component, ha="center", va="center", color="white")
+    weights = models["weight"].sel(model=names).values
+    ax.set_yticks(
+        range(len(names)), [f"{plain(n)} ({w:.2f})" for n, w in zip(names, weights, strict=True)]
+    )
+    ax.set(xlim=(0, 1), ylim=(len(names) - 0.5, -0.5))
+    ax.set(xlabel="components, by proportion", ylabel="model (weight)")
+    _cluster_legend(ax, H)
+    return ax
+
+
+def plot_coclustering(idata: Any, *, ax: Any = None) -> Any:
+    """The probability that two rows share a cluster, with the rows sorted by cluster.
+
+    Parameters
+    ----------
+    idata : a result of `average`
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    result = read_result(idata, "average")
+    models, rows = result.groups["models"], _sorted_rows(result)
+    weights, n = models["weight"].sel(model=models["used_model"]).values, models.sizes["obs"]
+    matrix = coclustering_matrix(models["membership"].values[:, rows], weights, len(rows))
+    ax = get_axes(ax, 5.4, 4.4)
+    image = ax.imshow(matrix, cmap="Greys", vmin=0, vmax=1, extent=(0, n, n, 0))
+    ax.figure.colorbar(image, ax=ax, label="probability of sharing a cluster")
+    sizes = np.bincount(result.groups["clustering"]["label"].values)
+    clusters, starts, band = np.flatnonzero(sizes), sizes.cumsum() - sizes, 0.025 * n
+    colours = [colour(cluster) for cluster in clusters]
+    ax.barh(starts[clusters], band, sizes[clusters], -1.3 * band, align="edge", color=colours)
+    ax.set_yticks((starts + sizes / 2)[clusters], clusters)
+    ax.spines[:].set_visible(False)
+    ax.set(xlim=(-1.3 * band, n), ylim=(n, 0), xlabel="rows, sorted by cluster", ylabel="cluster")
+    return ax

@@ -1,0 +1,195 @@
+"""Plots of the clusters among the variables."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bmaclust.report.arviz_lines import Result
+from bmaclust.report.groups import read_predictor
+from bmaclust.report.plots.style import colour, get_axes, marker, plain, side_legend
+from bmaclust.report.provenance import read_result
+from bmaclust.support.alerts import listing
+
+# An ellipse holds 90% of its component: this is the root of that quantile of χ²(2).
+ELLIPSE_RADIUS = float(np.sqrt(-2 * np.log(0.1)))
+
+# Marker areas at no uncertainty, and added at an uncertainty of one.
+SURE_AREA, UNSURE_AREA = 9.0, 160.0
+
+# Past this many rows, markers shrink and are drawn as an image.
+CROWD = 2000
+
+MOST_PANELS = 4
+
+
+def _open(idata: Any) -> Result:
+    result = read_result(idata, "average")
+    if "observed_data" not in result.groups:
+        raise ValueError("This result holds no data to plot. Pass X to bc.average_memberships.")
+    return result
+
+
+def _choose(result: Result, features: Any, count: int) -> list[int]:
+    """Positions of the caller's features, or of the `count` that best separate the clusters."""
+    data, clustering = result.groups["observed_data"]["X"], result.groups["clustering"]
+    names = data.indexes["feature"].tolist()
+    if features is None:
+        gaps = clustering["cluster_mean"].values - data.values.mean(axis=0)
+        explained = clustering["proportion"].values @ gaps**2 / data.values.var(axis=0)
+        return sorted(np.argsort(-explained.round(9), kind="stable")[:count].tolist())
+    positions = []
+    for feature in [features] if isinstance(features, str | Integral) else features:
+        if feature not in names and not (
+            isinstance(feature, Integral) and 0 <= int(feature) < len(names)
+        ):
+            raise ValueError(
+                f"There is no column {feature!r}. Choose from {listing(map(repr, names))}."
+            )
+        positions.append(names.index(feature) if feature in names else int(feature))
+    return positions
+
+
+def _components(result: Result) -> list[tuple[int, float, Any, Any]]:
+    """The cluster, proportion, mean and covariance of each component to draw."""
+    models = result.groups["models"]
+    if "means" not in models:
+        return []
+    if result.attrs["method"] == "parameters":
+        ensemble, scale = read_predictor(result.groups["predictor"])
+        parameters, clusters = next(ensemble.members())
+        arrays = [clusters, *parameters.to_user(scale)]
+    else:
+        heaviest: xr.Dataset = models.isel(used_model=0)
+        arrays = [
+            heaviest[name].values for name in ("merge_map", "weights", "means", "covariances")
+        ]
+    return [component for component in zip(*arrays, strict=True) if component[0] >= 0]
+
+
+def _scatter(ax: Any, result: Result, pair: list[int], scale: float = 1.0) -> None:
+    from matplotlib.patches import Ellipse
+
+    clustering, values = result.groups["clustering"], result.groups["observed_data"]["X"].values
+    areas = scale * (SURE_AREA + UNSURE_AREA * clustering["uncertainty"].values)
+    areas *= min(np.sqrt(CROWD / len(values)), 1)
+    for cluster in range(clustering.sizes["cluster"]):
+        rows = clustering["label"].values == cluster
+        style = {"color": colour(cluster), "marker": marker(cluster), "linewidths": 0, "alpha": 0.7}
+        ax.scatter(*values[rows][:, pair].T, areas[rows], rasterized=len(values) > CROWD, **style)
+    for cluster, _, mean, covariance in _components(result):
+        variances, axes = np.linalg.eigh(covariance[np.ix_(pair, pair)])
+        width, height = 2 * ELLIPSE_RADIUS * np.sqrt(np.abs(variances))
+        angle = np.degrees(np.arctan2(axes[1, 0], axes[0, 0]))
+        ax.add_patch(
+            Ellipse(mean[pair], width, height, angle=angle, fill=False, color=colour(cluster))
+        )
+    ax.autoscale_view()
+
+
+def _histogram(ax: Any, result: Result, feature: int) -> None:
+    memberships = result.groups["clustering"]["membership"].values
+    values = result.groups["observed_data"]["X"].values[:, feature]
+    H, edges = (
+        memberships.shape[1],
+        np.histogram_bin_edges(values, min(int(2 * len(values) ** 0.4) + 5, 80)),
+    )
+    weights = memberships / (len(values) * (edges[1] - edges[0]))
+    colours = [colour(cluster) for cluster in range(H)]
+    ax.hist([values] * H, edges, weights=list(weights.T), stacked=True, color=colours, alpha=0.45)
+    grid = np.linspace(1.05 * edges[0] - 0.05 * edges[-1], 1.05 * edges[-1] - 0.05 * edges[0], 400)
+    for cluster, share, mean, covariance in _components(result):
+        variance = covariance[feature, feature]
+        density = np.exp(-0.5 * (grid - mean[feature]) ** 2 / variance) / np.sqrt(
+            2 * np.pi * variance
+        )
+        ax.plot(grid, share * density, color=colour(cluster), linewidth=1.2)
+
+
+def _cluster_legend(ax: Any, result: Result) -> None:
+    from matplotlib.lines import Line2D
+
+    clusters = range(result.groups["clustering"].sizes["cluster"])
+    handles = [
+        Line2D([], [], color=colour(h), marker=marker(h), linestyle="none") for h in clusters
+    ]
+    side_legend(ax, handles, [str(cluster) for cluster in clusters], "cluster")
+
+
+def plot_clusters(idata: Any, features: Sequence[Any] | None = None, *, ax: Any = None) -> Any:
+    """The rows on two variables, coloured by cluster, and larger where they are uncertain.
+
+    Ellipses hold 90% of each component of the heaviest model, or of the averaged mixture. For
+    one variable it is a histogram, shared out by membership, with the components' densities.
+
+    Parameters
+    ----------
+    idata : a result of `average`
+    features : one or two column names or positions, optional
+        By default the two that best separate the clusters.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    result = _open(idata)
+    chosen = _choose(result, features, 2)
+    if len(chosen) not in (1, 2):
+        raise ValueError(f"One plot shows one or two features, not {len(chosen)}. See plot_pairs.")
+    ax = get_axes(ax, 6.0, 4.4)
+    if len(chosen) == 1:
+        _histogram(ax, result, chosen[0])
+    else:
+        _scatter(ax, result, chosen)
+    names = [plain(name) for name in result.groups["observed_data"].indexes["feature"][chosen]]
+    ax.set(xlabel=names[0], ylabel=[*names, "density"][1])
+    _cluster_legend(ax, result)
+    return ax
+
+
+def plot_pairs(idata: Any, features: Sequence[Any] | None = None, *, ax: Any = None) -> Any:
+    """`plot_clusters` for every pair of several variables, with histograms on the diagonal.
+
+    Parameters
+    ----------
+    idata : a result of `average`
+    features : column names or positions, optional
+        By default the four that best separate the clusters.
+    ax : array of matplotlib.axes.Axes of shape (k, k), optional
+
+    Returns
+    -------
+    ndarray of matplotlib.axes.Axes, of shape (k, k)
+    """
+    from matplotlib import pyplot
+
+    result = _open(idata)
+    chosen = _choose(result, features, MOST_PANELS)
+    k, names = len(chosen), result.groups["observed_data"].indexes["feature"]
+    if ax is None:
+        side = max(1.9 * k, 4.0)
+        ax = pyplot.subplots(k, k, figsize=(side + 0.5, side), layout="constrained", squeeze=False)[
+            1
+        ]
+    if np.size(ax) != k * k:
+        raise ValueError(f"{k} features need {k} × {k} axes, and ax has {np.size(ax)}.")
+    panels = np.reshape(ax, (k, k))
+    for (row, column), panel in np.ndenumerate(panels):
+        if column > row:
+            panel.set_axis_off()
+            continue
+        if row == column:
+            _histogram(panel, result, chosen[row])
+            panel.set_yticks([])
+        else:
+            _scatter(panel, result, [chosen[column], chosen[row]], scale=0.6)
+        if row > column:
+            panel.sharex(panels[column, column])
+        panel.tick_params(labelbottom=row == k - 1, labelleft=column == 0, labelsize="small")
+        panel.set_xlabel(plain(names[chosen[column]]) if row == k - 1 else "", fontsize="small")
+        panel.set_ylabel(plain(names[chosen[row]]) if column == 0 < row else "", fontsize="small")
+    _cluster_legend(panels[0, -1], result)
+    return ax

@@ -1,0 +1,48 @@
+"""What the plots share: axes, colours and plain text."""
+
+from typing import Any
+
+# Okabe and Ito's palette without its yellow and black, then from Tol's muted one. Both are made
+# for colour-blind readers. Past nine, colours repeat and the markers tell clusters apart.
+PALETTE = (
+    *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"),
+    *("#332288", "#999933", "#882255"),
+)
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<")
+GREY = "#777777"
+
+LONGEST_LABEL = 40
+
+
+def colour(number: int) -> str:
+    """The colour of a cluster, which is the same in every plot, or of a method."""
+    return PALETTE[number % len(PALETTE)]
+
+
+def marker(number: int) -> str:
+    """The marker that goes with `colour`."""
+    return MARKERS[number % len(MARKERS)]
+
+
+def plain(label: object) -> str:
+    """A caller's label, shortened, and with "$" as itself and not the start of mathematics."""
+    text = str(label)
+    text = text if len(text) <= LONGEST_LABEL else text[: LONGEST_LABEL - 1] + "…"
+    return text.replace("$", r"\$")
+
+
+def get_axes(ax: Any, width: float = 6.4, height: float = 4.0) -> Any:
+    """The caller's axes, or new ones in a figure that keeps its labels inside."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def side_legend(ax: Any, handles: list[Any], labels: list[str], title: str | None = None) -> None:
+    """A legend to the right of the axes, where it hides no data."""
+    columns = 1 + (len(labels) - 1) // 16
+    place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
+    ax.legend(handles, labels, title=title, frameon=False, fontsize="small", ncols=columns, **place)
