@@ -4,7 +4,6 @@ PyTensor's own exponential and eigendecomposition have no usable gradient at a s
 samplers start, and a series written out as a graph takes a minute to compile.
 """
 
-import math
 from importlib.util import find_spec
 from typing import Any
 
@@ -14,13 +13,8 @@ import scipy.linalg
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from bmaclust.posterior.kernels.density import exponential
 from bmaclust.support.arrays import Floats
-
-# A matrix is halved until its norm is below this, where this many terms leave an error of 1e-17.
-SMALL_NORM, TAYLOR_TERMS = 0.25, 12
-
-# Beyond this norm the result overflows, and the halving is cut short.
-LARGEST_NORM = 1e30
 
 
 class Exponential(Op):
@@ -53,46 +47,19 @@ class Exponential(Op):
     L_op = pullback  # PyTensor 2's name for it.
 
 
-@numba_njit
-def _multiply(left: Floats, right: Floats, scale: float, diagonal: float) -> Floats:
-    """Scale · left @ right + diagonal · I."""
-    p = len(left)
-    product = np.zeros((p, p))
-    for i in range(p):
-        product[i, i] = diagonal
-        for k in range(p):
-            factor = scale * left[i, k]
-            for j in range(p):
-                product[i, j] += factor * right[k, j]
-    return product
-
-
-def _scale_and_square(matrices: Floats) -> Floats:
-    count, p, _ = matrices.shape
-    results = np.zeros((count, p, p))
-    for t in range(count):
-        matrix, result, squares = np.zeros((p, p)), np.zeros((p, p)), 0.0
-        for i in range(p):
-            result[i, i] = 1.0
-            for j in range(p):
-                matrix[i, j] = matrices[t, i, j]
-                squares += matrix[i, j] * matrix[i, j]
-        halvings, scale = 0, 1.0
-        while scale * math.sqrt(squares) > SMALL_NORM and scale * LARGEST_NORM > 1.0:
-            halvings, scale = halvings + 1, scale / 2
-        for term in range(TAYLOR_TERMS, 0, -1):
-            result = _multiply(matrix, result, scale / term, 1.0)
-        for _ in range(halvings):
-            result = _multiply(result, result, 1.0, 0.0)
-        for i in range(p):
-            for j in range(p):
+def _exponentials(matrices: Floats) -> Floats:
+    results = np.zeros(matrices.shape)
+    for t in range(len(matrices)):
+        result = exponential(matrices[t].copy())
+        for i in range(len(result)):
+            for j in range(len(result)):
                 results[t, i, j] = result[i, j]
     return results
 
 
 @register_funcify_default_op_cache_key(Exponential)
 def _for_numba(op: Exponential, **options: Any) -> Any:
-    return numba_njit(_scale_and_square)
+    return numba_njit(_exponentials)
 
 
 if find_spec("jax"):

@@ -38,13 +38,10 @@ def zero_sum(packed: Tensor, p: int) -> Tensor:
     return (packed[..., None] * coordinates.contrasts(p)).sum(axis=-2)
 
 
-def turn(whiteners: Tensor, frames: Floats, packed: Tensor | None = None) -> Tensor:
-    """Whiteners · Dᵀ, where D is `frames` times the Cayley rotation with these coordinates."""
-    p = frames.shape[-1]
-    if packed is not None:
-        transposed = 2 * pt.linalg.inv(np.eye(p) - _scatter_entries(packed, p, -1.0)) - np.eye(p)
-        whiteners = _product(whiteners, transposed)
-    return whiteners if (frames == np.eye(p)).all() else _product(whiteners, frames.mT)
+def turn(whiteners: Tensor, packed: Tensor, p: int) -> Tensor:
+    """whiteners · Rᵀ, where R is the rotation with these Cayley coordinates."""
+    inverse = pt.linalg.inv(np.eye(p) - _scatter_entries(packed, p, -1.0))
+    return _product(whiteners, 2 * inverse - np.eye(p))
 
 
 def covariances_of(whiteners: Tensor) -> Tensor:

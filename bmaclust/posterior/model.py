@@ -14,44 +14,51 @@ from bmaclust.posterior import graph
 from bmaclust.posterior.exponential import Exponential
 from bmaclust.posterior.graph import Tensor
 from bmaclust.posterior.layout import count_rotations, signature_of
-from bmaclust.support.arrays import Floats
 
 
-def define_model(
-    data: Dataset, model: Model, prior: Hyperparameters, frames: Floats | None = None
-) -> pm.Model:
-    """Build the model. Orientations are measured from `frames` (K, p, p), or from the columns."""
-    G, p, scale = model.n_components, data.n_columns, data.scale
+def define_priors(
+    built: pm.Model, data: Dataset, model: Model, prior: Hyperparameters
+) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    """Add the proportions, means, volumes and shapes, which is None for spheres."""
+    G, p, letters = model.n_components, data.n_columns, model.letters
+    n_volumes, n_shapes = count_copies(letters.volume, G), count_copies(letters.shape, G)
     features = _plain_labels(data.table.columns)
-    coords = {
-        "obs": _plain_labels(data.table.index),
-        "component": range(G),
-        "feature": features,
-        "feature_2": features,
-        "volume": range(count_copies(model.letters.volume, G)),
-    }
-    with pm.Model(coords=coords) as built:
+    built.add_coords({"component": range(G), "feature": features, "volume": range(n_volumes)})
+    if G == 1:
+        weights = pm.Deterministic("weights", pt.ones(1, dtype="float64"), dims="component")
+    else:
+        concentrations = np.full(G, prior.concentration)
+        weights = pm.Dirichlet("weights", concentrations, shape=G, dims="component")
+    means = pm.Normal(
+        "working_means", prior.mean, prior.mean_sd, shape=(G, p), dims=("component", "feature")
+    )
+    # PyTensor would hold a Python float such as 0.5 in single precision.
+    shape, scale = np.float64(prior.volume_shape), np.float64(prior.volume_scale)
+    volumes = pm.InverseGamma("volumes", shape, scale, shape=n_volumes, dims="volume")
+    if not n_shapes:
+        return weights, means, volumes, None
+    size = p * (p + 1) // 2 - 1 if letters.has_spectral_shape else p - 1
+    built.add_coords({"shape": range(n_shapes), "shape_coordinate": range(size)})
+    log_shapes = pm.Normal(
+        "log_shape",
+        sigma=np.float64(prior.shape_scale(letters)),
+        shape=(n_shapes, size),
+        dims=("shape", "shape_coordinate"),
+    )
+    return weights, means, volumes, log_shapes
+
+
+def define_model(data: Dataset, model: Model, prior: Hyperparameters) -> pm.Model:
+    """Build the model from the structure's three letters."""
+    G, p, scale = model.n_components, data.n_columns, data.scale
+    coords = {"obs": data.table.index, "feature_2": data.table.columns}
+    with pm.Model(coords={name: _plain_labels(index) for name, index in coords.items()}) as built:
         pm.Data("signature", signature_of(model, prior))
-        if G == 1:
-            weights = pm.Deterministic("weights", pt.ones(1, dtype="float64"), dims="component")
-        else:
-            weights = pm.Dirichlet("weights", np.full(G, prior.concentration), dims="component")
-        means = pm.Normal(
-            "working_means", prior.mean, prior.mean_sd, shape=(G, p), dims=("component", "feature")
-        )
-        volumes = np.ones(G) * pm.InverseGamma(
-            "volumes",
-            np.float64(prior.volume_shape),
-            np.float64(prior.volume_scale),
-            shape=len(coords["volume"]),
-            dims="volume",
-        )
-        whiteners = _whiten_shapes(built, model, prior)
-        whiteners = _orient(built, model, whiteners, np.eye(p)[None] if frames is None else frames)
+        weights, means, volumes, log_shapes = define_priors(built, data, model, prior)
+        volumes = np.ones(G) * volumes
+        whiteners = _orient(built, model, _whiten(model, log_shapes, p), p)
         whiteners = whiteners / pt.sqrt(volumes)[:, None, None]
-        pm.Deterministic(
-            "means", means * scale.spread + scale.center, dims=("component", "feature")
-        )
+        pm.Deterministic("means", means * scale.spread + scale.center, dims=("component", "feature"))
         pm.Deterministic(
             "covariances",
             graph.covariances_of(whiteners) * np.outer(scale.spread, scale.spread),
@@ -80,30 +87,19 @@ def _add_custom(name: str, law: Any, parameters: tuple[Any, ...], **options: Any
     )
 
 
-def _whiten_shapes(built: pm.Model, model: Model, prior: Hyperparameters) -> Tensor:
+def _whiten(model: Model, log_shapes: Tensor | None, p: int) -> Tensor:
     """exp(−S/2), for one shape or for each."""
-    letters, p = model.letters, len(prior.mean)
-    if letters.shape == "I":
+    if log_shapes is None:
         return pt.as_tensor(np.eye(p)[None])
-    size = p * (p + 1) // 2 - 1 if letters.has_spectral_shape else p - 1
-    copies = count_copies(letters.shape, model.n_components)
-    built.add_coords({"shape": range(copies), "shape_coordinate": range(size)})
-    packed = pm.Normal(
-        "log_shape",
-        sigma=np.float64(prior.shape_scale(letters)),
-        shape=(copies, size),
-        dims=("shape", "shape_coordinate"),
-    )
-    if letters.has_spectral_shape:
-        return Exponential()(graph.symmetric_matrices(-0.5 * packed, p))
-    return pt.exp(graph.zero_sum(-0.5 * packed, p))[..., None] * np.eye(p)
+    if model.letters.has_spectral_shape:
+        return Exponential()(graph.symmetric_matrices(-0.5 * log_shapes, p))
+    return pt.exp(graph.zero_sum(-0.5 * log_shapes, p))[..., None] * np.eye(p)
 
 
-def _orient(built: pm.Model, model: Model, whiteners: Tensor, frames: Floats) -> Tensor:
-    copies, p = count_rotations(model), frames.shape[-1]
+def _orient(built: pm.Model, model: Model, whiteners: Tensor, p: int) -> Tensor:
+    copies, size = count_rotations(model), p * (p - 1) // 2
     if not copies:
-        return graph.turn(whiteners, frames)
-    size = p * (p - 1) // 2
+        return whiteners
     built.add_coords({"orientation": range(copies), "plane": range(size)})
     packed = _add_custom(
         "rotation",
@@ -114,4 +110,4 @@ def _orient(built: pm.Model, model: Model, whiteners: Tensor, frames: Floats) ->
     )
     if model.letters.orientation == "V":
         packed = pt.concatenate([np.zeros((1, size)), packed])
-    return graph.turn(whiteners, frames, packed)
+    return graph.turn(whiteners, packed, p)

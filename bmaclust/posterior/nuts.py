@@ -1,6 +1,7 @@
 """NUTS on the PyMC model, through nutpie where it is installed."""
 
 import logging
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -35,13 +36,17 @@ def run_nuts(
     data: Dataset, model: Model, prior: Hyperparameters, fit: Parameters, plan: NutsPlan
 ) -> Draws:
     """Sample one model, starting every chain at a fit."""
-    from bmaclust.posterior.model import define_model
-
     frames = frames_at(model, fit)
-    built, start = define_model(data, model, prior, frames), free_values(model, fit, frames)
+    start = free_values(model, fit, frames)
     sampler = _with_nutpie if find_spec("nutpie") else _with_pymc
     seed = int(np.random.default_rng([plan.seed, *model.seed_words()]).integers(2**31))
-    trace = sampler(built, start, plan._replace(seed=seed, cores=min(plan.cores, plan.chains)))
+    with warnings.catch_warnings():
+        # This graph has no matrix product, so PyTensor's want of BLAS costs it nothing.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        from bmaclust.posterior.fused import define_fused_model
+
+        built = define_fused_model(data, model, prior, frames)
+        trace = sampler(built, start, plan._replace(seed=seed, cores=min(plan.cores, plan.chains)))
     values = {name: trace["posterior"][name].values for name in start}
     return as_draws(mixtures_at(model, values, frames), trace["sample_stats"], data, model)
 
@@ -49,7 +54,6 @@ def run_nuts(
 def _with_nutpie(built: Any, start: dict[str, Any], plan: NutsPlan) -> Any:
     import nutpie
 
-    # Asking for the free variables alone spares compiling the covariances a second time.
     compiled = nutpie.compile_pymc_model(
         built, initial_points=start, jitter_rvs=set(), var_names=list(start)
     )

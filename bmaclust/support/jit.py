@@ -19,8 +19,8 @@ OPTIONS = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
     "no_cfunc_wrapper": True,
-    # Compiled code never allocates, so it needs no reference counts, which would cost more than
-    # the arithmetic on small matrices. All of it must agree on this, or views are freed twice.
+    # Steps and kernels never allocate, so they need no reference counts, which would cost more than
+    # the arithmetic on small matrices. All of them must agree on this, or views are freed twice.
     "_nrt": False,
 }
 
@@ -30,16 +30,25 @@ def step(function: Function) -> Function:
     return cast(Function, numba.njit(function, no_cpython_wrapper=True, **OPTIONS))
 
 
+def allocating(function: Function) -> Function:
+    """Compile and cache a function that allocates arrays. It must not call a `step`."""
+    return cast(Function, _cached(function, {**OPTIONS, "_nrt": True}))
+
+
+def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # No folder can be written, so each process compiles for itself.
+        return numba.njit(function, **options)
+
+
 def kernel(purpose: str) -> Callable[[Function], Function]:
     """Compile and cache a function that Python calls; `purpose` is announced on a cache miss."""
 
     def decorate(function: Function) -> Function:
         # numba notices edits to the kernel's own file only. The name keys its cache.
         function.__qualname__ += "_" + _source_digest(function)
-        try:
-            compiled = numba.njit(function, cache=True, **OPTIONS)
-        except RuntimeError:  # No folder can be written, so each process compiles for itself.
-            compiled = numba.njit(function, **OPTIONS)
+        compiled = _cached(function, OPTIONS)
         _ANNOUNCER.purposes[compiled] = purpose
         return cast(Function, compiled)
 

@@ -1,0 +1,93 @@
+"""The PyMC model with its likelihood as one precompiled operation, which is what `sample` runs."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_type
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import numba_funcify, numba_njit
+
+from bmaclust.data.dataset import Dataset
+from bmaclust.mixture.prior import Hyperparameters
+from bmaclust.mixture.structures import Model
+from bmaclust.posterior.coordinates import contrasts, log_haar_constant
+from bmaclust.posterior.kernels.density import value_and_slopes
+from bmaclust.posterior.layout import count_rotations
+from bmaclust.posterior.model import define_priors
+from bmaclust.support.arrays import Floats
+
+N_FREE = 5
+
+
+class Likelihood(Op):
+    """`value_and_slopes`: the value, then its slope in each free variable."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Any) -> Any:
+        """A scalar, and an output like each free variable."""
+        tensors = [pt.as_tensor_variable(item).astype("float64") for item in inputs]
+        return Apply(self, tensors, [pt.dscalar(), *(item.type() for item in tensors[:N_FREE])])
+
+    def perform(self, node: Any, inputs: list[Floats], outputs: list[list[Any]]) -> None:
+        """For the Python and C backends."""
+        results = value_and_slopes(*(np.array(item, order="C") for item in inputs))
+        for output, result in zip(outputs, results, strict=True):
+            output[0] = np.asarray(result)
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        """Only the value is differentiated, and only in the free variables."""
+        return [[k < N_FREE, *[False] * N_FREE] for k in range(len(node.inputs))]
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        """The slopes are already among the outputs."""
+        slopes = [cotangents[0] * slope for slope in outputs[1:]]
+        return [*slopes, *(disconnected_type() for _ in inputs[N_FREE:])]
+
+    L_op = pullback  # PyTensor 2's name for it.
+
+
+@numba_funcify.register(Likelihood)
+def _for_numba(op: Likelihood, **options: Any) -> Any:
+    def call(
+        weights: Floats,
+        means: Floats,
+        volumes: Floats,
+        shapes: Floats,
+        rotations: Floats,
+        values: Floats,
+        frames: Floats,
+        basis: Floats,
+    ) -> Any:
+        # Copies are contiguous and writable, which is the one signature that is cached.
+        value, by_weights, by_means, by_volumes, by_shapes, by_rotations = value_and_slopes(
+            weights.copy(),
+            means.copy(),
+            volumes.copy(),
+            shapes.copy(),
+            rotations.copy(),
+            values.copy(),
+            frames.copy(),
+            basis.copy(),
+        )
+        return np.array(value), by_weights, by_means, by_volumes, by_shapes, by_rotations
+
+    return numba_njit(call)
+
+
+def define_fused_model(
+    data: Dataset, model: Model, prior: Hyperparameters, frames: Floats
+) -> pm.Model:
+    """A model with the same free variables and log density as `define_model`'s."""
+    p, copies, absent = data.n_columns, count_rotations(model), np.zeros((1, 0))
+    with pm.Model(check_bounds=False) as built:
+        weights, means, volumes, shapes = define_priors(built, data, model, prior)
+        rotations = pm.Flat("rotation", shape=(copies, p * (p - 1) // 2)) if copies else absent
+        # As shared variables, the data stay out of the compiled code.
+        constants = pm.Data("rows", data.working), pm.Data("frames", frames), contrasts(p)
+        shapes = absent if shapes is None else shapes
+        value = Likelihood()(weights, means, volumes, shapes, rotations, *constants)[0]
+        pm.Potential("likelihood", value + copies * (np.log(2) + log_haar_constant(p)))
+    return built

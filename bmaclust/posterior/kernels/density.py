@@ -1,0 +1,210 @@
+"""The PyMC model's likelihood and its gradient, written out by hand.
+
+PyTensor takes about half a second to compile each of the graph's hundreds of nodes, for every
+structure anew. This is compiled once for all of them, and tests hold it equal to the graph.
+"""
+
+import math
+
+import numpy as np
+
+from bmaclust.support.arrays import Floats
+from bmaclust.support.jit import allocating
+
+# A matrix is halved until its norm is below this, where this many terms leave an error of 1e-17.
+SMALL_NORM, TAYLOR_TERMS = 0.25, 12
+
+# Beyond this norm the result overflows, and the halving is cut short.
+LARGEST_NORM = 1e30
+
+
+@allocating
+def multiply(left: Floats, right: Floats, scale: float, diagonal: float) -> Floats:
+    """scale · left @ right + diagonal · I."""
+    p = len(left)
+    product = np.zeros((p, p))
+    for i in range(p):
+        product[i, i] = diagonal
+        for k in range(p):
+            factor = scale * left[i, k]
+            for j in range(p):
+                product[i, j] += factor * right[k, j]
+    return product
+
+
+@allocating
+def transpose(matrix: Floats) -> Floats:
+    """A contiguous transpose, so that `multiply` is compiled for one layout only."""
+    result = np.zeros(matrix.shape)
+    for i in range(len(matrix)):
+        for j in range(len(matrix)):
+            result[i, j] = matrix[j, i]
+    return result
+
+
+@allocating
+def exponential(matrix: Floats) -> Floats:
+    """exp(M), by a Taylor series for M/2^k and k squarings."""
+    squares = 0.0
+    for i in range(len(matrix)):
+        for j in range(len(matrix)):
+            squares += matrix[i, j] * matrix[i, j]
+    halvings, scale = 0, 1.0
+    while scale * math.sqrt(squares) > SMALL_NORM and scale * LARGEST_NORM > 1.0:
+        halvings, scale = halvings + 1, scale / 2
+    result = np.zeros(matrix.shape)
+    for term in range(TAYLOR_TERMS + 1, 0, -1):
+        result = multiply(matrix, result, scale / term, 1.0)
+    for _ in range(halvings):
+        result = multiply(result, result, 1.0, 0.0)
+    return result
+
+
+@allocating
+def half_log_precision(packed: Floats, contrasts: Floats) -> Floats:
+    """−S/2, from the coordinates of a diagonal or a symmetric S."""
+    p = contrasts.shape[1]
+    matrix, position = np.zeros((p, p)), p - 1
+    for i in range(p):
+        for k in range(min(p - 1, len(packed))):
+            matrix[i, i] -= 0.5 * packed[k] * contrasts[k, i]
+        for j in range(i + 1, p if len(packed) >= p else 0):
+            matrix[i, j] = matrix[j, i] = -packed[position] / math.sqrt(8.0)
+            position += 1
+    return matrix
+
+
+@allocating
+def pull_to_shape(matrix: Floats, slopes: Floats, contrasts: Floats, packed_slopes: Floats) -> None:
+    """Add the slopes of the coordinates of S, given those of exp(matrix), matrix = −S/2."""
+    p = len(matrix)
+    block, position = np.zeros((2 * p, 2 * p)), p - 1
+    for i in range(p):
+        for j in range(p):
+            block[i, j] = block[p + i, p + j] = matrix[i, j]
+            block[i, p + j] = slopes[i, j]
+    block = exponential(block)
+    for i in range(p):
+        for k in range(min(p - 1, len(packed_slopes))):
+            packed_slopes[k] -= 0.5 * block[i, p + i] * contrasts[k, i]
+        for j in range(i + 1, p if len(packed_slopes) >= p else 0):
+            packed_slopes[position] -= (block[i, p + j] + block[j, p + i]) / math.sqrt(8.0)
+            position += 1
+
+
+@allocating
+def cayley_inverse(packed: Floats, p: int) -> tuple[Floats, float]:
+    """(I − K)⁻¹ and log det(I − K), by Gauss–Jordan. For skew K every pivot is at least one."""
+    matrix, position, log_determinant = np.zeros((p, p)), 0, 0.0
+    for i in range(p):
+        matrix[i, i] = 1.0
+        for j in range(i + 1, p if len(packed) else 0):
+            matrix[i, j], matrix[j, i] = -packed[position], packed[position]
+            position += 1
+    for k in range(p):
+        pivot, matrix[k, k] = matrix[k, k], 1.0
+        log_determinant += math.log(pivot)
+        for j in range(p):
+            matrix[k, j] /= pivot
+        for i in range(p):
+            if i != k:
+                factor, matrix[i, k] = matrix[i, k], 0.0
+                for j in range(p):
+                    matrix[i, j] -= factor * matrix[k, j]
+    return matrix, log_determinant
+
+
+@allocating
+def score_rows(
+    values: Floats, weights: Floats, means: Floats, volumes: Floats, whiteners: Floats
+) -> tuple[float, Floats, Floats, Floats]:
+    """The log-likelihood, the components' masses, and its slopes in the means and whiteners.
+
+    A component's log density is log π − (p/2) log 2πλ − |W (x − μ)|² / 2λ.
+    """
+    G, p = means.shape
+    masses, by_means, by_whiteners = np.zeros(G), np.zeros((G, p)), np.zeros((G, p, p))
+    scores, terms, constants, total = np.zeros((G, p)), np.zeros(G), np.zeros(G), 0.0
+    for g in range(G):
+        constants[g] = math.log(weights[g]) - 0.5 * p * math.log(2 * math.pi * volumes[g])
+    for row in values:
+        largest, density = -math.inf, 0.0
+        for g in range(G):
+            terms[g] = constants[g]
+            for i in range(p):
+                score = 0.0
+                for j in range(p):
+                    score += whiteners[g, i, j] * (row[j] - means[g, j])
+                scores[g, i] = score / volumes[g]
+                terms[g] -= 0.5 * score * scores[g, i]
+            largest = max(largest, terms[g])
+        for g in range(G):
+            terms[g] = math.exp(terms[g] - largest)
+            density += terms[g]
+        total += largest + math.log(density)
+        for g in range(G):
+            masses[g] += terms[g] / density
+            for i in range(p):
+                pull = scores[g, i] * terms[g] / density
+                for j in range(p):
+                    by_means[g, j] += pull * whiteners[g, i, j]
+                    by_whiteners[g, i, j] -= pull * (row[j] - means[g, j])
+    return total, masses, by_means, by_whiteners
+
+
+@allocating
+def value_and_slopes(
+    weights: Floats,
+    means: Floats,
+    volumes: Floats,
+    shapes: Floats,
+    rotations: Floats,
+    values: Floats,
+    frames: Floats,
+    contrasts: Floats,
+) -> tuple[float, Floats, Floats, Floats, Floats, Floats]:
+    """log L plus the rotations' log density (without its constant), and its gradient.
+
+    The first five arguments are the model's free variables. A part that a structure lacks has one
+    row and no columns.
+    """
+    G, p = means.shape
+    own_volumes, whiteners, nothing = np.zeros(G), np.zeros((G, p, p)), np.zeros(0)
+    parts, log_density = [], 0.0
+    for g in range(G):
+        own_volumes[g] = volumes[g % len(volumes)]
+        # With a frame of its own, the first component has no rotation.
+        turn = g - 1 if len(frames) > 1 else 0
+        inverse, log_determinant = cayley_inverse(nothing if turn < 0 else rotations[turn % len(rotations)], p)
+        share = (p - 1) / (1 if len(frames) > 1 else G)
+        log_density -= share * log_determinant
+        logarithm = half_log_precision(shapes[g % len(shapes)], contrasts)
+        root, frame = exponential(logarithm), transpose(frames[g % len(frames)])
+        turned = multiply(multiply(inverse, cayley_inverse(nothing, p)[0], 2.0, -1.0), frame, 1.0, 0.0)
+        whitener = multiply(root, turned, 1.0, 0.0)
+        for i in range(p):
+            for j in range(p):
+                whiteners[g, i, j] = whitener[i, j]
+        parts.append((turn, share, inverse, logarithm, root, frame, turned))
+    total, masses, by_means, by_whiteners = score_rows(values, weights, means, own_volumes, whiteners)
+    by_weights, by_volumes = np.zeros(G), np.zeros(len(volumes))
+    by_shapes, by_rotations = np.zeros(shapes.shape), np.zeros(rotations.shape)
+    for g in range(G):
+        turn, share, inverse, logarithm, root, frame, turned = parts[g]
+        by_weights[g], stretch = masses[g] / weights[g], p * masses[g]
+        for i in range(p):
+            for j in range(p):
+                stretch += by_whiteners[g, i, j] * whiteners[g, i, j]
+        by_volumes[g % len(volumes)] -= 0.5 * stretch / own_volumes[g]
+        if shapes.shape[1]:
+            by_root = multiply(by_whiteners[g], transpose(turned), 1.0, 0.0)
+            pull_to_shape(logarithm, by_root, contrasts, by_shapes[g % len(shapes)])
+        if rotations.shape[1] and turn >= 0:
+            by_turn = multiply(multiply(root, by_whiteners[g], 1.0, 0.0), transpose(frame), 1.0, 0.0)
+            inverse = transpose(inverse)
+            by_skew, position = multiply(multiply(inverse, by_turn, 2.0, share), inverse, 1.0, 0.0), 0
+            for i in range(p):
+                for j in range(i + 1, p):
+                    by_rotations[turn, position] += by_skew[i, j] - by_skew[j, i]
+                    position += 1
+    return total + log_density, by_weights, by_means, by_volumes, by_shapes, by_rotations
