@@ -22,3 +22,10 @@ def iris_fits(iris):
     import bmaclust as bc
 
     return bc.fit(iris, progressbar=False)
+
+
+@pytest.fixture(scope="session")
+def iris_result(iris_fits):
+    import bmaclust as bc
+
+    return bc.average(iris_fits, reference="fewest")

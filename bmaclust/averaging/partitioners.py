@@ -15,6 +15,12 @@ MOST_TOTAL_WEIGHT = 2**30
 # Parts may exceed an equal share by this much, as in Strehl and Ghosh (2002).
 IMBALANCE = 0.05
 
+# One stray row cuts a whole hyperedge, so with noisy partitions every balanced split cuts them all
+# and the count of cuts says nothing. Each is therefore replaced, this many times over, by a chain
+# of random pieces of this many vertices, of which a stray row cuts only one.
+PIECE_ROUNDS, PIECE = 3, 5
+EDGE_WEIGHT_STEPS = 100
+
 # METIS keeps the best of this many tries; one is unreliable on graphs of a dozen vertices.
 METIS_TRIES = 20
 
@@ -58,16 +64,22 @@ def _hypergraph_library() -> tuple[Any, Any]:
 def partition_hypergraph(
     incidence: Floats, edge_weights: Floats, sizes: Integers, n_parts: int, seed: int
 ) -> Integers:
-    """Split vertices (rows of `incidence`) into equal parts, cutting the fewest hyperedges."""
+    """Split vertices (rows of `incidence`) into equal parts, cutting the hyperedges least."""
     mtkahypar, library = _hypergraph_library()
     mtkahypar.set_seed(seed % 2**31)
     context = library.context_from_preset(mtkahypar.PresetType.DETERMINISTIC)
-    # The connectivity objective counts the parts that an edge touches. With a plain count of cut
-    # edges, noisy partitions have every edge cut by any balanced split, and all splits tie.
     context.set_partitioning_parameters(n_parts, IMBALANCE, mtkahypar.Objective.KM1)
     context.logging = False
-    edges = [np.flatnonzero(column).tolist() for column in incidence.T]
-    weights = np.ceil(edge_weights * WEIGHT_STEPS / edge_weights.max()).astype(int).tolist()
+    steps = np.ceil(edge_weights * EDGE_WEIGHT_STEPS / edge_weights.max()).astype(int).tolist()
+    rng, edges, weights = np.random.default_rng(seed), [], []
+    for column, weight in zip(incidence.T, steps, strict=True):
+        for _ in range(PIECE_ROUNDS):
+            members = rng.permutation(np.flatnonzero(column)).tolist()
+            pieces = [members[k : k + PIECE] for k in range(0, len(members) - 1, PIECE - 1)]
+            edges += pieces
+            weights += [weight] * len(pieces)
+    if not edges:
+        return np.arange(len(sizes)) % n_parts
     graph = library.create_hypergraph(
         context, len(sizes), len(edges), edges, sizes.tolist(), weights
     )

@@ -4,11 +4,12 @@ import numpy as np
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.mixture.collection import Fits
+from bmaclust.mixture.floors import ROUNDING_VARIANCE
 from bmaclust.mixture.grid import BLURRED
 from bmaclust.support.alerts import listing, warn
 
 # An eigenvalue of the correlation matrix below this is an exact linear relation, up to rounding.
-COLLINEAR = 1e-12
+COLLINEAR = 2 * ROUNDING_VARIANCE
 
 # A column takes part in a relation if it has this share of the largest coefficient.
 INVOLVED = 0.01

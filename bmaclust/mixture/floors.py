@@ -12,7 +12,7 @@ from bmaclust.support.lanes import padded
 MIN_VARIANCE = 1e-6
 
 # Below this share of a column's variance, a variance is lost in the rounding of the moments.
-ROUNDING_VARIANCE = 1e-13
+ROUNDING_VARIANCE = 1e-14
 
 # A search over partitions finds a handful of rows that happen to lie near a plane. So a component
 # with less than this multiple of the rows that it needs, plus a few, must not be thinner in any

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 
 from bmaclust.mixture.density import simulate
 from bmaclust.mixture.parameters import Parameters
@@ -99,7 +100,9 @@ class GaussianMixture:
         gaps = value[..., None, None, :] - means[..., None, :]
         squares = pt.square((whiteners * gaps).sum(axis=-1)).sum(axis=-1)
         terms = pt.log(weights) - 0.5 * (self.p * pt.log(2 * np.pi * volumes) + squares)
-        return pt.logsumexp(terms, axis=-1)
+        # PyTensor's logsumexp is only stable in the modes that rewrite it.
+        largest = disconnected_grad(terms.max(axis=-1))
+        return largest + pt.log(pt.exp(terms - largest[..., None]).sum(axis=-1))
 
     def random(
         self,

@@ -123,11 +123,11 @@ class Dask:
     def __init__(self, shared: Any, client: Any) -> None:
         self._client = client
         self._executor = client.get_executor(pure=False)
-        self._shared = client.submit(pickle.loads, pickle.dumps(shared), pure=False)
+        self._shared = client.submit(_unpack, pickle.dumps(shared), pure=False)
 
     def submit(self, function: Work, task: Any) -> Future[Any]:
         """Queue one task; Dask copies the data to each worker that lacks it."""
-        return self._executor.submit(_run_pickled, self._shared, function, pickle.dumps(task))
+        return self._executor.submit(_run_sealed, self._shared, function, Sealed(task))
 
     def close(self) -> None:
         """Cancel what is queued and release the data."""
@@ -135,9 +135,19 @@ class Dask:
         self._shared.release()
 
 
-def _run_pickled(shared: Any, function: Work, task: bytes) -> Any:
-    """Tasks travel as bytes, because Dask searches and rebuilds tuples that it can see into."""
-    return run_in_worker(shared, function, pickle.loads(task))
+class Sealed:
+    """A value that Dask cannot see into. It would turn named tuples into plain ones."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _unpack(content: bytes) -> Sealed:
+    return Sealed(pickle.loads(content))
+
+
+def _run_sealed(shared: Sealed, function: Work, task: Sealed) -> Sealed:
+    return Sealed(run_in_worker(shared.value, function, task.value))
 
 
 def choose_backend(shared: Any, n_threads: int, executor: Any) -> Threads | Executor | Dask:

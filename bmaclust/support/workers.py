@@ -8,7 +8,7 @@ from numbers import Integral
 from queue import Empty, SimpleQueue
 from typing import Any, Self, TypeVar
 
-from bmaclust.support.backends import DataMissing, Executor, choose_backend, single_threaded_blas
+from bmaclust.support.backends import DataMissing, Executor, Sealed, choose_backend, single_threaded_blas
 from bmaclust.support.progress import Progress
 
 Task = TypeVar("Task")
@@ -71,6 +71,8 @@ class Workers:
         finished: SimpleQueue[Future[Any]] = SimpleQueue()
         running: dict[Future[Any], int] = {}
         results: dict[int, Result] = {}
+        # Tasks whose worker lacked the data. The first carries it, and the rest then try again.
+        stranded: list[int] = []
 
         def watch(future: Future[Any], position: int) -> None:
             running[future] = position
@@ -87,9 +89,15 @@ class Workers:
                     continue
                 position, result = running.pop(future), future.result()
                 if isinstance(result, DataMissing) and isinstance(self._backend, Executor):
-                    watch(self._backend.submit_with_data(function, tasks[position]), position)
-                else:
-                    results[position] = result
+                    if not stranded:
+                        watch(self._backend.submit_with_data(function, tasks[position]), position)
+                    stranded.append(position)
+                    continue
+                results[position] = result.value if isinstance(result, Sealed) else result
+                if stranded and position == stranded[0]:
+                    for waiting in stranded[1:]:
+                        watch(self._backend.submit(function, tasks[waiting]), waiting)
+                    stranded.clear()
         finally:
             for future in running:
                 future.cancel()

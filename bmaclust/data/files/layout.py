@@ -10,10 +10,13 @@ from bmaclust.data.files.cells import Sheet
 from bmaclust.data.files.numbers import is_missing, mostly_numbers, readings
 from bmaclust.support.alerts import listing, warn
 
-# Rows from the end of the sheet that show which columns hold numbers.
+# Rows from the lower half of the sheet that show its width and which columns hold numbers.
 PROBED_ROWS = 200
 
-SUMMARY_WORDS = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
+# A caption is looked for this many rows above the header.
+CAPTION_REACH = 3
+
+SUMMARY_WORDS = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
 
 class Grid(NamedTuple):
@@ -24,124 +27,101 @@ class Grid(NamedTuple):
     lines: list[int]
 
 
-def find_table(sheet: Sheet, header: bool | None) -> Grid:
-    """Cut the table out; `header` is the caller's word on whether it has one."""
-    rows, lines = sheet.rows, sheet.lines
-    probe = rows[len(rows) // 2 :][-PROBED_ROWS:]
-    width = Counter(map(len, probe)).most_common(1)[0][0]
-    probe = [row for row in probe if len(row) == width]
-    filled = [j for j in range(width) if any(row[j] for row in probe)]
-    numeric = [j for j in filled if mostly_numbers([row[j] for row in probe])]
-    if not numeric:
-        raise ValueError(
-            f"No column of numbers was found; line {lines[-1]} reads {rows[-1][:6]}. If the cells "
-            "are split wrongly, name the separator with separator=."
-        )
-
-    def is_prose(row: list[str]) -> bool:
-        """A title or a footnote: it leaves most of the table's columns empty, and has a word."""
-        cells = [cell for cell in row if cell]
-        short = 2 * len(cells) <= len(filled) and len(filled) > 1 and not _is_value(cells[0])
-        return (short and not any(map(readings, cells[2:]))) or cells[0].startswith("# ")
-
-    def is_data(row: list[str]) -> bool:
-        return len(row) >= width and any(row[j] and _is_value(row[j]) for j in numeric)
-
-    start = next(
-        k
-        for k, row in enumerate(rows)
-        if is_data(row) and not _is_caption(row, rows[k + 1 : k + 4], width, numeric)
-    )
-    end = len(rows)
-    while end > start + 1 and is_prose(rows[end - 1]) and not is_data(rows[end - 1]):
-        end -= 1
-    if end < len(rows):
-        warn(f"Line {listing(lines[end:])} below the table was left out: {rows[end][0][:50]!r}.")
-    top = _find_header(rows, lines, start, width, numeric, header)
-    names = [] if top is None else rows[top]
-    # R's write.table leaves the column of row names without a header cell.
-    names = ["", *names] if len(names) == width - 1 else names
-    body = range(start if top is None else top + 1, end)
-    kept = [k for k in body if top is None or rows[k] != rows[top] or is_data(rows[k])]
-    kept = [k for k in kept if not (rows[k][0].startswith("#") and is_prose(rows[k]))]
-    _check_widths(sheet, kept, width, names)
-    if kept and any(SUMMARY_WORDS.fullmatch(cell) for cell in rows[kept[-1]]):
-        words = {cell for k in kept[:-1] for cell in rows[k] if SUMMARY_WORDS.fullmatch(cell)}
-        if not words:
-            warn(
-                f"Line {lines[kept.pop()]} is a total or a mean, not an observation, and was left out."
-            )
-    if not kept:
-        raise ValueError("The file has a header but no rows. Check that it was saved in full.")
-    columns = list(zip(*(rows[k][:width] for k in kept), strict=True))
-    return Grid([*names[:width]] or [None] * width, columns, [lines[k] for k in kept])
-
-
 def _is_value(cell: str) -> bool:
     return is_missing(cell) or bool(readings(cell))
 
 
-def _is_names(row: list[str], numeric: list[int]) -> bool:
-    """Whether at least half of the numeric columns hold a word here."""
-    return 2 * sum(j < len(row) and not _is_value(row[j]) for j in numeric) >= len(numeric)
+class _Shape(NamedTuple):
+    """The cells in a row of the table, how many columns are in use, and which hold numbers."""
+
+    width: int
+    in_use: int
+    numeric: list[int]
+
+    def is_data(self, row: list[str]) -> bool:
+        return len(row) >= self.width and any(row[j] and _is_value(row[j]) for j in self.numeric)
+
+    def is_sparse(self, row: list[str]) -> bool:
+        return 2 * sum(map(bool, row)) <= self.in_use + 1 and self.in_use > 2
+
+    def is_names(self, row: list[str]) -> bool:
+        """Whether at least half of the numeric columns hold a word here."""
+        words = sum(j < len(row) and not _is_value(row[j]) for j in self.numeric)
+        return 2 * words >= len(self.numeric)
+
+    def is_note(self, row: list[str]) -> bool:
+        """Whether the row is a comment, or words that leave most of the columns empty."""
+        cells = [cell for cell in row if cell]
+        words = 2 * len(cells) <= self.in_use and not any(map(_is_value, cells))
+        return words or cells[0].startswith("# ")
 
 
-def _is_caption(row: list[str], below: list[list[str]], width: int, numeric: list[int]) -> bool:
-    """Whether a row with a number in it, such as "Year, 2024", still lies above the header."""
-    sparse = 2 * sum(map(bool, row)) <= width + 1
-    return (
-        sparse
-        and any(
-            len(r) >= width - 1 and all(r[1:width]) and not any(map(readings, r)) for r in below
+def find_table(sheet: Sheet, header: bool | None) -> Grid:
+    """Cut the table out; `header` is the caller's word on whether it has one."""
+    rows, lines, shape = sheet.rows, sheet.lines, _measure(sheet)
+    start = _first_data_row(rows, shape)
+    top = None if header is False else _find_header(sheet, start, shape, header)
+    names = [] if top is None else rows[top]
+    # R's write.table leaves the column of row names without a header cell.
+    names = ["", *names] if len(names) == shape.width - 1 > 0 else names
+    body = _trim_body(sheet, start if top is None else top + 1, names, shape)
+    _check_widths(sheet, body, shape.width, names)
+    columns = list(zip(*(rows[k][: shape.width] for k in body), strict=True))
+    return Grid([*names[: shape.width]] or [None] * shape.width, columns, [lines[k] for k in body])
+
+
+def _measure(sheet: Sheet) -> _Shape:
+    probe = sheet.rows[len(sheet.rows) // 2 :][-PROBED_ROWS:]
+    width = Counter(map(len, probe)).most_common(1)[0][0]
+    columns = list(zip(*(row for row in probe if len(row) == width), strict=True))
+    numeric = [j for j, cells in enumerate(columns) if mostly_numbers(cells)]
+    if not numeric:
+        raise ValueError(
+            f"No column of numbers was found; line {sheet.lines[-1]} reads {sheet.rows[-1][:6]}. "
+            "If the cells are split wrongly, name the separator with separator=."
         )
-        and width > 2
-    )
+    return _Shape(width, sum(map(any, columns)), numeric)
 
 
-def _find_header(
-    rows: list[list[str]],
-    lines: list[int],
-    start: int,
-    width: int,
-    numeric: list[int],
-    header: bool | None,
-) -> int | None:
-    if header is False:
-        if any(
-            len(row) >= width and _is_names(row, numeric) and all(row[j] for j in numeric)
-            for row in rows[:start]
-        ):
-            warn(f"The text above line {lines[start]} was left out, as header=False asks.")
-        return None
-    counts = [
-        min(sum(map(bool, row)), width) if len(row) >= width - 1 else 0 for row in rows[:start]
-    ]
-    if counts and 2 * max(counts) >= len(numeric) + (len(numeric) > 1):
-        # With one column, a title looks like a header; with more, a row of units does.
-        top = (
-            start - 1
-            if width == 1
-            else max(range(start), key=lambda k: (counts[k], len(rows[k]) == width, -k))
-        )
-        if top and width == 1:
-            warn(
-                f"Line {lines[top]}, {rows[top][0]!r}, was taken as the header, and the lines above as a title."
-            )
-        return top
+def _first_data_row(rows: list[list[str]], shape: _Shape) -> int:
+    """The first row with a value, passing over a caption such as "Year, 2024" above the header."""
+
+    def is_header(row: list[str]) -> bool:
+        return not shape.is_sparse(row) and shape.is_names(row) and not shape.is_data(row)
+
+    for k, row in enumerate(rows):
+        below = rows[k + 1 : k + 1 + CAPTION_REACH]
+        if shape.is_data(row) and not (shape.is_sparse(row) and any(map(is_header, below))):
+            return k
+    raise ValueError("The file has a header but no rows. Check that it was saved in full.")
+
+
+def _find_header(sheet: Sheet, start: int, shape: _Shape, header: bool | None) -> int | None:
+    rows, lines, width = sheet.rows, sheet.lines, shape.width
+    if width == 1 and start:
+        if start > 1:
+            name = rows[start - 1][0]
+            warn(f"{name!r} was taken as the header, and the lines above it as a title.")
+        return start - 1
+    above = [k for k in range(start) if len(rows[k]) >= width - 1 and not shape.is_note(rows[k])]
+    if above:
+        # The fullest row; of equals the first, so that a row of units below it is noticed.
+        return max(above, key=lambda k: (min(sum(map(bool, rows[k])), width), len(rows[k]) == width))
     first = rows[start]
-    if (
-        header
-        or _is_names(first, numeric)
-        or (not first[0] and all(first[1:width]) and all(r[0] for r in rows[start + 1 :]))
-    ):
+    over_row_names = not first[0] and all(first[1:width]) and all(r[0] for r in rows[start + 1 :])
+    if header or shape.is_names(first) or over_row_names:
         return start
-    if any(not _is_value(first[j]) for j in numeric) or _is_sequence([first[j] for j in numeric]):
+    if start and sum(map(bool, rows[start - 1])) > 1:
+        return start - 1  # Too short for the table, which `_check_widths` will say.
+    values = [first[j] for j in shape.numeric]
+    if not all(map(_is_value, values)) or _is_sequence(values):
         raise ValueError(
             f"Line {lines[start]}, {first[:6]}, could be a header or the first observation. Say "
             "which with header=True or header=False."
         )
     warn(
-        f"No header was found, so line {lines[start]} is the first observation. If not, pass header=True."
+        f"No header was found, so line {lines[start]} is the first observation. If it holds names, "
+        "pass header=True."
     )
     return None
 
@@ -154,11 +134,34 @@ def _is_sequence(cells: list[str]) -> bool:
     return bool(steps[0] > 0 and (steps == steps[0]).all())
 
 
+def _trim_body(sheet: Sheet, start: int, names: list[str], shape: _Shape) -> list[int]:
+    """The rows from `start`, less repeats of the header, comments, footnotes and a total."""
+    rows = sheet.rows
+    body = [k for k in range(start, len(rows)) if rows[k] != names or shape.is_data(rows[k])]
+    notes = {k for k in body if rows[k][0].startswith("# ") and not shape.is_data(rows[k])}
+    while body and shape.is_note(rows[body[-1]]) and not shape.is_data(rows[body[-1]]):
+        notes.add(body.pop())
+    if notes:
+        where = listing(sheet.lines[k] for k in sorted(notes))
+        warn(f"Line {where} was left out as a note: {max(rows[min(notes)], key=len)[:50]!r}.")
+    body = [k for k in body if k not in notes]
+    if not body:
+        raise ValueError("The file has a header but no rows. Check that it was saved in full.")
+
+    def is_summary(k: int) -> bool:
+        return any(map(SUMMARY_WORDS.fullmatch, rows[k]))
+
+    if len(body) > 1 and is_summary(body[-1]) and not any(map(is_summary, body[:-1])):
+        warn(f"Line {sheet.lines[body.pop()]} is a total or a mean, and was left out.")
+    return body
+
+
 def _check_widths(sheet: Sheet, body: list[int], width: int, names: list[str]) -> None:
     if any(names[width:]) or 0 < len(names) < width:
         raise ValueError(
             f"The header has {len(names)} names, but the rows have {width} cells. If commas serve "
-            "as both separator and decimal mark, save the file again with semicolons or tabs."
+            "as both separator and decimal mark, save the file again with semicolons or tabs; if "
+            "that line is a title, pass header=False."
         )
     for k in body:
         row = sheet.rows[k]

@@ -1,0 +1,87 @@
+"""Simulated data and naive formulas that several tests share."""
+
+import numpy as np
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal
+
+import bmaclust as bc
+from bmaclust.data.dataset import prepare
+from bmaclust.mixture.prior import resolve_prior
+from bmaclust.mixture.structures import distinct_model
+from bmaclust.posterior.target import Target, centre_data
+
+# The prior of the reference values for tiny.csv.
+TINY_PRIOR = bc.Prior(mean=0, mean_sd=1, volume_shape=3, volume_scale=1, shape_sd=0.8)
+
+# Every structure at (p, G) = (3, 2), and the corners: G = p, one component, one column.
+CASES = [
+    *((structure, 3, 2) for structure in bc.STRUCTURES),
+    *((structure, 3, 3) for structure in ("VVI", "VVE", "VEV", "VVV")),
+    *((structure, 2, 2) for structure in ("EVE", "EEV")),
+    *((structure, 2, 1) for structure in ("EII", "EEI", "EEE")),
+    *((structure, 1, G) for structure, G in (("EII", 1), ("EII", 2), ("VII", 2))),
+]
+
+
+def blobs(n=120, p=3, G=2, seed=0, gap=5.0):
+    """Gaussian groups of unequal shape, and their labels."""
+    rng = np.random.default_rng(seed)
+    labels = np.arange(n) % G
+    directions = np.linalg.qr(rng.normal(size=(max(G, p),) * 2))[0][:G, :p]
+    roots = np.eye(p) + 0.4 * rng.normal(size=(G, p, p)) * (p > 1)
+    noise = np.einsum("ij,ijk->ik", rng.normal(size=(n, p)), roots[labels])
+    centres = gap * (directions if p >= G else directions + np.arange(G)[:, None])
+    return centres[labels] + 0.7 * noise, labels
+
+
+def scipy_terms(X, weights, means, covariances):
+    """log π_g + log N(x_i), of shape (n, G)."""
+    parts = zip(weights, means, covariances, strict=True)
+    return np.column_stack([np.log(w) + multivariate_normal(m, c).logpdf(X) for w, m, c in parts])
+
+
+def scipy_log_likelihood(X, weights, means, covariances):
+    return logsumexp(scipy_terms(X, weights, means, covariances), axis=1).sum()
+
+
+def assert_structure(structure, covariances, tolerance=1e-8):
+    """Check the three letters from their definitions, for covariances (G, p, p)."""
+    volume, shape, orientation = structure
+    p = covariances.shape[-1]
+    volumes = np.linalg.det(covariances) ** (1 / p)
+    units = covariances / volumes[:, None, None]
+
+    def same(left, right):
+        np.testing.assert_allclose(*np.broadcast_arrays(left, right), atol=tolerance * np.abs(right).max())
+
+    if volume == "E":
+        same(volumes, volumes[0])
+    if shape == "I":
+        same(units, np.eye(p))
+    if shape == "E":
+        same(np.linalg.eigvalsh(units), np.linalg.eigvalsh(units[0]))
+    if orientation == "I":
+        same(units, units * np.eye(p))
+    if orientation == "E":
+        same(units[:, None] @ units, units @ units[:, None])
+    if shape == "E" and orientation != "V":
+        same(units, units[0])
+
+
+def make_target(X, structure, G, prior=None, standardize=False):
+    data = prepare(X, standardize)
+    model = distinct_model(structure, G, data.n_columns)
+    return Target(centre_data(data.working), model, resolve_prior(prior, data))
+
+
+def labels_of(idata):
+    return idata["clustering"]["label"].values
+
+
+def memberships_of(idata):
+    return idata["clustering"]["membership"].values
+
+
+def window_of(idata):
+    models = idata["models"]
+    return set(models["model"].values[models["in_window"].values])

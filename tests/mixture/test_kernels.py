@@ -1,0 +1,70 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.optimize import linear_sum_assignment
+from sklearn.metrics import adjusted_rand_score
+
+from bmaclust.mixture.kernels.agglomeration import build_tree, cut_tree
+from bmaclust.mixture.moves import merge_starts, split_starts
+from bmaclust.mixture.starts import label_moments
+from bmaclust.posterior.kernels.assignment import assign
+from bmaclust.support import lanes
+from bmaclust.support.jit import kernel
+
+seeds = st.integers(0, 10_000)
+
+
+@kernel("a test")
+def exp_and_log(values, exps, logs):
+    for i in range(0, len(values), lanes.WIDTH):
+        lanes.store(exps, i, lanes.exp(0.0 - lanes.load(values, i)))
+        lanes.store(logs, i, lanes.log(lanes.load(values, i)))
+
+
+def test_vector_exp_and_log_match_numpy():
+    values = np.geomspace(1e-12, 199, 16_000)
+    exps, logs = np.empty((2, len(values)))
+    exp_and_log(values, exps, logs)
+    np.testing.assert_allclose(exps, np.exp(-values), rtol=1e-13)
+    np.testing.assert_allclose(logs, np.log(values), rtol=1e-14, atol=1e-15)
+
+
+@given(seeds, st.integers(1, 8))
+def test_equal_volume_tree_is_wards(seed, G):
+    points = np.random.default_rng(seed).normal(size=(40, 3))
+    expected = fcluster(linkage(points, "ward"), G, "maxclust")
+    assert adjusted_rand_score(cut_tree(build_tree(points, True), G), expected) == 1
+
+
+@given(seeds)
+def test_unequal_volume_tree_is_greedy_in_its_criterion(seed):
+    points = np.random.default_rng(seed).normal(size=(12, 2))
+    alpha, tree = np.mean(points**2), build_tree(points, False)
+
+    def criterion(labels):
+        groups = [points[labels == label] for label in set(labels)]
+        return sum(len(g) * np.log((np.square(g - g.mean(0)).sum() + alpha) / len(g)) for g in groups)
+
+    for G in range(12, 1, -1):
+        labels = cut_tree(tree, G)
+        best = min(criterion(np.where(labels == a, b, labels)) for a in range(G) for b in range(a))
+        assert abs(criterion(cut_tree(tree, G - 1)) - best) < 1e-9
+
+
+@given(seeds, st.integers(2, 5))
+def test_splits_and_merges_conserve_the_moments(seed, G):
+    values = np.random.default_rng(seed).normal(size=(60, 3))
+    moments = label_moments(values, np.arange(60) % G, G)[None]
+    for move in (split_starts, merge_starts):
+        for start in move(moments, 3)[0]:
+            np.testing.assert_allclose(np.tril(start.sum(0)), moments[0].sum(0), atol=1e-9)
+
+
+@given(seeds, st.integers(1, 9))
+def test_batched_assignment_matches_scipy(seed, k):
+    costs = np.random.default_rng(seed).integers(-5, 5, size=(20, k, k)).astype(float)
+    orders, totals = assign(costs)
+    for matrix, order, total in zip(costs, orders, totals, strict=True):
+        assert sorted(order) == list(range(k))
+        assert total == matrix[order, range(k)].sum() == matrix[linear_sum_assignment(matrix)].sum()

@@ -1,0 +1,172 @@
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+from scipy import stats
+from scipy.special import logsumexp
+
+import bmaclust as bc
+from bmaclust.mixture.parameters import Parameters
+from bmaclust.mixture.prior import resolve_prior
+from bmaclust.posterior import coordinates
+from bmaclust.posterior.fused import define_fused_model
+from bmaclust.posterior.layout import frames_at, free_values, mixtures_at
+from bmaclust.posterior.points import as_points
+from tests.helpers import CASES, TINY_PRIOR, assert_structure, blobs, make_target
+from tests.shared import load_data, load_reference
+
+# Python mode evaluates the same graph, and compiles nothing.
+PYTHON = pytensor.compile.Mode(linker="py", optimizer=None)
+
+
+def value_and_gradient(model, density):
+    outputs = [density, *pytensor.grad(density, model.value_vars, disconnected_inputs="ignore")]
+    function = pm.compile(model.value_vars, outputs, mode=PYTHON, on_unused_input="ignore")
+    return lambda point: np.hstack([np.ravel(part) for part in function(**point)])
+
+
+@pytest.mark.parametrize(("structure", "p", "G"), CASES)
+def test_the_compiled_kernels_equal_the_model(structure, p, G):
+    X = blobs(90, p, G)[0] * 3 + 7
+    fit = bc.fit(X, G, structure, method="map", tol=1e-15).best
+    model, point = bc.build_model(X, structure, G), bc.to_point(fit)
+
+    named = model.replace_rvs_by_values([model[name] for name in ("weights", "means", "covariances")])
+    outputs = [model.logp(model.observed_RVs), *named]
+    total, *parameters = pm.compile(model.value_vars, outputs, mode=PYTHON)(**point)
+    assert total == pytest.approx(fit.log_likelihood, abs=1e-8)
+    for found, expected in zip(parameters, (fit.weights, fit.means, fit.covariances), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-9)
+
+    # The mode is of the density without Jacobians, and with rotations under uniform measure.
+    terms = [variable for variable in model.basic_RVs if variable.name != "rotation"]
+    assert np.abs(value_and_gradient(model, model.logp(terms, jacobian=False))(point)[1:]).max() < 1e-3
+
+    rng, prior = np.random.default_rng(0), resolve_prior(None, fit._data)
+    frames = np.broadcast_to(np.eye(p), frames_at(fit._model, fit._parameters).shape).copy()
+    fused = define_fused_model(fit._data, fit._model, prior, frames)
+    moved = {name: value + 0.3 * rng.normal(size=value.shape) for name, value in point.items()}
+    expected = value_and_gradient(model, model.logp())(moved)
+    np.testing.assert_allclose(value_and_gradient(fused, fused.logp())(moved), expected, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize(("structure", "p", "G"), CASES)
+def test_free_values_round_trip_in_the_fits_own_frames(structure, p, G):
+    fit = bc.fit(blobs(90, p, G)[0], G, structure).best
+    frames = frames_at(fit._model, fit._parameters)
+    values = free_values(fit._model, fit._parameters, frames)
+    back = mixtures_at(fit._model, values, frames)
+    np.testing.assert_allclose(back.covariances, fit._parameters.covariances, atol=1e-10)
+
+
+def prior_draws(model, count):
+    variables = [model[name] for name in ("weights", "means", "covariances")]
+    return Parameters(*pm.draw(variables, count, random_seed=0, mode=PYTHON))
+
+
+def designed_covariances(structure, p, G, count, rng):
+    """The prior as the documentation states it, with SciPy's samplers."""
+    copies = [{"I": 1, "E": 1, "V": G}[letter] for letter in structure]
+    volumes = stats.invgamma(3, scale=1).rvs((count, copies[0], 1), rng)
+    logs = 0.8 * rng.normal(size=(count, copies[1], p)) * (structure[1] != "I")
+    if structure[1:] in ("EE", "EV", "VV"):
+        normals = rng.normal(size=(count, copies[1], p, p))
+        logs = np.linalg.eigvalsh(0.8 * np.sqrt(2 / (p + 2)) * (normals + normals.mT) / 2)
+    variances = np.broadcast_to(volumes * np.exp(logs - logs.mean(2, keepdims=True)), (count, G, p))
+    axes = np.eye(p)
+    if structure[2] != "I":
+        axes = stats.ortho_group(p).rvs(count * copies[2], rng).reshape(count, -1, p, p)
+    return (axes * variances[..., None, :]) @ axes.mT
+
+
+@pytest.mark.parametrize(("structure", "p", "G"), CASES)
+def test_prior_draws_follow_the_stated_law(structure, p, G):
+    model = bc.build_model(blobs(9, p)[0], structure, G, prior=TINY_PRIOR, standardize=False)
+    weights, means, covariances = prior_draws(model, 700)
+    for draw in covariances[:20]:
+        assert_structure(structure, draw)
+    expected = designed_covariances(structure, p, G, 5000, np.random.default_rng(1))
+    for statistic in (
+        lambda c: c[:, -1, 0, 0],
+        lambda c: np.linalg.eigvalsh(c[:, -1])[:, 0],
+        lambda c: (c[:, -1, 0, -1] / c[:, -1, 0, 0]).round(9),
+        lambda c: np.trace(np.linalg.solve(c[:, 0], c[:, -1]), axis1=1, axis2=2).round(9),
+    ):
+        assert stats.ks_2samp(statistic(covariances), statistic(expected)).pvalue > 1e-4
+    assert stats.kstest(means.ravel(), "norm").pvalue > 1e-4
+    assert G == 1 or stats.kstest(weights[:, 0], stats.beta(4, 4 * (G - 1)).cdf).pvalue > 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("structure", bc.STRUCTURES)
+def test_the_mean_likelihood_of_prior_draws_is_the_reference_evidence(structure):
+    X, row = load_data("tiny")[0], load_reference("evidence_tiny").query("structure == @structure")
+    draws = prior_draws(bc.build_model(X, structure, 2, prior=TINY_PRIOR, standardize=False), 20_000)
+    target = make_target(X, structure, 2, TINY_PRIOR)
+    values = target.log_likelihood(as_points(target.model, draws, target.data.centre))
+    estimate = logsumexp(values) - np.log(len(values))
+    error = np.exp(values - estimate).std() / np.sqrt(len(values))
+    assert abs(estimate - row["log_evidence"].item()) < 4 * np.hypot(error, row["standard_error"].item())
+
+
+@pytest.mark.parametrize("p", [2, 3, 4])
+def test_the_density_of_rotations_is_normalised(p):
+    rotations = coordinates.random_rotations(np.random.default_rng(0), (100_000,), p)
+    skew = coordinates.cayley(rotations)
+    log_haar = np.log(2) + coordinates.log_haar_constant(p) - (p - 1) * np.linalg.slogdet(np.eye(p) + skew)[1]
+    ratios = np.exp(stats.norm(0, 0.6).logpdf(coordinates.pack_skew(skew)).sum(axis=1) - log_haar)
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
+
+
+def test_the_graph_does_not_grow_with_the_components(iris):
+    from pytensor.graph.traversal import ancestors
+
+    sizes = [len(list(ancestors([bc.build_model(iris, "VEV", G).logp()]))) for G in (3, 9)]
+    assert sizes[0] == sizes[1]
+
+
+def test_pymcs_tools_take_the_model(iris, iris_fits):
+    with pytensor.config.change_flags(mode=PYTHON), bc.build_model(iris, "VEV", 3) as model:
+        prior = pm.sample_prior_predictive(5, random_seed=0)
+        assert prior["prior_predictive"]["X"].shape == (1, 5, 150, 4)
+        assert prior["prior"]["means"]["feature"].values.tolist() == iris.columns.tolist()
+        assert "covariances" in pm.model_to_graphviz(model).source
+        assert np.isfinite(value_and_gradient(model, model.logp())(model.initial_point())).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("structure", "p", "G"), [("VEV", 2, 2), ("EVE", 2, 2), ("EII", 1, 1)])
+def test_pymcs_samplers_take_the_model(structure, p, G):
+    X = blobs(60, p, G)[0]
+    fit = bc.fit(X, G, structure, method="map").best
+    with bc.build_model(X, structure, G):
+        mode = pm.find_MAP(start=bc.to_point(fit), progressbar=False)
+        np.testing.assert_allclose(mode["means"], fit.means, atol=0.02)
+        start = bc.to_point(fit, transformed=False)
+        trace = pm.sample(300, tune=300, chains=2, cores=1, initvals=start, random_seed=0, progressbar=False)
+        pm.compute_log_likelihood(trace, progressbar=False)
+        assert trace["log_likelihood"]["X"].shape == (2, 300, 60)
+        predictive = pm.sample_posterior_predictive(trace, random_seed=0, progressbar=False)
+        drawn = predictive["posterior_predictive"]["X"].values
+        np.testing.assert_allclose(drawn.std(axis=(0, 1, 2)), 1, atol=0.15)
+        particles = pm.sample_smc(200, chains=1, cores=1, random_seed=0, progressbar=False)
+        assert np.isfinite(particles["posterior"]["covariances"]).all()
+    fits = bc.fit(X, G, structure)
+    theirs = bc.evidence(fits, draws={(structure, G): trace}).table["log_evidence"].item()
+    assert theirs == pytest.approx(bc.evidence(fits).table["log_evidence"].item(), abs=0.5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"concentration": 0}, {"mean_sd": [1, -1]}, {"mean": np.nan}, {"volume_scale": "1"}, {"shape_sd": np.inf}],
+)
+def test_a_bad_prior_is_refused_by_name(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        bc.Prior(**options)
+
+
+def test_a_prior_that_does_not_suit_the_data(iris):
+    with pytest.raises(ValueError, match="2 values, but the data has 4"):
+        bc.build_model(iris, "EII", 2, prior=bc.Prior(mean=[0, 0]))
+    with pytest.warns(bc.BMAWarning, match="very different scales"):
+        bc.build_model(iris * [1, 1, 1, 1000], "EII", 2, standardize=False)

@@ -1,0 +1,142 @@
+from dataclasses import replace
+
+import arviz as az
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from scipy.special import logsumexp
+
+import bmaclust as bc
+from bmaclust.mixture.density import simulate
+from bmaclust.mixture.parameters import Parameters
+from bmaclust.posterior.draws import relabel
+from bmaclust.posterior.points import join_points
+from bmaclust.posterior.prior_draws import draw_prior
+from bmaclust.posterior.target import Target, centre_data
+from tests.helpers import CASES, TINY_PRIOR, blobs, make_target, scipy_terms
+from tests.shared import load_data
+
+
+def largest_drift(structure, p, G, sampler_prior, count):
+    """Geweke's test, in independent replicates.
+
+    Parameters drawn from the prior, with data drawn from them, are a draw from the posterior. A
+    correct sampler leaves every function of the pair with the same mean. Returns the largest z.
+    """
+    rng = np.random.default_rng(0)
+    template = make_target([[-1.0] * p, [1.0] * p], structure, G, TINY_PRIOR)
+    prior = make_target([[-1.0] * p, [1.0] * p], structure, G, sampler_prior).prior
+    before, after, gains = draw_prior(template.model, template.prior, count, rng), [], []
+    for t in range(count):
+        point = before.take([t])
+        mixture = Parameters(*(array[0] for array in point.to_parameters(np.zeros(p))))
+        data = centre_data(simulate(mixture, 6, rng)[0])
+        target, start = Target(data, template.model, prior), point._replace(means=point.means - data.centre)
+        moved, log_likelihood = target.gibbs(start, rng, draws=1, thin=15)
+        after.append(moved._replace(means=moved.means + data.centre))
+        gains.append(log_likelihood[0] - target.log_likelihood(start)[0])
+
+    def features(points):
+        weights, means, covariances = points.to_parameters(np.zeros(p))
+        ratio = np.trace(np.linalg.solve(covariances[:, 0], covariances[:, -1]), axis1=1, axis2=2)
+        firsts = [weights[:, 0], means[:, 0, 0], np.log(points.volumes[:, -1]), np.log(ratio)]
+        firsts += [np.log(covariances[:, 0, 0, 0]), covariances[:, -1, 0, -1] / covariances[:, -1, 0, 0]]
+        return np.column_stack([*firsts, *np.square(firsts), np.square(points.log_shapes).sum(axis=(1, 2))])
+
+    changes = np.column_stack([gains, features(join_points(after)) - features(before)])
+    changes = changes[:, changes.std(axis=0) > 1e-9]
+    return np.abs(changes.mean(axis=0) / changes.std(axis=0) * np.sqrt(count)).max()
+
+
+@pytest.mark.parametrize("count", [800, pytest.param(8000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("structure", "p", "G"), CASES)
+def test_gibbs_keeps_the_joint_distribution(structure, p, G, count):
+    assert largest_drift(structure, p, G, TINY_PRIOR, count) < 4.2
+
+
+@pytest.mark.parametrize("wrong", [{"shape_sd": 0.95}, {"volume_shape": 3.8}, {"concentration": 1}])
+def test_the_joint_test_detects_a_wrong_prior(wrong):
+    assert largest_drift("VEV", 3, 2, replace(TINY_PRIOR, **wrong), 800) > 4.2
+
+
+@pytest.fixture(scope="module")
+def posterior(iris_fits):
+    return bc.sample(iris_fits["VEV", 3], "gibbs", draws=500)
+
+
+def test_draws_are_in_the_users_units_and_the_fits_order(iris, iris_fits, posterior):
+    draws, fit = posterior["posterior"], iris_fits["VEV", 3]
+    centre, spread = draws["means"].mean(("chain", "draw")), draws["means"].std(("chain", "draw"))
+    assert (abs(centre - fit.means) < spread).all()
+    assert spread.max() < 0.2
+    one = [draws[name].values[2, 7] for name in ("weights", "means", "covariances")]
+    expected = logsumexp(scipy_terms(iris, *one), axis=1) + np.log(iris.std()).sum()
+    np.testing.assert_allclose(posterior["log_likelihood"]["X"][2, 7], expected, atol=1e-8)
+
+
+def test_relabelling_undoes_any_permutation_even_with_one_centre():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 2)) * np.where(np.arange(400) % 2, 8, 1)[:, None]
+    fit, target = bc.fit(X, 2, "VII", standardize=False).best, make_target(X, "VII", 2)
+    points = target.gibbs(target.start_from_mixture(fit._parameters, rng), rng, draws=200)[0]
+    shuffled = points.reorder(np.argsort(rng.random((200, 2)), axis=1))
+    wide = relabel(target, shuffled, fit._parameters).volumes.argmax(axis=1)
+    assert (wide == fit.covariances[:, 0, 0].argmax()).all()
+
+
+def test_threads_do_not_change_the_draws(iris_fits, posterior):
+    again = bc.sample(iris_fits["VEV", 3], "gibbs", draws=500, n_jobs=1)
+    np.testing.assert_array_equal(again["posterior"]["means"], posterior["posterior"]["means"])
+
+
+def test_arviz_takes_the_results_unchanged(iris_fits, posterior):
+    assert len(az.summary(posterior)) == 3 + 12 + 48
+    other = bc.sample(iris_fits["EII", 3], "gibbs", draws=500)
+    assert az.compare({"EII": other, "VEV": posterior}).index[0] == "VEV"
+    assert az.loo(posterior, pointwise=True).pareto_k.shape == (150,)
+    az.plot_trace(posterior, var_names=["weights"])
+    averaged = bc.average(iris_fits, draws=200)
+    assert az.summary(averaged, var_names=["proportion"])["mean"].astype(float).sum() == pytest.approx(1, abs=0.01)
+    az.plot_forest(averaged, var_names=["cluster_mean"])
+    pyplot.close("all")
+
+
+def test_short_chains_are_warned_of(iris_fits):
+    with pytest.warns(bc.BMAWarning, match="effective sample size"):
+        bc.sample(iris_fits["VVV", 3], "gibbs", draws=20)
+
+
+def assert_samplers_agree(fit):
+    nuts, gibbs = bc.sample(fit, progressbar=False), bc.sample(fit, "gibbs", draws=2000)
+    assert nuts.attrs["divergences"] < 40
+    assert nuts["posterior"]["means"].dims == gibbs["posterior"]["means"].dims
+    for name in ("weights", "means", "covariances"):
+        means = [each["posterior"][name].mean(("chain", "draw")).values for each in (nuts, gibbs)]
+        errors = [az.mcse(each, var_names=[name])[name].fillna(0).values for each in (nuts, gibbs)]
+        assert (np.abs(means[0] - means[1]) <= 4.5 * np.hypot(*errors) + 1e-12).all()
+    return nuts
+
+
+def test_nuts_agrees_with_gibbs(iris_fits):
+    assert_samplers_agree(iris_fits["VEV", 2])
+
+
+@pytest.mark.slow
+def test_nuts_without_nutpie(iris_fits, monkeypatch):
+    monkeypatch.setattr("bmaclust.posterior.nuts.find_spec", lambda name: None)
+    assert_samplers_agree(iris_fits["VEV", 2])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("structure", "p", "G"), [("EII", 1, 1), ("VII", 1, 2), ("EEE", 2, 1)])
+def test_nuts_agrees_with_gibbs_in_the_corners(structure, p, G):
+    assert_samplers_agree(bc.fit(blobs(80, p, G)[0], G, structure).best)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "G"), [("faithful", 2), ("iris", 3)])
+@pytest.mark.parametrize("structure", bc.STRUCTURES)
+def test_nuts_agrees_with_gibbs_on_real_data(structure, name, G):
+    fits = bc.fit(load_data(name)[0], G)
+    nuts = assert_samplers_agree(fits[structure, G])
+    assert nuts.attrs["r_hat"] < 1.02

@@ -1,0 +1,107 @@
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import gammaln, logsumexp
+
+import bmaclust as bc
+from bmaclust.posterior.prior_draws import draw_prior
+from bmaclust.weighting.axes import fold_axes, mean_frames
+from bmaclust.weighting.chart import Chart
+from bmaclust.weighting.gradient import log_posterior_and_gradient
+from bmaclust.weighting.spans import add_spans, span_cell
+from tests.helpers import CASES, TINY_PRIOR, blobs, make_target
+
+
+@pytest.mark.parametrize(("structure", "p", "G"), CASES)
+def test_the_chart_inverts_and_its_gradient_is_the_derivative(structure, p, G):
+    target, rng = make_target(blobs(30, p, G)[0], structure, G, TINY_PRIOR), np.random.default_rng(0)
+    points = draw_prior(target.model, target.prior, 5, rng)
+    chart = Chart(target, mean_frames(target.model.letters, points))
+    vectors = chart.encode(fold_axes(chart.letters, points, chart.frames))
+    assert vectors.shape[1] == target.model.count_parameters(p)
+    for found, expected in zip(*(each.to_parameters(np.zeros(p)) for each in (chart.decode(vectors), points)), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-9)
+    steps = 1e-6 * np.eye(vectors.shape[1])
+    above, below = (log_posterior_and_gradient(chart, vectors[0] + s)[0] for s in (steps, -steps))
+    gradient = log_posterior_and_gradient(chart, vectors[:1])[1][0]
+    np.testing.assert_allclose(gradient, (above - below) / 2e-6, rtol=1e-5, atol=1e-4)
+
+
+def exact_log_evidence(x, G):
+    """VII in one column under `TINY_PRIOR`: a sum over all labellings, and a quadrature in λ."""
+    volumes = stats.invgamma(3, scale=1).ppf((np.arange(4000) + 0.5) / 4000)
+
+    def group(values):
+        n, total = len(values), values.sum()
+        squares = (np.square(values).sum() - total**2 / (volumes + n)) / volumes
+        terms = -0.5 * (n * np.log(2 * np.pi * volumes) + np.log1p(n / volumes) + squares)
+        return logsumexp(terms) - np.log(len(volumes)) + gammaln(4 + n) - gammaln(4)
+
+    labellings = map(np.array, product(range(G), repeat=len(x)))
+    terms = [sum(group(x[labels == g]) for g in range(G)) for labels in labellings]
+    return logsumexp(terms) + gammaln(4 * G) - gammaln(4 * G + len(x))
+
+
+@pytest.mark.parametrize("method", ["bridge", "smc"])
+@pytest.mark.parametrize("G", [1, 2, 3])
+def test_evidence_equals_the_sum_over_labellings(method, G):
+    x = np.array([-2.1, -1.7, -0.2, 1.4, 1.9, 2.6])
+    fits = bc.fit(x, 1, standardize=False, prior=TINY_PRIOR)
+    row = bc.evidence(fits, method, models=[("VII", G)]).table.iloc[0]
+    assert row["status"] == "ok"
+    assert row["mcse"] < 0.06
+    assert abs(row["log_evidence"] - exact_log_evidence(x, G)) < 4 * row["mcse"] + 0.002
+
+
+def test_laplace_is_nearly_exact_for_one_large_component():
+    x = np.random.default_rng(0).normal(size=500)
+    fits = bc.fit(x, 1, standardize=False, prior=TINY_PRIOR)
+    found = bc.evidence(fits, "laplace").table["log_evidence"].item()
+    assert found == pytest.approx(exact_log_evidence(x, 1), abs=0.01)
+
+
+@pytest.mark.parametrize("structure", ["VII", "EVI", "VEE", "VVE", "VEV", "VVV"])
+def test_wbic_is_the_tempered_mean_of_prior_draws(structure):
+    X = blobs(8, 2, gap=1)[0]
+    target = make_target(X, structure, 2, TINY_PRIOR)
+    points = draw_prior(target.model, target.prior, 200_000, np.random.default_rng(0))
+    values = target.log_likelihood(points)
+    expected = np.average(values, weights=np.exp((values - values.max()) / np.log(8)))
+    fits = bc.fit(X, 1, standardize=False, prior=TINY_PRIOR)
+    evidence = bc.evidence(fits, "wbic", models=[(structure, 2)], target_mcse=0.003)
+    row = evidence.table.iloc[0]
+    assert abs(row["log_evidence"] - expected) < 4 * np.hypot(row["mcse"], 0.02)
+    assert "asymptotic" in row["reason"]
+    assert "asymptotic" in repr(evidence)
+
+
+def normal_span(rng, shift, mass=1.0, correlation=0.0):
+    """A standard normal of this mass, from 4 chains of 500, with a proposal moved by `shift`."""
+    noise = rng.normal(size=(500, 4))
+    for t in range(1, 500):
+        noise[t] = correlation * noise[t - 1] + np.sqrt(1 - correlation**2) * noise[t]
+    ratios = [np.log(mass) + shift**2 / 2 - shift * x for x in (noise.T.ravel(), rng.normal(shift, 1, 2000))]
+    return span_cell(*ratios)
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.8])
+def test_the_bridges_error_allows_for_autocorrelation(correlation):
+    rng, cells = np.random.default_rng(0), np.zeros((4, 500), dtype=int)
+    estimates = [add_spans([normal_span(rng, 1.5, 1, correlation)], cells)[0] for _ in range(200)]
+    scores = np.array([estimate.value / estimate.mcse for estimate in estimates])
+    assert 0.75 < scores.std() < 1.15
+
+
+def test_modes_are_weighed_by_their_own_bridges_and_not_by_their_visits():
+    rng = np.random.default_rng(0)
+    cells = np.repeat([0, 1], 2000).reshape(8, 500)
+    estimate, shares = add_spans([normal_span(rng, 0.5, 99), normal_span(rng, 0.5, 1)], cells)
+    assert estimate.value == pytest.approx(np.log(100), abs=0.05)
+    assert shares[1] == pytest.approx(0.01, abs=0.002)
+
+
+def test_a_bridge_without_overlap_is_doubted():
+    span = normal_span(np.random.default_rng(0), 9.0)
+    assert "overlap" in add_spans([span], np.zeros((4, 500), dtype=int))[0].doubt

@@ -1,0 +1,120 @@
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+import bmaclust as bc
+from tests.helpers import TINY_PRIOR
+from tests.shared import load_data, load_reference
+
+GALAXY_PRIOR = bc.Prior(concentration=1, mean=20, mean_sd=10, volume_shape=3, volume_scale=20)
+GALAXY_VALUES = {("EII", 2): -239.764, ("EII", 3): -226.803, ("VII", 3): -226.791}
+
+# Each of these posteriors has two modes, and its reference value is the mass of one.
+ONE_OF_TWO_MODES = {("banknote", "EEI", 3), ("banknote", "VEE", 4)}
+
+slow = pytest.mark.slow
+
+
+def errors_against(reference, fits, method, **options):
+    models = list(zip(reference["structure"], reference["n_components"], strict=True))
+    table = bc.evidence(fits, method, models=models, **options).table
+    table = table.merge(reference.rename(columns={"log_evidence": "expected"}))
+    return table.assign(error=table["log_evidence"] - table["expected"])
+
+
+@pytest.mark.parametrize(("method", "limit"), [("bridge", 0.06), pytest.param("smc", 0.15, marks=slow)])
+def test_tiny(method, limit):
+    fits = bc.fit(load_data("tiny")[0], 2, standardize=False, prior=TINY_PRIOR)
+    table = errors_against(load_reference("evidence_tiny"), fits, method)
+    assert table["status"].tolist() == ["ok"] * 14
+    assert table["error"].abs().max() < limit
+
+
+@pytest.mark.parametrize(("method", "limit"), [("bridge", 0.1), pytest.param("smc", 0.15, marks=slow)])
+def test_galaxies(method, limit):
+    fits = bc.fit(load_data("galaxies")[0], [2, 3], standardize=False)
+    table = bc.evidence(fits, method, models=GALAXY_VALUES, prior=GALAXY_PRIOR).table
+    for row in table.itertuples():
+        assert abs(row.log_evidence - GALAXY_VALUES[row.structure, row.n_components]) < limit
+
+
+@pytest.mark.parametrize("name", ["iris", *(pytest.param(n, marks=slow) for n in ("faithful", "banknote", "voles"))])
+def test_bridge_on_real_data(name):
+    reference = load_reference("evidence").query("data == @name")
+    table = errors_against(reference, bc.fit(load_data(name)[0], [2, 3, 4]), "bridge")
+    assert set(table["status"]) == {"ok"}
+    for row in table.itertuples():
+        if (name, row.structure, row.n_components) in ONE_OF_TWO_MODES:
+            assert row.error > 0.3
+        else:
+            assert abs(row.error) < 0.15
+
+
+@pytest.mark.parametrize(("name", "structure", "G"), sorted(ONE_OF_TWO_MODES))
+def test_the_reference_value_is_one_of_two_modes(name, structure, G):
+    fits = bc.fit(load_data(name)[0], G)
+    row = load_reference("evidence").query("data == @name and structure == @structure and n_components == @G")
+    draws = bc.sample(fits[structure, G], "gibbs", draws=2000)
+    one_mode = errors_against(row, fits, "bridge", draws={(structure, G): draws})
+    assert abs(one_mode["error"].item()) < 0.1
+    assert errors_against(row, fits, "bridge")["error"].item() > 0.3
+
+
+def test_laplace_on_faithful():
+    reference = load_reference("evidence").query("data == 'faithful' and n_components == 2")
+    table = errors_against(reference, bc.fit(load_data("faithful")[0], 2), "laplace")
+    assert table["status"].tolist() == ["ok"] * 14
+    assert table["error"].abs().max() < 1
+
+
+def test_screening_keeps_what_bic_would_lose():
+    fits = bc.fit(load_data("banknote")[0], 3)
+    assert fits["VVV", 3].bic - fits.best.bic > 50
+    table = bc.evidence(fits).table.set_index("structure")
+    assert table.index[0] == "VEV"
+    assert table.loc[["VEV", "VVV", "EII"], "status"].tolist() == ["ok", "ok", "screened"]
+    assert table.loc["EII", "log_evidence"] == pytest.approx(-1509.95, abs=0.5)
+
+
+@slow
+def test_bridge_on_nuts_draws():
+    reference = load_reference("evidence").query("data == 'iris' and n_components == 3")
+    table = errors_against(reference, bc.fit(load_data("iris")[0], 3), "bridge", sampler="nuts")
+    assert set(table["status"]) == {"ok"}
+    assert table["error"].abs().max() < 0.15
+
+
+@slow
+@pytest.mark.parametrize("name", ["faithful", "iris"])
+def test_smc_is_within_its_errors_or_says_so(name):
+    reference = load_reference("evidence").query("data == @name and structure in ('EII', 'EEE', 'VEV', 'VVV')")
+    table = errors_against(reference, bc.fit(load_data(name)[0], [2, 3]), "smc", target_mcse=0.2)
+    assert ((table["error"].abs() < 3 * table["mcse"]) | (table["status"] == "unreliable")).all()
+
+
+@slow
+def test_errors_are_honest_over_seeds():
+    fits, models = bc.fit(load_data("iris")[0], [2, 3]), [("EEE", 3), ("VVE", 3), ("VEV", 3), ("VVV", 3), ("VVI", 2), ("EVV", 3)]
+    tables = [bc.evidence(fits, models=models, random_seed=seed).table.set_index("structure") for seed in range(20)]
+    values, errors = (np.array([table[column].sort_index() for table in tables]) for column in ("log_evidence", "mcse"))
+    coverage = (np.abs(values - values.mean(axis=0)) < 2 * errors).mean()
+    print("coverage", coverage, "spread over error", values.std(axis=0, ddof=1) / errors.mean(axis=0))
+    assert coverage > 0.9
+    assert (values.std(axis=0, ddof=1) > 0.4 * errors.mean(axis=0)).all()
+
+
+@slow
+@pytest.mark.parametrize(
+    ("name", "models"),
+    [("crabs", [("EEE", 8)]), ("banknote", [("VEV", 4), ("EEV", 4), ("VVV", 4)]), ("wine", [("VVE", 3)])],
+)
+def test_hard_posteriors_agree_across_seeds_or_say_so(name, models):
+    fits = bc.fit(load_data(name)[0])
+    tables = [bc.evidence(fits, models=models, random_seed=seed).table for seed in range(3)]
+    print(*(table.iloc[:, :5] for table in tables), sep="\n")
+    for left, right in combinations(tables, 2):
+        both = left.merge(right, on="structure").query("status_x == 'ok' and status_y == 'ok'")
+        gaps = (both["log_evidence_x"] - both["log_evidence_y"]).abs()
+        assert (gaps < 3 * np.hypot(both["mcse_x"], both["mcse_y"])).all()
+    assert name == "wine" or all(set(table["status"]) == {"ok"} for table in tables)

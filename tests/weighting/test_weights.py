@@ -1,0 +1,156 @@
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import softmax
+from sklearn.metrics import adjusted_rand_score
+
+import bmaclust as bc
+from bmaclust.weighting.predictive import stacking_weights
+from tests.helpers import blobs, labels_of, memberships_of
+
+GRID = {"n_components": [2, 3], "structures": ["EII", "VEV", "VVV"]}
+
+
+@pytest.fixture(scope="module")
+def fits(iris):
+    return bc.fit(iris, **GRID)
+
+
+@pytest.fixture(scope="module")
+def comparison(fits):
+    return bc.compare_weights(fits)
+
+
+def test_evidence_prefers_vvv_on_iris_where_bic_prefers_vev(fits):
+    table = bc.evidence(fits).table.set_index(["structure", "n_components"])
+    assert table.index[0] == ("VVV", 3)
+    values = table["log_evidence"]
+    assert values["VVV", 3] - values["VEV", 3] == pytest.approx(3.4, abs=0.2)
+    assert table.loc[("EII", 2), "status"] == "screened"
+    models = bc.average(fits, "bridge")["models"]
+    counted = table.query("status == 'ok'")["log_evidence"]
+    assert models["probability"].sel(model="VVV 3") == pytest.approx(softmax(counted)[0])
+    assert models["why_unused"].sel(model="EII 2") == "screened"
+
+
+def test_neither_reuse_nor_threads_change_the_answer(iris, fits, comparison):
+    fresh = bc.evidence(bc.fit(iris, **GRID), n_jobs=1)
+    pd.testing.assert_frame_equal(bc.evidence(fits).table, fresh.table, check_exact=True)
+
+
+def test_screening_looks_at_the_model_prior_and_the_reference(fits):
+    only_spheres = {"VEV": 0, "VVV": 0}
+    assert bc.average(fits, "bridge", model_prior=only_spheres).attrs["reference_model"] == "EII 3"
+    with pytest.warns(bc.BMAWarning, match="screened out"), pytest.raises(ValueError, match="weight zero"):
+        bc.average(fits, bc.evidence(fits), model_prior=only_spheres)
+
+
+def test_an_unreliable_estimate_never_takes_weight_in_silence(fits):
+    evidence = bc.evidence(fits)
+    model = ("VVV", 3)
+    evidence._estimates[model] = evidence._estimates[model]._replace(doubt="Doubted.")
+    evidence._statuses[model] = "unreliable", "Doubted."
+    with pytest.warns(bc.BMAWarning, match="VVV 3 is unreliable.*left out"):
+        assert bc.average(fits, evidence)["models"]["weight"].sel(model="VVV 3") == 0
+    with pytest.warns(bc.BMAWarning, match="VVV 3 is unreliable.*kept"):
+        assert bc.average(fits, evidence, unreliable="keep").attrs["reference_model"] == "VVV 3"
+    with pytest.raises(RuntimeError, match="VVV 3"):
+        bc.average(fits, evidence, unreliable="raise")
+
+
+def test_too_few_draws_for_the_parameters_are_marked_unreliable():
+    fits = bc.fit(blobs(60, 12, 2)[0], 3, "VVV", method="map")
+    draws = bc.sample(fits.best, "gibbs", draws=64, chains=1)
+    with pytest.warns(bc.BMAWarning, match="VVV 3 is unreliable"):
+        table = bc.evidence(fits, models=[("VVV", 3)], draws=draws).table
+    assert table["status"].item() == "unreliable"
+
+
+def test_a_posterior_that_collapses_onto_ties_takes_no_weight():
+    rng = np.random.default_rng(0)
+    X = np.vstack([rng.normal(size=(80, 3)), rng.normal(8, 1, size=(80, 3)) * [1, 1, 0]])
+    with pytest.warns(bc.BMAWarning, match="VVI 2.*collapses"):
+        table = bc.evidence(bc.fit(X, 2, ["EEI", "VVI"])).table
+    assert table["status"].tolist() == ["ok", "unreliable"]
+
+
+def test_a_model_without_a_likelihood_fit_has_evidence_and_can_take_weight():
+    X, labels = blobs(10, 5, 2, gap=12)
+    fits = bc.fit(X, [1, 2], ["EII", "VVV"])
+    assert ("VVV", 2) not in fits
+    evidence = bc.evidence(fits, models=[("VVV", 2)])
+    assert evidence.table["status"].item() == "ok"
+    assert adjusted_rand_score(labels, labels_of(bc.average(fits, evidence))) == 1
+
+
+def test_draws_and_evidence_from_elsewhere_are_refused(iris, fits):
+    draws = bc.sample(fits["VEV", 3], "gibbs", draws=100)
+    with pytest.raises(ValueError, match="another structure or prior"):
+        bc.evidence(fits, draws={("VVV", 3): draws})
+    with pytest.raises(ValueError, match="another structure or prior"):
+        bc.evidence(fits, draws={("VEV", 3): draws}, prior=bc.Prior(shape_sd=1))
+    with pytest.raises(ValueError, match="other data"):
+        bc.average(bc.fit(iris[1:], **GRID), bc.evidence(fits, "bic"))
+
+
+def test_stacking_is_optimal_and_sums_to_one_with_near_copies():
+    rng = np.random.default_rng(0)
+    densities = rng.normal(size=(200, 3))[:, np.arange(100) % 3] + 1e-7 * rng.normal(size=(200, 100))
+    weights, likelihoods = stacking_weights(densities), np.exp(densities)
+    assert weights.sum() == pytest.approx(1, abs=1e-12)
+    assert weights.min() >= 0
+    # At the optimum no model's weight could be raised with profit.
+    assert (likelihoods / (likelihoods @ weights)[:, None]).mean(axis=0).max() < 1 + 1e-5
+
+
+@pytest.mark.parametrize(("method", "theirs"), [("stacking", "stacking"), ("pseudo-bma", "pseudo-BMA")])
+def test_predictive_weights_match_arviz_and_are_not_probabilities(method, theirs):
+    fits = bc.fit(blobs(100, 2, gap=4, seed=5)[0], 2, ["EII", "EEE", "VVI"])
+    result = bc.average(fits, method)
+    traces = {str(fit._model): bc.sample(fit, "gibbs") for fit in fits}
+    expected = az.compare(traces, method=theirs)["weight"]
+    found = result["models"]["grid_weight"].to_series()
+    np.testing.assert_allclose(found[expected.index], expected.astype(float), atol=0.1)
+    assert result["models"]["probability"].isnull().all()
+    assert "not model probabilities" in " ".join(repr(bc.summary(result)).split())
+
+
+def test_an_outlier_draws_a_pareto_warning():
+    X = np.append(np.random.default_rng(0).normal(size=30), 40)
+    with pytest.warns(bc.BMAWarning, match="Pareto k"):
+        bc.cluster(X, n_components=1, weights="stacking")
+
+
+@pytest.mark.parametrize("method", ["laplace", "smc", "wbic"])
+def test_cluster_takes_every_method(method):
+    labels = np.arange(30) % 2
+    X = np.random.default_rng(0).normal(12 * labels)
+    result = bc.cluster(X, n_components=[1, 2], structures="EII", weights=method)
+    assert result.attrs["weights"] == method
+    assert adjusted_rand_score(labels, labels_of(result)) == 1
+
+
+def test_the_comparison_agrees_with_its_parts(fits, comparison):
+    table, results = comparison.table, comparison.results
+    np.testing.assert_array_equal(memberships_of(results["bridge"]), memberships_of(bc.average(fits, "bridge")))
+    np.testing.assert_allclose(comparison.by_components.sum(), 1)
+    np.testing.assert_allclose(comparison.by_structure.sum(), 1)
+    distance = (table["weight_bic"] - table["weight_bridge"]).abs().sum() / 2
+    assert comparison.distance.loc["bic", "bridge"] == pytest.approx(distance)
+    index = adjusted_rand_score(labels_of(results["bic"]), labels_of(results["bridge"]))
+    assert comparison.ari.loc["bic", "bridge"] == pytest.approx(index)
+    assert len(comparison.changed) == 1
+    assert "hardly the clustering" in " ".join(repr(comparison).split())
+    counted = table[table["weight_bridge"] > 0]
+    w, errors = counted["weight_bridge"].to_numpy(), counted["mcse_bridge"].to_numpy()
+    delta = np.sqrt(np.square((np.diag(w) - np.outer(w, w)) * errors).sum(axis=1))
+    np.testing.assert_allclose(counted["weight_se_bridge"], delta, rtol=0.1)
+
+
+def test_priors_are_compared(fits):
+    priors = {"default": bc.Prior(), "vague": bc.Prior(mean_sd=100)}
+    comparison = bc.compare_priors(fits, priors, "laplace")
+    # A vaguer prior on the means charges more for each further component.
+    assert comparison.by_components.loc[2, "vague"] > 0.99 > 0.5 > comparison.by_components.loc[2, "default"]
+    assert "choice of prior matters" in " ".join(repr(comparison).split())
