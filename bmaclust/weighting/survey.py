@@ -26,6 +26,9 @@ SCREEN_GAP = 8.0
 # trusted level.
 MINOR_GAP = 5.0
 
+# An estimate with this much error is not rescued by the last level, and is spared it.
+HOPELESS_ERROR = 3.0
+
 # Posterior draws spread around a fit, so the floor that they must clear is lower than EM's.
 DRAW_FLOOR_SHARE = 0.1
 
@@ -175,6 +178,8 @@ def _needs_more(
     if level < estimator.first_trusted:
         return True
     if gap > MINOR_GAP:
+        return False
+    if level + 1 == last and estimate.mcse > HOPELESS_ERROR:
         return False
     error *= estimator.error_factor * (estimator.slack if level + 1 == last else 1)
     unexplored = estimate.multimodal and level == estimator.first_trusted

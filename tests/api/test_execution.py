@@ -19,11 +19,12 @@ GRID = {"n_components": [2, 3], "structures": ["EEE", "VEV", "VVV"]}
 
 
 def assert_same_as_local(iris, executor):
+    """To rounding: code that was just compiled and code from the cache can sum in other orders."""
     local, remote = bc.fit(iris, **GRID), bc.fit(iris, **GRID, executor=executor)
-    pd.testing.assert_frame_equal(remote.table, local.table, check_exact=True)
+    pd.testing.assert_frame_equal(remote.table, local.table, rtol=1e-9, atol=1e-9)
     expected = bc.compare_weights(local).table
     found = bc.compare_weights(remote, executor=executor).table
-    pd.testing.assert_frame_equal(found, expected, check_exact=True)
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-9, atol=1e-9)
 
 
 def test_thread_and_process_pools(iris):
@@ -86,7 +87,7 @@ def test_a_dask_cluster_that_loses_a_worker(iris):
         cluster.scheduler.add_plugin(Killer())
         remote = bc.fit(iris, executor=client)
         assert killed
-        pd.testing.assert_frame_equal(remote.table, bc.fit(iris).table, check_exact=True)
+        pd.testing.assert_frame_equal(remote.table, bc.fit(iris).table, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends itself SIGINT")

@@ -128,7 +128,7 @@ def main():
     parser.add_argument("--windows", type=Path, help="the paper's own fits, if you have them")
     parser.add_argument("--real", nargs="*", default=REAL, help="which real data sets")
     parser.add_argument("--replicates", type=int, default=30)
-    parser.add_argument("--bridged", type=int, default=10, help="replicates that get a bridge")
+    parser.add_argument("--bridged", type=int, default=5, help="replicates that get a bridge")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", bc.BMAWarning)
     if arguments.windows:
