@@ -52,7 +52,9 @@ def assert_structure(structure, covariances, tolerance=1e-8):
     units = covariances / volumes[:, None, None]
 
     def same(left, right):
-        np.testing.assert_allclose(*np.broadcast_arrays(left, right), atol=tolerance * np.abs(right).max())
+        np.testing.assert_allclose(
+            *np.broadcast_arrays(left, right), atol=tolerance * np.abs(right).max()
+        )
 
     if volume == "E":
         same(volumes, volumes[0])

@@ -96,9 +96,7 @@ def consensus(
         raise ValueError(f"n_clusters={wanted} is more than the {labels.shape[1]} rows. Use fewer.")
     result = find_consensus(labels[shares > 0], shares[shares > 0], method, wanted, seed)
     if method != "dahl" and result.max() + 1 < wanted:
-        warn(
-            f"The {method} consensus has {result.max() + 1} clusters, not {wanted}: some won no row."
-        )
+        warn(f"The {method} consensus has {result.max() + 1} clusters, not {wanted}.")
     return result
 
 

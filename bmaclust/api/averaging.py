@@ -55,8 +55,8 @@ class Recipe(NamedTuple):
         check_choice("match", self.match, MATCHES)
         if check_count("draws", self.draws, least=0) and self.method == "parameters":
             raise ValueError(
-                'A parameter average is one mixture, and has no posterior. Use method="memberships" '
-                "with draws."
+                "A parameter average is one mixture, and has no posterior. "
+                'Use method="memberships" with draws.'
             )
         return self._replace(
             reference=check_reference(self.reference), occam=check_occam(self.occam)

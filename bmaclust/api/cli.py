@@ -32,7 +32,7 @@ AS_FLAGS: dict[str, Any] = {
     r"X\.drop\(columns=\[?(.*?)\]?\)(?=\.$)": r"--drop \1",
     r"n_components=range\(1, (\d+)\)": lambda found: f"--components 1-{int(found[1]) - 1}",
     r'(?<!\w)method="map"': "--fit-method map",
-    r"\b(missing|decimal|separator|encoding|sheet|drop|reference|weights|occam)=(?=[\"'\w])": r"--\1 ",
+    r"\b(missing|decimal|separator|encoding|reference|weights)=(?=[\"'\w])": r"--\1 ",
     r"\b(separator|encoding|sheet|drop)=": r"--\1",
 }
 

@@ -76,7 +76,7 @@ def collapse(partitions: Integers, weights: Floats, bundle: bool) -> Patterns:
     _, first, sizes = np.unique(of_row, return_index=True, return_counts=True)
     counts = partitions.max(axis=1) + 1
     what = f"A table of {len(first):,} label patterns by {counts.sum():,} clusters"
-    require_memory(24 * len(first) * counts.sum(), what, 'Use method="dahl".')
+    require_memory(24 * len(first) * int(counts.sum()), what, 'Use method="dahl".')
     incidence = np.hstack([row[first, None] == np.arange(row.max() + 1) for row in partitions])
     return Patterns(incidence.astype(float), np.repeat(weights, counts), sizes, of_row)
 
@@ -95,7 +95,7 @@ def meta_cluster(patterns: Patterns, n_clusters: int, seed: int) -> Integers:
     shared = incidence.T @ (incidence * patterns.sizes[:, None])
     jaccard = shared / (np.diag(shared)[:, None] + np.diag(shared) - shared)
     if len(jaccard) <= n_clusters:
-        groups = np.arange(len(jaccard))
+        groups: Integers = np.arange(len(jaccard))
     else:
         groups = partition_graph(jaccard, np.ones(len(jaccard), dtype=np.int64), n_clusters, seed)
     votes = np.eye(n_clusters)[groups] * weights[:, None]

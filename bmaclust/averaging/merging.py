@@ -35,7 +35,7 @@ def merge_by_ari(table: Floats, n_groups: int) -> Merging:
     """The best partition of the rows of a contingency table into `n_groups` non-empty groups."""
     G = len(table)
     if n_groups in (1, G):
-        groups = np.arange(G) % n_groups
+        groups: Integers = np.arange(G) % n_groups
         return Merging(groups, _index(table, groups), exact=True)
     if G <= MOST_EXACT_COMPONENTS:
         groups = _solve(table, n_groups)

@@ -47,7 +47,8 @@ def read_memberships(memberships: Any, name: str) -> Floats:
     if not valid.all():
         raise ValueError(
             f"{name} must be at least 0 and sum to 1 in each row, but row {valid.argmin()} is "
-            f"{array[valid.argmin()].round(4).tolist()}. Give probabilities, a row for each observation."
+            f"{array[valid.argmin()].round(4).tolist()}. Give probabilities, with a row for each "
+            "observation."
         )
     return array / sums
 

@@ -116,7 +116,7 @@ def explain_rejection(status: int, model: Model, n_columns: int, min_variance: f
     """Why no start of a model survived, given the commonest rejection."""
     needed = rows_needed(model, n_columns)
     causes = {
-        COLLAPSED: f"a variance collapsed, onto tied values or below {min_variance:g} of the data's",
+        COLLAPSED: f"a variance collapsed onto ties, or below {min_variance:g} of the data's",
         STARVED: f"a component held fewer than the {needed} distinct rows that it needs",
         SPURIOUS: "a component of very few rows was nearly flat, which is a spurious optimum",
     }

@@ -55,7 +55,8 @@ def make_views(values: Floats, n_starts: int, rng: np.random.Generator) -> Views
     variances, axes = np.linalg.eigh(values.T @ values / len(values))
     real = variances > NULL_VARIANCE * variances[-1]
     tree_rows = spaced_rows(len(values), TREE_ROWS, rng)
-    points, trees = [], []
+    points: list[Floats] = []
+    trees: list[Tree] = []
     for power in VIEW_POWERS[:n_starts]:
         view = values @ ((axes[:, real] * variances[real] ** power) @ axes[:, real].T)
         view += TIE_BREAKER * view.std(axis=0) * rng.standard_normal(view.shape)

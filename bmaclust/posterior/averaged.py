@@ -32,7 +32,7 @@ class Member(NamedTuple):
 
 class _Share(NamedTuple):
     member: Member
-    count: int
+    n_draws: int
     prior: Hyperparameters
     seed: int
 
@@ -41,7 +41,7 @@ def _draw_share(data: Centred, share: _Share) -> Parameters:
     model, fit = share.member[:2]
     target = Target(data, model, share.prior)
     rng = np.random.default_rng([share.seed, *model.seed_words()])
-    points = draw_chain(target, fit, rng, share.count, BURN_SWEEPS, THIN)
+    points = draw_chain(target, fit, rng, share.n_draws, BURN_SWEEPS, THIN)
     return relabel(target, points, fit).to_parameters(data.centre)
 
 

@@ -40,7 +40,7 @@ def zero_sum(packed: Tensor, p: int) -> Tensor:
 
 
 def turn(whiteners: Tensor, packed: Tensor, p: int) -> Tensor:
-    """whiteners · Rᵀ, where R is the rotation with these Cayley coordinates."""
+    """Whiteners · Rᵀ, where R is the rotation with these Cayley coordinates."""
     inverse = pt.linalg.inv(np.eye(p) - _scatter_entries(packed, p, -1.0))
     return _product(whiteners, 2 * inverse - np.eye(p))
 

@@ -34,7 +34,7 @@ def count_rotations(model: Model) -> int:
 
 
 def frames_at(model: Model, fit: Parameters) -> Floats:
-    """The fit's axes (K, p, p). The prior is the same in any frame, and sampling is easiest here."""
+    """The fit's axes (K, p, p). The prior is the same in any frame, and these suit NUTS."""
     copies = max(count_copies(model.letters.orientation, model.n_components), 1)
     return factorize(model.letters, fit.covariances).orientations[:copies]
 

@@ -58,7 +58,9 @@ def define_model(data: Dataset, model: Model, prior: Hyperparameters) -> pm.Mode
         volumes = np.ones(G) * volumes
         whiteners = _orient(built, model, _whiten(model, log_shapes, p), p)
         whiteners = whiteners / pt.sqrt(volumes)[:, None, None]
-        pm.Deterministic("means", means * scale.spread + scale.center, dims=("component", "feature"))
+        pm.Deterministic(
+            "means", means * scale.spread + scale.center, dims=("component", "feature")
+        )
         pm.Deterministic(
             "covariances",
             graph.covariances_of(whiteners) * np.outer(scale.spread, scale.spread),

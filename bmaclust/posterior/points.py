@@ -41,7 +41,8 @@ class Points(NamedTuple):
         index = np.arange(self.size)[:, None], orders
         own_axes = self.orientations.shape[1] > 1
         orientations = self.orientations[index] if own_axes else self.orientations
-        return Points(*(array[index] for array in self[:4]), orientations)
+        weights, means, volumes, log_shapes = (array[index] for array in self[:4])
+        return Points(weights, means, volumes, log_shapes, orientations)
 
     def to_parameters(self, centre: Floats) -> Parameters:
         """Whole covariances, and means on the working scale."""

@@ -135,7 +135,7 @@ class Target:
     def tempered(
         self, start: Points, power: float, rng: np.random.Generator, blocks: int, length: int
     ) -> Floats:
-        """The mean log-likelihood in successive blocks of sweeps, under prior × likelihood^power."""
+        """The mean log-likelihood in each block of sweeps, under prior × likelihood^power."""
         schedule = Schedule(0, blocks * length // 3, blocks, length, int(rng.integers(2**32)))
         saved, sizes = np.zeros_like(self._bench.flat), np.full(N_MOVES, 1 / self.n_columns)
         means = np.zeros(blocks)

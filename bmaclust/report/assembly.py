@@ -72,7 +72,7 @@ def _warn_about(selection: Selection, facts: pd.DataFrame, attrs: dict[str, Any]
         heaviest = int(np.where(selection.weights > 0, -1, selection.shares).argmax())
         warn(
             f"The models left out of the average held {selection.left_out:.0%} of the weight; the "
-            f'heaviest, {facts.index[heaviest]}, for the reason "{selection.why_unused[heaviest]}". '
+            f"heaviest is {facts.index[heaviest]} ({selection.why_unused[heaviest]}). "
             'Compare with reference="fewest" or a wider occam.'
         )
     searched = attrs.get("fit_method") in ("ml", "map") and attrs["weights"] != "supplied"
@@ -97,8 +97,8 @@ def cluster_draws(
     if rows is not None:
         warn(
             f"{N:,} draws of all {n:,} rows' memberships would not fit in "
-            f"{MOST_MEMBERSHIP_BYTES / 1e6:.0f} MB, so posterior.membership holds the {room:,} most "
-            "uncertain rows, along tracked_obs. clustering.membership covers every row."
+            f"{MOST_MEMBERSHIP_BYTES / 1e6:.0f} MB, so posterior.membership holds the {room:,} "
+            "most uncertain rows, along tracked_obs. clustering.membership covers every row."
         )
     kept = Clustering(
         np.empty((N, min(n, room), H)), np.empty((N, H)), np.empty((N, H, working.shape[1]))

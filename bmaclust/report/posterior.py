@@ -64,8 +64,8 @@ def _check(name: str, quantities: dict[str, Floats], n_divergent: int) -> dict[s
     scarcest = min(sizes, key=sizes.__getitem__)
     if n_divergent:
         warn(
-            f"{name}: {n_divergent} of {n_chains * n_draws} transitions were divergent, so NUTS may "
-            'have missed part of the posterior. Compare with sampler="gibbs".'
+            f"{name}: {n_divergent} of {n_chains * n_draws} transitions were divergent, so NUTS "
+            'may have missed part of the posterior. Compare with sampler="gibbs".'
         )
     if r_hats[worst] > MOST_R_HAT:
         warn(

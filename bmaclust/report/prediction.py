@@ -38,7 +38,7 @@ def score_rows(idata: Any, X_new: Any) -> tuple[pd.DataFrame, pd.Series]:
     if group is None:
         raise ValueError(
             "This result averages membership matrices, and does not hold the models behind them. "
-            "Predict with each model, and combine the columns by models.merge_map and models.weight."
+            "Predict with each model, and combine them by models.merge_map and models.weight."
         )
     ensemble, scale = read_predictor(group)
     rows = as_new_rows(X_new, read_index(group, "feature"), bool(group.attrs["named_columns"]))

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,7 @@ from bmaclust.report.labels import encode_labels
 from bmaclust.report.provenance import read_result
 from bmaclust.support.files import replace_file
 
-ENGINE = "h5netcdf"
+ENGINE: Final = "h5netcdf"
 
 
 def save(idata: Any, path: str | os.PathLike[str]) -> None:

@@ -8,7 +8,13 @@ from numbers import Integral
 from queue import Empty, SimpleQueue
 from typing import Any, Self, TypeVar
 
-from bmaclust.support.backends import DataMissing, Executor, Sealed, choose_backend, single_threaded_blas
+from bmaclust.support.backends import (
+    DataMissing,
+    Executor,
+    Sealed,
+    choose_backend,
+    single_threaded_blas,
+)
 from bmaclust.support.progress import Progress
 
 Task = TypeVar("Task")

@@ -6,7 +6,7 @@ from bmaclust.mixture.structures import Structure
 from bmaclust.posterior.coordinates import orient_axes
 from bmaclust.posterior.kernels.assignment import assign
 from bmaclust.posterior.points import Points
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import Floats, Integers
 
 FRAME_DRAWS = 500
 FRAME_PASSES = 3
@@ -21,7 +21,7 @@ def fold_axes(letters: Structure, points: Points, frames: Floats) -> Points:
     if not letters.has_explicit_orientation:
         return points
     if letters.shape == "E":
-        order = np.argsort(points.log_shapes[:, 0], axis=1)
+        order: Integers = np.argsort(points.log_shapes[:, 0], axis=1)
     else:
         order = assign(-np.square(points.orientations[:, 0].mT @ frames[0]))[0]
     axes = np.take_along_axis(points.orientations, order[:, None, None], axis=3)

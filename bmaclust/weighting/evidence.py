@@ -77,7 +77,7 @@ class Evidence(Displayable):
         return [model for model in self._estimates if self._statuses[model][0] == status]
 
     def _is_past_peak(self, model: Model, gaps: Mapping[Model, float]) -> bool:
-        """Whether its structure was already falling, and out of contention, with fewer components."""
+        """Whether its structure was already falling, and far behind, with fewer components."""
         smaller = sorted(
             other
             for other, estimate in self._estimates.items()

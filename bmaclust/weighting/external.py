@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bmaclust.mixture.collection import Fits
+from bmaclust.mixture.parameters import Parameters
 from bmaclust.mixture.structures import Model
 from bmaclust.posterior.draws import Draws
 from bmaclust.support.workers import Workers
@@ -35,7 +36,7 @@ def estimate_by_nuts(
     from bmaclust.posterior.nuts import NutsPlan, run_nuts
 
     plan = NutsPlan(NUTS_DRAWS, NUTS_TUNE, NUTS_CHAINS, setting.seed, cores, progressbar=False)
-    estimates = {}
+    estimates: dict[Model, Estimate] = {}
     for done, model in enumerate(models):
         workers.report(f"NUTS on {model}", done, len(models))
         if model in fits:
@@ -43,8 +44,7 @@ def estimate_by_nuts(
         else:
             target, rng = Job(model, ()).begin(setting, STREAM)
             point = launch(target, distinct_optima(fits, model), 1, rng)
-            start = point.to_parameters(setting.data.centre)
-            start = type(start)(*(array[0] for array in start))
+            start = Parameters(*(array[0] for array in point.to_parameters(setting.data.centre)))
         estimates |= _bridge(
             {model: run_nuts(fits._data, model, setting.prior, start, plan)}, workers
         )

@@ -142,7 +142,8 @@ class Survey:
         Returns the estimates, and the models that were screened out on the way.
         """
         estimator = ESTIMATORS[method]
-        levels, estimates, pending = dict.fromkeys(models, -1), {}, list(models)
+        levels, pending = dict.fromkeys(models, -1), list(models)
+        estimates: dict[Model, Estimate] = {}
         gaps = dict.fromkeys(models, 0.0)
         while pending:
             # The lowest levels go first, since they may show that a higher one is not needed.

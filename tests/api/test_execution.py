@@ -57,7 +57,9 @@ class Remote(ThreadPoolExecutor):
 
     def submit(self, function, parcel, *arguments):
         self.parcels_with_data += parcel.content is not None
-        return super().submit(function, parcel if self.shares_files else parcel._replace(path=""), *arguments)
+        return super().submit(
+            function, parcel if self.shares_files else parcel._replace(path=""), *arguments
+        )
 
 
 @pytest.mark.parametrize("shares_files", [True, False])
@@ -72,7 +74,12 @@ def test_the_data_reaches_a_worker_once(shares_files, monkeypatch):
 
 def test_a_dask_cluster_that_loses_a_worker(iris):
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         assert_same_as_local(iris, client)
         victim, pid = next(iter(client.run(os.getpid).items()))
@@ -81,7 +88,13 @@ def test_a_dask_cluster_that_loses_a_worker(iris):
         class Killer(distributed.SchedulerPlugin):
             def transition(self, key, start, finish, *args, **kwargs):
                 busy = cluster.scheduler.workers.get(victim)
-                if finish == "memory" and busy is not None and busy.processing and busy.has_what and not killed:
+                if (
+                    finish == "memory"
+                    and busy is not None
+                    and busy.processing
+                    and busy.has_what
+                    and not killed
+                ):
                     killed.append(os.kill(pid, signal.SIGKILL))
 
         cluster.scheduler.add_plugin(Killer())

@@ -60,7 +60,9 @@ def test_collapsed_methods_equal_their_definitions_on_all_rows(seed):
     partitions, weights = rng.integers(3, size=(4, 60)), rng.dirichlet(np.ones(4))
     mean = sum(w * together(labels) for w, labels in zip(weights, partitions, strict=True))
     losses = [np.square(together(labels) - mean).sum() for labels in partitions]
-    assert ari(bc.consensus(partitions, "dahl", weights=weights), partitions[np.argmin(losses)]) == 1
+    assert (
+        ari(bc.consensus(partitions, "dahl", weights=weights), partitions[np.argmin(losses)]) == 1
+    )
     copies = np.array(noisy_copies(np.arange(60) % 3, 4, 0.1, rng))
     mean = sum(w * together(labels) for w, labels in zip(weights, copies, strict=True))
     tree = linkage(squareform(np.maximum(1 - mean, 0), checks=False), "average")
@@ -143,4 +145,7 @@ def test_scenario_three():
 def test_scenario_one_is_as_good_as_mclust():
     X, classes = load_data("scenario_1")
     replicates = [rows.drop(columns="replicate") for _, rows in X.groupby("replicate")]
-    assert np.mean([ari(classes[rows.index], labels_of(bc.cluster(rows))) for rows in replicates]) >= 0.883
+    assert (
+        np.mean([ari(classes[rows.index], labels_of(bc.cluster(rows))) for rows in replicates])
+        >= 0.883
+    )

@@ -35,7 +35,9 @@ def test_the_average_is_the_weighted_mean_of_merged_memberships(iris_fits, iris_
     weights = softmax([-three.bic / 2, -two.bic / 2])
     expected = weights[0] * merged + weights[1] * two.memberships
     np.testing.assert_allclose(memberships_of(iris_result), expected, atol=1e-12)
-    np.testing.assert_array_equal(iris_result["posterior"]["membership"][0, 0], memberships_of(iris_result))
+    np.testing.assert_array_equal(
+        iris_result["posterior"]["membership"][0, 0], memberships_of(iris_result)
+    )
     probability = softmax(-iris_fits.table["bic"] / 2)
     np.testing.assert_allclose(iris_result["models"]["probability"], probability)
     assert iris_result.attrs["weight_left_out"] == pytest.approx(probability[2:].sum())
@@ -56,7 +58,9 @@ def test_a_parameter_average_is_one_mixture(iris, iris_fits):
 def test_a_chosen_number_of_clusters_takes_its_window_among_larger_models(iris_fits):
     result, table = bc.average(iris_fits, reference=4), iris_fits.table.query("n_components >= 4")
     close = table[table["bic"] <= table["bic"].min() + 2 * np.log(20)]
-    assert window_of(result) == {f"{s} {G}" for s, G in zip(close.structure, close.n_components, strict=True)}
+    assert window_of(result) == {
+        f"{s} {G}" for s, G in zip(close.structure, close.n_components, strict=True)
+    }
     assert memberships_of(result).shape == (150, 4)
 
 
@@ -66,7 +70,9 @@ def test_a_reference_outside_the_window_defines_clusters_but_takes_no_weight(iri
     assert result["models"]["used_model"].values.tolist() == ["VEV 3"]
 
 
-@pytest.mark.parametrize("model_prior", [{("VVV", 2): 100}, {2: 100}, lambda s, G: 100 if G == 2 else 1])
+@pytest.mark.parametrize(
+    "model_prior", [{("VVV", 2): 100}, {2: 100}, lambda s, G: 100 if G == 2 else 1]
+)
 def test_model_priors_multiply_the_evidence(iris_fits, model_prior):
     plain = bc.average(iris_fits)["models"]["probability"].to_series()
     tilted = bc.average(iris_fits, model_prior=model_prior)["models"]["probability"].to_series()
@@ -105,7 +111,10 @@ def test_the_top_of_the_range_is_warned_of_at_the_callers_line(iris):
 
 @pytest.mark.filterwarnings("error")
 def test_ordinary_use_is_silent(iris):
-    assert memberships_of(bc.cluster(iris)).shape == memberships_of(bc.cluster(iris, n_components=3)).shape
+    assert (
+        memberships_of(bc.cluster(iris)).shape
+        == memberships_of(bc.cluster(iris, n_components=3)).shape
+    )
 
 
 @pytest.mark.parametrize(
@@ -131,7 +140,11 @@ def test_bad_options_are_refused(iris_fits, options, message):
 
 def test_cluster_passes_options_to_both_steps(iris):
     result = bc.cluster(iris, n_components=[2, 3], fit_method="map", method="parameters", occam=5)
-    assert [result.attrs[key] for key in ("fit_method", "method", "occam")] == ["map", "parameters", 5]
+    assert [result.attrs[key] for key in ("fit_method", "method", "occam")] == [
+        "map",
+        "parameters",
+        5,
+    ]
     assert bc.cluster(iris, n_components=2, method="map").attrs["fit_method"] == "map"
     with pytest.raises(TypeError, match="'n_clusters'"):
         bc.cluster(iris, n_clusters=3)
@@ -151,7 +164,11 @@ def test_foreign_memberships_go_through_the_same_steps(iris, iris_fits, iris_res
 
 def test_foreign_memberships_are_checked():
     frame = pd.DataFrame(np.eye(2))
-    for given, message in [([frame * 2], "sum to 1"), ([frame, np.eye(3)], "same rows"), ([frame, frame[::-1]], "different orders")]:
+    for given, message in [
+        ([frame * 2], "sum to 1"),
+        ([frame, np.eye(3)], "same rows"),
+        ([frame, frame[::-1]], "different orders"),
+    ]:
         with pytest.raises(ValueError, match=message):
             bc.average_memberships(given)
 

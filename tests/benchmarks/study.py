@@ -36,9 +36,14 @@ TARGET_MCSE = 0.25
 def pair_brier(memberships, classes):
     """The mean over pairs of rows of (P(together) − together)², without an n × n matrix."""
     truth = pd.get_dummies(classes).to_numpy(float)
-    products = [np.square(a.T @ b).sum() for a, b in ((memberships,) * 2, (memberships, truth), (truth,) * 2)]
+    products = [
+        np.square(a.T @ b).sum()
+        for a, b in ((memberships,) * 2, (memberships, truth), (truth,) * 2)
+    ]
     diagonal = np.square(np.square(memberships).sum(axis=1) - 1).sum()
-    return (products[0] - 2 * products[1] + products[2] - diagonal) / (len(truth) * (len(truth) - 1))
+    return (products[0] - 2 * products[1] + products[2] - diagonal) / (
+        len(truth) * (len(truth) - 1)
+    )
 
 
 def score(idata, classes):
@@ -68,7 +73,11 @@ def run_methods(X, classes, with_bridge, merge_to=None):
 def show(title, table):
     print(f"\n### {title}\n")
     cells = table.map(lambda x: x if isinstance(x, str) else "" if pd.isna(x) else f"{x:.4f}")
-    for row in [["", *table.columns], ["---"] * (table.shape[1] + 1), *cells.reset_index().to_numpy()]:
+    for row in [
+        ["", *table.columns],
+        ["---"] * (table.shape[1] + 1),
+        *cells.reset_index().to_numpy(),
+    ]:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 
@@ -87,7 +96,9 @@ def paper_windows(folder, path):
             for method, options in PAPER_METHODS.items()
         }
         for method in CONSENSUS:
-            ours[method] = adjusted_rand_score(classes, bc.consensus(fits, method, occam=PAPER_OCCAM))
+            ours[method] = adjusted_rand_score(
+                classes, bc.consensus(fits, method, occam=PAPER_OCCAM)
+            )
         rows |= {f"{name}, printed": window["ari_printed"], f"{name}, recomputed": ours}
     show("ARI on the paper's own fits", pd.DataFrame(rows).T[[*PAPER_METHODS, *CONSENSUS]])
 

@@ -44,7 +44,9 @@ def test_unequal_volume_tree_is_greedy_in_its_criterion(seed):
 
     def criterion(labels):
         groups = [points[labels == label] for label in set(labels)]
-        return sum(len(g) * np.log((np.square(g - g.mean(0)).sum() + alpha) / len(g)) for g in groups)
+        return sum(
+            len(g) * np.log((np.square(g - g.mean(0)).sum() + alpha) / len(g)) for g in groups
+        )
 
     for G in range(12, 1, -1):
         labels = cut_tree(tree, G)

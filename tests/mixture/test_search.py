@@ -28,7 +28,9 @@ def test_iris_window(iris_fits):
 
 @pytest.mark.parametrize("n_jobs", [1, 3])
 def test_threads_do_not_change_the_answer(iris, iris_fits, n_jobs):
-    pd.testing.assert_frame_equal(bc.fit(iris, n_jobs=n_jobs).table, iris_fits.table, check_exact=True)
+    pd.testing.assert_frame_equal(
+        bc.fit(iris, n_jobs=n_jobs).table, iris_fits.table, check_exact=True
+    )
 
 
 CHANGES = {
@@ -79,7 +81,9 @@ def test_repeated_rows_take_no_collapsed_component(seed):
 def test_integer_scores_take_no_collapsed_component():
     fits = bc.fit(load_data("breast_cancer")[0])
     assert np.linalg.eigvalsh(fits.best.covariances).min() > 0.05
-    assert "collapsed" in fits.table.query("structure == 'VVV' and n_components == 3")["reason"].item()
+    assert (
+        "collapsed" in fits.table.query("structure == 'VVV' and n_components == 3")["reason"].item()
+    )
 
 
 @pytest.mark.parametrize("noise", [1e-2, 1e-4, 1e-6])

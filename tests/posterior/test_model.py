@@ -31,7 +31,9 @@ def test_the_compiled_kernels_equal_the_model(structure, p, G):
     fit = bc.fit(X, G, structure, method="map", tol=1e-15).best
     model, point = bc.build_model(X, structure, G), bc.to_point(fit)
 
-    named = model.replace_rvs_by_values([model[name] for name in ("weights", "means", "covariances")])
+    named = model.replace_rvs_by_values(
+        [model[name] for name in ("weights", "means", "covariances")]
+    )
     outputs = [model.logp(model.observed_RVs), *named]
     total, *parameters = pm.compile(model.value_vars, outputs, mode=PYTHON)(**point)
     assert total == pytest.approx(fit.log_likelihood, abs=1e-8)
@@ -40,14 +42,18 @@ def test_the_compiled_kernels_equal_the_model(structure, p, G):
 
     # The mode is of the density without Jacobians, and with rotations under uniform measure.
     terms = [variable for variable in model.basic_RVs if variable.name != "rotation"]
-    assert np.abs(value_and_gradient(model, model.logp(terms, jacobian=False))(point)[1:]).max() < 1e-3
+    assert (
+        np.abs(value_and_gradient(model, model.logp(terms, jacobian=False))(point)[1:]).max() < 1e-3
+    )
 
     rng, prior = np.random.default_rng(0), resolve_prior(None, fit._data)
     frames = np.broadcast_to(np.eye(p), frames_at(fit._model, fit._parameters).shape).copy()
     fused = define_fused_model(fit._data, fit._model, prior, frames)
     moved = {name: value + 0.3 * rng.normal(size=value.shape) for name, value in point.items()}
     expected = value_and_gradient(model, model.logp())(moved)
-    np.testing.assert_allclose(value_and_gradient(fused, fused.logp())(moved), expected, rtol=1e-8, atol=1e-8)
+    np.testing.assert_allclose(
+        value_and_gradient(fused, fused.logp())(moved), expected, rtol=1e-8, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize(("structure", "p", "G"), CASES)
@@ -101,19 +107,27 @@ def test_prior_draws_follow_the_stated_law(structure, p, G):
 @pytest.mark.parametrize("structure", bc.STRUCTURES)
 def test_the_mean_likelihood_of_prior_draws_is_the_reference_evidence(structure):
     X, row = load_data("tiny")[0], load_reference("evidence_tiny").query("structure == @structure")
-    draws = prior_draws(bc.build_model(X, structure, 2, prior=TINY_PRIOR, standardize=False), 20_000)
+    draws = prior_draws(
+        bc.build_model(X, structure, 2, prior=TINY_PRIOR, standardize=False), 20_000
+    )
     target = make_target(X, structure, 2, TINY_PRIOR)
     values = target.log_likelihood(as_points(target.model, draws, target.data.centre))
     estimate = logsumexp(values) - np.log(len(values))
     error = np.exp(values - estimate).std() / np.sqrt(len(values))
-    assert abs(estimate - row["log_evidence"].item()) < 4 * np.hypot(error, row["standard_error"].item())
+    assert abs(estimate - row["log_evidence"].item()) < 4 * np.hypot(
+        error, row["standard_error"].item()
+    )
 
 
 @pytest.mark.parametrize("p", [2, 3, 4])
 def test_the_density_of_rotations_is_normalised(p):
     rotations = coordinates.random_rotations(np.random.default_rng(0), (100_000,), p)
     skew = coordinates.cayley(rotations)
-    log_haar = np.log(2) + coordinates.log_haar_constant(p) - (p - 1) * np.linalg.slogdet(np.eye(p) + skew)[1]
+    log_haar = (
+        np.log(2)
+        + coordinates.log_haar_constant(p)
+        - (p - 1) * np.linalg.slogdet(np.eye(p) + skew)[1]
+    )
     ratios = np.exp(stats.norm(0, 0.6).logpdf(coordinates.pack_skew(skew)).sum(axis=1) - log_haar)
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
 
@@ -143,7 +157,9 @@ def test_pymcs_samplers_take_the_model(structure, p, G):
         mode = pm.find_MAP(start=bc.to_point(fit), progressbar=False)
         np.testing.assert_allclose(mode["means"], fit.means, atol=0.02)
         start = bc.to_point(fit, transformed=False)
-        trace = pm.sample(300, tune=300, chains=2, cores=1, initvals=start, random_seed=0, progressbar=False)
+        trace = pm.sample(
+            300, tune=300, chains=2, cores=1, initvals=start, random_seed=0, progressbar=False
+        )
         pm.compute_log_likelihood(trace, progressbar=False)
         assert trace["log_likelihood"]["X"].shape == (2, 300, 60)
         predictive = pm.sample_posterior_predictive(trace, random_seed=0, progressbar=False)
@@ -158,7 +174,13 @@ def test_pymcs_samplers_take_the_model(structure, p, G):
 
 @pytest.mark.parametrize(
     "options",
-    [{"concentration": 0}, {"mean_sd": [1, -1]}, {"mean": np.nan}, {"volume_scale": "1"}, {"shape_sd": np.inf}],
+    [
+        {"concentration": 0},
+        {"mean_sd": [1, -1]},
+        {"mean": np.nan},
+        {"volume_scale": "1"},
+        {"shape_sd": np.inf},
+    ],
 )
 def test_a_bad_prior_is_refused_by_name(options):
     with pytest.raises(ValueError, match=next(iter(options))):

@@ -31,7 +31,10 @@ def largest_drift(structure, p, G, sampler_prior, count):
         point = before.take([t])
         mixture = Parameters(*(array[0] for array in point.to_parameters(np.zeros(p))))
         data = centre_data(simulate(mixture, 6, rng)[0])
-        target, start = Target(data, template.model, prior), point._replace(means=point.means - data.centre)
+        target, start = (
+            Target(data, template.model, prior),
+            point._replace(means=point.means - data.centre),
+        )
         moved, log_likelihood = target.gibbs(start, rng, draws=1, thin=15)
         after.append(moved._replace(means=moved.means + data.centre))
         gains.append(log_likelihood[0] - target.log_likelihood(start)[0])
@@ -40,8 +43,13 @@ def largest_drift(structure, p, G, sampler_prior, count):
         weights, means, covariances = points.to_parameters(np.zeros(p))
         ratio = np.trace(np.linalg.solve(covariances[:, 0], covariances[:, -1]), axis1=1, axis2=2)
         firsts = [weights[:, 0], means[:, 0, 0], np.log(points.volumes[:, -1]), np.log(ratio)]
-        firsts += [np.log(covariances[:, 0, 0, 0]), covariances[:, -1, 0, -1] / covariances[:, -1, 0, 0]]
-        return np.column_stack([*firsts, *np.square(firsts), np.square(points.log_shapes).sum(axis=(1, 2))])
+        firsts += [
+            np.log(covariances[:, 0, 0, 0]),
+            covariances[:, -1, 0, -1] / covariances[:, -1, 0, 0],
+        ]
+        return np.column_stack(
+            [*firsts, *np.square(firsts), np.square(points.log_shapes).sum(axis=(1, 2))]
+        )
 
     changes = np.column_stack([gains, features(join_points(after)) - features(before)])
     changes = changes[:, changes.std(axis=0) > 1e-9]
@@ -96,7 +104,9 @@ def test_arviz_takes_the_results_unchanged(iris_fits, posterior):
     assert az.loo(posterior, pointwise=True).pareto_k.shape == (150,)
     az.plot_trace(posterior, var_names=["weights"])
     averaged = bc.average(iris_fits, draws=200)
-    assert az.summary(averaged, var_names=["proportion"])["mean"].astype(float).sum() == pytest.approx(1, abs=0.01)
+    assert az.summary(averaged, var_names=["proportion"])["mean"].astype(
+        float
+    ).sum() == pytest.approx(1, abs=0.01)
     az.plot_forest(averaged, var_names=["cluster_mean"])
     pyplot.close("all")
 

@@ -50,7 +50,9 @@ def test_an_ellipse_holds_nine_tenths_of_its_component():
 def test_plots_of_a_comparison_show_its_numbers(iris):
     comparison = bc.compare_weights(bc.fit(iris, [2, 3], ["VEV", "VVV"]), ["bic", "bridge"])
     widths = [bar.get_width() for bar in bc.plot_weights(comparison, n_models=1).patches]
-    np.testing.assert_allclose(widths, comparison.table.loc[0, ["weight_bic", "weight_bridge"]].astype(float))
+    np.testing.assert_allclose(
+        widths, comparison.table.loc[0, ["weight_bic", "weight_bridge"]].astype(float)
+    )
     heights = [bar.get_height() for bar in bc.plot_n_components(comparison).patches]
     np.testing.assert_allclose(heights, comparison.by_components.to_numpy().T.ravel())
     assert "VVV 3" in [text.get_text() for text in bc.plot_evidence(comparison).texts]
@@ -82,7 +84,12 @@ def test_the_summary_counts_the_labels(iris_result, iris_fits):
 
 @pytest.mark.parametrize(
     ("value", "error", "text"),
-    [(-403.7812, 0.031, "-403.78 ± 0.03"), (-403.78, 0.4, "-403.8 ± 0.4"), (12.6, 3.0, "13 ± 3"), (1.234, np.nan, "1.23")],
+    [
+        (-403.7812, 0.031, "-403.78 ± 0.03"),
+        (-403.78, 0.4, "-403.8 ± 0.4"),
+        (12.6, 3.0, "13 ± 3"),
+        (1.234, np.nan, "1.23"),
+    ],
 )
 def test_figures_are_rounded_by_their_errors(value, error, text):
     assert with_error(value, error) == text

@@ -91,7 +91,11 @@ def test_prediction_matches_columns_by_name(iris, iris_result):
     for row in (iris.iloc[70][::-1], iris.iloc[70].tolist()):
         np.testing.assert_allclose(bc.predict(iris_result, row), expected[[70]], atol=1e-12)
     assert bc.predict(iris_result, iris * 1e6).sum(axis=1).round(12).eq(1).all()
-    for given, message in [(iris.iloc[:, 1:], "lacks.*sepal length"), (np.ones((2, 3)), "3 columns"), (iris * np.nan, "missing")]:
+    for given, message in [
+        (iris.iloc[:, 1:], "lacks.*sepal length"),
+        (np.ones((2, 3)), "3 columns"),
+        (iris * np.nan, "missing"),
+    ]:
         with pytest.raises(ValueError, match=message):
             bc.predict(iris_result, given)
 
@@ -113,7 +117,11 @@ def test_other_files_are_refused(tmp_path, iris_result):
     tree.to_netcdf(tmp_path / "newer.nc", engine="h5netcdf")
     xr.Dataset({"x": 1}).to_netcdf(tmp_path / "foreign.nc", engine="h5netcdf")
     (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:5000])
-    for name, message in [("newer", "format 2.*Upgrade"), ("foreign", "not a bmaclust"), ("cut", "damaged")]:
+    for name, message in [
+        ("newer", "format 2.*Upgrade"),
+        ("foreign", "not a bmaclust"),
+        ("cut", "damaged"),
+    ]:
         with pytest.raises(ValueError, match=message):
             bc.load(tmp_path / f"{name}.nc")
 
@@ -122,7 +130,13 @@ def test_other_files_are_refused(tmp_path, iris_result):
 @pytest.mark.parametrize("name", ["format-1-arviz-0.nc", "format-1-arviz-1.nc"])
 def test_format_one_from_either_stack_opens_whole(name, reader):
     result = reader(str(FIXTURES / name))
-    assert set(unwrap(result).groups) == {"posterior", "clustering", "models", "observed_data", "predictor"}
+    assert set(unwrap(result).groups) == {
+        "posterior",
+        "clustering",
+        "models",
+        "observed_data",
+        "predictor",
+    }
     X = result["observed_data"]["X"].values
     np.testing.assert_allclose(bc.predict(result, X), memberships_of(result), atol=1e-12)
     summary = bc.summary(result)

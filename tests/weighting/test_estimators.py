@@ -16,12 +16,17 @@ from tests.helpers import CASES, TINY_PRIOR, blobs, make_target
 
 @pytest.mark.parametrize(("structure", "p", "G"), CASES)
 def test_the_chart_inverts_and_its_gradient_is_the_derivative(structure, p, G):
-    target, rng = make_target(blobs(30, p, G)[0], structure, G, TINY_PRIOR), np.random.default_rng(0)
+    target, rng = (
+        make_target(blobs(30, p, G)[0], structure, G, TINY_PRIOR),
+        np.random.default_rng(0),
+    )
     points = draw_prior(target.model, target.prior, 5, rng)
     chart = Chart(target, mean_frames(target.model.letters, points))
     vectors = chart.encode(fold_axes(chart.letters, points, chart.frames))
     assert vectors.shape[1] == target.model.count_parameters(p)
-    for found, expected in zip(*(each.to_parameters(np.zeros(p)) for each in (chart.decode(vectors), points)), strict=True):
+    for found, expected in zip(
+        *(each.to_parameters(np.zeros(p)) for each in (chart.decode(vectors), points)), strict=True
+    ):
         np.testing.assert_allclose(found, expected, atol=1e-9)
     steps = 1e-6 * np.eye(vectors.shape[1])
     above, below = (log_posterior_and_gradient(chart, vectors[0] + s)[0] for s in (steps, -steps))
@@ -82,7 +87,10 @@ def normal_span(rng, shift, mass=1.0, correlation=0.0):
     noise = rng.normal(size=(500, 4))
     for t in range(1, 500):
         noise[t] = correlation * noise[t - 1] + np.sqrt(1 - correlation**2) * noise[t]
-    ratios = [np.log(mass) + shift**2 / 2 - shift * x for x in (noise.T.ravel(), rng.normal(shift, 1, 2000))]
+    ratios = [
+        np.log(mass) + shift**2 / 2 - shift * x
+        for x in (noise.T.ravel(), rng.normal(shift, 1, 2000))
+    ]
     return span_cell(*ratios)
 
 

@@ -23,7 +23,9 @@ def errors_against(reference, fits, method, **options):
     return table.assign(error=table["log_evidence"] - table["expected"])
 
 
-@pytest.mark.parametrize(("method", "limit"), [("bridge", 0.06), pytest.param("smc", 0.15, marks=slow)])
+@pytest.mark.parametrize(
+    ("method", "limit"), [("bridge", 0.06), pytest.param("smc", 0.15, marks=slow)]
+)
 def test_tiny(method, limit):
     fits = bc.fit(load_data("tiny")[0], 2, standardize=False, prior=TINY_PRIOR)
     table = errors_against(load_reference("evidence_tiny"), fits, method)
@@ -31,7 +33,9 @@ def test_tiny(method, limit):
     assert table["error"].abs().max() < limit
 
 
-@pytest.mark.parametrize(("method", "limit"), [("bridge", 0.1), pytest.param("smc", 0.15, marks=slow)])
+@pytest.mark.parametrize(
+    ("method", "limit"), [("bridge", 0.1), pytest.param("smc", 0.15, marks=slow)]
+)
 def test_galaxies(method, limit):
     fits = bc.fit(load_data("galaxies")[0], [2, 3], standardize=False)
     table = bc.evidence(fits, method, models=GALAXY_VALUES, prior=GALAXY_PRIOR).table
@@ -39,7 +43,9 @@ def test_galaxies(method, limit):
         assert abs(row.log_evidence - GALAXY_VALUES[row.structure, row.n_components]) < limit
 
 
-@pytest.mark.parametrize("name", ["iris", *(pytest.param(n, marks=slow) for n in ("faithful", "banknote", "voles"))])
+@pytest.mark.parametrize(
+    "name", ["iris", *(pytest.param(n, marks=slow) for n in ("faithful", "banknote", "voles"))]
+)
 def test_bridge_on_real_data(name):
     reference = load_reference("evidence").query("data == @name")
     table = errors_against(reference, bc.fit(load_data(name)[0], [2, 3, 4]), "bridge")
@@ -54,7 +60,9 @@ def test_bridge_on_real_data(name):
 @pytest.mark.parametrize(("name", "structure", "G"), sorted(ONE_OF_TWO_MODES))
 def test_the_reference_value_is_one_of_two_modes(name, structure, G):
     fits = bc.fit(load_data(name)[0], G)
-    row = load_reference("evidence").query("data == @name and structure == @structure and n_components == @G")
+    row = load_reference("evidence").query(
+        "data == @name and structure == @structure and n_components == @G"
+    )
     draws = bc.sample(fits[structure, G], "gibbs", draws=2000)
     one_mode = errors_against(row, fits, "bridge", draws={(structure, G): draws})
     assert abs(one_mode["error"].item()) < 0.1
@@ -88,18 +96,31 @@ def test_bridge_on_nuts_draws():
 @slow
 @pytest.mark.parametrize("name", ["faithful", "iris"])
 def test_smc_is_within_its_errors_or_says_so(name):
-    reference = load_reference("evidence").query("data == @name and structure in ('EII', 'EEE', 'VEV', 'VVV')")
+    reference = load_reference("evidence").query(
+        "data == @name and structure in ('EII', 'EEE', 'VEV', 'VVV')"
+    )
     table = errors_against(reference, bc.fit(load_data(name)[0], [2, 3]), "smc", target_mcse=0.2)
     assert ((table["error"].abs() < 3 * table["mcse"]) | (table["status"] == "unreliable")).all()
 
 
 @slow
 def test_errors_are_honest_over_seeds():
-    fits, models = bc.fit(load_data("iris")[0], [2, 3]), [("EEE", 3), ("VVE", 3), ("VEV", 3), ("VVV", 3), ("VVI", 2), ("EVV", 3)]
-    tables = [bc.evidence(fits, models=models, random_seed=seed).table.set_index("structure") for seed in range(20)]
-    values, errors = (np.array([table[column].sort_index() for table in tables]) for column in ("log_evidence", "mcse"))
+    fits, models = (
+        bc.fit(load_data("iris")[0], [2, 3]),
+        [("EEE", 3), ("VVE", 3), ("VEV", 3), ("VVV", 3), ("VVI", 2), ("EVV", 3)],
+    )
+    tables = [
+        bc.evidence(fits, models=models, random_seed=seed).table.set_index("structure")
+        for seed in range(20)
+    ]
+    values, errors = (
+        np.array([table[column].sort_index() for table in tables])
+        for column in ("log_evidence", "mcse")
+    )
     coverage = (np.abs(values - values.mean(axis=0)) < 2 * errors).mean()
-    print("coverage", coverage, "spread over error", values.std(axis=0, ddof=1) / errors.mean(axis=0))
+    print(
+        "coverage", coverage, "spread over error", values.std(axis=0, ddof=1) / errors.mean(axis=0)
+    )
     assert coverage > 0.9
     assert (values.std(axis=0, ddof=1) > 0.4 * errors.mean(axis=0)).all()
 
@@ -107,7 +128,11 @@ def test_errors_are_honest_over_seeds():
 @slow
 @pytest.mark.parametrize(
     ("name", "models"),
-    [("crabs", [("EEE", 8)]), ("banknote", [("VEV", 4), ("EEV", 4), ("VVV", 4)]), ("wine", [("VVE", 3)])],
+    [
+        ("crabs", [("EEE", 8)]),
+        ("banknote", [("VEV", 4), ("EEV", 4), ("VVV", 4)]),
+        ("wine", [("VVE", 3)]),
+    ],
 )
 def test_hard_posteriors_agree_across_seeds_or_say_so(name, models):
     fits = bc.fit(load_data(name)[0])

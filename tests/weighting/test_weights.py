@@ -42,7 +42,10 @@ def test_neither_reuse_nor_threads_change_the_answer(iris, fits, comparison):
 def test_screening_looks_at_the_model_prior_and_the_reference(fits):
     only_spheres = {"VEV": 0, "VVV": 0}
     assert bc.average(fits, "bridge", model_prior=only_spheres).attrs["reference_model"] == "EII 3"
-    with pytest.warns(bc.BMAWarning, match="screened out"), pytest.raises(ValueError, match="weight zero"):
+    with (
+        pytest.warns(bc.BMAWarning, match="screened out"),
+        pytest.raises(ValueError, match="weight zero"),
+    ):
         bc.average(fits, bc.evidence(fits), model_prior=only_spheres)
 
 
@@ -96,7 +99,9 @@ def test_draws_and_evidence_from_elsewhere_are_refused(iris, fits):
 
 def test_stacking_is_optimal_and_sums_to_one_with_near_copies():
     rng = np.random.default_rng(0)
-    densities = rng.normal(size=(200, 3))[:, np.arange(100) % 3] + 1e-7 * rng.normal(size=(200, 100))
+    densities = rng.normal(size=(200, 3))[:, np.arange(100) % 3] + 1e-7 * rng.normal(
+        size=(200, 100)
+    )
     weights, likelihoods = stacking_weights(densities), np.exp(densities)
     assert weights.sum() == pytest.approx(1, abs=1e-12)
     assert weights.min() >= 0
@@ -104,7 +109,9 @@ def test_stacking_is_optimal_and_sums_to_one_with_near_copies():
     assert (likelihoods / (likelihoods @ weights)[:, None]).mean(axis=0).max() < 1 + 1e-5
 
 
-@pytest.mark.parametrize(("method", "theirs"), [("stacking", "stacking"), ("pseudo-bma", "pseudo-BMA")])
+@pytest.mark.parametrize(
+    ("method", "theirs"), [("stacking", "stacking"), ("pseudo-bma", "pseudo-BMA")]
+)
 def test_predictive_weights_match_arviz_and_are_not_probabilities(method, theirs):
     fits = bc.fit(blobs(100, 2, gap=4, seed=5)[0], 2, ["EII", "EEE", "VVI"])
     result = bc.average(fits, method)
@@ -133,7 +140,9 @@ def test_cluster_takes_every_method(method):
 
 def test_the_comparison_agrees_with_its_parts(fits, comparison):
     table, results = comparison.table, comparison.results
-    np.testing.assert_array_equal(memberships_of(results["bridge"]), memberships_of(bc.average(fits, "bridge")))
+    np.testing.assert_array_equal(
+        memberships_of(results["bridge"]), memberships_of(bc.average(fits, "bridge"))
+    )
     np.testing.assert_allclose(comparison.by_components.sum(), 1)
     np.testing.assert_allclose(comparison.by_structure.sum(), 1)
     distance = (table["weight_bic"] - table["weight_bridge"]).abs().sum() / 2
@@ -152,5 +161,10 @@ def test_priors_are_compared(fits):
     priors = {"default": bc.Prior(), "vague": bc.Prior(mean_sd=100)}
     comparison = bc.compare_priors(fits, priors, "laplace")
     # A vaguer prior on the means charges more for each further component.
-    assert comparison.by_components.loc[2, "vague"] > 0.99 > 0.5 > comparison.by_components.loc[2, "default"]
+    assert (
+        comparison.by_components.loc[2, "vague"]
+        > 0.99
+        > 0.5
+        > comparison.by_components.loc[2, "default"]
+    )
     assert "choice of prior matters" in " ".join(repr(comparison).split())

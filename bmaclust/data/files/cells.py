@@ -73,7 +73,8 @@ def _read_workbook(content: bytes, path: Path, sheet: Any) -> list[tuple[int, li
     names = [name for name, frame in frames.items() if frame.size] or list(frames)
     if sheet is None and len(names) > 1:
         warn(
-            f"The workbook has the sheets {listing(map(repr, names))}; the first was read. Choose with sheet=."
+            f"The workbook has the sheets {listing(map(repr, names))}; the first was read. "
+            "Choose with sheet=."
         )
     if isinstance(sheet, int) and 0 <= sheet < len(frames):
         sheet = list(frames)[sheet]

@@ -106,7 +106,9 @@ def _find_header(sheet: Sheet, start: int, shape: _Shape, header: bool | None) -
     above = [k for k in range(start) if len(rows[k]) >= width - 1 and not shape.is_note(rows[k])]
     if above:
         # The fullest row; of equals the first, so that a row of units below it is noticed.
-        return max(above, key=lambda k: (min(sum(map(bool, rows[k])), width), len(rows[k]) == width))
+        return max(
+            above, key=lambda k: (min(sum(map(bool, rows[k])), width), len(rows[k]) == width)
+        )
     first = rows[start]
     over_row_names = not first[0] and all(first[1:width]) and all(r[0] for r in rows[start + 1 :])
     if header or shape.is_names(first) or over_row_names:

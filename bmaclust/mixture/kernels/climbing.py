@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from bmaclust.mixture.kernels.algebra import copy_vector
 from bmaclust.mixture.kernels.conditionals import KernelPrior, log_prior_kernel
 from bmaclust.mixture.kernels.degeneracy import (
@@ -234,5 +232,6 @@ def race(
     if winner >= 0 and (diagonal or prior is not None):
         state = view_state(states[winner], G, p)
         prepare_components(state, problem.letters, scratch.blocks)
-        expect(problem.rows, problem.letters, state, scratch.blocks, np.bool_(True))
+        # In full. A literal True would have numba compile `expect` a second time.
+        expect(problem.rows, problem.letters, state, scratch.blocks, G > 0)
     return winner

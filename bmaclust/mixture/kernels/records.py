@@ -4,7 +4,7 @@ An axis written P is p padded with zeros to a multiple of the vector width.
 """
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -134,7 +134,7 @@ def open_state(flat: Floats, G: int, p: int) -> State:
 
 def read_parameters(flat: Floats, G: int, p: int) -> Parameters:
     """The mixtures that flat states (..., size) hold."""
-    layout = open_state(np.arange(flat.shape[-1]), G, p)  # type: ignore[arg-type]
+    layout: Any = open_state(np.arange(flat.shape[-1]), G, p)  # type: ignore[arg-type]
     state = State(
         *(flat[..., positions] for positions in layout._replace(axes=layout.axes[..., :p]))
     )

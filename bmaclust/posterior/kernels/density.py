@@ -20,7 +20,7 @@ LARGEST_NORM = 1e30
 
 @allocating
 def multiply(left: Floats, right: Floats, scale: float, diagonal: float) -> Floats:
-    """scale · left @ right + diagonal · I."""
+    """Scale · left @ right + diagonal · I."""
     p = len(left)
     product = np.zeros((p, p))
     for i in range(p):
@@ -163,7 +163,7 @@ def value_and_slopes(
     frames: Floats,
     contrasts: Floats,
 ) -> tuple[float, Floats, Floats, Floats, Floats, Floats]:
-    """log L plus the rotations' log density (without its constant), and its gradient.
+    """Log L plus the rotations' log density (without its constant), and its gradient.
 
     The first five arguments are the model's free variables. A part that a structure lacks has one
     row and no columns.
@@ -175,18 +175,24 @@ def value_and_slopes(
         own_volumes[g] = volumes[g % len(volumes)]
         # With a frame of its own, the first component has no rotation.
         turn = g - 1 if len(frames) > 1 else 0
-        inverse, log_determinant = cayley_inverse(nothing if turn < 0 else rotations[turn % len(rotations)], p)
+        inverse, log_determinant = cayley_inverse(
+            nothing if turn < 0 else rotations[turn % len(rotations)], p
+        )
         share = (p - 1) / (1 if len(frames) > 1 else G)
         log_density -= share * log_determinant
         logarithm = half_log_precision(shapes[g % len(shapes)], contrasts)
         root, frame = exponential(logarithm), transpose(frames[g % len(frames)])
-        turned = multiply(multiply(inverse, cayley_inverse(nothing, p)[0], 2.0, -1.0), frame, 1.0, 0.0)
+        turned = multiply(
+            multiply(inverse, cayley_inverse(nothing, p)[0], 2.0, -1.0), frame, 1.0, 0.0
+        )
         whitener = multiply(root, turned, 1.0, 0.0)
         for i in range(p):
             for j in range(p):
                 whiteners[g, i, j] = whitener[i, j]
         parts.append((turn, share, inverse, logarithm, root, frame, turned))
-    total, masses, by_means, by_whiteners = score_rows(values, weights, means, own_volumes, whiteners)
+    total, masses, by_means, by_whiteners = score_rows(
+        values, weights, means, own_volumes, whiteners
+    )
     by_weights, by_volumes = np.zeros(G), np.zeros(len(volumes))
     by_shapes, by_rotations = np.zeros(shapes.shape), np.zeros(rotations.shape)
     for g in range(G):
@@ -200,9 +206,14 @@ def value_and_slopes(
             by_root = multiply(by_whiteners[g], transpose(turned), 1.0, 0.0)
             pull_to_shape(logarithm, by_root, contrasts, by_shapes[g % len(shapes)])
         if rotations.shape[1] and turn >= 0:
-            by_turn = multiply(multiply(root, by_whiteners[g], 1.0, 0.0), transpose(frame), 1.0, 0.0)
+            by_turn = multiply(
+                multiply(root, by_whiteners[g], 1.0, 0.0), transpose(frame), 1.0, 0.0
+            )
             inverse = transpose(inverse)
-            by_skew, position = multiply(multiply(inverse, by_turn, 2.0, share), inverse, 1.0, 0.0), 0
+            by_skew, position = (
+                multiply(multiply(inverse, by_turn, 2.0, share), inverse, 1.0, 0.0),
+                0,
+            )
             for i in range(p):
                 for j in range(i + 1, p):
                     by_rotations[turn, position] += by_skew[i, j] - by_skew[j, i]

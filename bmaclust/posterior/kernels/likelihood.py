@@ -1,7 +1,5 @@
 """The likelihood of many points."""
 
-import numpy as np
-
 from bmaclust.mixture.kernels.expectation import expect, prepare_components, score_block
 from bmaclust.mixture.kernels.records import BLOCK_ROWS, LOG_LIKELIHOOD, State, view_state
 from bmaclust.posterior.kernels.loading import Bench, load_point
@@ -55,7 +53,8 @@ def expect_points(bench: Bench, points: Points, totals: Floats, moments: Floats)
     for t in range(len(totals)):
         load_point(points, t, state)
         prepare_components(state, bench.letters, bench.blocks)
-        expect(bench.rows, bench.letters, state, bench.blocks, np.bool_(True))
+        # In full. A literal True would have numba compile `expect` a second time.
+        expect(bench.rows, bench.letters, state, bench.blocks, G > 0)
         totals[t] = state.score[LOG_LIKELIHOOD]
         for g in range(G):
             for j in range(p + 1):

@@ -140,7 +140,7 @@ def run_tempered(
     for weight in bench.rows.weights:
         rows += power * weight
     np.random.seed(schedule.seed)
-    load_point(start, np.int64(0), state)
+    load_point(start, 0, state)
     current = log_likelihood(bench, state, nowhere)
     target = power * current + log_prior(bench, prior, state)
     for sweep in range(-schedule.burn, schedule.draws * schedule.thin):

@@ -129,7 +129,7 @@ def plot_coclustering(idata: Any, *, ax: Any = None) -> Any:
     ax.figure.colorbar(image, ax=ax, label="probability of sharing a cluster")
     sizes = np.bincount(result.groups["clustering"]["label"].values)
     clusters, starts, band = np.flatnonzero(sizes), sizes.cumsum() - sizes, 0.025 * n
-    colours = [colour(cluster) for cluster in clusters]
+    colours = [colour(cluster) for cluster in clusters.tolist()]
     ax.barh(starts[clusters], band, sizes[clusters], -1.3 * band, align="edge", color=colours)
     ax.set_yticks((starts + sizes / 2)[clusters], clusters)
     ax.spines[:].set_visible(False)
