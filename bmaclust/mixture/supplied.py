@@ -7,9 +7,10 @@ import numpy as np
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.mixture.fitted import Outcome, score_parameters
+from bmaclust.mixture.floors import MIN_VARIANCE, covariance_floor
 from bmaclust.mixture.parameters import Parameters, constraint_gap
 from bmaclust.mixture.structures import distinct_model
-from bmaclust.support.alerts import listing
+from bmaclust.support.alerts import listing, warn
 
 KEYS = ("structure", "weights", "means", "covariances")
 
@@ -41,6 +42,12 @@ def score_supplied(description: Any, position: int, data: Dataset) -> Outcome:
             f"data (they are {gap:.1%} away), so its BIC would count the wrong parameters. Check "
             f"the structure, or pass standardize={not data.standardized} if it was fitted so."
         )
+    floor = covariance_floor(data.working, MIN_VARIANCE, ties=False)
+    deviations = np.sqrt(np.diag(floor))
+    if np.linalg.eigvalsh((covariances - floor) / np.outer(deviations, deviations)).min() < 0:
+        reason = f"A variance is below {MIN_VARIANCE:g} of the data's, so the fit has collapsed."
+        warn(f"{name} ({model}) takes no weight. {reason}")
+        return Outcome(model, "failed", reason)
     return score_parameters(
         model, Parameters(weights / weights.sum(), means, covariances), data.working
     )

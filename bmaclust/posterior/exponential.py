@@ -15,6 +15,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 
 from bmaclust.posterior.kernels.density import exponential
 from bmaclust.support.arrays import Floats
+from bmaclust.support.jit import source_version
 
 
 class Exponential(Op):
@@ -59,7 +60,7 @@ def _exponentials(matrices: Floats) -> Floats:
 
 @register_funcify_default_op_cache_key(Exponential)
 def _for_numba(op: Exponential, **options: Any) -> Any:
-    return numba_njit(_exponentials)
+    return numba_njit(_exponentials), source_version(_exponentials)
 
 
 if find_spec("jax"):

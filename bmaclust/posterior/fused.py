@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_type
 from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import numba_funcify, numba_njit
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.mixture.prior import Hyperparameters
@@ -17,8 +17,12 @@ from bmaclust.posterior.kernels.density import value_and_slopes
 from bmaclust.posterior.layout import count_rotations
 from bmaclust.posterior.model import define_priors
 from bmaclust.support.arrays import Floats
+from bmaclust.support.jit import source_version
 
 N_FREE = 5
+
+# A half turn then has 1e-7 of the weight, and the step at a quarter turn is 15 degrees wide.
+COPY_SHARPNESS = 4.0
 
 
 class Likelihood(Op):
@@ -49,7 +53,7 @@ class Likelihood(Op):
     L_op = pullback  # PyTensor 2's name for it.
 
 
-@numba_funcify.register(Likelihood)
+@register_funcify_default_op_cache_key(Likelihood)
 def _for_numba(op: Likelihood, **options: Any) -> Any:
     def call(
         weights: Floats,
@@ -60,6 +64,7 @@ def _for_numba(op: Likelihood, **options: Any) -> Any:
         values: Floats,
         frames: Floats,
         basis: Floats,
+        sharpness: Floats,
     ) -> Any:
         # Copies are contiguous and writable, which is the one signature that is cached.
         value, by_weights, by_means, by_volumes, by_shapes, by_rotations = value_and_slopes(
@@ -71,22 +76,28 @@ def _for_numba(op: Likelihood, **options: Any) -> Any:
             values.copy(),
             frames.copy(),
             basis.copy(),
+            sharpness.copy(),
         )
         return np.array(value), by_weights, by_means, by_volumes, by_shapes, by_rotations
 
-    return numba_njit(call)
+    return numba_njit(call), source_version(call)
 
 
 def define_fused_model(
-    data: Dataset, model: Model, prior: Hyperparameters, frames: Floats
+    data: Dataset, model: Model, prior: Hyperparameters, frames: Floats, one_copy: bool = True
 ) -> pm.Model:
-    """A model with the same free variables and log density as `define_model`'s."""
+    """A model with the free variables of `define_model`'s, and the same posterior of the mixture.
+
+    Orientations are measured from `frames`. With identity frames and without `one_copy`, which
+    applies `weigh_copy`, its log density is the same too.
+    """
     p, copies, absent = data.n_columns, count_rotations(model), np.zeros((1, 0))
     with pm.Model(check_bounds=False) as built:
         weights, means, volumes, shapes = define_priors(built, data, model, prior)
         rotations = pm.Flat("rotation", shape=(copies, p * (p - 1) // 2)) if copies else absent
         # As shared variables, the data stay out of the compiled code.
-        constants = pm.Data("rows", data.working), pm.Data("frames", frames), contrasts(p)
+        shared = pm.Data("rows", data.working), pm.Data("frames", frames)
+        constants = *shared, contrasts(p), np.full(int(one_copy), COPY_SHARPNESS)
         shapes = absent if shapes is None else shapes
         value = Likelihood()(weights, means, volumes, shapes, rotations, *constants)[0]
         pm.Potential("likelihood", value + copies * (np.log(2) + log_haar_constant(p)))

@@ -16,11 +16,13 @@ from bmaclust.mixture.parameters import Parameters
 from bmaclust.report import groups
 from bmaclust.report.arviz_lines import Result
 from bmaclust.report.groups import ClusterDraws
-from bmaclust.support.alerts import warn
+from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats, Integers
 
 # The most that the draws of the memberships may take.
 MOST_MEMBERSHIP_BYTES = 400e6
+
+NOTABLE_WEIGHT = 0.01
 
 
 class Averaged(NamedTuple):
@@ -75,6 +77,13 @@ def _warn_about(selection: Selection, facts: pd.DataFrame, attrs: dict[str, Any]
             f"heaviest is {facts.index[heaviest]} ({selection.why_unused[heaviest]}). "
             'Compare with reference="fewest" or a wider occam.'
         )
+    if "status" in facts:
+        unfinished = facts["status"].isin(["stopped", "not converged"])
+        if names := facts.index[unfinished & (selection.weights > NOTABLE_WEIGHT)].tolist():
+            warn(
+                f"EM was not run to convergence for {listing(names)}, so these weights rest on "
+                "upper bounds of the BIC. Fit those models alone, with n_components and structures."
+            )
     searched = attrs.get("fit_method") in ("ml", "map") and attrs["weights"] != "supplied"
     if searched and sizes.min() < sizes.max() == sizes[best]:
         warn(

@@ -36,6 +36,8 @@ def allocating(function: Function) -> Function:
 
 
 def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    # numba notices edits to the function's own file only. The name keys its cache.
+    function.__qualname__ += f"_{source_version(function):x}"
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # No folder can be written, so each process compiles for itself.
@@ -46,8 +48,6 @@ def kernel(purpose: str) -> Callable[[Function], Function]:
     """Compile and cache a function that Python calls; `purpose` is announced on a cache miss."""
 
     def decorate(function: Function) -> Function:
-        # numba notices edits to the kernel's own file only. The name keys its cache.
-        function.__qualname__ += "_" + _source_digest(function)
         compiled = _cached(function, OPTIONS)
         _ANNOUNCER.purposes[compiled] = purpose
         return cast(Function, compiled)
@@ -55,8 +55,8 @@ def kernel(purpose: str) -> Callable[[Function], Function]:
     return decorate
 
 
-def _source_digest(function: Callable[..., Any]) -> str:
-    """Hash the files of all the compiled code that `function` can reach."""
+def source_version(function: Callable[..., Any]) -> int:
+    """A hash of the files of all the compiled code that `function` can reach, to key caches."""
     folder = Path(__file__).parent
     files = {str(folder / "jit.py"), str(folder / "lanes.py")}
     waiting = [function]
@@ -66,7 +66,7 @@ def _source_digest(function: Callable[..., Any]) -> str:
             files.add(current.__code__.co_filename)
             waiting += [item.py_func for item in current.__globals__.values() if is_jitted(item)]
     sources = [Path(name).read_bytes() for name in sorted(files) if Path(name).is_file()]
-    return hashlib.sha256(b"".join(sources)).hexdigest()[:10]
+    return int(hashlib.sha256(b"".join(sources)).hexdigest()[:10], 16)
 
 
 class _Announcer(event.Listener):

@@ -17,6 +17,8 @@ NUTS_CHAINS, NUTS_DRAWS, NUTS_TUNE = 4, 2000, 1000
 # Past this share of divergent transitions, NUTS may have missed part of the posterior.
 MOST_DIVERGENT = 0.02
 
+ONLY_VISITED = "It counts only the modes that these draws visit."
+
 
 def _bridge(all_draws: Mapping[Model, Draws], workers: Workers) -> dict[Model, Estimate]:
     attempts = workers.map(bridge_draws, list(all_draws.items()), "Bridging")
@@ -25,7 +27,7 @@ def _bridge(all_draws: Mapping[Model, Draws], workers: Workers) -> dict[Model, E
         share = draws.statistics["diverging"].mean() if "diverging" in draws.statistics else 0
         if share > MOST_DIVERGENT and not estimate.doubt:
             estimate = estimate._replace(doubt=f"{share:.1%} of NUTS's transitions diverged.")
-        estimates[model] = estimate
+        estimates[model] = estimate._replace(note=estimate.note or ONLY_VISITED)
     return estimates
 
 

@@ -143,6 +143,7 @@ def test_scenario_three():
 
 @pytest.mark.slow
 def test_scenario_one_is_as_good_as_mclust():
+    """mclust's figure is known to three decimals."""
     X, classes = load_data("scenario_1")
     replicates = [rows.drop(columns="replicate") for _, rows in X.groupby("replicate")]
     assert (

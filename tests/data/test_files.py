@@ -32,6 +32,8 @@ FORMS = {
     "title with a number": "Year,2024,\n" + CSV,
     "blank rows": "\n".join([HEAD, "", *BODY[:5], ",,", *BODY[5:], "", ""]),
     "repeated header": "\n".join([HEAD, *BODY[:5], HEAD, *BODY[5:]]),
+    "dashes for units": "\n".join([HEAD, "-,-,-", *BODY]),
+    "full-width digits": CSV.replace("1", "１").replace(".", "．"),
     "footnote": CSV + "Source: a survey\n",
     "trailing separators": CSV.replace("\n", ",\n"),
     "R write.csv": FRAME.set_axis(range(1, 13)).to_csv(quoting=2),

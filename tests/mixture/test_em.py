@@ -130,6 +130,12 @@ def test_supplied_parameters_are_scored_and_checked(iris, iris_fits):
     ]:
         with pytest.raises(ValueError, match=message):
             bc.from_parameters(iris, [given | change])
+    collapsed = given | {
+        "structure": "VVV",
+        "covariances": fit.covariances * [[[1]], [[1]], [[1e-9]]],
+    }
+    with pytest.warns(bc.BMAWarning, match="collapsed"):
+        assert len(bc.from_parameters(iris, [given, collapsed])) == 1
     with pytest.raises(ValueError, match="more than once"):
         bc.from_parameters(iris, [given, given])
 

@@ -153,6 +153,8 @@ def test_large_data_keeps_a_rare_cluster_and_reports_stopped_models():
     stopped = fits.table.query("status == 'stopped'")
     assert len(stopped)
     assert stopped["delta_bic"].min() > 60
+    with pytest.warns(bc.BMAWarning, match="upper bounds"):
+        bc.average(fits, {tuple(stopped.iloc[0, :2]): 1})
 
 
 @pytest.mark.parametrize("name", ["olive", "breast_cancer"])

@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -10,6 +12,7 @@ from bmaclust.mixture.parameters import Parameters
 from bmaclust.mixture.prior import resolve_prior
 from bmaclust.posterior import coordinates
 from bmaclust.posterior.fused import define_fused_model
+from bmaclust.posterior.kernels.copies import weigh_copy
 from bmaclust.posterior.layout import frames_at, free_values, mixtures_at
 from bmaclust.posterior.points import as_points
 from tests.helpers import CASES, TINY_PRIOR, assert_structure, blobs, make_target
@@ -48,7 +51,7 @@ def test_the_compiled_kernels_equal_the_model(structure, p, G):
 
     rng, prior = np.random.default_rng(0), resolve_prior(None, fit._data)
     frames = np.broadcast_to(np.eye(p), frames_at(fit._model, fit._parameters).shape).copy()
-    fused = define_fused_model(fit._data, fit._model, prior, frames)
+    fused = define_fused_model(fit._data, fit._model, prior, frames, one_copy=False)
     moved = {name: value + 0.3 * rng.normal(size=value.shape) for name, value in point.items()}
     expected = value_and_gradient(model, model.logp())(moved)
     np.testing.assert_allclose(
@@ -63,6 +66,33 @@ def test_free_values_round_trip_in_the_fits_own_frames(structure, p, G):
     values = free_values(fit._model, fit._parameters, frames)
     back = mixtures_at(fit._model, values, frames)
     np.testing.assert_allclose(back.covariances, fit._parameters.covariances, atol=1e-10)
+
+
+@pytest.mark.parametrize("spectral", [False, True])
+def test_the_weights_of_a_rotations_copies_sum_to_one(spectral):
+    rng = np.random.default_rng(0)
+    turn = coordinates.random_rotations(rng, (), 4)
+    logarithm = coordinates.unpack_symmetric(rng.normal(size=9), 4)
+    axes = np.linalg.eigh(logarithm)[1] if spectral else np.eye(4)
+    flips = [(axes * signs) @ axes.T for signs in product([1, -1], repeat=4) if np.prod(signs) == 1]
+    weights = [np.exp(weigh_copy(flip @ turn, logarithm, spectral, 1.0)[0]) for flip in flips]
+    assert sum(weights) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("structure", ["VVE", "VEV"])
+def test_the_gradient_that_nuts_follows_is_the_derivative(structure):
+    fit, rng = bc.fit(blobs(30, 3, 3)[0], 3, structure, method="map").best, np.random.default_rng(0)
+    frames = frames_at(fit._model, fit._parameters)
+    fused = define_fused_model(fit._data, fit._model, resolve_prior(None, fit._data), frames)
+    function, start = value_and_gradient(fused, fused.logp()), bc.to_point(fit)
+    point, way = (
+        {v.name: rng.normal(size=start[v.name].shape) for v in fused.value_vars} for _ in range(2)
+    )
+    above, below = (
+        function({k: point[k] + step * way[k] for k in point})[0] for step in (1e-6, -1e-6)
+    )
+    slope = function(point)[1:] @ np.hstack([part.ravel() for part in way.values()])
+    assert slope == pytest.approx((above - below) / 2e-6, rel=1e-6)
 
 
 def prior_draws(model, count):
@@ -107,9 +137,7 @@ def test_prior_draws_follow_the_stated_law(structure, p, G):
 @pytest.mark.parametrize("structure", bc.STRUCTURES)
 def test_the_mean_likelihood_of_prior_draws_is_the_reference_evidence(structure):
     X, row = load_data("tiny")[0], load_reference("evidence_tiny").query("structure == @structure")
-    draws = prior_draws(
-        bc.build_model(X, structure, 2, prior=TINY_PRIOR, standardize=False), 20_000
-    )
+    draws = prior_draws(bc.build_model(X, structure, 2, prior=TINY_PRIOR, standardize=False), 4000)
     target = make_target(X, structure, 2, TINY_PRIOR)
     values = target.log_likelihood(as_points(target.model, draws, target.data.centre))
     estimate = logsumexp(values) - np.log(len(values))

@@ -104,8 +104,10 @@ def _decode(content: bytes, path: Path, encoding: str | None) -> str:
             ) from error
         text = "\0" if 0 in content else _decode_legacy(content)
     if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(
-            f"{path} is not text or an .xlsx workbook. Unpack it, or export it as CSV."
+            f"{path} is not text or an .xlsx workbook: line {line} holds a NUL byte. "
+            "Unpack it, or export it again as CSV."
         )
     return text
 

@@ -16,6 +16,9 @@ PROBED_ROWS = 200
 # A caption is looked for this many rows above the header.
 CAPTION_REACH = 3
 
+# How a row of units says that a column has none.
+NO_UNIT = ("-", "–", "—")
+
 SUMMARY_WORDS = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
 
@@ -71,6 +74,10 @@ def find_table(sheet: Sheet, header: bool | None) -> Grid:
 
 
 def _measure(sheet: Sheet) -> _Shape:
+    if len(sheet.rows) == 1:
+        raise ValueError(
+            f"The file has only one line, {sheet.rows[0][:6]}. Check that it was saved in full."
+        )
     probe = sheet.rows[len(sheet.rows) // 2 :][-PROBED_ROWS:]
     width = Counter(map(len, probe)).most_common(1)[0][0]
     columns = list(zip(*(row for row in probe if len(row) == width), strict=True))
@@ -153,6 +160,8 @@ def _trim_body(sheet: Sheet, start: int, names: list[str], shape: _Shape) -> lis
     def is_summary(k: int) -> bool:
         return any(map(SUMMARY_WORDS.fullmatch, rows[k]))
 
+    if len(body) > 1 and {*rows[body[0]]} <= {"", *NO_UNIT}:
+        warn(f"Line {sheet.lines[body.pop(0)]}, which holds only dashes, was left out.")
     if len(body) > 1 and is_summary(body[-1]) and not any(map(is_summary, body[:-1])):
         warn(f"Line {sheet.lines[body.pop()]} is a total or a mean, and was left out.")
     return body

@@ -13,7 +13,10 @@ MISSING = frozenset(
 
 UNITS = "%$€£¥"
 
-_SPELLINGS = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_FULL_WIDTH = {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
+_SPELLINGS = str.maketrans(
+    _FULL_WIDTH | {"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"}
+)
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:

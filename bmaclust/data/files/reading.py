@@ -127,11 +127,9 @@ def _read_columns(
 ) -> dict[str, Floats]:
     """The numeric columns. A column that proves no decimal mark follows the others."""
     plain = {name: numbers.read_plain(cells) for name, cells in table.items()}
-    if (
-        decimal != ","
-        and separator != ";"
-        and all(v is not None or not _is_numeric(table[n]) for n, v in plain.items())
-    ):
+    # Semicolons hint at decimal commas, under which 1.234 would be a thousand and more.
+    points_expected = decimal != "," and separator != ";"
+    if points_expected and not any(_is_numeric(table[n]) for n, v in plain.items() if v is None):
         return {n: v for n, v in plain.items() if v is not None and not np.isnan(v).all()}
     numeric = {name: cells for name, cells in table.items() if _is_numeric(cells)}
     proven = {name: numbers.proven_marks(cells) for name, cells in numeric.items()}
@@ -141,11 +139,8 @@ def _read_columns(
         marks = {decimal} if decimal else proven[name] or in_file
         if len(proven[name]) == 2 and not decimal:
             marks = {max(".,", key=lambda mark: sum(mark in numbers.readings(c) for c in cells))}
-        if (
-            len(marks) != 1
-            and (k := numbers.first_ambiguous(cells)) is not None
-            and (separator == ";" or in_file or "," in "".join(cells))
-        ):
+        in_doubt = len(marks) != 1 and (not points_expected or in_file or "," in "".join(cells))
+        if in_doubt and (k := numbers.first_ambiguous(cells)) is not None:
             raise ValueError(
                 f"Line {lines[k]}, column {name!r}: {cells[k]!r} has either decimals or thousands. "
                 'Say which mark is the decimal one with decimal="." or decimal=",".'

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from bmaclust.posterior.kernels.copies import weigh_copy
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import allocating
 
@@ -75,20 +76,40 @@ def half_log_precision(packed: Floats, contrasts: Floats) -> Floats:
 
 
 @allocating
-def pull_to_shape(matrix: Floats, slopes: Floats, contrasts: Floats, packed_slopes: Floats) -> None:
-    """Add the slopes of the coordinates of S, given those of exp(matrix), matrix = −S/2."""
+def pull_through_exponential(matrix: Floats, slopes: Floats) -> Floats:
+    """The slopes in a symmetric M, given those in exp(M): a block of exp([[M, C], [0, M]])."""
     p = len(matrix)
-    block, position = np.zeros((2 * p, 2 * p)), p - 1
+    block = np.zeros((2 * p, 2 * p))
     for i in range(p):
         for j in range(p):
             block[i, j] = block[p + i, p + j] = matrix[i, j]
             block[i, p + j] = slopes[i, j]
-    block = exponential(block)
+    return exponential(block)[:p, p:].copy()
+
+
+@allocating
+def add_shape_slopes(slopes: Floats, contrasts: Floats, packed_slopes: Floats) -> None:
+    """Add the slopes in the coordinates of S, given those in −S/2."""
+    p = len(slopes)
+    position = p - 1
     for i in range(p):
         for k in range(min(p - 1, len(packed_slopes))):
-            packed_slopes[k] -= 0.5 * block[i, p + i] * contrasts[k, i]
+            packed_slopes[k] -= 0.5 * slopes[i, i] * contrasts[k, i]
         for j in range(i + 1, p if len(packed_slopes) >= p else 0):
-            packed_slopes[position] -= (block[i, p + j] + block[j, p + i]) / math.sqrt(8.0)
+            packed_slopes[position] -= (slopes[i, j] + slopes[j, i]) / math.sqrt(8.0)
+            position += 1
+
+
+@allocating
+def add_rotation_slopes(
+    inverse: Floats, by_turn: Floats, power: float, packed_slopes: Floats
+) -> None:
+    """Add the slopes in K of a function of Rᵀ = 2(I − K)⁻¹ − I, less power · log det(I − K)."""
+    flipped, position = transpose(inverse), 0
+    by_skew = multiply(multiply(flipped, by_turn, 2.0, power), flipped, 1.0, 0.0)
+    for i in range(len(inverse)):
+        for j in range(i + 1, len(inverse)):
+            packed_slopes[position] += by_skew[i, j] - by_skew[j, i]
             position += 1
 
 
@@ -162,41 +183,46 @@ def value_and_slopes(
     values: Floats,
     frames: Floats,
     contrasts: Floats,
+    sharpness: Floats,
 ) -> tuple[float, Floats, Floats, Floats, Floats, Floats]:
     """Log L plus the rotations' log density (without its constant), and its gradient.
 
     The first five arguments are the model's free variables. A part that a structure lacks has one
-    row and no columns.
+    row and no columns. `sharpness` holds the κ of `weigh_copy`, or nothing for no such weight.
     """
     G, p = means.shape
     own_volumes, whiteners, nothing = np.zeros(G), np.zeros((G, p, p)), np.zeros(0)
-    parts, log_density = [], 0.0
+    by_shapes, by_rotations = np.zeros(shapes.shape), np.zeros(rotations.shape)
+    parts, log_density, own_frames = [], 0.0, len(frames) > 1
     for g in range(G):
         own_volumes[g] = volumes[g % len(volumes)]
         # With a frame of its own, the first component has no rotation.
-        turn = g - 1 if len(frames) > 1 else 0
-        inverse, log_determinant = cayley_inverse(
-            nothing if turn < 0 else rotations[turn % len(rotations)], p
-        )
-        share = (p - 1) / (1 if len(frames) > 1 else G)
-        log_density -= share * log_determinant
+        slot = -1 if not rotations.shape[1] else g - 1 if own_frames else 0
+        inverse, log_determinant = cayley_inverse(nothing if slot < 0 else rotations[slot], p)
+        turn = multiply(inverse, np.eye(p), 2.0, -1.0)
         logarithm = half_log_precision(shapes[g % len(shapes)], contrasts)
-        root, frame = exponential(logarithm), transpose(frames[g % len(frames)])
-        turned = multiply(
-            multiply(inverse, cayley_inverse(nothing, p)[0], 2.0, -1.0), frame, 1.0, 0.0
-        )
+        if slot >= 0 and (own_frames or g == 0):
+            log_weight, by_turn, by_logarithm = 0.0, np.zeros((p, p)), np.zeros((p, p))
+            if len(sharpness):
+                log_weight, by_turn, by_logarithm = weigh_copy(
+                    turn, logarithm, own_frames, sharpness[0]
+                )
+            log_density += log_weight - (p - 1) * log_determinant
+            add_rotation_slopes(inverse, by_turn, p - 1.0, by_rotations[slot])
+            add_shape_slopes(by_logarithm, contrasts, by_shapes[0])
+        root, frame = exponential(logarithm), frames[g % len(frames)]
+        turned = multiply(turn, transpose(frame), 1.0, 0.0)
         whitener = multiply(root, turned, 1.0, 0.0)
         for i in range(p):
             for j in range(p):
                 whiteners[g, i, j] = whitener[i, j]
-        parts.append((turn, share, inverse, logarithm, root, frame, turned))
+        parts.append((slot, inverse, logarithm, root, frame, turned))
     total, masses, by_means, by_whiteners = score_rows(
         values, weights, means, own_volumes, whiteners
     )
     by_weights, by_volumes = np.zeros(G), np.zeros(len(volumes))
-    by_shapes, by_rotations = np.zeros(shapes.shape), np.zeros(rotations.shape)
     for g in range(G):
-        turn, share, inverse, logarithm, root, frame, turned = parts[g]
+        slot, inverse, logarithm, root, frame, turned = parts[g]
         by_weights[g], stretch = masses[g] / weights[g], p * masses[g]
         for i in range(p):
             for j in range(p):
@@ -204,18 +230,9 @@ def value_and_slopes(
         by_volumes[g % len(volumes)] -= 0.5 * stretch / own_volumes[g]
         if shapes.shape[1]:
             by_root = multiply(by_whiteners[g], transpose(turned), 1.0, 0.0)
-            pull_to_shape(logarithm, by_root, contrasts, by_shapes[g % len(shapes)])
-        if rotations.shape[1] and turn >= 0:
-            by_turn = multiply(
-                multiply(root, by_whiteners[g], 1.0, 0.0), transpose(frame), 1.0, 0.0
-            )
-            inverse = transpose(inverse)
-            by_skew, position = (
-                multiply(multiply(inverse, by_turn, 2.0, share), inverse, 1.0, 0.0),
-                0,
-            )
-            for i in range(p):
-                for j in range(i + 1, p):
-                    by_rotations[turn, position] += by_skew[i, j] - by_skew[j, i]
-                    position += 1
+            by_logarithm = pull_through_exponential(logarithm, by_root)
+            add_shape_slopes(by_logarithm, contrasts, by_shapes[g % len(shapes)])
+        if slot >= 0:
+            by_turn = multiply(multiply(root, by_whiteners[g], 1.0, 0.0), frame, 1.0, 0.0)
+            add_rotation_slopes(inverse, by_turn, 0.0, by_rotations[slot])
     return total + log_density, by_weights, by_means, by_volumes, by_shapes, by_rotations

@@ -82,7 +82,7 @@ def plot_merging(idata: Any, *, n_models: int = 12, ax: Any = None) -> Any:
     models = read_result(idata, "average").groups["models"]
     shown = models.isel(used_model=slice(check_count("n_models", n_models)))
     names, H = shown["used_model"].values, models.sizes["cluster"]
-    ax = get_axes(ax, 7.0, max(1.0 + 0.4 * len(names), 0.7 + 0.2 * min(H, 16)))
+    ax = get_axes(ax, 7.0, max(1.9, 1.0 + 0.4 * len(names), 0.7 + 0.2 * min(H, 16)))
     for row, clusters in enumerate(shown["merge_map"].values):
         components = np.flatnonzero(clusters >= 0)
         components = components[np.argsort(clusters[components], kind="stable")]

@@ -11,7 +11,7 @@ PALETTE = (
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<")
 GREY = "#777777"
 
-LONGEST_LABEL = 40
+LONGEST_LABEL = 28
 
 
 def colour(number: int) -> str:
