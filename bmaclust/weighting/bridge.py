@@ -60,6 +60,10 @@ RESUME_POWER = 0.5
 # Cells with this share of the mass count as modes.
 MODE_SHARE = 0.01
 
+# From this many components on, minor modes are presumed even if a short run shows none. On crabs
+# with eight they hold a tenth of the mass, and missing them left an error of six times the mcse.
+RUGGED_COMPONENTS = 4
+
 PARTLY_COLLAPSED = "A mode that collapses onto tied values was found, and is not counted."
 
 
@@ -108,7 +112,8 @@ def _attempt(
     estimate, tested, (weights, shares) = bridge(target, points, log_likelihoods, cells, rng)
     estimate = estimate._replace(
         note="" if sound.all() else PARTLY_COLLAPSED,
-        multimodal=len(np.unique(shares[shares > MODE_SHARE])) > cells,
+        multimodal=target.model.n_components >= RUGGED_COMPONENTS
+        or len(np.unique(shares[shares > MODE_SHARE])) > cells,
     )
     resume = systematic_choices(weights / shares ** (1 - RESUME_POWER), n_resumed, rng)
     sample = systematic_choices(weights, min(SAMPLE_SIZE, tested.size), rng)

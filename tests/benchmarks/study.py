@@ -140,6 +140,7 @@ def main():
     parser.add_argument("--real", nargs="*", default=REAL, help="which real data sets")
     parser.add_argument("--replicates", type=int, default=30)
     parser.add_argument("--bridged", type=int, default=5, help="replicates that get a bridge")
+    parser.add_argument("--bridge-real", action="store_true", help="bridge on the real data too")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", bc.BMAWarning)
     if arguments.windows:
@@ -151,7 +152,7 @@ def main():
         scenario(title, replicates, arguments.bridged)
     replicates = [bc.scenario_3(seed) for seed in range(arguments.replicates)]
     scenario("Scenario III", replicates, arguments.bridged, merge_to=4)
-    real_data(arguments.folder, arguments.real, arguments.bridged > 0)
+    real_data(arguments.folder, arguments.real, arguments.bridge_real)
 
 
 if __name__ == "__main__":
