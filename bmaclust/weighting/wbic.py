@@ -11,7 +11,7 @@ STREAM = 4
 CHAINS = 8
 SWEEPS_PER_BATCH = (100, 500, 2000)
 
-# The approximation's own error is several units or more, so a larger Monte Carlo error is tolerated.
+# The approximation's own error is far larger, so more Monte Carlo error is tolerated.
 MOST_ERROR = 1.5
 
 NOTE = "An asymptotic approximation to the log evidence; mcse does not include its bias."
