@@ -193,6 +193,8 @@ def test_pymcs_samplers_take_the_model(structure, p, G):
         predictive = pm.sample_posterior_predictive(trace, random_seed=0, progressbar=False)
         drawn = predictive["posterior_predictive"]["X"].values
         np.testing.assert_allclose(drawn.std(axis=(0, 1, 2)), 1, atol=0.15)
+    # PyMC 5.28's posterior predictive leaves any model's observed variables listed twice.
+    with bc.build_model(X, structure, G):
         particles = pm.sample_smc(200, chains=1, cores=1, random_seed=0, progressbar=False)
         assert np.isfinite(particles["posterior"]["covariances"]).all()
     fits = bc.fit(X, G, structure)
