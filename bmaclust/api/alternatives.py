@@ -20,6 +20,7 @@ from bmaclust.mixture.density import evaluate
 from bmaclust.mixture.fitted import Fit
 from bmaclust.mixture.parameters import Parameters
 from bmaclust.report.arviz_lines import Result, wrap
+from bmaclust.report.groups import used_weights
 from bmaclust.report.labels import read_index
 from bmaclust.report.merged import merge_clusters
 from bmaclust.report.provenance import read_result
@@ -137,7 +138,7 @@ def coclustering(
             read_index(models, "obs")[chosen],
             models["membership"].values[:, chosen],
         )
-        shares = models["weight"].sel(model=models["used_model"]).values
+        shares = used_weights(models)
     matrix = coclustering_matrix(memberships, shares, len(index))
     return pd.DataFrame(matrix, index, index, copy=False)
 

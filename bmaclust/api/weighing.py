@@ -15,10 +15,10 @@ from bmaclust.weighting import predictive
 from bmaclust.weighting.estimate import Estimate
 from bmaclust.weighting.evidence import POLICIES, TITLES, Evidence, name_statuses
 from bmaclust.weighting.external import estimate_by_nuts, estimate_from_traces
-from bmaclust.weighting.scores import Scores, bic_scores, supplied_scores
+from bmaclust.weighting.scores import PREDICTIVE_METHODS, Scores, bic_scores, supplied_scores
 from bmaclust.weighting.survey import SCREEN_GAP, TARGET_MCSE, Focus, Survey, make_setting
 
-WEIGHTS = (*TITLES, *predictive.METHODS)
+WEIGHTS = (*TITLES, *PREDICTIVE_METHODS)
 
 
 class Sampling(NamedTuple):
@@ -197,7 +197,7 @@ def score_models(
     if isinstance(weights, str):
         if check_choice("weights", weights, WEIGHTS) == "bic":
             return bic_scores(fits)
-        if weights in predictive.METHODS:
+        if weights in PREDICTIVE_METHODS:
             return _predictive(fits, weights, sampling)
         weights = estimate(fits, weights, sampling, focus, policy or "drop")
     if isinstance(weights, Evidence):

@@ -16,6 +16,7 @@ from bmaclust.report.labels import read_index
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Integers
 from bmaclust.support.display import Block, Displayable, with_error
+from bmaclust.weighting.scores import PREDICTIVE_METHODS
 
 # Errors reach the weights through this many normal draws of the log evidences.
 ERROR_DRAWS = 4000
@@ -24,8 +25,6 @@ SHOWN_MODELS, SHOWN_WEIGHT = 8, 0.005
 
 # Clusterings are called the same above this ARI, and weights below this distance.
 SAME_CLUSTERING, SAME_WEIGHTS = 0.95, 0.1
-
-PREDICTIVE = ("stacking", "pseudo-bma")
 
 
 class Comparison(Displayable):
@@ -123,7 +122,7 @@ class Comparison(Displayable):
         for name, result in self._results.items():
             if count := int((self.table[f"status_{name}"] == "unreliable").sum()):
                 cautions.append(f"Unreliable estimates by {name}: {count} (see .table).")
-            if result.attrs["weights"] in PREDICTIVE:
+            if result.attrs["weights"] in PREDICTIVE_METHODS:
                 cautions.append(f"The {name} weights are predictive, not model probabilities.")
             if result.attrs["weights"] == "wbic":
                 cautions.append("WBIC is an asymptotic approximation.")

@@ -108,6 +108,11 @@ def models_group(
     return labelled(variables, table, model=facts.index, used_model=facts.index[selection.used])
 
 
+def used_weights(models: xr.Dataset) -> Floats:
+    """The weights in a `models_group`, along its dimension ``used_model``."""
+    return models["weight"].sel(model=models["used_model"]).values
+
+
 def posterior_group(draws: ClusterDraws, table: Table, scale: Scale) -> xr.Dataset:
     """Draws in ArviZ's layout, as one chain."""
     memberships, proportions, means = draws.clustering

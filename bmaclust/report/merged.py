@@ -5,7 +5,7 @@ import xarray as xr
 
 from bmaclust.averaging.averages import disagreement
 from bmaclust.report.arviz_lines import Result
-from bmaclust.report.groups import assignment_variables
+from bmaclust.report.groups import assignment_variables, used_weights
 from bmaclust.support.arrays import Floats, Integers
 
 
@@ -14,7 +14,7 @@ def merge_clusters(result: Result, groups: Integers, method: str, criteria: Floa
     indicator = xr.DataArray(np.eye(groups.max() + 1)[groups], dims=("cluster", "merged"))
     merged = {name: _merge(group, groups, indicator) for name, group in result.groups.items()}
     models = merged["models"]
-    weights = models["weight"].sel(model=models["used_model"]).values
+    weights = used_weights(models)
     assignments = assignment_variables(
         merged["clustering"]["membership"].values,
         disagreement(models["membership"].values, weights),

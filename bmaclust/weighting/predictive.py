@@ -26,8 +26,6 @@ from bmaclust.weighting.survey import Survey
 
 Smoother: TypeAlias = Callable[[Floats, float], tuple[Floats, Floats]]
 
-METHODS = ("stacking", "pseudo-bma")
-
 # Above this Pareto k, a row's leave-one-out density is not to be trusted.
 MOST_PARETO_K = 0.7
 

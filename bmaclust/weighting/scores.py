@@ -11,6 +11,8 @@ from bmaclust.mixture.prior import Prior
 from bmaclust.mixture.structures import STRUCTURES, Model, read_model
 from bmaclust.support.options import check_weight
 
+PREDICTIVE_METHODS = ("stacking", "pseudo-bma")
+
 
 class Score(NamedTuple):
     """One model's log evidence or log weight, with its Monte Carlo error (NaN if not sampled).
@@ -35,12 +37,12 @@ class Scores(NamedTuple):
     @property
     def is_evidence(self) -> bool:
         """Whether the scores estimate the log marginal likelihood."""
-        return self.method not in ("supplied", "stacking", "pseudo-bma")
+        return self.method != "supplied" and not self.is_predictive
 
     @property
     def is_predictive(self) -> bool:
         """Whether the weights measure prediction, and so are not model probabilities."""
-        return not self.is_evidence and self.method != "supplied"
+        return self.method in PREDICTIVE_METHODS
 
 
 def bic_scores(fits: Fits) -> Scores:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmaclust.mixture.parameters import Factors, Parameters
+from bmaclust.mixture.parameters import Parameters
 from bmaclust.mixture.structures import Structure
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.interrupt import stop_flag
@@ -141,17 +141,6 @@ def read_parameters(flat: Floats, G: int, p: int) -> Parameters:
     deviations = np.sqrt(state.volumes[..., None] * state.shapes)
     roots = np.linalg.inv(state.axes) * deviations[..., None, :]
     return Parameters(state.weights, state.means, roots @ roots.mT)
-
-
-def write_state(weights: Floats, means: Floats, factors: Factors) -> Floats:
-    """A flat state, with orthogonal axes, for a mixture."""
-    G, p = means.shape
-    flat = aligned_zeros(state_size(G, p))
-    state = open_state(flat, G, p)
-    state.weights[:], state.means[:], state.volumes[:] = weights, means, factors.volumes
-    state.shapes[:] = np.exp(factors.log_shapes)
-    state.axes[:, :, :p] = factors.orientations.mT
-    return flat
 
 
 class Blocks(NamedTuple):

@@ -6,6 +6,7 @@ import numpy as np
 
 from bmaclust.averaging.coclustering import coclustering_matrix
 from bmaclust.report.arviz_lines import Result
+from bmaclust.report.groups import used_weights
 from bmaclust.report.labels import read_index
 from bmaclust.report.plots.style import colour, get_axes, plain, side_legend
 from bmaclust.report.provenance import read_result
@@ -98,7 +99,7 @@ def plot_merging(idata: Any, *, n_models: int = 12, ax: Any = None) -> Any:
         for component, left, width in zip(components, lefts, widths, strict=True):
             if width >= LEAST_NUMBERED:
                 ax.text(left + width / 2, row, component, ha="center", va="center", color="white")
-    weights = models["weight"].sel(model=names).values
+    weights = used_weights(shown)
     ax.set_yticks(
         range(len(names)), [f"{plain(n)} ({w:.2f})" for n, w in zip(names, weights, strict=True)]
     )
@@ -122,7 +123,7 @@ def plot_coclustering(idata: Any, *, ax: Any = None) -> Any:
     """
     result = read_result(idata, "average")
     models, rows = result.groups["models"], _sorted_rows(result)
-    weights, n = models["weight"].sel(model=models["used_model"]).values, models.sizes["obs"]
+    weights, n = used_weights(models), models.sizes["obs"]
     matrix = coclustering_matrix(models["membership"].values[:, rows], weights, len(rows))
     ax = get_axes(ax, 5.4, 4.4)
     image = ax.imshow(matrix, cmap="Greys", vmin=0, vmax=1, extent=(0, n, n, 0))
