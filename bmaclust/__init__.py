@@ -5,13 +5,15 @@ Start with `cluster`, or take it in steps: `fit`, `evidence`, `average`.
 
 from typing import TYPE_CHECKING, Any
 
-from bmaclust.api.alternatives import coclustering, consensus, merge_components
 from bmaclust.api.averaging import average, cluster
 from bmaclust.api.comparing import compare_priors, compare_weights
+from bmaclust.api.consensus import coclustering, consensus
+from bmaclust.api.evidence import evidence
 from bmaclust.api.fitting import fit, from_parameters
 from bmaclust.api.foreign import average_memberships
-from bmaclust.api.sampling import build_model, sample, to_point
-from bmaclust.api.weighing import evidence
+from bmaclust.api.merging import merge_components
+from bmaclust.api.models import build_model, to_point
+from bmaclust.api.sampling import sample
 from bmaclust.data.examples import scenario_3
 from bmaclust.data.files.reading import read_table
 from bmaclust.mixture.collection import Fits
@@ -19,9 +21,11 @@ from bmaclust.mixture.fitted import Fit
 from bmaclust.mixture.prior import Prior
 from bmaclust.mixture.structures import STRUCTURES
 from bmaclust.report.comparison import Comparison
+from bmaclust.report.plots.bic import plot_bic
+from bmaclust.report.plots.evidence import plot_evidence
 from bmaclust.report.plots.memberships import plot_coclustering, plot_memberships, plot_merging
-from bmaclust.report.plots.models import plot_bic, plot_evidence, plot_n_components, plot_weights
 from bmaclust.report.plots.scatter import plot_clusters, plot_pairs
+from bmaclust.report.plots.weights import plot_n_components, plot_weights
 from bmaclust.report.prediction import predict
 from bmaclust.report.storage import load, save
 from bmaclust.report.summary import Summary, summary

@@ -1,5 +1,10 @@
 """Simulated data and naive formulas that several tests share."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
@@ -87,3 +92,10 @@ def memberships_of(idata):
 def window_of(idata):
     models = idata["models"]
     return set(models["model"].values[models["in_window"].values])
+
+
+def run_python(code, **environment):
+    """Run code in a new interpreter that imports this checkout."""
+    command = [sys.executable, "-X", "utf8", "-c", code]
+    options = {"capture_output": True, "encoding": "utf-8", "env": os.environ | environment}
+    return subprocess.run(command, cwd=Path(__file__).parents[1], check=True, **options)

@@ -3,12 +3,14 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from bmaclust.api.averaging import Recipe, average_result
-from bmaclust.api.weighing import WEIGHTS, Sampling, choose_prior
+from bmaclust.api.pipeline import average_result
+from bmaclust.api.recipe import Recipe
+from bmaclust.api.weighing import WEIGHTS, choose_prior
 from bmaclust.mixture.collection import Fits, check_fits
 from bmaclust.mixture.prior import Prior, check_prior
 from bmaclust.report.comparison import Comparison
 from bmaclust.support.options import check_choice, check_seed
+from bmaclust.weighting.estimation import Sampling
 
 
 def compare_weights(

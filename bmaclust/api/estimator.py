@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from bmaclust.api.averaging import cluster_result
-from bmaclust.mixture.grid import N_STARTS
+from bmaclust.mixture.options import N_STARTS
 from bmaclust.mixture.prior import Prior
 from bmaclust.mixture.structures import STRUCTURES
 from bmaclust.report.arviz_lines import wrap

@@ -1,6 +1,5 @@
 """Fit the grid of mixtures, or take mixtures that were fitted elsewhere."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,13 +10,15 @@ from bmaclust.data.labels import check_same_index, read_init
 from bmaclust.mixture.cautions import warn_about_outcomes, warn_if_collinear
 from bmaclust.mixture.collection import Fits
 from bmaclust.mixture.floors import MIN_VARIANCE
-from bmaclust.mixture.grid import N_STARTS, TOLERANCE, Options, fit_grid
+from bmaclust.mixture.grid import fit_grid
+from bmaclust.mixture.options import N_STARTS, TOLERANCE, Options
 from bmaclust.mixture.prior import Prior, check_prior, resolve_prior
 from bmaclust.mixture.structures import STRUCTURES, Model, model_grid
 from bmaclust.mixture.supplied import score_supplied
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats
 from bmaclust.support.options import check_choice, check_count, check_positive, check_seed
+from bmaclust.support.workers import interruptibly
 
 
 def fit(
@@ -126,7 +127,7 @@ def fit(
         "random_seed": options.seed,
         "init": init is not None,
     }
-    warn_if_collinear(data)
+    interruptibly(warn_if_collinear, data)
     fits = Fits(outcomes, data, settings, prior)
     warn_about_outcomes(fits, options.min_variance)
     return fits
@@ -177,11 +178,5 @@ def from_parameters(
     descriptions = [models] if isinstance(models, Mapping) else list(models)
     if not descriptions:
         raise ValueError("models is empty. Give a list with one dict for each mixture.")
-    outcomes = [score_supplied(item, position, data) for position, item in enumerate(descriptions)]
-    counts = Counter(outcome.model for outcome in outcomes)
-    if repeated := [model for model, count in counts.items() if count > 1]:
-        raise ValueError(
-            f"{listing(repeated)} is given more than once, which would multiply its weight. "
-            "Keep the fit with the highest likelihood."
-        )
+    outcomes = interruptibly(score_supplied, descriptions, data)
     return Fits(outcomes, data, {"method": "supplied", "missing": missing})

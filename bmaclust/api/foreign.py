@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.api.averaging import Recipe
+from bmaclust.api.recipe import Recipe
 from bmaclust.averaging.alignment import Clustering
 from bmaclust.averaging.averages import average_clusterings
 from bmaclust.averaging.window import select
@@ -17,6 +17,7 @@ from bmaclust.data.table import Table
 from bmaclust.report.arviz_lines import wrap
 from bmaclust.report.assembly import Averaged, assemble
 from bmaclust.report.provenance import describe
+from bmaclust.support.workers import interruptibly
 
 
 def average_memberships(
@@ -91,5 +92,6 @@ def average_memberships(
     columns = {"n_components": sizes, "probability": selection.shares}
     facts = pd.DataFrame(columns, [str(name) for name in memberships])
     settings = {**recipe.settings(), "weights": "supplied"}
-    averaged = Averaged(facts, selection, average_clusterings(clustering_of, selection, match))
+    mean = interruptibly(average_clusterings, clustering_of, selection, match)
+    averaged = Averaged(facts, selection, mean)
     return wrap(assemble(averaged, table, scale, describe("average", settings, None)))

@@ -4,14 +4,15 @@ Rows with the same label in every partition are handled as one pattern, so the c
 the number of patterns, not of rows.
 """
 
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bmaclust.averaging.agreement import contingency
 from bmaclust.averaging.partitioners import partition_graph, partition_hypergraph
 from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.interrupt import check_stop
 from bmaclust.support.limits import require_memory, require_within
 
 METHODS = ("mcla", "cspa", "hgpa", "eac", "dahl")
@@ -113,6 +114,7 @@ def average_link(similarity: Floats, sizes: Integers, n_clusters: int) -> Intege
     merges: list[tuple[float, int, int]] = []
     chain: list[int] = []
     while len(merges) < m - 1:
+        check_stop()
         chain = chain or [int(mass.argmax())]
         last, nearest = chain[-1], int(similarity[chain[-1]].argmax())
         if len(chain) < 2 or similarity[last, nearest] > similarity[last, chain[-2]]:
@@ -135,7 +137,10 @@ def least_squares_partition(partitions: Integers, weights: Floats) -> int:
 
     The inner product of two association matrices is the sum of squares of their contingency table.
     """
-    products = np.array(
-        [[np.square(contingency(left, right)).sum() for right in partitions] for left in partitions]
-    )
+    products = np.empty((len(partitions), len(partitions)))
+    for i, j in combinations_with_replacement(range(len(partitions)), 2):
+        check_stop()
+        pairs = partitions[i] * (partitions[j].max() + 1) + partitions[j]
+        # Only the cells that hold a row: with thousands of clusters the whole table is too large.
+        products[i, j] = products[j, i] = np.square(np.bincount(pd.factorize(pairs)[0])).sum()
     return int((np.diag(products) - 2 * products @ weights).argmin())

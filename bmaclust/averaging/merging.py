@@ -12,6 +12,7 @@ import numpy as np
 
 from bmaclust.averaging.agreement import count_pairs, index_from_pairs, table_index
 from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.interrupt import check_stop
 from bmaclust.support.jit import kernel
 
 # The recursion takes about H · 3^G / 4 steps. Past this G, a local search is used instead.
@@ -66,14 +67,14 @@ def _improve(table: Floats, groups: Integers, n_groups: int) -> Integers:
     sizes = table.sum(axis=1)
     right, total = count_pairs(table.sum(axis=0)).sum(), count_pairs(sizes.sum())
     while True:
+        check_stop()
         merged = np.eye(n_groups)[groups].T @ table
         totals = merged.sum(axis=1)
         shared = table @ merged.T
         leaving = shared[components, groups] - np.square(table).sum(axis=1)
         both = count_pairs(merged).sum() + shared - leaving[:, None]
-        left = count_pairs(totals).sum() + sizes[:, None] * (
-            totals - (totals[groups] - sizes)[:, None]
-        )
+        left_behind = totals[groups] - sizes
+        left = count_pairs(totals).sum() + sizes[:, None] * (totals - left_behind[:, None])
         indices = index_from_pairs(both, left, right, total)
         indices[components, groups] = -np.inf
         indices[np.bincount(groups)[groups] == 1] = -np.inf

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.isolation import in_own_process
 
 # Both libraries take whole-number weights, and METIS may hold their sum in 32 bits.
 WEIGHT_STEPS = 10_000
@@ -24,6 +25,10 @@ EDGE_WEIGHT_STEPS = 100
 # METIS keeps the best of this many tries; one is unreliable on graphs of a dozen vertices.
 METIS_TRIES = 20
 
+# Neither library can be interrupted, so work that may take over a second gets a process of its
+# own. These are sizes times the number of rounds of bisection.
+QUICK_EDGES, QUICK_INCIDENCES = 2_000_000, 6_000
+
 
 def _require(name: str) -> Any:
     try:
@@ -37,6 +42,13 @@ def _require(name: str) -> Any:
 
 def partition_graph(similarity: Floats, sizes: Integers, n_parts: int, seed: int) -> Integers:
     """Cut a dense graph, whose vertices weigh `sizes`, into parts of nearly equal weight."""
+    _require("pymetis")
+    if np.count_nonzero(similarity) * np.log2(n_parts) > QUICK_EDGES:
+        return in_own_process(_run_metis, similarity, sizes, n_parts, seed)
+    return _run_metis(similarity, sizes, n_parts, seed)
+
+
+def _run_metis(similarity: Floats, sizes: Integers, n_parts: int, seed: int) -> Integers:
     pymetis = _require("pymetis")
     scale = min(WEIGHT_STEPS / similarity.max(), MOST_TOTAL_WEIGHT / similarity.sum())
     weights = np.rint(similarity * scale).astype(np.int64)
@@ -65,6 +77,15 @@ def partition_hypergraph(
     incidence: Floats, edge_weights: Floats, sizes: Integers, n_parts: int, seed: int
 ) -> Integers:
     """Split vertices (rows of `incidence`) into equal parts, cutting the hyperedges least."""
+    _require("mtkahypar")
+    if incidence.sum() * np.log2(n_parts) > QUICK_INCIDENCES:
+        return in_own_process(_run_kahypar, incidence, edge_weights, sizes, n_parts, seed)
+    return _run_kahypar(incidence, edge_weights, sizes, n_parts, seed)
+
+
+def _run_kahypar(
+    incidence: Floats, edge_weights: Floats, sizes: Integers, n_parts: int, seed: int
+) -> Integers:
     mtkahypar, library = _hypergraph_library()
     mtkahypar.set_seed(seed % 2**31)
     context = library.context_from_preset(mtkahypar.PresetType.DETERMINISTIC)

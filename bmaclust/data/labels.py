@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.limits import MAX_COMPONENTS
 from bmaclust.support.options import check_weight
 
 # Room for memberships that were rounded when they were saved.
@@ -105,6 +106,11 @@ def read_init(init: Any, n_rows: int, kept: Integers) -> list[Floats]:
         array = array[kept] if len(array) == n_rows else array
         if array.size == len(array):
             codes = read_labels(array.ravel(), name="init")
+            if codes.max() >= MAX_COMPONENTS:
+                raise ValueError(
+                    f"init has {codes.max() + 1:,} distinct labels, past the limit of "
+                    f"{MAX_COMPONENTS} components. Give each row's group, not a measurement."
+                )
             starts.append(np.eye(codes.max() + 1)[codes])
         else:
             starts.append(read_memberships(array, "Memberships in init"))

@@ -1,16 +1,15 @@
-"""Turn what the caller holds into a checked table of numbers."""
+"""A checked table of numbers, with the caller's names."""
 
-import sys
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
-from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from bmaclust.data.frames import as_frame, has_names
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats, Integers, read_only
 from bmaclust.support.options import check_choice
@@ -46,13 +45,13 @@ class Table:
 def as_table(X: Any, missing: str = "raise") -> Table:
     """Check an array, list, or pandas or Polars object, and copy its numbers."""
     check_choice("missing", missing, ("raise", "drop"))
-    frame = _as_frame(X)
+    frame = as_frame(X)
     if frame.shape[0] == 0 or frame.shape[1] == 0:
         raise ValueError(
             f"The data has {frame.shape[0]} rows and {frame.shape[1]} columns, so there is "
             "nothing to cluster. Check the selection that made it."
         )
-    named = not frame.columns.equals(pd.RangeIndex(frame.shape[1]))
+    named = has_names(frame)
     if frame.columns.has_duplicates:
         repeated = listing(map(repr, frame.columns[frame.columns.duplicated()].unique().tolist()))
         raise ValueError(
@@ -89,9 +88,8 @@ def as_new_rows(X: Any, columns: pd.Index, named: bool) -> Table:
         X = X.to_frame().T.infer_objects()
     elif isinstance(X, list | tuple | np.ndarray) and len(columns) > 1 and np.ndim(X) == 1:
         X = np.asanyarray(X)[None, :]
-    frame = _as_frame(X)
-    has_names = not frame.columns.equals(pd.RangeIndex(frame.shape[1]))
-    if (named and has_names) or (has_names and set(frame.columns) == set(columns)):
+    frame = as_frame(X)
+    if has_names(frame) and (named or set(frame.columns) == set(columns)):
         given = frame.columns.tolist()
         absent = [name for name in columns.tolist() if name not in given]
         if absent:
@@ -113,49 +111,6 @@ def drop_hint(names: list[Any], named: bool) -> str:
     which = names[0] if len(names) == 1 else names
     text = f'"{which}"' if isinstance(which, str) else repr(which)
     return f"X.drop(columns={text})" if named else f"np.delete(X, {text}, axis=1)"
-
-
-def _as_frame(X: Any) -> pd.DataFrame:
-    if isinstance(X, pd.DataFrame):
-        return X
-    if isinstance(X, pd.Series):
-        return X.to_frame()
-    if isinstance(X, dict):
-        return pd.DataFrame(X)
-    if isinstance(X, str | PathLike):
-        raise TypeError(f"The data is a file name, {str(X)!r}. Read it first: bc.read_table(path).")
-    if hasattr(X, "toarray"):
-        raise TypeError("The data is a sparse matrix, but mixtures need it dense: X.toarray().")
-    polars = sys.modules.get("polars")
-    if polars is not None and isinstance(X, polars.DataFrame | polars.Series | polars.LazyFrame):
-        return _from_polars(X.to_frame() if isinstance(X, polars.Series) else X.lazy().collect())
-    return _from_array(X)
-
-
-def _from_polars(frame: Any) -> pd.DataFrame:
-    """Convert column by column, because ``to_pandas`` needs pyarrow."""
-    return pd.DataFrame({column.name: column.to_numpy() for column in frame.get_columns()})
-
-
-def _from_array(X: Any) -> pd.DataFrame:
-    try:
-        array = np.asanyarray(X)
-    except ValueError as error:
-        raise ValueError(
-            "The rows of the data differ in length. Give every row one value for each column."
-        ) from error
-    if array.dtype.names is not None:
-        return pd.DataFrame(array)
-    if array.dtype.kind in "US" and not isinstance(X, np.ndarray):
-        array = np.asarray(X, dtype=object)  # One word would turn every number into text.
-    if array.ndim not in (1, 2):
-        raise ValueError(
-            f"The data must be a table of rows and columns, but this {type(X).__name__} has "
-            f"{array.ndim} dimensions. Pass a data frame, or an array of shape (n, p)."
-        )
-    if np.ma.is_masked(array):
-        array = np.where(np.ma.getmaskarray(array), np.nan, np.ma.getdata(array))
-    return pd.DataFrame(np.asarray(array), copy=False)
 
 
 def _as_numbers(frame: pd.DataFrame, named: bool) -> Floats:

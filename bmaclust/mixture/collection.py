@@ -9,6 +9,7 @@ import pandas as pd
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.mixture.fitted import Fit, Outcome
+from bmaclust.mixture.floors import MIN_VARIANCE
 from bmaclust.mixture.prior import Prior
 from bmaclust.mixture.structures import read_model
 from bmaclust.support.alerts import listing
@@ -87,6 +88,10 @@ class Fits(Displayable):
     def dropped_rows(self) -> pd.Index:
         """The index values of the rows that ``missing="drop"`` left out."""
         return self._data.table.dropped_index
+
+    @property
+    def _min_variance(self) -> float:
+        return float(self._settings.get("min_variance", MIN_VARIANCE))
 
     def __getitem__(self, key: Any) -> Fit:
         model = read_model(key, self._data.n_columns)

@@ -3,10 +3,11 @@
 import numpy as np
 
 from bmaclust.mixture.parameters import Parameters
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import CHUNK_FLOATS, Floats, Integers
+from bmaclust.support.interrupt import check_stop
 
-# Rows handled at once, so that temporaries stay in cache whatever n is.
-CHUNK_ROWS = 8192
+# Rows handled at once, so that temporaries stay in cache whatever n, G and p are.
+LEAST_CHUNK_ROWS, MOST_CHUNK_ROWS = 64, 8192
 
 
 def evaluate(values: Floats, parameters: Parameters) -> tuple[Floats, Floats]:
@@ -19,8 +20,10 @@ def evaluate(values: Floats, parameters: Parameters) -> tuple[Floats, Floats]:
     constants -= 0.5 * values.shape[1] * np.log(2 * np.pi)
     memberships = np.empty((len(values), len(weights)))
     log_density = np.empty(len(values))
-    for start in range(0, len(values), CHUNK_ROWS):
-        rows = slice(start, start + CHUNK_ROWS)
+    size = int(np.clip(CHUNK_FLOATS // means.size, LEAST_CHUNK_ROWS, MOST_CHUNK_ROWS))
+    for start in range(0, len(values), size):
+        check_stop()
+        rows = slice(start, start + size)
         whitened = (values[rows] - means[:, None, :]) @ whiteners
         terms = constants[:, None] - 0.5 * np.einsum("gij,gij->gi", whitened, whitened)
         largest = terms.max(axis=0)

@@ -154,3 +154,12 @@ class Fit(Displayable):
         if self._data.n_columns > SHOWN_COLUMNS:
             blocks.append(f"The means of all {self._data.n_columns} columns are in .means.")
         return [*blocks, self.reason] if self.reason else blocks
+
+
+def check_fit(fit: Any) -> Fit:
+    """Refuse anything but a `Fit`."""
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f'Expected one fit, such as fits.best or fits["VEV", 3], not {type(fit).__name__}.'
+        )
+    return fit

@@ -4,7 +4,7 @@ import numpy as np
 
 from bmaclust.mixture.kernels.degeneracy import COLLAPSED, SPURIOUS, STARVED, Floors
 from bmaclust.mixture.structures import Model
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import Booleans, Floats
 from bmaclust.support.lanes import padded
 
 # The least variance of a component in any direction, as a share of the data's in that direction.
@@ -60,6 +60,7 @@ def rows_needed_in_all(model: Model, n_columns: int) -> int:
 
 def measure_ties(values: Floats) -> tuple[Floats, Floats]:
     """For each column, h²/12 for its typical step h, and the probability that two rows tie."""
+    values = values[:: 1 + len(values) // TIE_ROWS]
     n, variances, chances = len(values), [], []
     for column in values.T:
         levels, counts = np.unique(column, return_counts=True)
@@ -72,7 +73,7 @@ def measure_ties(values: Floats) -> tuple[Floats, Floats]:
 def covariance_floor(values: Floats, min_variance: float, ties: bool = True) -> Floats:
     """The matrix (p, p) that a component's covariance must exceed, for rows (n, p)."""
     covariance = np.atleast_2d(np.cov(values, rowvar=False))
-    rounding, chances = measure_ties(values[:: 1 + len(values) // TIE_ROWS])
+    rounding, chances = measure_ties(values)
     deviations = np.sqrt(np.diag(covariance))
     sizes = np.outer(deviations, deviations)
     variances, axes = np.linalg.eigh(covariance / sizes)
@@ -83,6 +84,14 @@ def covariance_floor(values: Floats, min_variance: float, ties: bool = True) -> 
     shares = np.maximum(np.minimum(shares, MOST_TIE_FLOOR), min_variance)
     root = (axes * np.sqrt(variances)) @ directions * np.sqrt(shares)
     return (root @ root.T + ROUNDING_VARIANCE * np.eye(len(root))) * sizes
+
+
+def breaks_floor(covariances: Floats, floor: Floats) -> Booleans:
+    """Whether any of a mixture's covariances (..., G, p, p) fails to exceed `floor`."""
+    deviations = np.sqrt(np.diag(floor))
+    excess = (covariances - floor) / np.outer(deviations, deviations)
+    excess = np.nan_to_num(excess, nan=-1, posinf=-1, neginf=-1)
+    return np.linalg.eigvalsh(excess).min(axis=(-2, -1)) < 0
 
 
 def base_floors(values: Floats, min_variance: float, ties: bool = True) -> Floors:
@@ -108,7 +117,7 @@ def likelihood_floors(base: Floors, model: Model) -> Floors:
 
 def rounding_variance(values: Floats, min_variance: float) -> Floats:
     """For each column, a variance that, added to a component's, keeps it above the floor."""
-    rounding = measure_ties(values[:: 1 + len(values) // TIE_ROWS])[0]
+    rounding = measure_ties(values)[0]
     return np.maximum(rounding, LEAST_BLUR * min_variance * values.var(axis=0))
 
 

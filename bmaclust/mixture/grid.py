@@ -3,13 +3,13 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.mixture import floors
 from bmaclust.mixture.canonical import Canonical, canonicalize, restore
+from bmaclust.mixture.feasibility import check_size, why_skipped
 from bmaclust.mixture.fitted import Outcome
 from bmaclust.mixture.kernels.degeneracy import ABANDONED, CONVERGED, RUNNING
 from bmaclust.mixture.kernels.records import (
@@ -18,21 +18,16 @@ from bmaclust.mixture.kernels.records import (
     STATUS,
     lay_out_rows,
     read_parameters,
-    state_size,
 )
-from bmaclust.mixture.prior import Hyperparameters
+from bmaclust.mixture.options import Options
 from bmaclust.mixture.racing import Objective
 from bmaclust.mixture.rounds import MOST_ITERATIONS, Arena, Standings
 from bmaclust.mixture.search import HOPELESS_GAP, Search
 from bmaclust.mixture.starts import make_views, membership_moments, spaced_rows
 from bmaclust.mixture.structures import Model
 from bmaclust.support.arrays import Floats
-from bmaclust.support.backends import single_threaded_blas
-from bmaclust.support.limits import MAX_COMPONENTS, require_memory, require_within
-from bmaclust.support.workers import Workers, count_threads
-
-N_STARTS = 6
-TOLERANCE = 1e-8
+from bmaclust.support.blas import single_threaded_blas
+from bmaclust.support.workers import Workers, interruptibly
 
 # Starts are tried on a sample of this many rows once there are twice as many. It holds about 25
 # rows of a cluster with 0.5% of the data.
@@ -58,75 +53,36 @@ BLURRED = (
 )
 
 
-class Options(NamedTuple):
-    """The checked arguments of `fit`. `prior` is None for maximum likelihood."""
-
-    n_starts: int
-    tolerance: float
-    seed: int
-    prior: Hyperparameters | None = None
-    min_variance: float = floors.MIN_VARIANCE
-    max_parameters: int | None = None
-    n_jobs: int | None = -1
-    executor: Any = None
-    progressbar: bool = False
-
-
 def fit_grid(
     data: Dataset, models: Sequence[Model], options: Options, init: Sequence[Floats] = ()
 ) -> list[Outcome]:
     """An outcome for each model. `init` holds the caller's memberships."""
-    _check_size(
-        data, [m for m in models if not _why_skipped(m, data, data.n_rows, options)], options
-    )
+    check_size(data, models, options)
+    canonical = interruptibly(canonicalize, data.working)
+    n_distinct = round(canonical.novelty.sum())
+    reasons = {model: why_skipped(model, data, n_distinct, options) for model in models}
+    outcomes = {model: Outcome(model, "skipped", why) for model, why in reasons.items()}
+    feasible = [model for model in models if not reasons[model]]
+    if not feasible:
+        return list(outcomes.values())
+    arena = interruptibly(_make_arena, canonical, options)
     with single_threaded_blas():
-        canonical = canonicalize(data.working)
-        n_distinct = round(canonical.novelty.sum())
-        reasons = {model: _why_skipped(model, data, n_distinct, options) for model in models}
-        outcomes = {model: Outcome(model, "skipped", why) for model, why in reasons.items()}
-        feasible = [model for model in models if not reasons[model]]
-        if not feasible:
-            return list(outcomes.values())
-        arena = _make_arena(canonical, options)
         starts = [membership_moments(canonical.values, z[canonical.row_order]) for z in init]
-        for outcome in _conclude(_search(arena, feasible, starts, options), canonical, options):
-            outcomes[outcome.model] = outcome
-        collapsed = [model for model in feasible if outcomes[model].parameters is None]
-        if collapsed and options.prior is not None:
-            blur = floors.rounding_variance(canonical.values, options.min_variance)
-            lower = floors.base_floors(canonical.values, options.min_variance, ties=False)
-            arena = arena._replace(objective=arena.objective._replace(floors=lower, blur=blur))
-            for outcome in _conclude(
-                _search(arena, collapsed, starts, options), canonical, options
-            ):
-                if outcome.parameters is not None:
-                    reason = f"{BLURRED} {outcome.reason}".strip()
-                    outcomes[outcome.model] = outcome._replace(reason=reason)
+
+    def search(arena: Arena, models: Sequence[Model]) -> dict[Model, Outcome]:
+        with Workers(arena, options.n_jobs, options.executor, options.progressbar) as workers:
+            standings = Search(arena, models, workers).run(starts)
+        found = interruptibly(list, _conclude(standings, canonical, options))
+        return {outcome.model: outcome for outcome in found}
+
+    outcomes |= search(arena, feasible)
+    collapsed = [model for model in feasible if outcomes[model].parameters is None]
+    if collapsed and options.prior is not None:
+        blurred = interruptibly(_blur, arena, canonical, options)
+        for model, outcome in search(blurred, collapsed).items():
+            if outcome.parameters is not None:
+                outcomes[model] = outcome._replace(reason=f"{BLURRED} {outcome.reason}".strip())
     return list(outcomes.values())
-
-
-def _why_skipped(model: Model, data: Dataset, n_distinct: int, options: Options) -> str:
-    count = model.count_parameters(data.n_columns)
-    if options.max_parameters is not None and count > options.max_parameters:
-        return f"It has {count} parameters, more than max_parameters={options.max_parameters}."
-    needed = model.n_components
-    if options.prior is None:
-        needed = floors.rows_needed_in_all(model, data.n_columns)
-    if needed > n_distinct:
-        return f"It needs at least {needed} distinct rows, and the data has {n_distinct}."
-    return ""
-
-
-def _check_size(data: Dataset, models: Sequence[Model], options: Options) -> None:
-    n, p = data.n_rows, data.n_columns
-    most = max((model.n_components for model in models), default=1)
-    # Six copies of the rows and a few n × G matrices; three optima of each model, whole and flat;
-    # and for each thread, the states of one race.
-    floats = n * (6 * p + 4 * most) + sum(5 * state_size(m.n_components, p) for m in models)
-    floats += count_threads(options.n_jobs) * (3 * options.n_starts + 30) * state_size(most, p)
-    remedy = "Use fewer components, structures, columns or starts."
-    require_within(most, MAX_COMPONENTS, "components", 8 * floats, remedy)
-    require_memory(8 * floats, f"Fitting {len(models)} models to {n:,} × {p:,} values", remedy)
 
 
 def _make_arena(canonical: Canonical, options: Options) -> Arena:
@@ -149,11 +105,11 @@ def _make_arena(canonical: Canonical, options: Options) -> Arena:
     return Arena(rows, sample, views, objective, options.n_starts, options.tolerance, options.seed)
 
 
-def _search(
-    arena: Arena, models: Sequence[Model], starts: Sequence[Floats], options: Options
-) -> Standings:
-    with Workers(arena, options.n_jobs, options.executor, options.progressbar) as workers:
-        return Search(arena, models, workers).run(starts)
+def _blur(arena: Arena, canonical: Canonical, options: Options) -> Arena:
+    """The arena with rounding error added to every scatter, in place of the floor for ties."""
+    blur = floors.rounding_variance(canonical.values, options.min_variance)
+    lower = floors.base_floors(canonical.values, options.min_variance, ties=False)
+    return arena._replace(objective=arena.objective._replace(floors=lower, blur=blur))
 
 
 def _conclude(standings: Standings, canonical: Canonical, options: Options) -> Iterator[Outcome]:

@@ -1,8 +1,8 @@
 """Posterior modes, to stand in for models that have weight but no maximum-likelihood fit."""
 
 from bmaclust.mixture.collection import Fits
-from bmaclust.mixture.floors import MIN_VARIANCE
-from bmaclust.mixture.grid import N_STARTS, TOLERANCE, Options, fit_grid
+from bmaclust.mixture.grid import fit_grid
+from bmaclust.mixture.options import N_STARTS, TOLERANCE, Options
 from bmaclust.mixture.parameters import Parameters
 from bmaclust.mixture.prior import Prior, resolve_prior
 from bmaclust.mixture.structures import Model
@@ -15,10 +15,9 @@ def posterior_modes(
     resolved = resolve_prior(prior, fits._data)
     # Below a concentration of one the density has no mode.
     resolved = resolved._replace(concentration=max(resolved.concentration, 1.0))
-    min_variance = fits._settings.get("min_variance", MIN_VARIANCE)
     best = {fit.n_components: fit for fit in reversed(list(fits))}
     init = [best[G].memberships for G in {model.n_components for model in models} & set(best)]
-    options = Options(N_STARTS, TOLERANCE, seed, resolved, min_variance)
+    options = Options(N_STARTS, TOLERANCE, seed, resolved, fits._min_variance)
     modes = {}
     for outcome in fit_grid(fits._data, list(dict.fromkeys(models)), options, init):
         if outcome.parameters is None:

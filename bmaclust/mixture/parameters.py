@@ -19,7 +19,7 @@ class Parameters(NamedTuple):
     def to_user(self, scale: Scale) -> "Parameters":
         """The same mixture in the user's units."""
         covariances = scale.covariances_to_user(self.covariances)
-        return Parameters(self.weights, scale.to_user(self.means), covariances)
+        return Parameters(self.weights.copy(), scale.to_user(self.means), covariances)
 
     def to_working(self, scale: Scale) -> "Parameters":
         """The same mixture on the working scale."""

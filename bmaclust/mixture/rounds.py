@@ -49,13 +49,18 @@ class Arena(NamedTuple):
 
 
 class Task(NamedTuple):
-    """Work on `models`, which share one G, knowing `standings`; `starts` are the caller's own."""
+    """Work on `models`, which share one G, knowing `standings`.
+
+    `explore` takes the caller's own `starts`, `polish` its limits, and `deepen` the number of
+    earlier `visits` to the model.
+    """
 
     models: list[Model]
     standings: Standings
     starts: tuple[Floats, ...] = ()
-    number: int = 0
+    most_iterations: int | None = None
     target: float = -np.inf
+    visits: int = 0
 
 
 def _plan(arena: Arena, trial: int, finalists: int, tolerance: float) -> Plan:
@@ -137,9 +142,8 @@ def polish(arena: Arena, task: Task) -> Standings:
     """Converge each model on all rows, unless it is not on course for the task's target."""
     G, p = task.models[0].n_components, len(arena.rows.values)
     track = Track(arena.rows, arena.objective, G)
-    plan = Plan(
-        0, 1, task.number or MOST_ITERATIONS, arena.tolerance, task.target, SEARCH_TOLERANCE
-    )
+    iterations = task.most_iterations or MOST_ITERATIONS
+    plan = Plan(0, 1, iterations, arena.tolerance, task.target, SEARCH_TOLERANCE)
     standings = {}
     for model in task.models:
         standing = track.resume(model, task.standings[model], plan)
@@ -154,13 +158,13 @@ def deepen(arena: Arena, task: Task) -> Standings:
     """Search harder, on all rows, for one model that may take weight."""
     (model,) = task.models
     G, p = model.n_components, len(arena.rows.values)
-    rng = np.random.default_rng([arena.seed, *model.seed_words(), task.number])
+    rng = np.random.default_rng([arena.seed, *model.seed_words(), task.visits])
     track = Track(arena.rows, arena.objective, G)
     plan = _plan(arena, CONTENDER_TRIAL_ITERATIONS, CONTENDER_FINALISTS, CONTENDER_TOLERANCE)
     standing = task.standings[model]
     starts = _distinct(_partitions(task.standings, G, p).values())
     starts += _moves(task, p, G + 1)[model]
-    if (fewer := _neighbour(task.standings, model, -1)) is not None and task.number == 0:
+    if (fewer := _neighbour(task.standings, model, -1)) is not None and task.visits == 0:
         values = np.ascontiguousarray(arena.rows.values.T[arena.rows.weights > 0])
         starts += birth_starts(values, read_parameters(fewer, G - 1, p))
     standing = track.challenge(model, standing, starts, plan)

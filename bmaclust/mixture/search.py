@@ -1,6 +1,7 @@
 """The order of the search: explore, exchange, polish, then deepen the contenders."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -61,10 +62,10 @@ class Search:
         counts = sorted({model.n_components for model in self._models}, reverse=True)
         return [[model for model in self._models if model.n_components == G] for G in counts]
 
-    def _task(self, models: list[Model], number: int = 0, target: float = -np.inf) -> Task:
+    def _task(self, models: list[Model], **settings: Any) -> Task:
         G = models[0].n_components
         near = {m: s for m, s in self._standings.items() if abs(m.n_components - G) <= 1}
-        return Task(models, near, number=number, target=target)
+        return Task(models, near, **settings)
 
     def _update(
         self, function: Callable[[Arena, Task], Standings], tasks: list[Task], stage: str
@@ -85,7 +86,7 @@ class Search:
         return dict(sorted(bics.items(), key=lambda item: item[1]))
 
     def _polish_on_all_rows(self) -> None:
-        tasks = [self._task([model], number=2) for model in reversed(self._models)]
+        tasks = [self._task([model], most_iterations=2) for model in reversed(self._models)]
         self._update(rounds.polish, tasks, "Scoring on all rows")
         ranked = list(self._ranking())
         leaders = [self._task([model]) for model in ranked[:1]]
@@ -119,7 +120,7 @@ class Search:
             if not models:
                 break
             before = self._ranking()
-            tasks = [self._task([model], number=visits[model]) for model in models]
+            tasks = [self._task([model], visits=visits[model]) for model in models]
             self._update(rounds.deepen, tasks, "Searching the contenders")
             after = self._ranking()
             for model in models:

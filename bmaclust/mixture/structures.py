@@ -5,9 +5,11 @@ A component's covariance is Σ_g = λ_g D_g A_g D_gᵀ. A structure's letters sa
 """
 
 from collections.abc import Iterable
+from itertools import islice
 from numbers import Integral
 from typing import Any, NamedTuple
 
+from bmaclust.support.limits import MAX_COMPONENTS
 from bmaclust.support.options import check_choice, check_count
 
 STRUCTURES = (
@@ -16,6 +18,9 @@ STRUCTURES = (
     *("EEE", "VEE", "EVE", "VVE"),
     *("EEV", "VEV", "EVV", "VVV"),
 )
+
+# A longer list of G would take minutes just to be marked as skipped.
+MOST_COUNTS = 100_000
 
 
 def count_copies(letter: str, n_components: int) -> int:
@@ -104,10 +109,15 @@ def model_grid(structures: Any, n_components: Any, n_columns: int) -> list[Model
     counts = [n_components] if isinstance(n_components, Integral) else n_components
     if not isinstance(names, Iterable) or not (names := list(names)):
         raise ValueError(f"structures={structures!r} names no structure. See bc.STRUCTURES.")
-    if not isinstance(counts, Iterable) or not (counts := list(counts)):
+    if not isinstance(counts, Iterable) or not (counts := list(islice(counts, MOST_COUNTS + 1))):
         raise ValueError(
             f"n_components={n_components!r} holds no number of components. "
             "Give a whole number, or several: range(1, 10)."
+        )
+    if len(counts) > MOST_COUNTS:
+        raise ValueError(
+            f"n_components holds more than {MOST_COUNTS:,} numbers, and no model of more than "
+            f"{MAX_COMPONENTS} components is fitted. Give a shorter range: range(1, 10)."
         )
     models = {distinct_model(name, count, n_columns) for name in names for count in counts}
     return sorted(models, key=lambda model: model.seed_words()[::-1])

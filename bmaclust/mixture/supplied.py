@@ -1,16 +1,18 @@
 """Mixtures whose parameters the caller supplies."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.mixture.fitted import Outcome, score_parameters
-from bmaclust.mixture.floors import MIN_VARIANCE, covariance_floor
+from bmaclust.mixture.floors import MIN_VARIANCE, breaks_floor, covariance_floor
 from bmaclust.mixture.parameters import Parameters, constraint_gap
 from bmaclust.mixture.structures import distinct_model
 from bmaclust.support.alerts import listing, warn
+from bmaclust.support.arrays import Floats
 
 KEYS = ("structure", "weights", "means", "covariances")
 
@@ -18,9 +20,20 @@ KEYS = ("structure", "weights", "means", "covariances")
 ROUNDING_TOLERANCE = 1e-3
 
 
-def score_supplied(description: Any, position: int, data: Dataset) -> Outcome:
-    """Check one mixture given in the user's units, and compute its likelihood."""
-    name = f"Model {position}"
+def score_supplied(descriptions: Sequence[Any], data: Dataset) -> list[Outcome]:
+    """Check mixtures given in the user's units, and compute their likelihoods."""
+    floor = covariance_floor(data.working, MIN_VARIANCE, ties=False)
+    outcomes = [_score(item, f"Model {k}", data, floor) for k, item in enumerate(descriptions)]
+    counts = Counter(outcome.model for outcome in outcomes)
+    if repeated := [model for model, count in counts.items() if count > 1]:
+        raise ValueError(
+            f"{listing(repeated)} is given more than once, which would multiply its weight. "
+            "Keep the fit with the highest likelihood."
+        )
+    return outcomes
+
+
+def _score(description: Any, name: str, data: Dataset, floor: Floats) -> Outcome:
     if not isinstance(description, Mapping) or any(key not in description for key in KEYS):
         raise ValueError(f"{name} must be a dict with the keys {listing(map(repr, KEYS))}.")
     parameters = _read_arrays(description, name, data.n_columns).to_working(data.scale)
@@ -42,9 +55,7 @@ def score_supplied(description: Any, position: int, data: Dataset) -> Outcome:
             f"data (they are {gap:.1%} away), so its BIC would count the wrong parameters. Check "
             f"the structure, or pass standardize={not data.standardized} if it was fitted so."
         )
-    floor = covariance_floor(data.working, MIN_VARIANCE, ties=False)
-    deviations = np.sqrt(np.diag(floor))
-    if np.linalg.eigvalsh((covariances - floor) / np.outer(deviations, deviations)).min() < 0:
+    if breaks_floor(covariances, floor):
         reason = f"A variance is below {MIN_VARIANCE:g} of the data's, so the fit has collapsed."
         warn(f"{name} ({model}) takes no weight. {reason}")
         return Outcome(model, "failed", reason)

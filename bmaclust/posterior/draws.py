@@ -9,11 +9,8 @@ from bmaclust.mixture.parameters import Parameters
 from bmaclust.posterior.kernels.assignment import assign
 from bmaclust.posterior.points import Points, as_points, point_bytes
 from bmaclust.posterior.target import Target
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import CHUNK_FLOATS, Floats, Integers
 from bmaclust.support.interrupt import check_stop
-
-# Floats in the temporaries of one chunk of draws.
-CHUNK_FLOATS = 2**22
 
 
 class Draws(NamedTuple):
@@ -25,6 +22,17 @@ class Draws(NamedTuple):
     points: Points
     n_chains: int
     statistics: dict[str, NDArray[Any]]
+
+
+class ChainPlan(NamedTuple):
+    """How much to sample, and how."""
+
+    draws: int
+    tune: int
+    chains: int
+    seed: int
+    cores: int
+    progressbar: bool
 
 
 def systematic_choices(weights: Floats, count: int, rng: np.random.Generator) -> Integers:

@@ -13,9 +13,9 @@ import scipy.linalg
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from bmaclust.posterior.kernels.density import exponential
+from bmaclust.posterior.kernels.matrices import exponential
 from bmaclust.support.arrays import Floats
-from bmaclust.support.jit import source_version
+from bmaclust.support.caching import source_version
 
 
 class Exponential(Op):

@@ -17,7 +17,7 @@ from bmaclust.posterior.kernels.density import value_and_slopes
 from bmaclust.posterior.layout import count_rotations
 from bmaclust.posterior.model import define_priors
 from bmaclust.support.arrays import Floats
-from bmaclust.support.jit import source_version
+from bmaclust.support.caching import source_version
 
 N_FREE = 5
 
@@ -92,7 +92,7 @@ def define_fused_model(
     applies `weigh_copy`, its log density is the same too.
     """
     p, copies, absent = data.n_columns, count_rotations(model), np.zeros((1, 0))
-    with pm.Model(check_bounds=False) as built:
+    with pm.Model(check_bounds=False, model=None) as built:
         weights, means, volumes, shapes = define_priors(built, data, model, prior)
         rotations = pm.Flat("rotation", shape=(copies, p * (p - 1) // 2)) if copies else absent
         # As shared variables, the data stay out of the compiled code.

@@ -68,6 +68,16 @@ def free_values(model: Model, fit: Parameters, frames: Floats | None = None) -> 
     return {name: np.array(value) for name, value in values.items()}
 
 
+def unconstrain(values: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Free values under PyMC's default transforms, and by the names of its value variables."""
+    point = dict(values)
+    point["volumes_log__"] = np.log(point.pop("volumes"))
+    if "weights" in point:
+        logs = np.log(point.pop("weights"))
+        point["weights_simplex__"] = (logs - logs.mean())[:-1]
+    return point
+
+
 def mixtures_at(model: Model, values: Mapping[str, Floats], frames: Floats) -> Parameters:
     """Undo `free_values`, for values with any leading axes. It is the model's graph in NumPy."""
     means, p = values["working_means"], frames.shape[-1]

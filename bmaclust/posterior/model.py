@@ -11,6 +11,7 @@ from bmaclust.data.dataset import Dataset
 from bmaclust.mixture.prior import Hyperparameters
 from bmaclust.mixture.structures import Model, count_copies
 from bmaclust.posterior import graph
+from bmaclust.posterior.distributions import GaussianMixture, UniformRotation
 from bmaclust.posterior.exponential import Exponential
 from bmaclust.posterior.graph import Tensor
 from bmaclust.posterior.layout import count_rotations, signature_of
@@ -68,7 +69,7 @@ def define_model(data: Dataset, model: Model, prior: Hyperparameters) -> pm.Mode
         )
         _add_custom(
             "X",
-            graph.GaussianMixture(G, p),
+            GaussianMixture(G, p),
             (weights, means, whiteners, volumes),
             observed=data.working.copy(),
             dims=("obs", "feature"),
@@ -105,7 +106,7 @@ def _orient(built: pm.Model, model: Model, whiteners: Tensor, p: int) -> Tensor:
     built.add_coords({"orientation": range(copies), "plane": range(size)})
     packed = _add_custom(
         "rotation",
-        graph.UniformRotation(p),
+        UniformRotation(p),
         (np.zeros(size),),
         shape=(copies, size),
         dims=("orientation", "plane"),

@@ -5,9 +5,8 @@ import numpy as np
 from bmaclust.mixture.prior import Hyperparameters
 from bmaclust.mixture.structures import Model, count_copies
 from bmaclust.posterior.coordinates import random_rotations
+from bmaclust.posterior.kernels.gibbs import TINY
 from bmaclust.posterior.points import Points
-
-TINY = 1e-300
 
 
 def draw_prior(

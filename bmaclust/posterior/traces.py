@@ -25,6 +25,7 @@ STATISTICS = ("diverging", "energy", "tree_depth", "n_steps", "step_size", "acce
 def read_trace(groups: Mapping[str, xr.Dataset], data: Dataset, model: Model) -> Draws:
     """The draws of `weights`, `means` and `covariances`, which are in the user's units."""
     posterior = groups.get("posterior", xr.Dataset())
+    posterior = posterior.transpose("chain", "draw", ..., missing_dims="ignore")
     G, p = model.n_components, data.n_columns
     for name, shape in zip(Parameters._fields, [(G,), (G, p), (G, p, p)], strict=True):
         if name not in posterior or posterior[name].shape[2:] != shape:

@@ -5,6 +5,7 @@ seconds.
 """
 
 import warnings
+from collections.abc import Callable
 from functools import cache
 from importlib.metadata import version
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ def _is_old_line() -> bool:
     return version("arviz").startswith("0.")
 
 
+@cache
 def _arviz() -> Any:
     with warnings.catch_warnings():
         # ArviZ 0.23 announces its successor once a day, which is no news of this analysis.
@@ -47,8 +49,8 @@ def unwrap(idata: Any) -> Result:
     if isinstance(idata, Result):
         return idata
     if isinstance(idata, xr.DataTree):
-        nodes = {node.relative_to(idata): node for node in idata.descendants}
-        groups = {path: node.to_dataset(inherit=False) for path, node in nodes.items()}
+        # A tree keeps an index that a group shares with its parent in the parent alone.
+        groups = {node.relative_to(idata): node.to_dataset() for node in idata.descendants}
         return Result(groups, {str(key): value for key, value in idata.attrs.items()})
     if type(idata).__name__ == "InferenceData":
         return Result({name: idata[name] for name in idata.groups()}, dict(idata.attrs))
@@ -56,6 +58,16 @@ def unwrap(idata: Any) -> Result:
         f"Expected an InferenceData or DataTree, such as bc.cluster and bc.average return, "
         f"not {type(idata).__name__}."
     )
+
+
+def pareto_smoother() -> Callable[[Floats, float], tuple[Floats, Floats]]:
+    """`pareto_smooth`, ready for worker threads.
+
+    Importing ArviZ there, while numba compiles in another, could leave every later warning
+    hidden: both swap the process's warning filters.
+    """
+    _arviz()
+    return pareto_smooth
 
 
 def pareto_smooth(log_likelihood: Floats, efficiency: float) -> tuple[Floats, Floats]:
@@ -66,9 +78,18 @@ def pareto_smooth(log_likelihood: Floats, efficiency: float) -> tuple[Floats, Fl
     with np.errstate(all="ignore"):
         if _is_old_line():
             return _arviz().psislw(-log_likelihood, efficiency)  # type: ignore[no-any-return]
-        from arviz_stats.base import array_stats
+        rows = [_smooth_row(row, efficiency) for row in log_likelihood]
+    log_weights, shapes = zip(*rows, strict=True)
+    return np.array(log_weights), np.array(shapes)
 
-        return array_stats.psislw(log_likelihood, r_eff=efficiency, axis=-1)  # type: ignore[no-any-return]
+
+def _smooth_row(log_likelihood: Floats, efficiency: float) -> tuple[Floats, float]:
+    from arviz_stats.base import array_stats
+
+    try:  # This line negates the log-likelihood itself.
+        return array_stats.psislw(log_likelihood, r_eff=efficiency)  # type: ignore[no-any-return]
+    except ValueError:  # It refuses a tail of repeated draws, to which ArviZ 0.x gives k = ∞.
+        return -log_likelihood, np.inf
 
 
 def convergence(quantities: dict[str, Floats]) -> tuple[dict[str, float], dict[str, float]]:

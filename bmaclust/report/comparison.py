@@ -10,16 +10,13 @@ import pandas as pd
 
 from bmaclust.averaging.agreement import adjusted_rand_index, contingency
 from bmaclust.averaging.alignment import best_assignment
-from bmaclust.averaging.window import normalize
 from bmaclust.report.arviz_lines import Result, wrap
 from bmaclust.report.labels import read_index
+from bmaclust.report.weights import model_columns
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Integers
 from bmaclust.support.display import Block, Displayable, with_error
 from bmaclust.weighting.scores import PREDICTIVE_METHODS
-
-# Errors reach the weights through this many normal draws of the log evidences.
-ERROR_DRAWS = 4000
 
 SHOWN_MODELS, SHOWN_WEIGHT = 8, 0.005
 
@@ -134,27 +131,6 @@ def _cell(row: pd.Series, name: str) -> str:
     if row[f"weight_{name}"] == 0 and status not in ("ok", "high k"):
         return status if isinstance(status, str) else ""
     return with_error(row[f"weight_{name}"], row[f"weight_se_{name}"], decimals=3)
-
-
-def model_columns(result: Result) -> pd.DataFrame:
-    """Each model's evidence and weight, with their errors, indexed by its name."""
-    models = result.groups["models"]
-    weights = models["grid_weight"].values
-    errors = models["mcse"].values if "mcse" in models else np.full(len(weights), np.nan)
-    spread = np.full(len(weights), np.nan)
-    if np.isfinite(errors[counted := weights > 0]).all():
-        noise = np.random.default_rng(0).standard_normal((ERROR_DRAWS, counted.sum()))
-        spread[counted] = normalize(np.log(weights[counted]) + errors[counted] * noise).std(axis=0)
-    names = [
-        name for name in ("structure", "n_components", "log_evidence", "mcse") if name in models
-    ]
-    columns = {name: models[name].values for name in names} | {
-        "weight": weights,
-        "weight_se": spread,
-    }
-    if "status" in models:
-        columns["status"] = models["status"].values
-    return pd.DataFrame(columns, models["model"].values)
 
 
 def _match(labels: Integers, reference: Integers) -> Integers:

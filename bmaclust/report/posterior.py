@@ -6,7 +6,7 @@ import numpy as np
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.mixture.parameters import Parameters
-from bmaclust.posterior.draws import Draws
+from bmaclust.posterior.sampling import Sampled
 from bmaclust.report.arviz_lines import Result, convergence
 from bmaclust.report.groups import labelled, observed_group, parameter_variables
 from bmaclust.support.alerts import warn
@@ -18,14 +18,10 @@ LEAST_EFFECTIVE_PER_CHAIN = 100
 
 
 def posterior_result(
-    draws: Draws,
-    log_likelihood: Floats,
-    pointwise: Floats | None,
-    data: Dataset,
-    signature: Floats,
-    attrs: dict[str, Any],
+    sampled: Sampled, data: Dataset, signature: Floats, attrs: dict[str, Any]
 ) -> Result:
     """Relabelled draws in the user's units, with statistics and pointwise log-likelihood."""
+    draws, log_likelihood, pointwise = sampled
 
     def by_chain(array: Floats) -> Floats:
         return array.reshape(draws.n_chains, -1, *array.shape[1:])

@@ -10,6 +10,7 @@ import xarray as xr
 from bmaclust.report.arviz_lines import Result, unwrap, wrap
 from bmaclust.report.labels import encode_labels
 from bmaclust.report.provenance import read_result
+from bmaclust.support.alerts import listing, warn
 from bmaclust.support.files import replace_file
 
 ENGINE: Final = "h5netcdf"
@@ -27,6 +28,11 @@ def save(idata: Any, path: str | os.PathLike[str]) -> None:
     path : str or path-like
     """
     groups, attrs = read_result(idata)
+    if isinstance(idata, xr.DataTree) and idata.data_vars:
+        warn(
+            f"{listing(map(repr, idata.data_vars))} is in no group, and was not saved: ArviZ 0.x "
+            'could not hold it. Put it in one, as in idata["clustering"]["name"] = ...'
+        )
     encoded = {name: encode_labels(group).drop_encoding() for name, group in groups.items()}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **encoded})
     with replace_file(path) as draft:

@@ -1,12 +1,16 @@
 """Warnings, and the wording that messages share."""
 
 import sys
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 
 PACKAGE_FOLDER = Path(__file__).parents[1]
+
+_thread = threading.local()
 
 
 class BMAWarning(UserWarning):
@@ -15,11 +19,24 @@ class BMAWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Raise a `BMAWarning` that points at the caller's line, however deep the cause lies."""
+    if (held := getattr(_thread, "held", None)) is not None:
+        held.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, BMAWarning, stacklevel=level)
+
+
+@contextmanager
+def holding_warnings(held: list[str]) -> Iterator[None]:
+    """Put this thread's warnings in `held`, for the thread that has the caller's line."""
+    _thread.held = held
+    try:
+        yield
+    finally:
+        _thread.held = None
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

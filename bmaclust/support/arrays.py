@@ -1,4 +1,4 @@
-"""Names for array types."""
+"""Names for array types, and sizes that array code shares."""
 
 from typing import Any, TypeAlias
 
@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.integer[Any]]
 Booleans: TypeAlias = NDArray[np.bool_]
+
+# Floats in the temporaries of one chunk of work, so that memory is bounded whatever the input.
+CHUNK_FLOATS = 2**21
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:

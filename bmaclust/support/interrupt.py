@@ -1,8 +1,7 @@
-"""The flag by which an interrupt in the main thread stops compiled code in worker threads."""
+"""The flag by which an interrupt in the main thread stops work in other threads and processes."""
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import CancelledError
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +11,10 @@ from bmaclust.support.arrays import Integers
 Result = TypeVar("Result")
 
 _thread = threading.local()
+
+
+class Stopped(BaseException):
+    """Unwinds a task whose job has ended. Like an interrupt, it passes ``except Exception``."""
 
 
 def new_flag() -> Integers:
@@ -28,14 +31,18 @@ def stop_flag() -> Integers:
 def check_stop() -> None:
     """Abandon the current task if its job was interrupted. Call it after each kernel."""
     if stop_flag()[0]:
-        raise CancelledError
+        raise Stopped
 
 
-def run_with_flag(flag: Integers, function: Callable[..., Result], *arguments: Any) -> Result:
-    """Call `function` with `flag` as this thread's stop flag."""
+def run_with_flag(
+    flag: Integers, function: Callable[..., Result], *arguments: Any
+) -> Result | None:
+    """Call `function` with `flag` as this thread's stop flag. None if it was stopped."""
     _thread.flag = flag
     try:
         check_stop()
         return function(*arguments)
+    except Stopped:
+        return None
     finally:
         _thread.flag = None

@@ -1,14 +1,14 @@
 """How hot loops are compiled: numba, without the GIL, cached on disk."""
 
-import hashlib
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.extending import is_jitted
+
+from bmaclust.support.caching import compile_cached
+from bmaclust.support.interrupt import check_stop
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,6 +24,14 @@ OPTIONS = {
     "_nrt": False,
 }
 
+NO_CACHE = "to keep it for later runs, set NUMBA_CACHE_DIR to a folder that you can write to"
+
+
+def require_compilation() -> None:
+    """Refuse to run kernels as plain Python: their vector lanes exist only when compiled."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError("bmaclust fits and samples with compiled code. Unset NUMBA_DISABLE_JIT.")
+
 
 def step(function: Function) -> Function:
     """Compile a function that only other compiled code may call: it has no Python entry point."""
@@ -32,41 +40,18 @@ def step(function: Function) -> Function:
 
 def allocating(function: Function) -> Function:
     """Compile and cache a function that allocates arrays. It must not call a `step`."""
-    return cast(Function, _cached(function, {**OPTIONS, "_nrt": True}))
-
-
-def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    # numba notices edits to the function's own file only. The name keys its cache.
-    function.__qualname__ += f"_{source_version(function):x}"
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # No folder can be written, so each process compiles for itself.
-        return numba.njit(function, **options)
+    return cast(Function, compile_cached(function, {**OPTIONS, "_nrt": True}))
 
 
 def kernel(purpose: str) -> Callable[[Function], Function]:
     """Compile and cache a function that Python calls; `purpose` is announced on a cache miss."""
 
     def decorate(function: Function) -> Function:
-        compiled = _cached(function, OPTIONS)
+        compiled = compile_cached(function, OPTIONS)
         _ANNOUNCER.purposes[compiled] = purpose
         return cast(Function, compiled)
 
     return decorate
-
-
-def source_version(function: Callable[..., Any]) -> int:
-    """A hash of the files of all the compiled code that `function` can reach, to key caches."""
-    folder = Path(__file__).parent
-    files = {str(folder / "jit.py"), str(folder / "lanes.py")}
-    waiting = [function]
-    while waiting:
-        current = waiting.pop()
-        if current.__code__.co_filename not in files:
-            files.add(current.__code__.co_filename)
-            waiting += [item.py_func for item in current.__globals__.values() if is_jitted(item)]
-    sources = [Path(name).read_bytes() for name in sorted(files) if Path(name).is_file()]
-    return int(hashlib.sha256(b"".join(sources)).hexdigest()[:10], 16)
 
 
 class _Announcer(event.Listener):
@@ -77,11 +62,22 @@ class _Announcer(event.Listener):
         self.announced: set[str] = set()
 
     def on_start(self, started: Any) -> None:
-        purpose = self.purposes.get(started.data["dispatcher"])
+        purpose = self.purposes.get(dispatcher := started.data["dispatcher"])
         if purpose is not None and purpose not in self.announced:
             self.announced.add(purpose)
-            message = f"bmaclust: compiling {purpose} for this machine; later runs reuse it."
+            outlook = "later runs reuse it" if dispatcher.stats.cache_path else NO_CACHE
+            message = f"bmaclust: compiling {purpose} for this machine; {outlook}."
             print(message, file=sys.stderr, flush=True)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+class _Brake(event.Listener):
+    """Abandon an interrupted task's compilation between two of numba's passes."""
+
+    def on_start(self, started: Any) -> None:
+        check_stop()
 
     def on_end(self, ended: Any) -> None:
         pass
@@ -89,3 +85,4 @@ class _Announcer(event.Listener):
 
 _ANNOUNCER = _Announcer()
 event.register("numba:compile", _ANNOUNCER)
+event.register("numba:run_pass", _Brake())

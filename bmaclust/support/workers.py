@@ -1,24 +1,26 @@
 """Run independent tasks in parallel, with progress and a prompt interrupt."""
 
+import sys
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import cache
 from numbers import Integral
 from queue import Empty, SimpleQueue
-from typing import Any, Self, TypeVar
+from typing import Any, ParamSpec, Self, TypeVar
 
-from bmaclust.support.backends import (
-    DataMissing,
-    Executor,
-    Sealed,
-    choose_backend,
-    single_threaded_blas,
-)
+from bmaclust.support.alerts import holding_warnings, warn
+from bmaclust.support.backends.cluster import Cluster
+from bmaclust.support.backends.executor import AnyExecutor
+from bmaclust.support.backends.remote import DataMissing, Reply
+from bmaclust.support.backends.threads import DaemonPool, Threads
+from bmaclust.support.blas import single_threaded_blas
+from bmaclust.support.interrupt import check_stop
 from bmaclust.support.progress import Progress
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
 
 # The main thread wakes this often to redraw progress and, on Windows, to notice Ctrl-C.
 POLL_SECONDS = 0.2
@@ -42,6 +44,22 @@ def count_threads(n_jobs: int | None) -> int:
     return int(n_jobs) if n_jobs > 0 else max(_count_cores() + 1 + int(n_jobs), 1)
 
 
+def _choose_backend(shared: Any, n_threads: int, executor: Any) -> Any:
+    if executor is None:
+        return Threads(shared, DaemonPool(n_threads))
+    if type(executor) is ThreadPoolExecutor:
+        return Threads(shared, executor)
+    distributed = sys.modules.get("distributed")
+    if distributed is not None and isinstance(executor, distributed.Client):
+        return Cluster(shared, executor)
+    if not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            f"executor must be a concurrent.futures executor or a Dask client, not "
+            f"{type(executor).__name__}. For threads on this machine, use n_jobs."
+        )
+    return AnyExecutor(shared, executor)
+
+
 class Workers:
     """A context in which ``function(shared, task)`` is mapped over tasks.
 
@@ -53,7 +71,7 @@ class Workers:
     def __init__(
         self, shared: Any, n_jobs: int | None = -1, executor: Any = None, progressbar: bool = False
     ) -> None:
-        self._backend = choose_backend(shared, count_threads(n_jobs), executor)
+        self._backend = _choose_backend(shared, count_threads(n_jobs), executor)
         self._progress = Progress(progressbar)
         self._cleanup = ExitStack()
 
@@ -88,18 +106,20 @@ class Workers:
             for position, task in enumerate(tasks):
                 watch(self._backend.submit(function, task), position)
             while running:
+                check_stop()  # This thread may itself be a worker.
                 self._progress.show(stage, len(results), len(tasks))
                 try:
                     future = finished.get(timeout=POLL_SECONDS)
                 except Empty:
                     continue
                 position, result = running.pop(future), future.result()
-                if isinstance(result, DataMissing) and isinstance(self._backend, Executor):
+                if isinstance(result, DataMissing):
                     if not stranded:
-                        watch(self._backend.submit_with_data(function, tasks[position]), position)
-                    stranded.append(position)
+                        watch(self._backend.deliver(function, tasks[position], result), position)
+                    if not self._backend.shares_deliveries:
+                        stranded.append(position)
                     continue
-                results[position] = result.value if isinstance(result, Sealed) else result
+                results[position] = result.value if isinstance(result, Reply) else result
                 if stranded and position == stranded[0]:
                     for waiting in stranded[1:]:
                         watch(self._backend.submit(function, tasks[waiting]), waiting)
@@ -108,3 +128,21 @@ class Workers:
             for future in running:
                 future.cancel()
         return [results[position] for position in range(len(tasks))]
+
+
+def interruptibly(
+    function: Callable[Arguments, Result], *arguments: Arguments.args, **named: Arguments.kwargs
+) -> Result:
+    """Make a call in a worker thread: Python takes no interrupt while it is in compiled code."""
+    held: list[str] = []
+
+    def call(shared: None, task: None) -> Result:
+        with holding_warnings(held):
+            return function(*arguments, **named)
+
+    try:
+        with Workers(None, n_jobs=1) as workers:
+            return workers.map(call, [None])[0]
+    finally:
+        for message in held:
+            warn(message)

@@ -12,8 +12,9 @@ import numpy as np
 from bmaclust.posterior.coordinates import pack_symmetric
 from bmaclust.posterior.kernels.assignment import assign
 from bmaclust.posterior.points import Points
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import CHUNK_FLOATS, Floats, Integers
 from bmaclust.support.interrupt import check_stop
+from bmaclust.weighting.proposal import LEAST_VARIANCE
 
 # Templates are fitted to at most this many draws, in this many passes of hard EM.
 TEMPLATE_DRAWS = 2400
@@ -25,9 +26,6 @@ NEW_CELL_GAIN, GAIN_PER_FEATURE = 2.0, 0.1
 
 # Smaller cells cannot support a proposal, and are given up to their neighbours.
 LEAST_CELL_SHARE = 0.02
-
-LEAST_VARIANCE = 1e-12
-CHUNK_FLOATS = 2**21
 
 
 class Templates(NamedTuple):

@@ -10,14 +10,13 @@ import math
 import numpy as np
 from scipy.special import gammaln, log_softmax
 
+from bmaclust.mixture.kernels.expectation import LOG_TWO_PI
 from bmaclust.mixture.structures import count_copies
 from bmaclust.posterior import coordinates
 from bmaclust.posterior.coordinates import contrasts
 from bmaclust.posterior.points import Points
 from bmaclust.posterior.target import Target
 from bmaclust.support.arrays import Floats
-
-LOG_TWO_PI = math.log(2 * math.pi)
 
 
 class Chart:

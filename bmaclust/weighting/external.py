@@ -3,14 +3,16 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bmaclust.mixture.collection import Fits
 from bmaclust.mixture.parameters import Parameters
 from bmaclust.mixture.structures import Model
-from bmaclust.posterior.draws import Draws
-from bmaclust.support.workers import Workers
+from bmaclust.posterior.draws import ChainPlan, Draws
+from bmaclust.posterior.nuts import run_nuts
+from bmaclust.posterior.traces import check_origin, read_trace
+from bmaclust.support.workers import Workers, interruptibly
 from bmaclust.weighting.bridge import LEAST_DRAWS, STREAM, bridge_draws
-from bmaclust.weighting.estimate import Estimate, Job, Setting
+from bmaclust.weighting.estimate import Estimate, Job
 from bmaclust.weighting.launching import distinct_optima, launch
+from bmaclust.weighting.survey import Survey
 
 NUTS_CHAINS, NUTS_DRAWS, NUTS_TUNE = 4, 2000, 1000
 
@@ -31,13 +33,10 @@ def _bridge(all_draws: Mapping[Model, Draws], workers: Workers) -> dict[Model, E
     return estimates
 
 
-def estimate_by_nuts(
-    fits: Fits, setting: Setting, models: Sequence[Model], cores: int, workers: Workers
-) -> dict[Model, Estimate]:
+def estimate_by_nuts(survey: Survey, models: Sequence[Model], cores: int) -> dict[Model, Estimate]:
     """One model at a time, because PyTensor compiles in one thread."""
-    from bmaclust.posterior.nuts import NutsPlan, run_nuts
-
-    plan = NutsPlan(NUTS_DRAWS, NUTS_TUNE, NUTS_CHAINS, setting.seed, cores, progressbar=False)
+    fits, setting, workers = survey.fits, survey.setting, survey.workers
+    plan = ChainPlan(NUTS_DRAWS, NUTS_TUNE, NUTS_CHAINS, setting.seed, cores, progressbar=False)
     estimates: dict[Model, Estimate] = {}
     for done, model in enumerate(models):
         workers.report(f"NUTS on {model}", done, len(models))
@@ -45,27 +44,22 @@ def estimate_by_nuts(
             start = fits[model]._parameters
         else:
             target, rng = Job(model, ()).begin(setting, STREAM)
-            point = launch(target, distinct_optima(fits, model), 1, rng)
+            point = interruptibly(launch, target, distinct_optima(fits, model), 1, rng)
             start = Parameters(*(array[0] for array in point.to_parameters(setting.data.centre)))
-        estimates |= _bridge(
-            {model: run_nuts(fits._data, model, setting.prior, start, plan)}, workers
-        )
+        draws = run_nuts(fits._data, model, setting.prior, start, plan)
+        estimates |= _bridge({model: draws}, workers)
     return estimates
 
 
-def estimate_from_traces(
-    fits: Fits, setting: Setting, traces: Mapping[Model, Any], workers: Workers
-) -> dict[Model, Estimate]:
+def estimate_from_traces(survey: Survey, traces: Mapping[Model, Any]) -> dict[Model, Estimate]:
     """`traces` holds the groups and attributes of an InferenceData for each model."""
-    from bmaclust.posterior.traces import check_origin, read_trace
-
-    all_draws = {}
+    data, all_draws = survey.fits._data, {}
     for model, (groups, _) in traces.items():
-        check_origin(groups, fits._data, model, setting.prior)
-        all_draws[model] = draws = read_trace(groups, fits._data, model)
+        check_origin(groups, data, model, survey.setting.prior)
+        all_draws[model] = draws = interruptibly(read_trace, groups, data, model)
         if draws.points.size < LEAST_DRAWS * draws.n_chains:
             raise ValueError(
                 f"A bridge needs at least {LEAST_DRAWS} draws a chain, and {model} has "
                 f"{draws.points.size // draws.n_chains}. Take a thousand or more."
             )
-    return _bridge(all_draws, workers)
+    return _bridge(all_draws, survey.workers)

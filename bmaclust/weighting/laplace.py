@@ -3,11 +3,12 @@
 import numpy as np
 from scipy.optimize import minimize
 
+from bmaclust.mixture.kernels.expectation import LOG_TWO_PI
 from bmaclust.posterior.points import Points, point_bytes
 from bmaclust.posterior.target import Target
 from bmaclust.support.arrays import Floats
 from bmaclust.weighting.axes import fold_axes, mean_frames
-from bmaclust.weighting.chart import LOG_TWO_PI, Chart
+from bmaclust.weighting.chart import Chart
 from bmaclust.weighting.estimate import Attempt, Estimate, Job, Setting
 from bmaclust.weighting.gradient import log_posterior_and_gradient
 from bmaclust.weighting.launching import COLLAPSED, has_collapsed, launch

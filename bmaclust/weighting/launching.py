@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bmaclust.mixture.collection import Fits
+from bmaclust.mixture.floors import breaks_floor
 from bmaclust.mixture.kernels.partitions import partition_by_centres
 from bmaclust.mixture.parameters import Parameters
 from bmaclust.mixture.starts import LLOYD_PASSES
@@ -17,6 +18,7 @@ from bmaclust.weighting.estimate import Estimate
 # Optima whose sorted proportions all agree to within this are taken to be the same.
 SAME_PROPORTIONS = 0.015
 
+# This many evenly spaced points are checked, and this share of them may be below the floor.
 COLLAPSE_CHECKS = 20
 MOST_COLLAPSED_SHARE = 0.2
 
@@ -57,15 +59,8 @@ def launch(
     return join_points(starts)
 
 
-def collapsed_share(points: Points, floor: Floats) -> float:
-    """The share of points with a covariance below `floor`, from a few that are evenly spaced."""
-    checked = points.take(np.linspace(0, points.size - 1, COLLAPSE_CHECKS).astype(int))
-    deviations = np.sqrt(np.diag(floor))
-    excess = checked.to_parameters(np.zeros(len(floor))).covariances - floor
-    excess = np.nan_to_num(excess / np.outer(deviations, deviations), nan=-1, posinf=-1, neginf=-1)
-    return float((np.linalg.eigvalsh(excess).min(axis=(1, 2)) < 0).mean())
-
-
 def has_collapsed(points: Points, floor: Floats) -> bool:
     """Whether a chain or a population sits on tied values for more than a passing moment."""
-    return collapsed_share(points, floor) > MOST_COLLAPSED_SHARE
+    checked = points.take(np.linspace(0, points.size - 1, COLLAPSE_CHECKS).astype(int))
+    covariances = checked.to_parameters(np.zeros(len(floor))).covariances
+    return bool(breaks_floor(covariances, floor).mean() > MOST_COLLAPSED_SHARE)

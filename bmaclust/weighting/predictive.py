@@ -18,7 +18,6 @@ from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats
 from bmaclust.support.interrupt import check_stop
 from bmaclust.support.limits import require_memory
-from bmaclust.support.workers import Workers
 from bmaclust.weighting.bridge import bridge_level
 from bmaclust.weighting.estimate import Job, Setting
 from bmaclust.weighting.scores import Score
@@ -62,7 +61,7 @@ def _leave_one_out(setting: Setting, task: tuple[Job, Points | None, Smoother]) 
         densities.append(logsumexp(log_weights + terms, axis=1))
         posterior_weights = np.exp(log_weights + terms - densities[-1][:, None])
         influence += (posterior_weights - np.exp(log_weights)).sum(axis=0)
-        n_high += int((shapes > MOST_PARETO_K).sum())
+        n_high += int((~(shapes <= MOST_PARETO_K)).sum())  # NaN is a tail that could not be fitted.
     sums = [part.sum() for part in np.array_split(influence, MCSE_BATCHES)]
     return LeaveOneOut(
         np.concatenate(densities), float(np.std(sums, ddof=1) * len(sums) ** 0.5), n_high
@@ -92,9 +91,10 @@ def stacking_weights(densities: Floats) -> Floats:
 
 
 def predictive_scores(
-    method: str, survey: Survey, models: Sequence[Model], workers: Workers, smooth: Smoother, n: int
+    method: str, survey: Survey, models: Sequence[Model], smooth: Smoother
 ) -> dict[Model, Score]:
     """Log weights by stacking, or the expected log predictive densities behind pseudo-BMA."""
+    n = survey.fits._data.n_rows
     what = f"Leave-one-out densities of {n:,} rows under {len(models)} models"
     require_memory(32 * n * len(models), what, "Fit fewer models.")
     attempts = survey.attempt("bridge", dict.fromkeys(models, 0), "Sampling every model")
@@ -106,18 +106,19 @@ def predictive_scores(
     if not sound:
         return scores
     tasks = [(survey.job("bridge", model, 0), attempts[model].sample, smooth) for model in sound]
-    results = workers.map(_leave_one_out, tasks, "Leaving out each row")
+    results = survey.workers.map(_leave_one_out, tasks, "Leaving out each row")
     densities = np.column_stack([result.densities for result in results])
     with np.errstate(divide="ignore"):
         values = np.log(stacking_weights(densities)) if method == "stacking" else densities.sum(0)
     for model, value, result in zip(sound, values, results, strict=True):
-        reason = f"Pareto k is above {MOST_PARETO_K} for {result.n_high} rows." * bool(
-            result.n_high
-        )
+        status, reason = "ok", ""
+        if result.n_high:
+            status, reason = (
+                "high k",
+                f"Pareto k is above {MOST_PARETO_K} for {result.n_high} rows.",
+            )
         error = np.nan if method == "stacking" else result.mcse
-        scores[model] = Score(
-            float(value), error, "high k" if reason else "ok", reason, counts=True
-        )
+        scores[model] = Score(float(value), error, status, reason, counts=True)
     notable = values - logsumexp(values) > np.log(NOTABLE_WEIGHT)
     doubted = [
         f"{m} ({r.n_high})"

@@ -17,6 +17,7 @@ MOST_CORRELATED = 1500
 # Draws this many interdecile ranges from the median are not fitted.
 OUTLIER_RANGES = 3.0
 
+# Added to variances, so that a coordinate that never moved can still be scaled.
 LEAST_VARIANCE = 1e-12
 
 

@@ -70,9 +70,8 @@ def _run(target: Target, count: int, rng: np.random.Generator) -> tuple[float, P
         terms = target.pointwise(particles, lay_out_rows(values[seen : seen + WIDTH]))
         running = log_weights[:, None] + np.nan_to_num(terms, nan=-1e300).cumsum(axis=1)
         weights = np.exp(running - running.max(axis=0))
-        depleted = weights.sum(axis=0) ** 2 < RESAMPLE_BELOW * count * np.square(weights).sum(
-            axis=0
-        )
+        effective = weights.sum(axis=0) ** 2 / np.square(weights).sum(axis=0)
+        depleted = effective < RESAMPLE_BELOW * count
         last = int(depleted.argmax()) if depleted.any() else len(depleted) - 1
         log_weights, seen = running[:, last], seen + last + 1
         if depleted.any() or seen == len(values):

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bmaclust.mixture.collection import Fits
-from bmaclust.mixture.floors import MIN_VARIANCE, covariance_floor
+from bmaclust.mixture.floors import covariance_floor
 from bmaclust.mixture.prior import Prior, resolve_prior
 from bmaclust.mixture.structures import Model
 from bmaclust.posterior.points import point_bytes
 from bmaclust.posterior.target import centre_data
 from bmaclust.support.limits import require_memory
-from bmaclust.support.workers import Workers
+from bmaclust.support.workers import Workers, interruptibly
 from bmaclust.weighting import bridge, laplace, smc, wbic
 from bmaclust.weighting.estimate import Attempt, Estimate, Job, Setting
 from bmaclust.weighting.launching import distinct_optima
@@ -90,8 +90,8 @@ class Focus(NamedTuple):
 
 def make_setting(fits: Fits, prior: Prior, seed: int) -> Setting:
     """What the tasks share."""
-    data, min_variance = fits._data, fits._settings.get("min_variance", MIN_VARIANCE)
-    floor = DRAW_FLOOR_SHARE * covariance_floor(data.working, min_variance)
+    data = fits._data
+    floor = DRAW_FLOOR_SHARE * interruptibly(covariance_floor, data.working, fits._min_variance)
     return Setting(centre_data(data.working), resolve_prior(prior, data), floor, seed)
 
 
@@ -103,26 +103,26 @@ def _run_job(setting: Setting, task: tuple[str, Job]) -> Attempt:
 
 
 class Survey:
-    """The attempts made on one grid under one prior and seed.
+    """The attempts made on one grid under one prior and seed, by workers that share `setting`.
 
     They are remembered on the fits. An attempt depends only on its model, method and level, so
     reuse saves time and never changes an answer.
     """
 
-    def __init__(self, fits: Fits, prior: Prior, seed: int, workers: Workers) -> None:
-        self._fits, self._workers = fits, workers
-        if fits._memory.get("survey", (None,))[0] != (prior, seed):
-            fits._memory["survey"] = (prior, seed), {}
+    def __init__(self, fits: Fits, prior: Prior, setting: Setting, workers: Workers) -> None:
+        self.fits, self.setting, self.workers = fits, setting, workers
+        if fits._memory.get("survey", (None,))[0] != (prior, setting.seed):
+            fits._memory["survey"] = (prior, setting.seed), {}
         self._attempts: dict[tuple[str, Model, int], Attempt] = fits._memory["survey"][1]
 
     def job(self, method: str, model: Model, level: int) -> Job:
         """The job for an attempt whose earlier levels have been made."""
         resume = self._attempts[method, model, level - 1].resume if level else None
-        return Job(model, distinct_optima(self._fits, model), level, resume)
+        return Job(model, distinct_optima(self.fits, model), level, resume)
 
     def attempt(self, method: str, levels: Mapping[Model, int], stage: str) -> dict[Model, Attempt]:
         """Make or recall an attempt for each model at its level."""
-        p = self._fits._data.n_columns
+        p = self.fits._data.n_columns
         keys = [(method, model, level) for model, level in levels.items()]
         new = [key for key in keys if key not in self._attempts]
         new.sort(key=lambda key: (-key[2], -key[1].count_parameters(p)))
@@ -130,7 +130,7 @@ class Survey:
             largest = max((key[1] for key in new), key=lambda model: point_bytes(model, p))
             n_bytes = 40 * bridge.LEAST_DRAWS * point_bytes(largest, p)
             require_memory(n_bytes, f"Sampling {largest}", "Choose smaller models with models=.")
-        results = self._workers.map(_run_job, [(method, self.job(*key)) for key in new], stage)
+        results = self.workers.map(_run_job, [(method, self.job(*key)) for key in new], stage)
         self._attempts.update(zip(new, results, strict=True))
         return {key[1]: self._attempts[key] for key in keys}
 

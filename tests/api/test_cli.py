@@ -1,6 +1,4 @@
 import csv
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -9,7 +7,7 @@ import pytest
 import bmaclust as bc
 from bmaclust.api.cli import main
 from bmaclust.data.examples import load_example
-from tests.helpers import blobs, memberships_of
+from tests.helpers import blobs, memberships_of, run_python
 
 FRAME = pd.DataFrame(blobs(40, 2)[0].round(3), columns=["a", "b"])
 
@@ -26,7 +24,7 @@ def test_the_example_runs_without_the_slow_imports(iris):
         "import sys; from bmaclust.api.cli import main; status = main(['--example', 'iris']);"
         "print(status, [m for m in ('pymc', 'arviz', 'sklearn', 'matplotlib') if m in sys.modules])"
     )
-    output = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    output = run_python(code).stdout
     assert "VEV 3 788.00" in output
     assert output.endswith("0 []\n")
     np.testing.assert_array_equal(load_example("iris"), iris)

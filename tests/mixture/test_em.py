@@ -8,9 +8,10 @@ from sklearn.mixture import GaussianMixture
 import bmaclust as bc
 from bmaclust.data.dataset import prepare
 from bmaclust.mixture.canonical import canonicalize
-from bmaclust.mixture.grid import Options, _make_arena
+from bmaclust.mixture.grid import _make_arena
 from bmaclust.mixture.kernels.climbing import Plan
 from bmaclust.mixture.kernels.records import OBJECTIVE
+from bmaclust.mixture.options import Options
 from bmaclust.mixture.prior import resolve_prior
 from bmaclust.mixture.racing import Standing, Track
 from bmaclust.mixture.starts import label_moments

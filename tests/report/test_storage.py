@@ -145,3 +145,11 @@ def test_format_one_from_either_stack_opens_whole(name, reader):
     for plot in (bc.plot_bic, bc.plot_clusters, bc.plot_memberships, bc.plot_merging):
         assert plot(result).has_data()
     pyplot.close("all")
+
+
+def test_what_is_put_at_the_root_of_a_tree_is_not_lost_in_silence(tmp_path):
+    groups, attrs = unwrap(bc.cluster(pd.Series([1.0, 2, 4, 8], list("abcd")), n_components=1))
+    root = xr.Dataset({"site": groups["clustering"]["label"]}, attrs=attrs)
+    with pytest.warns(bc.BMAWarning, match="'site' is in no group"):
+        bc.save(xr.DataTree.from_dict({"/": root, **groups}), tmp_path / "result.nc")
+    assert bc.summary(bc.load(tmp_path / "result.nc")).rows.index.tolist() == list("abcd")

@@ -3,9 +3,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import softmax
+from scipy.stats import norm
 from sklearn.metrics import adjusted_rand_score
 
 import bmaclust as bc
+from bmaclust.report.arviz_lines import Result, pareto_smooth, unwrap, wrap
 from bmaclust.weighting.predictive import stacking_weights
 from tests.helpers import blobs, labels_of, memberships_of
 
@@ -168,3 +170,29 @@ def test_priors_are_compared(fits):
         > comparison.by_components.loc[2, "default"]
     )
     assert "choice of prior matters" in " ".join(repr(comparison).split())
+
+
+def test_pareto_smoothing_weights_draws_by_their_inverse_likelihood():
+    means = np.random.default_rng(0).normal(0, 0.3, 4000)
+    log_likelihood = norm.logpdf(np.array([[0.0], [1.0]]), means)
+    log_weights, shapes = pareto_smooth(log_likelihood, 1.0)
+    # Dividing N(0, 0.3²) by the likelihood of a row at 1 leaves a normal with mean −0.09/0.91.
+    assert softmax(log_weights[1]) @ means == pytest.approx(-0.09 / 0.91, abs=0.02)
+    assert (shapes < 0.7).all()
+
+
+def test_a_tail_of_repeated_draws_has_no_pareto_k():
+    log_likelihood = np.append(np.full(400, -9.0), np.linspace(-2, -1, 400))[None]
+    log_weights, shapes = pareto_smooth(log_likelihood, 0.5)
+    np.testing.assert_allclose(softmax(log_weights[0]), softmax(-log_likelihood[0]))
+    assert shapes[0] == np.inf
+
+
+def test_the_order_of_a_traces_dimensions_does_not_matter(fits):
+    groups, attrs = unwrap(bc.sample(fits["VEV", 3], "gibbs", draws=200))
+    turned = groups | {"posterior": groups["posterior"].transpose("draw", "chain", ...)}
+    tables = [
+        bc.evidence(fits, draws={("VEV", 3): wrap(Result(each, attrs))}).table
+        for each in (groups, turned)
+    ]
+    pd.testing.assert_frame_equal(*tables)

@@ -12,7 +12,7 @@ from bmaclust.mixture.parameters import Parameters
 from bmaclust.mixture.structures import Structure
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.interrupt import stop_flag
-from bmaclust.support.jit import step
+from bmaclust.support.jit import require_compilation, step
 from bmaclust.support.lanes import WIDTH, aligned_zeros, padded
 
 # Rows are visited in blocks whose intermediate results stay in the nearest caches.
@@ -56,6 +56,7 @@ class Rows(NamedTuple):
 
 def lay_out_rows(values: Floats, novelty: Floats | float = 1.0) -> Rows:
     """Copy rows (n, p), which should be centred: kernels accumulate uncentred moments."""
+    require_compilation()
     n, p = values.shape
     rows = Rows(aligned_zeros(p, padded(n)), aligned_zeros(padded(n)), aligned_zeros(padded(n)))
     rows.values[:, :n] = values.T

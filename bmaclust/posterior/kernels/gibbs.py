@@ -52,6 +52,7 @@ SHAPE_MOVES_PER_AXIS = 3
 # Past this concentration von Mises is normal to seven digits, and its own sampler loses them.
 NORMAL_CONCENTRATION = 1e7
 
+# A gamma draw of small shape can underflow to zero, and is raised to this.
 TINY = 1e-300
 
 

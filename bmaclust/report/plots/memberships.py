@@ -8,7 +8,7 @@ from bmaclust.averaging.coclustering import coclustering_matrix
 from bmaclust.report.arviz_lines import Result
 from bmaclust.report.groups import used_weights
 from bmaclust.report.labels import read_index
-from bmaclust.report.plots.style import colour, get_axes, plain, side_legend
+from bmaclust.report.plots.style import cluster_legend, colour, get_axes, plain
 from bmaclust.report.provenance import read_result
 from bmaclust.support.arrays import Integers
 from bmaclust.support.options import check_count
@@ -27,13 +27,6 @@ def _sorted_rows(result: Result) -> Integers:
     clustering = result.groups["clustering"]
     order = np.lexsort((clustering["uncertainty"].values, clustering["label"].values))
     return order[np.linspace(0, len(order) - 1, min(len(order), MOST_ROWS)).round().astype(int)]
-
-
-def _cluster_legend(ax: Any, n_clusters: int) -> None:
-    from matplotlib.patches import Patch
-
-    handles = [Patch(color=colour(cluster)) for cluster in range(n_clusters)]
-    side_legend(ax, handles, [str(cluster) for cluster in range(n_clusters)], "cluster")
 
 
 def plot_memberships(idata: Any, *, ax: Any = None) -> Any:
@@ -59,7 +52,7 @@ def plot_memberships(idata: Any, *, ax: Any = None) -> Any:
         names = [plain(name) for name in read_index(clustering, "obs")[rows]]
         ax.set_xticks(np.arange(n) + 0.5, names, rotation=90, fontsize="small")
     ax.set(xlim=(0, n), ylim=(0, 1), xlabel="rows, sorted by cluster", ylabel="membership")
-    _cluster_legend(ax, H)
+    cluster_legend(ax, H)
     return ax
 
 
@@ -91,9 +84,8 @@ def plot_merging(idata: Any, *, n_models: int = 12, ax: Any = None) -> Any:
         if "weights" in shown:
             widths = shown["weights"].values[row, components]
         else:  # Only the clusters' shares are known, so their components divide them equally.
-            widths = (shown["membership"].values[row].mean(axis=0) / np.bincount(own, minlength=H))[
-                own
-            ]
+            shares = shown["membership"].values[row].mean(axis=0)
+            widths = shares[own] / np.bincount(own)[own]
         lefts = widths.cumsum() - widths
         ax.barh(row, widths, left=lefts, color=[colour(h) for h in own], edgecolor="white")
         for component, left, width in zip(components, lefts, widths, strict=True):
@@ -105,7 +97,7 @@ def plot_merging(idata: Any, *, n_models: int = 12, ax: Any = None) -> Any:
     )
     ax.set(xlim=(0, 1), ylim=(len(names) - 0.5, -0.5))
     ax.set(xlabel="components, by proportion", ylabel="model (weight)")
-    _cluster_legend(ax, H)
+    cluster_legend(ax, H)
     return ax
 
 

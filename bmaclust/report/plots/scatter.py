@@ -9,7 +9,7 @@ import xarray as xr
 
 from bmaclust.report.arviz_lines import Result
 from bmaclust.report.groups import read_predictor
-from bmaclust.report.plots.style import colour, get_axes, marker, plain, side_legend
+from bmaclust.report.plots.style import cluster_legend, colour, get_axes, marker, plain
 from bmaclust.report.provenance import read_result
 from bmaclust.support.alerts import listing
 
@@ -90,32 +90,19 @@ def _scatter(ax: Any, result: Result, pair: list[int], scale: float = 1.0) -> No
 
 
 def _histogram(ax: Any, result: Result, feature: int) -> None:
+    from scipy.stats import norm
+
     memberships = result.groups["clustering"]["membership"].values
     values = result.groups["observed_data"]["X"].values[:, feature]
-    H, edges = (
-        memberships.shape[1],
-        np.histogram_bin_edges(values, min(int(2 * len(values) ** 0.4) + 5, 80)),
-    )
+    H = memberships.shape[1]
+    edges = np.histogram_bin_edges(values, min(int(2 * len(values) ** 0.4) + 5, 80))
     weights = memberships / (len(values) * (edges[1] - edges[0]))
     colours = [colour(cluster) for cluster in range(H)]
     ax.hist([values] * H, edges, weights=list(weights.T), stacked=True, color=colours, alpha=0.45)
     grid = np.linspace(1.05 * edges[0] - 0.05 * edges[-1], 1.05 * edges[-1] - 0.05 * edges[0], 400)
     for cluster, share, mean, covariance in _components(result):
-        variance = covariance[feature, feature]
-        density = np.exp(-0.5 * (grid - mean[feature]) ** 2 / variance) / np.sqrt(
-            2 * np.pi * variance
-        )
+        density = norm.pdf(grid, mean[feature], np.sqrt(covariance[feature, feature]))
         ax.plot(grid, share * density, color=colour(cluster), linewidth=1.2)
-
-
-def _cluster_legend(ax: Any, result: Result) -> None:
-    from matplotlib.lines import Line2D
-
-    clusters = range(result.groups["clustering"].sizes["cluster"])
-    handles = [
-        Line2D([], [], color=colour(h), marker=marker(h), linestyle="none") for h in clusters
-    ]
-    side_legend(ax, handles, [str(cluster) for cluster in clusters], "cluster")
 
 
 def plot_clusters(idata: Any, features: Sequence[Any] | None = None, *, ax: Any = None) -> Any:
@@ -146,7 +133,7 @@ def plot_clusters(idata: Any, features: Sequence[Any] | None = None, *, ax: Any 
         _scatter(ax, result, chosen)
     names = [plain(name) for name in result.groups["observed_data"].indexes["feature"][chosen]]
     ax.set(xlabel=names[0], ylabel=[*names, "density"][1])
-    _cluster_legend(ax, result)
+    cluster_legend(ax, result.groups["clustering"].sizes["cluster"], markers=True)
     return ax
 
 
@@ -171,9 +158,8 @@ def plot_pairs(idata: Any, features: Sequence[Any] | None = None, *, ax: Any = N
     k, names = len(chosen), result.groups["observed_data"].indexes["feature"]
     if ax is None:
         side = max(1.9 * k, 4.0)
-        ax = pyplot.subplots(k, k, figsize=(side + 0.5, side), layout="constrained", squeeze=False)[
-            1
-        ]
+        figure = pyplot.figure(figsize=(side + 0.5, side), layout="constrained")
+        ax = figure.subplots(k, k, squeeze=False)
     if np.size(ax) != k * k:
         raise ValueError(f"{k} features need {k} × {k} axes, and ax has {np.size(ax)}.")
     panels = np.reshape(ax, (k, k))
@@ -191,5 +177,5 @@ def plot_pairs(idata: Any, features: Sequence[Any] | None = None, *, ax: Any = N
         panel.tick_params(labelbottom=row == k - 1, labelleft=column == 0, labelsize="small")
         panel.set_xlabel(plain(names[chosen[column]]) if row == k - 1 else "", fontsize="small")
         panel.set_ylabel(plain(names[chosen[row]]) if column == 0 < row else "", fontsize="small")
-    _cluster_legend(panels[0, -1], result)
+    cluster_legend(panels[0, -1], result.groups["clustering"].sizes["cluster"], markers=True)
     return ax

@@ -13,6 +13,9 @@ GREY = "#777777"
 
 LONGEST_LABEL = 28
 
+# Error bars span this many Monte Carlo standard errors each way.
+ERROR_BAR = 2
+
 
 def colour(number: int) -> str:
     """The colour of a cluster, which is the same in every plot, or of a method."""
@@ -46,3 +49,17 @@ def side_legend(ax: Any, handles: list[Any], labels: list[str], title: str | Non
     columns = 1 + (len(labels) - 1) // 16
     place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
     ax.legend(handles, labels, title=title, frameon=False, fontsize="small", ncols=columns, **place)
+
+
+def cluster_legend(ax: Any, n_clusters: int, markers: bool = False) -> None:
+    """A side legend of the clusters: patches of colour, or their `markers`."""
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    handles = [
+        Line2D([], [], color=colour(h), marker=marker(h), linestyle="none")
+        if markers
+        else Patch(color=colour(h))
+        for h in range(n_clusters)
+    ]
+    side_legend(ax, handles, [str(h) for h in range(n_clusters)], "cluster")

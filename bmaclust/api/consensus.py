@@ -1,4 +1,4 @@
-"""What a user can set beside model averaging: consensus, co-clustering and merging."""
+"""Sum up several clusterings with no reference model: consensus and co-clustering."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -6,30 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.api.averaging import Recipe, average_result, mixtures_for, weigh
-from bmaclust.api.weighing import Sampling, choose_prior
-from bmaclust.averaging.agreement import contingency
+from bmaclust.api.pipeline import mixtures_for
+from bmaclust.api.recipe import Recipe
+from bmaclust.api.weighing import choose_prior, weigh
 from bmaclust.averaging.coclustering import coclustering_matrix
-from bmaclust.averaging.combining import CRITERIA, combine
 from bmaclust.averaging.consensus import METHODS, find_consensus
-from bmaclust.averaging.merging import merge_by_ari
 from bmaclust.averaging.window import normalize, occam_window
-from bmaclust.data.labels import read_labels, read_partitions, read_weights
+from bmaclust.data.labels import read_partitions, read_weights
 from bmaclust.mixture.collection import Fits
 from bmaclust.mixture.density import evaluate
-from bmaclust.mixture.fitted import Fit
 from bmaclust.mixture.parameters import Parameters
-from bmaclust.report.arviz_lines import Result, wrap
 from bmaclust.report.groups import used_weights
 from bmaclust.report.labels import read_index
-from bmaclust.report.merged import merge_clusters
 from bmaclust.report.provenance import read_result
 from bmaclust.support.alerts import warn
 from bmaclust.support.arrays import Floats, Integers
-from bmaclust.support.options import check_choice, check_count, check_positive, check_seed
-
-# Hennig's cutoff for the estimated probability of misclassification.
-MISCLASSIFICATION_CUTOFF = 0.025
+from bmaclust.support.options import check_choice, check_count, check_seed
+from bmaclust.support.workers import interruptibly
+from bmaclust.weighting.estimation import Sampling
 
 
 def _window(fits: Fits, weights: Any, occam: Any, seed: int) -> tuple[list[Parameters], Floats]:
@@ -95,7 +89,8 @@ def consensus(
     wanted = default if n_clusters is None else check_count("n_clusters", n_clusters)
     if wanted > labels.shape[1]:
         raise ValueError(f"n_clusters={wanted} is more than the {labels.shape[1]} rows. Use fewer.")
-    result = find_consensus(labels[shares > 0], shares[shares > 0], method, wanted, seed)
+    counted = shares > 0
+    result = interruptibly(find_consensus, labels[counted], shares[counted], method, wanted, seed)
     if method != "dahl" and result.max() + 1 < wanted:
         warn(f"The {method} consensus has {result.max() + 1} clusters, not {wanted}.")
     return result
@@ -134,81 +129,7 @@ def coclustering(
         raise ValueError("A result has its weights already. Pass the fits to choose others.")
     else:
         models = read_result(source, "average").groups["models"]
-        index, memberships = (
-            read_index(models, "obs")[chosen],
-            models["membership"].values[:, chosen],
-        )
-        shares = used_weights(models)
+        index, shares = read_index(models, "obs")[chosen], used_weights(models)
+        memberships = models["membership"].values[:, chosen]
     matrix = coclustering_matrix(memberships, shares, len(index))
     return pd.DataFrame(matrix, index, index, copy=False)
-
-
-def merge_components(
-    source: Any,
-    n_clusters: int | None = None,
-    *,
-    method: str = "entropy",
-    labels: Any = None,
-    cutoff: float = MISCLASSIFICATION_CUTOFF,
-) -> Any:
-    """Merge the components of one mixture into clusters that need not be Gaussian.
-
-    Parameters
-    ----------
-    source : Fit, or a result of `average`
-        Usually a parameter average.
-    n_clusters : int, optional
-        Needed for "entropy". The other methods can choose it.
-    method : {"entropy", "misclassification", "ari"}, default "entropy"
-        Repeatedly merge the pair that most lowers the entropy of the memberships (Baudry et al.),
-        or that is most often confused (Hennig's DEMP); or take the merging with the largest
-        adjusted Rand index with `labels`.
-    labels : array_like of shape (n,), optional
-        For "ari". By default there are as many clusters as distinct labels.
-    cutoff : float, default 0.025
-        Without `n_clusters`, "misclassification" merges while a pair's probability is above this.
-
-    Returns
-    -------
-    arviz.InferenceData or xarray.DataTree
-        As from `average`, with a group ``merging``: each component's cluster, and the criterion
-        at every step down to one cluster (for "ari", the index reached).
-    """
-    check_choice("method", method, [*CRITERIA, "ari"])
-    if (labels is None) == (method == "ari"):
-        raise ValueError('method="ari" and labels go together. Give both, or neither.')
-    result = _as_result(source)
-    memberships = result.groups["clustering"]["membership"].values
-    n, G = memberships.shape
-    if n_clusters is not None and check_count("n_clusters", n_clusters) > G:
-        raise ValueError(f"n_clusters={n_clusters} is more than the {G} components. Use fewer.")
-    if method == "ari":
-        table = contingency(
-            memberships.argmax(axis=1), codes := read_labels(labels, n), (G, codes.max() + 1)
-        )
-        groups, index, exact = merge_by_ari(table, n_clusters or min(table.shape))
-        name = "ARI" if exact else "ARI, with a search that is not exact"
-        return wrap(merge_clusters(result, pd.factorize(groups)[0], name, np.array([index])))
-    hierarchy = combine(memberships, method)
-    if n_clusters is not None:
-        steps = G - n_clusters
-    elif method == "misclassification":
-        steps = int(
-            np.append(hierarchy.criteria <= check_positive("cutoff", cutoff), True).argmax()
-        )
-    else:
-        drops = ", ".join(f"{drop:.1f}" for drop in hierarchy.criteria)
-        raise ValueError(
-            f"Merging by entropy needs n_clusters. From {G} clusters down, each merge lowers the "
-            f"entropy by {drops}; stop where the drops become small."
-        )
-    return wrap(merge_clusters(result, hierarchy.groups[steps], method, hierarchy.criteria))
-
-
-def _as_result(source: Any) -> Result:
-    if isinstance(source, Fits):
-        raise TypeError("Expected one mixture, such as fits.best or a result of bc.average.")
-    if not isinstance(source, Fit):
-        return read_result(source, "average")
-    fits = Fits([source._outcome], source._data, {}, source._prior)
-    return average_result(fits, "bic", Recipe().checked(), Sampling(choose_prior(fits, None), 0))

@@ -1,0 +1,40 @@
+"""Which models of a grid can be fitted, and whether they fit in memory."""
+
+from collections.abc import Sequence
+
+from bmaclust.data.dataset import Dataset
+from bmaclust.mixture import floors
+from bmaclust.mixture.kernels.records import (
+    state_size,
+)
+from bmaclust.mixture.options import Options
+from bmaclust.mixture.structures import Model
+from bmaclust.support.limits import MAX_COMPONENTS, require_memory, require_within
+from bmaclust.support.workers import count_threads
+
+
+def why_skipped(model: Model, data: Dataset, n_distinct: int, options: Options) -> str:
+    """The reason not to fit a model to data with this many distinct rows, or nothing."""
+    count = model.count_parameters(data.n_columns)
+    if options.max_parameters is not None and count > options.max_parameters:
+        return f"It has {count} parameters, more than max_parameters={options.max_parameters}."
+    needed = model.n_components
+    if options.prior is None:
+        needed = floors.rows_needed_in_all(model, data.n_columns)
+    if needed > n_distinct:
+        return f"It needs at least {needed} distinct rows, and the data has {n_distinct}."
+    return ""
+
+
+def check_size(data: Dataset, models: Sequence[Model], options: Options) -> None:
+    """Refuse a grid that is past the limits, before any work is done."""
+    models = [model for model in models if not why_skipped(model, data, data.n_rows, options)]
+    n, p = data.n_rows, data.n_columns
+    most = max((model.n_components for model in models), default=1)
+    # Six copies of the rows and a few n × G matrices; three optima of each model, whole and flat;
+    # and for each thread, the states of one race.
+    floats = n * (6 * p + 4 * most) + sum(5 * state_size(m.n_components, p) for m in models)
+    floats += count_threads(options.n_jobs) * (3 * options.n_starts + 30) * state_size(most, p)
+    remedy = "Use fewer components, structures, columns or starts."
+    require_within(most, MAX_COMPONENTS, "components", 8 * floats, remedy)
+    require_memory(8 * floats, f"Fitting {len(models)} models to {n:,} × {p:,} values", remedy)

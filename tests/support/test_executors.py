@@ -1,0 +1,153 @@
+import multiprocessing
+import os
+import signal
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import bmaclust as bc
+from bmaclust.support.backends import remote
+from bmaclust.support.workers import Workers
+
+GRID = {"n_components": [2, 3], "structures": ["EEE", "VEV", "VVV"]}
+
+
+def assert_same_as_local(iris, executor):
+    """To rounding: code that was just compiled and code from the cache can sum in other orders."""
+    local, distant = bc.fit(iris, **GRID), bc.fit(iris, **GRID, executor=executor)
+    pd.testing.assert_frame_equal(distant.table, local.table, rtol=1e-9, atol=1e-9)
+    expected = bc.compare_weights(local).table
+    found = bc.compare_weights(distant, executor=executor).table
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-9, atol=1e-9)
+
+
+def test_thread_and_process_pools(iris):
+    with ThreadPoolExecutor(2) as pool:
+        assert_same_as_local(iris, pool)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        assert_same_as_local(iris, pool)
+
+
+class Counted:
+    """Shared data that counts how often it is unpickled."""
+
+    arrivals = 0
+
+    def __reduce__(self):
+        return Counted.arrive, ()
+
+    @staticmethod
+    def arrive():
+        Counted.arrivals += 1
+        return Counted()
+
+
+class Remote(ThreadPoolExecutor):
+    """One worker, which can be made unable to read this machine's files."""
+
+    def __init__(self, shares_files):
+        super().__init__(1)
+        self.shares_files, self.parcels_with_data = shares_files, 0
+
+    def submit(self, function, order, folder, host, content):
+        self.parcels_with_data += content is not None
+        folder = folder if self.shares_files else os.devnull
+        return super().submit(function, order, folder, host, content)
+
+
+@pytest.mark.parametrize("shares_files", [True, False])
+def test_the_data_reaches_a_worker_once(shares_files, monkeypatch):
+    monkeypatch.setattr(Counted, "arrivals", 0)
+    with Remote(shares_files) as pool, Workers(Counted(), executor=pool) as workers:
+        assert workers.map(lambda shared, task: 2 * task, range(30)) == list(range(0, 60, 2))
+    assert Counted.arrivals == 1
+    assert pool.parcels_with_data == (0 if shares_files else 1)
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        cluster.get_client() as client,
+    ):
+        yield client
+
+
+def test_a_dask_cluster_and_its_own_executor(iris, client):
+    assert_same_as_local(iris, client)
+    assert_same_as_local(iris, client.get_executor())
+
+
+def holds_job(key):
+    return key in remote._jobs
+
+
+def nap(shared, seconds):
+    time.sleep(seconds)
+    return os.getpid()
+
+
+def test_dask_sends_large_data_once_even_if_it_drops_spare_copies(client):
+    def transfers():
+        logs = client.run(lambda dask_worker: list(dask_worker.transfer_incoming_log))
+        return sum(entry["total"] > 2e7 for log in logs.values() for entry in log)
+
+    before = transfers()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        workers = Workers(np.random.default_rng(0).random(3_000_000), executor=client)
+    with workers:
+        for _ in range(3):
+            assert len(set(workers.map(nap, [0.15] * 12))) == 2
+            client.amm.run_once()
+            time.sleep(0.2)
+    assert transfers() - before == 1
+    assert not any(client.run(holds_job, workers._backend._key).values())
+
+
+def test_a_dask_cluster_that_loses_a_worker(iris, iris_fits, client):
+    from distributed import SchedulerPlugin
+
+    scheduler, killed = client.cluster.scheduler, []
+    victim, pid = next(iter(client.run(os.getpid).items()))
+
+    class Killer(SchedulerPlugin):
+        def transition(self, key, start, finish, *args, **kwargs):
+            busy = scheduler.workers.get(victim)
+            holds_data = busy and any(task.key.startswith("data") for task in busy.has_what)
+            if finish == "memory" and holds_data and busy.processing and not killed:
+                killed.append(os.kill(pid, signal.SIGKILL))
+
+    scheduler.add_plugin(Killer())
+    found = bc.fit(iris, executor=client)
+    assert killed
+    pd.testing.assert_frame_equal(found.table, iris_fits.table, rtol=1e-9, atol=1e-9)
+
+
+def test_overlapping_calls_give_blas_its_threads_back():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        first, second = Workers(None).__enter__(), Workers(None).__enter__()
+        first.__exit__()
+        assert threads() == {1}
+        second.__exit__()
+        assert threads() == {2}
+
+
+def test_progress_is_drawn_in_a_terminal_only_if_asked(iris, monkeypatch, capsys):
+    monkeypatch.setattr("bmaclust.support.progress.QUIET_SECONDS", 0)
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    bc.fit(iris, progressbar=False)
+    assert "Trying starts" not in capsys.readouterr().err
+    bc.fit(iris)
+    assert "Trying starts" in capsys.readouterr().err
