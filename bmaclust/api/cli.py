@@ -1,5 +1,7 @@
 """The command line."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -60,6 +62,7 @@ def _tell(kind: str, message: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    atexit.register(gc.freeze)  # Collecting numba's and pandas' objects delays the exit by 0.4 s.
     options = vars(make_parser().parse_args(arguments))
     try:
         with warnings.catch_warnings():

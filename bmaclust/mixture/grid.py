@@ -16,6 +16,7 @@ from bmaclust.mixture.kernels.records import (
     LOG_CERTAINTY,
     LOG_LIKELIHOOD,
     STATUS,
+    Rows,
     lay_out_rows,
     read_parameters,
 )
@@ -31,7 +32,10 @@ from bmaclust.support.workers import Workers, interruptibly
 
 # Starts are tried on a sample of this many rows once there are twice as many. It holds about 25
 # rows of a cluster with 0.5% of the data.
-SAMPLE_ROWS = 5000
+SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN = 5000, 50
+
+# Contenders are searched on a sample this many times as large, which tells close optima apart.
+LARGE_SAMPLE_FACTOR = 5
 
 STATUSES = {
     CONVERGED: ("ok", ""),
@@ -87,22 +91,34 @@ def fit_grid(
 
 def _make_arena(canonical: Canonical, options: Options) -> Arena:
     values, order = canonical.values, canonical.column_order
-    n, p = values.shape
+    p = values.shape[1]
     rng = np.random.default_rng(options.seed)
-    rows = sample = lay_out_rows(values, canonical.novelty)
+    rows = lay_out_rows(values, canonical.novelty)
     base_floors = floors.base_floors(values, options.min_variance)
-    if n > 2 * (size := max(SAMPLE_ROWS, 50 * p)):
-        chosen = spaced_rows(n, size, rng)
-        values = values[chosen]
-        # A row that is common in the data is, in proportion, less common in the sample.
-        sample = lay_out_rows(values, np.minimum(canonical.novelty[chosen] * n / size, 1))
+    size = max(SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN * p)
+    values, sample = _take_sample(canonical, rows, size, rng)
     prior = options.prior
     if prior is not None:
         mean = (prior.mean - canonical.centre)[order]
         prior = prior._replace(mean=mean, mean_sd=prior.mean_sd[order])
     objective = Objective(base_floors, prior, np.zeros(p))
     views = make_views(values, options.n_starts, rng)
-    return Arena(rows, sample, views, objective, options.n_starts, options.tolerance, options.seed)
+    large_sample = _take_sample(canonical, rows, LARGE_SAMPLE_FACTOR * size, rng)[1]
+    settings = options.n_starts, options.tolerance, options.seed
+    return Arena(rows, sample, large_sample, views, objective, *settings)
+
+
+def _take_sample(
+    canonical: Canonical, rows: Rows, size: int, rng: np.random.Generator
+) -> tuple[Floats, Rows]:
+    """`size` rows, as values and laid out; or all of them, unless there are twice as many."""
+    n = len(canonical.values)
+    if n <= 2 * size:
+        return canonical.values, rows
+    chosen = spaced_rows(n, size, rng)
+    # A row that is common in the data is, in proportion, less common in the sample.
+    novelty = np.minimum(canonical.novelty[chosen] * n / size, 1)
+    return canonical.values[chosen], lay_out_rows(canonical.values[chosen], novelty)
 
 
 def _blur(arena: Arena, canonical: Canonical, options: Options) -> Arena:

@@ -1,6 +1,7 @@
 """The tasks that make up the search. Each is a function of the shared `Arena` and its own input."""
 
 from collections.abc import Iterable
+from itertools import product
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -37,10 +38,15 @@ SAME_PARTITION = 0.01
 
 
 class Arena(NamedTuple):
-    """What all tasks share. `sample` is the rows searched on, and is `rows` for small data."""
+    """What all tasks share.
+
+    Every model is searched on `sample`, and contenders on `large_sample`. Each is `rows` itself
+    unless the data is much larger.
+    """
 
     rows: Rows
     sample: Rows
+    large_sample: Rows
     views: Views
     objective: Objective
     n_starts: int
@@ -51,8 +57,8 @@ class Arena(NamedTuple):
 class Task(NamedTuple):
     """Work on `models`, which share one G, knowing `standings`.
 
-    `explore` takes the caller's own `starts`, `polish` its limits, and `deepen` the number of
-    earlier `visits` to the model.
+    `explore` and `adopt` take `starts`, `polish` its limits, and `deepen` the number of earlier
+    `visits` to the model.
     """
 
     models: list[Model]
@@ -138,6 +144,16 @@ def exchange(arena: Arena, task: Task) -> Standings:
     }
 
 
+def adopt(arena: Arena, task: Task) -> Standings:
+    """Run each of the task's starts to the end, on all rows."""
+    track = Track(arena.rows, arena.objective, task.models[0].n_components)
+    plan = _plan(arena, 0, 1, SEARCH_TOLERANCE)._replace(abandon_below=0.0)
+    standings = {model: task.standings.get(model, Standing()) for model in task.models}
+    for model, start in product(task.models, task.starts):
+        standings[model] = track.challenge(model, standings[model], [start], plan)
+    return standings
+
+
 def polish(arena: Arena, task: Task) -> Standings:
     """Converge each model on all rows, unless it is not on course for the task's target."""
     G, p = task.models[0].n_components, len(arena.rows.values)
@@ -155,23 +171,42 @@ def polish(arena: Arena, task: Task) -> Standings:
 
 
 def deepen(arena: Arena, task: Task) -> Standings:
-    """Search harder, on all rows, for one model that may take weight."""
+    """Search harder for one model that may take weight.
+
+    On very large data the starts compete on `arena.large_sample`, and only a winner there is run
+    on all rows. Births are always tried on all rows, since a sample can miss a small group.
+    """
+    (model,) = task.models
+    G, p = model.n_components, len(arena.rows.values)
+    standing, track = task.standings[model], Track(arena.rows, arena.objective, G)
+    plan = _plan(arena, CONTENDER_TRIAL_ITERATIONS, CONTENDER_FINALISTS, CONTENDER_TOLERANCE)
+    borrowed = _distinct(_partitions(task.standings, G, p).values()) + _moves(task, p, G + 1)[model]
+    births = []
+    if (fewer := _neighbour(task.standings, model, -1)) is not None and task.visits == 0:
+        values = np.ascontiguousarray(arena.rows.values.T[arena.rows.weights > 0])
+        births = birth_starts(values, read_parameters(fewer, G - 1, p))
+    if arena.large_sample is arena.rows:
+        return {model: _try_harder(arena, task, track, standing, borrowed + births, plan)}
+    heats = Track(arena.large_sample, arena.objective, G)
+    holder = heats.resume(model, Standing(standing.best), plan._replace(trial_iterations=0))
+    winner = _try_harder(arena, task, heats, holder, borrowed, plan).best
+    if winner is not None and winner is not holder.best:
+        standing = track.challenge(model, standing, [moments_of(winner, G, p)], plan)
+    return {model: track.challenge(model, standing, births, plan)}
+
+
+def _try_harder(
+    arena: Arena, task: Task, track: Track, standing: Standing, starts: list[Floats], plan: Plan
+) -> Standing:
+    """Race `starts`, then fresh ones, then shaken copies of the best so far."""
     (model,) = task.models
     G, p = model.n_components, len(arena.rows.values)
     rng = np.random.default_rng([arena.seed, *model.seed_words(), task.visits])
-    track = Track(arena.rows, arena.objective, G)
-    plan = _plan(arena, CONTENDER_TRIAL_ITERATIONS, CONTENDER_FINALISTS, CONTENDER_TOLERANCE)
-    standing = task.standings[model]
-    starts = _distinct(_partitions(task.standings, G, p).values())
-    starts += _moves(task, p, G + 1)[model]
-    if (fewer := _neighbour(task.standings, model, -1)) is not None and task.visits == 0:
-        values = np.ascontiguousarray(arena.rows.values.T[arena.rows.weights > 0])
-        starts += birth_starts(values, read_parameters(fewer, G - 1, p))
     standing = track.challenge(model, standing, starts, plan)
     fresh = random_starts(arena.views, G, arena.n_starts, rng)
     standing = track.challenge(model, standing, fresh, plan)
-    if standing.best is not None:
-        parameters = read_parameters(standing.best, G, p)
-        shaken = shaken_starts(arena.views.values, parameters, 2 * arena.n_starts, rng)
-        standing = track.challenge(model, standing, shaken, plan)
-    return {model: standing}
+    if standing.best is None:
+        return standing
+    parameters = read_parameters(standing.best, G, p)
+    shaken = shaken_starts(arena.views.values, parameters, 2 * arena.n_starts, rng)
+    return track.challenge(model, standing, shaken, plan)

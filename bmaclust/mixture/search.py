@@ -17,9 +17,13 @@ from bmaclust.support.workers import Workers
 CONTENDER_GAP, GAP_PER_PARAMETER = 12.0, 0.25
 MOST_CONTENDERS = 8
 
-# A contender is searched until this many rounds in a row have not improved it.
-QUIET_ROUNDS = 2
+# A contender is searched until this many rounds in a row have not improved its BIC by this share,
+# which on large data is what further iterations at one optimum can bring.
+QUIET_ROUNDS, QUIET_GAIN = 2, 1e-6
 MOST_ROUNDS = 8
+
+# Data is large if it is searched on a sample, or if n·p², the work of an iteration, is above this.
+LARGE_WORK = 2e6
 
 # On large data, EM is stopped for models that will end this far behind: a weight below 1e-13.
 HOPELESS_GAP = 60.0
@@ -40,27 +44,31 @@ class Search:
 
     def run(self, user_starts: Sequence[Floats]) -> Standings:
         """Search, and return each model's optima on all rows."""
-        thorough = self._arena.n_starts > 1
-        tasks = [
-            Task(group, {}, tuple(s for s in user_starts if len(s) == group[0].n_components))
-            for group in self._groups()
-        ]
+        thorough, sampled = self._arena.n_starts > 1, self._arena.sample is not self._arena.rows
+        given = {m: tuple(s for s in user_starts if len(s) == m.n_components) for m in self._models}
+        groups = self._groups([m for m in self._models if thorough or not (sampled and given[m])])
+        tasks = [Task(group, {}, given[group[0]]) for group in groups]
         self._update(rounds.explore, tasks, "Trying starts")
         if thorough:
-            tasks = [self._task(group) for group in self._groups() if group[0].n_components > 1]
+            tasks = [self._task(group) for group in groups if group[0].n_components > 1]
             self._update(rounds.exchange, tasks, "Exchanging partitions")
-        if self._arena.sample is self._arena.rows:
-            self._update(rounds.polish, list(map(self._task, self._groups())), "Converging")
-        else:
-            self._polish_on_all_rows()
+        if sampled:
+            tasks = [self._task([model], most_iterations=2) for model in self._standings]
+            self._update(rounds.polish, tasks, "Scoring on all rows")
+            # The caller's start may mark a group that is too small to be in the sample.
+            tasks = [
+                self._task([model], starts=starts) for model, starts in given.items() if starts
+            ]
+            self._update(rounds.adopt, tasks, "Trying your starts")
+        self._polish(self._models)
         if thorough:
-            self._deepen()
+            self._polish(self._deepen())
         return self._standings
 
-    def _groups(self) -> list[list[Model]]:
+    def _groups(self, models: list[Model]) -> list[list[Model]]:
         """Models by G, the costliest first so that the workers finish together."""
-        counts = sorted({model.n_components for model in self._models}, reverse=True)
-        return [[model for model in self._models if model.n_components == G] for G in counts]
+        counts = sorted({model.n_components for model in models}, reverse=True)
+        return [[model for model in models if model.n_components == G] for G in counts]
 
     def _task(self, models: list[Model], **settings: Any) -> Task:
         G = models[0].n_components
@@ -85,16 +93,18 @@ class Search:
         }
         return dict(sorted(bics.items(), key=lambda item: item[1]))
 
-    def _polish_on_all_rows(self) -> None:
-        tasks = [self._task([model], most_iterations=2) for model in reversed(self._models)]
-        self._update(rounds.polish, tasks, "Scoring on all rows")
-        ranked = list(self._ranking())
-        leaders = [self._task([model]) for model in ranked[:1]]
-        self._update(rounds.polish, leaders, "Converging the leader")
-        for models in (ranked[1:PACEMAKERS], ranked[PACEMAKERS:]):
+    def _polish(self, models: list[Model]) -> None:
+        """Converge `models`; on large data, only those that may come near the best."""
+        rows = self._arena.rows
+        if self._arena.sample is rows and rows.values.size * self._n_columns <= LARGE_WORK:
+            self._update(rounds.polish, list(map(self._task, self._groups(models))), "Converging")
+            return
+        ranking = self._ranking()
+        ranked = sorted(models, key=lambda model: ranking.get(model, np.inf))
+        for batch in (ranked[:PACEMAKERS], ranked[PACEMAKERS:]):
             mark = min(self._ranking().values(), default=np.inf) + HOPELESS_GAP
-            tasks = [self._task([m], target=(self._penalty(m) - mark) / 2) for m in models]
-            self._update(rounds.polish, tasks, "Converging on all rows")
+            tasks = [self._task([m], target=(self._penalty(m) - mark) / 2) for m in batch]
+            self._update(rounds.polish, tasks, "Converging")
 
     def _contenders(self) -> list[Model]:
         ranking = self._ranking()
@@ -111,7 +121,8 @@ class Search:
         chosen = dict.fromkeys([*close[:MOST_CONTENDERS], *successors[:1]])
         return [model for model in chosen if model.n_components > 1]
 
-    def _deepen(self) -> None:
+    def _deepen(self) -> list[Model]:
+        """Search the contenders, and return the models whose fit changed."""
         visits = dict.fromkeys(self._models, 0)
         quiet = dict.fromkeys(self._models, 0)
         improved: dict[Model, None] = {}
@@ -125,7 +136,8 @@ class Search:
             after = self._ranking()
             for model in models:
                 visits[model] += 1
-                quiet[model] = quiet[model] + 1 if after[model] == before[model] else 0
-                if not quiet[model]:
+                gain = before[model] - after[model]
+                quiet[model] = 0 if gain > QUIET_GAIN * abs(before[model]) else quiet[model] + 1
+                if after[model] != before[model]:
                     improved[model] = None
-        self._update(rounds.polish, [self._task([model]) for model in improved], "Converging")
+        return list(improved)

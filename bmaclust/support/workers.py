@@ -73,16 +73,22 @@ class Workers:
     ) -> None:
         self._backend = _choose_backend(shared, count_threads(n_jobs), executor)
         self._progress = Progress(progressbar)
+        self._running: dict[Future[Any], int] = {}
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
         self._cleanup.enter_context(single_threaded_blas())
         self._cleanup.callback(self._progress.close)
+        self._cleanup.callback(self._cancel_the_rest)
         self._cleanup.callback(self._backend.close)
         return self
 
     def __exit__(self, *error: object) -> None:
         self._cleanup.close()
+
+    def _cancel_the_rest(self) -> None:
+        for future in self._running:
+            future.cancel()
 
     def report(self, stage: str, done: int, total: int) -> None:
         """Show the progress of work that is done outside `map`."""
@@ -91,9 +97,9 @@ class Workers:
     def map(
         self, function: Callable[[Any, Task], Result], tasks: Sequence[Task], stage: str = ""
     ) -> list[Result]:
-        """Run every task; `stage` names the work in the progress bar."""
+        """Run every task; `stage` names the work in the progress bar. An error ends the context."""
         finished: SimpleQueue[Future[Any]] = SimpleQueue()
-        running: dict[Future[Any], int] = {}
+        running = self._running
         results: dict[int, Result] = {}
         # Tasks whose worker lacked the data. The first carries it, and the rest then try again.
         stranded: list[int] = []
@@ -102,31 +108,27 @@ class Workers:
             running[future] = position
             future.add_done_callback(finished.put)
 
-        try:
-            for position, task in enumerate(tasks):
-                watch(self._backend.submit(function, task), position)
-            while running:
-                check_stop()  # This thread may itself be a worker.
-                self._progress.show(stage, len(results), len(tasks))
-                try:
-                    future = finished.get(timeout=POLL_SECONDS)
-                except Empty:
-                    continue
-                position, result = running.pop(future), future.result()
-                if isinstance(result, DataMissing):
-                    if not stranded:
-                        watch(self._backend.deliver(function, tasks[position], result), position)
-                    if not self._backend.shares_deliveries:
-                        stranded.append(position)
-                    continue
-                results[position] = result.value if isinstance(result, Reply) else result
-                if stranded and position == stranded[0]:
-                    for waiting in stranded[1:]:
-                        watch(self._backend.submit(function, tasks[waiting]), waiting)
-                    stranded.clear()
-        finally:
-            for future in running:
-                future.cancel()
+        for position, task in enumerate(tasks):
+            watch(self._backend.submit(function, task), position)
+        while running:
+            check_stop()  # This thread may itself be a worker.
+            self._progress.show(stage, len(results), len(tasks))
+            try:
+                future = finished.get(timeout=POLL_SECONDS)
+            except Empty:
+                continue
+            position, result = running.pop(future), future.result()
+            if isinstance(result, DataMissing):
+                if not stranded:
+                    watch(self._backend.deliver(function, tasks[position], result), position)
+                if not self._backend.shares_deliveries:
+                    stranded.append(position)
+                continue
+            results[position] = result.value if isinstance(result, Reply) else result
+            if stranded and position == stranded[0]:
+                for waiting in stranded[1:]:
+                    watch(self._backend.submit(function, tasks[waiting]), waiting)
+                stranded.clear()
         return [results[position] for position in range(len(tasks))]
 
 

@@ -80,7 +80,7 @@ def interrupt(name, delay):
             raised = process.stdout.readline()
             process.wait()
             ended = time.time()
-    if process.returncode != -signal.SIGINT or not raised:
+    if process.returncode not in (-signal.SIGINT, 1) or not raised:
         raise RuntimeError(f"{name} was not ended by the interrupt: status {process.returncode}.")
     return float(raised) - pressed, ended - pressed
 

@@ -1,10 +1,10 @@
 """Fit the default grid beside mclust and scikit-learn: time, peak memory and the BIC reached.
 
-    python tests/benchmarks/speed.py [iris banknote wine olive gvhd 100000 1000000]
+    python tests/benchmarks/speed.py [iris banknote wine olive gvhd 50x2 2000x40 100000 1000000]
 
-A name is a file in ../shared/data; a number is that many simulated rows in five columns. mclust
-comes from Debian's r-cran-mclust. Each contestant runs in a process of its own, on standardised
-data, and is timed after a warm-up. Run nothing else meanwhile.
+A name is a file in ../shared/data; a number is that many simulated rows in five columns, and
+2000x40 gives the columns too. mclust comes from Debian's r-cran-mclust. Each contestant runs in a
+process of its own, on standardised data, and is timed after a warm-up. Run nothing else meanwhile.
 """
 
 import argparse
@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
-DEFAULT = ("iris", "banknote", "wine", "olive", "gvhd", "100000", "1000000")
+DEFAULT = ("iris", "banknote", "wine", "olive", "gvhd", "50x2", "2000x40", "100000", "1000000")
 SHARED_STRUCTURES = {"VII": "spherical", "VVI": "diag", "EEE": "tied", "VVV": "full"}
 
 OURS = {
@@ -45,16 +45,16 @@ cat(sprintf('{"seconds": %f, "bic": %f}', median(times), -max(bic, na.rm=TRUE)))
 """
 
 
-def simulate(n):
+def simulate(n, p=5):
     """Four overlapping Gaussians with unequal covariances; a million rows get a rare fifth."""
     rng = np.random.default_rng(0)
     shares = np.array([0.4, 0.3, 0.2, 0.1, 0.005 * (n >= 10**6)])
     labels = rng.choice(5, n, p=shares / shares.sum())
-    means = 2.5 * rng.normal(size=(5, 5)) + 12 * (np.arange(5) == 4)[:, None]
-    roots = 0.5 * (np.eye(5) + rng.normal(size=(5, 5, 5)))
-    X = means[labels] + 0.5 * rng.normal(size=(n, 5))
+    means = 2.5 * rng.normal(size=(5, p)) + 12 * (np.arange(5) == 4)[:, None]
+    roots = 0.5 * (np.eye(p) + rng.normal(size=(5, p, p)))
+    X = means[labels] + 0.5 * rng.normal(size=(n, p))
     for g, root in enumerate(roots):
-        X[labels == g] += rng.normal(size=(np.count_nonzero(labels == g), 5)) @ root
+        X[labels == g] += rng.normal(size=(np.count_nonzero(labels == g), p)) @ root
     return X
 
 
@@ -95,8 +95,8 @@ def measure(command):
 
 
 def race(name, folder):
-    if name.isdecimal():
-        X = simulate(int(name))
+    if name[0].isdecimal():
+        X = simulate(*map(int, name.split("x")))
     else:
         X = pd.read_csv(DATA / f"{name}.csv").drop(columns="label", errors="ignore").to_numpy(float)
     np.ascontiguousarray((X - X.mean(axis=0)) / X.std(axis=0, ddof=1)).tofile(path := folder / "X")
@@ -127,9 +127,9 @@ def main():
         return contestant(*arguments.contestant)
     with tempfile.TemporaryDirectory() as folder:
         ratios = pd.DataFrame({name: race(name, Path(folder)) for name in arguments.data})
-    real = ratios[[name for name in ratios if not name.isdecimal()]]
-    print("\nGeometric mean of the ratios on real data")
-    print(np.exp(np.log(real).mean(axis=1)).dropna().round(1).to_string())
+    if real := [name for name in ratios if not name[0].isdecimal()]:
+        print("\nGeometric mean of the ratios on real data")
+        print(np.exp(np.log(ratios[real]).mean(axis=1)).dropna().round(1).to_string())
 
 
 if __name__ == "__main__":

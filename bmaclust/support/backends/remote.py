@@ -6,6 +6,7 @@ plain ones.
 
 import pickle
 import threading
+from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,9 @@ from bmaclust.support.interrupt import run_with_flag
 
 # Jobs whose data a worker keeps; more than one lets two calls share a pool.
 JOBS_KEPT = 2
+
+# A task can arrive just after the news that its job has ended.
+ENDED_JOBS_KEPT = 100
 
 
 class Order:
@@ -44,6 +48,7 @@ class _Job(NamedTuple):
 
 
 _jobs: dict[str, _Job] = {}
+_ended: deque[str] = deque(maxlen=ENDED_JOBS_KEPT)
 _lock = threading.Lock()
 
 
@@ -59,11 +64,14 @@ def run_order(
             job = _jobs[order.key] = _Job(pickle.loads(content), open_flag())
             for key in list(_jobs)[:-JOBS_KEPT]:
                 _jobs.pop(key, None)
+    if order.key in _ended:
+        end_job(order.key)
     with single_threaded_blas():
         return Reply(run_with_flag(job.flag, order.function, job.shared, order.task))
 
 
 def end_job(key: str) -> None:
     """Stop the job's tasks in this process, and drop its data."""
+    _ended.append(key)
     if (job := _jobs.pop(key, None)) is not None:
         job.flag[0] = 1

@@ -3,6 +3,7 @@
 import atexit
 import sys
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from functools import partial
@@ -12,6 +13,10 @@ from typing import Any
 from bmaclust.support.interrupt import new_flag, run_with_flag
 
 THREAD_NAME = "bmaclust-worker"
+
+# After Ctrl-C, tasks get this long to stop what they started: nutpie's own threads crash if Python
+# ends under them.
+GRACE_SECONDS = 0.6
 
 
 class DaemonPool(Executor):
@@ -51,10 +56,11 @@ class DaemonPool(Executor):
 @atexit.register
 def _wait_for_threads() -> None:
     """A normal exit unloads libraries that a thread may be in. An exit by Ctrl-C does not."""
-    if not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
-        for thread in threading.enumerate():
-            if thread.name == THREAD_NAME:
-                thread.join()
+    interrupted = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+    deadline = time.monotonic() + GRACE_SECONDS
+    for thread in threading.enumerate():
+        if thread.name == THREAD_NAME:
+            thread.join(max(deadline - time.monotonic(), 0) if interrupted else None)
 
 
 class Threads:
