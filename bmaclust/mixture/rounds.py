@@ -57,8 +57,8 @@ class Arena(NamedTuple):
 class Task(NamedTuple):
     """Work on `models`, which share one G, knowing `standings`.
 
-    `explore` and `adopt` take `starts`, `polish` its limits, and `deepen` the number of earlier
-    `visits` to the model.
+    `explore`, `adopt` and `follow` take `starts`, `polish` its limits, and `deepen` the number of
+    earlier `visits` to the model.
     """
 
     models: list[Model]
@@ -92,11 +92,14 @@ def _partitions(standings: Standings, G: int, p: int) -> dict[Model, Floats]:
     }
 
 
-def _neighbour(standings: Standings, model: Model, step: int) -> Floats | None:
-    """The best state of the same structure with G + step components."""
+def neighbour_of(model: Model, step: int) -> Model:
+    """The same structure with G + step components."""
     G = model.n_components + step
-    structure = model.structure.replace("V", "E") if G == 1 else model.structure
-    return standings.get(Model(structure, G), Standing()).best
+    return Model(model.structure.replace("V", "E") if G == 1 else model.structure, G)
+
+
+def _neighbour(standings: Standings, model: Model, step: int) -> Floats | None:
+    return standings.get(neighbour_of(model, step), Standing()).best
 
 
 def _moves(task: Task, p: int, count: int) -> dict[Model, list[Floats]]:
@@ -152,6 +155,16 @@ def adopt(arena: Arena, task: Task) -> Standings:
     for model, start in product(task.models, task.starts):
         standings[model] = track.challenge(model, standings[model], [start], plan)
     return standings
+
+
+def follow(arena: Arena, task: Task) -> Standings:
+    """Start a model from a new leader's partition, or from its merges, on all rows."""
+    (model,), (leader,) = task.models, task.starts
+    G = model.n_components
+    starts = [leader] if len(leader) == G else list(merge_starts(leader[None], G + 1)[0])
+    plan = _plan(arena, TRIAL_ITERATIONS, FINALISTS, SEARCH_TOLERANCE)
+    track = Track(arena.rows, arena.objective, G)
+    return {model: track.challenge(model, task.standings[model], starts, plan)}
 
 
 def polish(arena: Arena, task: Task) -> Standings:

@@ -1,5 +1,6 @@
 """The order of the search: explore, exchange, polish, then deepen the contenders."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from bmaclust.mixture import rounds
 from bmaclust.mixture.kernels.records import LOG_LIKELIHOOD
+from bmaclust.mixture.racing import Standing, moments_of
 from bmaclust.mixture.rounds import Arena, Standings, Task
 from bmaclust.mixture.structures import Model
 from bmaclust.support.arrays import Floats
@@ -40,11 +42,13 @@ class Search:
         self._n_columns = len(arena.rows.values)
         self._sizes = {model: model.count_parameters(self._n_columns) for model in models}
         self._log_rows = float(np.log(arena.rows.weights.sum()))
+        self._sampled = arena.sample is not arena.rows
+        self._large = self._sampled or arena.rows.values.size * self._n_columns > LARGE_WORK
         self._standings: Standings = {}
 
     def run(self, user_starts: Sequence[Floats]) -> Standings:
         """Search, and return each model's optima on all rows."""
-        thorough, sampled = self._arena.n_starts > 1, self._arena.sample is not self._arena.rows
+        thorough, sampled = self._arena.n_starts > 1, self._sampled
         given = {m: tuple(s for s in user_starts if len(s) == m.n_components) for m in self._models}
         groups = self._groups([m for m in self._models if thorough or not (sampled and given[m])])
         tasks = [Task(group, {}, given[group[0]]) for group in groups]
@@ -56,9 +60,7 @@ class Search:
             tasks = [self._task([model], most_iterations=2) for model in self._standings]
             self._update(rounds.polish, tasks, "Scoring on all rows")
             # The caller's start may mark a group that is too small to be in the sample.
-            tasks = [
-                self._task([model], starts=starts) for model, starts in given.items() if starts
-            ]
+            tasks = [self._task([m], starts=starts) for m, starts in given.items() if starts]
             self._update(rounds.adopt, tasks, "Trying your starts")
         self._polish(self._models)
         if thorough:
@@ -66,13 +68,25 @@ class Search:
         return self._standings
 
     def _groups(self, models: list[Model]) -> list[list[Model]]:
-        """Models by G, the costliest first so that the workers finish together."""
+        """The models of each task, costliest first so that the workers finish together.
+
+        On small data one model is too little work for a task, which then takes a whole G.
+        """
+        if self._large:
+            return [[model] for model in sorted(models, key=self._sizes.__getitem__, reverse=True)]
         counts = sorted({model.n_components for model in models}, reverse=True)
         return [[model for model in models if model.n_components == G] for G in counts]
 
     def _task(self, models: list[Model], **settings: Any) -> Task:
+        """A task that carries only the optima that it can start from."""
         G = models[0].n_components
-        near = {m: s for m, s in self._standings.items() if abs(m.n_components - G) <= 1}
+        neighbours = {rounds.neighbour_of(model, step) for model in models for step in (-1, 1)}
+        near = {
+            model: standing if model in models else Standing(standing.best)
+            for model in self._models
+            if (model.n_components == G or model in neighbours)
+            and (standing := self._standings.get(model)) is not None
+        }
         return Task(models, near, **settings)
 
     def _update(
@@ -95,8 +109,7 @@ class Search:
 
     def _polish(self, models: list[Model]) -> None:
         """Converge `models`; on large data, only those that may come near the best."""
-        rows = self._arena.rows
-        if self._arena.sample is rows and rows.values.size * self._n_columns <= LARGE_WORK:
+        if not self._large:
             self._update(rounds.polish, list(map(self._task, self._groups(models))), "Converging")
             return
         ranking = self._ranking()
@@ -123,9 +136,10 @@ class Search:
 
     def _deepen(self) -> list[Model]:
         """Search the contenders, and return the models whose fit changed."""
-        visits = dict.fromkeys(self._models, 0)
-        quiet = dict.fromkeys(self._models, 0)
-        improved: dict[Model, None] = {}
+        visits, quiet = Counter[Model](), Counter[Model]()
+        first = self._ranking()
+        if first and self._sampled:
+            self._follow_leader(np.inf)  # It may hold a group that the sample all but lacks.
         for _ in range(MOST_ROUNDS):
             models = [model for model in self._contenders() if quiet[model] < QUIET_ROUNDS]
             if not models:
@@ -133,11 +147,27 @@ class Search:
             before = self._ranking()
             tasks = [self._task([model], visits=visits[model]) for model in models]
             self._update(rounds.deepen, tasks, "Searching the contenders")
-            after = self._ranking()
-            for model in models:
-                visits[model] += 1
-                gain = before[model] - after[model]
-                quiet[model] = 0 if gain > QUIET_GAIN * abs(before[model]) else quiet[model] + 1
-                if after[model] != before[model]:
-                    improved[model] = None
-        return list(improved)
+            self._follow_leader(min(before.values()))
+            visits.update(models)
+            quiet.update(models)
+            for model, bic in self._ranking().items():
+                if before.get(model, np.inf) - bic > QUIET_GAIN * abs(bic):
+                    quiet[model] = 0
+        return [model for model, bic in self._ranking().items() if bic != first.get(model)]
+
+    def _follow_leader(self, lead: float) -> None:
+        """Pass on a partition that has beaten `lead` by far, as one with a missed cluster does.
+
+        Another structure may suit it better, and so may one component fewer.
+        """
+        while True:
+            leader, bic = next(iter(self._ranking().items()))
+            if bic > lead - CONTENDER_GAP or leader.n_components == 1:
+                return
+            lead, G, best = bic, leader.n_components, self._standings[leader].best
+            assert best is not None
+            start = (moments_of(best, G, self._n_columns),)
+            heirs = [m for m in self._models if m.n_components == G and m != leader]
+            heirs += [m for m in self._models if m == (leader.structure, G - 1) and G > 2]
+            tasks = [self._task([model], starts=start) for model in heirs]
+            self._update(rounds.follow, tasks, "Following the leader")

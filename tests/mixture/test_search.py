@@ -157,6 +157,39 @@ def test_large_data_keeps_a_rare_cluster_and_reports_stopped_models():
         bc.average(fits, {tuple(stopped.iloc[0, :2]): 1})
 
 
+def with_a_tiny_group(seed, n=60_000, size=12):
+    """Three groups of one shape, and a far one that is too small to be in a sample."""
+    rng = np.random.default_rng(seed)
+    labels = np.where(np.arange(n) < size, 3, rng.integers(3, size=n))
+    means = np.vstack([4 * rng.normal(size=(3, 3)), [[-15, 15, 15]]])
+    return means[labels] + rng.normal(size=(n, 3)), labels
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_start_keeps_a_group_that_is_too_small_for_the_sample(seed):
+    X, labels = with_a_tiny_group(seed)
+    for fit in bc.fit(X, 4, ["EII", "VVV"], init=labels, n_starts=1):
+        np.testing.assert_array_equal(fit.labels == 3, labels == 3)
+        assert fit.means[3] == pytest.approx(X[labels == 3].mean(axis=0))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_search_does_as_well_as_a_start_from_the_true_groups(seed):
+    X, labels = with_a_tiny_group(seed)
+    structures = ["EEI", "VEI", "EEE", "VVV"]
+    expected = bc.fit(X, 4, structures, init=labels, n_starts=1).best
+    found = bc.fit(X, range(1, 7), structures).best
+    assert found.n_components == 4
+    assert found.bic < expected.bic + 0.1
+
+
+def test_wide_data_stops_only_models_that_are_far_behind():
+    X, labels = blobs(1400, 40, 2, gap=25)
+    fits = bc.fit(X, range(1, 5), ["EII", "EEE", "VVV"])
+    assert ari(labels, fits.best.labels) == 1
+    assert fits.table.query("status == 'stopped'")["delta_bic"].min() > 60
+
+
 @pytest.mark.parametrize("name", ["olive", "breast_cancer"])
 def test_twenty_components_and_a_window_of_one(name):
     fits = bc.fit(load_data(name)[0], range(1, 21))
