@@ -112,9 +112,9 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, iris_fits):
 
 def test_other_files_are_refused(tmp_path, iris_result):
     bc.save(iris_result, path := tmp_path / "result.nc")
-    tree = xr.load_datatree(path, engine="h5netcdf")
-    tree.attrs["format_version"] = 2
-    tree.to_netcdf(tmp_path / "newer.nc", engine="h5netcdf")
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        tree.attrs["format_version"] = 2
+        tree.to_netcdf(tmp_path / "newer.nc", engine="h5netcdf")
     xr.Dataset({"x": 1}).to_netcdf(tmp_path / "foreign.nc", engine="h5netcdf")
     (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:5000])
     for name, message in [

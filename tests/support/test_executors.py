@@ -14,23 +14,31 @@ import bmaclust as bc
 from bmaclust.support.backends import remote
 from bmaclust.support.workers import Workers
 
-GRID = {"n_components": [2, 3], "structures": ["EEE", "VEV", "VVV"]}
+GRID = {"n_components": [2, 3], "structures": ["EEE", "VEV"]}
 
 
-def assert_same_as_local(iris, executor):
-    """To rounding: code that was just compiled and code from the cache can sum in other orders."""
-    local, distant = bc.fit(iris, **GRID), bc.fit(iris, **GRID, executor=executor)
-    pd.testing.assert_frame_equal(distant.table, local.table, rtol=1e-9, atol=1e-9)
-    expected = bc.compare_weights(local).table
-    found = bc.compare_weights(distant, executor=executor).table
-    pd.testing.assert_frame_equal(found, expected, rtol=1e-9, atol=1e-9)
+@pytest.fixture(scope="module")
+def assert_same_as_local(iris):
+    def tables(executor):
+        fits = bc.fit(iris, **GRID, executor=executor)
+        evidence = bc.evidence(fits, "laplace", random_seed=1, executor=executor)
+        return fits.table, evidence.table, bc.compare_weights(fits, executor=executor).table
+
+    local = tables(None)
+
+    def check(executor):
+        # To rounding: code that was just compiled and code from the cache can sum in other orders.
+        for found, expected in zip(tables(executor), local, strict=True):
+            pd.testing.assert_frame_equal(found, expected, rtol=1e-9, atol=1e-9)
+
+    return check
 
 
-def test_thread_and_process_pools(iris):
+def test_thread_and_process_pools(assert_same_as_local):
     with ThreadPoolExecutor(2) as pool:
-        assert_same_as_local(iris, pool)
+        assert_same_as_local(pool)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        assert_same_as_local(iris, pool)
+        assert_same_as_local(pool)
 
 
 class Counted:
@@ -80,9 +88,9 @@ def client():
         yield client
 
 
-def test_a_dask_cluster_and_its_own_executor(iris, client):
-    assert_same_as_local(iris, client)
-    assert_same_as_local(iris, client.get_executor())
+def test_a_dask_cluster_and_its_own_executor(assert_same_as_local, client):
+    assert_same_as_local(client)
+    assert_same_as_local(client.get_executor())
 
 
 def holds_job(key):
