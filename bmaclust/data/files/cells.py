@@ -143,11 +143,8 @@ def _read_text(text: str, separator: str | None) -> tuple[list[tuple[int, list[s
     if separator is not None and len(separator) != 1:
         raise ValueError(f'separator must be one character, such as ";", not {separator!r}.')
     separator = separator or _find_separator(text)
-    text = (
-        re.sub(rf'" +(?={re.escape(separator)}|\r?$)', '"', text, flags=re.M)
-        if separator != " "
-        else text
-    )
+    if separator != " ":
+        text = re.sub(rf'" +(?={re.escape(separator)}|\r?$)', '"', text, flags=re.M)
     reader, numbered = _split(text, separator, strict=True), []
     try:
         for row in reader:

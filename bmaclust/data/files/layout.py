@@ -23,11 +23,12 @@ SUMMARY_WORDS = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECA
 
 
 class Grid(NamedTuple):
-    """A name (None throughout if there is no header) and cells for each column, and the lines."""
+    """Each column's name (None throughout if there is no header) and cells; the rest as `Sheet`."""
 
     names: list[str | None]
     columns: list[tuple[str, ...]]
     lines: list[int]
+    separator: str | None
 
 
 def _is_value(cell: str) -> bool:
@@ -70,7 +71,8 @@ def find_table(sheet: Sheet, header: bool | None) -> Grid:
     body = _trim_body(sheet, start if top is None else top + 1, names, shape)
     _check_widths(sheet, body, shape.width, names)
     columns = list(zip(*(rows[k][: shape.width] for k in body), strict=True))
-    return Grid([*names[: shape.width]] or [None] * shape.width, columns, [lines[k] for k in body])
+    headings: list[str | None] = [*names[: shape.width]] or [None] * shape.width
+    return Grid(headings, columns, [lines[k] for k in body], sheet.separator)
 
 
 def _measure(sheet: Sheet) -> _Shape:

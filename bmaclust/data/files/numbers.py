@@ -13,6 +13,7 @@ MISSING = frozenset(
 
 UNITS = "%$€£¥"
 
+_UNDRESSED = "0123456789.,+-"
 _FULL_WIDTH = {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 _SPELLINGS = str.maketrans(
     _FULL_WIDTH | {"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"}
@@ -26,10 +27,13 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TO_PLAIN = {".": str.maketrans("", "", " ',"), ",": str.maketrans(",", ".", " '.")}
 
 
 def _tidy(cell: str) -> str:
     """Undo the ways in which spreadsheets dress a number: a unit, a text mark, a sign."""
+    if not cell.strip(_UNDRESSED):
+        return cell
     cell = cell.translate(_SPELLINGS).removeprefix("'").strip(UNITS + " ")
     if cell.startswith("(") and cell.endswith(")"):
         cell = "-" + cell[1:-1]
@@ -57,8 +61,7 @@ def to_number(cell: str, decimal: str) -> float:
     """The value of a cell that is missing, or is a number under this mark."""
     if is_missing(cell):
         return np.nan
-    digits = re.sub(r"[ ',]" if decimal == "." else r"[ '.]", "", _tidy(cell))
-    return float(digits.replace(",", "."))
+    return float(_tidy(cell).translate(_TO_PLAIN[decimal]))
 
 
 def read_plain(cells: Sequence[str]) -> Floats | None:

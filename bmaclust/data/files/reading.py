@@ -1,8 +1,10 @@
 """Read a table of numbers from a file."""
 
+import gc
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -70,8 +72,8 @@ def read_table(
     """
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    cells = read_cells(Path(path).expanduser(), sheet, encoding, separator)
-    grid = find_table(cells, header)
+    with _without_collection():
+        grid = find_table(read_cells(Path(path).expanduser(), sheet, encoding, separator), header)
     table, row_names = _name_columns(grid, id_column is None)
     wanted, dropped = (
         [names] if isinstance(names, str) else list(names or ()) for names in (columns, drop)
@@ -82,7 +84,7 @@ def read_table(
             raise ValueError(f"The file has no column {name!r}. Its columns are {known}.")
     index = _as_index(row_names if id_column is None else table[id_column], id_column)
     chosen = {name: table[name] for name in wanted or table if name not in (*dropped, id_column)}
-    values = _read_columns(chosen, grid.lines, decimal, cells.separator)
+    values = _read_columns(chosen, grid.lines, decimal, grid.separator)
     left_out = [name for name in chosen if name not in values]
     if (wanted and left_out) or not values:
         raise ValueError(
@@ -95,6 +97,18 @@ def read_table(
     for name in () if wanted else values:
         _warn_if_row_number(name, values[name])
     return pd.DataFrame(values, index)
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Python would search the rows for cycles again and again, for most of the reading time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _name_columns(grid: Grid, find_row_names: bool) -> tuple[dict[str, Any], Any]:
@@ -159,14 +173,11 @@ def _convert(name: str, cells: Sequence[str], lines: list[int], decimal: str) ->
     distinct = dict.fromkeys(cells)
     for cell in distinct:
         if not numbers.is_missing(cell) and decimal not in numbers.readings(cell):
-            why = (
-                f"a number with the decimal mark {decimal!r}"
-                if numbers.readings(cell)
-                else "a number"
-            )
+            mark = f" with the decimal mark {decimal!r}" if numbers.readings(cell) else ""
             raise ValueError(
-                f"Line {lines[cells.index(cell)]}, column {name!r}: {cell!r} is not {why}. Correct "
-                "it, empty it if the value is missing, or leave the column out with drop=."
+                f"Line {lines[cells.index(cell)]}, column {name!r}: {cell!r} is not a number"
+                f"{mark}. Correct it, empty it if the value is missing, or leave the column out "
+                "with drop=."
             )
     units = {
         frozenset(cell) & frozenset(numbers.UNITS)
