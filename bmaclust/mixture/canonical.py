@@ -52,5 +52,6 @@ def restore(stacked: Parameters, canonical: Canonical) -> list[Parameters]:
     columns = np.argsort(canonical.column_order)
     order = np.arange(len(stacked.weights))[:, None], np.argsort(-stacked.weights, kind="stable")
     means = stacked.means[order][..., columns] + canonical.centre
-    covariances = np.ascontiguousarray(stacked.covariances[order][..., columns[:, None], columns])
+    entries = (columns,) if stacked.is_compact else (columns[:, None], columns)
+    covariances = np.ascontiguousarray(stacked.covariances[order][(..., *entries)])
     return list(map(Parameters, stacked.weights[order], np.ascontiguousarray(means), covariances))

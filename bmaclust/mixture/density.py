@@ -13,10 +13,16 @@ LEAST_CHUNK_ROWS, MOST_CHUNK_ROWS = 64, 8192
 def evaluate(values: Floats, parameters: Parameters) -> tuple[Floats, Floats]:
     """Memberships (n, G) and log density (n,) of rows (n, p) under one mixture."""
     weights, means, covariances = parameters
-    roots = np.linalg.cholesky(covariances)
-    whiteners = np.linalg.inv(roots).mT
+    whiten: np.ufunc
+    if parameters.is_compact:
+        deviations = np.sqrt(covariances)
+        whiten, whiteners = np.multiply, 1 / deviations[:, None, :]
+    else:
+        roots = np.linalg.cholesky(covariances)
+        deviations = np.diagonal(roots, axis1=1, axis2=2)
+        whiten, whiteners = np.matmul, np.linalg.inv(roots).mT
     with np.errstate(divide="ignore"):
-        constants = np.log(weights) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+        constants = np.log(weights) - np.log(deviations).sum(axis=1)
     constants -= 0.5 * values.shape[1] * np.log(2 * np.pi)
     memberships = np.empty((len(values), len(weights)))
     log_density = np.empty(len(values))
@@ -24,7 +30,7 @@ def evaluate(values: Floats, parameters: Parameters) -> tuple[Floats, Floats]:
     for start in range(0, len(values), size):
         check_stop()
         rows = slice(start, start + size)
-        whitened = (values[rows] - means[:, None, :]) @ whiteners
+        whitened = whiten(values[rows] - means[:, None, :], whiteners)
         terms = constants[:, None] - 0.5 * np.einsum("gij,gij->gi", whitened, whitened)
         largest = terms.max(axis=0)
         if not np.isfinite(largest).all():

@@ -12,6 +12,9 @@ from bmaclust.mixture.structures import Model
 from bmaclust.support.limits import MAX_COMPONENTS, require_memory, require_within
 from bmaclust.support.workers import count_threads
 
+# With fewer columns whole matrices cost little, and they show where best to split a component.
+LEAST_COMPACT_COLUMNS = 32
+
 
 def why_skipped(model: Model, data: Dataset, n_distinct: int, options: Options) -> str:
     """The reason not to fit a model to data with this many distinct rows, or nothing."""
@@ -26,15 +29,23 @@ def why_skipped(model: Model, data: Dataset, n_distinct: int, options: Options) 
     return ""
 
 
+def can_be_compact(models: Sequence[Model], n_columns: int, options: Options) -> bool:
+    """Whether the search needs no p × p matrix, as on data with more columns than rows."""
+    diagonal = all(model.letters.orientation == "I" for model in models)
+    return diagonal and options.prior is None and n_columns >= LEAST_COMPACT_COLUMNS
+
+
 def check_size(data: Dataset, models: Sequence[Model], options: Options) -> None:
     """Refuse a grid that is past the limits, before any work is done."""
     models = [model for model in models if not why_skipped(model, data, data.n_rows, options)]
     n, p = data.n_rows, data.n_columns
+    compact = can_be_compact(models, p, options)
     most = max((model.n_components for model in models), default=1)
     # Six copies of the rows and a few n × G matrices; three optima of each model, whole and flat;
     # and for each thread, the states of one race.
-    floats = n * (6 * p + 4 * most) + sum(5 * state_size(m.n_components, p) for m in models)
-    floats += count_threads(options.n_jobs) * (3 * options.n_starts + 30) * state_size(most, p)
+    sizes = [state_size(model.n_components, p, compact) for model in models]
+    floats = n * (6 * p + 4 * most) + 5 * sum(sizes)
+    floats += count_threads(options.n_jobs) * (3 * options.n_starts + 30) * max(sizes, default=0)
     remedy = "Use fewer components, structures, columns or starts."
     require_within(most, MAX_COMPONENTS, "components", 8 * floats, remedy)
     require_memory(8 * floats, f"Fitting {len(models)} models to {n:,} × {p:,} values", remedy)

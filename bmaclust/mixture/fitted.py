@@ -65,11 +65,8 @@ class Fit(Displayable):
     """
 
     def __init__(self, outcome: Outcome, data: Dataset, prior: Prior | None = None) -> None:
-        assert outcome.parameters is not None
         self._outcome = outcome
         self._model = outcome.model
-        self._parameters = outcome.parameters
-        self._rivals = outcome.rivals
         self._data = data
         self._prior = prior
         self.structure, self.n_components = outcome.model
@@ -80,14 +77,24 @@ class Fit(Displayable):
         self.status, self.reason = outcome.status, outcome.reason
 
     @property
+    def _stored(self) -> Parameters:
+        """The parameters on the working scale, which may be compact."""
+        assert self._outcome.parameters is not None
+        return self._outcome.parameters
+
+    @property
+    def _parameters(self) -> Parameters:
+        return self._stored.expanded()
+
+    @property
     def weights(self) -> Floats:
         """Mixing proportions, of shape (G,)."""
-        return self._parameters.weights.copy()
+        return self._stored.weights.copy()
 
     @property
     def means(self) -> Floats:
         """Component means, of shape (G, p)."""
-        return self._data.scale.to_user(self._parameters.means)
+        return self._data.scale.to_user(self._stored.means)
 
     @property
     def covariances(self) -> Floats:
@@ -97,7 +104,7 @@ class Fit(Displayable):
     @property
     def memberships(self) -> Floats:
         """The probability that each fitted row belongs to each component, of shape (n, G)."""
-        return evaluate(self._data.working, self._parameters)[0]
+        return evaluate(self._data.working, self._stored)[0]
 
     @property
     def labels(self) -> Integers:
@@ -117,7 +124,7 @@ class Fit(Displayable):
         ndarray of shape (m, G)
         """
         rows = as_new_rows(X, self._data.table.columns, self._data.table.named)
-        return evaluate(self._data.scale.to_working(rows.values), self._parameters)[0]
+        return evaluate(self._data.scale.to_working(rows.values), self._stored)[0]
 
     def simulate(self, n_rows: int, random_seed: Any = 0) -> tuple[pd.DataFrame, Integers]:
         """Draw new rows from the fitted mixture.

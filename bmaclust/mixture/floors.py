@@ -70,16 +70,25 @@ def measure_ties(values: Floats) -> tuple[Floats, Floats]:
     return np.array(variances), np.array(chances)
 
 
+def _tie_floor(values: Floats) -> Floats:
+    rounding, chances = measure_ties(values)
+    return rounding * np.minimum(chances / HEAVY_TIES, 1)
+
+
 def covariance_floor(values: Floats, min_variance: float, ties: bool = True) -> Floats:
     """The matrix (p, p) that a component's covariance must exceed, for rows (n, p)."""
+    tied = _tie_floor(values) if ties else np.zeros(values.shape[1])
+    return _covariance_floor(values, min_variance, tied)
+
+
+def _covariance_floor(values: Floats, min_variance: float, tied: Floats) -> Floats:
     covariance = np.atleast_2d(np.cov(values, rowvar=False))
-    rounding, chances = measure_ties(values)
     deviations = np.sqrt(np.diag(covariance))
     sizes = np.outer(deviations, deviations)
     variances, axes = np.linalg.eigh(covariance / sizes)
     variances = np.maximum(variances, 0) + ROUNDING_VARIANCE
     whitener = axes / np.sqrt(variances)
-    tied = ties * rounding * np.minimum(chances / HEAVY_TIES, 1) / deviations**2
+    tied = tied / deviations**2
     shares, directions = np.linalg.eigh(whitener.T @ (tied[:, None] * whitener))
     shares = np.maximum(np.minimum(shares, MOST_TIE_FLOOR), min_variance)
     root = (axes * np.sqrt(variances)) @ directions * np.sqrt(shares)
@@ -94,21 +103,28 @@ def breaks_floor(covariances: Floats, floor: Floats) -> Booleans:
     return np.linalg.eigvalsh(excess).min(axis=(-2, -1)) < 0
 
 
-def base_floors(values: Floats, min_variance: float, ties: bool = True) -> Floors:
+def base_floors(
+    values: Floats, min_variance: float, ties: bool = True, compact: bool = False
+) -> Floors:
     """The floors on variance alone, which are all that MAP needs."""
-    floor = covariance_floor(values, min_variance, ties)
-    p = len(floor)
+    p, variances = values.shape[1], values.var(axis=0, ddof=1)
+    tied = _tie_floor(values) if ties else np.zeros(p)
+    shares = np.maximum(np.minimum(tied / variances, MOST_TIE_FLOOR), min_variance)
+    columns = (shares + ROUNDING_VARIANCE) * variances
+    if compact:
+        return Floors(np.zeros((0, p)), columns, float(columns.min()), 0.0, 0.0, THINNESS)
+    floor = _covariance_floor(values, min_variance, tied)
     deviations = np.sqrt(np.diag(floor))
     # Through the correlations, since small eigenvalues are lost beside a column in large units.
     least = np.linalg.eigvalsh(floor / np.outer(deviations, deviations))[0] * deviations.min() ** 2
     matrix = np.zeros((p, padded(p)))
     matrix[:, :p] = floor
-    return Floors(matrix, max(float(least), 0.0), 0.0, 0.0, THINNESS)
+    return Floors(matrix, columns, max(float(least), 0.0), 0.0, 0.0, THINNESS)
 
 
 def likelihood_floors(base: Floors, model: Model) -> Floors:
     """The floors of a maximum-likelihood fit."""
-    needed = rows_needed(model, len(base.covariance))
+    needed = rows_needed(model, len(base.columns))
     if needed == 1:
         return base._replace(rows=LEAST_MASS)
     few_rows = FEW_ROWS_FACTOR * needed + FEW_ROWS_EXTRA

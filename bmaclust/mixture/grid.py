@@ -9,7 +9,7 @@ import numpy as np
 from bmaclust.data.dataset import Dataset
 from bmaclust.mixture import floors
 from bmaclust.mixture.canonical import Canonical, canonicalize, restore
-from bmaclust.mixture.feasibility import check_size, why_skipped
+from bmaclust.mixture.feasibility import can_be_compact, check_size, why_skipped
 from bmaclust.mixture.fitted import Outcome
 from bmaclust.mixture.kernels.degeneracy import ABANDONED, CONVERGED, RUNNING
 from bmaclust.mixture.kernels.records import (
@@ -69,9 +69,12 @@ def fit_grid(
     feasible = [model for model in models if not reasons[model]]
     if not feasible:
         return list(outcomes.values())
-    arena = interruptibly(_make_arena, canonical, options)
+    compact = can_be_compact(feasible, data.n_columns, options)
+    arena = interruptibly(_make_arena, canonical, options, compact)
     with single_threaded_blas():
-        starts = [membership_moments(canonical.values, z[canonical.row_order]) for z in init]
+        starts = [
+            membership_moments(canonical.values, z[canonical.row_order], compact) for z in init
+        ]
 
     def search(arena: Arena, models: Sequence[Model]) -> dict[Model, Outcome]:
         with Workers(arena, options.n_jobs, options.executor, options.progressbar) as workers:
@@ -89,12 +92,12 @@ def fit_grid(
     return list(outcomes.values())
 
 
-def _make_arena(canonical: Canonical, options: Options) -> Arena:
+def _make_arena(canonical: Canonical, options: Options, compact: bool = False) -> Arena:
     values, order = canonical.values, canonical.column_order
     p = values.shape[1]
     rng = np.random.default_rng(options.seed)
     rows = lay_out_rows(values, canonical.novelty)
-    base_floors = floors.base_floors(values, options.min_variance)
+    base_floors = floors.base_floors(values, options.min_variance, compact=compact)
     size = max(SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN * p)
     values, sample = _take_sample(canonical, rows, size, rng)
     prior = options.prior
@@ -102,7 +105,7 @@ def _make_arena(canonical: Canonical, options: Options) -> Arena:
         mean = (prior.mean - canonical.centre)[order]
         prior = prior._replace(mean=mean, mean_sd=prior.mean_sd[order])
     objective = Objective(base_floors, prior, np.zeros(p))
-    views = make_views(values, options.n_starts, rng)
+    views = make_views(values, options.n_starts, compact, rng)
     large_sample = _take_sample(canonical, rows, LARGE_SAMPLE_FACTOR * size, rng)[1]
     settings = options.n_starts, options.tolerance, options.seed
     return Arena(rows, sample, large_sample, views, objective, *settings)

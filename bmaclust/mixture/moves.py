@@ -17,31 +17,51 @@ SHAKE_SHARES = (0.03, 0.08, 0.15, 0.3)
 def split_starts(moments: Floats, count: int) -> Floats:
     """Starts with one more component: each of the `count` widest, cut across its longest axis.
 
-    `moments` stacks S fits, and the result has shape (S, count, G + 1, p + 1, p + 1).
+    `moments` stacks S fits, and the result has shape (S, count, G + 1, ·, p + 1).
     """
-    S, G = moments.shape[:2]
-    masses = moments[..., -1, -1:]
-    means = moments[..., -1, :-1] / masses
-    scatter = moments[..., :-1, :-1] - masses[..., None] * means[..., :, None] * means[..., None, :]
-    widest = np.argsort(-np.trace(scatter, axis1=2, axis2=3), axis=1)[:, :count]
+    S, G, n_rows, size = moments.shape
+    compact = n_rows < size
+    sums, masses = moments[..., -1, :-1], moments[..., -1, -1:]
+    squares = moments[..., 0, :-1] if compact else moments.diagonal(0, -2, -1)[..., :-1]
+    widest = np.argsort(-(squares - sums**2 / masses).sum(axis=2), axis=1)[:, :count]
     fits, moves = np.arange(S)[:, None], np.arange(min(count, G))
-    squares, axes = np.linalg.eigh(scatter[fits, widest])
-    lengths = HALF_NORMAL_MEAN * np.sqrt(masses[fits, widest] * np.abs(squares[..., -1:]))
-    shifts = lengths * axes[..., -1]
-    cross = shifts[..., :, None] * means[fits, widest][..., None, :]
     whole = moments[fits, widest]
-    change = np.zeros_like(whole)
-    change[..., :-1, :-1], change[..., -1, :-1] = cross + cross.mT, shifts
-    starts = np.empty((S, len(moves), G + 1, *moments.shape[2:]))
+    change = _cut_column(whole) if compact else _cut_axis(whole)
+    starts = np.empty((S, len(moves), G + 1, n_rows, size))
     starts[:, :, :G] = moments[:, None]
     starts[fits, moves, widest], starts[:, :, G] = (whole + change) / 2, (whole - change) / 2
     return starts
 
 
+def _cut_axis(moments: Floats) -> Floats:
+    """The moments of one half of a component less those of the other."""
+    masses = moments[..., -1, -1:]
+    means = moments[..., -1, :-1] / masses
+    scatter = moments[..., :-1, :-1] - masses[..., None] * means[..., :, None] * means[..., None, :]
+    squares, axes = np.linalg.eigh(scatter)
+    shifts = HALF_NORMAL_MEAN * np.sqrt(masses * np.abs(squares[..., -1:])) * axes[..., -1]
+    cross = shifts[..., :, None] * means[..., None, :]
+    change = np.zeros_like(moments)
+    change[..., :-1, :-1], change[..., -1, :-1] = cross + cross.mT, shifts
+    return change
+
+
+def _cut_column(moments: Floats) -> Floats:
+    """`_cut_axis` for compact moments, whose longest axis is a column."""
+    masses = moments[..., -1, -1:]
+    means = moments[..., -1, :-1] / masses
+    scatter = np.abs(moments[..., 0, :-1] - masses * means**2)
+    longest = scatter.argmax(axis=-1, keepdims=True) == np.arange(scatter.shape[-1])
+    shifts = HALF_NORMAL_MEAN * np.sqrt(masses * scatter) * longest
+    change = np.zeros_like(moments)
+    change[..., 0, :-1], change[..., -1, :-1] = 2 * shifts * means, shifts
+    return change
+
+
 def merge_starts(moments: Floats, count: int) -> Floats:
     """Starts with one component fewer: the `count` cheapest unions, by Ward's criterion.
 
-    `moments` stacks S fits, and the result has shape (S, count, G − 1, p + 1, p + 1).
+    `moments` stacks S fits, and the result has shape (S, count, G − 1, ·, p + 1).
     """
     S, G = moments.shape[:2]
     masses = moments[..., -1, -1]
@@ -68,7 +88,8 @@ def shaken_starts(
     for number, uniforms in enumerate(rng.random((count, len(values)))):
         others = runners_up if number % 3 else rng.integers(G, size=len(values))
         moved = uniforms < SHAKE_SHARES[number % len(SHAKE_SHARES)]
-        starts.append(label_moments(values, np.where(moved, others, labels), G))
+        shaken = np.where(moved, others, labels)
+        starts.append(label_moments(values, shaken, G, parameters.is_compact))
     return starts
 
 
@@ -87,5 +108,5 @@ def birth_starts(values: Floats, parameters: Parameters) -> list[Floats]:
         relabelled = labels.copy()
         size = min(size, n // 3)
         relabelled[np.argpartition(keys, size)[:size]] = G
-        starts.append(label_moments(values, relabelled, G + 1))
+        starts.append(label_moments(values, relabelled, G + 1, parameters.is_compact))
     return starts

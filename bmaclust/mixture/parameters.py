@@ -10,11 +10,26 @@ from bmaclust.support.arrays import Floats
 
 
 class Parameters(NamedTuple):
-    """Proportions (..., G), means (..., G, p) and covariances (..., G, p, p)."""
+    """Proportions (..., G), means (..., G, p) and covariances (..., G, p, p).
+
+    The search on wide data gives *compact* ones, with only the diagonals (..., G, p). `evaluate`
+    takes those; everything else needs them `expanded`.
+    """
 
     weights: Floats
     means: Floats
     covariances: Floats
+
+    @property
+    def is_compact(self) -> bool:
+        """Whether the covariances are only their diagonals."""
+        return self.covariances.ndim == self.means.ndim
+
+    def expanded(self) -> "Parameters":
+        """The same mixture with whole covariance matrices."""
+        if not self.is_compact:
+            return self
+        return self._replace(covariances=self.covariances[..., None] * np.eye(self.means.shape[-1]))
 
     def to_user(self, scale: Scale) -> "Parameters":
         """The same mixture in the user's units."""

@@ -14,6 +14,7 @@ from bmaclust.mixture.kernels.records import (
     STATUS,
     Rows,
     encode_letters,
+    moment_shape,
     moment_slice,
     new_blocks,
     new_matrices,
@@ -36,6 +37,11 @@ class Objective(NamedTuple):
     prior: Hyperparameters | None
     blur: Floats
 
+    @property
+    def compact(self) -> bool:
+        """Whether states and starts are compact, as the floors then are."""
+        return not len(self.floors.covariance)
+
 
 class Standing(NamedTuple):
     """A model's best flat state so far, earlier bests, and its commonest rejection."""
@@ -49,10 +55,11 @@ class Track:
     """Scratch space in which one thread races models of G components on one set of rows."""
 
     def __init__(self, rows: Rows, objective: Objective, G: int) -> None:
-        p = len(rows.values)
+        p, compact = len(rows.values), objective.compact
         self._rows, self._objective = rows, objective
-        self._size, self._moments = state_size(G, p), moment_slice(G, p)
-        self._scratch = Scratch(new_blocks(G, p), new_matrices(G, p), aligned_zeros(3, self._size))
+        self._size, self._moments = state_size(G, p, compact), moment_slice(G, p, compact)
+        matrices = new_matrices(G, p, compact)
+        self._scratch = Scratch(new_blocks(G, p), matrices, aligned_zeros(3, self._size))
 
     def challenge(
         self, model: Model, standing: Standing, starts: Sequence[Floats], plan: Plan
@@ -100,4 +107,5 @@ class Track:
 
 def moments_of(flat: Floats, G: int, p: int) -> Floats:
     """A flat state's moments, as a start."""
-    return flat[moment_slice(G, p)].reshape(G, p + 1, p + 1)
+    compact = len(flat) < state_size(G, p)
+    return flat[moment_slice(G, p, compact)].reshape(moment_shape(G, p, compact))

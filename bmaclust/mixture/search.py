@@ -24,7 +24,8 @@ MOST_CONTENDERS = 8
 QUIET_ROUNDS, QUIET_GAIN = 2, 1e-6
 MOST_ROUNDS = 8
 
-# Data is large if it is searched on a sample, or if n·p², the work of an iteration, is above this.
+# Data is large if it is searched on a sample, or if the work of an iteration is above this: n·p²,
+# or n·p with compact states.
 LARGE_WORK = 2e6
 
 # On large data, EM is stopped for models that will end this far behind: a weight below 1e-13.
@@ -43,7 +44,8 @@ class Search:
         self._sizes = {model: model.count_parameters(self._n_columns) for model in models}
         self._log_rows = float(np.log(arena.rows.weights.sum()))
         self._sampled = arena.sample is not arena.rows
-        self._large = self._sampled or arena.rows.values.size * self._n_columns > LARGE_WORK
+        work = arena.rows.values.size * (1 if arena.objective.compact else self._n_columns)
+        self._large = self._sampled or work > LARGE_WORK
         self._standings: Standings = {}
 
     def run(self, user_starts: Sequence[Floats]) -> Standings:

@@ -209,7 +209,7 @@ def exp(builder: Any, lanes: Any) -> Any:
 
 @_lanewise(_LANES(_LANES))
 def log(builder: Any, lanes: Any) -> Any:
-    """``log(x)`` for finite x > 0, as k log 2 + 2 artanh((m − 1)/(m + 1)) with x = 2^k · m."""
+    """``log(x)`` for finite x > 0 or NaN, as k log 2 + 2 artanh((m − 1)/(m + 1)), x = 2^k m."""
     shift = _constant(MANTISSA_BITS, _LONGS)
     centred = builder.bitcast(builder.fmul(lanes, _constant(math.sqrt(2))), _LONGS)
     power = builder.sub(builder.lshr(centred, shift), _constant(EXPONENT_BIAS, _LONGS))
@@ -218,4 +218,6 @@ def log(builder: Any, lanes: Any) -> Any:
     ratio = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
     series = builder.fmul(ratio, _horner(builder, LOG_SERIES, builder.fmul(ratio, ratio)))
     whole = builder.sitofp(builder.trunc(power, _INTS), _DOUBLES)
-    return builder.fadd(series, builder.fmul(whole, _constant(math.log(2))))
+    result = builder.fadd(series, builder.fmul(whole, _constant(math.log(2))))
+    # The bits of NaN would read as a number near e^710.
+    return builder.select(builder.fcmp_unordered("uno", lanes, lanes), lanes, result)

@@ -36,10 +36,10 @@ def distinct_optima(fits: Fits, model: Model) -> tuple[Parameters, ...]:
     """The model's own optimum, then by turns other structures' with its G and its own rivals."""
     peers = [fit for fit in fits if fit.n_components == model.n_components]
     own = [fit for fit in peers if fit._model == model]
-    others = [fit._parameters for fit in peers if fit._model != model]
-    rivals = [rival for fit in own for rival in fit._rivals]
+    others = [fit._stored for fit in peers if fit._model != model]
+    rivals = [rival for fit in own for rival in fit._outcome.rivals]
     kept: list[Parameters] = []
-    for optimum in [*(fit._parameters for fit in own), *others[:2], *rivals, *others[2:]]:
+    for optimum in [*(fit._stored for fit in own), *others[:2], *rivals, *others[2:]]:
         sizes = np.sort(optimum.weights)
         if all(np.abs(sizes - np.sort(seen.weights)).max() > SAME_PROPORTIONS for seen in kept):
             kept.append(optimum)

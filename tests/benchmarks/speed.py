@@ -1,6 +1,6 @@
 """Fit the default grid beside mclust and scikit-learn: time, peak memory and the BIC reached.
 
-    python tests/benchmarks/speed.py [iris banknote wine olive gvhd 50x2 2000x40 100000 1000000]
+    python tests/benchmarks/speed.py [iris wine ... 50x2 100x500 2000x40 100000 1000000]
 
 A name is a file in ../shared/data; a number is that many simulated rows in five columns, and
 2000x40 gives the columns too. mclust comes from Debian's r-cran-mclust. Each contestant runs in a
@@ -21,7 +21,18 @@ import numpy as np
 import pandas as pd
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
-DEFAULT = ("iris", "banknote", "wine", "olive", "gvhd", "50x2", "2000x40", "100000", "1000000")
+DEFAULT = (
+    "iris",
+    "banknote",
+    "wine",
+    "olive",
+    "gvhd",
+    "50x2",
+    "100x500",
+    "2000x40",
+    "100000",
+    "1000000",
+)
 SHARED_STRUCTURES = {"VII": "spherical", "VVI": "diag", "EEE": "tied", "VVV": "full"}
 
 OURS = {

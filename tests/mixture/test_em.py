@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
+from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 import bmaclust as bc
@@ -147,3 +149,46 @@ def test_simulation_has_the_fitted_moments(iris_fits):
     np.testing.assert_allclose(np.bincount(labels) / len(labels), fit.weights, atol=0.005)
     np.testing.assert_allclose(rows.groupby(labels).mean(), fit.means, atol=0.01)
     np.testing.assert_allclose(rows[labels == 0].cov(), fit.covariances[0], atol=0.01)
+
+
+def test_an_extrapolation_that_empties_a_component_is_undone():
+    """With many spare components some step overshoots a mass of zero. Plain EM is the check."""
+    X = blobs(3000, 2, 3)[0]
+    labels = KMeans(120, n_init=1, random_state=0).fit_predict(X)
+    fit = bc.fit(X, 120, "EII", init=labels, n_starts=1, standardize=False).best
+    memberships = np.eye(120)[labels]
+    for _ in range(20):
+        masses = memberships.sum(axis=0)
+        means = memberships.T @ X / masses[:, None]
+        squares = np.square(X[:, None] - means).sum(axis=2)
+        variance = (memberships * squares).sum() / X.size
+        terms = np.log(masses / len(X) / (2 * np.pi * variance)) - squares / (2 * variance)
+        memberships = softmax(terms, axis=1)
+    assert fit.log_likelihood > logsumexp(terms, axis=1).sum()
+
+
+@pytest.mark.parametrize("structure", bc.STRUCTURES[:6])
+def test_compact_states_give_the_fit_of_whole_ones(structure, monkeypatch):
+    X, labels = blobs(90, 40, 3, gap=4)
+    X *= np.geomspace(0.1, 10, 40)
+    options = {"init": labels, "n_starts": 1, "tol": 1e-16, "standardize": False}
+    compact = bc.fit(X, 3, structure, **options).best
+    monkeypatch.setattr("bmaclust.mixture.feasibility.LEAST_COMPACT_COLUMNS", 41)
+    whole = bc.fit(X, 3, structure, **options).best
+    assert compact._stored.is_compact
+    assert not whole._stored.is_compact
+    parameters = compact.weights, compact.means, compact.covariances
+    assert compact.log_likelihood == pytest.approx(scipy_log_likelihood(X, *parameters), abs=1e-7)
+    np.testing.assert_allclose(compact.covariances, whole.covariances, rtol=1e-5)
+    np.testing.assert_allclose(compact.memberships, whole.memberships, atol=1e-5)
+
+
+def test_wide_data_goes_through_every_stage_without_storing_whole_matrices():
+    X, labels = blobs(30, 40, 2, gap=25)
+    fits = bc.fit(X, [1, 2, 3])
+    assert all(fit._stored.is_compact for fit in fits)
+    assert adjusted_rand_score(labels, fits["EII", 2].labels) == 1
+    evidence = bc.evidence(fits, models=[("EII", 2), ("VII", 2)])
+    result = bc.average(fits, evidence, draws=20)
+    assert result["models"]["covariances"].shape[1:] == (2, 40, 40)
+    assert adjusted_rand_score(labels, bc.predict(result, X).idxmax(axis=1)) == 1

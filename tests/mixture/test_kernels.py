@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
@@ -7,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from bmaclust.mixture.kernels.agglomeration import build_tree, cut_tree
 from bmaclust.mixture.moves import merge_starts, split_starts
-from bmaclust.mixture.starts import label_moments
+from bmaclust.mixture.starts import label_moments, membership_moments
 from bmaclust.posterior.kernels.assignment import assign
 from bmaclust.support import lanes
 from bmaclust.support.jit import kernel
@@ -20,6 +22,13 @@ def exp_and_log(values, exps, logs):
     for i in range(0, len(values), lanes.WIDTH):
         lanes.store(exps, i, lanes.exp(0.0 - lanes.load(values, i)))
         lanes.store(logs, i, lanes.log(lanes.load(values, i)))
+
+
+def test_vector_exp_and_log_keep_nan():
+    exps, logs = np.empty((2, lanes.WIDTH))
+    exp_and_log(np.resize([np.nan, 1.0], lanes.WIDTH), exps, logs)
+    np.testing.assert_allclose(exps[:2], [np.nan, np.exp(-1)])
+    np.testing.assert_allclose(logs[:2], [np.nan, 0])
 
 
 def test_vector_exp_and_log_match_numpy():
@@ -70,3 +79,22 @@ def test_batched_assignment_matches_scipy(seed, k):
     for matrix, order, total in zip(costs, orders, totals, strict=True):
         assert sorted(order) == list(range(k))
         assert total == matrix[order, range(k)].sum() == matrix[linear_sum_assignment(matrix)].sum()
+
+
+@given(seeds)
+def test_compact_starts_are_the_squares_and_sums_of_whole_ones(seed):
+    rng = np.random.default_rng(seed)
+    # With one column far the widest, and uncorrelated, both layouts cut across it.
+    values = np.array(list(product([-9.0, 9.0], [-1.0, 1.0], [-2.0, 2.0])))
+    values = np.vstack([scale * values + rng.normal(size=3) for scale in (1, 2, 3)])
+    whole, compact = (label_moments(values, np.arange(24) // 8, 3, c) for c in (False, True))
+    soft = membership_moments(values, np.eye(3)[np.arange(24) // 8], compact=True)
+    np.testing.assert_allclose(soft[..., :3], compact[..., :3], atol=1e-9)
+    for move in (split_starts, merge_starts):
+        expected, found = move(whole[None], 2), move(compact[None], 2)
+        pairs = (
+            (found[..., 0, :3], expected.diagonal(0, -2, -1)[..., :3]),
+            (found[..., 1, :], expected[..., 3, :]),
+        )
+        for left, right in pairs:  # The halves of a cut come in either order.
+            np.testing.assert_allclose(np.sort(left, axis=2), np.sort(right, axis=2), atol=1e-7)

@@ -113,3 +113,12 @@ def test_modes_are_weighed_by_their_own_bridges_and_not_by_their_visits():
 def test_a_bridge_without_overlap_is_doubted():
     span = normal_span(np.random.default_rng(0), 9.0)
     assert "overlap" in add_spans([span], np.zeros((4, 500), dtype=int))[0].doubt
+
+
+@pytest.mark.parametrize("component", range(3))
+@pytest.mark.parametrize("volume", [0.0, np.nan])
+def test_a_point_that_overflows_has_no_likelihood(component, volume):
+    target = make_target(blobs(30, 2, 3)[0], "VVV", 3)
+    point = draw_prior(target.model, target.prior, 1, np.random.default_rng(0))
+    point.volumes[0, component] = volume
+    assert target.log_likelihood(point)[0] == -np.inf

@@ -30,6 +30,7 @@ from bmaclust.mixture.kernels.records import (
     Matrices,
     Rows,
     State,
+    used_entries,
     view_state,
 )
 from bmaclust.support.arrays import Floats
@@ -131,7 +132,7 @@ def extrapolate(older: Floats, old: Floats, moments: Floats, longest: float) -> 
     speed = bend = 0.0
     for g in range(G):
         for j in range(size):
-            for k in range(j + 1):
+            for k in range(used_entries(moments, j)):
                 change = old[g, j, k] - older[g, j, k]
                 curve = moments[g, j, k] - old[g, j, k] - change
                 speed += change * change
@@ -139,7 +140,7 @@ def extrapolate(older: Floats, old: Floats, moments: Floats, longest: float) -> 
     stride = min(math.sqrt(speed / bend), longest) if speed > bend else 1.0
     for g in range(G):
         for j in range(size):
-            for k in range(j + 1):
+            for k in range(used_entries(moments, j)):
                 change = old[g, j, k] - older[g, j, k]
                 curve = moments[g, j, k] - old[g, j, k] - change
                 moments[g, j, k] = older[g, j, k] + stride * (2.0 * change + stride * curve)
@@ -204,8 +205,8 @@ def race(
     """Try the flat `states` in place, run the best on, and return the winner's position or −1.
 
     `waiting` starts as ones, and ends as zero for the finalists. The winner has passed the
-    floors and has full moments, so that any structure can start from it; it may still be below
-    the plan's target.
+    floors and, unless it is compact, has full moments, so that any structure can start from it.
+    It may still be below the plan's target.
     """
     G, p = scratch.blocks.slopes.shape
     diagonal = problem.letters.orientation == IDENTITY
@@ -229,7 +230,8 @@ def race(
             if winner < 0 or states[s, OBJECTIVE] > states[winner, OBJECTIVE]:
                 winner = s
             target = max(target, states[s, OBJECTIVE] + DISTINCT_OBJECTIVE)
-    if winner >= 0 and (diagonal or prior is not None):
+    compact = not len(scratch.matrices.square)
+    if winner >= 0 and (diagonal or prior is not None) and not compact:
         state = view_state(states[winner], G, p)
         prepare_components(state, problem.letters, scratch.blocks)
         # In full. A literal True would have numba compile `expect` a second time.

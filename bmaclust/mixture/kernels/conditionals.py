@@ -66,7 +66,7 @@ def gather_volume(state: State, matrices: Matrices, first: int, count: int) -> t
     p = state.means.shape[1]
     mass = squares = 0.0
     for g in range(first, first + count):
-        mass += state.moments[g, p, p]
+        mass += state.moments[g, -1, p]
         for j in range(p):
             squares += matrices.spread[g, j] / state.shapes[g, j]
     return 0.5 * p * mass, 0.5 * squares
@@ -89,10 +89,10 @@ def factor_mean(state: State, prior: KernelPrior, g: int, matrices: Matrices) ->
         precision = 1.0 / (state.volumes[g] * state.shapes[g, j])
         along = 0.0
         for k in range(p):
-            along += axes[j, k] * state.moments[g, p, k]
+            along += axes[j, k] * state.moments[g, -1, k]
         for k in range(p):
             pull[k] += precision * along * axes[j, k]
-            add_row(matrices.square, k, state.moments[g, p, p] * precision * axes[j, k], axes, j)
+            add_row(matrices.square, k, state.moments[g, -1, p] * precision * axes[j, k], axes, j)
     definite = eliminate(matrices.square, matrices.factor)
     for j in range(p):
         along = 0.0 if definite else math.nan

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from bmaclust.mixture.kernels.algebra import dot_rows, eliminate, multiply
-from bmaclust.mixture.kernels.records import STATUS, Matrices, State
+from bmaclust.mixture.kernels.records import STATUS, Matrices, State, square_row
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import step
 
@@ -21,8 +21,10 @@ class Floors(NamedTuple):
     ----------
     covariance : (p, P)
         Σ_g minus this must be positive definite.
+    columns : (p,)
+        The least variance in each column, which stands for it in structures with no orientation.
     variance : float
-        Its smallest eigenvalue, for a quick test at each iteration.
+        The least in any direction, for a quick test at each iteration.
     rows : float
         The fewest distinct rows.
     few_rows, thinness : float
@@ -31,6 +33,7 @@ class Floors(NamedTuple):
     """
 
     covariance: Floats
+    columns: Floats
     variance: float
     rows: float
     few_rows: float
@@ -50,11 +53,11 @@ def has_variance(state: State, floors: Floors) -> bool:
 
 @step
 def has_rows(state: State, least: float) -> bool:
-    """Whether every component holds at least `least` distinct rows."""
-    fewest = least
+    """Whether every component holds at least `least` distinct rows. NaN does not."""
+    enough = True
     for g in range(len(state.support)):
-        fewest = min(fewest, state.support[g])
-    return fewest >= least
+        enough &= state.support[g] >= least
+    return enough
 
 
 @step
@@ -70,19 +73,30 @@ def exceeds(state: State, g: int, floor: Floats, matrices: Matrices) -> bool:
 
 
 @step
-def pool_covariances(state: State, scale: float, diagonal: bool, pooled: Floats) -> None:
-    """Pooled ← scale · Σ_g W_g / n, or only its diagonal."""
+def pool_covariance(state: State, j: int, k: int) -> float:
+    """Entry (j, k), for k ≤ j, of Σ_g W_g / n."""
+    scatter = n_rows = 0.0
+    for g in range(len(state.weights)):
+        mass, sums = state.moments[g, -1, -1], state.moments[g, -1, j] * state.moments[g, -1, k]
+        scatter += state.moments[g, square_row(state.moments, j), k] - sums / mass
+        n_rows += mass
+    return scatter / n_rows
+
+
+@step
+def judge_columns(state: State, floors: Floors) -> float:
+    """`judge`, for diagonal covariances."""
     G, p = state.means.shape
-    n_rows = 0.0
-    for g in range(G):
-        n_rows += state.moments[g, p, p]
+    status = state.score[STATUS]
     for j in range(p):
-        for k in range(j + 1):
-            entry = 0.0
-            for g in range(0 if diagonal and k < j else G):
-                sums = state.moments[g, p, j] * state.moments[g, p, k]
-                entry += state.moments[g, j, k] - sums / state.moments[g, p, p]
-            pooled[j, k] = pooled[k, j] = scale * entry / n_rows
+        thinnest = floors.thinness * pool_covariance(state, j, j)
+        for g in range(G):
+            variance = state.volumes[g] * state.shapes[g, j]
+            if not variance > floors.columns[j]:
+                return COLLAPSED
+            if state.support[g] < floors.few_rows and not variance > thinnest:
+                status = SPURIOUS
+    return status
 
 
 @step
@@ -90,11 +104,15 @@ def judge(state: State, floors: Floors, diagonal: bool, matrices: Matrices) -> f
     """The status of a run that has ended: unchanged, or the floor that it breaks."""
     if not has_rows(state, floors.rows - MASS_LEAK):
         return STARVED
-    pooled = matrices.product[0]
-    pool_covariances(state, floors.thinness, diagonal, pooled)
+    if diagonal:
+        return judge_columns(state, floors)
+    thinnest = matrices.product[0]
+    for j in range(len(thinnest)):
+        for k in range(j + 1):
+            thinnest[j, k] = thinnest[k, j] = floors.thinness * pool_covariance(state, j, k)
     for g in range(len(state.weights)):
         if not exceeds(state, g, floors.covariance, matrices):
             return COLLAPSED
-        if state.support[g] < floors.few_rows and not exceeds(state, g, pooled, matrices):
+        if state.support[g] < floors.few_rows and not exceeds(state, g, thinnest, matrices):
             return SPURIOUS
     return state.score[STATUS]

@@ -12,6 +12,8 @@ from bmaclust.mixture.kernels.records import (
     Letters,
     Rows,
     State,
+    square_row,
+    used_entries,
 )
 from bmaclust.support import lanes
 from bmaclust.support.arrays import Floats
@@ -138,7 +140,7 @@ def accumulate_moments(
             share = load(blocks.shares, (g, i))
             mass += share
             support += share * load(rows.novelty, start + i)
-        state.moments[g, p, p] += lanes.total(mass)
+        state.moments[g, -1, p] += lanes.total(mass)
         state.support[g] += lanes.total(support)
         for j in range(p):
             first = second = lanes.fill(0.0)
@@ -149,8 +151,8 @@ def accumulate_moments(
                     store(blocks.columns, (j, i), weighted)
                 first += weighted
                 second += weighted * column
-            state.moments[g, p, j] += lanes.total(first)
-            state.moments[g, j, j] += lanes.total(second)
+            state.moments[g, -1, j] += lanes.total(first)
+            state.moments[g, square_row(state.moments, j), j] += lanes.total(second)
         if full:
             accumulate_products(rows.values, start, size, blocks.columns, state.moments[g])
 
@@ -158,11 +160,10 @@ def accumulate_moments(
 @step
 def clear_moments(state: State) -> None:
     """Zero the sums that a pass over the rows adds to."""
-    G, p = state.means.shape
-    for g in range(G):
+    for g in range(len(state.support)):
         state.support[g] = 0.0
-        for j in range(p + 1):
-            for k in range(j + 1):
+        for j in range(state.moments.shape[1]):
+            for k in range(used_entries(state.moments, j)):
                 state.moments[g, j, k] = 0.0
 
 

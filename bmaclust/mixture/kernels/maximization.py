@@ -56,11 +56,11 @@ def update_centres(
         extra = prior.concentration - 1.0
     total = 0.0
     for g in range(G):
-        total += state.moments[g, p, p] + extra
+        total += state.moments[g, -1, p] + extra
     for g in range(G):
-        state.weights[g] = (state.moments[g, p, p] + extra) / total
+        state.weights[g] = (state.moments[g, -1, p] + extra) / total
         for j in range(p):
-            state.means[g, j] = state.moments[g, p, j] / state.moments[g, p, p]
+            state.means[g, j] = state.moments[g, -1, j] / state.moments[g, -1, p]
         if prior is not None:  # noqa: SIM102  (numba prunes only a test that stands alone.)
             if not fresh:
                 factor_mean(state, prior, g, matrices)
@@ -141,8 +141,8 @@ def blur_scatter(state: State, blur: Floats, matrices: Matrices) -> None:
     G, p = state.means.shape
     for g in range(G):
         for j in range(p):
-            matrices.scatter[g, j, j] += state.moments[g, p, p] * blur[j]
-            matrices.spread[g, j] = matrices.scatter[g, j, j]
+            matrices.spread[g, j] += state.moments[g, -1, p] * blur[j]
+            matrices.scatter[g, j, j] = matrices.spread[g, j]
 
 
 @step

@@ -11,7 +11,14 @@ from bmaclust.mixture.kernels.algebra import (
     rotate_rows,
     set_identity,
 )
-from bmaclust.mixture.kernels.records import IDENTITY, VARIABLE, Letters, Matrices, State
+from bmaclust.mixture.kernels.records import (
+    IDENTITY,
+    VARIABLE,
+    Letters,
+    Matrices,
+    State,
+    square_row,
+)
 from bmaclust.support.arrays import Integers
 from bmaclust.support.jit import step
 
@@ -23,16 +30,18 @@ NEGLIGIBLE_ANGLE = 1e-9
 def centre_scatter(state: State, letters: Letters, matrices: Matrices) -> None:
     """W_g = Σ_i z_ig (x_i − μ_g)(x_i − μ_g)ᵀ from the moments; its diagonal goes to `spread`."""
     G, p = state.means.shape
+    oriented = letters.orientation != IDENTITY
     for g in range(G):
-        mass = state.moments[g, p, p]
+        mass = state.moments[g, -1, p]
         for j in range(p):
-            residual = state.moments[g, p, j] - mass * state.means[g, j]
-            for k in range(j if letters.orientation == IDENTITY else 0, j + 1):
-                entry = state.moments[g, j, k] - state.means[g, j] * state.moments[g, p, k]
+            residual = state.moments[g, -1, j] - mass * state.means[g, j]
+            row = square_row(state.moments, j)
+            for k in range(0 if oriented else j, j + 1):
+                entry = state.moments[g, row, k] - state.means[g, j] * state.moments[g, -1, k]
                 entry -= residual * state.means[g, k]
-                matrices.scatter[g, j, k] = entry
-                matrices.scatter[g, k, j] = entry
-            matrices.spread[g, j] = matrices.scatter[g, j, j]
+                if oriented:
+                    matrices.scatter[g, j, k] = matrices.scatter[g, k, j] = entry
+            matrices.spread[g, j] = entry
 
 
 @step

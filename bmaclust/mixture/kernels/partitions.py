@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bmaclust.mixture.kernels.records import square_row
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.jit import kernel, step
 
@@ -77,12 +78,14 @@ def _run_k_means(
 
 @kernel("EM")
 def add_moments(values: Floats, labels: Integers, moments: Floats) -> None:
-    """Add each row of `values` (n, p) to the lower triangle of its label's moments."""
+    """Add each row of `values` (n, p) to its label's moments."""
     n, p = values.shape
+    compact = moments.shape[1] <= p
     for i in range(n):
         g = labels[i]
-        moments[g, p, p] += 1.0
+        moments[g, -1, p] += 1.0
         for j in range(p):
-            moments[g, p, j] += values[i, j]
-            for k in range(j + 1):
-                moments[g, j, k] += values[i, j] * values[i, k]
+            moments[g, -1, j] += values[i, j]
+            row = square_row(moments, j)
+            for k in range(j if compact else 0, j + 1):
+                moments[g, row, k] += values[i, j] * values[i, k]

@@ -3,6 +3,7 @@
 An axis written P is p padded with zeros to a multiple of the vector width.
 """
 
+import math
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -71,6 +72,9 @@ class State(NamedTuple):
     Σ_g = volumes[g] · B⁻¹ diag(shapes[g]) B⁻ᵀ, where B = axes[g] has determinant ±1. Shared
     parts are repeated for each component.
 
+    A *compact* state, for structures without an orientation, holds no p × p matrix: its axes have
+    no rows, and its moments have two, the squares and the last.
+
     Attributes
     ----------
     axes : (G, p, P)
@@ -98,27 +102,36 @@ N_SCORES = 5
 OBJECTIVE, LOG_LIKELIHOOD, LOG_CERTAINTY, ITERATIONS, STATUS = range(-N_SCORES, 0)
 
 
-def state_size(G: int, p: int) -> int:
+def state_size(G: int, p: int, compact: bool = False) -> int:
     """The length of the flat vector behind a `State`."""
-    return padded(G * (p * padded(p) + (p + 1) ** 2 + 2 * p + 3) + N_SCORES)
+    matrices = 2 * (p + 1) if compact else p * padded(p) + (p + 1) ** 2
+    return padded(G * (matrices + 2 * p + 3) + N_SCORES)
 
 
-def moment_slice(G: int, p: int) -> slice:
+def moment_shape(G: int, p: int, compact: bool = False) -> tuple[int, int, int]:
+    """The shape of a state's moments, and of a start."""
+    return G, 2 if compact else p + 1, p + 1
+
+
+def moment_slice(G: int, p: int, compact: bool = False) -> slice:
     """Where the moments lie in the flat vector."""
-    return slice(G * p * padded(p), G * (p * padded(p) + (p + 1) ** 2))
+    start = 0 if compact else G * p * padded(p)
+    return slice(start, start + math.prod(moment_shape(G, p, compact)))
 
 
 @step
 def view_state(flat: Floats, G: int, p: int) -> State:
-    """Name the parts of a flat state."""
+    """Name the parts of a flat state, which is compact if it has no room for axes."""
     P = (p + WIDTH - 1) // WIDTH * WIDTH
-    moments = G * p * P
-    means = moments + G * (p + 1) * (p + 1)
+    n_axes = p if len(flat) > G * p * P else 0
+    moment_rows = max(n_axes, 1) + 1
+    moments = G * n_axes * P
+    means = moments + G * moment_rows * (p + 1)
     shapes = means + G * p
     weights = shapes + G * p
     return State(
-        flat[:moments].reshape((G, p, P)),
-        flat[moments:means].reshape((G, p + 1, p + 1)),
+        flat[:moments].reshape((G, n_axes, P)),
+        flat[moments:means].reshape((G, moment_rows, p + 1)),
         flat[means:shapes].reshape((G, p)),
         flat[shapes:weights].reshape((G, p)),
         flat[weights : weights + G],
@@ -128,19 +141,32 @@ def view_state(flat: Floats, G: int, p: int) -> State:
     )
 
 
+@step
+def square_row(moments: Floats, j: int) -> int:
+    """The row of the moments (G, ·, p + 1) that holds column j's sum of squares."""
+    return min(j, moments.shape[1] - 2)
+
+
+@step
+def used_entries(moments: Floats, row: int) -> int:
+    """How much of a row of the moments is in use: the lower triangle, unless they are compact."""
+    return row + 1 if moments.shape[1] == moments.shape[2] else moments.shape[2]
+
+
 def open_state(flat: Floats, G: int, p: int) -> State:
     """`view_state`, for Python."""
     return view_state.py_func(flat, G, p)  # type: ignore[attr-defined]
 
 
 def read_parameters(flat: Floats, G: int, p: int) -> Parameters:
-    """The mixtures that flat states (..., size) hold."""
+    """The mixtures that flat states (..., size) hold; compact, if they are."""
     layout: Any = open_state(np.arange(flat.shape[-1]), G, p)  # type: ignore[arg-type]
-    state = State(
-        *(flat[..., positions] for positions in layout._replace(axes=layout.axes[..., :p]))
-    )
-    deviations = np.sqrt(state.volumes[..., None] * state.shapes)
-    roots = np.linalg.inv(state.axes) * deviations[..., None, :]
+    layout = layout._replace(axes=layout.axes[..., :p], moments=layout.moments[:0])
+    state = State(*(flat[..., positions] for positions in layout))
+    variances = state.volumes[..., None] * state.shapes
+    if not state.axes.size:
+        return Parameters(state.weights, state.means, variances)
+    roots = np.linalg.inv(state.axes) * np.sqrt(variances)[..., None, :]
     return Parameters(state.weights, state.means, roots @ roots.mT)
 
 
@@ -198,8 +224,9 @@ def new_blocks(G: int, p: int) -> Blocks:
     return Blocks(columns, shares, np.zeros((G, p)), np.zeros((G, p)), np.zeros(G), stop_flag())
 
 
-def new_matrices(G: int, p: int) -> Matrices:
+def new_matrices(G: int, p: int, compact: bool = False) -> Matrices:
     """Scratch space for updates of G components in p columns."""
-    scatter, product = aligned_zeros(2, G, p, padded(p))
-    square, factor = aligned_zeros(2, p, padded(p))
+    shape = 0 if compact else p, padded(p)
+    scatter, product = aligned_zeros(2, G, *shape)
+    square, factor = aligned_zeros(2, *shape)
     return Matrices(scatter, product, np.zeros((G, p)), square, factor, np.zeros((3, max(G, p))))

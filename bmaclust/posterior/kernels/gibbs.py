@@ -100,7 +100,7 @@ def draw_centres(state: State, prior: KernelPrior, matrices: Matrices) -> None:
     G, p = state.means.shape
     total = 0.0
     for g in range(G):
-        gamma = np.random.standard_gamma(prior.concentration + state.moments[g, p, p])
+        gamma = np.random.standard_gamma(prior.concentration + state.moments[g, -1, p])
         state.weights[g] = max(gamma, TINY)
         total += state.weights[g]
     for g in range(G):
@@ -151,7 +151,7 @@ def draw_shape(bench: Bench, state: State, precision: float, first: int, count: 
     gather_shape(state, bench.matrices, first, count, pulls)
     curvature, mean_log = 2.0 * precision, 0.0
     for g in range(first, first + count):
-        curvature += state.moments[g, p, p]
+        curvature += state.moments[g, -1, p]
     for j in range(p):
         pulls[j] = 0.5 * max(pulls[j], 0.0) / state.shapes[first, j]
         logs[j] = math.log(state.shapes[first, j])
