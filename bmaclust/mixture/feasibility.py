@@ -45,7 +45,8 @@ def check_size(data: Dataset, models: Sequence[Model], options: Options) -> None
     # and for each thread, the states of one race.
     sizes = [state_size(model.n_components, p, compact) for model in models]
     floats = n * (6 * p + 4 * most) + 5 * sum(sizes)
-    floats += count_threads(options.n_jobs) * (3 * options.n_starts + 30) * max(sizes, default=0)
+    starts = 3 * options.n_starts + 2 * most + 12
+    floats += count_threads(options.n_jobs) * starts * max(sizes, default=0)
     remedy = "Use fewer components, structures, columns or starts."
     require_within(most, MAX_COMPONENTS, "components", 8 * floats, remedy)
     require_memory(8 * floats, f"Fitting {len(models)} models to {n:,} × {p:,} values", remedy)

@@ -151,12 +151,13 @@ def test_simulation_has_the_fitted_moments(iris_fits):
     np.testing.assert_allclose(rows[labels == 0].cov(), fit.covariances[0], atol=0.01)
 
 
-def test_an_extrapolation_that_empties_a_component_is_undone():
+@pytest.mark.parametrize("seed", range(3))
+def test_an_extrapolation_that_empties_a_component_is_undone(seed):
     """With many spare components some step overshoots a mass of zero. Plain EM is the check."""
-    X = blobs(3000, 2, 3)[0]
-    labels = KMeans(120, n_init=1, random_state=0).fit_predict(X)
-    fit = bc.fit(X, 120, "EII", init=labels, n_starts=1, standardize=False).best
-    memberships = np.eye(120)[labels]
+    X = blobs(1500, 2, 3, seed)[0]
+    labels = KMeans(100, n_init=1, random_state=0).fit_predict(X)
+    fit = bc.fit(X, 100, "EII", init=labels, n_starts=1, standardize=False).best
+    memberships = np.eye(100)[labels]
     for _ in range(20):
         masses = memberships.sum(axis=0)
         means = memberships.T @ X / masses[:, None]
