@@ -101,8 +101,8 @@ class Workers:
         finished: SimpleQueue[Future[Any]] = SimpleQueue()
         running = self._running
         results: dict[int, Result] = {}
-        # Tasks whose worker lacked the data. The first carries it, and the rest then try again.
-        stranded: list[int] = []
+        # Tasks by the worker that lacked their data. The first brings it; the rest then try again.
+        stranded: dict[str | None, list[int]] = {}
 
         def watch(future: Future[Any], position: int) -> None:
             running[future] = position
@@ -119,16 +119,14 @@ class Workers:
                 continue
             position, result = running.pop(future), future.result()
             if isinstance(result, DataMissing):
-                if not stranded:
+                if result.worker not in stranded:
                     watch(self._backend.deliver(function, tasks[position], result), position)
-                if not self._backend.shares_deliveries:
-                    stranded.append(position)
+                stranded.setdefault(result.worker, []).append(position)
                 continue
             results[position] = result.value if isinstance(result, Reply) else result
-            if stranded and position == stranded[0]:
-                for waiting in stranded[1:]:
+            for worker in [worker for worker, held in stranded.items() if held[0] == position]:
+                for waiting in stranded.pop(worker)[1:]:
                     watch(self._backend.submit(function, tasks[waiting]), waiting)
-                stranded.clear()
         return [results[position] for position in range(len(tasks))]
 
 

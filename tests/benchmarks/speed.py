@@ -1,9 +1,9 @@
 """Fit the default grid beside mclust and scikit-learn: time, peak memory and the BIC reached.
 
-    python tests/benchmarks/speed.py [iris wine ... 50x2 100x500 2000x40 100000 1000000]
+    python tests/benchmarks/speed.py [iris wine ... 50x2 100x500 1000x30 100000 1000000]
 
 A name is a file in ../shared/data; a number is that many simulated rows in five columns, and
-2000x40 gives the columns too. mclust comes from Debian's r-cran-mclust. Each contestant runs in a
+1000x30 gives the columns too. mclust comes from Debian's r-cran-mclust. Each contestant runs in a
 process of its own, on standardised data, and is timed after a warm-up. Run nothing else meanwhile.
 """
 
@@ -29,7 +29,7 @@ DEFAULT = (
     "gvhd",
     "50x2",
     "100x500",
-    "2000x40",
+    "1000x30",
     "100000",
     "1000000",
 )

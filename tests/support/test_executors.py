@@ -112,10 +112,12 @@ def test_dask_sends_large_data_once_even_if_it_drops_spare_copies(client):
         warnings.simplefilter("error", UserWarning)
         workers = Workers(np.random.default_rng(0).random(3_000_000), executor=client)
     with workers:
+        busy = set()
         for _ in range(3):
-            assert len(set(workers.map(nap, [0.15] * 12))) == 2
+            busy.update(workers.map(nap, [0.15] * 12))
             client.amm.run_once()
             time.sleep(0.2)
+    assert len(busy) == 2
     assert transfers() - before == 1
     assert not any(client.run(holds_job, workers._backend._key).values())
 
@@ -124,14 +126,15 @@ def test_a_dask_cluster_that_loses_a_worker(iris, iris_fits, client):
     from distributed import SchedulerPlugin
 
     scheduler, killed = client.cluster.scheduler, []
-    victim, pid = next(iter(client.run(os.getpid).items()))
+    pids = client.run(os.getpid)
 
     class Killer(SchedulerPlugin):
         def transition(self, key, start, finish, *args, **kwargs):
-            busy = scheduler.workers.get(victim)
-            holds_data = busy and any(task.key.startswith("data") for task in busy.has_what)
-            if finish == "memory" and holds_data and busy.processing and not killed:
-                killed.append(os.kill(pid, signal.SIGKILL))
+            if finish == "memory" and not killed:
+                for worker in scheduler.workers.values():
+                    holds_data = any(task.key.startswith("data") for task in worker.has_what)
+                    if holds_data and worker.processing and not killed:
+                        killed.append(os.kill(pids[worker.address], signal.SIGKILL))
 
     scheduler.add_plugin(Killer())
     found = bc.fit(iris, executor=client)

@@ -13,7 +13,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
 
-from bmaclust.support.backends.remote import DataMissing, Order, Reply, end_job, run_order
+from bmaclust.support.backends.remote import DataMissing, Order, Reply, end_job, open_job, run_order
 from bmaclust.support.interrupt import new_flag
 
 # How long closing waits for the workers to hear of it.
@@ -23,18 +23,19 @@ CLOSING_SECONDS = 1.0
 class Cluster:
     """A `distributed.Client`."""
 
-    # Dask moves the data to a worker once, however many tasks there are waiting for it.
-    shares_deliveries = True
-
     def __init__(self, shared: Any, client: Any) -> None:
+        from distributed import wait
+
         if client.asynchronous:
             raise TypeError("executor is an asynchronous Dask client. Pass a blocking one.")
         self._client, self._key = client, uuid.uuid4().hex
         self._executor = client.get_executor(pure=False)
+        content = pickle.dumps(shared)
         with warnings.catch_warnings():
             # Dask advises scattering, but scattered data dies with the workers that hold it.
             warnings.filterwarnings("ignore", "Sending large graph")
-            self._data = client.submit(bytes, pickle.dumps(shared), key=f"data-{self._key}")
+            self._data = client.submit(_keep, self._key, content, key=f"data-{self._key}")
+        wait(self._data)
 
     def submit(self, function: Callable[[Any, Any], Any], task: Any) -> Future[Any]:
         """Queue one task, without the data."""
@@ -58,6 +59,12 @@ class Cluster:
                     end_job, self._key, on_error="ignore", callback_timeout=CLOSING_SECONDS
                 )
         self._data.release()
+
+
+def _keep(key: str, content: bytes) -> bytes:
+    """Hold the data for the others. This worker opens it now, before Dask can drop its copy."""
+    open_job(key, lambda: content, new_flag)
+    return content
 
 
 def _run(order: Order, content: bytes | None) -> Reply | DataMissing:

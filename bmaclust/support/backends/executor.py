@@ -27,9 +27,6 @@ DATA_FILE, FLAG_FILE = "shared.pickle", "stop"
 class AnyExecutor:
     """The caller's executor, whose workers may be other processes or other machines."""
 
-    # Each task that is sent with the data carries a copy of it.
-    shares_deliveries = False
-
     def __init__(self, shared: Any, executor: Any) -> None:
         self._executor, self._key = executor, uuid.uuid4().hex
         self._temporary = tempfile.TemporaryDirectory("-bmaclust", ignore_cleanup_errors=True)

@@ -42,30 +42,39 @@ class DataMissing:
         self.worker = worker
 
 
-class _Job(NamedTuple):
+class Job(NamedTuple):
+    """What a worker keeps between the tasks of one call."""
+
     shared: Any
     flag: Integers
 
 
-_jobs: dict[str, _Job] = {}
+_jobs: dict[str, Job] = {}
 _ended: deque[str] = deque(maxlen=ENDED_JOBS_KEPT)
 _lock = threading.Lock()
+
+
+def open_job(
+    key: str, fetch: Callable[[], bytes | None], open_flag: Callable[[], Integers]
+) -> Job | None:
+    """A job's data and flag. The first time, `fetch` gives the pickled data; None if it cannot."""
+    with _lock:
+        job = _jobs.get(key)
+        if job is None and (content := fetch()) is not None:
+            job = _jobs[key] = Job(pickle.loads(content), open_flag())
+            for older in list(_jobs)[:-JOBS_KEPT]:
+                _jobs.pop(older, None)
+    if key in _ended:
+        end_job(key)
+    return job
 
 
 def run_order(
     order: Order, fetch: Callable[[], bytes | None], open_flag: Callable[[], Integers]
 ) -> Reply | None:
-    """Run a task. For a job's first, `fetch` gives the pickled data; None if it cannot."""
-    with _lock:
-        job = _jobs.get(order.key)
-        if job is None:
-            if (content := fetch()) is None:
-                return None
-            job = _jobs[order.key] = _Job(pickle.loads(content), open_flag())
-            for key in list(_jobs)[:-JOBS_KEPT]:
-                _jobs.pop(key, None)
-    if order.key in _ended:
-        end_job(order.key)
+    """Run a task, or return None if its job cannot be opened."""
+    if (job := open_job(order.key, fetch, open_flag)) is None:
+        return None
     with single_threaded_blas():
         return Reply(run_with_flag(job.flag, order.function, job.shared, order.task))
 
