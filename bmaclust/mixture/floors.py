@@ -70,15 +70,16 @@ def measure_ties(values: Floats) -> tuple[Floats, Floats]:
     return np.array(variances), np.array(chances)
 
 
-def _tie_floor(values: Floats) -> Floats:
+def _tie_floor(values: Floats, ties: bool) -> Floats:
+    if not ties:
+        return np.zeros(values.shape[1])
     rounding, chances = measure_ties(values)
     return rounding * np.minimum(chances / HEAVY_TIES, 1)
 
 
 def covariance_floor(values: Floats, min_variance: float, ties: bool = True) -> Floats:
     """The matrix (p, p) that a component's covariance must exceed, for rows (n, p)."""
-    tied = _tie_floor(values) if ties else np.zeros(values.shape[1])
-    return _covariance_floor(values, min_variance, tied)
+    return _covariance_floor(values, min_variance, _tie_floor(values, ties))
 
 
 def _covariance_floor(values: Floats, min_variance: float, tied: Floats) -> Floats:
@@ -108,7 +109,7 @@ def base_floors(
 ) -> Floors:
     """The floors on variance alone, which are all that MAP needs."""
     p, variances = values.shape[1], values.var(axis=0, ddof=1)
-    tied = _tie_floor(values) if ties else np.zeros(p)
+    tied = _tie_floor(values, ties)
     shares = np.maximum(np.minimum(tied / variances, MOST_TIE_FLOOR), min_variance)
     columns = (shares + ROUNDING_VARIANCE) * variances
     if compact:

@@ -59,7 +59,7 @@ def estimate(
     models: list[Model] | None = None,
     sampler: str = "gibbs",
 ) -> Evidence:
-    """The evidence of `models`, or of the grid, screened with `focus` in view. It never warns."""
+    """The evidence of `models`, or of the grid, screened with `focus` in view; not yet reviewed."""
     if method == "bic":
         return Evidence(method, fits, sampling.prior, *_from_bic(fits, models), policy)
     candidates, screen = models or candidate_models(fits), None if models else focus
