@@ -1,5 +1,6 @@
 """From fits and checked options to an averaged result: weigh, select, align, average, describe."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from bmaclust.report.arviz_lines import Result
 from bmaclust.report.assembly import Averaged, assemble
 from bmaclust.report.cluster_draws import cluster_draws, clustering_of
 from bmaclust.report.provenance import describe
-from bmaclust.support.limits import require_draws
+from bmaclust.support.limits import require_draws, require_memory
 from bmaclust.support.workers import interruptibly
 from bmaclust.weighting.estimation import Sampling
 
@@ -32,19 +33,23 @@ from bmaclust.weighting.estimation import Sampling
 def average_result(fits: Fits, weights: Any, recipe: Recipe, sampling: Sampling) -> Result:
     """`average`, before the result is wrapped for ArviZ."""
     data, by_parameters = fits._data, recipe.method == "parameters"
-    G = max(model.n_components for model in fits._outcomes)
-    require_draws(recipe.draws, 24 * G * (data.n_columns + 1) ** 2)
+    require_draws(recipe.draws, _bytes_to_stack(fits._outcomes, data))
     weighed = weigh(fits, weights, recipe, sampling)
     models, sizes = weighed.models, np.array([model.n_components for model in weighed.models])
     selection = select(weighed.log_weights, sizes, recipe.reference, recipe.occam, by_parameters)
     used, shares = [models[k] for k in selection.used], selection.weights[selection.used]
+    require_memory(
+        len(used) * _bytes_to_stack(used, data),
+        f"The covariances of {len(used):,} mixtures in {data.n_columns:,} columns",
+        "Narrow the window with a smaller occam.",
+    )
     mixtures = mixtures_for(fits, [*used, models[selection.reference]], sampling)
 
     def clustering_at(position: int) -> Clustering:
         return clustering_of(data.working, mixtures[models[position]])
 
     mean = interruptibly(average_clusterings, clustering_at, selection, recipe.match)
-    members = [mixtures[model] for model in used]
+    members = [mixtures[model].expanded() for model in used]
     maps = [alignment.clusters for alignment in mean.alignments]
     predictor = gather(shares, members, maps)
     facts, selection = _describe_models(fits, weighed, selection)
@@ -58,10 +63,15 @@ def average_result(fits: Fits, weights: Any, recipe: Recipe, sampling: Sampling)
 
 
 def mixtures_for(fits: Fits, models: list[Model], sampling: Sampling) -> dict[Model, Parameters]:
-    """Each model's fit, or its posterior mode if it has weight but no maximum-likelihood fit."""
+    """Each model's fit as stored, or its posterior mode if it has no maximum-likelihood fit."""
     unfitted = [model for model in models if model not in fits]
     modes = posterior_modes(fits, unfitted, sampling.prior, sampling.seed) if unfitted else {}
-    return {model: modes[model] if model in modes else fits[model]._parameters for model in models}
+    return {model: modes[model] if model in modes else fits[model]._stored for model in models}
+
+
+def _bytes_to_stack(models: Iterable[Model], data: Dataset) -> int:
+    """The memory for one mixture in a stack, which is padded to the largest G and copied thrice."""
+    return 32 * max(model.n_components for model in models) * (data.n_columns + 1) ** 2
 
 
 def _with_blend(averaged: Averaged, blend: Parameters, data: Dataset) -> Averaged:

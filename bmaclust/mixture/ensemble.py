@@ -8,7 +8,6 @@ import numpy as np
 from bmaclust.mixture.density import evaluate
 from bmaclust.mixture.parameters import Parameters
 from bmaclust.support.arrays import Floats, Integers
-from bmaclust.support.limits import require_memory
 
 
 class Ensemble(NamedTuple):
@@ -62,9 +61,6 @@ def gather(
 ) -> Ensemble:
     """Stack mixtures with different numbers of components."""
     padded = pad_clusters(clusters)
-    (M, G), p = padded.shape, mixtures[0].means.shape[1]
-    what = f"The covariances of {M:,} mixtures in {p:,} columns"
-    require_memory(32 * M * G * p * p, what, "Narrow the window with a smaller occam.")
     stacked = []
     for arrays in zip(*mixtures, strict=True):
         stacked.append(np.full((*padded.shape, *arrays[0].shape[1:]), np.nan))

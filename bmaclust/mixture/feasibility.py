@@ -4,9 +4,7 @@ from collections.abc import Sequence
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.mixture import floors
-from bmaclust.mixture.kernels.records import (
-    state_size,
-)
+from bmaclust.mixture.kernels.records import state_size
 from bmaclust.mixture.options import Options
 from bmaclust.mixture.structures import Model
 from bmaclust.support.limits import MAX_COMPONENTS, require_memory, require_within

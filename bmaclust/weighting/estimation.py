@@ -79,8 +79,9 @@ def estimate_with_draws(
     fits: Fits, traces: Mapping[Model, Any], sampling: Sampling, policy: str
 ) -> Evidence:
     """The evidence by a bridge on the caller's own draws."""
-    with open_survey(fits, sampling) as survey:
-        estimates = estimate_from_traces(survey, traces)
+    setting = make_setting(fits, sampling.prior, sampling.seed)
+    with sampling.workers(setting) as workers:
+        estimates = estimate_from_traces(fits._data, traces, setting.prior, workers)
     statuses = name_statuses(estimates, ())
     return Evidence("bridge", fits, sampling.prior, estimates, statuses, policy)
 

@@ -3,7 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from bmaclust.data.dataset import Dataset
 from bmaclust.mixture.parameters import Parameters
+from bmaclust.mixture.prior import Hyperparameters
 from bmaclust.mixture.structures import Model
 from bmaclust.posterior.draws import ChainPlan, Draws
 from bmaclust.posterior.nuts import run_nuts
@@ -51,15 +53,17 @@ def estimate_by_nuts(survey: Survey, models: Sequence[Model], cores: int) -> dic
     return estimates
 
 
-def estimate_from_traces(survey: Survey, traces: Mapping[Model, Any]) -> dict[Model, Estimate]:
+def estimate_from_traces(
+    data: Dataset, traces: Mapping[Model, Any], prior: Hyperparameters, workers: Workers
+) -> dict[Model, Estimate]:
     """`traces` holds the groups and attributes of an InferenceData for each model."""
-    data, all_draws = survey.fits._data, {}
+    all_draws = {}
     for model, (groups, _) in traces.items():
-        check_origin(groups, data, model, survey.setting.prior)
+        check_origin(groups, data, model, prior)
         all_draws[model] = draws = interruptibly(read_trace, groups, data, model)
         if draws.points.size < LEAST_DRAWS * draws.n_chains:
             raise ValueError(
                 f"A bridge needs at least {LEAST_DRAWS} draws a chain, and {model} has "
                 f"{draws.points.size // draws.n_chains}. Take a thousand or more."
             )
-    return _bridge(all_draws, survey.workers)
+    return _bridge(all_draws, workers)

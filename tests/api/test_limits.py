@@ -30,6 +30,21 @@ def test_a_mistaken_range_or_init_is_refused_before_it_is_expanded(iris):
         bc.fit(x, init=x)
 
 
+@pytest.mark.parametrize(
+    ("options", "refusal"),
+    [
+        ({"occam": None}, r"mixtures in 4 columns.*smaller occam"),
+        ({"draws": 60}, "60 draws.*fewer"),
+    ],
+)
+def test_an_average_is_refused_before_its_work_starts(iris_fits, monkeypatch, options, refusal):
+    monkeypatch.setattr("bmaclust.support.limits.NEGLIGIBLE_BYTES", 0)
+    monkeypatch.setattr("bmaclust.support.limits.available_memory", lambda: 400_000)
+    monkeypatch.setattr("bmaclust.api.pipeline.average_clusterings", pytest.fail)
+    with pytest.raises(MemoryError, match=refusal):
+        bc.average(iris_fits, **options)
+
+
 def test_memberships_of_wide_data_take_bounded_memory():
     G, p, n = 40, 100, 9000
     mixture = Parameters(np.full(G, 1 / G), np.zeros((G, p)), np.tile(np.eye(p), (G, 1, 1)))

@@ -196,3 +196,11 @@ def test_the_order_of_a_traces_dimensions_does_not_matter(fits):
         for each in (groups, turned)
     ]
     pd.testing.assert_frame_equal(*tables)
+
+
+def test_a_bridge_on_own_draws_keeps_the_attempts_made_before(iris, monkeypatch):
+    fits = bc.fit(iris, 2, "EEE")
+    before = bc.evidence(fits).table
+    bc.evidence(fits, draws={("EEE", 2): bc.sample(fits.best, "gibbs", draws=200)}, random_seed=1)
+    monkeypatch.setattr("bmaclust.weighting.survey._run_job", pytest.fail)
+    assert bc.evidence(fits).table.equals(before)
