@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.api.recipe import Recipe
-from bmaclust.api.weighing import Weighed, weigh
+from bmaclust.api.weighing import Weighed, models_to_weigh, weigh
 from bmaclust.averaging.alignment import Clustering
 from bmaclust.averaging.averages import average_clusterings, average_parameters
 from bmaclust.averaging.window import Selection, select
@@ -33,7 +33,7 @@ from bmaclust.weighting.estimation import Sampling
 def average_result(fits: Fits, weights: Any, recipe: Recipe, sampling: Sampling) -> Result:
     """`average`, before the result is wrapped for ArviZ."""
     data, by_parameters = fits._data, recipe.method == "parameters"
-    require_draws(recipe.draws, _bytes_to_stack(fits._outcomes, data))
+    require_draws(recipe.draws, _bytes_to_stack(models_to_weigh(fits, weights), data))
     weighed = weigh(fits, weights, recipe, sampling)
     models, sizes = weighed.models, np.array([model.n_components for model in weighed.models])
     selection = select(weighed.log_weights, sizes, recipe.reference, recipe.occam, by_parameters)

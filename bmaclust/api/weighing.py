@@ -54,9 +54,14 @@ def choose_prior(fits: Fits, prior: Any, weights: Any = None) -> Prior:
     return check_prior(fits._prior if prior is None else prior)
 
 
+def models_to_weigh(fits: Fits, weights: Any) -> list[Model]:
+    """The grid, and any further models that an `Evidence` holds."""
+    return list(dict.fromkeys([*fits._outcomes, *getattr(weights, "_estimates", ())]))
+
+
 def weigh(fits: Fits, weights: Any, recipe: Recipe, sampling: Sampling) -> Weighed:
     """Combine the scores with the model prior."""
-    models = list(dict.fromkeys([*fits._outcomes, *getattr(weights, "_estimates", ())]))
+    models = models_to_weigh(fits, weights)
     offsets = log_model_prior(fits, models, recipe.model_prior)
     H, groups = recipe.reference, []
     if isinstance(H, int):

@@ -45,6 +45,15 @@ def test_an_average_is_refused_before_its_work_starts(iris_fits, monkeypatch, op
         bc.average(iris_fits, **options)
 
 
+def test_draws_are_sized_by_a_model_that_only_the_evidence_holds(iris, monkeypatch):
+    fits = bc.fit(iris, 1, "EEE")
+    evidence = bc.evidence(fits, models=[("EEE", 3)])
+    monkeypatch.setattr("bmaclust.support.limits.NEGLIGIBLE_BYTES", 0)
+    monkeypatch.setattr("bmaclust.support.limits.available_memory", lambda: 400_000)
+    with pytest.raises(MemoryError, match="200 draws"):
+        bc.average(fits, evidence, draws=200)
+
+
 def test_memberships_of_wide_data_take_bounded_memory():
     G, p, n = 40, 100, 9000
     mixture = Parameters(np.full(G, 1 / G), np.zeros((G, p)), np.tile(np.eye(p), (G, 1, 1)))
