@@ -5,33 +5,26 @@ Start with `cluster`, or take it in steps: `fit`, `evidence`, `average`.
 
 from typing import TYPE_CHECKING, Any
 
-from bmaclust.api.averaging import average, cluster
-from bmaclust.api.comparing import compare_priors, compare_weights
-from bmaclust.api.consensus import coclustering, consensus
-from bmaclust.api.evidence import evidence
+from bmaclust.api.alternatives import coclustering, consensus, merge_components
+from bmaclust.api.averaging import average, average_memberships, cluster
+from bmaclust.api.evidence import compare_priors, compare_weights, evidence
 from bmaclust.api.fitting import fit, from_parameters
-from bmaclust.api.foreign import average_memberships
-from bmaclust.api.merging import merge_components
-from bmaclust.api.models import build_model, to_point
-from bmaclust.api.sampling import sample
+from bmaclust.api.posterior import build_model, sample, to_point
 from bmaclust.data.examples import scenario_3
 from bmaclust.data.files.reading import read_table
-from bmaclust.mixture.collection import Fits
-from bmaclust.mixture.fitted import Fit
-from bmaclust.mixture.prior import Prior
-from bmaclust.mixture.structures import STRUCTURES
+from bmaclust.em.results import Fit, Fits
+from bmaclust.model.prior import Prior
+from bmaclust.model.spec import STRUCTURES
 from bmaclust.report.comparison import Comparison
-from bmaclust.report.plots.bic import plot_bic
-from bmaclust.report.plots.evidence import plot_evidence
 from bmaclust.report.plots.memberships import plot_coclustering, plot_memberships, plot_merging
+from bmaclust.report.plots.models import plot_bic, plot_evidence, plot_n_components, plot_weights
 from bmaclust.report.plots.scatter import plot_clusters, plot_pairs
-from bmaclust.report.plots.weights import plot_n_components, plot_weights
 from bmaclust.report.prediction import predict
 from bmaclust.report.storage import load, save
 from bmaclust.report.summary import Summary, summary
 from bmaclust.support.alerts import BMAWarning
 from bmaclust.support.version import __version__
-from bmaclust.weighting.evidence import Evidence
+from bmaclust.weighting.results import Evidence
 
 if TYPE_CHECKING:
     from bmaclust.api.estimator import BMAClustering

@@ -2,7 +2,7 @@
 
 import sys
 
-from bmaclust.api.cli import main
+from bmaclust.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -6,17 +6,22 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
 import bmaclust as bc
 from bmaclust.data.dataset import prepare
-from bmaclust.mixture.prior import resolve_prior
-from bmaclust.mixture.structures import distinct_model
+from bmaclust.em.results import fitted_model
+from bmaclust.model.prior import resolve_prior
+from bmaclust.model.spec import distinct_model
 from bmaclust.posterior.target import Target, centre_data
 
 # The prior of the reference values for tiny.csv.
 TINY_PRIOR = bc.Prior(mean=0, mean_sd=1, volume_shape=3, volume_scale=1, shape_sd=0.8)
+
+# What a small grid or a short chain, chosen to keep a test quick, rightly draws.
+TOP_OF_RANGE, SHORT_CHAINS = "most components that were tried", "R-hat of|effective sample size"
 
 # Every structure at (p, G) = (3, 2), and the corners: G = p, one component, one column.
 CASES = [
@@ -77,7 +82,7 @@ def assert_structure(structure, covariances, tolerance=1e-8):
 
 def make_target(X, structure, G, prior=None, standardize=False):
     data = prepare(X, standardize)
-    model = distinct_model(structure, G, data.n_columns)
+    model = distinct_model(structure, G, data.view)
     return Target(centre_data(data.working), model, resolve_prior(prior, data))
 
 
@@ -99,3 +104,13 @@ def run_python(code, **environment):
     command = [sys.executable, "-X", "utf8", "-c", code]
     options = {"capture_output": True, "encoding": "utf-8", "env": os.environ | environment}
     return subprocess.run(command, cwd=Path(__file__).parents[1], check=True, **options)
+
+
+def mixture_of(fit):
+    """A fit's parameters on the working scale."""
+    return fitted_model(fit).mixture.expanded()
+
+
+def allow(*patterns):
+    """Mark a test as one that may draw these warnings. Any other `BMAWarning` is an error."""
+    return pytest.mark.filterwarnings(f"ignore:.*({'|'.join(patterns)}):bmaclust.BMAWarning")

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import bmaclust as bc
-from bmaclust.api.flags import make_parser
+from bmaclust.cli.flags import make_parser
 
 RELEASED = json.loads((Path(__file__).parent / "fixtures" / "interface.json").read_text())
 

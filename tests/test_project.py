@@ -10,9 +10,13 @@ import pytest
 from matplotlib import pyplot
 
 import bmaclust as bc
+from tests.helpers import TOP_OF_RANGE, allow
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["support", "data", "mixture", "posterior", "weighting", "averaging", "report", "api"]
+LAYERS = [
+    *("support", "data", "model", "em", "posterior"),
+    *("weighting", "averaging", "report", "api", "cli"),
+]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -21,6 +25,7 @@ def code_of(page):
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+@allow(TOP_OF_RANGE)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "docs"}
@@ -51,6 +56,38 @@ def test_imports_follow_the_layers():
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("bmaclust"):
                 assert LAYERS.index(node.module.split(".")[1]) <= own, (file, node.module)
+
+
+def source_files():
+    return {f: ast.parse(f.read_text(encoding="utf-8")) for f in (ROOT / "bmaclust").rglob("*.py")}
+
+
+def test_no_module_reads_another_modules_private_attributes():
+    standard, checked = {"_replace", "_fields", "_asdict", "_getframe", "_exit"}, 0
+    for file, tree in source_files().items():
+        nodes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in nodes if isinstance(node.ctx, ast.Store)}
+        own |= {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+        private = {node.attr for node in nodes if re.match(r"_[a-z]", node.attr)}
+        assert private <= own | standard, file
+        checked += len(private)
+    assert checked
+
+
+def test_numbas_internals_are_used_in_one_place():
+    pattern = r"numba\.core|llvmlite|_nrt|py_func\("
+    users = {f.parent.name for f in source_files() if re.search(pattern, f.read_text("utf-8"))}
+    assert users == {"numba_internals"}
+
+
+def test_the_table_of_formulas_names_what_exists():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    rows = re.findall(r"\| `([\w/]+\.py)` \| (.*) \|", page)
+    assert len(rows) > 15
+    for file, names in rows:
+        source = (ROOT / "bmaclust" / file).read_text(encoding="utf-8")
+        for name in re.findall(r"`(\w+)`", names):
+            assert re.search(rf"(def|class) {name}\b", source), (file, name)
 
 
 @pytest.mark.slow

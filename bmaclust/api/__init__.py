@@ -1,1 +1,1 @@
-"""The public functions, the estimator and the command line."""
+"""The public functions and the estimator."""

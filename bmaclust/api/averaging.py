@@ -1,17 +1,28 @@
-"""Average a grid of fits into one clustering."""
+"""Average a grid of fits, or any membership matrices, into one clustering."""
 
 import inspect
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from bmaclust.api.fitting import fit
-from bmaclust.api.pipeline import average_result
-from bmaclust.api.recipe import Recipe
-from bmaclust.api.weighing import WEIGHTS, choose_prior
-from bmaclust.mixture.collection import Fits, check_fits
-from bmaclust.mixture.prior import Prior
-from bmaclust.report.arviz_lines import Result, wrap
-from bmaclust.support.options import check_choice, check_seed
-from bmaclust.weighting.estimation import Sampling
+from bmaclust.api.pipeline import WEIGHTS, AverageOptions, average_result, choose_prior
+from bmaclust.averaging.alignment import Clustering
+from bmaclust.averaging.averages import average_clusterings
+from bmaclust.averaging.window import select
+from bmaclust.data.dataset import prepare
+from bmaclust.data.labels import check_same_index, read_memberships, read_weights
+from bmaclust.data.table import Table
+from bmaclust.data.views import Scale
+from bmaclust.em.results import Fits, fitted_grid
+from bmaclust.model.prior import Prior
+from bmaclust.report.assembly import Averaged, assemble
+from bmaclust.report.inference_data import Result, describe, wrap
+from bmaclust.support.arguments import check_choice, check_seed
+from bmaclust.support.parallel.workers import interruptibly
+from bmaclust.weighting.methods import SamplingOptions
 
 
 def average(
@@ -70,11 +81,19 @@ def average(
         With the groups ``clustering``, ``models``, ``posterior``, ``observed_data`` and
         ``predictor``. It is enough for `summary`, `predict` and the plots.
     """
-    check_fits(fits)
-    recipe = Recipe(method, reference, occam, match, model_prior, draws, unreliable).checked()
-    prior = choose_prior(fits, prior, weights)
-    sampling = Sampling(prior, check_seed(random_seed), n_jobs, executor, progressbar)
-    return wrap(average_result(fits, weights, recipe, sampling))
+    grid = fitted_grid(fits)
+    averaging = AverageOptions(
+        method=method,
+        reference=reference,
+        occam=occam,
+        match=match,
+        model_prior=model_prior,
+        draws=draws,
+        unreliable=unreliable,
+    ).checked()
+    prior = choose_prior(grid, prior, weights)
+    sampling = SamplingOptions(prior, check_seed(random_seed), n_jobs, executor, progressbar)
+    return wrap(average_result(grid, weights, averaging, sampling))
 
 
 def cluster(X: Any, **options: Any) -> Any:
@@ -108,13 +127,94 @@ def cluster_result(X: Any, options: dict[str, Any]) -> Result:
     options = {**options, "random_seed": check_seed(options.get("random_seed", 0))}
     if options.get("method") in ("ml", "map") and "fit_method" not in options:
         options["fit_method"] = options.pop("method")
-    recipe = Recipe(**{name: options.pop(name) for name in Recipe._fields if name in options})
-    recipe, weights = recipe.checked(), options.pop("weights", "bic")
+    averaging = AverageOptions(
+        **{name: options.pop(name) for name in AverageOptions._fields if name in options}
+    )
+    averaging, weights = averaging.checked(), options.pop("weights", "bic")
     if isinstance(weights, str):
         check_choice("weights", weights, WEIGHTS)
     if unknown := set(options) - {*inspect.signature(fit).parameters, "fit_method"}:
         raise TypeError(f"Neither bc.fit nor bc.average has the option {sorted(unknown)[0]!r}.")
-    fits = fit(X, method=options.pop("fit_method", "ml"), **options)
-    shared = {name: options[name] for name in Sampling._fields[2:] if name in options}
-    sampling = Sampling(choose_prior(fits, None, weights), options["random_seed"], **shared)
-    return average_result(fits, weights, recipe, sampling)
+    grid = fitted_grid(fit(X, method=options.pop("fit_method", "ml"), **options))
+    shared = {
+        name: options[name] for name in ("n_jobs", "executor", "progressbar") if name in options
+    }
+    sampling = SamplingOptions(choose_prior(grid, None, weights), options["random_seed"], **shared)
+    return average_result(grid, weights, averaging, sampling)
+
+
+def average_memberships(
+    memberships: Iterable[Any] | Mapping[str, Any],
+    weights: Any = None,
+    *,
+    X: Any = None,
+    reference: str | int = "best",
+    occam: float | None = None,
+    match: str = "overlap",
+) -> Any:
+    """Average membership matrices from any models, with the merging and matching of `average`.
+
+    Parameters
+    ----------
+    memberships : sequence of array_like of shape (n, G_k), or mapping of names to them
+        For example ``GaussianMixture.predict_proba(X)``. Rows must sum to one.
+    weights : sequence of float, or mapping by name, optional
+        Equal by default. They need not sum to one.
+    X : array_like or data frame of shape (n, p), optional
+        The data. It gives the result its index and cluster means, and ``match="means"`` needs it.
+    reference, match
+        As in `average`.
+    occam : float, optional
+        By default there is no window.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        As from `average`, but without the models' parameters, so it cannot `predict`.
+    """
+    averaging = AverageOptions(reference=reference, occam=occam, match=match).checked()
+    if not isinstance(memberships, Mapping):
+        memberships = {f"model {k}": matrix for k, matrix in enumerate(memberships)}
+    if isinstance(weights, Mapping) or (
+        isinstance(weights, pd.Series) and weights.index.isin(list(memberships)).any()
+    ):
+        if set(weights.keys()) != set(memberships):
+            raise ValueError(f"weights must name exactly the models {list(memberships)}.")
+        weights = [weights[name] for name in memberships]
+    matrices = [
+        read_memberships(z, f"The memberships of {name}") for name, z in memberships.items()
+    ]
+    check_same_index([X, *memberships.values()], "data and memberships")
+    lengths = {len(matrix) for matrix in matrices}
+    if X is not None:
+        data = prepare(X)
+        table, scale, working = data.table, data.scale, data.working
+        lengths.add(data.n_rows)
+    if len(lengths) != 1 or not matrices:
+        raise ValueError(
+            f"Give one or more membership matrices, all for the same rows as the data; these have "
+            f"{sorted(lengths)} rows."
+        )
+    if X is None:
+        if match == "means":
+            raise ValueError('match="means" needs the data. Pass X, or use match="overlap".')
+        first, working = next(iter(memberships.values())), np.empty((len(matrices[0]), 0))
+        index = first.index if isinstance(first, pd.DataFrame) else pd.RangeIndex(len(working))
+        table = Table(working, index, pd.RangeIndex(0), False, index[:0], np.arange(0))
+        scale = Scale(np.zeros(0), np.ones(0))
+
+    def clustering_of(position: int) -> Clustering:
+        masses = matrices[position].sum(axis=0)
+        means = matrices[position].T @ working / np.maximum(masses, np.finfo(float).tiny)[:, None]
+        return Clustering(matrices[position], masses / masses.sum(), means)
+
+    sizes = np.array([matrix.shape[1] for matrix in matrices])
+    with np.errstate(divide="ignore"):
+        log_weights = np.log(read_weights(weights, len(matrices)))
+    selection = select(log_weights, sizes, averaging.reference, averaging.occam, same_size=False)
+    columns = {"n_components": sizes, "probability": selection.shares}
+    facts = pd.DataFrame(columns, [str(name) for name in memberships])
+    settings = {**averaging.settings(), "weights": "supplied"}
+    mean = interruptibly(average_clusterings, clustering_of, selection, match)
+    averaged = Averaged(facts, selection, mean)
+    return wrap(assemble(averaged, table, scale, describe("average", settings, None)))

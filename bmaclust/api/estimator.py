@@ -7,10 +7,10 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from bmaclust.api.averaging import cluster_result
-from bmaclust.mixture.options import N_STARTS
-from bmaclust.mixture.prior import Prior
-from bmaclust.mixture.structures import STRUCTURES
-from bmaclust.report.arviz_lines import wrap
+from bmaclust.em.grid import N_STARTS
+from bmaclust.model.prior import Prior
+from bmaclust.model.spec import STRUCTURES
+from bmaclust.report.inference_data import wrap
 from bmaclust.report.prediction import score_rows
 from bmaclust.support.arrays import Floats, Integers
 

@@ -1,21 +1,18 @@
-"""Estimate the evidence of models."""
+"""Estimate the evidence of models, and ask whether the choice of weights or prior matters."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from bmaclust.api.weighing import choose_prior
-from bmaclust.mixture.collection import Fits, check_fits
-from bmaclust.mixture.prior import Prior
-from bmaclust.mixture.structures import Model, read_model
-from bmaclust.report.arviz_lines import unwrap
-from bmaclust.support.options import check_choice, check_positive, check_seed
-from bmaclust.weighting.estimation import (
-    Sampling,
-    estimate,
-    estimate_with_draws,
-)
-from bmaclust.weighting.evidence import POLICIES, TITLES, Evidence
-from bmaclust.weighting.survey import TARGET_MCSE, Focus
+from bmaclust.api.pipeline import WEIGHTS, AverageOptions, average_result, choose_prior
+from bmaclust.em.results import Fits, FittedGrid, fitted_grid
+from bmaclust.model.prior import Prior, check_prior
+from bmaclust.model.spec import ModelSpec
+from bmaclust.report.comparison import Comparison
+from bmaclust.report.inference_data import unwrap
+from bmaclust.support.arguments import check_choice, check_positive, check_seed
+from bmaclust.weighting.methods import SamplingOptions, estimate_grid, estimate_with_draws
+from bmaclust.weighting.results import POLICIES, TITLES, Evidence
+from bmaclust.weighting.screening import TARGET_MCSE, Contention
 
 
 def evidence(
@@ -65,39 +62,154 @@ def evidence(
     -------
     Evidence
     """
-    check_fits(fits)
+    grid = fitted_grid(fits)
     check_choice("method", method, list(TITLES))
     check_choice("sampler", sampler, ("gibbs", "nuts"))
     check_choice("unreliable", unreliable, POLICIES)
     if method != "bridge" and (sampler == "nuts" or draws is not None):
         raise ValueError(f'sampler="nuts" and draws serve method="bridge", not {method!r}.')
     error, seed = check_positive("target_mcse", target_mcse), check_seed(random_seed)
-    sampling = Sampling(choose_prior(fits, prior), seed, n_jobs, executor, progressbar, error)
-    chosen = None if models is None else _read_models(models, fits)
+    sampling = SamplingOptions(
+        choose_prior(grid, prior), seed, n_jobs, executor, progressbar, error
+    )
+    chosen = None if models is None else _read_models(models, grid)
     if draws is None:
-        result = estimate(fits, method, sampling, Focus(), unreliable, chosen, sampler)
+        result = estimate_grid(grid, method, sampling, Contention(), unreliable, chosen, sampler)
     else:
-        result = estimate_with_draws(fits, _read_traces(draws, chosen, fits), sampling, unreliable)
+        result = estimate_with_draws(grid, _read_traces(draws, chosen, grid), sampling, unreliable)
     # Models that were asked for by name all matter, however far behind they are.
-    result._review(unreliable, Focus(groups=[[model] for model in chosen or ()]))
-    return result
+    result.review(unreliable, Contention(groups=[[model] for model in chosen or ()]))
+    return Evidence(result)
 
 
-def _read_models(models: Any, fits: Fits) -> list[Model]:
+def _read_models(models: Any, grid: FittedGrid) -> list[ModelSpec]:
     keys = [models] if isinstance(models, str) else list(models)
     if len(keys) == 2 and isinstance(keys[0], str) and not isinstance(keys[1], str | tuple | list):
         keys = [keys]
     if not keys:
         raise ValueError('models is empty. Name some, as in [("VEV", 3)], or leave it out.')
-    return list(dict.fromkeys(read_model(key, fits._data.n_columns) for key in keys))
+    return list(dict.fromkeys(grid.find(key) for key in keys))
 
 
-def _read_traces(draws: Any, models: list[Model] | None, fits: Fits) -> dict[Model, Any]:
+def _read_traces(
+    draws: Any, models: list[ModelSpec] | None, grid: FittedGrid
+) -> dict[ModelSpec, Any]:
     if not isinstance(draws, dict):
         if models is None or len(models) != 1:
             raise ValueError('Say which model the draws are of: draws={("VEV", 3): idata}.')
         draws = {models[0]: draws}
-    traces = {read_model(key, fits._data.n_columns): unwrap(item) for key, item in draws.items()}
+    traces = {grid.find(key): unwrap(item) for key, item in draws.items()}
     if not traces or (models is not None and set(models) != set(traces)):
         raise ValueError("draws must hold one trace for each of models. Leave models out.")
     return traces
+
+
+def compare_weights(
+    fits: Fits,
+    methods: Iterable[Any] | Mapping[str, Any] = ("bic", "laplace", "bridge"),
+    *,
+    prior: Prior | None = None,
+    random_seed: Any = 0,
+    n_jobs: int | None = -1,
+    executor: Any = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> Comparison:
+    """Average one grid under several kinds of weights, and set the results side by side.
+
+    Parameters
+    ----------
+    fits : Fits
+    methods : sequence or mapping, default ("bic", "laplace", "bridge")
+        Two or more values of `average`'s ``weights``. A mapping gives them names of your own.
+    prior, random_seed, n_jobs, executor, progressbar
+        As in `evidence`.
+    **options
+        Further arguments of `average`, such as ``occam`` and ``reference``.
+
+    Returns
+    -------
+    Comparison
+        Printed, it says whether the choice matters on this data.
+    """
+    grid = fitted_grid(fits)
+    if not isinstance(methods, Mapping):
+        given = [methods] if isinstance(methods, str) else list(methods)
+        names = [m if isinstance(m, str) else getattr(m, "method", "supplied") for m in given]
+        methods = dict(zip(names, given, strict=True))
+        if len(methods) < len(given):
+            raise ValueError('Two of the methods have one name. Name them: {"first": ..., ...}.')
+    for weights in methods.values():
+        if isinstance(weights, str):
+            check_choice("methods", weights, WEIGHTS)
+    seed = check_seed(random_seed)
+    runs = {
+        name: (
+            weights,
+            SamplingOptions(
+                choose_prior(grid, prior, weights), seed, n_jobs, executor, progressbar
+            ),
+        )
+        for name, weights in methods.items()
+    }
+    return _compare(grid, runs, options, "weighting method")
+
+
+def compare_priors(
+    fits: Fits,
+    priors: Iterable[Prior] | Mapping[str, Prior],
+    weights: str = "bridge",
+    *,
+    random_seed: Any = 0,
+    n_jobs: int | None = -1,
+    executor: Any = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> Comparison:
+    """Average one grid under several priors, and set the results side by side.
+
+    Parameters
+    ----------
+    fits : Fits
+    priors : mapping of str to Prior, or sequence of Prior
+        Two or more. A sequence is named ``prior_0``, ``prior_1``, ...
+    weights : str, default "bridge"
+        Any method of `average` but ``"bic"``, which uses no prior.
+    random_seed, n_jobs, executor, progressbar
+        As in `evidence`.
+    **options
+        Further arguments of `average`.
+
+    Returns
+    -------
+    Comparison
+    """
+    grid = fitted_grid(fits)
+    check_choice("weights", weights, [name for name in WEIGHTS if name != "bic"])
+    if not isinstance(priors, Mapping):
+        given = [priors] if isinstance(priors, Prior) else priors
+        priors = {f"prior_{k}": prior for k, prior in enumerate(given)}
+    seed = check_seed(random_seed)
+    runs = {
+        name: (weights, SamplingOptions(check_prior(prior), seed, n_jobs, executor, progressbar))
+        for name, prior in priors.items()
+    }
+    return _compare(grid, runs, options, "prior")
+
+
+def _compare(
+    grid: FittedGrid,
+    runs: Mapping[str, tuple[Any, SamplingOptions]],
+    options: dict[str, Any],
+    subject: str,
+) -> Comparison:
+    if len(runs) < 2:
+        raise ValueError(f"A comparison needs at least two {subject}s, and has {len(runs)}.")
+    if unknown := set(options) - set(AverageOptions._fields):
+        raise TypeError(f"bc.average has no option {sorted(unknown)[0]!r}.")
+    averaging = AverageOptions(**options).checked()
+    results = {
+        str(name): average_result(grid, weights, averaging, sampling)
+        for name, (weights, sampling) in runs.items()
+    }
+    return Comparison(results, subject)

@@ -7,18 +7,17 @@ import numpy as np
 
 from bmaclust.data.dataset import Dataset, prepare
 from bmaclust.data.labels import check_same_index, read_init
-from bmaclust.mixture.cautions import warn_about_outcomes, warn_if_collinear
-from bmaclust.mixture.collection import Fits
-from bmaclust.mixture.floors import MIN_VARIANCE
-from bmaclust.mixture.grid import fit_grid
-from bmaclust.mixture.options import N_STARTS, TOLERANCE, Options
-from bmaclust.mixture.prior import Prior, check_prior, resolve_prior
-from bmaclust.mixture.structures import STRUCTURES, Model, model_grid
-from bmaclust.mixture.supplied import score_supplied
+from bmaclust.em.checks import warn_about_outcomes, warn_if_collinear
+from bmaclust.em.degeneracy import MIN_VARIANCE
+from bmaclust.em.grid import N_STARTS, TOLERANCE, FitOptions, fit_grid
+from bmaclust.em.results import Fits, FittedGrid
+from bmaclust.em.supplied import score_supplied
+from bmaclust.model.prior import Prior, check_prior, resolve_prior
+from bmaclust.model.spec import STRUCTURES, ModelSpec, model_grid
 from bmaclust.support.alerts import listing
+from bmaclust.support.arguments import check_choice, check_count, check_positive, check_seed
 from bmaclust.support.arrays import Floats
-from bmaclust.support.options import check_choice, check_count, check_positive, check_seed
-from bmaclust.support.workers import interruptibly
+from bmaclust.support.parallel.workers import interruptibly
 
 
 def fit(
@@ -104,8 +103,8 @@ def fit(
     if check_positive("min_variance", min_variance) >= 1:
         raise ValueError(f"min_variance is a share, so it must be below 1, not {min_variance!r}.")
     data = prepare(X, standardize, missing)
-    models = model_grid(structures, n_components, data.n_columns)
-    options = Options(
+    models = model_grid(structures, n_components, data.view)
+    options = FitOptions(
         n_starts=check_count("n_starts", n_starts),
         tolerance=check_positive("tol", tol),
         seed=check_seed(random_seed),
@@ -128,12 +127,12 @@ def fit(
         "init": init is not None,
     }
     interruptibly(warn_if_collinear, data)
-    fits = Fits(outcomes, data, settings, prior)
-    warn_about_outcomes(fits, options.min_variance)
-    return fits
+    grid = FittedGrid(outcomes, data, settings, prior)
+    warn_about_outcomes(grid)
+    return Fits(grid)
 
 
-def _user_starts(init: Any, X: Any, data: Dataset, models: list[Model]) -> list[Floats]:
+def _user_starts(init: Any, X: Any, data: Dataset, models: list[ModelSpec]) -> list[Floats]:
     if init is None:
         return []
     check_same_index([X, init], "data and init")
@@ -179,4 +178,4 @@ def from_parameters(
     if not descriptions:
         raise ValueError("models is empty. Give a list with one dict for each mixture.")
     outcomes = interruptibly(score_supplied, descriptions, data)
-    return Fits(outcomes, data, {"method": "supplied", "missing": missing})
+    return Fits(FittedGrid(outcomes, data, {"method": "supplied", "missing": missing}))

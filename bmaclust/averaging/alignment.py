@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.averaging.agreement import contingency
-from bmaclust.averaging.merging import merge_by_ari
+from bmaclust.averaging.ari import contingency, merge_by_ari
 from bmaclust.support.arrays import Floats, Integers
 
 MATCHES = ("overlap", "means")

@@ -12,8 +12,8 @@ import pandas as pd
 
 from bmaclust.averaging.partitioners import partition_graph, partition_hypergraph
 from bmaclust.support.arrays import Floats, Integers
-from bmaclust.support.interrupt import check_stop
 from bmaclust.support.limits import require_memory, require_within
+from bmaclust.support.parallel.interrupt import check_stop
 
 METHODS = ("mcla", "cspa", "hgpa", "eac", "dahl")
 
@@ -57,7 +57,9 @@ def find_consensus(
         similarity = _coassociation(patterns) * np.outer(patterns.sizes, patterns.sizes)
         labels = partition_graph(similarity, patterns.sizes, n_clusters, seed)
     elif method == "hgpa":
-        labels = partition_hypergraph(*patterns[:3], n_clusters, seed)
+        labels = partition_hypergraph(
+            patterns.incidence, patterns.edge_weights, patterns.sizes, n_clusters, seed
+        )
     elif method == "mcla":
         labels = meta_cluster(patterns, n_clusters, seed)
     else:

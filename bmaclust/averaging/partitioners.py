@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bmaclust.support.arrays import Floats, Integers
-from bmaclust.support.isolation import in_own_process
+from bmaclust.support.parallel.interrupt import in_own_process
 
 # Both libraries take whole-number weights, and METIS may hold their sum in 32 bits.
 WEIGHT_STEPS = 10_000

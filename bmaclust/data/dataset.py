@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bmaclust.data.scale import Scale, measure_scale
 from bmaclust.data.table import Table, as_table, drop_hint
+from bmaclust.data.views import Scale, View, plain_view
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats, read_only
 from bmaclust.support.limits import MAX_COLUMNS, require_within
@@ -20,12 +20,17 @@ SMALLEST_RANGE, LARGEST_RANGE = 1e-140, 1e140
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """A table, its working scale, and its values (n, p) on that scale."""
+    """A table, a view of it, and its values (n, p) in that view."""
 
     table: Table
-    scale: Scale
+    view: View
     standardized: bool
     working: Floats
+
+    @property
+    def scale(self) -> Scale:
+        """The view's working scale."""
+        return self.view.scale
 
     @property
     def n_rows(self) -> int:
@@ -56,9 +61,9 @@ def prepare(X: Any, standardize: bool = True, missing: str = "raise") -> Dataset
     remedy = "Reduce them first, by principal components for example."
     require_within(n_columns, MAX_COLUMNS, "columns", 8 * 600 * n_columns**2, remedy)
     _check_ranges(table)
-    scale = measure_scale(table.values, bool(standardize))
-    working = read_only(scale.to_working(table.values)) if standardize else table.values
-    return Dataset(table, scale, bool(standardize), working)
+    view = plain_view(table.values, bool(standardize))
+    working = read_only(view.scale.to_working(table.values)) if standardize else table.values
+    return Dataset(table=table, view=view, standardized=bool(standardize), working=working)
 
 
 def _check_ranges(table: Table) -> None:

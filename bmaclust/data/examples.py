@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bmaclust.support.arguments import check_choice, check_seed
 from bmaclust.support.arrays import Integers
-from bmaclust.support.options import check_choice, check_seed
 
 EXAMPLES = ("iris", "wine", "scenario-3")
 

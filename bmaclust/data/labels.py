@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bmaclust.support.arguments import check_weight
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.limits import MAX_COMPONENTS
-from bmaclust.support.options import check_weight
 
 # Room for memberships that were rounded when they were saved.
 SUM_TOLERANCE = 1e-3

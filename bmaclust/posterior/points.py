@@ -1,13 +1,15 @@
-"""Many parameter values of one model, in factored form."""
+"""Many parameter values of one model, in factored form, and such points drawn from the prior."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmaclust.mixture.parameters import Factors, Parameters, factorize
-from bmaclust.mixture.structures import Model, count_copies
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.model.coordinates import random_rotations
+from bmaclust.model.parameters import Factors, Parameters, factorize
+from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.spec import ModelSpec
+from bmaclust.support.arrays import TINY, Floats, Integers
 
 
 class Points(NamedTuple):
@@ -41,7 +43,9 @@ class Points(NamedTuple):
         index = np.arange(self.size)[:, None], orders
         own_axes = self.orientations.shape[1] > 1
         orientations = self.orientations[index] if own_axes else self.orientations
-        weights, means, volumes, log_shapes = (array[index] for array in self[:4])
+        weights, means, volumes, log_shapes = (
+            array[index] for array in (self.weights, self.means, self.volumes, self.log_shapes)
+        )
         return Points(weights, means, volumes, log_shapes, orientations)
 
     def to_parameters(self, centre: Floats) -> Parameters:
@@ -55,16 +59,15 @@ class Points(NamedTuple):
         return (self.orientations * self.log_shapes[..., None, :]) @ self.orientations.mT
 
 
-def empty_points(model: Model, n_columns: int, count: int) -> Points:
+def empty_points(model: ModelSpec, count: int) -> Points:
     """Room for `count` points."""
-    G, p = model.n_components, n_columns
-    K = count_copies(model.letters.orientation, G)
+    G, p, K = model.n_components, model.n_columns, model.copies.orientations
     return Points(*(np.zeros((count, *s)) for s in ((G,), (G, p), (G,), (G, p), (K, p, p))))
 
 
-def point_bytes(model: Model, n_columns: int) -> int:
+def point_bytes(model: ModelSpec) -> int:
     """The memory that one point takes."""
-    return sum(array.nbytes for array in empty_points(model, n_columns, 1))
+    return sum(array.nbytes for array in empty_points(model, 1))
 
 
 def join_points(parts: Sequence[Points]) -> Points:
@@ -72,10 +75,38 @@ def join_points(parts: Sequence[Points]) -> Points:
     return Points(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def as_points(model: Model, parameters: Parameters, centre: Floats) -> Points:
+def as_points(model: ModelSpec, parameters: Parameters, centre: Floats) -> Points:
     """Factor mixtures on the working scale, flattening any leading axes."""
     G, p = parameters.means.shape[-2:]
     factors = factorize(model.letters, parameters.covariances.reshape(-1, G, p, p))
-    orientations = factors.orientations[:, : count_copies(model.letters.orientation, G)]
+    orientations = factors.orientations[:, : model.copies.orientations]
     means = parameters.means.reshape(-1, G, p) - centre
-    return Points(parameters.weights.reshape(-1, G), means, *factors[:2], orientations)
+    return Points(
+        parameters.weights.reshape(-1, G), means, factors.volumes, factors.log_shapes, orientations
+    )
+
+
+def draw_prior(
+    model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator
+) -> Points:
+    """`count` independent points."""
+    G, p, letters = model.n_components, len(prior.mean), model.letters
+    n_volumes, n_shapes, n_orientations = model.copies
+    weights = np.maximum(rng.dirichlet(np.full(G, prior.concentration), count), TINY)
+    means = prior.mean + prior.mean_sd * rng.standard_normal((count, G, p))
+    gammas = np.maximum(rng.gamma(prior.volume_shape, size=(count, n_volumes)), TINY)
+    if letters.has_spectral_shape:
+        normals = rng.standard_normal((count, n_shapes, p, p))
+        logs = np.linalg.eigvalsh((normals + normals.mT) / 2)
+    elif n_shapes:
+        logs = rng.standard_normal((count, n_shapes, p))
+    else:
+        logs = np.zeros((count, 1, p))
+    logs = prior.shape_scale(letters) * (logs - logs.mean(axis=2, keepdims=True))
+    return Points(
+        weights,
+        means,
+        np.broadcast_to(prior.volume_scale / gammas, (count, G)).copy(),
+        np.broadcast_to(logs, (count, G, p)).copy(),
+        random_rotations(rng, (count, n_orientations), p),
+    )

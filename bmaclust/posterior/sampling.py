@@ -1,24 +1,68 @@
-"""Sample one model by either sampler, and relabel the draws to its fit."""
+"""Draw from the posterior of one model, or from a model-averaged posterior."""
 
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bmaclust.mixture.fitted import Fit
-from bmaclust.mixture.parameters import Parameters
-from bmaclust.mixture.prior import Hyperparameters
-from bmaclust.mixture.structures import Model
-from bmaclust.posterior.draws import ChainPlan, Draws, draw_chain, relabel
-from bmaclust.posterior.nuts import run_nuts
-from bmaclust.posterior.points import Points, join_points
+from bmaclust.em.results import FittedModel
+from bmaclust.model.density import Ensemble, gather
+from bmaclust.model.parameters import Parameters
+from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.points import Points, as_points, join_points
+from bmaclust.posterior.relabelling import relabel
 from bmaclust.posterior.target import Centred, Target, centre_data
-from bmaclust.support.arrays import Floats
-from bmaclust.support.workers import Workers
+from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.parallel.workers import Workers
 
 # A Gibbs sweep is cheap, and five of them give about one independent draw.
 GIBBS_THIN = 5
 
-_Shared: TypeAlias = tuple[Centred, Model, Hyperparameters, Parameters]
+
+BURN_SWEEPS = 500
+
+# Sweeps between kept draws. The draws of all models are shuffled into one chain, where ArviZ can
+# no longer see autocorrelation, so it has to be small.
+THIN = 20
+
+
+class Draws(NamedTuple):
+    """Draws, chain after chain, as every sampler returns them.
+
+    `statistics` are the sampler's own, of shape (chain, draw), under ArviZ's names.
+    """
+
+    points: Points
+    n_chains: int
+    statistics: dict[str, NDArray[Any]]
+
+
+class ChainPlan(NamedTuple):
+    """How much to sample, and how."""
+
+    draws: int
+    tune: int
+    chains: int
+    seed: int
+    cores: int
+    progressbar: bool
+
+
+def systematic_choices(weights: Floats, count: int, rng: np.random.Generator) -> Integers:
+    """`count` positions in order, each as often as its weight implies, to within one."""
+    edges = np.cumsum(weights / weights.sum())
+    ticks = (rng.random() + np.arange(count)) / count
+    return np.minimum(np.searchsorted(edges, ticks, side="right"), len(weights) - 1)
+
+
+def draw_chain(
+    target: Target, fit: Parameters, rng: np.random.Generator, draws: int, tune: int, thin: int
+) -> Points:
+    """One Gibbs chain that starts at a fit."""
+    start = as_points(target.model, fit, target.data.centre)
+    return target.gibbs(start, rng, draws=draws, burn=tune, thin=thin)[0]
 
 
 class Sampled(NamedTuple):
@@ -29,13 +73,26 @@ class Sampled(NamedTuple):
     pointwise: Floats | None
 
 
+class _Posterior(NamedTuple):
+    data: Centred
+    model: ModelSpec
+    prior: Hyperparameters
+    fit: Parameters
+
+    def target(self) -> Target:
+        return Target(self.data, self.model, self.prior)
+
+
 def sample_fit(
-    fit: Fit, prior: Hyperparameters, sampler: str, plan: ChainPlan, pointwise: bool
+    fitted: FittedModel,
+    prior: Hyperparameters,
+    plan: ChainPlan,
+    pointwise: bool,
+    draws: Draws | None = None,
 ) -> Sampled:
-    """Run chains that start at the fit."""
-    data, model, start = fit._data, fit._model, fit._parameters
-    draws = run_nuts(data, model, prior, start, plan) if sampler == "nuts" else None
-    shared = centre_data(data.working), model, prior, start
+    """Relabel and score `draws`, or else those of Gibbs chains that start at the fit."""
+    data = centre_data(fitted.data.working)
+    shared = _Posterior(data, fitted.model, prior, fitted.mixture.expanded())
     with Workers(shared, plan.cores, None, plan.progressbar) as workers:
         if draws is None:
             parts = workers.map(_run_chain, [(plan, k) for k in range(plan.chains)], "Sampling")
@@ -43,14 +100,56 @@ def sample_fit(
         return workers.map(_finish, [(draws, pointwise)], "Relabelling")[0]
 
 
-def _run_chain(shared: _Shared, task: tuple[ChainPlan, int]) -> Points:
+def _run_chain(shared: _Posterior, task: tuple[ChainPlan, int]) -> Points:
     plan, chain = task
-    rng = np.random.default_rng([plan.seed, chain, *shared[1].seed_words()])
-    return draw_chain(Target(*shared[:3]), shared[3], rng, plan.draws, plan.tune, GIBBS_THIN)
+    rng = np.random.default_rng([plan.seed, chain, *shared.model.seed])
+    return draw_chain(shared.target(), shared.fit, rng, plan.draws, plan.tune, GIBBS_THIN)
 
 
-def _finish(shared: _Shared, task: tuple[Draws, bool]) -> Sampled:
-    (draws, pointwise), target = task, Target(*shared[:3])
-    points = relabel(target, draws.points, shared[3])
+def _finish(shared: _Posterior, task: tuple[Draws, bool]) -> Sampled:
+    (draws, pointwise), target = task, shared.target()
+    points = relabel(target, draws.points, shared.fit)
     terms = target.pointwise(points) if pointwise else None
     return Sampled(draws._replace(points=points), target.log_likelihood(points), terms)
+
+
+class Member(NamedTuple):
+    """A model in the average: its fit, the cluster of each component, and its weight."""
+
+    model: ModelSpec
+    fit: Parameters
+    clusters: Integers
+    weight: float
+
+
+class _Share(NamedTuple):
+    member: Member
+    n_draws: int
+    prior: Hyperparameters
+    seed: int
+
+
+def _draw_share(data: Centred, share: _Share) -> Parameters:
+    model, fit = share.member.model, share.member.fit
+    target = Target(data, model, share.prior)
+    rng = np.random.default_rng([share.seed, *model.seed])
+    points = draw_chain(target, fit, rng, share.n_draws, BURN_SWEEPS, THIN)
+    return relabel(target, points, fit).to_parameters(data.centre)
+
+
+def draw_ensemble(
+    members: Sequence[Member], prior: Hyperparameters, count: int, seed: int, workers: Workers
+) -> tuple[Ensemble, Integers]:
+    """`count` mixtures of equal weight in random order, and the member that gave each.
+
+    `workers` must share the `Centred` data.
+    """
+    rng = np.random.default_rng(seed)
+    sources = systematic_choices(np.array([member.weight for member in members]), count, rng)
+    drawn, counts = np.unique(sources, return_counts=True)
+    shares = [_Share(members[k], int(n), prior, seed) for k, n in zip(drawn, counts, strict=True)]
+    stacks = workers.map(_draw_share, shares, "Drawing parameters")
+    mixtures = [Parameters(*arrays) for stack in stacks for arrays in zip(*stack, strict=True)]
+    order = rng.permutation(count)
+    clusters = [members[k].clusters for k in sources[order]]
+    return gather(np.full(count, 1 / count), [mixtures[t] for t in order], clusters), sources[order]

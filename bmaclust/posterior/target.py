@@ -4,29 +4,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.mixture.density import evaluate
-from bmaclust.mixture.kernels.conditionals import encode_prior
-from bmaclust.mixture.kernels.records import (
+from bmaclust.em.kernels.conditionals import encode_prior
+from bmaclust.em.kernels.state import (
+    Layout,
     Rows,
     encode_letters,
     lay_out_rows,
-    moment_slice,
     new_blocks,
     new_matrices,
-    state_size,
 )
-from bmaclust.mixture.parameters import Parameters
-from bmaclust.mixture.prior import Hyperparameters
-from bmaclust.mixture.starts import label_moments
-from bmaclust.mixture.structures import Model
+from bmaclust.em.starts import label_moments
+from bmaclust.model.density import evaluate
+from bmaclust.model.parameters import Parameters
+from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.kernels.gibbs import Schedule, run_chains
-from bmaclust.posterior.kernels.likelihood import expect_points, score_points
-from bmaclust.posterior.kernels.loading import Bench
-from bmaclust.posterior.kernels.tempered import N_MOVES, run_tempered
+from bmaclust.posterior.kernels.likelihood import (
+    Workspace,
+    expect_points,
+    score_points,
+    score_priors,
+)
+from bmaclust.posterior.kernels.metropolis import N_MOVES, run_tempered
 from bmaclust.posterior.points import Points, as_points, empty_points
 from bmaclust.support.arrays import Floats, Integers
-from bmaclust.support.interrupt import check_stop
 from bmaclust.support.lanes import aligned_zeros
+from bmaclust.support.parallel.interrupt import check_stop
 
 # Sweeps that fit this model's parameters to a borrowed partition before its labels may move.
 SETTLING_SWEEPS = 30
@@ -55,41 +58,52 @@ def _contiguous(points: Points) -> Points:
 class Target:
     """One model, its prior and its data. It holds scratch space, so each thread makes its own."""
 
-    def __init__(self, data: Centred, model: Model, prior: Hyperparameters) -> None:
+    def __init__(self, data: Centred, model: ModelSpec, prior: Hyperparameters) -> None:
         self.data, self.model = data, model
         self.prior = prior._replace(mean=prior.mean - data.centre)
         self.n_rows, self.n_columns = data.values.shape
         G, p, letters = model.n_components, self.n_columns, model.letters
         self._prior = encode_prior(prior, letters, data.centre)
-        flat = aligned_zeros(state_size(G, p))
-        scratch = new_blocks(G, p), new_matrices(G, p)
-        self._bench = Bench(
-            data.rows, encode_letters(letters), letters.has_spectral_shape, flat, *scratch
+        layout = Layout(G, p)
+        self._workspace = Workspace(
+            rows=data.rows,
+            layout=layout,
+            letters=encode_letters(letters),
+            spectral=letters.has_spectral_shape,
+            flat=aligned_zeros(layout.size),
+            blocks=new_blocks(G, p),
+            matrices=new_matrices(layout),
         )
 
-    def _on(self, rows: Rows | None) -> Bench:
-        return self._bench if rows is None else self._bench._replace(rows=rows)
+    def _on(self, rows: Rows | None) -> Workspace:
+        return self._workspace if rows is None else self._workspace._replace(rows=rows)
 
     def log_likelihood(self, points: Points) -> Floats:
         """Of each point; −∞ where it overflows."""
         totals = np.zeros(points.size)
-        score_points(self._bench, _contiguous(points), totals, np.zeros((points.size, 0)))
+        score_points(self._workspace, _contiguous(points), totals, np.zeros((points.size, 0)))
         check_stop()
         return np.where(np.isfinite(totals), totals, -np.inf)
 
+    def log_prior(self, points: Points) -> Floats:
+        """The normalised density of each point, as `Hyperparameters.log_constant` defines it."""
+        values, eigenvalues = np.zeros(points.size), self.model.letters.has_repulsion
+        score_priors(self._workspace, self._prior, _contiguous(points), eigenvalues, values)
+        return values + self.prior.log_constant(self.model)
+
     def pointwise(self, points: Points, rows: Rows | None = None) -> Floats:
         """Log f(x_i) for each point and each of `rows`, by default all: shape (N, n)."""
-        bench = self._on(rows)
-        terms = np.zeros((points.size, len(bench.rows.weights)))
-        score_points(bench, _contiguous(points), np.zeros(points.size), terms)
+        workspace = self._on(rows)
+        terms = np.zeros((points.size, len(workspace.rows.weights)))
+        score_points(workspace, _contiguous(points), np.zeros(points.size), terms)
         check_stop()
-        return terms[:, : int(bench.rows.weights.sum())]
+        return terms[:, : int(workspace.rows.present.sum())]
 
     def expectations(self, points: Points) -> tuple[Floats, Floats]:
         """Log-likelihoods (N,), and the E-step's moments (N, G, p + 1, p + 1)."""
         size = self.n_columns + 1
         totals, moments = np.zeros(points.size), np.zeros((*points.weights.shape, size, size))
-        expect_points(self._bench, _contiguous(points), totals, moments)
+        expect_points(self._workspace, _contiguous(points), totals, moments)
         check_stop()
         return totals, moments
 
@@ -104,10 +118,11 @@ class Target:
         rows: Rows | None = None,
     ) -> tuple[Points, Floats]:
         """`draws` from each start, chain after chain, and their log-likelihoods."""
-        return self._run(starts, Schedule(0, burn, draws, thin, int(rng.integers(2**32))), rows)
+        schedule = Schedule(seed=int(rng.integers(2**32)), burn=burn, draws=draws, thin=thin)
+        return self._run(starts, schedule, rows)
 
     def _run(self, starts: Points, schedule: Schedule, rows: Rows | None) -> tuple[Points, Floats]:
-        kept = empty_points(self.model, self.n_columns, starts.size * schedule.draws)
+        kept = empty_points(self.model, starts.size * schedule.draws)
         totals = np.zeros(kept.size)
         run_chains(self._on(rows), self._prior, _contiguous(starts), schedule, kept, totals)
         check_stop()
@@ -117,14 +132,14 @@ class Target:
         """A point that suits a partition of the rows."""
         G, p, values = self.model.n_components, self.n_columns, self.data.values
         moments = label_moments(values, labels, G)
-        self._bench.flat[moment_slice(G, p)] = moments.ravel()
+        self._workspace.flat[self._workspace.layout.moment_slice] = moments.ravel()
         # A sketch, shrunk by one row's worth of the whole data so that any partition has one.
         sums, masses = moments[:, p, :p], moments[:, p, p] + 1
         products = moments[:, :p, :p] + np.tril(moments[:, :p, :p], -1).mT
         means = sums / masses[:, None]
         scatter = products - sums[:, :, None] * means[:, None] + np.diag(values.var(axis=0))
         sketch = Parameters(masses / masses.sum(), means, scatter / masses[:, None, None])
-        schedule = Schedule(SETTLING_SWEEPS, 0, 1, 1, int(rng.integers(2**32)))
+        schedule = Schedule(seed=int(rng.integers(2**32)), frozen=SETTLING_SWEEPS)
         return self._run(as_points(self.model, sketch, np.zeros(p)), schedule, None)[0]
 
     def start_from_mixture(self, parameters: Parameters, rng: np.random.Generator) -> Points:
@@ -136,11 +151,13 @@ class Target:
         self, start: Points, power: float, rng: np.random.Generator, blocks: int, length: int
     ) -> Floats:
         """The mean log-likelihood in each block of sweeps, under prior × likelihood^power."""
-        schedule = Schedule(0, blocks * length // 3, blocks, length, int(rng.integers(2**32)))
-        saved, sizes = np.zeros_like(self._bench.flat), np.full(N_MOVES, 1 / self.n_columns)
+        schedule = Schedule(
+            seed=int(rng.integers(2**32)), burn=blocks * length // 3, draws=blocks, thin=length
+        )
+        saved, sizes = np.zeros_like(self._workspace.flat), np.full(N_MOVES, 1 / self.n_columns)
         means = np.zeros(blocks)
         run_tempered(
-            self._bench, self._prior, _contiguous(start), power, schedule, saved, sizes, means
+            self._workspace, self._prior, _contiguous(start), power, schedule, saved, sizes, means
         )
         check_stop()
         return means

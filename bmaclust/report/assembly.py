@@ -5,19 +5,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bmaclust.averaging.alignment import Clustering, pool
 from bmaclust.averaging.averages import Average
 from bmaclust.averaging.window import Selection
-from bmaclust.data.scale import Scale
 from bmaclust.data.table import Table
-from bmaclust.mixture.ensemble import Ensemble
-from bmaclust.mixture.parameters import Parameters
+from bmaclust.data.views import Scale
+from bmaclust.model.density import Ensemble, evaluate
+from bmaclust.model.parameters import Parameters
 from bmaclust.report import groups
-from bmaclust.report.arviz_lines import Result
 from bmaclust.report.groups import ClusterDraws
+from bmaclust.report.inference_data import Result
 from bmaclust.support.alerts import listing, warn
+from bmaclust.support.arrays import Floats, Integers
 
 # An unconverged fit is warned of if it takes this much of the weight.
 NOTABLE_WEIGHT = 0.01
+
+# The most that the draws of the memberships may take.
+MOST_MEMBERSHIP_BYTES = 400e6
 
 
 class Averaged(NamedTuple):
@@ -85,3 +90,38 @@ def _warn_about(selection: Selection, facts: pd.DataFrame, attrs: dict[str, Any]
             f"The best model, {facts.index[best]}, has the most components that were tried, so "
             f"more may fit better. Extend the range: n_components=range(1, {sizes.max() + 6})."
         )
+
+
+def clustering_of(working: Floats, mixture: Parameters) -> Clustering:
+    """The clustering of rows by one mixture."""
+    return Clustering(evaluate(working, mixture)[0], mixture.weights, mixture.means)
+
+
+def cluster_draws(
+    ensemble: Ensemble, models: Integers, working: Floats, plug_in: Floats
+) -> tuple[ClusterDraws, Clustering]:
+    """The clustering under each drawn mixture, and their mean.
+
+    Past a size, draws of the memberships are kept only for the rows that are most uncertain in
+    `plug_in`. The mean always covers every row.
+    """
+    (n, H), N = plug_in.shape, len(models)
+    room = max(int(MOST_MEMBERSHIP_BYTES / (8 * N * H)), 1)
+    rows = None if n <= room else np.sort(np.argsort(plug_in.max(axis=1), kind="stable")[:room])
+    if rows is not None:
+        warn(
+            f"{N:,} draws of all {n:,} rows' memberships would not fit in "
+            f"{MOST_MEMBERSHIP_BYTES / 1e6:.0f} MB, so posterior.membership holds the {room:,} "
+            "most uncertain rows, along tracked_obs. clustering.membership covers every row."
+        )
+    kept = Clustering(
+        np.empty((N, min(n, room), H)), np.empty((N, H)), np.empty((N, H, working.shape[1]))
+    )
+    total = np.zeros((n, H))
+    for t, (parameters, clusters) in enumerate(ensemble.members()):
+        pooled = pool(clustering_of(working, parameters), clusters, H)
+        total += pooled.memberships
+        kept.memberships[t] = pooled.memberships if rows is None else pooled.memberships[rows]
+        kept.proportions[t], kept.means[t] = pooled.proportions, pooled.means
+    mean = Clustering(total / N, kept.proportions.mean(axis=0), kept.means.mean(axis=0))
+    return ClusterDraws(kept, models, rows), mean

@@ -8,20 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.averaging.agreement import adjusted_rand_index, contingency
 from bmaclust.averaging.alignment import best_assignment
-from bmaclust.report.arviz_lines import Result, wrap
-from bmaclust.report.labels import read_index
-from bmaclust.report.weights import model_columns
+from bmaclust.averaging.ari import adjusted_rand_index, contingency
+from bmaclust.averaging.window import normalize
+from bmaclust.report.indexes import read_index
+from bmaclust.report.inference_data import Result, read_result, wrap
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Integers
 from bmaclust.support.display import Block, Displayable, with_error
-from bmaclust.weighting.scores import PREDICTIVE_METHODS
+from bmaclust.weighting.results import PREDICTIVE_METHODS
 
 SHOWN_MODELS, SHOWN_WEIGHT = 8, 0.005
 
 # Clusterings are called the same above this ARI, and weights below this distance.
 SAME_CLUSTERING, SAME_WEIGHTS = 0.95, 0.1
+
+# Errors reach the weights through this many normal draws of the log evidences.
+ERROR_DRAWS = 4000
 
 
 class Comparison(Displayable):
@@ -137,3 +140,28 @@ def _match(labels: Integers, reference: Integers) -> Integers:
     """Renumber clusters to agree with `reference` on as many rows as can be."""
     size = int(max(labels.max(), reference.max())) + 1
     return best_assignment(-contingency(labels, reference, (size, size)))[labels]
+
+
+def model_columns(result: Result) -> pd.DataFrame:
+    """Each model's evidence and weight, with their errors, indexed by its name."""
+    models = result.groups["models"]
+    weights = models["grid_weight"].values
+    errors = models["mcse"].values if "mcse" in models else np.full(len(weights), np.nan)
+    spread = np.full(len(weights), np.nan)
+    if np.isfinite(errors[counted := weights > 0]).all():
+        noise = np.random.default_rng(0).standard_normal((ERROR_DRAWS, counted.sum()))
+        spread[counted] = normalize(np.log(weights[counted]) + errors[counted] * noise).std(axis=0)
+    names = ("structure", "n_components", "log_evidence", "mcse")
+    columns = {name: models[name].values for name in names if name in models}
+    columns |= {"weight": weights, "weight_se": spread}
+    if "status" in models:
+        columns["status"] = models["status"].values
+    return pd.DataFrame(columns, models["model"].values)
+
+
+def named_results(source: Any) -> dict[str, Result]:
+    """A comparison's results, or one result under the name of its weights."""
+    if isinstance(source, Comparison):
+        return source._results
+    result = read_result(source, "average")
+    return {result.attrs["weights"]: result}

@@ -7,13 +7,14 @@ import pandas as pd
 import xarray as xr
 
 from bmaclust.averaging.alignment import Clustering
-from bmaclust.averaging.averages import Average
+from bmaclust.averaging.averages import Average, disagreement
 from bmaclust.averaging.window import Selection
-from bmaclust.data.scale import Scale
 from bmaclust.data.table import Table
-from bmaclust.mixture.ensemble import Ensemble, pad_clusters
-from bmaclust.mixture.parameters import Parameters
-from bmaclust.report.labels import coordinate
+from bmaclust.data.views import Scale
+from bmaclust.model.density import Ensemble, pad_clusters
+from bmaclust.model.parameters import Parameters
+from bmaclust.report.indexes import coordinate
+from bmaclust.report.inference_data import Result
 from bmaclust.support.arrays import Floats, Integers
 
 # In `posterior.model`, the mark of the one draw that holds the average.
@@ -151,3 +152,41 @@ def read_predictor(group: xr.Dataset) -> tuple[Ensemble, Scale]:
     parameters = Parameters(*(group[name].values for name in Parameters._fields))
     ensemble = Ensemble(group["share"].values, parameters, group["merge_map"].values)
     return ensemble, Scale(group["center"].values, group["spread"].values)
+
+
+def regroup_clusters(result: Result, groups: Integers, method: str, criteria: Floats) -> Result:
+    """`groups` gives the new cluster of each present one; `criteria` chose each merge in turn."""
+    indicator = xr.DataArray(np.eye(groups.max() + 1)[groups], dims=("cluster", "merged"))
+    merged = {name: _merge(group, groups, indicator) for name, group in result.groups.items()}
+    models = merged["models"]
+    weights = used_weights(models)
+    assignments = assignment_variables(
+        merged["clustering"]["membership"].values,
+        disagreement(models["membership"].values, weights),
+    )
+    attrs = result.attrs | {"merged_by": method}
+    merged["clustering"] = merged["clustering"].assign(assignments).assign_attrs(attrs)
+    merged["merging"] = xr.Dataset(
+        {"merge_map": ("component", groups), "criterion": ("step", criteria)},
+        {"component": np.arange(len(groups)), "step": np.arange(1, len(criteria) + 1)},
+    )
+    return Result(merged, attrs)
+
+
+def _merge(group: xr.Dataset, groups: Integers, indicator: xr.DataArray) -> xr.Dataset:
+    def add_up(array: xr.DataArray) -> xr.DataArray:
+        summed = xr.dot(array, indicator, dim="cluster").rename(merged="cluster")
+        return summed.transpose(*array.dims)
+
+    merged = group.drop_dims("cluster", errors="ignore").copy(deep=True)
+    if "merge_map" in group:
+        old = group["merge_map"]
+        merged["merge_map"] = old.copy(data=np.where(old >= 0, groups[old.values], -1))
+    for name in {"membership", "proportion"} & set(group):
+        merged[name] = add_up(group[name]).variable
+    if "cluster_mean" in group:
+        sums = add_up(group["cluster_mean"] * group["proportion"])
+        merged["cluster_mean"] = sums.variable / merged["proportion"].variable
+    if "cluster" in merged.dims:
+        merged = merged.assign_coords(cluster=np.arange(merged.sizes["cluster"]))
+    return merged

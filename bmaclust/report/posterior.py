@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.mixture.parameters import Parameters
+from bmaclust.model.parameters import Parameters
 from bmaclust.posterior.sampling import Sampled
-from bmaclust.report.arviz_lines import Result, convergence
 from bmaclust.report.groups import labelled, observed_group, parameter_variables
+from bmaclust.report.inference_data import Result, convergence
 from bmaclust.support.alerts import warn
 from bmaclust.support.arrays import Floats
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from bmaclust.data.table import as_new_rows
 from bmaclust.report.groups import read_predictor
-from bmaclust.report.labels import read_index
-from bmaclust.report.provenance import read_result
+from bmaclust.report.indexes import read_index
+from bmaclust.report.inference_data import read_result
 
 
 def predict(idata: Any, X_new: Any) -> pd.DataFrame:

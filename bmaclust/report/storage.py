@@ -7,9 +7,8 @@ from typing import Any, Final
 import numpy as np
 import xarray as xr
 
-from bmaclust.report.arviz_lines import Result, unwrap, wrap
-from bmaclust.report.labels import encode_labels
-from bmaclust.report.provenance import read_result
+from bmaclust.report.indexes import encode_labels
+from bmaclust.report.inference_data import Result, read_result, unwrap, wrap
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.files import replace_file
 

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.report.arviz_lines import Result
-from bmaclust.report.labels import read_index
-from bmaclust.report.provenance import read_result
+from bmaclust.report.indexes import read_index
+from bmaclust.report.inference_data import Result, read_result
 from bmaclust.support.display import Block, Displayable, with_error
 
 SHOWN_MODELS = 10

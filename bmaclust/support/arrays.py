@@ -12,6 +12,9 @@ Booleans: TypeAlias = NDArray[np.bool_]
 # Floats in the temporaries of one chunk of work, so that memory is bounded whatever the input.
 CHUNK_FLOATS = 2**21
 
+# A gamma draw of small shape can underflow to zero, and is raised to this.
+TINY = 1e-300
+
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """Lock an array that several results share, so that editing one cannot corrupt another."""

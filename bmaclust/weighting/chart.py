@@ -8,12 +8,17 @@ and rotations are taken in fixed frames near the posterior, where they are nearl
 import math
 
 import numpy as np
-from scipy.special import gammaln, log_softmax
+from scipy.special import log_softmax
 
-from bmaclust.mixture.kernels.expectation import LOG_TWO_PI
-from bmaclust.mixture.structures import count_copies
-from bmaclust.posterior import coordinates
-from bmaclust.posterior.coordinates import contrasts
+from bmaclust.model.coordinates import (
+    cayley,
+    contrasts,
+    log_haar_constant,
+    pack_skew,
+    pack_symmetric,
+    unpack_skew,
+    unpack_symmetric,
+)
 from bmaclust.posterior.points import Points
 from bmaclust.posterior.target import Target
 from bmaclust.support.arrays import Floats
@@ -26,7 +31,7 @@ class Chart:
         self.target, self.frames = target, frames
         self.letters = letters = target.model.letters
         self.G, self.p = G, p = target.model.n_components, target.n_columns
-        n_volumes, n_shapes, n_orientations = (count_copies(letter, G) for letter in letters)
+        n_volumes, n_shapes, n_orientations = target.model.copies
         planes = p * (p - 1) // 2
         self.blocks = [
             (G - 1,),
@@ -62,9 +67,9 @@ class Chart:
         shapes, rotations = log_shapes @ contrasts(self.p).T, np.zeros((points.size, 0))
         relative = self.frames.mT @ points.orientations
         if self.letters.has_free_matrix:
-            shapes = coordinates.pack_symmetric((relative * log_shapes[:, :, None]) @ relative.mT)
+            shapes = pack_symmetric((relative * log_shapes[:, :, None]) @ relative.mT)
         elif self.letters.has_explicit_orientation:
-            rotations = coordinates.pack_skew(coordinates.cayley(relative))
+            rotations = pack_skew(cayley(relative))
         logits = np.log(points.weights) @ contrasts(self.G).T
         log_volumes = np.log(points.volumes[:, : self.blocks[2][0]])
         return self.join([logits, self.to_frames(points.means), log_volumes, shapes, rotations])
@@ -74,10 +79,10 @@ class Chart:
         logits, means, log_volumes, shapes, rotations = self.split(vectors)
         N, G, p = len(vectors), self.G, self.p
         if self.letters.has_free_matrix:
-            log_shapes, relative = np.linalg.eigh(coordinates.unpack_symmetric(shapes, p))
+            log_shapes, relative = np.linalg.eigh(unpack_symmetric(shapes, p))
         else:
             log_shapes = shapes @ contrasts(p) if shapes.size else np.zeros((N, 1, p))
-            relative = coordinates.cayley(coordinates.unpack_skew(rotations, p))
+            relative = cayley(unpack_skew(rotations, p))
         return Points(
             np.exp(log_softmax(logits @ contrasts(G), axis=1)),
             self.from_frames(means),
@@ -86,36 +91,10 @@ class Chart:
             self.frames @ relative,
         )
 
-    def log_prior(self, vectors: Floats) -> Floats:
-        """The normalised density of one copy of the parameters, Jacobians included."""
-        logits, means, log_volumes, shapes, rotations = self.split(vectors)
-        G, p, prior = self.G, self.p, self.target.prior
-        alpha, a, b = prior.concentration, prior.volume_shape, prior.volume_scale
-        value = alpha * log_softmax(logits @ contrasts(G), axis=1).sum(axis=1)
-        value += gammaln(G * alpha) - G * gammaln(alpha) + 0.5 * np.log(G)
-        scores = (self.from_frames(means) - prior.mean) / prior.mean_sd
-        value -= (0.5 * (scores**2 + LOG_TWO_PI) + np.log(prior.mean_sd)).sum(axis=(1, 2))
-        value += (a * (np.log(b) - log_volumes) - gammaln(a) - b * np.exp(-log_volumes)).sum(axis=1)
-        scale = prior.shape_scale(self.letters)
-        log_unit = 0.5 * LOG_TWO_PI + np.log(scale)
-        value -= (0.5 * (shapes / scale) ** 2 + log_unit).sum(axis=(1, 2))
+    def log_prior(self, vectors: Floats, points: Points) -> Floats:
+        """The normalised density of one copy of the parameters, which `vectors` encode."""
+        value, p = self.target.log_prior(points), self.p
         if self.letters.has_explicit_orientation:
-            determinants = np.linalg.slogdet(np.eye(p) + coordinates.unpack_skew(rotations, p))[1]
-            value += (coordinates.log_haar_constant(p) - (p - 1) * determinants).sum(axis=1)
-        if self.has_repulsion:
-            logs = shapes[:, 0] @ contrasts(p)
-            gaps = coordinates.pack_skew(logs[:, :, None] - logs[:, None])
-            value += (np.log(np.abs(gaps)) + 0.5 * np.log(2) - log_unit).sum(axis=1)
-            value += coordinates.log_orthogonal_volume(p) - p * np.log(2) - gammaln(p + 1)
+            determinants = np.linalg.slogdet(np.eye(p) + unpack_skew(self.split(vectors)[4], p))[1]
+            value += (log_haar_constant(p) - (p - 1) * determinants).sum(axis=1)
         return value
-
-    @property
-    def has_repulsion(self) -> bool:
-        """Whether the coordinates are eigenvalues, whose density has the factor Π|a_i − a_j|."""
-        return self.letters.has_spectral_shape and not self.letters.has_free_matrix
-
-    def log_copies(self) -> float:
-        """The log number of identical copies: G! labellings, p! axis orders, 2^p signs per D."""
-        explicit = self.blocks[4][0]
-        axes = gammaln(self.p + 1) + explicit * self.p * np.log(2) if explicit else 0.0
-        return float(gammaln(self.G + 1) + axes)

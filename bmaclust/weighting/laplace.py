@@ -2,16 +2,25 @@
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import exprel
 
-from bmaclust.mixture.kernels.expectation import LOG_TWO_PI
+from bmaclust.model.coordinates import contrasts, pack_skew, pack_symmetric, unpack_skew
+from bmaclust.model.density import LOG_TWO_PI
 from bmaclust.posterior.points import Points, point_bytes
 from bmaclust.posterior.target import Target
 from bmaclust.support.arrays import Floats
-from bmaclust.weighting.axes import fold_axes, mean_frames
+from bmaclust.weighting.attempts import (
+    DEGENERATE_POSTERIOR,
+    Attempt,
+    Estimate,
+    EvidenceData,
+    Job,
+    has_collapsed,
+    no_estimate,
+    start_chains,
+)
+from bmaclust.weighting.bridge.folding import fold_axes, mean_frames
 from bmaclust.weighting.chart import Chart
-from bmaclust.weighting.estimate import Attempt, Estimate, Job, Setting
-from bmaclust.weighting.gradient import log_posterior_and_gradient
-from bmaclust.weighting.launching import COLLAPSED, has_collapsed, launch
 
 STREAM = 2
 
@@ -37,23 +46,23 @@ CHUNK_BYTES = 8e6
 NOTE = "A normal approximation at one mode, with no Monte Carlo error."
 
 
-def laplace_level(setting: Setting, job: Job) -> Attempt:
+def laplace_level(shared: EvidenceData, job: Job) -> Attempt:
     """The larger approximation from the first two optima."""
-    target, rng = job.begin(setting, STREAM)
-    count = job.model.count_parameters(target.n_columns)
+    target, rng = job.begin(shared, STREAM)
+    count = job.model.n_parameters
     if count > MOST_PARAMETERS:
         doubt = f'It has {count} parameters, past the limit of {MOST_PARAMETERS}. Use "bridge".'
-        return Attempt(Estimate(np.nan, np.nan, -np.inf, doubt, final=True))
-    starts = launch(target, job.optima, min(max(len(job.optima), 1), MOST_STARTS), rng)
+        return Attempt(no_estimate(doubt))
+    starts = start_chains(target, job.optima, min(max(len(job.optima), 1), MOST_STARTS), rng)
     with np.errstate(all="ignore"):
         estimates = [
-            _approximate(target, starts.take([k]), setting.floor) for k in range(starts.size)
+            _approximate(target, starts.take([k]), shared.floor) for k in range(starts.size)
         ]
-    return Attempt(max(estimates, key=lambda estimate: (not estimate.doubt, estimate.ceiling)))
+    return Attempt(max(estimates, key=lambda estimate: (not estimate.doubt, estimate.upper_bound)))
 
 
 def _evaluate(chart: Chart, vectors: Floats) -> tuple[Floats, Floats]:
-    n_bytes = len(vectors) * (point_bytes(chart.target.model, chart.p) + 8 * chart.G * chart.p**2)
+    n_bytes = len(vectors) * (point_bytes(chart.target.model) + 8 * chart.G * chart.p**2)
     chunks = np.array_split(vectors, min(int(n_bytes / CHUNK_BYTES) + 1, len(vectors)))
     values, gradients = zip(*(log_posterior_and_gradient(chart, c) for c in chunks), strict=True)
     return np.concatenate(values), np.concatenate(gradients)
@@ -67,7 +76,7 @@ def _curvature(chart: Chart, vector: Floats, scales: Floats) -> Floats:
     return (curvature + curvature.T) / 2
 
 
-def _climb(chart: Chart, vector: Floats, root: Floats) -> Floats:
+def _maximize(chart: Chart, vector: Floats, root: Floats) -> Floats:
     """L-BFGS in coordinates that `root` makes roughly round."""
 
     def loss(shift: Floats) -> tuple[float, Floats]:
@@ -85,7 +94,7 @@ def _approximate(target: Target, point: Points, floor: Floats) -> Estimate:
     letters = target.model.letters
     for _ in range(MOST_ROUNDS):
         if has_collapsed(point, floor):
-            return COLLAPSED
+            return DEGENERATE_POSTERIOR
         chart = Chart(target, mean_frames(letters, point))
         vector = chart.encode(fold_axes(letters, point, chart.frames))[0]
         (peak,), (gradient,) = log_posterior_and_gradient(chart, vector[None])
@@ -99,11 +108,72 @@ def _approximate(target: Target, point: Points, floor: Floats) -> Estimate:
         root = scales[:, None] * axes / np.sqrt(np.abs(precisions))
         if precisions[0] > 0 and 0.5 * np.square(gradient @ root).sum() < MODE_TOLERANCE:
             log_volume = np.log(scales).sum() + 0.5 * (LOG_TWO_PI - np.log(precisions)).sum()
-            value = float(peak + log_volume + chart.log_copies())
+            value = float(peak + log_volume + target.model.log_symmetries)
             sides = _evaluate(chart, np.vstack([vector - root.T, vector + root.T]))[0]
             fall = peak - np.nan_to_num(sides, nan=-np.inf).reshape(2, -1).max(axis=0).min()
             doubt = "The posterior is far from normal around its mode." if fall > MOST_FALL else ""
-            return Estimate(value, np.nan, value, doubt, NOTE, final=True)
-        point = chart.decode(_climb(chart, vector, root)[None])
+            return Estimate(
+                value, mcse=np.nan, upper_bound=value, doubt=doubt, note=NOTE, final=True
+            )
+        point = chart.decode(_maximize(chart, vector, root)[None])
     doubt = "No mode with positive curvature was found."
-    return Estimate(np.nan, np.nan, -np.inf, doubt, final=True)
+    return no_estimate(doubt)
+
+
+def log_posterior_and_gradient(chart: Chart, vectors: Floats) -> tuple[Floats, Floats]:
+    """Values (N,) and gradients (N, ρ) of log(prior × likelihood) at coordinates (N, ρ).
+
+    By Fisher's identity, the gradient of the log-likelihood is that of the complete-data one with
+    the memberships held, so one E-step gives all of it.
+    """
+    points, prior, p = chart.decode(vectors), chart.target.prior, chart.p
+    _, _, log_volumes, shapes, rotations = chart.split(vectors)
+    log_likelihoods, moments = chart.target.expectations(points)
+    axes = points.orientations if len(chart.frames) else np.eye(p)[None, None]
+    masses, sums, means = moments[..., p, p], moments[..., p, :p], points.means
+    residuals = sums - masses[..., None] * means
+    scatter = moments[..., :p, :p] - sums[..., None] * means[..., None, :]
+    scatter -= means[..., None] * residuals[..., None, :]
+    projected = axes.mT @ scatter @ axes / points.volumes[..., None, None]
+    pulls = 0.5 * np.diagonal(projected, axis1=2, axis2=3) * np.exp(-points.log_shapes)
+
+    counts = masses + prior.concentration
+    by_logits = (counts - points.weights * counts.sum(axis=1, keepdims=True)) @ contrasts(chart.G).T
+    variances = points.volumes[..., None] * np.exp(points.log_shapes)
+    by_means = (axes @ (axes.mT @ residuals[..., None] / variances[..., None]))[..., 0]
+    by_means -= (means - prior.mean) / prior.mean_sd**2
+    by_volumes = _pool(pulls.sum(axis=2) - 0.5 * p * masses, log_volumes)
+    by_volumes += prior.volume_scale * np.exp(-log_volumes) - prior.volume_shape
+    by_shapes = _pool(_shape_slopes(chart, points, projected, pulls), shapes)
+    by_shapes -= shapes / prior.shape_scale(chart.letters) ** 2
+    if chart.letters.has_repulsion:
+        gaps = points.log_shapes[:, :1, :, None] - points.log_shapes[:, :1, None, :]
+        by_shapes += (1 / (gaps + np.diag(np.full(p, np.inf)))).sum(axis=3) @ contrasts(p).T
+    by_rotations = _rotation_slopes(points, projected, rotations) if rotations.size else rotations
+    gradients = [by_logits, chart.to_frames(by_means), by_volumes, by_shapes, by_rotations]
+    return log_likelihoods + chart.log_prior(vectors, points), chart.join(gradients)
+
+
+def _pool(slopes: Floats, block: Floats) -> Floats:
+    """Add the components' slopes (N, G, ...) up, where they share the block's one copy."""
+    copies = block.shape[1]
+    return slopes.sum(axis=1, keepdims=True) if copies == 1 else slopes[:, :copies]
+
+
+def _shape_slopes(chart: Chart, points: Points, projected: Floats, pulls: Floats) -> Floats:
+    """Of −½ tr(Σ⁻¹W). For a free matrix, by the Daleckii–Krein formula for exp(−S)."""
+    if not chart.letters.has_free_matrix:
+        return pulls @ contrasts(chart.p).T
+    logs = points.log_shapes
+    differences = np.exp(-logs)[..., :, None] * exprel(logs[..., :, None] - logs[..., None, :])
+    relative = chart.frames.mT @ points.orientations
+    return pack_symmetric(relative @ (0.5 * projected * differences) @ relative.mT)
+
+
+def _rotation_slopes(points: Points, projected: Floats, rotations: Floats) -> Floats:
+    """Of −½ tr(Σ⁻¹W) and the Haar density. With M = (I + K)⁻¹, Dᵀ dD = −2 Mᵀ dK M."""
+    p = projected.shape[-1]
+    inverse = np.linalg.inv(np.eye(p) + unpack_skew(rotations, p))
+    torque = _pool(projected * np.exp(-points.log_shapes)[..., None, :], rotations)
+    slopes = 2 * inverse @ torque @ inverse.mT - (p - 1) * inverse.mT
+    return pack_skew(slopes - slopes.mT)

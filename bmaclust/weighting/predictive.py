@@ -10,18 +10,18 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
-from bmaclust.mixture.kernels.records import lay_out_rows
-from bmaclust.mixture.structures import Model
+from bmaclust.em.kernels.state import lay_out_rows
+from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.points import Points
 from bmaclust.posterior.target import Target
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats
-from bmaclust.support.interrupt import check_stop
 from bmaclust.support.limits import require_memory
-from bmaclust.weighting.bridge import bridge_level
-from bmaclust.weighting.estimate import Job, Setting
-from bmaclust.weighting.scores import Score
-from bmaclust.weighting.survey import Survey
+from bmaclust.support.parallel.interrupt import check_stop
+from bmaclust.weighting.attempts import EvidenceData, Job
+from bmaclust.weighting.bridge.sampling import bridge_level
+from bmaclust.weighting.results import Score
+from bmaclust.weighting.screening import Screening
 
 Smoother: TypeAlias = Callable[[Floats, float], tuple[Floats, Floats]]
 
@@ -46,12 +46,12 @@ class LeaveOneOut(NamedTuple):
     n_high: int
 
 
-def _leave_one_out(setting: Setting, task: tuple[Job, Points | None, Smoother]) -> LeaveOneOut:
+def _leave_one_out(shared: EvidenceData, task: tuple[Job, Points | None, Smoother]) -> LeaveOneOut:
     job, sample, smooth = task
     if sample is None:
-        sample = bridge_level(setting, job).sample
+        sample = bridge_level(shared, job).sample
     assert sample is not None
-    target, values = Target(setting.data, job.model, setting.prior), setting.data.values
+    target, values = Target(shared.data, job.model, shared.prior), shared.data.values
     densities, influence, n_high = [], np.zeros(sample.size), 0
     for start in range(0, len(values), CHUNK_ROWS):
         terms = target.pointwise(sample, lay_out_rows(values[start : start + CHUNK_ROWS])).T
@@ -91,13 +91,13 @@ def stacking_weights(densities: Floats) -> Floats:
 
 
 def predictive_scores(
-    method: str, survey: Survey, models: Sequence[Model], smooth: Smoother
-) -> dict[Model, Score]:
+    method: str, screening: Screening, models: Sequence[ModelSpec], smooth: Smoother
+) -> dict[ModelSpec, Score]:
     """Log weights by stacking, or the expected log predictive densities behind pseudo-BMA."""
-    n = survey.fits._data.n_rows
+    n = screening.grid.data.n_rows
     what = f"Leave-one-out densities of {n:,} rows under {len(models)} models"
     require_memory(32 * n * len(models), what, "Fit fewer models.")
-    attempts = survey.attempt("bridge", dict.fromkeys(models, 0), "Sampling every model")
+    attempts = screening.attempt("bridge", dict.fromkeys(models, 0), "Sampling every model")
     scores = {
         model: Score(np.nan, np.nan, "unreliable", attempt.estimate.doubt, counts=False)
         for model, attempt in attempts.items()
@@ -105,8 +105,8 @@ def predictive_scores(
     sound = [model for model, attempt in attempts.items() if attempt.resume is not None]
     if not sound:
         return scores
-    tasks = [(survey.job("bridge", model, 0), attempts[model].sample, smooth) for model in sound]
-    results = survey.workers.map(_leave_one_out, tasks, "Leaving out each row")
+    tasks = [(screening.job("bridge", model, 0), attempts[model].sample, smooth) for model in sound]
+    results = screening.workers.map(_leave_one_out, tasks, "Leaving out each row")
     densities = np.column_stack([result.densities for result in results])
     with np.errstate(divide="ignore"):
         values = np.log(stacking_weights(densities)) if method == "stacking" else densities.sum(0)

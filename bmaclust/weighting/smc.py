@@ -7,22 +7,21 @@ unbiased for the evidence, and the error comes from the spread of independent ru
 import numpy as np
 from scipy.special import logsumexp
 
-from bmaclust.mixture.kernels.records import Rows, lay_out_rows
-from bmaclust.posterior.draws import systematic_choices
-from bmaclust.posterior.points import Points, point_bytes
-from bmaclust.posterior.prior_draws import draw_prior
+from bmaclust.em.kernels.state import lay_out_rows
+from bmaclust.posterior.points import Points, draw_prior, point_bytes
+from bmaclust.posterior.sampling import systematic_choices
 from bmaclust.posterior.target import Target
-from bmaclust.support.lanes import WIDTH, padded
-from bmaclust.weighting.bridge import MOST_DRAW_BYTES
-from bmaclust.weighting.estimate import (
-    ERRORS_TO_CEILING,
+from bmaclust.weighting.attempts import (
+    DEGENERATE_POSTERIOR,
+    ERRORS_TO_BOUND,
     Attempt,
     Estimate,
+    EvidenceData,
     Job,
-    Setting,
+    has_collapsed,
     relative_variance,
 )
-from bmaclust.weighting.launching import COLLAPSED, has_collapsed
+from bmaclust.weighting.bridge.sampling import MOST_DRAW_BYTES
 
 STREAM = 3
 
@@ -33,6 +32,8 @@ LEAST_PARTICLES = 50
 # Particles are resampled and moved when their effective share falls below this.
 RESAMPLE_BELOW = 0.5
 SWEEPS = 3
+# Rows that are scored at once, to find how many can be added before the next resampling.
+ROWS_AHEAD = 16
 
 # Past this spread between runs, their mean is set by rare high runs that a dozen will not show.
 MOST_SPREAD = 0.5
@@ -41,24 +42,24 @@ MOST_SPREAD = 0.5
 HOPELESS_SPREAD = 1.2
 
 
-def smc_level(setting: Setting, job: Job) -> Attempt:
+def smc_level(shared: EvidenceData, job: Job) -> Attempt:
     """Independent runs, with the number of particles of the job's level."""
-    target, rng = job.begin(setting, STREAM)
-    room = MOST_DRAW_BYTES / (3 * point_bytes(job.model, target.n_columns))
+    target, rng = job.begin(shared, STREAM)
+    room = MOST_DRAW_BYTES / (3 * point_bytes(job.model))
     count = int(np.clip(room, LEAST_PARTICLES, PARTICLES[job.level]))
     values = np.empty(RUNS)
     for run in range(RUNS):
         with np.errstate(all="ignore"):
             values[run], particles = _run(target, count, rng)
-        if has_collapsed(particles, setting.floor):
-            return Attempt(COLLAPSED)
+        if has_collapsed(particles, shared.floor):
+            return Attempt(DEGENERATE_POSTERIOR)
     value, spread = float(logsumexp(values) - np.log(RUNS)), float(values.std(ddof=1))
     error = float(np.sqrt(relative_variance(np.exp(values - value))))
     if spread <= MOST_SPREAD:
-        return Attempt(Estimate(value, error, value + ERRORS_TO_CEILING * error))
+        return Attempt(Estimate(value, error, value + ERRORS_TO_BOUND * error))
     doubt = f"Independent runs scatter with a standard deviation of {spread:.2f}."
-    ceiling = value + ERRORS_TO_CEILING * spread
-    return Attempt(Estimate(value, spread, ceiling, doubt, final=not spread < HOPELESS_SPREAD))
+    upper_bound = value + ERRORS_TO_BOUND * spread
+    return Attempt(Estimate(value, spread, upper_bound, doubt, final=not spread < HOPELESS_SPREAD))
 
 
 def _run(target: Target, count: int, rng: np.random.Generator) -> tuple[float, Points]:
@@ -67,7 +68,7 @@ def _run(target: Target, count: int, rng: np.random.Generator) -> tuple[float, P
     particles = draw_prior(target.model, target.prior, count, rng)
     log_evidence, log_weights, seen = 0.0, np.zeros(count), 0
     while seen < len(values):
-        terms = target.pointwise(particles, lay_out_rows(values[seen : seen + WIDTH]))
+        terms = target.pointwise(particles, lay_out_rows(values[seen : seen + ROWS_AHEAD]))
         running = log_weights[:, None] + np.nan_to_num(terms, nan=-1e300).cumsum(axis=1)
         weights = np.exp(running - running.max(axis=0))
         effective = weights.sum(axis=0) ** 2 / np.square(weights).sum(axis=0)
@@ -77,7 +78,6 @@ def _run(target: Target, count: int, rng: np.random.Generator) -> tuple[float, P
         if depleted.any() or seen == len(values):
             log_evidence += float(logsumexp(log_weights) - np.log(count))
             particles = particles.take(systematic_choices(weights[:, last], count, rng))
-            so_far = Rows(rows.values, (np.arange(padded(seen)) < seen).astype(float), rows.novelty)
-            particles = target.gibbs(particles, rng, draws=1, thin=SWEEPS, rows=so_far)[0]
+            particles = target.gibbs(particles, rng, draws=1, thin=SWEEPS, rows=rows.first(seen))[0]
             log_weights = np.zeros(count)
     return log_evidence, particles

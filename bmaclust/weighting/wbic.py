@@ -2,9 +2,15 @@
 
 import numpy as np
 
-from bmaclust.weighting.estimate import ERRORS_TO_CEILING, Attempt, Estimate, Job, Setting
-from bmaclust.weighting.launching import launch
-from bmaclust.weighting.spans import BATCHES, sum_variance
+from bmaclust.weighting.attempts import (
+    ERRORS_TO_BOUND,
+    Attempt,
+    Estimate,
+    EvidenceData,
+    Job,
+    start_chains,
+)
+from bmaclust.weighting.bridge.meng_wong import BATCHES, sum_variance
 
 STREAM = 4
 
@@ -17,10 +23,10 @@ MOST_ERROR = 1.5
 NOTE = "An asymptotic approximation to the log evidence; mcse does not include its bias."
 
 
-def wbic_level(setting: Setting, job: Job) -> Attempt:
+def wbic_level(shared: EvidenceData, job: Job) -> Attempt:
     """Tempered chains, with the length of the job's level."""
-    target, rng = job.begin(setting, STREAM)
-    starts = launch(target, job.optima[:1] * CHAINS, CHAINS, rng)
+    target, rng = job.begin(shared, STREAM)
+    starts = start_chains(target, job.optima[:1] * CHAINS, CHAINS, rng)
     power, length = 1 / np.log(target.n_rows), SWEEPS_PER_BATCH[job.level]
     means = np.array(
         [target.tempered(starts.take([k]), power, rng, BATCHES, length) for k in range(CHAINS)]
@@ -28,4 +34,4 @@ def wbic_level(setting: Setting, job: Job) -> Attempt:
     value = float(means.mean())
     error = float(np.sqrt(sum_variance((means - value) / means.size)))
     doubt = "" if error <= MOST_ERROR else f"The tempered chains leave an error of {error:.1f}."
-    return Attempt(Estimate(value, error, value + ERRORS_TO_CEILING * error, doubt, NOTE))
+    return Attempt(Estimate(value, error, value + ERRORS_TO_BOUND * error, doubt, NOTE))

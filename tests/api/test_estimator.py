@@ -6,10 +6,11 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import bmaclust as bc
-from tests.helpers import blobs, labels_of
+from tests.helpers import TOP_OF_RANGE, allow, blobs, labels_of
 
 
 @parametrize_with_checks([bc.BMAClustering()])
+@allow(TOP_OF_RANGE, "left out of the average")
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import bmaclust as bc
-from bmaclust.mixture.density import evaluate
-from bmaclust.mixture.parameters import Parameters
+from bmaclust.model.density import evaluate
+from bmaclust.model.parameters import Parameters
 from tests.helpers import run_python
 
 

@@ -11,7 +11,7 @@ from scipy.spatial.distance import squareform
 from sklearn.metrics import adjusted_rand_score as ari
 
 import bmaclust as bc
-from bmaclust.averaging.combining import confusions
+from bmaclust.averaging.hierarchy import confusions
 from tests.helpers import labels_of, memberships_of
 from tests.shared import load_data
 

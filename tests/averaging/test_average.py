@@ -5,7 +5,15 @@ from scipy.special import softmax
 from sklearn.metrics import adjusted_rand_score as ari
 
 import bmaclust as bc
-from tests.helpers import blobs, labels_of, memberships_of, scipy_terms, window_of
+from tests.helpers import (
+    TOP_OF_RANGE,
+    allow,
+    blobs,
+    labels_of,
+    memberships_of,
+    scipy_terms,
+    window_of,
+)
 from tests.shared import load_data, load_paper_windows
 
 
@@ -55,6 +63,7 @@ def test_a_parameter_average_is_one_mixture(iris, iris_fits):
     np.testing.assert_allclose(memberships_of(result)[:, order], expected, atol=1e-9)
 
 
+@allow("held 100% of the weight")
 def test_a_chosen_number_of_clusters_takes_its_window_among_larger_models(iris_fits):
     result, table = bc.average(iris_fits, reference=4), iris_fits.table.query("n_components >= 4")
     close = table[table["bic"] <= table["bic"].min() + 2 * np.log(20)]
@@ -138,6 +147,7 @@ def test_bad_options_are_refused(iris_fits, options, message):
         bc.average(iris_fits, **options)
 
 
+@allow(TOP_OF_RANGE)
 def test_cluster_passes_options_to_both_steps(iris):
     result = bc.cluster(iris, n_components=[2, 3], fit_method="map", method="parameters", occam=5)
     assert [result.attrs[key] for key in ("fit_method", "method", "occam")] == [
@@ -187,7 +197,7 @@ def test_draws_average_to_the_clustering_and_follow_the_weights(iris, iris_fits)
 
 
 def test_draws_for_large_data_keep_the_uncertain_rows(monkeypatch):
-    monkeypatch.setattr("bmaclust.report.cluster_draws.MOST_MEMBERSHIP_BYTES", 8 * 50 * 2 * 10)
+    monkeypatch.setattr("bmaclust.report.assembly.MOST_MEMBERSHIP_BYTES", 8 * 50 * 2 * 10)
     fits = bc.fit(blobs(200, 2, gap=2.5)[0], 2, "EEE")
     with pytest.warns(bc.BMAWarning, match="10 most uncertain rows"):
         result = bc.average(fits, draws=50)

@@ -16,7 +16,7 @@ import numpy as np
 from sklearn.datasets import load_iris
 
 import bmaclust as bc
-from bmaclust.averaging.merging import merge_by_ari
+from bmaclust.averaging.ari import merge_by_ari
 
 IRIS = load_iris().data
 QUIET = {"progressbar": False}

@@ -5,6 +5,7 @@
 A name is a file in ../shared/data; a number is that many simulated rows in five columns, and
 1000x30 gives the columns too. mclust comes from Debian's r-cran-mclust. Each contestant runs in a
 process of its own, on standardised data, and is timed after a warm-up. Run nothing else meanwhile.
+With --release FOLDER, the defaults of the checkout in that folder run too.
 """
 
 import argparse
@@ -20,7 +21,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
+ROOT = Path(__file__).resolve().parents[2]
+DATA = ROOT.parent / "shared" / "data"
 DEFAULT = (
     "iris",
     "banknote",
@@ -99,29 +101,36 @@ def contestant(name, path, p):
     print(json.dumps({"seconds": np.median(times), **result}))
 
 
-def measure(command):
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+def measure(command, checkout=ROOT):
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
         output = process.stdout.read()
         usage = os.wait4(process.pid, 0)[2]
     return {**json.loads(output), "peak MB": usage.ru_maxrss / 1024}
 
 
-def race(name, folder):
+def compare(name, folder, release, with_peers):
     if name[0].isdecimal():
         X = simulate(*map(int, name.split("x")))
     else:
         X = pd.read_csv(DATA / f"{name}.csv").drop(columns="label", errors="ignore").to_numpy(float)
     np.ascontiguousarray((X - X.mean(axis=0)) / X.std(axis=0, ddof=1)).tofile(path := folder / "X")
     where, results = [str(path), str(X.shape[1])], {}
-    with_peers = len(X) <= MOST_PEER_ROWS
+    with_peers &= len(X) <= MOST_PEER_ROWS
     if with_peers and shutil.which("Rscript"):
         results["mclust"] = measure(["Rscript", "-e", MCLUST, *where, str(REPEAT_SECONDS)])
+    command = [sys.executable, "-W", "ignore", __file__, "--contestant"]
     for who in [*OURS, "scikit-learn"] if with_peers else ["defaults"]:
-        results[who] = measure(
-            [sys.executable, "-W", "ignore", __file__, "--contestant", who, *where]
-        )
+        results[who] = measure([*command, who, *where])
+    if release:
+        results["release"] = measure([*command, "defaults", *where], release)
     table = pd.DataFrame(results).T
-    peers = {"one start": "mclust", "defaults": "mclust", "four structures": "scikit-learn"}
+    peers = {
+        "one start": "mclust",
+        "defaults": "mclust",
+        "four structures": "scikit-learn",
+        "release": "defaults",
+    }
     table["times the peer"] = pd.Series(peers).map(table["seconds"]) / table["seconds"]
     print(
         f"\n{name} ({X.shape[0]:,} × {X.shape[1]})\n{table.round(3).to_string(na_rep='')}",
@@ -134,11 +143,18 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", nargs="*", default=DEFAULT)
     parser.add_argument("--contestant", nargs=3, help=argparse.SUPPRESS)
+    parser.add_argument("--release", type=Path)
+    parser.add_argument("--peers", action=argparse.BooleanOptionalAction, default=True)
     arguments = parser.parse_args()
     if arguments.contestant:
         return contestant(*arguments.contestant)
     with tempfile.TemporaryDirectory() as folder:
-        ratios = pd.DataFrame({name: race(name, Path(folder)) for name in arguments.data})
+        ratios = pd.DataFrame(
+            {
+                name: compare(name, Path(folder), arguments.release, arguments.peers)
+                for name in arguments.data
+            }
+        )
     if real := [name for name in ratios if not name[0].isdecimal()]:
         print("\nGeometric mean of the ratios on real data")
         print(np.exp(np.log(ratios[real]).mean(axis=1)).dropna().round(1).to_string())

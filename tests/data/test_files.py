@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -44,9 +46,20 @@ FORMS = {
 }
 
 
+NOTES = {
+    "code page": "read as cp1252",
+    "dashes for units": "only dashes",
+    "footnote": "as a note",
+    "text column": "column 'kind'",
+    "total row": "a total|column 'kind'",
+}
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_gives_the_clean_table(tmp_path, form):
-    pd.testing.assert_frame_equal(read(tmp_path, FORMS[form]).reset_index(drop=True), FRAME)
+    with pytest.warns(bc.BMAWarning, match=NOTES[form]) if form in NOTES else nullcontext():
+        table = read(tmp_path, FORMS[form])
+    pd.testing.assert_frame_equal(table.reset_index(drop=True), FRAME)
 
 
 def test_workbook_with_a_title_and_an_offset(tmp_path):

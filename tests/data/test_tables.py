@@ -7,7 +7,7 @@ from scipy import sparse
 import bmaclust as bc
 from bmaclust.data.dataset import prepare
 from bmaclust.data.table import as_table
-from tests.helpers import blobs, memberships_of
+from tests.helpers import TOP_OF_RANGE, allow, blobs, memberships_of
 
 X = blobs(40, 2)[0].round(2)
 FRAME = pd.DataFrame(X, columns=["a", "b"])
@@ -71,6 +71,7 @@ def test_bad_data_is_refused_by_name(given, message):
         prepare(given)
 
 
+@allow(TOP_OF_RANGE)
 def test_dropped_rows_are_recorded():
     holed = FRAME.set_axis([f"r{k}" for k in range(40)])
     holed.iloc[[3, 17], 0] = np.nan
@@ -82,6 +83,7 @@ def test_dropped_rows_are_recorded():
 
 
 @pytest.mark.parametrize("standardize", [True, False])
+@allow(TOP_OF_RANGE)
 def test_the_callers_data_is_neither_changed_nor_shared(standardize):
     given = X.copy()
     fits = bc.fit(given, [1, 2], standardize=standardize)

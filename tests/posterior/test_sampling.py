@@ -7,11 +7,9 @@ from matplotlib import pyplot
 from scipy.special import logsumexp
 
 import bmaclust as bc
-from bmaclust.mixture.density import simulate
-from bmaclust.mixture.parameters import Parameters
-from bmaclust.posterior.draws import relabel
-from bmaclust.posterior.points import join_points
-from bmaclust.posterior.prior_draws import draw_prior
+from bmaclust.model.density import simulate
+from bmaclust.model.parameters import Parameters
+from bmaclust.posterior.points import draw_prior, join_points
 from bmaclust.posterior.target import Target, centre_data
 from tests.helpers import CASES, TINY_PRIOR, blobs, make_target, scipy_terms
 from tests.shared import load_data
@@ -82,16 +80,6 @@ def test_draws_are_in_the_users_units_and_the_fits_order(iris, iris_fits, poster
     np.testing.assert_allclose(posterior["log_likelihood"]["X"][2, 7], expected, atol=1e-8)
 
 
-def test_relabelling_undoes_any_permutation_even_with_one_centre():
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(400, 2)) * np.where(np.arange(400) % 2, 8, 1)[:, None]
-    fit, target = bc.fit(X, 2, "VII", standardize=False).best, make_target(X, "VII", 2)
-    points = target.gibbs(target.start_from_mixture(fit._parameters, rng), rng, draws=200)[0]
-    shuffled = points.reorder(np.argsort(rng.random((200, 2)), axis=1))
-    wide = relabel(target, shuffled, fit._parameters).volumes.argmax(axis=1)
-    assert (wide == fit.covariances[:, 0, 0].argmax()).all()
-
-
 def test_threads_do_not_change_the_draws(iris_fits, posterior):
     again = bc.sample(iris_fits["VEV", 3], "gibbs", draws=500, n_jobs=1)
     np.testing.assert_array_equal(again["posterior"]["means"], posterior["posterior"]["means"])
@@ -118,7 +106,7 @@ def test_short_chains_are_warned_of(iris_fits):
 
 def assert_samplers_agree(fit):
     nuts, gibbs = bc.sample(fit, progressbar=False), bc.sample(fit, "gibbs", draws=2000)
-    assert nuts.attrs["divergences"] < 40
+    assert nuts.attrs["divergences"] <= 4  # One in a thousand.
     assert nuts["posterior"]["means"].dims == gibbs["posterior"]["means"].dims
     for name in ("weights", "means", "covariances"):
         means = [each["posterior"][name].mean(("chain", "draw")).values for each in (nuts, gibbs)]
@@ -133,7 +121,7 @@ def test_nuts_agrees_with_gibbs(iris_fits):
 
 @pytest.mark.slow
 def test_nuts_without_nutpie(iris_fits, monkeypatch):
-    monkeypatch.setattr("bmaclust.posterior.nuts.find_spec", lambda name: None)
+    monkeypatch.setattr("bmaclust.posterior.pymc.nuts.find_spec", lambda name: None)
     assert_samplers_agree(iris_fits["VEV", 2])
 
 

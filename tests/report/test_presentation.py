@@ -7,7 +7,7 @@ from matplotlib.patches import Ellipse
 
 import bmaclust as bc
 from bmaclust.support.display import with_error
-from tests.helpers import blobs, labels_of
+from tests.helpers import TOP_OF_RANGE, allow, blobs, labels_of
 
 RESULT_PLOTS = [
     *(bc.plot_bic, bc.plot_weights, bc.plot_n_components, bc.plot_clusters),
@@ -47,6 +47,7 @@ def test_an_ellipse_holds_nine_tenths_of_its_component():
     assert (np.hypot(*unit.T) < 1).mean() == pytest.approx(0.9, abs=0.02)
 
 
+@allow(TOP_OF_RANGE)
 def test_plots_of_a_comparison_show_its_numbers(iris):
     comparison = bc.compare_weights(bc.fit(iris, [2, 3], ["VEV", "VVV"]), ["bic", "bridge"])
     widths = [bar.get_width() for bar in bc.plot_weights(comparison, n_models=1).patches]

@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib import pyplot
 
 import bmaclust as bc
-from bmaclust.report.arviz_lines import unwrap
-from tests.helpers import blobs, memberships_of
+from bmaclust.report.inference_data import unwrap
+from tests.helpers import SHORT_CHAINS, allow, blobs, memberships_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 N = 24
@@ -55,6 +55,7 @@ def test_save_load_and_save_again_to_one_path(tmp_path, iris, iris_result):
     assert repr(bc.summary(theirs)) == repr(bc.summary(iris_result))
 
 
+@allow(SHORT_CHAINS)
 def test_every_kind_of_result_round_trips(tmp_path, iris_fits):
     for result in (
         bc.average(iris_fits, draws=20, occam=None),

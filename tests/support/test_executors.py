@@ -11,8 +11,9 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bmaclust as bc
-from bmaclust.support.backends import remote
-from bmaclust.support.workers import Workers
+from bmaclust.support.parallel import executors
+from bmaclust.support.parallel.workers import Workers
+from tests.helpers import TOP_OF_RANGE, allow
 
 GRID = {"n_components": [2, 3], "structures": ["EEE", "VEV"]}
 
@@ -34,6 +35,7 @@ def assert_same_as_local(iris):
     return check
 
 
+@allow(TOP_OF_RANGE)
 def test_thread_and_process_pools(assert_same_as_local):
     with ThreadPoolExecutor(2) as pool:
         assert_same_as_local(pool)
@@ -88,13 +90,14 @@ def client():
         yield client
 
 
+@allow(TOP_OF_RANGE)
 def test_a_dask_cluster_and_its_own_executor(assert_same_as_local, client):
     assert_same_as_local(client)
     assert_same_as_local(client.get_executor())
 
 
 def holds_job(key):
-    return key in remote._jobs
+    return key in executors._jobs
 
 
 def nap(shared, seconds):
@@ -155,7 +158,7 @@ def test_overlapping_calls_give_blas_its_threads_back():
 
 
 def test_progress_is_drawn_in_a_terminal_only_if_asked(iris, monkeypatch, capsys):
-    monkeypatch.setattr("bmaclust.support.progress.QUIET_SECONDS", 0)
+    monkeypatch.setattr("bmaclust.support.display.QUIET_SECONDS", 0)
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
     bc.fit(iris, progressbar=False)

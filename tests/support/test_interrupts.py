@@ -16,9 +16,8 @@ import pytest
 
 import bmaclust as bc
 from bmaclust.support.alerts import warn
-from bmaclust.support.interrupt import Stopped, stop_flag
-from bmaclust.support.isolation import in_own_process
-from bmaclust.support.workers import Workers, interruptibly
+from bmaclust.support.parallel.interrupt import Stopped, in_own_process, stop_flag
+from bmaclust.support.parallel.workers import Workers, interruptibly
 from tests.helpers import blobs, make_target
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends itself SIGINT")

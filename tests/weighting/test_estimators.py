@@ -6,11 +6,10 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 import bmaclust as bc
-from bmaclust.posterior.prior_draws import draw_prior
-from bmaclust.weighting.axes import fold_axes, mean_frames
+from bmaclust.posterior.points import draw_prior
+from bmaclust.weighting.bridge.folding import fold_axes, mean_frames
 from bmaclust.weighting.chart import Chart
-from bmaclust.weighting.gradient import log_posterior_and_gradient
-from bmaclust.weighting.spans import add_spans, span_cell
+from bmaclust.weighting.laplace import log_posterior_and_gradient
 from tests.helpers import CASES, TINY_PRIOR, blobs, make_target
 
 
@@ -23,7 +22,7 @@ def test_the_chart_inverts_and_its_gradient_is_the_derivative(structure, p, G):
     points = draw_prior(target.model, target.prior, 5, rng)
     chart = Chart(target, mean_frames(target.model.letters, points))
     vectors = chart.encode(fold_axes(chart.letters, points, chart.frames))
-    assert vectors.shape[1] == target.model.count_parameters(p)
+    assert vectors.shape[1] == target.model.n_parameters
     for found, expected in zip(
         *(each.to_parameters(np.zeros(p)) for each in (chart.decode(vectors), points)), strict=True
     ):
@@ -80,39 +79,6 @@ def test_wbic_is_the_tempered_mean_of_prior_draws(structure):
     assert abs(row["log_evidence"] - expected) < 4 * np.hypot(row["mcse"], 0.02)
     assert "asymptotic" in row["reason"]
     assert "asymptotic" in repr(evidence)
-
-
-def normal_span(rng, shift, mass=1.0, correlation=0.0):
-    """A standard normal of this mass, from 4 chains of 500, with a proposal moved by `shift`."""
-    noise = rng.normal(size=(500, 4))
-    for t in range(1, 500):
-        noise[t] = correlation * noise[t - 1] + np.sqrt(1 - correlation**2) * noise[t]
-    ratios = [
-        np.log(mass) + shift**2 / 2 - shift * x
-        for x in (noise.T.ravel(), rng.normal(shift, 1, 2000))
-    ]
-    return span_cell(*ratios)
-
-
-@pytest.mark.parametrize("correlation", [0.0, 0.8])
-def test_the_bridges_error_allows_for_autocorrelation(correlation):
-    rng, cells = np.random.default_rng(0), np.zeros((4, 500), dtype=int)
-    estimates = [add_spans([normal_span(rng, 1.5, 1, correlation)], cells)[0] for _ in range(200)]
-    scores = np.array([estimate.value / estimate.mcse for estimate in estimates])
-    assert 0.75 < scores.std() < 1.15
-
-
-def test_modes_are_weighed_by_their_own_bridges_and_not_by_their_visits():
-    rng = np.random.default_rng(0)
-    cells = np.repeat([0, 1], 2000).reshape(8, 500)
-    estimate, shares = add_spans([normal_span(rng, 0.5, 99), normal_span(rng, 0.5, 1)], cells)
-    assert estimate.value == pytest.approx(np.log(100), abs=0.05)
-    assert shares[1] == pytest.approx(0.01, abs=0.002)
-
-
-def test_a_bridge_without_overlap_is_doubted():
-    span = normal_span(np.random.default_rng(0), 9.0)
-    assert "overlap" in add_spans([span], np.zeros((4, 500), dtype=int))[0].doubt
 
 
 @pytest.mark.parametrize("component", range(3))

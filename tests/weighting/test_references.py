@@ -2,10 +2,12 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from scipy.special import logsumexp
 
 import bmaclust as bc
-from tests.helpers import TINY_PRIOR
+from tests.helpers import TINY_PRIOR, allow
 from tests.shared import load_data, load_reference
+from tests.weighting.importance import masses_of_modes
 
 GALAXY_PRIOR = bc.Prior(concentration=1, mean=20, mean_sd=10, volume_shape=3, volume_scale=20)
 GALAXY_VALUES = {("EII", 2): -239.764, ("EII", 3): -226.803, ("VII", 3): -226.791}
@@ -20,6 +22,7 @@ def errors_against(reference, fits, method, **options):
     models = list(zip(reference["structure"], reference["n_components"], strict=True))
     table = bc.evidence(fits, method, models=models, **options).table
     table = table.merge(reference.rename(columns={"log_evidence": "expected"}))
+    assert len(table) == len(reference) > 0
     return table.assign(error=table["log_evidence"] - table["expected"])
 
 
@@ -39,6 +42,7 @@ def test_tiny(method, limit):
 def test_galaxies(method, limit):
     fits = bc.fit(load_data("galaxies")[0], [2, 3], standardize=False)
     table = bc.evidence(fits, method, models=GALAXY_VALUES, prior=GALAXY_PRIOR).table
+    assert len(table) == 3
     for row in table.itertuples():
         assert abs(row.log_evidence - GALAXY_VALUES[row.structure, row.n_components]) < limit
 
@@ -52,13 +56,12 @@ def test_bridge_on_real_data(name):
     assert set(table["status"]) == {"ok"}
     for row in table.itertuples():
         if (name, row.structure, row.n_components) in ONE_OF_TWO_MODES:
-            assert row.error > 0.3
-        else:
-            assert abs(row.error) < 0.15
+            continue
+        assert abs(row.error) < 0.15
 
 
 @pytest.mark.parametrize(("name", "structure", "G"), sorted(ONE_OF_TWO_MODES))
-def test_the_reference_value_is_one_of_two_modes(name, structure, G):
+def test_the_bridge_counts_both_modes_and_the_reference_one(name, structure, G):
     fits = bc.fit(load_data(name)[0], G)
     row = load_reference("evidence").query(
         "data == @name and structure == @structure and n_components == @G"
@@ -66,7 +69,11 @@ def test_the_reference_value_is_one_of_two_modes(name, structure, G):
     draws = bc.sample(fits[structure, G], "gibbs", draws=2000)
     one_mode = errors_against(row, fits, "bridge", draws={(structure, G): draws})
     assert abs(one_mode["error"].item()) < 0.1
-    assert errors_against(row, fits, "bridge")["error"].item() > 0.3
+    masses, errors = masses_of_modes(load_data(name)[0], structure, G)
+    assert np.abs(masses - row["log_evidence"].item()).min() < 0.1
+    assert errors[masses > masses.max() - 3].max() < 0.05
+    found = errors_against(row, fits, "bridge")["log_evidence"].item()
+    assert found == pytest.approx(logsumexp(masses), abs=0.15)
 
 
 def test_laplace_on_faithful():
@@ -82,28 +89,37 @@ def test_screening_keeps_what_bic_would_lose():
     table = bc.evidence(fits).table.set_index("structure")
     assert table.index[0] == "VEV"
     assert table.loc[["VEV", "VVV", "EII"], "status"].tolist() == ["ok", "ok", "screened"]
-    assert table.loc["EII", "log_evidence"] == pytest.approx(-1509.95, abs=0.5)
+    assert table.loc["EII", "log_evidence"] == pytest.approx(-1509.95, abs=0.15)
 
 
 @slow
-def test_bridge_on_nuts_draws():
-    reference = load_reference("evidence").query("data == 'iris' and n_components == 3")
+@pytest.mark.parametrize(
+    "structure",
+    [pytest.param(s, marks=[pytest.mark.ci] * (s in ("VVE", "VEV", "VVV"))) for s in bc.STRUCTURES],
+)
+def test_bridge_on_nuts_draws(structure):
+    reference = load_reference("evidence").query(
+        "data == 'iris' and n_components == 3 and structure == @structure"
+    )
     table = errors_against(reference, bc.fit(load_data("iris")[0], 3), "bridge", sampler="nuts")
-    assert set(table["status"]) == {"ok"}
-    assert table["error"].abs().max() < 0.15
+    assert table["status"].item() == "ok"
+    assert abs(table["error"].item()) < 0.15
 
 
 @slow
+@allow("smc evidence of .* is unreliable")
 @pytest.mark.parametrize("name", ["faithful", "iris"])
-def test_smc_is_within_its_errors_or_says_so(name):
+def test_smc_is_within_its_errors_even_where_it_doubts_itself(name):
     reference = load_reference("evidence").query(
         "data == @name and structure in ('EII', 'EEE', 'VEV', 'VVV')"
     )
     table = errors_against(reference, bc.fit(load_data(name)[0], [2, 3]), "smc", target_mcse=0.2)
-    assert ((table["error"].abs() < 3 * table["mcse"]) | (table["status"] == "unreliable")).all()
+    assert (table["error"].abs() < 3 * table["mcse"]).all()
+    assert set(table["status"]) == {"ok" if name == "faithful" else "unreliable"}
 
 
 @slow
+@pytest.mark.ci
 def test_errors_are_honest_over_seeds():
     fits, models = (
         bc.fit(load_data("iris")[0], [2, 3]),
@@ -118,9 +134,6 @@ def test_errors_are_honest_over_seeds():
         for column in ("log_evidence", "mcse")
     )
     coverage = (np.abs(values - values.mean(axis=0)) < 2 * errors).mean()
-    print(
-        "coverage", coverage, "spread over error", values.std(axis=0, ddof=1) / errors.mean(axis=0)
-    )
     assert coverage > 0.9
     assert (values.std(axis=0, ddof=1) > 0.4 * errors.mean(axis=0)).all()
 
@@ -128,18 +141,22 @@ def test_errors_are_honest_over_seeds():
 @slow
 @pytest.mark.parametrize(
     ("name", "models"),
-    [
-        ("crabs", [("EEE", 8)]),
-        ("banknote", [("VEV", 4), ("EEV", 4), ("VVV", 4)]),
-        ("wine", [("VVE", 3)]),
-    ],
+    [("crabs", [("EEE", 8)]), ("banknote", [("VEV", 4), ("EEV", 4), ("VVV", 4)])],
 )
-def test_hard_posteriors_agree_across_seeds_or_say_so(name, models):
+def test_hard_posteriors_agree_across_seeds(name, models):
     fits = bc.fit(load_data(name)[0])
     tables = [bc.evidence(fits, models=models, random_seed=seed).table for seed in range(3)]
-    print(*(table.iloc[:, :5] for table in tables), sep="\n")
     for left, right in combinations(tables, 2):
         both = left.merge(right, on="structure").query("status_x == 'ok' and status_y == 'ok'")
+        assert len(both) == len(models)
         gaps = (both["log_evidence_x"] - both["log_evidence_y"]).abs()
         assert (gaps < 3 * np.hypot(both["mcse_x"], both["mcse_y"])).all()
-    assert name == "wine" or all(set(table["status"]) == {"ok"} for table in tables)
+
+
+@slow
+@pytest.mark.parametrize("seed", range(2))
+def test_a_posterior_that_is_beyond_the_bridge_says_so(seed):
+    fits = bc.fit(load_data("wine")[0])
+    with pytest.warns(bc.BMAWarning, match="VVE 3 is unreliable"):
+        table = bc.evidence(fits, models=[("VVE", 3)], random_seed=seed).table
+    assert table["status"].tolist() == ["unreliable"]

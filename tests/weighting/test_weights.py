@@ -7,10 +7,13 @@ from scipy.stats import norm
 from sklearn.metrics import adjusted_rand_score
 
 import bmaclust as bc
-from bmaclust.report.arviz_lines import Result, pareto_smooth, unwrap, wrap
+from bmaclust.em.results import fitted_grid, fitted_model
+from bmaclust.report.inference_data import Result, pareto_smooth, unwrap, wrap
 from bmaclust.weighting.predictive import stacking_weights
-from tests.helpers import blobs, labels_of, memberships_of
+from bmaclust.weighting.results import grid_evidence
+from tests.helpers import SHORT_CHAINS, TOP_OF_RANGE, allow, blobs, labels_of, memberships_of
 
+pytestmark = allow(TOP_OF_RANGE)
 GRID = {"n_components": [2, 3], "structures": ["EII", "VEV", "VVV"]}
 
 
@@ -53,9 +56,9 @@ def test_screening_looks_at_the_model_prior_and_the_reference(fits):
 
 def test_an_unreliable_estimate_never_takes_weight_in_silence(fits):
     evidence = bc.evidence(fits)
-    model = ("VVV", 3)
-    evidence._estimates[model] = evidence._estimates[model]._replace(doubt="Doubted.")
-    evidence._statuses[model] = "unreliable", "Doubted."
+    model, record = fitted_grid(fits).find("VVV 3"), grid_evidence(evidence)
+    record.estimates[model] = record.estimates[model]._replace(doubt="Doubted.")
+    record.statuses[model] = "unreliable", "Doubted."
     with pytest.warns(bc.BMAWarning, match="VVV 3 is unreliable.*left out"):
         assert bc.average(fits, evidence)["models"]["weight"].sel(model="VVV 3") == 0
     with pytest.warns(bc.BMAWarning, match="VVV 3 is unreliable.*kept"):
@@ -64,6 +67,7 @@ def test_an_unreliable_estimate_never_takes_weight_in_silence(fits):
         bc.average(fits, evidence, unreliable="raise")
 
 
+@allow(SHORT_CHAINS)
 def test_too_few_draws_for_the_parameters_are_marked_unreliable():
     fits = bc.fit(blobs(60, 12, 2)[0], 3, "VVV", method="map")
     draws = bc.sample(fits.best, "gibbs", draws=64, chains=1)
@@ -89,6 +93,7 @@ def test_a_model_without_a_likelihood_fit_has_evidence_and_can_take_weight():
     assert adjusted_rand_score(labels, labels_of(bc.average(fits, evidence))) == 1
 
 
+@allow(SHORT_CHAINS)
 def test_draws_and_evidence_from_elsewhere_are_refused(iris, fits):
     draws = bc.sample(fits["VEV", 3], "gibbs", draws=100)
     with pytest.raises(ValueError, match="another structure or prior"):
@@ -111,16 +116,34 @@ def test_stacking_is_optimal_and_sums_to_one_with_near_copies():
     assert (likelihoods / (likelihoods @ weights)[:, None]).mean(axis=0).max() < 1 + 1e-5
 
 
+def pointwise_loo(trace):
+    loo = az.loo(trace, pointwise=True)
+    return np.asarray(loo.loo_i if az.__version__ < "1" else loo.elpd_i)
+
+
 @pytest.mark.parametrize(
     ("method", "theirs"), [("stacking", "stacking"), ("pseudo-bma", "pseudo-BMA")]
 )
 def test_predictive_weights_match_arviz_and_are_not_probabilities(method, theirs):
     fits = bc.fit(blobs(100, 2, gap=4, seed=5)[0], 2, ["EII", "EEE", "VVI"])
     result = bc.average(fits, method)
-    traces = {str(fit._model): bc.sample(fit, "gibbs") for fit in fits}
+    traces = {str(fitted_model(fit).model): bc.sample(fit, "gibbs") for fit in fits}
     expected = az.compare(traces, method=theirs)["weight"]
     found = result["models"]["grid_weight"].to_series()
-    np.testing.assert_allclose(found[expected.index], expected.astype(float), atol=0.1)
+    # Stacking weights of similar models are ill determined, so compare what each maximises. Pseudo-
+    # BMA weights are a softmax of scores whose errors the result reports.
+    if method == "stacking":
+        densities = np.exp([pointwise_loo(traces[name]) for name in expected.index])
+        ours, best = (
+            np.log(np.array(w, float) @ densities).sum() for w in (found[expected.index], expected)
+        )
+        assert -1e-3 < best - ours < 0.02
+    else:
+        errors = result["models"]["mcse"].to_series()[expected.index]
+        scores = [pointwise_loo(traces[name]).sum() for name in expected.index]
+        gaps = np.log(found[expected.index]) - scores
+        assert (np.abs(gaps - gaps.mean()) < 4 * errors).all()
+        assert errors.max() < 0.25
     assert result["models"]["probability"].isnull().all()
     assert "not model probabilities" in " ".join(repr(bc.summary(result)).split())
 
@@ -151,7 +174,12 @@ def test_the_comparison_agrees_with_its_parts(fits, comparison):
     assert comparison.distance.loc["bic", "bridge"] == pytest.approx(distance)
     index = adjusted_rand_score(labels_of(results["bic"]), labels_of(results["bridge"]))
     assert comparison.ari.loc["bic", "bridge"] == pytest.approx(index)
-    assert len(comparison.changed) == 1
+    labels = pd.DataFrame({name: labels_of(result) for name, result in results.items()})
+    for name in labels:  # The clusterings nearly agree, so a majority matches their clusters.
+        labels[name] = labels.groupby(name)["bic"].transform(lambda rows: rows.mode()[0])
+    differing = labels.index[labels.nunique(axis=1) > 1]
+    assert len(differing)
+    assert comparison.changed.index.tolist() == differing.tolist()
     assert "hardly the clustering" in " ".join(repr(comparison).split())
     counted = table[table["weight_bridge"] > 0]
     w, errors = counted["weight_bridge"].to_numpy(), counted["mcse_bridge"].to_numpy()
@@ -202,5 +230,5 @@ def test_a_bridge_on_own_draws_keeps_the_attempts_made_before(iris, monkeypatch)
     fits = bc.fit(iris, 2, "EEE")
     before = bc.evidence(fits).table
     bc.evidence(fits, draws={("EEE", 2): bc.sample(fits.best, "gibbs", draws=200)}, random_seed=1)
-    monkeypatch.setattr("bmaclust.weighting.survey._run_job", pytest.fail)
+    monkeypatch.setattr("bmaclust.weighting.screening._run_job", pytest.fail)
     assert bc.evidence(fits).table.equals(before)

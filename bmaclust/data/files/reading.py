@@ -15,8 +15,8 @@ from bmaclust.data.files import numbers
 from bmaclust.data.files.cells import read_cells
 from bmaclust.data.files.layout import Grid, find_table
 from bmaclust.support.alerts import listing, warn
+from bmaclust.support.arguments import check_choice
 from bmaclust.support.arrays import Floats
-from bmaclust.support.options import check_choice
 
 # Fewer rows than this can count up by chance.
 LEAST_ROWS_TO_SUSPECT = 5

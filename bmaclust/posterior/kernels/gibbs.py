@@ -13,35 +13,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.mixture.kernels.conditionals import (
+from bmaclust.em.kernels.conditionals import (
     KernelPrior,
+    best_turn,
+    centre_scatter,
     count_sharing,
     factor_mean,
     gather_shape,
     gather_volume,
+    plane_cost,
+    project_scatter,
     set_mean,
     set_shape,
+    share_axes,
+    turn_plane,
 )
-from bmaclust.mixture.kernels.expectation import (
+from bmaclust.em.kernels.e_step import (
     accumulate_moments,
     clear_moments,
     normalize_block,
     prepare_components,
     score_block,
 )
-from bmaclust.mixture.kernels.orientation import (
-    best_turn,
-    centre_scatter,
-    plane_cost,
-    project_scatter,
-    share_axes,
-    turn_plane,
-)
-from bmaclust.mixture.kernels.records import BLOCK_ROWS, IDENTITY, Matrices, State, view_state
-from bmaclust.posterior.kernels.loading import Bench, load_point, store_point
+from bmaclust.em.kernels.state import BLOCK_ROWS, IDENTITY, Matrices, State, view_state
+from bmaclust.posterior.kernels.likelihood import Workspace, load_point, store_point
 from bmaclust.posterior.points import Points
 from bmaclust.support import lanes
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import TINY, Floats
 from bmaclust.support.jit import kernel, step
 from bmaclust.support.lanes import WIDTH, load, store
 
@@ -52,32 +50,29 @@ SHAPE_MOVES_PER_AXIS = 3
 # Past this concentration von Mises is normal to seven digits, and its own sampler loses them.
 NORMAL_CONCENTRATION = 1e7
 
-# A gamma draw of small shape can underflow to zero, and is raised to this.
-TINY = 1e-300
-
 
 class Schedule(NamedTuple):
     """Sweeps with the labels held, sweeps to discard, draws to keep, and sweeps per draw."""
 
-    frozen: int
-    burn: int
-    draws: int
-    thin: int
     seed: int
+    frozen: int = 0
+    burn: int = 0
+    draws: int = 1
+    thin: int = 1
 
 
 @step
-def draw_labels(bench: Bench, state: State) -> float:
+def draw_labels(workspace: Workspace, state: State) -> float:
     """Draw each row's component, and total the moments. Returns the log-likelihood."""
-    rows, blocks, G = bench.rows, bench.blocks, len(state.weights)
-    prepare_components(state, bench.letters, blocks)
+    rows, blocks, G = workspace.rows, workspace.blocks, len(state.weights)
+    prepare_components(state, workspace.letters, blocks)
     clear_moments(state)
     total = 0.0
     for start in range(0, len(rows.weights), BLOCK_ROWS):
         if blocks.stop[0]:
             break
         size = min(BLOCK_ROWS, len(rows.weights) - start)
-        score_block(rows.values, start, size, state.axes, bench.letters, blocks)
+        score_block(rows.values, start, size, state.axes, workspace.letters, blocks)
         total += normalize_block(rows.weights, start, size, blocks.shares)[0]
         for i in range(size):
             blocks.columns[0, i] = np.random.random()
@@ -89,8 +84,10 @@ def draw_labels(bench: Bench, state: State) -> float:
                 reached = lanes.is_below(uniform, cumulative)
                 store(blocks.shares, (g, i), reached - placed)
                 placed = reached
-            store(blocks.shares, (G - 1, i), load(rows.weights, start + i) - placed)
-        accumulate_moments(rows, start, size, blocks, bench.letters.orientation != IDENTITY, state)
+            store(blocks.shares, (G - 1, i), load(rows.present, start + i) - placed)
+        accumulate_moments(
+            rows, start, size, blocks, workspace.letters.orientation != IDENTITY, state
+        )
     return total
 
 
@@ -144,11 +141,13 @@ def repulsion_ratio(logs: Floats, p: int, i: int, j: int, shift: float) -> float
 
 
 @step
-def draw_shape(bench: Bench, state: State, precision: float, first: int, count: int) -> None:
+def draw_shape(
+    workspace: Workspace, state: State, precision: float, first: int, count: int
+) -> None:
     """Move the shape that `count` components from `first` share."""
     p = state.means.shape[1]
-    pulls, logs = bench.matrices.vectors[1], bench.matrices.vectors[2]
-    gather_shape(state, bench.matrices, first, count, pulls)
+    pulls, logs = workspace.matrices.vectors[1], workspace.matrices.vectors[2]
+    gather_shape(state, workspace.matrices, first, count, pulls)
     curvature, mean_log = 2.0 * precision, 0.0
     for g in range(first, first + count):
         curvature += state.moments[g, -1, p]
@@ -163,7 +162,7 @@ def draw_shape(bench: Bench, state: State, precision: float, first: int, count: 
         factor = math.exp(shift)
         loss = pulls[i] * (1.0 / factor - 1.0) + pulls[j] * (factor - 1.0)
         ratio = math.exp(-loss - precision * shift * (logs[i] - logs[j] + shift))
-        if bench.spectral:
+        if workspace.spectral:
             ratio *= repulsion_ratio(logs, p, i, j, shift)
         # Tied eigenvalues, which only a start can have, give NaN: any move from there is taken.
         if not np.random.random() >= ratio:
@@ -175,9 +174,9 @@ def draw_shape(bench: Bench, state: State, precision: float, first: int, count: 
 
 
 @step
-def draw_parameters(bench: Bench, prior: KernelPrior, state: State) -> None:
+def draw_parameters(workspace: Workspace, prior: KernelPrior, state: State) -> None:
     """One sweep over the parameters, given the labels' moments."""
-    letters, matrices, G = bench.letters, bench.matrices, len(state.weights)
+    letters, matrices, G = workspace.letters, workspace.matrices, len(state.weights)
     draw_centres(state, prior, matrices)
     centre_scatter(state, letters, matrices)
     if letters.orientation != IDENTITY:
@@ -185,7 +184,7 @@ def draw_parameters(bench: Bench, prior: KernelPrior, state: State) -> None:
     if letters.shape != IDENTITY:
         count = count_sharing(letters.shape, G)
         for first in range(0, G, count):
-            draw_shape(bench, state, prior.shape_precision, first, count)
+            draw_shape(workspace, state, prior.shape_precision, first, count)
     count = count_sharing(letters.volume, G)
     for first in range(0, G, count):
         power, squares = gather_volume(state, matrices, first, count)
@@ -196,7 +195,7 @@ def draw_parameters(bench: Bench, prior: KernelPrior, state: State) -> None:
 
 @kernel("the Gibbs sampler")
 def run_chains(
-    bench: Bench,
+    workspace: Workspace,
     prior: KernelPrior,
     starts: Points,
     schedule: Schedule,
@@ -205,21 +204,20 @@ def run_chains(
 ) -> None:
     """Run a chain from each start, filling `kept` chain by chain.
 
-    Frozen sweeps use the moments that the bench's state holds on entry.
+    Frozen sweeps use the moments that the workspace's state holds on entry.
     """
-    G, p = bench.blocks.slopes.shape
-    state = view_state(bench.flat, G, p)
+    state = view_state(workspace.flat, workspace.layout)
     np.random.seed(schedule.seed)
     for chain in range(len(starts.weights)):
         load_point(starts, chain, state)
         for sweep in range(-schedule.frozen - schedule.burn, schedule.draws * schedule.thin + 1):
-            if bench.blocks.stop[0]:
+            if workspace.blocks.stop[0]:
                 return
             if sweep >= -schedule.burn:
-                log_likelihood = draw_labels(bench, state)
+                log_likelihood = draw_labels(workspace, state)
                 if sweep > 0 and sweep % schedule.thin == 0:
                     t = chain * schedule.draws + sweep // schedule.thin - 1
                     store_point(state, kept, t)
                     log_likelihoods[t] = log_likelihood
             if sweep < schedule.draws * schedule.thin:
-                draw_parameters(bench, prior, state)
+                draw_parameters(workspace, prior, state)

@@ -1,8 +1,22 @@
-"""The likelihood of many points."""
+"""The likelihood and the prior density of stored points, which are loaded into a state in turn."""
 
-from bmaclust.mixture.kernels.expectation import expect, prepare_components, score_block
-from bmaclust.mixture.kernels.records import BLOCK_ROWS, LOG_LIKELIHOOD, State, view_state
-from bmaclust.posterior.kernels.loading import Bench, load_point
+import math
+from typing import NamedTuple
+
+from bmaclust.em.kernels.algebra import set_identity
+from bmaclust.em.kernels.conditionals import KernelPrior, count_sharing, log_prior_kernel
+from bmaclust.em.kernels.e_step import expect, prepare_components, score_block
+from bmaclust.em.kernels.state import (
+    BLOCK_ROWS,
+    LOG_LIKELIHOOD,
+    Blocks,
+    Layout,
+    Letters,
+    Matrices,
+    Rows,
+    State,
+    view_state,
+)
 from bmaclust.posterior.points import Points
 from bmaclust.support import lanes
 from bmaclust.support.arrays import Floats
@@ -10,17 +24,61 @@ from bmaclust.support.jit import kernel, step
 from bmaclust.support.lanes import WIDTH, load, store
 
 
+class Workspace(NamedTuple):
+    """One model on one set of rows, with a flat state and scratch space.
+
+    `spectral` says that the prior of log A is that of eigenvalues, which repel each other.
+    """
+
+    rows: Rows
+    layout: Layout
+    letters: Letters
+    spectral: bool
+    flat: Floats
+    blocks: Blocks
+    matrices: Matrices
+
+
 @step
-def log_likelihood(bench: Bench, state: State, by_row: Floats) -> float:
+def load_point(points: Points, t: int, state: State) -> None:
+    """State ← point t."""
+    G, p = state.means.shape
+    copies = points.orientations.shape[1]
+    for g in range(G):
+        state.weights[g], state.volumes[g] = points.weights[t, g], points.volumes[t, g]
+        if copies == 0:
+            set_identity(state.axes[g], 1.0)
+        for j in range(p):
+            state.means[g, j] = points.means[t, g, j]
+            state.shapes[g, j] = math.exp(points.log_shapes[t, g, j])
+            for k in range(p if copies else 0):
+                state.axes[g, j, k] = points.orientations[t, min(g, copies - 1), k, j]
+
+
+@step
+def store_point(state: State, points: Points, t: int) -> None:
+    """Point t ← state."""
+    G, p = state.means.shape
+    for g in range(G):
+        points.weights[t, g], points.volumes[t, g] = state.weights[g], state.volumes[g]
+        for j in range(p):
+            points.means[t, g, j] = state.means[g, j]
+            points.log_shapes[t, g, j] = math.log(state.shapes[g, j])
+            for k in range(p if g < points.orientations.shape[1] else 0):
+                points.orientations[t, g, k, j] = state.axes[g, j, k]
+
+
+@step
+def log_likelihood(workspace: Workspace, state: State, by_row: Floats) -> float:
     """Σ_i log f(x_i). Each term also goes to `by_row`, unless that is empty."""
-    rows, blocks = bench.rows, bench.blocks
-    prepare_components(state, bench.letters, blocks)
+    rows, blocks = workspace.rows, workspace.blocks
+    prepare_components(state, workspace.letters, blocks)
     total = lanes.fill(0.0)
     for start in range(0, len(rows.weights), BLOCK_ROWS):
         if blocks.stop[0]:
             break
         size = min(BLOCK_ROWS, len(rows.weights) - start)
-        score_block(rows.values, start, size, state.axes, bench.letters, blocks)
+        score_block(rows.values, start, size, state.axes, workspace.letters, blocks)
         for i in range(0, size, WIDTH):
             largest = load(blocks.shares, (0, i))
             for g in range(1, len(state.weights)):
@@ -36,25 +94,54 @@ def log_likelihood(bench: Bench, state: State, by_row: Floats) -> float:
 
 
 @kernel("the likelihood of draws")
-def score_points(bench: Bench, points: Points, totals: Floats, by_row: Floats) -> None:
+def score_points(workspace: Workspace, points: Points, totals: Floats, by_row: Floats) -> None:
     """Totals (N,) ← log-likelihoods, and by_row (N, padded n) ← their terms if it has columns."""
-    G, p = bench.blocks.slopes.shape
-    state = view_state(bench.flat, G, p)
+    state = view_state(workspace.flat, workspace.layout)
     for t in range(len(totals)):
         load_point(points, t, state)
-        totals[t] = log_likelihood(bench, state, by_row[t])
+        totals[t] = log_likelihood(workspace, state, by_row[t])
+
+
+@step
+def log_prior(state: State, letters: Letters, prior: KernelPrior, eigenvalues: bool) -> float:
+    """`log_prior_kernel` as a density of log π and log λ, up to a constant.
+
+    With `eigenvalues` it is a density of log A, and not of the matrix that has those eigenvalues.
+    """
+    G, p = state.means.shape
+    value = log_prior_kernel(state, letters, prior)
+    for g in range(G):
+        value += math.log(state.weights[g])
+    for g in range(0, G, count_sharing(letters.volume, G)):
+        value += math.log(state.volumes[g])
+    for g in range(0, G if eigenvalues else 0, count_sharing(letters.shape, G)):
+        for i in range(p):
+            for j in range(i):
+                value += math.log(abs(math.log(state.shapes[g, i] / state.shapes[g, j])))
+    return value
+
+
+@kernel("the likelihood of draws")
+def score_priors(
+    workspace: Workspace, prior: KernelPrior, points: Points, eigenvalues: bool, values: Floats
+) -> None:
+    """Values (N,) ← `log_prior`."""
+    state = view_state(workspace.flat, workspace.layout)
+    for t in range(len(values)):
+        load_point(points, t, state)
+        values[t] = log_prior(state, workspace.letters, prior, eigenvalues)
 
 
 @kernel("the gradient of the likelihood")
-def expect_points(bench: Bench, points: Points, totals: Floats, moments: Floats) -> None:
+def expect_points(workspace: Workspace, points: Points, totals: Floats, moments: Floats) -> None:
     """Totals (N,) ← log-likelihoods, and moments (N, G, p + 1, p + 1) ← the E-step's."""
-    G, p = bench.blocks.slopes.shape
-    state = view_state(bench.flat, G, p)
+    G, p = workspace.blocks.slopes.shape
+    state = view_state(workspace.flat, workspace.layout)
     for t in range(len(totals)):
         load_point(points, t, state)
-        prepare_components(state, bench.letters, bench.blocks)
+        prepare_components(state, workspace.letters, workspace.blocks)
         # In full. A literal True would have numba compile `expect` a second time.
-        expect(bench.rows, bench.letters, state, bench.blocks, G > 0)
+        expect(workspace.rows, workspace.letters, state, workspace.blocks, G > 0)
         totals[t] = state.score[LOG_LIKELIHOOD]
         for g in range(G):
             for j in range(p + 1):

@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from bmaclust.averaging.coclustering import coclustering_matrix
-from bmaclust.report.arviz_lines import Result
+from bmaclust.averaging.averages import coclustering_matrix
 from bmaclust.report.groups import used_weights
-from bmaclust.report.labels import read_index
+from bmaclust.report.indexes import read_index
+from bmaclust.report.inference_data import Result, read_result
 from bmaclust.report.plots.style import cluster_legend, colour, get_axes, plain
-from bmaclust.report.provenance import read_result
+from bmaclust.support.arguments import check_count
 from bmaclust.support.arrays import Integers
-from bmaclust.support.options import check_count
 
 # A figure has no more pixels than this across, so larger data is shown by evenly spaced rows.
 MOST_ROWS = 1500

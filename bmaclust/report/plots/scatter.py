@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bmaclust.report.arviz_lines import Result
 from bmaclust.report.groups import read_predictor
+from bmaclust.report.inference_data import Result, read_result
 from bmaclust.report.plots.style import cluster_legend, colour, get_axes, marker, plain
-from bmaclust.report.provenance import read_result
 from bmaclust.support.alerts import listing
 
 # An ellipse holds 90% of its component: this is the root of that quantile of χ²(2).

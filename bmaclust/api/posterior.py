@@ -1,0 +1,148 @@
+"""One structure as a PyMC model, and draws from its posterior."""
+
+from typing import Any
+
+from bmaclust.data.dataset import prepare
+from bmaclust.em.results import Fit, fitted_model
+from bmaclust.model.prior import Prior, check_prior, resolve_prior
+from bmaclust.model.spec import distinct_model
+from bmaclust.posterior.pymc.nuts import run_nuts
+from bmaclust.posterior.pymc.variables import free_values, signature_of, unconstrain
+from bmaclust.posterior.sampling import ChainPlan, sample_fit
+from bmaclust.report.inference_data import describe, wrap
+from bmaclust.report.posterior import posterior_result
+from bmaclust.support.arguments import check_choice, check_count, check_seed
+from bmaclust.support.arrays import Floats
+from bmaclust.support.limits import MAX_COMPONENTS, require_draws, require_within
+from bmaclust.support.parallel.workers import count_threads, interruptibly
+
+# ArviZ's diagnostics need this many draws a chain.
+LEAST_CHAIN_DRAWS = 4
+
+
+def build_model(
+    X: Any,
+    structure: str,
+    n_components: int,
+    *,
+    prior: Prior | None = None,
+    standardize: bool = True,
+    missing: str = "raise",
+) -> Any:
+    """One structure as an ordinary PyMC model, with the labels summed out.
+
+    ``weights``, ``means`` and ``covariances`` are there by name, in the user's units. The
+    observed variable ``X`` is on the working scale, as are its log-likelihood and its predictive
+    draws. The free variables are described in docs/pymc.md.
+
+    Parameters
+    ----------
+    X : array_like, or pandas or Polars data, of shape (n, p) or (n,)
+    structure : str
+        An alias, such as "VVV" with one component, builds the model that it equals.
+    n_components : int
+    prior : Prior, optional
+    standardize, missing
+        As in `fit`.
+
+    Returns
+    -------
+    pymc.Model
+    """
+    from bmaclust.posterior.pymc.model import define_model
+
+    data = prepare(X, standardize, missing)
+    model = distinct_model(structure, n_components, data.view)
+    n_bytes = 8 * data.n_rows * model.n_components * data.n_columns**2
+    require_within(model.n_components, MAX_COMPONENTS, "components", n_bytes, "Use fewer.")
+    return define_model(data, model, resolve_prior(prior, data))
+
+
+def to_point(fit: Fit, *, transformed: bool = True) -> dict[str, Floats]:
+    """A fit as a point of the model that `build_model` gives for it.
+
+    Parameters
+    ----------
+    fit : Fit
+    transformed : bool, default True
+        Give the unconstrained value variables, which ``model.compile_logp()`` takes. With False,
+        give the variables themselves, for ``initvals``. ``pm.find_MAP`` takes either.
+
+    Returns
+    -------
+    dict of str to ndarray
+    """
+    fitted = fitted_model(fit)
+    point = free_values(fitted.model, fitted.mixture.expanded())
+    return unconstrain(point) if transformed else point
+
+
+def sample(
+    fit: Fit,
+    sampler: str = "nuts",
+    *,
+    draws: int = 1000,
+    tune: int = 1000,
+    chains: int = 4,
+    prior: Prior | None = None,
+    log_likelihood: bool = True,
+    random_seed: Any = 0,
+    n_jobs: int | None = -1,
+    progressbar: bool = True,
+) -> Any:
+    """Sample one model's posterior, starting from its fit.
+
+    Parameters
+    ----------
+    fit : Fit
+        For example ``fits["VEV", 3]``.
+    sampler : {"nuts", "gibbs"}, default "nuts"
+        NUTS on the PyMC model, through nutpie if it is installed, or the compiled Gibbs sampler,
+        which is far faster and keeps every fifth sweep.
+    draws, tune, chains : int, default 1000, 1000 and 4
+    prior : Prior, optional
+        By default the prior given to `fit`, or else ``Prior()``.
+    log_likelihood : bool, default True
+        Store the pointwise log-likelihood, which ``az.loo`` needs: 8 bytes a row and draw.
+    random_seed, n_jobs, progressbar
+        As in `fit`.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        ``posterior`` holds ``weights``, ``means`` and ``covariances`` in the user's units, with
+        components in the fit's order.
+
+    Warns
+    -----
+    BMAWarning
+        On divergences, or on a poor R-hat or effective size of quantities that need no labels.
+    """
+    fitted = fitted_model(fit)
+    data, model = fitted.data, fitted.model
+    check_choice("sampler", sampler, ("nuts", "gibbs"))
+    plan = ChainPlan(
+        draws=check_count("draws", draws, LEAST_CHAIN_DRAWS),
+        tune=check_count("tune", tune, least=0 if sampler == "gibbs" else 1),
+        chains=check_count("chains", chains),
+        seed=check_seed(random_seed),
+        cores=count_threads(n_jobs),
+        progressbar=progressbar,
+    )
+    each = 40 * model.n_components * (data.n_columns + 1) ** 2 + 8 * data.n_rows * log_likelihood
+    require_draws(plan.draws * plan.chains, each, "Take fewer, or pass log_likelihood=False.")
+    prior = check_prior(fitted.prior if prior is None else prior)
+    resolved = resolve_prior(prior, data)
+    start = fitted.mixture.expanded()
+    by_nuts = run_nuts(data, model, resolved, start, plan) if sampler == "nuts" else None
+    sampled = sample_fit(fitted, resolved, plan, log_likelihood, by_nuts)
+    settings = {
+        "sampler": sampler,
+        "structure": model.structure,
+        "n_components": model.n_components,
+        "tune": plan.tune,
+        "random_seed": plan.seed,
+        "standardize": data.standardized,
+    }
+    attrs, signature = describe("posterior", settings, prior), signature_of(model, resolved)
+    return wrap(interruptibly(posterior_result, sampled, data, signature, attrs))

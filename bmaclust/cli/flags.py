@@ -1,0 +1,102 @@
+"""The command line's flags."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from bmaclust.api.pipeline import WEIGHTS
+from bmaclust.data.examples import EXAMPLES
+from bmaclust.support.limits import MAX_COMPONENTS
+from bmaclust.support.version import __version__
+
+# The options that go to `read_table`.
+READING = ("columns", "drop", "id_column", "header", "separator", "decimal", "encoding", "sheet")
+
+# Remedies in the library's messages, as they are typed here.
+AS_FLAGS: dict[str, Any] = {
+    r"header=True": "--header",
+    r"header=False": "--no-header",
+    r"id_column=": "--id ",
+    r"X\.drop\(columns=\[?(.*?)\]?\)(?=\.$)": r"--drop \1",
+    r"n_components=range\(1, (\d+)\)": lambda found: f"--components 1-{int(found[1]) - 1}",
+    r'(?<!\w)method="map"': "--fit-method map",
+    r"\b(missing|decimal|separator|encoding|reference|weights)=(?=[\"'\w])": r"--\1 ",
+    r"\b(separator|encoding|sheet|drop)=": r"--\1",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"bmaclust: error: {message}. See bmaclust --help.\n")
+
+
+def _counts(text: str) -> list[int]:
+    counts: list[int] = []
+    for part in text.split(","):
+        if not (span := re.fullmatch(r"\s*(\d+)\s*(?:[-:]\s*(\d+)\s*)?", part)):
+            raise argparse.ArgumentTypeError(f"{text!r} is not like 3, 1-9 or 2,3,5")
+        low, high = int(span[1]), int(span[2] or span[1])
+        if not 1 <= low <= high <= MAX_COMPONENTS:
+            raise argparse.ArgumentTypeError(f"{part!r} must rise, within 1-{MAX_COMPONENTS}")
+        counts += range(low, high + 1)
+    return counts
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """Only the flags that were given reach the options, so the library's defaults apply."""
+    parser = _Parser(
+        prog="bmaclust",
+        description="Cluster the rows of a table by averaging Gaussian mixtures.",
+        argument_default=argparse.SUPPRESS,
+        allow_abbrev=False,
+    )
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("file", nargs="?", default=None, metavar="FILE", help="CSV, TSV or xlsx")
+    source.add_argument("--example", choices=EXAMPLES, help="use bundled data instead")
+    parser.add_argument("--version", action="version", version=f"bmaclust {__version__}")
+
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--columns", type=_names, action="extend", metavar="A,B", help="default: all numeric ones")
+    add("--drop", type=_names, action="extend", metavar="A,B", help="columns to leave out")
+    add("--id", dest="id_column", metavar="COLUMN", help="the column that names the rows")
+    add("--missing", choices=("raise", "drop"), help="refuse (default) or drop incomplete rows")
+    add("--header", action=argparse.BooleanOptionalAction, help="default: detected")
+    add("--separator", type=lambda s: s.replace(r"\t", "\t"), metavar="C", help="default: detected")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','; default: detected")
+    add("--encoding", metavar="NAME", help="default: detected")
+    add("--sheet", metavar="NAME", help="default: the first")
+
+    add = parser.add_argument_group("the models").add_argument
+    add("--components", dest="n_components", type=_counts, metavar="G", help="default: 1-9")
+    add("--structures", type=_names, metavar="EEE,VVV", help="default: all 14")
+    add("--no-standardize", dest="standardize", action="store_false", help="keep the units")
+    add("--fit-method", choices=("ml", "map"), help="default: ml")
+
+    add = parser.add_argument_group("the average").add_argument
+    add("--weights", choices=WEIGHTS, help="default: bic")
+    add(
+        "--reference",
+        type=lambda s: int(s) if s.isdecimal() else s,
+        metavar="best|fewest|H",
+        help="default: best",
+    )
+    add("--occam", type=float, metavar="C", help="the window; default: 20")
+    add("--method", choices=("memberships", "parameters"), help="default: memberships")
+    add("--seed", dest="random_seed", type=int, metavar="N", help="default: 0")
+    add("--jobs", dest="n_jobs", type=int, metavar="N", help="default: all cores")
+
+    add = parser.add_argument_group("output, beside the printed summary").add_argument
+    add("--memberships", metavar="OUT.csv", help="each row's label and memberships")
+    add("--output", metavar="OUT.nc", help="the whole result, as netCDF")
+    return parser
+
+
+def in_terms_of_flags(message: str) -> str:
+    """A message of the library's, with the arguments that it names written as flags."""
+    for pattern, flag in AS_FLAGS.items():
+        message = re.sub(pattern, flag, message)
+    return message

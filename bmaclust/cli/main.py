@@ -1,0 +1,104 @@
+"""The command line: read a file, cluster it, and write the memberships."""
+
+import atexit
+import csv
+import gc
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bmaclust.api.averaging import cluster_result
+from bmaclust.cli.flags import READING, in_terms_of_flags, make_parser
+from bmaclust.data.examples import load_example
+from bmaclust.data.files.reading import read_table
+from bmaclust.report.storage import save
+from bmaclust.report.summary import summary
+from bmaclust.support.files import check_destination, replace_file
+
+INTERRUPTED = 130
+
+# A spreadsheet runs a cell that starts with one of these as a formula.
+FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+
+
+def _check_outputs(source: str | None, outputs: list[str]) -> None:
+    files = [check_destination(output) for output in outputs]
+    if len(set(files)) < len(files):
+        raise ValueError("--memberships and --output name the same file. Give each its own.")
+    for file in files:
+        if source is not None and file.exists() and file.samefile(Path(source).expanduser()):
+            raise ValueError(
+                f"{file} is the input, which is never overwritten. Choose another name."
+            )
+
+
+def _run(options: dict[str, Any]) -> None:
+    source, example = options.pop("file"), options.pop("example", None)
+    memberships, output = options.pop("memberships", None), options.pop("output", None)
+    reading = {name: options.pop(name) for name in READING if name in options}
+    _check_outputs(source, [path for path in (memberships, output) if path is not None])
+    if example is not None and reading:
+        raise ValueError(
+            "The options for reading a file do not apply to --example. Leave them out."
+        )
+    frame = load_example(example) if source is None else read_table(source, **reading)
+    if isinstance(frame.index, pd.RangeIndex):
+        frame.index += 1  # People count the rows of a file from 1.
+    result = cluster_result(frame, options)
+    account = summary(result)
+    if memberships is not None:
+        write_rows(account.rows, memberships)
+    if output is not None:
+        save(result, output)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(repr(account).encode(encoding, "replace").decode(encoding), flush=True)
+
+
+def _tell(kind: str, message: object) -> None:
+    print(f"bmaclust: {kind}: {in_terms_of_flags(str(message))}", file=sys.stderr, flush=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    atexit.register(gc.freeze)  # Collecting numba's and pandas' objects delays the exit by 0.4 s.
+    options = vars(make_parser().parse_args(arguments))
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
+            _run(options)
+    except KeyboardInterrupt:
+        _tell("error", "interrupted")
+        os._exit(INTERRUPTED)  # A normal exit would wait for a thread that may be compiling.
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        _tell("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+        return 1
+    except (ValueError, TypeError, MemoryError, ImportError, RuntimeError) as error:
+        _tell("error", error)
+        return 1
+    return 0
+
+
+def _as_text(label: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run."""
+    if isinstance(label, str) and (
+        label.lstrip().startswith(FORMULA_STARTS) or label[:1] in ("\t", "\r")
+    ):
+        return "'" + label
+    return label
+
+
+def write_rows(rows: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write `Summary.rows`. Text is quoted, so no separator inside it can start a new cell."""
+    name = "row" if rows.index.name is None else _as_text(rows.index.name)
+    with replace_file(path) as draft:
+        rows.set_axis(rows.index.map(_as_text)).to_csv(
+            draft, index_label=f"{name}_id" if name in rows else name, quoting=csv.QUOTE_NONNUMERIC
+        )

@@ -1,0 +1,1 @@
+"""Fitting by EM: the grid, its starts, the search, degenerate fits and the results."""

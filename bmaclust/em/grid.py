@@ -1,0 +1,256 @@
+"""Fit a grid of models to a data set, and account for every one of them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bmaclust.data.dataset import Dataset
+from bmaclust.em.canonical import Canonical, canonicalize, restore
+from bmaclust.em.degeneracy import (
+    MIN_VARIANCE,
+    base_floors,
+    explain_rejection,
+    rounding_variance,
+    rows_needed_in_all,
+)
+from bmaclust.em.kernels.rejection import ABANDONED, CONVERGED, RUNNING
+from bmaclust.em.kernels.state import (
+    LOG_CERTAINTY,
+    LOG_LIKELIHOOD,
+    STATUS,
+    Layout,
+    Rows,
+    lay_out_rows,
+)
+from bmaclust.em.results import FittedGrid, Outcome
+from bmaclust.em.search import HOPELESS_GAP, MOST_ITERATIONS, OptimaByModel, Search, SearchData
+from bmaclust.em.short_runs import Objective
+from bmaclust.em.starts import make_start_spaces, membership_moments, spaced_rows
+from bmaclust.model.density import evaluate
+from bmaclust.model.parameters import Parameters
+from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
+from bmaclust.model.spec import ModelSpec
+from bmaclust.support.arrays import Floats
+from bmaclust.support.limits import MAX_COMPONENTS, require_memory, require_within
+from bmaclust.support.parallel.blas import single_threaded_blas
+from bmaclust.support.parallel.workers import Workers, count_threads, interruptibly
+
+N_STARTS = 6
+TOLERANCE = 1e-8
+
+# Starts are tried on a sample of this many rows once there are twice as many. It holds about 25
+# rows of a cluster with 0.5% of the data.
+SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN = 5000, 50
+
+# Contenders are searched on a sample this many times as large, which tells close optima apart.
+LARGE_SAMPLE_FACTOR = 5
+
+STATUSES = {
+    CONVERGED: ("ok", ""),
+    RUNNING: (
+        "not converged",
+        f"EM was still climbing after {MOST_ITERATIONS} iterations, so the BIC is an upper bound. "
+        "Pass its memberships as init to go on, or raise tol.",
+    ),
+    ABANDONED: (
+        "stopped",
+        f"EM was stopped early, on course to end over {HOPELESS_GAP:g} BIC points behind the best "
+        "model, so the BIC is an upper bound. Fit this model alone to converge it.",
+    ),
+}
+
+ROUNDING_ADDED = (
+    "The exact posterior mode collapses onto tied values, so this is the mode with the data's "
+    "rounding error added to each component's scatter."
+)
+
+# With fewer columns whole matrices cost little, and they show where best to split a component.
+LEAST_COMPACT_COLUMNS = 32
+
+
+class FitOptions(NamedTuple):
+    """The checked arguments of `fit`. `prior` is None for maximum likelihood."""
+
+    n_starts: int = N_STARTS
+    tolerance: float = TOLERANCE
+    seed: int = 0
+    prior: Hyperparameters | None = None
+    min_variance: float = MIN_VARIANCE
+    max_parameters: int | None = None
+    n_jobs: int | None = -1
+    executor: Any = None
+    progressbar: bool = False
+
+
+def fit_grid(
+    data: Dataset, models: Sequence[ModelSpec], options: FitOptions, init: Sequence[Floats] = ()
+) -> list[Outcome]:
+    """An outcome for each model. `init` holds the caller's memberships."""
+    check_size(data, models, options)
+    canonical = interruptibly(canonicalize, data.working)
+    n_distinct = round(canonical.distinct.sum())
+    reasons = {model: why_skipped(model, n_distinct, options) for model in models}
+    outcomes = {model: Outcome(model, "skipped", why) for model, why in reasons.items()}
+    feasible = [model for model in models if not reasons[model]]
+    if not feasible:
+        return list(outcomes.values())
+    compact = can_be_compact(feasible, data.n_columns, options)
+    shared = interruptibly(_search_data, canonical, options, compact)
+    with single_threaded_blas():
+        starts = [
+            membership_moments(canonical.values, z[canonical.row_order], compact) for z in init
+        ]
+
+    def search(shared: SearchData, models: Sequence[ModelSpec]) -> dict[ModelSpec, Outcome]:
+        with Workers(shared, options.n_jobs, options.executor, options.progressbar) as workers:
+            found = Search(shared, models, workers).run(starts)
+        return interruptibly(_conclude, shared, found, canonical, options)
+
+    outcomes |= search(shared, feasible)
+    collapsed = [model for model in feasible if outcomes[model].parameters is None]
+    if collapsed and options.prior is not None:
+        rounded = interruptibly(_with_rounding, shared, canonical, options)
+        for model, outcome in search(rounded, collapsed).items():
+            if outcome.parameters is not None:
+                outcomes[model] = outcome._replace(
+                    reason=f"{ROUNDING_ADDED} {outcome.reason}".strip()
+                )
+    return list(outcomes.values())
+
+
+def _search_data(canonical: Canonical, options: FitOptions, compact: bool = False) -> SearchData:
+    values, order = canonical.values, canonical.column_order
+    p = values.shape[1]
+    rng = np.random.default_rng(options.seed)
+    rows = lay_out_rows(values, canonical.distinct)
+    floors = base_floors(values, options.min_variance, compact=compact)
+    size = max(SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN * p)
+    values, sample = _take_sample(canonical, rows, size, rng)
+    prior = options.prior
+    if prior is not None:
+        mean = (prior.mean - canonical.centre)[order]
+        prior = prior._replace(mean=mean, mean_sd=prior.mean_sd[order])
+    objective = Objective(floors=floors, prior=prior, rounding=np.zeros(p), compact=compact)
+    spaces = make_start_spaces(values, options.n_starts, compact, rng)
+    large_sample = _take_sample(canonical, rows, LARGE_SAMPLE_FACTOR * size, rng)[1]
+    return SearchData(
+        rows=rows,
+        sample=sample,
+        large_sample=large_sample,
+        spaces=spaces,
+        objective=objective,
+        n_starts=options.n_starts,
+        tolerance=options.tolerance,
+        seed=options.seed,
+    )
+
+
+def _take_sample(
+    canonical: Canonical, rows: Rows, size: int, rng: np.random.Generator
+) -> tuple[Floats, Rows]:
+    """`size` rows, as values and laid out; or all of them, unless there are twice as many."""
+    n = len(canonical.values)
+    if n <= 2 * size:
+        return canonical.values, rows
+    chosen = spaced_rows(n, size, rng)
+    # A row that is common in the data is, in proportion, less common in the sample.
+    distinct = np.minimum(canonical.distinct[chosen] * n / size, 1)
+    return canonical.values[chosen], lay_out_rows(canonical.values[chosen], distinct)
+
+
+def _with_rounding(shared: SearchData, canonical: Canonical, options: FitOptions) -> SearchData:
+    """The search with rounding error added to every scatter, in place of the floor for ties."""
+    rounding = rounding_variance(canonical.values, options.min_variance)
+    lower = base_floors(canonical.values, options.min_variance, ties=False)
+    return shared._replace(objective=shared.objective._replace(floors=lower, rounding=rounding))
+
+
+def _conclude(
+    shared: SearchData, found: OptimaByModel, canonical: Canonical, options: FitOptions
+) -> dict[ModelSpec, Outcome]:
+    outcomes = {}
+    fitted: dict[int, dict[ModelSpec, list[Floats]]] = defaultdict(dict)
+    for model, (best, others, rejection) in found.items():
+        if best is None:
+            reason = explain_rejection(rejection, model, options.min_variance)
+            outcomes[model] = Outcome(model, "failed", reason)
+        else:
+            fitted[model.n_components][model] = [best, *others]
+    for G, optima in fitted.items():
+        stacked = np.array([flat for states in optima.values() for flat in states])
+        mixtures = iter(restore(shared.layout(G).parameters(stacked), canonical))
+        for model, states in optima.items():
+            parameters, *other_optima = islice(mixtures, len(states))
+            outcomes[model] = Outcome(
+                model,
+                *STATUSES[int(states[0][STATUS])],
+                parameters=parameters,
+                log_likelihood=float(states[0][LOG_LIKELIHOOD]) + model.log_jacobian,
+                log_certainty=float(states[0][LOG_CERTAINTY]),
+                other_optima=tuple(other_optima),
+            )
+    return outcomes
+
+
+def why_skipped(model: ModelSpec, n_distinct: int, options: FitOptions) -> str:
+    """The reason not to fit a model to data with this many distinct rows, or nothing."""
+    count = model.n_parameters
+    if options.max_parameters is not None and count > options.max_parameters:
+        return f"It has {count} parameters, more than max_parameters={options.max_parameters}."
+    needed = model.n_components
+    if options.prior is None:
+        needed = rows_needed_in_all(model)
+    if needed > n_distinct:
+        return f"It needs at least {needed} distinct rows, and the data has {n_distinct}."
+    return ""
+
+
+def can_be_compact(models: Sequence[ModelSpec], n_columns: int, options: FitOptions) -> bool:
+    """Whether the search needs no p × p matrix, as on data with more columns than rows."""
+    diagonal = all(model.letters.orientation == "I" for model in models)
+    return diagonal and options.prior is None and n_columns >= LEAST_COMPACT_COLUMNS
+
+
+def check_size(data: Dataset, models: Sequence[ModelSpec], options: FitOptions) -> None:
+    """Refuse a grid that is past the limits, before any work is done."""
+    models = [model for model in models if not why_skipped(model, data.n_rows, options)]
+    n, p = data.n_rows, data.n_columns
+    compact = can_be_compact(models, p, options)
+    most = max((model.n_components for model in models), default=1)
+    # Six copies of the rows and a few n × G matrices; three optima of each model, whole and flat;
+    # and for each thread, the states of one set of starts.
+    sizes = [Layout(model.n_components, p, compact).size for model in models]
+    floats = n * (6 * p + 4 * most) + 5 * sum(sizes)
+    starts = 3 * options.n_starts + 2 * most + 12
+    floats += count_threads(options.n_jobs) * starts * max(sizes, default=0)
+    remedy = "Use fewer components, structures, columns or starts."
+    require_within(most, MAX_COMPONENTS, "components", 8 * floats, remedy)
+    require_memory(8 * floats, f"Fitting {len(models)} models to {n:,} × {p:,} values", remedy)
+
+
+def posterior_modes(
+    grid: FittedGrid, models: list[ModelSpec], prior: Prior, seed: int
+) -> dict[ModelSpec, Parameters]:
+    """MAP fits, to stand in for models that have weight but no maximum-likelihood fit.
+
+    Each is started also from the best fit with as many components.
+    """
+    resolved = resolve_prior(prior, grid.data)
+    # Below a concentration of one the density has no mode.
+    resolved = resolved._replace(concentration=max(resolved.concentration, 1.0))
+    best = {model.n_components: model for model in reversed(grid.fitted)}
+    counts = {model.n_components for model in models} & set(best)
+    init = [evaluate(grid.data.working, grid.fitted[best[G]])[0] for G in counts]
+    options = FitOptions(seed=seed, prior=resolved, min_variance=grid.min_variance)
+    modes = {}
+    for outcome in fit_grid(grid.data, list(dict.fromkeys(models)), options, init):
+        if outcome.parameters is None:
+            raise ValueError(
+                f"{outcome.model} has weight, but no mixture can stand for it. {outcome.reason} "
+                f"Leave it out: model_prior={{{outcome.model.key}: 0}}."
+            )
+        modes[outcome.model] = outcome.parameters
+    return modes

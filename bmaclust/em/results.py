@@ -1,0 +1,334 @@
+"""What came of fitting: one mixture, and a whole grid of them."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bmaclust.data.dataset import Dataset
+from bmaclust.data.table import as_new_rows
+from bmaclust.em.degeneracy import MIN_VARIANCE
+from bmaclust.model.density import evaluate, simulate
+from bmaclust.model.parameters import Parameters
+from bmaclust.model.prior import Prior
+from bmaclust.model.spec import ModelSpec, read_model
+from bmaclust.support.alerts import listing
+from bmaclust.support.arguments import check_count, check_seed
+from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.display import Block, Displayable
+from bmaclust.support.limits import require_memory
+
+SHOWN_MEANS = 6
+
+SHOWN_MODELS = 5
+
+
+class Outcome(NamedTuple):
+    """What came of fitting one model. `parameters` is on the working scale, or None if it failed.
+
+    `log_certainty` is Σ_i log max_g z_ig, which turns BIC into ICL. `other_optima` are the good
+    ones that the search met, best first.
+    """
+
+    model: ModelSpec
+    status: str
+    reason: str = ""
+    parameters: Parameters | None = None
+    log_likelihood: float = np.nan
+    log_certainty: float = np.nan
+    other_optima: tuple[Parameters, ...] = ()
+
+    def bic(self, n_rows: int) -> float:
+        """−2 log L + ρ log n."""
+        penalty = self.model.n_parameters * np.log(n_rows)
+        return float(penalty - 2 * self.log_likelihood)
+
+
+class FittedModel(NamedTuple):
+    """What later stages know of a `Fit`: its outcome, its data, and the prior given to `fit`."""
+
+    outcome: Outcome
+    data: Dataset
+    prior: Prior | None
+
+    @property
+    def model(self) -> ModelSpec:
+        """What was fitted."""
+        return self.outcome.model
+
+    @property
+    def mixture(self) -> Parameters:
+        """The parameters on the working scale, which may be compact."""
+        assert self.outcome.parameters is not None
+        return self.outcome.parameters
+
+
+class FittedGrid:
+    """What later stages know of a `Fits`.
+
+    Attributes
+    ----------
+    outcomes : dict of ModelSpec to Outcome
+        Every requested model, best BIC first.
+    fitted : dict of ModelSpec to Parameters
+        Those that have a fit, in the same order. Parameters may be compact.
+    data : Dataset
+    settings : dict
+        The arguments of `fit` that a result records.
+    prior : Prior or None
+    """
+
+    def __init__(
+        self,
+        outcomes: Sequence[Outcome],
+        data: Dataset,
+        settings: dict[str, Any],
+        prior: Prior | None = None,
+    ) -> None:
+        order = np.argsort([outcome.bic(data.n_rows) for outcome in outcomes], kind="stable")
+        self.outcomes = {outcomes[k].model: outcomes[k] for k in order}
+        self.fitted = {
+            m: o.parameters for m, o in self.outcomes.items() if o.parameters is not None
+        }
+        self.data, self.settings, self.prior = data, settings, prior
+        self.min_variance = float(settings.get("min_variance", MIN_VARIANCE))
+        if not self.fitted:
+            raise ValueError(_explain_total_failure(outcomes))
+
+    def find(self, key: Any) -> ModelSpec:
+        """The model that a caller's key names, whether or not it is in the grid."""
+        return read_model(key, self.data.view)
+
+    def bic(self, model: ModelSpec) -> float:
+        """NaN for a model without a fit."""
+        return self.outcomes[model].bic(self.data.n_rows) if model in self.outcomes else np.nan
+
+
+class Fit(Displayable):
+    """One Gaussian mixture fitted to the data, as found in `Fits`.
+
+    Means and covariances are in the user's units; the likelihood and the criteria are on the
+    working scale. Memberships are computed when asked for, so a grid holds no n × G matrices.
+
+    Attributes
+    ----------
+    structure : str
+    n_components, n_parameters : int
+    log_likelihood : float
+    bic, icl : float
+        Smaller is better. ICL is BIC − 2 Σ_i log max_g z_ig.
+    status, reason : str
+        As in `Fits.table`.
+    """
+
+    def __init__(self, fitted: FittedModel) -> None:
+        self._fitted, self._data, outcome = fitted, fitted.data, fitted.outcome
+        self._mixture = fitted.mixture
+        self.structure, self.n_components = outcome.model.structure, outcome.model.n_components
+        self.n_parameters = outcome.model.n_parameters
+        self.log_likelihood = outcome.log_likelihood
+        self.bic = outcome.bic(fitted.data.n_rows)
+        self.icl = self.bic - 2 * outcome.log_certainty
+        self.status, self.reason = outcome.status, outcome.reason
+
+    @property
+    def weights(self) -> Floats:
+        """Mixing proportions, of shape (G,)."""
+        return self._mixture.weights.copy()
+
+    @property
+    def means(self) -> Floats:
+        """Component means, of shape (G, p)."""
+        return self._data.scale.to_user(self._mixture.means)
+
+    @property
+    def covariances(self) -> Floats:
+        """Component covariances, of shape (G, p, p)."""
+        return self._data.scale.covariances_to_user(self._mixture.expanded().covariances)
+
+    @property
+    def memberships(self) -> Floats:
+        """The probability that each fitted row belongs to each component, of shape (n, G)."""
+        return evaluate(self._data.working, self._mixture)[0]
+
+    @property
+    def labels(self) -> Integers:
+        """Each fitted row's most probable component, counted from 0."""
+        return self.memberships.argmax(axis=1)
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Memberships of new rows.
+
+        Parameters
+        ----------
+        X : array_like or data frame of shape (m, p)
+            In the user's units. Named columns are matched by name.
+
+        Returns
+        -------
+        ndarray of shape (m, G)
+        """
+        rows = as_new_rows(X, self._data.table.columns, self._data.table.named)
+        return evaluate(self._data.scale.to_working(rows.values), self._mixture)[0]
+
+    def simulate(self, n_rows: int, random_seed: Any = 0) -> tuple[pd.DataFrame, Integers]:
+        """Draw new rows from the fitted mixture.
+
+        Parameters
+        ----------
+        n_rows : int
+        random_seed : int, numpy.random.Generator or None, default 0
+
+        Returns
+        -------
+        rows : pandas.DataFrame of shape (n_rows, p)
+            In the user's units, with the fitted column names.
+        labels : ndarray of shape (n_rows,)
+            The component that gave each row.
+        """
+        n_rows = check_count("n_rows", n_rows)
+        n_bytes = 32 * n_rows * self._data.n_columns
+        require_memory(n_bytes, f"Simulating {n_rows:,} rows", "Ask for fewer.")
+        rng = np.random.default_rng(check_seed(random_seed))
+        values, labels = simulate(self._mixture.expanded(), n_rows, rng)
+        rows = pd.DataFrame(self._data.scale.to_user(values), columns=self._data.table.columns)
+        return rows, labels
+
+    def _blocks(self) -> list[Block]:
+        names = self._data.table.columns[:SHOWN_MEANS].tolist()
+        cells = [
+            [str(g), f"{weight:.3f}", *(f"{value:.4g}" for value in mean[:SHOWN_MEANS])]
+            for g, (weight, mean) in enumerate(zip(self.weights, self.means, strict=True))
+        ]
+        title = f"{self._fitted.model}: BIC {self.bic:.2f}, {self.n_parameters} parameters"
+        header = ["component", "proportion", *(f"mean {name}" for name in names)]
+        blocks: list[Block] = [title, pd.DataFrame(cells, columns=header)]
+        if self._data.n_columns > SHOWN_MEANS:
+            blocks.append(f"The means of all {self._data.n_columns} columns are in .means.")
+        return [*blocks, self.reason] if self.reason else blocks
+
+
+def fitted_model(fit: Any) -> FittedModel:
+    """The record behind a `Fit`; anything else is refused."""
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f'Expected one fit, such as fits.best or fits["VEV", 3], not {type(fit).__name__}.'
+        )
+    return fit._fitted
+
+
+class Fits(Displayable):
+    """The models fitted to one data set, as returned by `fit` and `from_parameters`.
+
+    ``fits["VEV", 3]`` is one `Fit`; an alias such as ``fits["VVV", 1]`` gives the model that it
+    equals. Iteration and `len` cover the models that have a fit, best BIC first.
+    """
+
+    def __init__(self, grid: FittedGrid) -> None:
+        self._grid, self._data, self._outcomes = grid, grid.data, grid.outcomes
+        self._fits = {
+            model: Fit(FittedModel(grid.outcomes[model], grid.data, grid.prior))
+            for model in grid.fitted
+        }
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each requested model, best BIC first.
+
+        ``structure``, ``n_components``, ``log_likelihood``, ``n_parameters``, ``bic``,
+        ``delta_bic`` (behind the best) and ``icl`` describe the fit. ``reason`` explains any
+        ``status`` but ``"ok"``:
+
+        - ``"not converged"``: EM reached its iteration limit, so the BIC is an upper bound.
+        - ``"stopped"``: on large data, EM was ended early because the model was too far behind
+          to gain weight. The BIC is an upper bound.
+        - ``"failed"``: every start was degenerate. There is no fit.
+        - ``"skipped"``: the model needs more rows than there are, or exceeds `max_parameters`.
+        """
+        outcomes = list(self._outcomes.values())
+        bic = np.array([self._grid.bic(model) for model in self._outcomes])
+        return pd.DataFrame(
+            {
+                "structure": [model.structure for model in self._outcomes],
+                "n_components": [model.n_components for model in self._outcomes],
+                "log_likelihood": [outcome.log_likelihood for outcome in outcomes],
+                "n_parameters": [model.n_parameters for model in self._outcomes],
+                "bic": bic,
+                "delta_bic": bic - bic[0],
+                "icl": bic - 2 * np.array([outcome.log_certainty for outcome in outcomes]),
+                "status": [outcome.status for outcome in outcomes],
+                "reason": [outcome.reason for outcome in outcomes],
+            }
+        )
+
+    @property
+    def best(self) -> Fit:
+        """The fit with the smallest BIC."""
+        return next(iter(self))
+
+    @property
+    def dropped_rows(self) -> pd.Index:
+        """The index values of the rows that ``missing="drop"`` left out."""
+        return self._data.table.dropped_index
+
+    def __getitem__(self, key: Any) -> Fit:
+        model = self._grid.find(key)
+        if model not in self._outcomes:
+            raise KeyError(f"{model} is not in this grid. Add it to structures and n_components.")
+        if model not in self._fits:
+            outcome = self._outcomes[model]
+            raise KeyError(f"{model} has no fit ({outcome.status}). {outcome.reason}")
+        return self._fits[model]
+
+    def __contains__(self, key: Any) -> bool:
+        model = fitted_model(key).model if isinstance(key, Fit) else self._grid.find(key)
+        return model in self._fits
+
+    def __iter__(self) -> Iterator[Fit]:
+        return iter(self._fits.values())
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def _blocks(self) -> list[Block]:
+        leaders = pd.DataFrame(
+            {
+                "model": fitted_model(fit).model.name,
+                "BIC": f"{fit.bic:.2f}",
+                "ΔBIC": f"{fit.bic - self.best.bic:.2f}",
+                "ICL": f"{fit.icl:.2f}",
+                "parameters": str(fit.n_parameters),
+                "status": fit.status,
+            }
+            for fit in list(self)[:SHOWN_MODELS]
+        )
+        counts = Counter(outcome.status for outcome in self._outcomes.values())
+        note = f"Status: {listing(f'{count} {status}' for status, count in counts.items())}."
+        if len(self.dropped_rows):
+            note += f" Rows left out for missing values: {len(self.dropped_rows)}."
+        return [
+            f"Gaussian mixtures of {self._data.n_rows:,} rows × {self._data.n_columns} columns",
+            leaders,
+            f"{note} Smaller BIC is better; every model is in .table.",
+        ]
+
+
+def fitted_grid(fits: Any) -> FittedGrid:
+    """The record behind a `Fits`; anything else is refused."""
+    if not isinstance(fits, Fits):
+        raise TypeError(
+            f"Expected the result of bc.fit or bc.from_parameters, not {type(fits).__name__}. "
+            "To go from data to a clustering in one step, use bc.cluster."
+        )
+    return fits._grid
+
+
+def _explain_total_failure(outcomes: Sequence[Outcome]) -> str:
+    first_of_kind = {outcome.status: outcome for outcome in reversed(outcomes)}
+    examples = " ".join(f"{outcome.model}: {outcome.reason}" for outcome in first_of_kind.values())
+    return (
+        f"None of the {len(outcomes)} requested models could be fitted. {examples} "
+        'Try fewer components, simpler structures such as "EII", or method="map".'
+    )

@@ -1,0 +1,224 @@
+"""Starts for EM.
+
+A start is the lower triangle of the moments (G, p + 1, p + 1) of some memberships. Any structure
+can begin from it, on any number of rows. A search with compact states has compact starts.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bmaclust.em.kernels.partitions import (
+    Tree,
+    add_moments,
+    build_tree,
+    cut_tree,
+    partition_by_centres,
+)
+from bmaclust.em.kernels.state import Layout
+from bmaclust.model.density import evaluate
+from bmaclust.model.parameters import Parameters
+from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.parallel.interrupt import check_stop
+
+# Agglomeration is quadratic, so it sees at most this many rows.
+TREE_ROWS = 1000
+
+# The data is seen three ways: multiplied by its covariance to these powers. The first is half
+# way to sphered, and does best alone; sphered data reveals groups that lie side by side.
+SPHERING_POWERS = (-0.25, 0.0, -0.5)
+
+# Noise of this size, in standard deviations, breaks ties in rounded data the same way whether or
+# not the numbers have been through float32.
+TIE_BREAKER = 2e-3
+
+# Directions with a smaller share of the largest variance are rounding error, and are not sphered.
+NULL_VARIANCE = 1e-12
+
+LLOYD_PASSES = 4
+
+# Each half of a normal, cut at its centre, has its mean this many standard deviations out.
+HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
+
+# The shares of rows that a perturbation relabels: few, to cross a ridge, or many, for a valley.
+PERTURBED_SHARES = (0.03, 0.08, 0.15, 0.3)
+
+
+class StartSpaces(NamedTuple):
+    """Rows (m, p), the same sphered to each power (p, m), and a tree for each power.
+
+    The trees are of the rows `tree_rows`. `compact` is the layout of the starts.
+    """
+
+    values: Floats
+    points: list[Floats]
+    tree_rows: Integers
+    trees: list[Tree]
+    compact: bool
+
+
+def spaced_rows(n_rows: int, most: int, rng: np.random.Generator) -> Integers:
+    """At most `most` positions, one from each of as many runs of neighbouring rows."""
+    if n_rows <= most:
+        return np.arange(n_rows)
+    edges = np.linspace(0, n_rows, most + 1).astype(int)
+    return rng.integers(edges[:-1], edges[1:])
+
+
+def make_start_spaces(
+    values: Floats, n_starts: int, compact: bool, rng: np.random.Generator
+) -> StartSpaces:
+    """Sphere centred rows in as many ways as `n_starts` starts will use.
+
+    The first tree allows groups of unequal volume, and the others are Ward's.
+    """
+    spanned = values
+    if values.shape[1] > len(values):  # The rows span fewer dimensions, with the same distances.
+        squares, directions = np.linalg.eigh(values @ values.T)
+        spanned = directions * np.sqrt(np.maximum(squares, 0))
+    variances, axes = np.linalg.eigh(spanned.T @ spanned / len(values))
+    real = variances > NULL_VARIANCE * variances[-1]
+    tree_rows = spaced_rows(len(values), TREE_ROWS, rng)
+    points: list[Floats] = []
+    trees: list[Tree] = []
+    for power in SPHERING_POWERS[:n_starts]:
+        space = spanned @ ((axes[:, real] * variances[real] ** power) @ axes[:, real].T)
+        space += TIE_BREAKER * space.std(axis=0) * rng.standard_normal(space.shape)
+        points.append(np.ascontiguousarray(space.T))
+        trees.append(build_tree(space[tree_rows], equal_volumes=bool(trees)))
+        check_stop()
+    return StartSpaces(values, points, tree_rows, trees, compact)
+
+
+def label_moments(values: Floats, labels: Integers, G: int, compact: bool = False) -> Floats:
+    """The start that a partition gives."""
+    moments = np.zeros(Layout(G, values.shape[1], compact).moment_shape)
+    add_moments(values, labels, moments, compact)
+    return moments
+
+
+def membership_moments(values: Floats, memberships: Floats, compact: bool = False) -> Floats:
+    """The start that soft memberships (n, G) give."""
+    bordered = np.column_stack([values, np.ones(len(values))])
+    if compact:
+        return np.stack([memberships.T @ bordered**2, memberships.T @ bordered], axis=1)
+    return np.tril([bordered.T @ (bordered * share[:, None]) for share in memberships.T])
+
+
+def tree_starts(spaces: StartSpaces, G: int) -> list[Floats]:
+    """One start from each tree."""
+    values = spaces.values[spaces.tree_rows]
+    cuts = [cut_tree(tree, G) for tree in spaces.trees]
+    scale = len(spaces.values) / len(values)
+    return [scale * label_moments(values, cut, G, spaces.compact) for cut in cuts]
+
+
+def random_starts(
+    spaces: StartSpaces, G: int, count: int, rng: np.random.Generator
+) -> list[Floats]:
+    """Starts that take turns between the spaces, and between k-means++ and random centres."""
+    starts = []
+    for number, uniforms in enumerate(rng.random((count, G))):
+        points = spaces.points[(number + 1) % len(spaces.points)]
+        distant = number % 2 == 0
+        labels = partition_by_centres(points, uniforms, distant, LLOYD_PASSES if distant else 0)
+        starts.append(label_moments(spaces.values, labels, G, spaces.compact))
+        check_stop()
+    return starts
+
+
+def split_starts(moments: Floats, count: int, compact: bool = False) -> Floats:
+    """Starts with one more component: each of the `count` widest, cut across its longest axis.
+
+    `moments` stacks S fits, and the result has shape (S, count, G + 1, ·, p + 1).
+    """
+    S, G, n_rows, size = moments.shape
+    sums, masses = moments[..., -1, :-1], moments[..., -1, -1:]
+    squares = moments[..., 0, :-1] if compact else moments.diagonal(0, -2, -1)[..., :-1]
+    widest = np.argsort(-(squares - sums**2 / masses).sum(axis=2), axis=1)[:, :count]
+    fits, moves = np.arange(S)[:, None], np.arange(min(count, G))
+    whole = moments[fits, widest]
+    change = _cut_column(whole) if compact else _cut_axis(whole)
+    starts = np.empty((S, len(moves), G + 1, n_rows, size))
+    starts[:, :, :G] = moments[:, None]
+    starts[fits, moves, widest], starts[:, :, G] = (whole + change) / 2, (whole - change) / 2
+    return starts
+
+
+def _cut_axis(moments: Floats) -> Floats:
+    """The moments of one half of a component less those of the other."""
+    masses = moments[..., -1, -1:]
+    means = moments[..., -1, :-1] / masses
+    scatter = moments[..., :-1, :-1] - masses[..., None] * means[..., :, None] * means[..., None, :]
+    squares, axes = np.linalg.eigh(scatter)
+    shifts = HALF_NORMAL_MEAN * np.sqrt(masses * np.abs(squares[..., -1:])) * axes[..., -1]
+    cross = shifts[..., :, None] * means[..., None, :]
+    change = np.zeros_like(moments)
+    change[..., :-1, :-1], change[..., -1, :-1] = cross + cross.mT, shifts
+    return change
+
+
+def _cut_column(moments: Floats) -> Floats:
+    """`_cut_axis` for compact moments, whose longest axis is a column."""
+    masses = moments[..., -1, -1:]
+    means = moments[..., -1, :-1] / masses
+    scatter = np.abs(moments[..., 0, :-1] - masses * means**2)
+    longest = scatter.argmax(axis=-1, keepdims=True) == np.arange(scatter.shape[-1])
+    shifts = HALF_NORMAL_MEAN * np.sqrt(masses * scatter) * longest
+    change = np.zeros_like(moments)
+    change[..., 0, :-1], change[..., -1, :-1] = 2 * shifts * means, shifts
+    return change
+
+
+def merge_starts(moments: Floats, count: int) -> Floats:
+    """Starts with one component fewer: the `count` cheapest unions, by Ward's criterion.
+
+    `moments` stacks S fits, and the result has shape (S, count, G − 1, ·, p + 1).
+    """
+    S, G = moments.shape[:2]
+    masses = moments[..., -1, -1]
+    means = moments[..., -1, :-1] / masses[..., None]
+    left, right = np.nonzero(np.arange(G)[:, None] < np.arange(G))
+    distances = np.square(means[:, left] - means[:, right]).sum(axis=2)
+    pairs = np.argsort(distances / (1 / masses[:, left] + 1 / masses[:, right]), axis=1)[:, :count]
+    fits, moves = np.arange(S)[:, None], np.arange(pairs.shape[1])
+    survivors = np.arange(G - 1) + (np.arange(G - 1) >= right[pairs][..., None])
+    starts = moments[fits[..., None], survivors]
+    starts[fits, moves, left[pairs]] += moments[fits, right[pairs]]
+    return starts
+
+
+def perturbed_starts(
+    values: Floats, parameters: Parameters, count: int, rng: np.random.Generator
+) -> list[Floats]:
+    """Starts from a fit's partition with some rows moved to another component."""
+    G = len(parameters.weights)
+    memberships = evaluate(values, parameters)[0]
+    labels = memberships.argmax(axis=1)
+    runners_up = np.argsort(memberships, axis=1)[:, -2]
+    starts = []
+    for number, uniforms in enumerate(rng.random((count, len(values)))):
+        others = runners_up if number % 3 else rng.integers(G, size=len(values))
+        moved = uniforms < PERTURBED_SHARES[number % len(PERTURBED_SHARES)]
+        perturbed = np.where(moved, others, labels)
+        starts.append(label_moments(values, perturbed, G, parameters.is_compact))
+    return starts
+
+
+def birth_starts(values: Floats, parameters: Parameters) -> list[Floats]:
+    """Starts with one more component than a fit, for small groups that splitting would not find.
+
+    The newcomer takes the worst-fitted row and its nearest neighbours, or the worst-fitted rows
+    wherever they lie, as a wide component round a narrow one would.
+    """
+    G, (n, p) = len(parameters.weights), values.shape
+    memberships, log_density = evaluate(values, parameters)
+    labels = memberships.argmax(axis=1)
+    distances = np.square(values - values[log_density.argmin()]).sum(axis=1)
+    starts = []
+    for keys, size in ((distances, 2 * p + 6), (log_density, n // 4)):
+        relabelled = labels.copy()
+        size = min(size, n // 3)
+        relabelled[np.argpartition(keys, size)[:size]] = G
+        starts.append(label_moments(values, relabelled, G + 1, parameters.is_compact))
+    return starts

@@ -1,0 +1,154 @@
+"""One proper prior for all 14 structures."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bmaclust.data.dataset import Dataset
+from bmaclust.model.coordinates import log_orthogonal_volume
+from bmaclust.model.density import LOG_TWO_PI
+from bmaclust.model.spec import ModelSpec, Structure
+from bmaclust.support.alerts import warn
+from bmaclust.support.arguments import check_positive
+from bmaclust.support.arrays import Floats
+
+# The default volume scale, as a share of the geometric mean of the column variances.
+VOLUME_SHARE = 0.01
+
+# The default is doubted when the columns' own log variances are this many prior standard
+# deviations from a sphere, in root mean square.
+DOUBTFUL_SHAPE = 1.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """The prior of every structure and number of components, on the working scale.
+
+    One draw serves all components where a structure's letter is E, and draws are independent
+    where it is V. Orientations are uniform.
+
+    Parameters
+    ----------
+    concentration : float, default 4
+        Of the symmetric Dirichlet law of the proportions. The default keeps components from
+        emptying.
+    mean, mean_sd : float or array_like of shape (p,), optional
+        Of the independent normal laws of the component means. By default, the column means and
+        standard deviations.
+    volume_shape : float, default 0.5
+        Shape of the inverse gamma law of the volume, λ = det(Σ)^(1/p).
+    volume_scale : float, optional
+        Its scale. By default, 0.01 times the geometric mean of the column variances.
+    shape_sd : float, default 1.5
+        Spread of the logarithms of a covariance's eigenvalues about their mean.
+    """
+
+    concentration: float = 4.0
+    mean: ArrayLike | None = None
+    mean_sd: ArrayLike | None = None
+    volume_shape: float = 0.5
+    volume_scale: float | None = None
+    shape_sd: float = 1.5
+
+    def __post_init__(self) -> None:
+        for name in ("concentration", "volume_shape", "volume_scale", "shape_sd"):
+            if name != "volume_scale" or self.volume_scale is not None:
+                object.__setattr__(self, name, check_positive(name, getattr(self, name)))
+        object.__setattr__(self, "mean", _per_column("mean", self.mean, positive=False))
+        object.__setattr__(self, "mean_sd", _per_column("mean_sd", self.mean_sd, positive=True))
+
+
+def _per_column(name: str, value: Any, positive: bool) -> float | tuple[float, ...] | None:
+    """Check a number or a vector, and freeze it so that priors compare and hash by value."""
+    if value is None:
+        return None
+    array = np.asarray(value)
+    valid = array.dtype.kind in "iuf" and array.ndim <= 1 and array.size > 0
+    if not valid or not np.isfinite(array).all() or (positive and (array <= 0).any()):
+        kind = "finite number above 0" if positive else "finite number"
+        raise ValueError(f"{name} must be a {kind}, or one for each column, not {value!r}.")
+    return float(array) if array.ndim == 0 else tuple(array.astype(float).tolist())
+
+
+class Hyperparameters(NamedTuple):
+    """A `Prior` with its defaults filled in from the data; `mean` and `mean_sd` have shape (p,)."""
+
+    concentration: float
+    mean: Floats
+    mean_sd: Floats
+    volume_shape: float
+    volume_scale: float
+    shape_sd: float
+
+    def shape_scale(self, structure: Structure) -> float:
+        """The standard deviation of each orthonormal coordinate of the shape.
+
+        That is s for log A itself, and σ = s·√(2/(p+2)) for the traceless symmetric matrix whose
+        eigenvalues are log A. Both give log A the same mean square.
+        """
+        if structure.has_spectral_shape:
+            return self.shape_sd * float(np.sqrt(2 / (len(self.mean) + 2)))
+        return self.shape_sd
+
+    def log_constant(self, model: ModelSpec) -> float:
+        """What normalises the compiled log prior, in orthonormal coordinates of log π and shapes.
+
+        An orientation has uniform probability measure. Where the shapes of EEV and VEV are
+        eigenvalues, Weyl's formula gives their density from that of the symmetric matrix.
+        """
+        G, p, letters, copies = model.n_components, model.n_columns, model.letters, model.copies
+        alpha, a, planes = self.concentration, self.volume_shape, p * (p - 1) // 2
+        value = math.lgamma(G * alpha) - G * math.lgamma(alpha) + 0.5 * math.log(G)
+        value -= G * (0.5 * p * LOG_TWO_PI + np.log(self.mean_sd).sum())
+        value += copies.volumes * (a * math.log(self.volume_scale) - math.lgamma(a))
+        size = copies.shapes * (p - 1 + planes * letters.has_spectral_shape)
+        value -= size * (0.5 * LOG_TWO_PI + math.log(self.shape_scale(letters)))
+        if letters.has_repulsion:
+            value += (0.5 * planes - p) * math.log(2) + log_orthogonal_volume(p)
+            value -= math.lgamma(p + 1)
+        return float(value)
+
+
+def check_prior(prior: Any) -> Prior:
+    """Return the caller's prior, or the default for None."""
+    if prior is None:
+        return Prior()
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be a bc.Prior, not {type(prior).__name__}: bc.Prior(...).")
+    return prior
+
+
+def resolve_prior(prior: Prior | None, data: Dataset) -> Hyperparameters:
+    """Fill in the defaults that depend on the data, and warn where they suit it badly."""
+    prior = check_prior(prior)
+    deviations = data.working.std(axis=0, ddof=1)
+    log_variances = 2 * np.log(deviations)
+    if prior.shape_sd == Prior.shape_sd and log_variances.std() > DOUBTFUL_SHAPE * prior.shape_sd:
+        warn(
+            f"The columns are on very different scales (standard deviations from "
+            f"{deviations.min():.3g} to {deviations.max():.3g}), but the default prior expects "
+            "roughly round components. Use standardize=True, or widen it: "
+            f"Prior(shape_sd={log_variances.std():.1f})."
+        )
+    return Hyperparameters(
+        concentration=prior.concentration,
+        mean=_fill("mean", prior.mean, data.working.mean(axis=0)),
+        mean_sd=_fill("mean_sd", prior.mean_sd, deviations),
+        volume_shape=prior.volume_shape,
+        volume_scale=prior.volume_scale or VOLUME_SHARE * float(np.exp(log_variances.mean())),
+        shape_sd=prior.shape_sd,
+    )
+
+
+def _fill(name: str, given: Any, default: Floats) -> Floats:
+    if given is None:
+        return default
+    if np.ndim(given) == 1 and len(given) != len(default):
+        raise ValueError(
+            f"The prior's {name} has {len(given)} values, but the data has {len(default)} "
+            "columns. Give one number, or one for each column."
+        )
+    return np.full(len(default), given, dtype=float)

@@ -1,0 +1,1 @@
+"""The PyMC model of each structure, and NUTS on it."""

@@ -1,0 +1,100 @@
+"""Undo label switching, by many small assignment problems. SciPy's solver takes one a call."""
+
+import math
+
+import numpy as np
+
+from bmaclust.model.parameters import Parameters
+from bmaclust.posterior.points import Points, point_bytes
+from bmaclust.posterior.target import Target
+from bmaclust.support.arrays import CHUNK_FLOATS, Floats, Integers
+from bmaclust.support.jit import kernel, step
+from bmaclust.support.parallel.interrupt import check_stop
+
+ROW_PRICE, COLUMN_PRICE, SLACK = range(3)
+OWNER, PREVIOUS, VISITED = range(3)
+
+# Stands in for a cost that is not finite.
+PROHIBITIVE = 1e150
+
+
+def assign(costs: Floats) -> tuple[Integers, Floats]:
+    """For costs (..., k, k), the row given to each column at least total cost, and that cost."""
+    k = costs.shape[-1]
+    stacked = np.ascontiguousarray(costs).reshape(-1, k, k)
+    if not np.isfinite(stacked).all():
+        stacked = np.where(np.isfinite(stacked), stacked, PROHIBITIVE)
+    orders, totals = np.empty((len(stacked), k), dtype=np.int64), np.zeros(len(stacked))
+    _assign_all(stacked, np.empty((3, k + 1)), np.empty((3, k + 1), dtype=np.int64), orders, totals)
+    return orders.reshape(costs.shape[:-1]), totals.reshape(costs.shape[:-2])
+
+
+@step
+def place_row(costs: Floats, row: int, prices: Floats, links: Integers) -> None:
+    """Give `row` a column by a shortest augmenting path. Column k is where the path begins."""
+    k = len(costs)
+    for j in range(k + 1):
+        prices[SLACK, j], links[VISITED, j] = math.inf, 0
+    column = k
+    links[OWNER, k] = row
+    while links[OWNER, column] >= 0:
+        links[VISITED, column] = 1
+        i, least, nearest = links[OWNER, column], math.inf, 0
+        for j in range(k):
+            if not links[VISITED, j]:
+                reduced = costs[i, j] - prices[ROW_PRICE, i] - prices[COLUMN_PRICE, j]
+                if reduced < prices[SLACK, j]:
+                    prices[SLACK, j], links[PREVIOUS, j] = reduced, column
+                if prices[SLACK, j] < least:
+                    least, nearest = prices[SLACK, j], j
+        for j in range(k + 1):
+            if links[VISITED, j]:
+                prices[ROW_PRICE, links[OWNER, j]] += least
+                prices[COLUMN_PRICE, j] -= least
+            else:
+                prices[SLACK, j] -= least
+        column = nearest
+    while column != k:
+        links[OWNER, column] = links[OWNER, links[PREVIOUS, column]]
+        column = links[PREVIOUS, column]
+
+
+@kernel("the relabelling")
+def _assign_all(
+    costs: Floats, prices: Floats, links: Integers, orders: Integers, totals: Floats
+) -> None:
+    k = costs.shape[1]
+    for t in range(len(costs)):
+        for j in range(k + 1):
+            prices[ROW_PRICE, j], prices[COLUMN_PRICE, j], links[OWNER, j] = 0.0, 0.0, -1
+        for row in range(k):
+            place_row(costs[t], row, prices, links)
+        for j in range(k):
+            orders[t, j] = links[OWNER, j]
+            totals[t] += costs[t, links[OWNER, j], j]
+
+
+def relabel(target: Target, points: Points, fit: Parameters) -> Points:
+    """Order each draw's components to be nearest to the fit's.
+
+    The cost of a pairing is the Kullback–Leibler divergence from the fit's weighted component to
+    the draw's, so components that share a centre are told apart by their spread.
+    """
+    G, p = fit.means.shape
+    size = max(CHUNK_FLOATS // (G * G * p + point_bytes(target.model)), 1)
+    orders = []
+    for start in range(0, points.size, size):
+        orders.append(assign(_divergences(target, points.take(slice(start, start + size)), fit))[0])
+        check_stop()
+    return points.reorder(np.concatenate(orders))
+
+
+def _divergences(target: Target, points: Points, fit: Parameters) -> Floats:
+    """Costs (N, draw's component, fit's component), without terms that no pairing changes."""
+    inverse = points._replace(volumes=1 / points.volumes, log_shapes=-points.log_shapes)
+    _, means, precisions = inverse.to_parameters(target.data.centre)
+    gaps = fit.means - means[:, :, None]
+    squares = ((gaps @ precisions) * gaps).sum(axis=3)
+    squares += np.tensordot(precisions, fit.covariances, axes=([2, 3], [1, 2]))
+    own = 0.5 * target.n_columns * np.log(points.volumes) - np.log(points.weights)
+    return fit.weights * (0.5 * squares + own[:, :, None])

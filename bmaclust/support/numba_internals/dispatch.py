@@ -1,0 +1,80 @@
+"""Compiler options, a disk cache and listeners that numba does not offer publicly."""
+
+import pickle
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from numba.core import event
+from numba.core.caching import FunctionCache
+
+from bmaclust.support.parallel.interrupt import check_stop
+
+ALLOCATING_OPTIONS = {"no_cfunc_wrapper": True, "_nrt": True}
+# Steps and kernels never allocate, so they need no reference counts, which would cost more than the
+# arithmetic on small matrices. All of them must agree on this, or views are freed twice.
+KERNEL_OPTIONS = ALLOCATING_OPTIONS | {"_nrt": False}
+STEP_OPTIONS = KERNEL_OPTIONS | {"no_cpython_wrapper": True}
+
+DAMAGE = (OSError, EOFError, pickle.UnpicklingError)
+NO_CACHE = "to keep it for later runs, set NUMBA_CACHE_DIR to a folder that you can write to"
+
+
+class _ForgivingCache(FunctionCache):
+    """numba's cache, except that a full disk or a damaged file costs only a compilation."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except DAMAGE:
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(*DAMAGE):
+            super().save_overload(signature, compiled)
+
+
+def forgive_cache(compiled: Any, function: Callable[..., Any]) -> None:
+    """Let a cached function survive a full disk or a damaged cache."""
+    compiled._cache = _ForgivingCache(function)
+
+
+class _Announcer(event.Listener):
+    """Explain the pause when a kernel is compiled rather than loaded."""
+
+    def __init__(self) -> None:
+        self.purposes: dict[Any, str] = {}
+        self.announced: set[str] = set()
+
+    def on_start(self, started: Any) -> None:
+        purpose = self.purposes.get(dispatcher := started.data["dispatcher"])
+        if purpose is not None and purpose not in self.announced:
+            self.announced.add(purpose)
+            outlook = "later runs reuse it" if dispatcher.stats.cache_path else NO_CACHE
+            message = f"bmaclust: compiling {purpose} for this machine; {outlook}."
+            print(message, file=sys.stderr, flush=True)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+class _Interrupter(event.Listener):
+    """Abandon an interrupted task's compilation between two of numba's passes."""
+
+    def on_start(self, started: Any) -> None:
+        check_stop()
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+ANNOUNCER = _Announcer()
+
+
+def listen() -> None:
+    """Announce each compilation, and let an interrupt end it."""
+    event.register("numba:compile", ANNOUNCER)
+    event.register("numba:run_pass", _Interrupter())

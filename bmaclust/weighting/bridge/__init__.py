@@ -1,0 +1,1 @@
+"""Folded bridge sampling."""

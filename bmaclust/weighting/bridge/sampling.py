@@ -1,0 +1,224 @@
+"""Folded bridge sampling.
+
+Draws are mapped into one copy of the posterior, which is cut into cells. Each cell is bridged to
+a proposal of its own, with density zero for proposals that fall outside it. The evidence is the
+sum of the cells times the number of copies, exactly, however much the components overlap.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.points import Points, join_points, point_bytes
+from bmaclust.posterior.sampling import Draws, systematic_choices
+from bmaclust.posterior.target import Target
+from bmaclust.support.arrays import Floats
+from bmaclust.weighting.attempts import (
+    DEGENERATE_POSTERIOR,
+    Attempt,
+    Estimate,
+    EvidenceData,
+    Job,
+    has_collapsed,
+    start_chains,
+)
+from bmaclust.weighting.bridge.folding import (
+    Templates,
+    component_features,
+    fit_templates,
+    fold_axes,
+    locate,
+    mean_frames,
+)
+from bmaclust.weighting.bridge.meng_wong import CellBridge, add_cells, bridge_cell
+from bmaclust.weighting.bridge.proposal import fit_proposal
+from bmaclust.weighting.chart import Chart
+
+BRIDGE_STREAM = 1
+
+
+class Effort(NamedTuple):
+    """Chains that go on from the level before, new chains, their length, and the fewest cells."""
+
+    resumed: int
+    fresh: int
+    draws: int
+    thin: int
+    cells: int
+
+
+# Level 0 is the screen. Each level after it takes four to ten times as long as the last.
+EFFORTS = (
+    Effort(resumed=0, fresh=4, draws=400, thin=1, cells=1),
+    Effort(resumed=6, fresh=4, draws=1200, thin=2, cells=1),
+    Effort(resumed=8, fresh=2, draws=3000, thin=4, cells=5),
+    Effort(resumed=10, fresh=0, draws=8000, thin=6, cells=10),
+)
+
+# Draws that a level keeps in memory; past this it keeps fewer.
+MOST_DRAW_BYTES = 150e6
+LEAST_DRAWS = 64
+
+LEAST_PROPOSALS = 200
+PROPOSAL_CHUNK_BYTES = 8e6
+
+# Draws handed on to the predictive weights.
+SAMPLE_SIZE = 1000
+
+# The next level's chains are spread over the cells in proportion to this power of their mass, so
+# that a minor mode is still measured.
+RESUME_POWER = 0.5
+
+# Cells with this share of the mass count as modes.
+MODE_SHARE = 0.01
+
+# From this many components on, minor modes are presumed even if a short run shows none. On crabs
+# with eight they hold a tenth of the mass, and missing them left an error of six times the mcse.
+MULTIMODAL_COMPONENTS = 4
+
+PARTLY_COLLAPSED = "A mode that collapses onto tied values was found, and is not counted."
+
+
+def bridge_level(shared: EvidenceData, job: Job) -> Attempt:
+    """Run Gibbs chains at the job's level of effort, and bridge on them."""
+    target, rng = job.begin(shared, BRIDGE_STREAM)
+    effort = EFFORTS[job.level]
+    tried = sum(earlier.fresh for earlier in EFFORTS[: job.level])
+    starts = [] if job.resume is None else [job.resume]
+    if effort.fresh:
+        starts.append(start_chains(target, job.optima[tried:], effort.fresh, rng))
+    chains = join_points(starts)
+    size = point_bytes(job.model) + 8 * job.model.n_parameters
+    draws = int(np.clip(MOST_DRAW_BYTES / (chains.size * size), LEAST_DRAWS, effort.draws))
+    points, log_likelihoods = target.gibbs(
+        chains, rng, draws=draws, burn=draws * effort.thin // 4, thin=effort.thin
+    )
+    resumed = EFFORTS[min(job.level + 1, len(EFFORTS) - 1)].resumed
+    by_chain = log_likelihoods.reshape(chains.size, draws)
+    return _attempt(target, shared.floor, points, by_chain, effort.cells, resumed, rng)
+
+
+def bridge_draws(shared: EvidenceData, task: tuple[ModelSpec, Draws]) -> Attempt:
+    """Bridge on draws that were made elsewhere."""
+    model, (points, n_chains, _) = task
+    target, rng = Job(model, ()).begin(shared, BRIDGE_STREAM)
+    by_chain = target.log_likelihood(points).reshape(n_chains, -1)
+    return _attempt(target, shared.floor, points, by_chain, 1, 1, rng)
+
+
+def _attempt(
+    target: Target,
+    floor: Floats,
+    points: Points,
+    log_likelihoods: Floats,
+    cells: int,
+    n_resumed: int,
+    rng: np.random.Generator,
+) -> Attempt:
+    rows = np.arange(points.size).reshape(log_likelihoods.shape)
+    sound = np.array([not has_collapsed(points.take(slice(r[0], r[-1] + 1)), floor) for r in rows])
+    if not sound.any():
+        return Attempt(DEGENERATE_POSTERIOR)
+    if not sound.all():
+        points, log_likelihoods = points.take(rows[sound].ravel()), log_likelihoods[sound]
+    estimate, tested, (weights, shares) = bridge(target, points, log_likelihoods, cells, rng)
+    estimate = estimate._replace(
+        note="" if sound.all() else PARTLY_COLLAPSED,
+        multimodal=target.model.n_components >= MULTIMODAL_COMPONENTS
+        or len(np.unique(shares[shares > MODE_SHARE])) > cells,
+    )
+    resume = systematic_choices(weights / shares ** (1 - RESUME_POWER), n_resumed, rng)
+    sample = systematic_choices(weights, min(SAMPLE_SIZE, tested.size), rng)
+    return Attempt(estimate, tested.take(resume), tested.take(sample))
+
+
+def bridge(
+    target: Target, points: Points, log_likelihoods: Floats, cells: int, rng: np.random.Generator
+) -> tuple[Estimate, Points, Floats]:
+    """The evidence from draws whose log-likelihoods have shape (chain, draw).
+
+    The first half of each chain fits the cells and proposals, and the second is bridged. That
+    half is also returned, with each draw's weight and its cell's share of the mass (2, N).
+    """
+    n_chains, n_draws = log_likelihoods.shape
+    is_training = np.tile(np.arange(n_draws) < n_draws // 2, n_chains)
+    whitener = _mean_whitener(points)
+    features = component_features(points, whitener)
+    training = features[is_training].reshape(n_chains, -1, *features.shape[1:])
+    templates = fit_templates(training, cells)
+    homes, orders, _ = locate(features, templates)
+    del features, training
+    points, flat = points.reorder(orders), log_likelihoods.ravel()
+    bridges = []
+    with np.errstate(all="ignore"):
+        for cell in range(len(templates.shares)):
+            domain = _Domain(cell, templates, whitener)
+            here = homes == cell
+            fitted = here & is_training if (here & is_training).sum() > 3 else is_training
+            tested = here & ~is_training
+            bridges.append(
+                _bridge_domain(
+                    target, domain, points.take(fitted), points.take(tested), flat[tested], rng
+                )
+            )
+        homes = homes[~is_training]
+        estimate, shares = add_cells(bridges, homes.reshape(n_chains, -1))
+    shares = np.nan_to_num(shares) + np.finfo(float).tiny ** 0.5
+    weights = np.array([shares[homes] / np.bincount(homes)[homes], shares[homes]])
+    return estimate, points.take(~is_training), weights
+
+
+def _mean_whitener(points: Points) -> Floats:
+    """The inverse root of the typical covariance within components."""
+    some = points.take(slice(None, None, max(points.size // 50, 1)))
+    p = some.means.shape[2]
+    logs = some.log_matrices() if some.orientations.size else some.log_shapes[..., None] * np.eye(p)
+    log_shape, axes = np.linalg.eigh(np.tensordot(some.weights, logs, 2) / some.size)
+    return axes * np.exp(-0.5 * (log_shape + np.median(np.log(some.volumes))))
+
+
+class _Domain(NamedTuple):
+    cell: int
+    templates: Templates
+    whitener: Floats
+
+    def holds(self, chart: Chart, points: Points) -> Floats:
+        """Whether each point is in this cell, and is already the copy that folding would choose."""
+        homes, orders, _ = locate(component_features(points, self.whitener), self.templates)
+        inside = (homes == self.cell) & (orders == np.arange(chart.G)).all(axis=1)
+        folded = fold_axes(chart.letters, points, chart.frames)
+        return inside & (folded.orientations == points.orientations).all(axis=(1, 2, 3))
+
+
+def _bridge_domain(
+    target: Target,
+    domain: _Domain,
+    training: Points,
+    tested: Points,
+    log_likelihoods: Floats,
+    rng: np.random.Generator,
+) -> CellBridge:
+    letters = target.model.letters
+    chart = Chart(target, mean_frames(letters, training))
+    proposal = fit_proposal(chart.encode(fold_axes(letters, training, chart.frames)))
+
+    def log_ratio(vectors: Floats, points: Points) -> Floats:
+        log_prior = chart.log_prior(vectors, points) + target.model.log_symmetries
+        return log_prior - proposal.log_density(vectors)
+
+    at_posterior = log_likelihoods
+    if tested.size:
+        vectors = chart.encode(fold_axes(letters, tested, chart.frames))
+        at_posterior = at_posterior + log_ratio(vectors, tested)
+    count = max(tested.size, LEAST_PROPOSALS)
+    chunk = max(int(PROPOSAL_CHUNK_BYTES / point_bytes(target.model)), 1)
+    at_proposal = np.full(count, -np.inf)
+    for start in range(0, count, chunk):
+        vectors = proposal.draw(min(chunk, count - start), rng)
+        proposed = chart.decode(vectors)
+        inside = np.flatnonzero(domain.holds(chart, proposed))
+        proposed = proposed.take(inside)
+        ratios = target.log_likelihood(proposed) + log_ratio(vectors[inside], proposed)
+        at_proposal[start + inside] = np.where(np.isnan(ratios), -np.inf, ratios)
+    return bridge_cell(at_posterior, at_proposal)

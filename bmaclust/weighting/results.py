@@ -1,0 +1,277 @@
+"""What averaging needs to know of any way to weight models, and the `Evidence` that users see."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bmaclust.data.dataset import Dataset
+from bmaclust.em.results import SHOWN_MODELS, FittedGrid
+from bmaclust.model.prior import Prior
+from bmaclust.model.spec import STRUCTURES, ModelSpec
+from bmaclust.support.alerts import listing, warn
+from bmaclust.support.arguments import check_weight
+from bmaclust.support.display import Block, Displayable, with_error
+from bmaclust.weighting.attempts import Estimate
+from bmaclust.weighting.screening import MINOR_GAP, Contention
+
+PREDICTIVE_METHODS = ("stacking", "pseudo-bma")
+
+POLICIES = ("drop", "keep", "raise")
+
+TITLES = {
+    "bic": "−BIC/2, an asymptotic approximation to the log evidence",
+    "laplace": "Log evidence by Laplace's approximation",
+    "bridge": "Log evidence by folded bridge sampling",
+    "smc": "Log evidence by sequential Monte Carlo",
+    "wbic": "WBIC, an asymptotic approximation to the log evidence",
+}
+
+
+class Score(NamedTuple):
+    """One model's log evidence or log weight, with its Monte Carlo error (NaN if not sampled).
+
+    A model takes weight only if it `counts`; otherwise `reason` says why not.
+    """
+
+    log_value: float
+    mcse: float
+    status: str
+    reason: str
+    counts: bool
+
+
+class Scores(NamedTuple):
+    """A method's score for each model of the grid, and the prior that they assume, if any."""
+
+    method: str
+    by_model: dict[ModelSpec, Score]
+    prior: Prior | None = None
+
+    @property
+    def is_evidence(self) -> bool:
+        """Whether the scores estimate the log marginal likelihood."""
+        return self.method != "supplied" and not self.is_predictive
+
+    @property
+    def is_predictive(self) -> bool:
+        """Whether the weights measure prediction, and so are not model probabilities."""
+        return self.method in PREDICTIVE_METHODS
+
+
+def bic_scores(grid: FittedGrid) -> Scores:
+    """Log evidence approximated by −BIC/2."""
+    by_model = {
+        model: Score(
+            -grid.bic(model) / 2, np.nan, outcome.status, outcome.reason, model in grid.fitted
+        )
+        for model, outcome in grid.outcomes.items()
+    }
+    return Scores("bic", by_model, grid.prior)
+
+
+def supplied_scores(grid: FittedGrid, weights: Mapping[Any, Any]) -> Scores:
+    """The caller's weights. Models that are not named get none."""
+    by_model = {m: s._replace(log_value=-np.inf) for m, s in bic_scores(grid).by_model.items()}
+    for model, weight in _by_model(grid, weights, "weights").items():
+        if weight > 0 and model not in grid.fitted:
+            raise ValueError(
+                f"weights names {model}, which has no fit. {grid.outcomes[model].reason} "
+                "Leave it out."
+            )
+        by_model[model] = by_model[model]._replace(log_value=_log(weight))
+    return Scores("supplied", by_model, grid.prior)
+
+
+def log_model_prior(
+    grid: FittedGrid, models: list[ModelSpec], model_prior: Any
+) -> dict[ModelSpec, float]:
+    """Unnormalised log prior probabilities, from None, a function, or a mapping.
+
+    A mapping's keys are models, structures or numbers of components. A model's probability is the
+    product of the entries that apply to it, and 1 if none does.
+    """
+    if model_prior is None:
+        return dict.fromkeys(models, 0.0)
+    if callable(model_prior):
+        return {
+            m: _log(check_weight(f"model_prior for {m}", model_prior(m.structure, m.n_components)))
+            for m in models
+        }
+    if not hasattr(model_prior, "items"):
+        raise TypeError(
+            'model_prior must be a mapping, such as {("VEV", 3): 2, "VVV": 0.5, 1: 0}, or a '
+            "function of structure and n_components."
+        )
+    entries = dict(model_prior.items())
+    broad = {
+        key: entries.pop(key)
+        for key in list(entries)
+        if isinstance(key, Integral) or key in STRUCTURES
+    }
+    factors: dict[Any, float] = {
+        key: check_weight(f"model_prior for {key}", value) for key, value in broad.items()
+    }
+    factors |= _by_model(grid, entries, "model_prior", also=models)
+    return {
+        m: sum(_log(factors.get(key, 1.0)) for key in (m, m.structure, m.n_components))
+        for m in models
+    }
+
+
+def _log(weight: float) -> float:
+    return float(np.log(weight)) if weight > 0 else -np.inf
+
+
+def _by_model(
+    grid: FittedGrid, mapping: Mapping[Any, Any], name: str, also: list[ModelSpec] | None = None
+) -> dict[ModelSpec, float]:
+    values: dict[ModelSpec, float] = {}
+    for key, given in mapping.items():
+        model = grid.find(key)
+        if model not in grid.outcomes and model not in (also or ()):
+            raise ValueError(f"{name} names {model}, which is not in the grid. See fits.table.")
+        value = check_weight(f"{name} for {model}", given)
+        if values.setdefault(model, value) != value:
+            raise ValueError(f"{name} gives two values to aliases of {model}. Name it once.")
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class GridEvidence:
+    """What later stages know of an `Evidence`. `policy` is what becomes of unreliable estimates."""
+
+    method: str
+    data: Dataset
+    prior: Prior
+    estimates: Mapping[ModelSpec, Estimate]
+    statuses: Mapping[ModelSpec, tuple[str, str]]
+    policy: str
+
+    def ranked(self) -> list[ModelSpec]:
+        """The models, highest evidence first."""
+        models, values = list(self.estimates), [-e.value for e in self.estimates.values()]
+        return [models[k] for k in np.argsort(values, kind="stable")]
+
+    def _with_status(self, status: str) -> list[ModelSpec]:
+        return [model for model in self.ranked() if self.statuses[model][0] == status]
+
+    def _is_past_peak(self, model: ModelSpec, gaps: Mapping[ModelSpec, float]) -> bool:
+        """Whether its structure was already falling, and far behind, with fewer components."""
+        fewer = (replace(model, n_components=G) for G in range(1, model.n_components))
+        smaller = [m for m in fewer if m in self.estimates and np.isfinite(self.estimates[m].value)]
+        values = [self.estimates[other].value for other in smaller]
+        return bool(values) and values[-1] < max(values) and gaps[smaller[-1]] > MINOR_GAP
+
+    def review(self, policy: str, contention: Contention) -> None:
+        """Warn of, or refuse, estimates that are not ok and that might have taken weight."""
+        gaps = contention.gaps(self.estimates)
+        unreliable = self._with_status("unreliable")
+        unknown = [
+            model
+            for model in unreliable
+            if np.isnan(self.estimates[model].value) and not self._is_past_peak(model, gaps)
+        ]
+        close = [model for model in unreliable if gaps[model] < MINOR_GAP]
+        for models in filter(None, (close, unknown)):
+            causes = " ".join(dict.fromkeys(self.estimates[m].doubt for m in models[:2]))
+            message = (
+                f"The {self.method} evidence of {listing(models, most=12)} is unreliable. {causes}"
+            )
+            if policy == "raise":
+                raise RuntimeError(f'{message} Pass unreliable="drop" to go on without.')
+            if policy == "keep" and models is close:
+                warn(f"{message} It is kept, as asked, so the weights may be wrong.")
+            else:
+                warn(f"{message} It is left out of the weights, and might have mattered.")
+        if screened := [m for m in self._with_status("screened") if gaps[m] < MINOR_GAP]:
+            warn(
+                f"{listing(screened)} was screened out of this evidence, but might matter under "
+                f'these settings. Pass weights="{self.method}" to screen with them in view.'
+            )
+
+    def scores(self, policy: str) -> Scores:
+        """What averaging takes from it."""
+        left_out = ("screened",) if policy == "keep" else ("screened", "unreliable")
+        by_model = {}
+        for model, estimate in self.estimates.items():
+            status, reason = self.statuses[model]
+            counts = bool(np.isfinite(estimate.value)) and status not in left_out
+            by_model[model] = Score(estimate.value, estimate.mcse, status, reason, counts)
+        return Scores(self.method, by_model, self.prior)
+
+
+class Evidence(Displayable):
+    """Log marginal likelihoods of models, as returned by `evidence`.
+
+    Pass it to `average` as ``weights``.
+
+    Attributes
+    ----------
+    method : str
+    prior : Prior
+    """
+
+    def __init__(self, record: GridEvidence) -> None:
+        self._record, self.method, self.prior = record, record.method, record.prior
+        self._estimates = {model: record.estimates[model] for model in record.ranked()}
+        self._statuses = record.statuses
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each model, highest evidence first.
+
+        ``structure``, ``n_components``, ``log_evidence`` (on the working scale) and ``mcse``, its
+        Monte Carlo standard error, which is NaN where nothing was sampled. ``reason`` explains
+        the ``status``:
+
+        - ``"ok"``.
+        - ``"screened"``: a cheap estimate, the one shown, put it too far behind to refine. It
+          takes no weight.
+        - ``"unreliable"``: the estimate failed its checks at the most effort that it was due.
+
+        With ``method="bic"``, status and reason are those of `Fits.table`.
+        """
+        rows = [
+            (m.structure, m.n_components, e.value, e.mcse, *self._statuses[m])
+            for m, e in self._estimates.items()
+        ]
+        columns = ["structure", "n_components", "log_evidence", "mcse", "status", "reason"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def _blocks(self) -> list[Block]:
+        leaders = pd.DataFrame(
+            {
+                "model": str(model),
+                "log evidence": with_error(estimate.value, estimate.mcse),
+                "status": self._statuses[model][0],
+            }
+            for model, estimate in list(self._estimates.items())[: SHOWN_MODELS + 3]
+        )
+        counts = Counter(status for status, _ in self._statuses.values())
+        statuses = listing(f"{count} {status}" for status, count in counts.most_common())
+        return [TITLES[self.method], leaders, f"Status: {statuses}. Every model is in .table."]
+
+
+def grid_evidence(evidence: Evidence) -> GridEvidence:
+    """The record behind an `Evidence`."""
+    return evidence._record
+
+
+def name_statuses(
+    estimates: Mapping[ModelSpec, Estimate], screened: Collection[ModelSpec]
+) -> dict[ModelSpec, tuple[str, str]]:
+    """A status and a reason for each estimate."""
+    statuses = {}
+    for model, estimate in estimates.items():
+        if model in screened:
+            reason = f"A quick bridge puts its log evidence below {estimate.upper_bound:.1f}."
+            statuses[model] = "screened", reason
+        else:
+            status = "unreliable" if estimate.doubt else "ok"
+            statuses[model] = status, f"{estimate.doubt} {estimate.note}".strip()
+    return statuses

@@ -1,0 +1,205 @@
+"""Decide how much effort each model's evidence gets: screen all, then refine the contenders."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from bmaclust.em.degeneracy import covariance_floor
+from bmaclust.em.results import FittedGrid
+from bmaclust.model.prior import Prior, resolve_prior
+from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.points import point_bytes
+from bmaclust.posterior.target import centre_data
+from bmaclust.support.limits import require_memory
+from bmaclust.support.parallel.workers import Workers, interruptibly
+from bmaclust.weighting.attempts import Attempt, Estimate, EvidenceData, Job, distinct_optima
+from bmaclust.weighting.bridge.sampling import EFFORTS, LEAST_DRAWS, bridge_level
+from bmaclust.weighting.laplace import laplace_level
+from bmaclust.weighting.smc import PARTICLES, smc_level
+from bmaclust.weighting.wbic import SWEEPS_PER_BATCH, wbic_level
+
+TARGET_MCSE = 0.05
+
+# A model is screened out when even its upper bound is this far behind: under 1/2,900 of the weight.
+SCREEN_GAP = 8.0
+
+# Further behind than this a model has under 1% of the weight, and gets no more than the first
+# trusted level.
+MINOR_GAP = 5.0
+
+# An estimate with this much error is not rescued by the last level, and is spared it.
+HOPELESS_ERROR = 3.0
+
+# Posterior draws spread around a fit, so the floor that they must clear is lower than EM's.
+DRAW_FLOOR_SHARE = 0.1
+
+# Samples larger than this are not kept for reuse, which bounds a grid's store at about 250 MB.
+MOST_SAMPLE_BYTES = 2e6
+
+
+class Estimator(NamedTuple):
+    """A function that makes an attempt at a level, how many levels it has, and the first to trust.
+
+    The error wanted of it is `error_factor` times the caller's. Its last level is slow, and is
+    kept for estimates with `slack` times that.
+    """
+
+    attempt: Callable[[EvidenceData, Job], Attempt]
+    levels: int
+    first_trusted: int = 0
+    error_factor: float = 1.0
+    slack: float = 2.0
+
+
+ESTIMATORS = {
+    "laplace": Estimator(laplace_level, 1),
+    "bridge": Estimator(bridge_level, len(EFFORTS), first_trusted=1),
+    "smc": Estimator(smc_level, len(PARTICLES), slack=4.0),
+    "wbic": Estimator(wbic_level, len(SWEEPS_PER_BATCH), error_factor=20.0),
+}
+
+
+class Contention(NamedTuple):
+    """What the evidence is for, which decides whom screening must keep.
+
+    A model contends if it comes near the best of all, or of any of `groups` that it is in, once
+    `offsets` (log prior probabilities) are added. `width` is the log of Occam's c.
+    """
+
+    offsets: Mapping[ModelSpec, float] = {}
+    groups: Sequence[Sequence[ModelSpec]] = ()
+    width: float = float(np.log(20))
+
+    def gaps(self, estimates: Mapping[ModelSpec, Estimate]) -> dict[ModelSpec, float]:
+        """How far each upper bound is behind the best reliable estimate that it competes with.
+
+        A window wider than the default counts as that much nearer.
+        """
+        gaps = dict.fromkeys(estimates, np.inf)
+        widening = max(self.width - Contention().width, 0) if np.isfinite(self.width) else 0
+        for group in (list(estimates), *self.groups):
+            members = {m: self.offsets.get(m, 0.0) for m in group if m in estimates}
+            reliable = [
+                estimates[m].value + o for m, o in members.items() if not estimates[m].doubt
+            ]
+            mark = max(reliable, default=-np.inf) - widening
+            for model, offset in members.items():
+                if (upper_bound := estimates[model].upper_bound + offset) > -np.inf:
+                    gaps[model] = min(gaps[model], mark - upper_bound)
+        return gaps
+
+
+def evidence_data(grid: FittedGrid, prior: Prior, seed: int) -> EvidenceData:
+    """What the tasks share."""
+    data = grid.data
+    floor = DRAW_FLOOR_SHARE * interruptibly(covariance_floor, data.working, grid.min_variance)
+    return EvidenceData(centre_data(data.working), resolve_prior(prior, data), floor, seed)
+
+
+def _run_job(shared: EvidenceData, task: tuple[str, Job]) -> Attempt:
+    attempt = ESTIMATORS[task[0]].attempt(shared, task[1])
+    if attempt.sample is not None and sum(a.nbytes for a in attempt.sample) > MOST_SAMPLE_BYTES:
+        return attempt._replace(sample=None)
+    return attempt
+
+
+class Remembered(NamedTuple):
+    """The attempts on one grid, by method, model and level, under the latest prior and seed."""
+
+    prior: Prior
+    seed: int
+    attempts: dict[tuple[str, ModelSpec, int], Attempt]
+
+
+REMEMBERED: WeakKeyDictionary[FittedGrid, Remembered] = WeakKeyDictionary()
+
+
+class Screening:
+    """The attempts made on one grid under one prior and seed, by workers that share `shared`.
+
+    They are remembered while the grid lives. An attempt depends only on its model, method and
+    level, so reuse saves time and never changes an answer.
+    """
+
+    def __init__(
+        self, grid: FittedGrid, prior: Prior, shared: EvidenceData, workers: Workers
+    ) -> None:
+        self.grid, self.shared, self.workers = grid, shared, workers
+        known = REMEMBERED.get(grid)
+        if known is None or (known.prior, known.seed) != (prior, shared.seed):
+            known = REMEMBERED[grid] = Remembered(prior, shared.seed, attempts={})
+        self._attempts = known.attempts
+
+    def job(self, method: str, model: ModelSpec, level: int) -> Job:
+        """The job for an attempt whose earlier levels have been made."""
+        resume = self._attempts[method, model, level - 1].resume if level else None
+        return Job(model, distinct_optima(self.grid, model), level, resume)
+
+    def attempt(
+        self, method: str, levels: Mapping[ModelSpec, int], stage: str
+    ) -> dict[ModelSpec, Attempt]:
+        """Make or recall an attempt for each model at its level."""
+        keys = [(method, model, level) for model, level in levels.items()]
+        new = [key for key in keys if key not in self._attempts]
+        new.sort(key=lambda key: (-key[2], -key[1].n_parameters))
+        if new:
+            largest = max((key[1] for key in new), key=point_bytes)
+            n_bytes = 40 * LEAST_DRAWS * point_bytes(largest)
+            require_memory(n_bytes, f"Sampling {largest}", "Choose smaller models with models=.")
+        results = self.workers.map(_run_job, [(method, self.job(*key)) for key in new], stage)
+        self._attempts.update(zip(new, results, strict=True))
+        return {key[1]: self._attempts[key] for key in keys}
+
+    def refine(
+        self, method: str, models: Sequence[ModelSpec], error: float, contention: Contention | None
+    ) -> tuple[dict[ModelSpec, Estimate], list[ModelSpec]]:
+        """Raise each model's level while it needs it. Without a `contention`, every model contends.
+
+        Returns the estimates, and the models that were screened out on the way.
+        """
+        estimator = ESTIMATORS[method]
+        levels, pending = dict.fromkeys(models, -1), list(models)
+        estimates: dict[ModelSpec, Estimate] = {}
+        gaps = dict.fromkeys(models, 0.0)
+        while pending:
+            # The lowest levels go first, since they may show that a higher one is not needed.
+            lowest = min(levels[model] for model in pending)
+            raised = {model: lowest + 1 for model in pending if levels[model] == lowest}
+            levels |= raised
+            stage = f"Evidence by {method}, pass {lowest + 2}"
+            for model, attempt in self.attempt(method, raised, stage).items():
+                note = attempt.estimate.note or estimates.get(model, attempt.estimate).note
+                estimates[model] = attempt.estimate._replace(note=note)
+            gaps = gaps if contention is None else contention.gaps(estimates)
+            pending = [
+                model
+                for model in models
+                if _needs_more(estimator, estimates[model], levels[model], gaps[model], error)
+            ]
+        screened = [
+            model
+            for model, estimate in estimates.items()
+            if gaps[model] > MINOR_GAP
+            and not estimate.final
+            and (levels[model] < estimator.first_trusted or estimate.doubt)
+        ]
+        return estimates, screened
+
+
+def _needs_more(
+    estimator: Estimator, estimate: Estimate, level: int, gap: float, error: float
+) -> bool:
+    last = estimator.levels - 1
+    if estimate.final or level == last or gap > SCREEN_GAP:
+        return False
+    if level < estimator.first_trusted:
+        return True
+    if gap > MINOR_GAP:
+        return False
+    if level + 1 == last and estimate.mcse > HOPELESS_ERROR:
+        return False
+    error *= estimator.error_factor * (estimator.slack if level + 1 == last else 1)
+    unexplored = estimate.multimodal and level == estimator.first_trusted
+    return bool(estimate.doubt) or estimate.mcse > error or unexplored

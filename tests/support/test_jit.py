@@ -1,0 +1,98 @@
+"""Compiled code runs whatever state its disk cache is in."""
+
+import importlib
+import subprocess
+import sys
+import tempfile
+
+import numba
+import numpy as np
+import pytest
+
+import bmaclust as bc
+from tests.helpers import blobs, run_python
+
+MODULE = """
+from bmaclust.support.jit import kernel
+
+@kernel("a test")
+def double(values):
+    values[0] *= 2
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Define the kernel anew and call it. Returns how often it was loaded from the cache."""
+    (tmp_path / "doubling.py").write_text(MODULE)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+
+    def run():
+        monkeypatch.delitem(sys.modules, "doubling", raising=False)
+        double, values = importlib.import_module("doubling").double, np.array([21.0])
+        double(values)
+        assert values[0] == 42
+        return sum(double.stats.cache_hits.values())
+
+    return run
+
+
+def refuse(*arguments, **options):
+    raise OSError(28, "No space left on device")
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_cache_is_replaced(run, tmp_path, suffix):
+    assert [run(), run()] == [0, 1]
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(file.read_bytes()[:40])
+    assert [run(), run()] == [0, 1]
+
+
+def test_a_disk_that_fills_while_compiling(run, monkeypatch):
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.save", refuse)
+    assert [run(), run()] == [0, 0]
+
+
+def test_no_folder_can_be_written(run, monkeypatch, capsys):
+    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
+    monkeypatch.setattr("bmaclust.support.numba_internals.dispatch.ANNOUNCER.announced", set())
+    assert [run(), run()] == [0, 0]
+    assert "set NUMBA_CACHE_DIR" in capsys.readouterr().err
+
+
+def test_disabled_compilation_is_named():
+    with pytest.raises(subprocess.CalledProcessError) as failure:
+        run_python("import bmaclust; bmaclust.fit([1, 2, 4])", NUMBA_DISABLE_JIT="1")
+    assert "Unset NUMBA_DISABLE_JIT" in failure.value.stderr
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "import numba.core.ccallback, numba.core.caching as c; del c.FunctionCache",
+        pytest.param(
+            "import numba, numba.core.cgutils as c; numba.__version__ = '0.99.0';"
+            "import numba.np.arrayobj; real = c.get_item_pointer;"
+            "c.get_item_pointer = lambda *a, **k: 1 / 0 if 'vectors' in "
+            "sys._getframe(1).f_code.co_filename else real(*a, **k)",
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_a_numba_with_other_internals_gives_a_warning_and_the_same_fit(damage):
+    code = (
+        f"import sys; {damage}\n"
+        "import bmaclust as bc; from tests.helpers import blobs\n"
+        "print(bc.fit(blobs()[0], 2, 'VVE', init=blobs()[1], n_starts=1).best.bic)"
+    )
+    run = run_python(code)
+    assert "runs several times slower" in run.stderr
+    expected = bc.fit(blobs()[0], 2, "VVE", init=blobs()[1], n_starts=1).best.bic
+    assert float(run.stdout) == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_newer_numba_that_passes_the_trial_is_used_in_full():
+    code = "import numba; numba.__version__ = '0.99.0'; from bmaclust.support import lanes;"
+    assert run_python(code + "print(lanes.WIDTH)").stdout == "16\n"
