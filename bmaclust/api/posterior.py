@@ -103,7 +103,8 @@ def sample(
     prior : Prior, optional
         By default the prior given to `fit`, or else ``Prior()``.
     log_likelihood : bool, default True
-        Store the pointwise log-likelihood, which ``az.loo`` needs: 8 bytes a row and draw.
+        Store the pointwise log-likelihood, which ``az.loo`` needs: 8 bytes a row and draw. It is
+        a density in the user's units, so ``az.compare`` can set any fits of one table side by side.
     random_seed, n_jobs, progressbar
         As in `fit`.
 

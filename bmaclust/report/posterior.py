@@ -22,13 +22,15 @@ def posterior_result(
 ) -> Result:
     """Relabelled draws in the user's units, with statistics and pointwise log-likelihood."""
     draws, log_likelihood, pointwise = sampled
+    # Densities of the data as it is stored, so that fits on different working scales compare.
+    log_jacobian = -np.log(data.scale.spread).sum()
 
     def by_chain(array: Floats) -> Floats:
         return array.reshape(draws.n_chains, -1, *array.shape[1:])
 
     points = draws.points
     parameters = Parameters(*map(by_chain, points.to_parameters(data.working.mean(axis=0))))
-    log_likelihood = by_chain(log_likelihood)
+    log_likelihood = by_chain(log_likelihood) + data.n_rows * log_jacobian
     statistics = {**draws.statistics, "total_log_likelihood": log_likelihood}
     statistics.setdefault("diverging", np.zeros(log_likelihood.shape, dtype=bool))
     label_free = {
@@ -48,7 +50,7 @@ def posterior_result(
         "constant_data": labelled({"signature": ("signature_entry", signature)}, data.table),
     }
     if pointwise is not None:
-        terms = ("chain", "draw", "obs"), by_chain(pointwise)
+        terms = ("chain", "draw", "obs"), by_chain(pointwise) + log_jacobian
         groups["log_likelihood"] = labelled({"X": terms}, data.table)
     return Result(groups, attrs)
 

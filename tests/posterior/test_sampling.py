@@ -11,7 +11,7 @@ from bmaclust.model.density import simulate
 from bmaclust.model.parameters import Parameters
 from bmaclust.posterior.points import draw_prior, join_points
 from bmaclust.posterior.target import Target, centre_data
-from tests.helpers import CASES, TINY_PRIOR, blobs, make_target, scipy_terms
+from tests.helpers import CASES, TINY_PRIOR, blobs, make_target, run_python, scipy_terms
 from tests.shared import load_data
 
 
@@ -76,8 +76,16 @@ def test_draws_are_in_the_users_units_and_the_fits_order(iris, iris_fits, poster
     assert (abs(centre - fit.means) < spread).all()
     assert spread.max() < 0.2
     one = [draws[name].values[2, 7] for name in ("weights", "means", "covariances")]
-    expected = logsumexp(scipy_terms(iris, *one), axis=1) + np.log(iris.std()).sum()
+    expected = logsumexp(scipy_terms(iris, *one), axis=1)
     np.testing.assert_allclose(posterior["log_likelihood"]["X"][2, 7], expected, atol=1e-8)
+    assert posterior["sample_stats"]["total_log_likelihood"][2, 7] == pytest.approx(expected.sum())
+
+
+def test_fits_on_different_working_scales_compare():
+    X = 20 * blobs(120, 2)[0]
+    fits = {"one": bc.fit(X, 1, "EEE"), "two": bc.fit(X, 2, "VVV", standardize=False)}
+    draws = {name: bc.sample(grid.best, "gibbs", draws=500) for name, grid in fits.items()}
+    assert az.compare(draws).index[0] == "two"
 
 
 def test_threads_do_not_change_the_draws(iris_fits, posterior):
@@ -123,6 +131,23 @@ def test_nuts_agrees_with_gibbs(iris_fits):
 def test_nuts_without_nutpie(iris_fits, monkeypatch):
     monkeypatch.setattr("bmaclust.posterior.pymc.nuts.find_spec", lambda name: None)
     assert_samplers_agree(iris_fits["VEV", 2])
+
+
+@pytest.mark.slow
+def test_nuts_without_nutpie_needs_no_main_guard(tmp_path):
+    script = tmp_path / "unguarded.py"
+    script.write_text(
+        "import multiprocessing, sys\n"
+        "print('started', flush=True)\n"
+        "sys.modules['nutpie'] = None\n"
+        "multiprocessing.set_start_method('spawn', force=True)\n"
+        "import numpy as np, bmaclust as bc\n"
+        "fit = bc.fit(np.random.default_rng(0).normal(size=(40, 1)), 1).best\n"
+        "idata = bc.sample(fit, draws=50, tune=50, chains=2, n_jobs=2, progressbar=False)\n"
+        "print(idata['posterior']['means'].shape)\n"
+    )
+    output = run_python(f"import runpy; runpy.run_path({str(script)!r}, run_name='__main__')")
+    assert output.stdout.splitlines() == ["started", "(2, 50, 1, 1)"]
 
 
 @pytest.mark.slow

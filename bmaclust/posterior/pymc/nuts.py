@@ -88,7 +88,7 @@ def _with_pymc(built: Any, start: dict[str, Any], plan: ChainPlan) -> Any:
             plan.draws,
             tune=plan.tune,
             chains=plan.chains,
-            cores=plan.cores,
+            cores=1,  # More would be processes, which need a __main__ guard where they are spawned.
             random_seed=plan.seed,
             initvals=start,
             var_names=list(start),
