@@ -108,11 +108,7 @@ def consensus(
 
 
 def coclustering(
-    source: Any,
-    *,
-    weights: Any = None,
-    occam: float | None = 20,
-    rows: Sequence[int] | None = None,
+    source: Any, *, weights: Any = None, occam: float | None = 20, rows: Sequence[int] | None = None
 ) -> pd.DataFrame:
     """The probability that each two rows share a cluster, averaged over models.
 

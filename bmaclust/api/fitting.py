@@ -150,11 +150,7 @@ def _user_starts(init: Any, X: Any, data: Dataset, models: list[ModelSpec]) -> l
 
 
 def from_parameters(
-    X: Any,
-    models: Iterable[Mapping[str, Any]],
-    *,
-    standardize: bool = True,
-    missing: str = "raise",
+    X: Any, models: Iterable[Mapping[str, Any]], *, standardize: bool = True, missing: str = "raise"
 ) -> Fits:
     """Score mixtures that were fitted elsewhere, so that they can be averaged.
 

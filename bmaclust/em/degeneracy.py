@@ -79,17 +79,13 @@ def _tie_floor(values: Floats, ties: bool) -> Floats:
 
 def covariance_floor(values: Floats, min_variance: float, ties: bool = True) -> Floats:
     """The matrix (p, p) that a component's covariance must exceed, for rows (n, p)."""
-    return _covariance_floor(values, min_variance, _tie_floor(values, ties))
-
-
-def _covariance_floor(values: Floats, min_variance: float, tied: Floats) -> Floats:
     covariance = np.atleast_2d(np.cov(values, rowvar=False))
     deviations = np.sqrt(np.diag(covariance))
     sizes = np.outer(deviations, deviations)
     variances, axes = np.linalg.eigh(covariance / sizes)
     variances = np.maximum(variances, 0) + ROUNDING_VARIANCE
     whitener = axes / np.sqrt(variances)
-    tied = tied / deviations**2
+    tied = _tie_floor(values, ties) / deviations**2
     shares, directions = np.linalg.eigh(whitener.T @ (tied[:, None] * whitener))
     shares = np.maximum(np.minimum(shares, MOST_TIE_FLOOR), min_variance)
     root = (axes * np.sqrt(variances)) @ directions * np.sqrt(shares)
@@ -114,7 +110,7 @@ def base_floors(
     columns = (shares + ROUNDING_VARIANCE) * variances
     if compact:
         return Floors(covariance=np.zeros((0, p)), columns=columns, variance=float(columns.min()))
-    floor = _covariance_floor(values, min_variance, tied)
+    floor = covariance_floor(values, min_variance, ties)
     deviations = np.sqrt(np.diag(floor))
     # Through the correlations, since small eigenvalues are lost beside a column in large units.
     least = np.linalg.eigvalsh(floor / np.outer(deviations, deviations))[0] * deviations.min() ** 2

@@ -8,14 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
+from bmaclust.em import degeneracy
 from bmaclust.em.canonical import Canonical, canonicalize, restore
-from bmaclust.em.degeneracy import (
-    MIN_VARIANCE,
-    base_floors,
-    explain_rejection,
-    rounding_variance,
-    rows_needed_in_all,
-)
 from bmaclust.em.kernels.rejection import ABANDONED, CONVERGED, RUNNING
 from bmaclust.em.kernels.state import (
     LOG_CERTAINTY,
@@ -78,7 +72,7 @@ class FitOptions(NamedTuple):
     tolerance: float = TOLERANCE
     seed: int = 0
     prior: Hyperparameters | None = None
-    min_variance: float = MIN_VARIANCE
+    min_variance: float = degeneracy.MIN_VARIANCE
     max_parameters: int | None = None
     n_jobs: int | None = -1
     executor: Any = None
@@ -126,7 +120,7 @@ def _search_data(canonical: Canonical, options: FitOptions, compact: bool = Fals
     p = values.shape[1]
     rng = np.random.default_rng(options.seed)
     rows = lay_out_rows(values, canonical.distinct)
-    floors = base_floors(values, options.min_variance, compact=compact)
+    floors = degeneracy.base_floors(values, options.min_variance, compact=compact)
     size = max(SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN * p)
     values, sample = _take_sample(canonical, rows, size, rng)
     prior = options.prior
@@ -163,8 +157,8 @@ def _take_sample(
 
 def _with_rounding(shared: SearchData, canonical: Canonical, options: FitOptions) -> SearchData:
     """The search with rounding error added to every scatter, in place of the floor for ties."""
-    rounding = rounding_variance(canonical.values, options.min_variance)
-    lower = base_floors(canonical.values, options.min_variance, ties=False)
+    rounding = degeneracy.rounding_variance(canonical.values, options.min_variance)
+    lower = degeneracy.base_floors(canonical.values, options.min_variance, ties=False)
     return shared._replace(objective=shared.objective._replace(floors=lower, rounding=rounding))
 
 
@@ -175,7 +169,7 @@ def _conclude(
     fitted: dict[int, dict[ModelSpec, list[Floats]]] = defaultdict(dict)
     for model, (best, others, rejection) in found.items():
         if best is None:
-            reason = explain_rejection(rejection, model, options.min_variance)
+            reason = degeneracy.explain_rejection(rejection, model, options.min_variance)
             outcomes[model] = Outcome(model, "failed", reason)
         else:
             fitted[model.n_components][model] = [best, *others]
@@ -202,7 +196,7 @@ def why_skipped(model: ModelSpec, n_distinct: int, options: FitOptions) -> str:
         return f"It has {count} parameters, more than max_parameters={options.max_parameters}."
     needed = model.n_components
     if options.prior is None:
-        needed = rows_needed_in_all(model)
+        needed = degeneracy.rows_needed_in_all(model)
     if needed > n_distinct:
         return f"It needs at least {needed} distinct rows, and the data has {n_distinct}."
     return ""

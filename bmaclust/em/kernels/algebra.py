@@ -23,14 +23,6 @@ def set_identity(matrix: Floats, value: float) -> None:
 
 
 @step
-def copy_matrix(source: Floats, target: Floats) -> None:
-    """Target ← source."""
-    for j in range(source.shape[0]):
-        for k in range(0, source.shape[1], WIDTH):
-            store(target, (j, k), load(source, (j, k)))
-
-
-@step
 def add_row(target: Floats, i: int, multiple: float, source: Floats, j: int) -> None:
     """target[i] += multiple · source[j]."""
     for k in range(0, target.shape[1], WIDTH):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bmaclust.em.kernels.algebra import (
     add_row,
-    copy_matrix,
+    copy_vector,
     dot_rows,
     eliminate,
     multiply,
@@ -183,7 +183,8 @@ def project_scatter(state: State, matrices: Matrices) -> None:
 def share_axes(state: State) -> None:
     """Give every component the axes of the first."""
     for g in range(1, len(state.weights)):
-        copy_matrix(state.axes[0], state.axes[g])
+        for j in range(state.axes.shape[1]):
+            copy_vector(state.axes[0, j], state.axes[g, j])
 
 
 @step

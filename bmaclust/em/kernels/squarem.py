@@ -21,7 +21,6 @@ from bmaclust.em.kernels.rejection import (
 )
 from bmaclust.em.kernels.state import (
     IDENTITY,
-    ITERATIONS,
     LOG_LIKELIHOOD,
     OBJECTIVE,
     STATUS,
@@ -105,7 +104,6 @@ def iterate(problem: Problem, prior: KernelPrior | None, state: State, scratch: 
     """One M-step and one E-step, which leave the objective or a rejection in the score."""
     letters, blocks, score = problem.letters, scratch.blocks, state.score
     fresh = score[STATUS] == FRESH
-    score[ITERATIONS] += 1
     score[STATUS] = COLLAPSED
     if not maximize(state, letters, prior, problem.rounding, scratch.matrices, blocks.stop, fresh):
         return
@@ -152,7 +150,13 @@ def extrapolate(older: Floats, old: Floats, state: State, longest: float) -> flo
 
 @step
 def squarem(
-    problem: Problem, prior: KernelPrior | None, flat: Floats, scratch: Scratch, stopping: Stopping
+    problem: Problem,
+    prior: KernelPrior | None,
+    flat: Floats,
+    scratch: Scratch,
+    stopping: Stopping,
+    iterations: int,
+    target: float,
 ) -> None:
     """Run EM in cycles of two plain iterations and an extrapolated one that is undone if worse."""
     layout = problem.layout
@@ -160,7 +164,7 @@ def squarem(
     older, old = view_state(history[0], layout).moments, view_state(history[1], layout).moments
     longest, stride, cycle_start = STRIDE_GROWTH, 1.0, -math.inf
     known = flat[STATUS] != FRESH
-    for iteration in range(0 if known else -1, stopping.most_iterations - (0 if known else 1)):
+    for iteration in range(0 if known else -1, iterations - (0 if known else 1)):
         phase = max(iteration, 0) % 3
         before = flat[OBJECTIVE] if iteration >= 0 else -math.inf
         copy_vector(flat, history[phase])
@@ -177,10 +181,7 @@ def squarem(
             elif stride == longest:
                 longest *= STRIDE_GROWTH
             pace = flat[OBJECTIVE] - cycle_start
-            if (
-                flat[OBJECTIVE] + PATIENCE * pace < stopping.target
-                and pace < stopping.abandon_below * size
-            ):
+            if flat[OBJECTIVE] + PATIENCE * pace < target and pace < stopping.abandon_below * size:
                 flat[STATUS] = ABANDONED
         elif flat[STATUS] == RUNNING and gain < stopping.tolerance * size:
             flat[STATUS] = CONVERGED
@@ -215,16 +216,8 @@ def short_runs(
     It may still be below the stopping's target.
     """
     diagonal = problem.letters.orientation == IDENTITY
-    short = Stopping(
-        most_iterations=stopping.short_iterations,
-        tolerance=stopping.tolerance,
-        target=-math.inf,
-        abandon_below=0.0,
-        short_iterations=0,
-        long_runs=0,
-    )
     for s in range(len(states) if stopping.short_iterations else 0):
-        squarem(problem, prior, states[s], scratch, short)
+        squarem(problem, prior, states[s], scratch, stopping, stopping.short_iterations, -math.inf)
     winner, target, finished = -1, stopping.target, 0
     while finished < stopping.long_runs and not scratch.blocks.stop[0]:
         s = best_waiting(states, waiting)
@@ -232,15 +225,7 @@ def short_runs(
             break
         waiting[s] = 0.0
         if states[s, STATUS] != CONVERGED:
-            final = Stopping(
-                most_iterations=stopping.most_iterations,
-                tolerance=stopping.tolerance,
-                target=target,
-                abandon_below=stopping.abandon_below,
-                short_iterations=0,
-                long_runs=0,
-            )
-            squarem(problem, prior, states[s], scratch, final)
+            squarem(problem, prior, states[s], scratch, stopping, stopping.most_iterations, target)
         if states[s, STATUS] < COLLAPSED:
             state = view_state(states[s], problem.layout)
             states[s, STATUS] = check_floors(state, problem.floors, diagonal, scratch.matrices)

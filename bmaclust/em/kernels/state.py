@@ -113,8 +113,8 @@ class State(NamedTuple):
 
 
 # Positions in `State.score`, counted from the end so that they also index the flat vector.
-N_SCORES = 5
-OBJECTIVE, LOG_LIKELIHOOD, LOG_CERTAINTY, ITERATIONS, STATUS = range(-N_SCORES, 0)
+N_SCORES = 4
+OBJECTIVE, LOG_LIKELIHOOD, LOG_CERTAINTY, STATUS = range(-N_SCORES, 0)
 
 
 class Layout(NamedTuple):

@@ -11,11 +11,7 @@ import math
 import numpy as np
 
 from bmaclust.em.kernels.algebra import copy_vector, rotate_rows
-from bmaclust.em.kernels.conditionals import (
-    KernelPrior,
-    count_sharing,
-    share_axes,
-)
+from bmaclust.em.kernels.conditionals import KernelPrior, count_sharing, share_axes
 from bmaclust.em.kernels.state import EQUAL, IDENTITY, VARIABLE, State, view_state
 from bmaclust.posterior.kernels.gibbs import Schedule
 from bmaclust.posterior.kernels.likelihood import Workspace, load_point, log_likelihood, log_prior
