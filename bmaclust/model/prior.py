@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bmaclust.data.dataset import Dataset
+from bmaclust.data.views import Scale
 from bmaclust.model.coordinates import log_orthogonal_volume
 from bmaclust.model.density import LOG_TWO_PI
 from bmaclust.model.spec import ModelSpec, Structure
 from bmaclust.support.alerts import warn
-from bmaclust.support.arguments import check_positive
+from bmaclust.support.arguments import check_choice, check_positive
 from bmaclust.support.arrays import Floats
 
 # The default volume scale, as a share of the geometric mean of the column variances.
@@ -22,10 +23,17 @@ VOLUME_SHARE = 0.01
 # deviations from a sphere, in root mean square.
 DOUBTFUL_SHAPE = 1.5
 
+# A prior is far from the data when its mean is this many standard deviations from a column's,
+# counting the spread of both, or when a volume below the whole table's is this improbable.
+FAR_MEAN, FAR_VOLUME = 2.0, 1e-4
+
+# Numbers this near to the columns' own statistics, relative to their spread, were taken from them.
+COPIED = 0.1
+
 
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """The prior of every structure and number of components, on the working scale.
+    """The prior of every structure and number of components.
 
     One draw serves all components where a structure's letter is E, and draws are independent
     where it is V. Orientations are uniform.
@@ -44,6 +52,9 @@ class Prior:
         Its scale. By default, 0.01 times the geometric mean of the column variances.
     shape_sd : float, default 1.5
         Spread of the logarithms of a covariance's eigenvalues about their mean.
+    units : {"working", "data"}, default "working"
+        The units of `mean`, `mean_sd` and `volume_scale`: those of the working scale, which is
+        standardised by default, or those of your columns.
     """
 
     concentration: float = 4.0
@@ -52,8 +63,10 @@ class Prior:
     volume_shape: float = 0.5
     volume_scale: float | None = None
     shape_sd: float = 1.5
+    units: str = "working"
 
     def __post_init__(self) -> None:
+        check_choice("units", self.units, ("working", "data"))
         for name in ("concentration", "volume_shape", "volume_scale", "shape_sd"):
             if name != "volume_scale" or self.volume_scale is not None:
                 object.__setattr__(self, name, check_positive(name, getattr(self, name)))
@@ -74,7 +87,7 @@ def _per_column(name: str, value: Any, positive: bool) -> float | tuple[float, .
 
 
 class Hyperparameters(NamedTuple):
-    """A `Prior` with its defaults filled in from the data; `mean` and `mean_sd` have shape (p,)."""
+    """A `Prior` on the working scale, with no defaults left; `mean` and `mean_sd` are (p,)."""
 
     concentration: float
     mean: Floats
@@ -133,22 +146,66 @@ def resolve_prior(prior: Prior | None, data: Dataset) -> Hyperparameters:
             "roughly round components. Use standardize=True, or widen it: "
             f"Prior(shape_sd={log_variances.std():.1f})."
         )
-    return Hyperparameters(
+    p, volume = data.n_columns, float(np.exp(log_variances.mean()))
+    scale = data.scale if prior.units == "data" else Scale(np.zeros(p), np.ones(p))
+    mean, mean_sd, volume_scale = data.working.mean(axis=0), deviations, VOLUME_SHARE * volume
+    if prior.mean is not None:
+        mean = scale.to_working(_fill("mean", prior.mean, p))
+    if prior.mean_sd is not None:
+        mean_sd = _fill("mean_sd", prior.mean_sd, p) / scale.spread
+    if prior.volume_scale is not None:
+        volume_scale = prior.volume_scale / float(np.exp(2 * np.log(scale.spread).mean()))
+    resolved = Hyperparameters(
         concentration=prior.concentration,
-        mean=_fill("mean", prior.mean, data.working.mean(axis=0)),
-        mean_sd=_fill("mean_sd", prior.mean_sd, deviations),
+        mean=mean,
+        mean_sd=mean_sd,
         volume_shape=prior.volume_shape,
-        volume_scale=prior.volume_scale or VOLUME_SHARE * float(np.exp(log_variances.mean())),
+        volume_scale=volume_scale,
         shape_sd=prior.shape_sd,
     )
+    if fault := _distance_from_data(prior, resolved, data, deviations, volume):
+        misread = data.standardized and prior.units == "working"
+        remedy = (
+            'It was read on the standardised scale; for your own units, pass Prior(units="data").'
+        )
+        warn(f"{fault} That distorts the evidence. {remedy if misread else 'Check its units.'}")
+    return resolved
 
 
-def _fill(name: str, given: Any, default: Floats) -> Floats:
-    if given is None:
-        return default
-    if np.ndim(given) == 1 and len(given) != len(default):
+def _fill(name: str, given: Any, p: int) -> Floats:
+    if np.ndim(given) == 1 and len(given) != p:
         raise ValueError(
-            f"The prior's {name} has {len(given)} values, but the data has {len(default)} "
+            f"The prior's {name} has {len(given)} values, but the data has {p} "
             "columns. Give one number, or one for each column."
         )
-    return np.full(len(default), given, dtype=float)
+    return np.full(p, given, dtype=float)
+
+
+def _distance_from_data(
+    prior: Prior, resolved: Hyperparameters, data: Dataset, deviations: Floats, volume: float
+) -> str:
+    """How the prior lies far from the data, or nothing if it does not."""
+    from scipy.special import gammaincc
+
+    gaps = np.abs(resolved.mean - data.working.mean(axis=0))
+    scores = gaps / np.hypot(resolved.mean_sd, deviations)
+    if scores.max() > FAR_MEAN:
+        j = int(scores.argmax())
+        return (
+            f"The prior's mean lies far from the data: {gaps[j] / deviations[j]:.3g} standard "
+            f"deviations from the mean of column {data.table.columns.tolist()[j]!r}."
+        )
+    if gammaincc(resolved.volume_shape, resolved.volume_scale / volume) < FAR_VOLUME:
+        return (
+            "The prior's volume_scale lies far from the data: it makes nearly every component "
+            "wider than the whole table."
+        )
+    center, spread = data.scale
+    if prior.units == "working" and data.standardized:
+        # A wide enough mean_sd reaches the data from anywhere, so the slip itself is looked for.
+        if gaps.max() > 1 and (np.abs(resolved.mean - center) < COPIED * spread).all():
+            return "The prior's mean is that of the columns before they were standardised."
+        copied = (np.abs(resolved.mean_sd - spread) < COPIED * spread).all()
+        if copied and np.abs(np.log(resolved.mean_sd)).max() > np.log(2):
+            return "The prior's mean_sd is that of the columns before they were standardised."
+    return ""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from bmaclust.averaging.alignment import best_assignment
 from bmaclust.averaging.ari import adjusted_rand_index, contingency
@@ -22,6 +23,10 @@ SHOWN_MODELS, SHOWN_WEIGHT = 8, 0.005
 
 # Clusterings are called the same above this ARI, and weights below this distance.
 SAME_CLUSTERING, SAME_WEIGHTS = 0.95, 0.1
+
+# The data conflict with a prior whose log evidence is this far below another's.
+# A change in the vagueness of a prior that covers the data costs a few units.
+CONFLICT = 10.0
 
 # Errors reach the weights through this many normal draws of the log evidences.
 ERROR_DRAWS = 4000
@@ -41,6 +46,10 @@ class Comparison(Displayable):
         ``weight_se_name`` (the Monte Carlo error carried into it) and ``status_name``.
     by_components, by_structure : pandas.DataFrame
         The total weight of each G and each structure. For an evidence these are probabilities.
+    log_evidence : pandas.Series
+        For each name, the log evidence of the whole grid: the mean of its models' evidences under
+        their prior probabilities. A difference between two priors is their log Bayes factor. It is
+        NaN for weights that are not an evidence.
     distance : pandas.DataFrame
         The total variation distance between weight vectors: the share of weight that moves.
     ari : pandas.DataFrame
@@ -61,6 +70,7 @@ class Comparison(Displayable):
         self.table = table.reset_index()
         self.by_components = weights.groupby("n_components").sum()
         self.by_structure = weights.groupby("structure", sort=False).sum()
+        self.log_evidence = pd.Series({n: _total_evidence(r) for n, r in results.items()})
         self.distance = self._pairwise(lambda a, b: (weights[a] - weights[b]).abs().sum() / 2)
         clusterings = {name: result.groups["clustering"] for name, result in results.items()}
         first = next(iter(clusterings.values()))
@@ -91,7 +101,33 @@ class Comparison(Displayable):
             for _, row in shown.iterrows()
         ]
         table = pd.DataFrame(cells, columns=["model", *names])
-        return [f"Model weights by {self._subject}", table, self._verdict(), *self._cautions()]
+        blocks: list[Block] = [f"Model weights by {self._subject}", table]
+        if self._subject == "prior" and np.isfinite(self.log_evidence).any():
+            blocks += ["Log evidence by prior", self._evidence_table(shown)]
+        return [*blocks, self._verdict(), *self._conflicts(), *self._cautions()]
+
+    def _evidence_table(self, shown: pd.DataFrame) -> pd.DataFrame:
+        names = list(self._results)
+        cells = [
+            [
+                f"{row['structure']} {row['n_components']}",
+                *(with_error(row[f"log_evidence_{n}"], row[f"mcse_{n}"]) for n in names),
+            ]
+            for _, row in shown.iterrows()
+        ]
+        cells.append(["all models", *(f"{value:.1f}" for value in self.log_evidence)])
+        return pd.DataFrame(cells, columns=["model", *names])
+
+    def _conflicts(self) -> list[str]:
+        if self._subject != "prior":
+            return []
+        gaps = self.log_evidence.max() - self.log_evidence
+        return [
+            f"The data conflict with the prior {name!r}: its log evidence is {gap:.0f} below that "
+            f"of {gaps.idxmin()!r}. It puts little mass where the data lie, by being too narrow, "
+            "too vague or misplaced, so do not trust the weights under it."
+            for name, gap in gaps[gaps > CONFLICT].items()
+        ]
 
     def _verdict(self) -> str:
         names = list(self._results)
@@ -104,6 +140,8 @@ class Comparison(Displayable):
             verdict = "matters on this data: the clusterings differ"
         elif moved > SAME_WEIGHTS:
             verdict = "changes which models are favoured, but hardly the clustering"
+        elif self._conflicts():
+            verdict = "changes the evidence, though hardly the weights or the clustering"
         else:
             verdict = "hardly matters on this data"
         leaders = self.table.loc[[self.table[f"weight_{name}"].idxmax() for name in names]]
@@ -127,6 +165,13 @@ class Comparison(Displayable):
             if result.attrs["weights"] == "wbic":
                 cautions.append("WBIC is an asymptotic approximation.")
         return [" ".join(cautions)] if cautions else []
+
+
+def _total_evidence(result: Result) -> float:
+    models = result.groups["models"]
+    counted = models["grid_weight"].values > 0
+    values, priors = (models[n].values[counted] for n in ("log_evidence", "prior_probability"))
+    return float(logsumexp(values + np.log(priors)))
 
 
 def _cell(row: pd.Series, name: str) -> str:
