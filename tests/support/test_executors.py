@@ -8,7 +8,6 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import bmaclust as bc
 from bmaclust.support.parallel import executors
@@ -85,7 +84,7 @@ def client():
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
         distributed.LocalCluster(n_workers=2, **options) as cluster,
-        cluster.get_client() as client,
+        distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
 
@@ -143,18 +142,6 @@ def test_a_dask_cluster_that_loses_a_worker(iris, iris_fits, client):
     found = bc.fit(iris, executor=client)
     assert killed
     pd.testing.assert_frame_equal(found.table, iris_fits.table, rtol=1e-9, atol=1e-9)
-
-
-def test_overlapping_calls_give_blas_its_threads_back():
-    def threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
-
-    with threadpool_limits(2, "blas"):
-        first, second = Workers(None).__enter__(), Workers(None).__enter__()
-        first.__exit__()
-        assert threads() == {1}
-        second.__exit__()
-        assert threads() == {2}
 
 
 def test_progress_is_drawn_in_a_terminal_only_if_asked(iris, monkeypatch, capsys):

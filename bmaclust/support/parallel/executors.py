@@ -20,8 +20,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmaclust.support.arrays import Integers
-from bmaclust.support.parallel.blas import single_threaded_blas
-from bmaclust.support.parallel.interrupt import new_flag, run_with_flag
+from bmaclust.support.parallel.interrupt import new_flag
+from bmaclust.support.parallel.threads import run_task
 
 # Jobs whose data a worker keeps; more than one lets two calls share a pool.
 JOBS_KEPT = 2
@@ -89,8 +89,7 @@ def run_order(
     """Run a task, or return None if its job cannot be opened."""
     if (job := open_job(order.key, fetch, open_flag)) is None:
         return None
-    with single_threaded_blas():
-        return Reply(run_with_flag(job.flag, order.function, job.shared, order.task))
+    return Reply(run_task(job.flag, order.function, job.shared, order.task))
 
 
 def end_job(key: str) -> None:
@@ -166,8 +165,6 @@ class Cluster:
     """
 
     def __init__(self, shared: Any, client: Any) -> None:
-        from distributed import wait
-
         if client.asynchronous:
             raise TypeError("executor is an asynchronous Dask client. Pass a blocking one.")
         self._client, self._key = client, uuid.uuid4().hex
@@ -177,7 +174,7 @@ class Cluster:
             # Dask advises scattering, but scattered data dies with the workers that hold it.
             warnings.filterwarnings("ignore", "Sending large graph")
             self._data = client.submit(_keep, self._key, content, key=f"data-{self._key}")
-        wait(self._data)
+        self._data.exception()  # This waits; distributed.wait would need a default client.
 
     def submit(self, function: Callable[[Any, Any], Any], task: Any) -> Future[Any]:
         """Queue one task, without the data."""

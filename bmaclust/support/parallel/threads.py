@@ -10,6 +10,8 @@ from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
+from bmaclust.support.arrays import Integers
+from bmaclust.support.parallel.blas import single_threaded_blas
 from bmaclust.support.parallel.interrupt import new_flag, run_with_flag
 
 THREAD_NAME = "bmaclust-worker"
@@ -63,6 +65,12 @@ def _wait_for_threads() -> None:
             thread.join(max(deadline - time.monotonic(), 0) if interrupted else None)
 
 
+def run_task(flag: Integers, function: Callable[[Any, Any], Any], shared: Any, task: Any) -> Any:
+    """Run a task in this thread, on one BLAS thread. None if it was stopped."""
+    with single_threaded_blas():
+        return run_with_flag(flag, function, shared, task)
+
+
 class Threads:
     """The caller's thread pool, or a `DaemonPool`."""
 
@@ -71,7 +79,7 @@ class Threads:
 
     def submit(self, function: Callable[[Any, Any], Any], task: Any) -> Future[Any]:
         """Queue one task."""
-        return self._pool.submit(run_with_flag, self._flag, function, self._shared, task)
+        return self._pool.submit(run_task, self._flag, function, self._shared, task)
 
     def close(self) -> None:
         """Stop whatever is still running, without waiting for it."""
