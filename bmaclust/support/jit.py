@@ -1,11 +1,14 @@
 """How hot loops are compiled: numba, without the GIL, cached on disk."""
 
 import hashlib
+import inspect
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.extending import is_jitted
 
 from bmaclust.support.numba_internals import USABLE
@@ -33,16 +36,39 @@ def require_compilation() -> None:
 
 
 def source_version(function: Callable[..., Any]) -> int:
-    """A hash of the files of all the compiled code that `function` can reach."""
+    """A hash of the compiled code that `function` can reach, and of what that code imports."""
     files = {str(Path(__file__).parent / name) for name in ALWAYS_REACHED}
-    waiting = [function]
+    package, definitions = function.__module__.partition(".")[0], {f"USABLE = {USABLE}"}
+    waiting = [function.__globals__]
     while waiting:
-        current = waiting.pop()
-        if current.__code__.co_filename not in files:
-            files.add(current.__code__.co_filename)
-            waiting += [item.py_func for item in current.__globals__.values() if is_jitted(item)]
+        namespace = waiting.pop()
+        if (file := namespace.get("__file__") or "") in files:
+            continue
+        files.add(file)
+        for name, item in namespace.items():
+            if is_jitted(item):
+                waiting.append(item.py_func.__globals__)
+            elif isinstance(item, ModuleType) and item.__name__.partition(".")[0] == package:
+                waiting.append(vars(item))
+            elif not name.startswith("__") and (definition := _definition(item)) is not None:
+                definitions.add(f"{name} = {definition}")
     sources = [Path(name).read_bytes() for name in sorted(files) if Path(name).is_file()]
-    return int(hashlib.sha256(b"".join([*sources, bytes([USABLE])])).hexdigest()[:10], 16)
+    content = b"".join([*sources, "\n".join(sorted(definitions)).encode()])
+    return int(hashlib.sha256(content).hexdigest()[:10], 16)
+
+
+def _definition(item: Any) -> str | None:
+    """What numba freezes into code: a constant's value, or the layout of a named tuple."""
+    if isinstance(item, int | float | complex | str | np.number):
+        return repr(item)
+    if isinstance(item, np.ndarray):
+        return repr(item.tolist())
+    if isinstance(item, tuple):
+        return repr([_definition(part) for part in item])
+    if isinstance(item, type) and issubclass(item, tuple):
+        hints = inspect.get_annotations(item).values()
+        return repr((getattr(item, "_fields", ()), [_definition(hint) for hint in hints]))
+    return None
 
 
 def _compile_cached(function: Callable[..., Any], private_options: dict[str, Any]) -> Any:

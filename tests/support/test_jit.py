@@ -55,6 +55,60 @@ def test_a_disk_that_fills_while_compiling(run, monkeypatch):
     assert [run(), run()] == [0, 0]
 
 
+def test_a_failed_write_never_leads_to_another_signatures_code(run, tmp_path, monkeypatch):
+    def double(values):
+        monkeypatch.delitem(sys.modules, "doubling", raising=False)
+        importlib.import_module("doubling").double(values)
+        return values.tolist()
+
+    run()
+    next(tmp_path.rglob("*.nbi")).unlink()
+    with monkeypatch.context() as full_disk:
+        full_disk.setattr("numba.core.caching.IndexDataCacheFile._save_data", refuse)
+        assert double(np.array([21])) == [42]
+    assert double(np.array([21])) == [42]
+    assert double(np.array([21.0])) == [42]
+
+
+RECORDS = """
+from typing import NamedTuple
+
+FACTOR = {}
+
+class Inner(NamedTuple):
+    {}: float
+    {}: float
+
+class Outer(NamedTuple):
+    inner: Inner
+"""
+READER = """
+from bmaclust.support.jit import kernel
+from records import FACTOR, Outer
+
+@kernel("a test")
+def read(outer: Outer):
+    return FACTOR * outer.inner.a
+"""
+
+
+def test_an_edit_to_an_imported_constant_or_record_recompiles(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "reader.py").write_text(READER)
+
+    def read(*definitions):
+        (tmp_path / "records.py").write_text(RECORDS.format(*definitions))
+        importlib.invalidate_caches()
+        for name in ("records", "reader"):
+            monkeypatch.delitem(sys.modules, name, raising=False)
+        records, reader = map(importlib.import_module, ("records", "reader"))
+        value = reader.read(records.Outer(records.Inner(a=1.0, b=5.0)))
+        return value, sum(reader.read.stats.cache_hits.values())
+
+    edits = [(2, "a", "b"), (2, "a", "b"), (3, "a", "b"), (3, "b", "a")]
+    assert [read(*edit) for edit in edits] == [(2, 0), (2, 1), (3, 0), (3, 0)]
+
+
 def test_no_folder_can_be_written(run, monkeypatch, capsys):
     monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
     monkeypatch.setattr("bmaclust.support.numba_internals.dispatch.ANNOUNCER.announced", set())

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
 
@@ -21,8 +22,30 @@ DAMAGE = (OSError, EOFError, pickle.UnpicklingError)
 NO_CACHE = "to keep it for later runs, set NUMBA_CACHE_DIR to a folder that you can write to"
 
 
+class _CheckedFiles:
+    """numba's cache files, with each piece of code stored beside the key that it was made for.
+
+    numba writes its index before the code, and reuses the names of files. After a failed write,
+    the index would lead to the code of another signature.
+    """
+
+    def __init__(self, files: Any) -> None:
+        self._files, self.flush = files, files.flush
+
+    def save(self, key: Any, code: Any) -> None:
+        self._files.save(key, (numba.__version__, key, code))
+
+    def load(self, key: Any) -> Any:
+        stored = self._files.load(key)
+        return stored[2] if stored is not None and stored[:2] == (numba.__version__, key) else None
+
+
 class _ForgivingCache(FunctionCache):
     """numba's cache, except that a full disk or a damaged file costs only a compilation."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file: Any = _CheckedFiles(self._cache_file)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
