@@ -55,8 +55,7 @@ def _run(options: dict[str, Any]) -> None:
         write_rows(account.rows, memberships)
     if output is not None:
         save(result, output)
-    encoding = sys.stdout.encoding or "utf-8"
-    print(repr(account).encode(encoding, "replace").decode(encoding), flush=True)
+    print(account, flush=True)
 
 
 def _tell(kind: str, message: object) -> None:

@@ -42,8 +42,23 @@ class Displayable:
 
 def _as_text(block: Block) -> str:
     if isinstance(block, str):
-        return textwrap.fill(block, TEXT_WIDTH)
-    return "\n".join(line.rstrip() for line in block.to_string(index=False).splitlines())
+        return textwrap.fill(_printable(block), TEXT_WIDTH)
+    table = block.map(_printable).rename(columns=_printable).to_string(index=False)
+    return "\n".join(line.rstrip() for line in table.splitlines())
+
+
+def _printable(cell: Any) -> Any:
+    """Text that standard output can encode; what it lacks is spelled out or escaped.
+
+    Our own symbols are always kept within cp1252, in which Windows writes files and pipes.
+    """
+    if not isinstance(cell, str):
+        return cell
+    text = cell.replace("−", "-").replace("ΔBIC", "delta BIC")
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if not "±".encode(encoding, "ignore"):
+        text = text.replace("±", "+/-")
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _as_html(block: Block) -> str:

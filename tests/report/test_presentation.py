@@ -1,3 +1,6 @@
+import io
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -94,3 +97,19 @@ def test_the_summary_counts_the_labels(iris_result, iris_fits):
 )
 def test_figures_are_rounded_by_their_errors(value, error, text):
     assert with_error(value, error) == text
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii", "cp932"])
+def test_everything_prints_on_a_narrow_stream(iris, encoding, monkeypatch):
+    fits = bc.fit(iris.set_axis(["é", "λ", "長", "d"], axis=1), 2, ["EEE", "VVV"])
+    own = [fits, bc.evidence(fits, "bic")]
+    assert "delta BIC" in "".join(map(str, own)).encode("cp1252").decode("cp1252")
+    shown = [
+        *own,
+        fits.best,
+        bc.summary(bc.average(fits)),
+        bc.compare_weights(fits, ["bic", "laplace"]),
+    ]
+    monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding))
+    print(*shown, flush=True)
+    assert ("長" if encoding == "cp932" else r"\u9577") in stream.buffer.getvalue().decode(encoding)
