@@ -4,6 +4,8 @@ import ast
 import inspect
 import os
 import re
+import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -72,6 +74,27 @@ def test_no_module_reads_another_modules_private_attributes():
         assert private <= own | standard, file
         checked += len(private)
     assert checked
+
+
+def test_whatever_is_imported_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = [
+        line
+        for key, lines in project["optional-dependencies"].items()
+        for line in lines
+        if key != "test"
+    ]
+    declared = {
+        re.match(r"[\w-]+", line)[0].replace("-", "_") for line in project["dependencies"] + extras
+    }
+    imported = set()
+    for tree in source_files().values():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                imported.add(getattr(node, "module", node.names[0].name).split(".")[0])
+    # Two go by other names, and two are imported only where the caller already uses them.
+    others = {"sklearn", "distributed", "IPython", "jax"}
+    assert imported - declared - sys.stdlib_module_names == {"bmaclust", *others}
 
 
 def test_numbas_internals_are_used_in_one_place():

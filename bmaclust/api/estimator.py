@@ -3,10 +3,12 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from bmaclust.api.averaging import cluster_result
+from bmaclust.data.containers import named_frame
 from bmaclust.em.grid import N_STARTS
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import STRUCTURES
@@ -75,6 +77,7 @@ class BMAClustering(ClusterMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the grid to `X` (n, p) and average it. `y` is ignored."""
+        X = _keeping_names(X)
         values = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
         options = self.get_params(deep=False)
         options |= {"random_seed": options.pop("random_state"), "progressbar": False}
@@ -86,7 +89,8 @@ class BMAClustering(ClusterMixin, BaseEstimator):
 
     def _score(self, X: Any) -> tuple[Any, Any]:
         check_is_fitted(self)
-        return score_rows(self.idata_, validate_data(self, X, dtype=np.float64, reset=False))
+        values = validate_data(self, _keeping_names(X), dtype=np.float64, reset=False)
+        return score_rows(self.idata_, values)
 
     def predict_proba(self, X: Any) -> Floats:
         """The averaged memberships of `X` (m, p), of shape (m, `n_clusters_`)."""
@@ -103,3 +107,9 @@ class BMAClustering(ClusterMixin, BaseEstimator):
     def score(self, X: Any, y: Any = None) -> float:
         """The mean of `score_samples`, by which a grid search compares settings."""
         return float(self.score_samples(X).mean())
+
+
+def _keeping_names(X: Any) -> Any:
+    """scikit-learn checks the names of only some kinds of table, and refuses a Series."""
+    frame = None if isinstance(X, pd.Series) or hasattr(X, "toarray") else named_frame(X)
+    return X if frame is None else frame

@@ -1,16 +1,16 @@
 """A checked table of numbers, with the caller's names."""
 
-import sys
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
-from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from bmaclust.data.containers import as_frame, has_names, named_frame
 from bmaclust.support.alerts import listing
 from bmaclust.support.arguments import check_choice
 from bmaclust.support.arrays import Floats, Integers, read_only
@@ -44,7 +44,7 @@ class Table:
 
 
 def as_table(X: Any, missing: str = "raise") -> Table:
-    """Check an array, list, or pandas or Polars object, and copy its numbers."""
+    """Check an array, a list or any kind of data frame, and copy its numbers."""
     check_choice("missing", missing, ("raise", "drop"))
     frame = as_frame(X)
     if frame.shape[0] == 0 or frame.shape[1] == 0:
@@ -87,24 +87,35 @@ def as_new_rows(X: Any, columns: pd.Index, named: bool) -> Table:
     """
     if isinstance(X, pd.Series) and len(columns) > 1:
         X = X.to_frame().T.infer_objects()
+    elif (frame := named_frame(X)) is not None:
+        X = frame
     elif isinstance(X, list | tuple | np.ndarray) and len(columns) > 1 and np.ndim(X) == 1:
         X = np.asanyarray(X)[None, :]
     frame = as_frame(X)
-    if has_names(frame) and (named or set(frame.columns) == set(columns)):
-        given = frame.columns.tolist()
-        absent = [name for name in columns.tolist() if name not in given]
-        if absent:
+    given, fitted = (list(map(comparable, names)) for names in (frame.columns, columns))
+    if has_names(frame) and (named or set(given) == set(fitted)):
+        positions = defaultdict(list)
+        for position, name in enumerate(given):
+            positions[name].append(position)
+        if absent := [name for name in fitted if name not in positions]:
             raise ValueError(
                 f"The new data lacks the fitted columns {listing(map(repr, absent))}; it has "
                 f"{listing(map(repr, given))}. Add or rename them."
             )
-        frame = frame.loc[:, columns.tolist()]
+        frame = frame.iloc[:, [position for name in fitted for position in positions[name]]]
     elif frame.shape[1] != len(columns):
         raise ValueError(
             f"The new data has {frame.shape[1]} columns, but the fit has {len(columns)}. "
             f"Give the columns {listing(map(repr, columns.tolist()))}, in that order."
         )
     return replace(as_table(frame), columns=columns, named=named)
+
+
+def comparable(label: Any) -> Any:
+    """A label with None for each missing part, since NaN does not equal itself."""
+    if isinstance(label, tuple):
+        return tuple(map(comparable, label))
+    return None if pd.isna(label) is True else label
 
 
 def drop_hint(names: list[Any], named: bool) -> str:
@@ -164,52 +175,3 @@ def _refuse_cells(frame: pd.DataFrame, bad: Any, kind: str, remedy: str) -> None
         for j in np.flatnonzero(bad.any(axis=0))
     ]
     raise ValueError(f"There are {kind} values in {listing(places)}. {remedy}")
-
-
-def as_frame(X: Any) -> pd.DataFrame:
-    """From an array, list, dict, or pandas or Polars object."""
-    if isinstance(X, pd.DataFrame):
-        return X
-    if isinstance(X, pd.Series):
-        return X.to_frame()
-    if isinstance(X, dict):
-        return pd.DataFrame(X)
-    if isinstance(X, str | PathLike):
-        raise TypeError(f"The data is a file name, {str(X)!r}. Read it first: bc.read_table(path).")
-    if hasattr(X, "toarray"):
-        raise TypeError("The data is a sparse matrix, but mixtures need it dense: X.toarray().")
-    polars = sys.modules.get("polars")
-    if polars is not None and isinstance(X, polars.DataFrame | polars.Series | polars.LazyFrame):
-        return _from_polars(X.to_frame() if isinstance(X, polars.Series) else X.lazy().collect())
-    return _from_array(X)
-
-
-def has_names(frame: pd.DataFrame) -> bool:
-    """Whether the columns have names of the caller's own, and not just positions."""
-    return not frame.columns.equals(pd.RangeIndex(frame.shape[1]))
-
-
-def _from_polars(frame: Any) -> pd.DataFrame:
-    """Convert column by column, because ``to_pandas`` needs pyarrow."""
-    return pd.DataFrame({column.name: column.to_numpy() for column in frame.get_columns()})
-
-
-def _from_array(X: Any) -> pd.DataFrame:
-    try:
-        array = np.asanyarray(X)
-    except ValueError as error:
-        raise ValueError(
-            "The rows of the data differ in length. Give every row one value for each column."
-        ) from error
-    if array.dtype.names is not None:
-        return pd.DataFrame(array)
-    if array.dtype.kind in "US" and not isinstance(X, np.ndarray):
-        array = np.asarray(X, dtype=object)  # One word would turn every number into text.
-    if array.ndim not in (1, 2):
-        raise ValueError(
-            f"The data must be a table of rows and columns, but this {type(X).__name__} has "
-            f"{array.ndim} dimensions. Pass a data frame, or an array of shape (n, p)."
-        )
-    if np.ma.is_masked(array):
-        array = np.where(np.ma.getmaskarray(array), np.nan, np.ma.getdata(array))
-    return pd.DataFrame(np.asarray(array), copy=False)

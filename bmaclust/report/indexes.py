@@ -1,42 +1,85 @@
 """The caller's row and column names as coordinates, and as text where netCDF cannot hold them."""
 
-import datetime
 import json
+import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bmaclust.support.alerts import warn
+from bmaclust.data.table import comparable
+from bmaclust.report.label_text import describe_type, tag, typed_index, untag
 
 # Dimensions whose coordinates are the caller's own labels.
 LABELLED = ("obs", "tracked_obs", "dropped", "feature", "feature_2")
+
+# Names of a result's own, which a level's prefixed name could otherwise take.
+TAKEN = re.compile(r"feature_2(_.*)?|dropped_position")
+
+# xarray reads times as nanoseconds from the first, which reach 292 years.
+NATIVE_YEARS, NATIVE_SPAN = range(1678, 2262), 290
 
 
 def coordinate(dimension: str, index: pd.Index) -> xr.Coordinates:
     """Coordinates for one dimension. Levels are prefixed, so none can clash with a variable."""
     if isinstance(index, pd.MultiIndex):
-        names = [k if name is None else name for k, name in enumerate(index.names)]
-        names = names if len(set(map(str, names))) == len(names) else list(range(len(names)))
-        renamed = index.set_names([f"{dimension}_{name}" for name in names])
+        renamed = index.set_names(_level_names(dimension, index))
         coordinates = xr.Coordinates.from_pandas_multiindex(renamed, dimension)
-    elif isinstance(index.dtype, pd.StringDtype):
+    elif not isinstance(index, pd.CategoricalIndex) and pd.api.types.is_string_dtype(index.dtype):
         coordinates = xr.Coordinates({dimension: index.astype(object).rename(dimension)})
     else:
         coordinates = xr.Coordinates({dimension: index.rename(dimension)})
     if any(name is not None for name in index.names):
-        coordinates[dimension].attrs["names"] = json.dumps([_tag(name) for name in index.names])
+        coordinates[dimension].attrs["names"] = json.dumps([tag(name) for name in index.names])
     return coordinates
+
+
+def _level_names(dimension: str, index: pd.MultiIndex) -> list[str]:
+    given = [k if name is None else name for k, name in enumerate(index.names)]
+    for parts in (given, range(index.nlevels)):
+        names = [f"{dimension}_{part}".replace("/", "_") for part in parts]
+        is_free = dimension == "feature_2" or not any(map(TAKEN.fullmatch, names))
+        if is_free and len(set(names)) == len(names):
+            return names
+    return [f"{dimension}_level_{k}" for k in range(index.nlevels)]
 
 
 def read_index(dataset: xr.Dataset, dimension: str) -> pd.Index:
     """The caller's index, with its own names, from a coordinate."""
     index = dataset.indexes[dimension]
     names = json.loads(dataset[dimension].attrs.get("names", json.dumps([None] * index.nlevels)))
-    if not isinstance(index, pd.MultiIndex) and index.dtype == object:
-        index = pd.Index(index.tolist(), tupleize_cols=False)
-    return index.set_names([_untag(name) for name in names])
+    if index.dtype == object and pd.api.types.infer_dtype(index, skipna=True) == "string":
+        index = pd.Index(index.tolist())
+    return index.set_names([untag(name) for name in names])
+
+
+def simplify_labels(dataset: xr.Dataset) -> xr.Dataset:
+    """Labels that ArviZ can select by: one level, a NumPy type, and no repeats.
+
+    Several levels become tuples. If any label repeats, each becomes (label, times seen before).
+    """
+    for dimension in set(LABELLED) & set(dataset.indexes):
+        index = dataset.indexes[dimension]
+        is_flat = isinstance(index.dtype, np.dtype) and not isinstance(index, pd.MultiIndex)
+        is_distinct = index.is_unique and not index.to_flat_index().hasnans
+        if is_flat and is_distinct:
+            continue
+        labels = index.tolist() if is_distinct else _numbered(index)
+        flat = pd.Index(labels, dtype=object, name=dimension, tupleize_cols=False)
+        dataset = dataset.drop_vars(dataset.xindexes.get_all_coords(dimension))
+        dataset = dataset.assign_coords(xr.Coordinates({dimension: flat}))
+    return dataset
+
+
+def _numbered(index: pd.Index) -> list[tuple[Any, int]]:
+    seen: Counter[Any] = Counter()
+    numbered = []
+    for label in map(comparable, index):
+        numbered.append((label, seen[label]))
+        seen[label] += 1
+    return numbered
 
 
 def encode_labels(dataset: xr.Dataset) -> xr.Dataset:
@@ -44,12 +87,12 @@ def encode_labels(dataset: xr.Dataset) -> xr.Dataset:
     for dimension in set(LABELLED) & set(dataset.indexes):
         index, attrs = dataset.indexes[dimension], dict(dataset[dimension].attrs)
         if _is_native(index):
+            if isinstance(index, pd.DatetimeIndex):
+                times = dataset[dimension].assign_attrs(time_unit=index.unit)
+                dataset = dataset.assign_coords({dimension: times.variable})
             continue
-        attrs |= {"labels": "json", "levels": index.nlevels, "label_dtype": str(index.dtype)}
-        if isinstance(index, pd.CategoricalIndex):
-            attrs["categories"] = json.dumps([_tag(item) for item in index.categories])
-            attrs["ordered"] = int(index.ordered)
-        text = np.array([json.dumps(_tag(label)) for label in index], dtype=object)
+        attrs |= {"labels": "json", "label_type": json.dumps(describe_type(index))}
+        text = np.array([json.dumps(tag(label)) for label in index], dtype=object)
         dataset = dataset.drop_vars(dataset.xindexes.get_all_coords(dimension))
         dataset = dataset.assign_coords({dimension: (dimension, text, attrs)})
     return dataset
@@ -59,66 +102,41 @@ def decode_labels(dataset: xr.Dataset) -> xr.Dataset:
     """Undo `encode_labels`."""
     for dimension in set(LABELLED) & set(dataset.indexes):
         attrs = dataset[dimension].attrs
-        if attrs.get("labels") != "json":
-            continue
-        labels = [_untag(json.loads(text)) for text in dataset[dimension].values]
-        index: pd.Index
-        if attrs["levels"] > 1:
-            index = pd.MultiIndex.from_tuples(labels)
-        elif "categories" in attrs:
-            categories = [_untag(item) for item in json.loads(attrs["categories"])]
-            index = pd.CategoricalIndex(labels, categories, ordered=bool(attrs["ordered"]))
+        if attrs.get("labels") == "json":
+            labels = [untag(json.loads(text)) for text in dataset[dimension].values]
+            index = typed_index(labels, _stored_type(attrs))
+        elif "time_unit" in attrs:
+            index = dataset.indexes[dimension].as_unit(attrs["time_unit"])
         else:
-            index = pd.Index(labels, dtype=attrs["label_dtype"], tupleize_cols=False)
-        if "names" in attrs:
-            index = index.set_names([_untag(name) for name in json.loads(attrs["names"])])
+            continue
+        names = json.loads(attrs.get("names", json.dumps([None] * index.nlevels)))
+        index = index.set_names([untag(name) for name in names])
         dataset = dataset.drop_vars(dimension).assign_coords(coordinate(dimension, index))
     return dataset
 
 
+def _stored_type(attrs: dict[Any, Any]) -> Any:
+    """As `describe_type` gives it. Format 1 has it in parts, and nothing of levels' types."""
+    if "label_type" in attrs:
+        return json.loads(attrs["label_type"])
+    if attrs["levels"] > 1:
+        return [None] * int(attrs["levels"])
+    if "categories" in attrs:
+        categories = json.loads(attrs["categories"])
+        return {"categories": categories, "of": None, "ordered": bool(attrs["ordered"])}
+    return attrs["label_dtype"]
+
+
 def _is_native(index: pd.Index) -> bool:
-    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufM":
+    if isinstance(index, pd.CategoricalIndex | pd.MultiIndex):
+        return False
+    if isinstance(index, pd.DatetimeIndex):
+        if index.tz is not None or index.hasnans:
+            return False
+        first, last = index.min().year, index.max().year
+        return first in NATIVE_YEARS and last in NATIVE_YEARS and last - first < NATIVE_SPAN
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf":
         return True
-    plain = not isinstance(index, pd.CategoricalIndex | pd.MultiIndex)
-    return plain and all(isinstance(label, str) and "\0" not in label for label in index)
-
-
-def _tag(label: Any) -> Any:
-    """A label as JSON data; a dict marks a type that JSON lacks."""
-    label = label.item() if isinstance(label, np.number | np.bool_) else label
-    if label is None or isinstance(label, str | int | float):
-        return label
-    if isinstance(label, tuple):
-        return [_tag(part) for part in label]
-    if label is pd.NA or label is pd.NaT:
-        return None
-    if isinstance(label, datetime.datetime):
-        return {"time": label.isoformat()}
-    if isinstance(label, datetime.date):
-        return {"date": label.isoformat()}
-    if isinstance(label, datetime.timedelta):
-        return {"duration": pd.Timedelta(label).isoformat()}
-    if isinstance(label, pd.Period):
-        return {"period": [label.ordinal, label.freqstr]}
-    if isinstance(label, pd.Interval):
-        return {"interval": [_tag(label.left), _tag(label.right), label.closed]}
-    warn(f"Labels of type {type(label).__name__} are saved as text, and will load as text.")
-    return str(label)
-
-
-def _untag(data: Any) -> Any:
-    if isinstance(data, list):
-        return tuple(map(_untag, data))
-    if not isinstance(data, dict):
-        return data
-    ((kind, value),) = data.items()
-    if kind == "period":
-        return pd.Period(ordinal=value[0], freq=value[1])
-    if kind == "interval":
-        return pd.Interval(*_untag(value))
-    readers: dict[str, Any] = {
-        "time": pd.Timestamp,
-        "date": datetime.date.fromisoformat,
-        "duration": pd.Timedelta,
-    }
-    return readers[kind](value)
+    return all(
+        isinstance(label, str) and not re.search("[\0\ud800-\udfff]", label) for label in index
+    )

@@ -18,7 +18,7 @@ import numpy as np
 import xarray as xr
 
 from bmaclust.model.prior import Prior
-from bmaclust.report.indexes import decode_labels
+from bmaclust.report.indexes import decode_labels, simplify_labels
 from bmaclust.support.arrays import Floats
 from bmaclust.support.version import __version__
 
@@ -51,9 +51,13 @@ def _arviz() -> Any:
 
 def wrap(result: Result) -> Any:
     """An `arviz.InferenceData` on ArviZ 0.x, and an `xarray.DataTree` on 1.x."""
+    groups = {
+        name: simplify_labels(group) if "draw" in group.dims else group
+        for name, group in result.groups.items()
+    }
     if _is_old_line():
-        return _arviz().InferenceData(attrs=dict(result.attrs), **result.groups)
-    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=result.attrs), **result.groups})
+        return _arviz().InferenceData(attrs=dict(result.attrs), **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=result.attrs), **groups})
 
 
 def unwrap(idata: Any) -> Result:

@@ -1,6 +1,7 @@
 """Save results to netCDF, and load them."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Final
 
@@ -13,6 +14,7 @@ from bmaclust.support.alerts import listing, warn
 from bmaclust.support.files import replace_file
 
 ENGINE: Final = "h5netcdf"
+TIME_UNITS: Final = ("ns", "us", "ms", "s")
 
 
 def save(idata: Any, path: str | os.PathLike[str]) -> None:
@@ -57,8 +59,9 @@ def load(path: str | os.PathLike[str]) -> Any:
     file = Path(path).expanduser()
     file.open("rb").close()  # A missing or forbidden file keeps its own, plain error.
     try:
-        with xr.open_datatree(file, engine=ENGINE) as tree:
-            stored = unwrap(tree.load())
+        with xr.open_datatree(file, engine=ENGINE, decode_times=False) as tree:
+            groups, attrs = unwrap(tree.load())
+        stored = Result({name: _decode_times(group) for name, group in groups.items()}, attrs)
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise ValueError(
             f"{file} cannot be read as netCDF: it is damaged, cut short, or another kind of file. "
@@ -69,3 +72,20 @@ def load(path: str | os.PathLike[str]) -> Any:
         key: item.item() if isinstance(item, np.generic) else item for key, item in attrs.items()
     }
     return wrap(Result({name: group.drop_encoding() for name, group in groups.items()}, attrs))
+
+
+def _decode_times(group: xr.Dataset) -> xr.Dataset:
+    """Each time in the finest unit that holds it: nanoseconds reach only from 1677 to 2262."""
+    for name, variable in group.variables.items():
+        if " since " not in str(variable.attrs.get("units")):
+            continue
+        for unit in TIME_UNITS:
+            coder = xr.coders.CFDatetimeCoder(use_cftime=False, time_unit=unit)
+            with suppress(ValueError, OverflowError):
+                group = group.assign({name: coder.decode(variable).load()})
+                break
+    return xr.decode_cf(
+        group,
+        decode_times=False,
+        decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False),
+    )

@@ -1,36 +1,18 @@
-import datetime
 from pathlib import Path
 
 import arviz as az
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import xarray as xr
 from matplotlib import pyplot
 
 import bmaclust as bc
 from bmaclust.report.inference_data import unwrap
-from tests.helpers import SHORT_CHAINS, allow, blobs, memberships_of
+from tests.helpers import SHORT_CHAINS, allow, memberships_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-N = 24
-FRAME = pd.DataFrame(blobs(N, 2)[0], columns=["a", "b"])
-
-INDEXES = {
-    "text": pd.Index([f"ré {k}" for k in range(N)], name="sample"),
-    "duplicates": pd.Index(np.arange(N) // 2),
-    "levels": pd.MultiIndex.from_product([["x", "y"], range(N // 2)], names=["label", None]),
-    "repeated levels": pd.MultiIndex.from_arrays([["x"] * N, np.arange(N) // 2]),
-    "times": pd.date_range("2020", periods=N),
-    "zoned times": pd.date_range("2020", periods=N, tz="Europe/Paris"),
-    "dates": pd.Index([datetime.date(2020, 1, 1 + k) for k in range(N)]),
-    "periods": pd.period_range("2020-01", periods=N, freq="M"),
-    "intervals": pd.interval_range(0, N),
-    "categories": pd.CategoricalIndex(["u", "v"] * (N // 2), ["v", "u", "w"]),
-    "mixed": pd.Index([1, "1", 2.5] * (N // 3)),
-    "text with a hole": pd.Index(["a", None] * (N // 2)),
-    "nullable": pd.Index(range(N), dtype="Int64"),
-}
 
 
 def assert_same(left, right):
@@ -67,24 +49,6 @@ def test_every_kind_of_result_round_trips(tmp_path, iris_fits):
         assert_same(bc.load(tmp_path / "result.nc"), result)
 
 
-@pytest.mark.parametrize("kind", INDEXES)
-def test_the_index_survives(tmp_path, kind):
-    frame = FRAME.set_axis(INDEXES[kind])
-    result = bc.cluster(frame, n_components=2, structures="EEE")
-    bc.save(result, tmp_path / "result.nc")
-    for each in (result, bc.load(tmp_path / "result.nc")):
-        pd.testing.assert_index_equal(bc.summary(each).rows.index, frame.index, exact=False)
-        pd.testing.assert_index_equal(bc.predict(each, frame).index, frame.index)
-
-
-@pytest.mark.parametrize("columns", [[("x", 1), ("x", 2)], [7, "a/b"], [5, 3]])
-def test_unusual_column_names_still_match(tmp_path, columns):
-    frame = FRAME.set_axis(pd.Index(columns), axis=1)
-    bc.save(result := bc.cluster(frame, n_components=2), tmp_path / "result.nc")
-    predicted = bc.predict(bc.load(tmp_path / "result.nc"), frame.iloc[:, ::-1])
-    np.testing.assert_allclose(predicted, memberships_of(result), atol=1e-12)
-
-
 def test_prediction_matches_columns_by_name(iris, iris_result):
     expected = memberships_of(iris_result)
     for given in (iris.iloc[:, ::-1].assign(note="x"), iris.to_numpy()):
@@ -99,6 +63,42 @@ def test_prediction_matches_columns_by_name(iris, iris_result):
     ]:
         with pytest.raises(ValueError, match=message):
             bc.predict(iris_result, given)
+
+
+class Stream:
+    """A table known only by Arrow's stream protocol."""
+
+    def __init__(self, frame):
+        self.__arrow_c_stream__ = pa.table(frame).__arrow_c_stream__
+
+
+CONTAINERS = {
+    "Arrow table": pa.table,
+    "Arrow batch": pa.record_batch,
+    "Arrow stream": Stream,
+    "xarray array": xr.DataArray,
+    "xarray dataset": xr.Dataset,
+    "records": lambda frame: frame.to_dict("records"),
+    "named tuples": lambda frame: list(frame.itertuples(index=False)),
+    "series": lambda frame: [row for _, row in frame.iterrows()],
+    "structured": lambda frame: frame.to_records(index=False),
+    "Dask": lambda frame: pytest.importorskip("dask.dataframe").from_pandas(frame, 2),
+}
+
+
+@pytest.mark.parametrize("kind", CONTAINERS)
+def test_every_named_container_is_matched_by_name(iris, kind):
+    frame, hold = iris.set_axis(list("abcd"), axis=1), CONTAINERS[kind]
+    estimator = bc.BMAClustering(2, "EEE").fit(hold(frame))
+    for result in (bc.cluster(hold(frame), n_components=2, structures="EEE"), estimator.idata_):
+        predicted = bc.predict(result, hold(frame.iloc[:, ::-1]))
+        np.testing.assert_allclose(predicted, memberships_of(result), atol=1e-12)
+    with pytest.raises(ValueError, match="same order"):
+        estimator.predict(hold(frame.iloc[:, ::-1]))
+    for row in (frame.iloc[70, ::-1].to_dict(), frame.iloc[:, ::-1].to_records(index=False)[70]):
+        np.testing.assert_allclose(
+            bc.predict(result, row), memberships_of(result)[[70]], atol=1e-12
+        )
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, iris_fits):

@@ -1,0 +1,91 @@
+"""Whatever holds the caller's table, as a pandas data frame with the names that it had."""
+
+import sys
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def as_frame(X: Any) -> pd.DataFrame:
+    """From an array, a list of rows, or any container that `named_frame` knows."""
+    if isinstance(X, str | PathLike):
+        raise TypeError(f"The data is a file name, {str(X)!r}. Read it first: bc.read_table(path).")
+    if hasattr(X, "toarray"):
+        raise TypeError("The data is a sparse matrix, but mixtures need it dense: X.toarray().")
+    frame = named_frame(X)
+    return _from_array(X) if frame is None else frame
+
+
+def named_frame(X: Any) -> pd.DataFrame | None:
+    """The table in a container that can name its columns; None for any other."""
+    if isinstance(X, pd.DataFrame):
+        return X
+    if isinstance(X, pd.Series):
+        return X.to_frame()
+    if (record := _as_record(X)) is not None:
+        is_one_row = len(record) and all(map(pd.api.types.is_scalar, record.values()))
+        return pd.DataFrame([record] if is_one_row else record)
+    if isinstance(X, list | tuple) and len(X) and _as_record(X[0]) is not None:
+        records = [_as_record(row) for row in X]
+        if None in records:
+            raise ValueError("Only some rows of the data name their values. Name all or none.")
+        return pd.DataFrame(records)
+    if isinstance(X, np.ndarray):
+        return None if X.dtype.names is None else pd.DataFrame(np.atleast_1d(X))
+    polars = sys.modules.get("polars")
+    if polars is not None and isinstance(X, polars.DataFrame | polars.Series | polars.LazyFrame):
+        table = X.to_frame() if isinstance(X, polars.Series) else X.lazy().collect()
+        # Column by column, because Polars' own conversion needs pyarrow.
+        return pd.DataFrame({column.name: column.to_numpy() for column in table.get_columns()})
+    return _from_other_library(X)
+
+
+def has_names(frame: pd.DataFrame) -> bool:
+    """Whether the columns have names of the caller's own, and not just positions."""
+    return frame.columns.tolist() != list(range(frame.shape[1])) or frame.columns.dtype == bool
+
+
+def _as_record(row: Any) -> dict[Any, Any] | None:
+    """Values by name, from a mapping, a Series, a named tuple or a row of a structured array."""
+    if isinstance(row, Mapping | pd.Series) and not hasattr(row, "to_pandas"):
+        return dict(row.items())
+    names = row.dtype.names if isinstance(row, np.void) else None
+    names = getattr(row, "_fields", None) if isinstance(row, tuple) else names
+    return None if names is None else dict(zip(names, row, strict=True))
+
+
+def _from_other_library(X: Any) -> pd.DataFrame | None:
+    """Arrow, xarray, Dask and their kin. As arrays they would lose their names in silence."""
+    if hasattr(X, "to_pandas") and getattr(X, "ndim", 2) in (1, 2):
+        return named_frame(X.to_pandas())
+    if hasattr(X, "columns") and hasattr(X, "compute"):
+        return named_frame(X.compute())
+    if hasattr(X, "__arrow_c_stream__") and not hasattr(X, "__array__"):
+        import pyarrow
+
+        return named_frame(pyarrow.table(X))
+    if hasattr(X, "columns"):
+        return _from_array(X).set_axis(list(X.columns), axis=1)
+    return None
+
+
+def _from_array(X: Any) -> pd.DataFrame:
+    try:
+        array = np.asanyarray(X)
+    except ValueError as error:
+        raise ValueError(
+            "The rows of the data differ in length. Give every row one value for each column."
+        ) from error
+    if array.dtype.kind in "US" and not isinstance(X, np.ndarray):
+        array = np.asarray(X, dtype=object)  # One word would turn every number into text.
+    if array.ndim not in (1, 2):
+        raise ValueError(
+            f"The data must be a table of rows and columns, but this {type(X).__name__} has "
+            f"{array.ndim} dimensions. Pass a data frame, or an array of shape (n, p)."
+        )
+    if np.ma.is_masked(array):
+        array = np.where(np.ma.getmaskarray(array), np.nan, np.ma.getdata(array))
+    return pd.DataFrame(np.asarray(array), copy=False)

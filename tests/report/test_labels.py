@@ -1,0 +1,158 @@
+"""Whatever index and columns `fit` accepts survive saving, and ArviZ can summarise them."""
+
+import datetime
+import uuid
+from decimal import Decimal
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import bmaclust as bc
+from bmaclust.data.table import comparable
+from tests.helpers import blobs, memberships_of
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+N = 4
+VALUES = blobs(N, N)[0]
+SEASONS = pd.date_range("2020", periods=N, freq="100D")
+NAMED_OFFSET = datetime.timezone(datetime.timedelta(hours=1), "CET")
+
+
+def arrow(values, kind=None):
+    return pd.Index(pd.arrays.ArrowExtensionArray(pa.array(values, kind)))
+
+
+# The first release wrote these, and could not read them.
+ONCE_UNREADABLE = {
+    "early": pd.Index(np.array(["1500-03-01", "1600", "2000", "2500"], "datetime64[s]")),
+    "dateutil": SEASONS.tz_localize("dateutil/Europe/Paris"),
+    "offset": SEASONS.tz_localize(datetime.timezone(datetime.timedelta(hours=-3), "ship")),
+    "decimals": arrow([Decimal(k) / 4 for k in range(N)], pa.decimal128(5, 2)),
+}
+INDEXES = ONCE_UNREADABLE | {
+    "text": pd.Index([f"ré {k}" for k in range(N)], name="sample"),
+    "Arrow text": arrow(list("abcd")),
+    "Arrow times": arrow(SEASONS.tz_localize("Asia/Tokyo")),
+    "duplicates": pd.Index([0, 0, 1, 1]),
+    "levels": pd.MultiIndex.from_product([["x", "y"], [1, 2]], names=["mg/l", None]),
+    "three levels": pd.MultiIndex.from_product([["x", "y"], [1, 2], [0.5]]),
+    "repeated levels": pd.MultiIndex.from_arrays([["x"] * N, [0, 0, 1, 1]]),
+    "typed levels": pd.MultiIndex.from_arrays(
+        [pd.Categorical(list("abab")), SEASONS.tz_localize("Europe/Paris")]
+    ),
+    "times": SEASONS,
+    "zoned times": SEASONS.tz_localize("Europe/Paris"),
+    "an offset named like a zone": SEASONS.tz_localize(NAMED_OFFSET),
+    "far years": pd.Index(np.array(["-500", "1", "12000", "NaT"], "datetime64[s]")),
+    "long durations": pd.Index(np.array([-(10**11), -1, 0, 10**11], "timedelta64[s]")),
+    "dates": pd.Index(SEASONS.date),
+    "periods": pd.period_range("2020-01", periods=N, freq="M"),
+    "intervals": pd.interval_range(0, N),
+    "zoned intervals": pd.IntervalIndex.from_arrays(
+        *(days.tz_localize("Europe/Paris") for days in (SEASONS, SEASONS + pd.Timedelta(days=99)))
+    ),
+    "categories": pd.CategoricalIndex(list("uvwx"), list("xwvuz"), ordered=True),
+    "mixed": pd.Index([1, "1", 2.5, uuid.UUID(int=7)]),
+    "text with a hole": pd.Index(["a", None, "b", "c"]),
+    "nullable": pd.Index([1, 2, None, 4], dtype="Int64"),
+}
+
+
+def assert_same_labels(found, expected):
+    assert list(map(comparable, found)) == list(map(comparable, expected))
+    assert found.names == expected.names
+
+
+def round_trip(frame, folder):
+    result = bc.cluster(frame, n_components=1, structures="EII")
+    bc.save(result, folder / "result.nc")
+    loaded = bc.load(folder / "result.nc")
+    for each in (result, loaded):
+        assert_same_labels(bc.summary(each).rows.index, frame.index)
+        assert_same_labels(bc.summary(each).means.columns, frame.columns)
+        np.testing.assert_allclose(bc.predict(each, frame.iloc[:, ::-1]), memberships_of(result))
+    return result, loaded
+
+
+@pytest.mark.parametrize("kind", INDEXES)
+def test_an_index_keeps_its_labels_and_type_and_arviz_summarises_it(tmp_path, kind):
+    index = INDEXES[kind]
+    frame = pd.DataFrame(VALUES, index, index if index.is_unique else None)
+    result, loaded = round_trip(frame, tmp_path)
+    found = bc.summary(loaded).rows.index
+    if kind != "Arrow text":
+        pd.testing.assert_index_equal(found, index)
+    assert list(map(str, found)) == list(map(str, index))
+    means = az.summary(loaded, ["cluster_mean", "membership"], kind="stats", round_to="none")[
+        "mean"
+    ]
+    np.testing.assert_allclose(means.astype(float), [*VALUES.mean(axis=0), *np.ones(N)])
+    assert loaded["posterior"].indexes["obs"].equals(result["posterior"].indexes["obs"])
+
+
+@pytest.mark.parametrize("kind", ONCE_UNREADABLE)
+def test_what_the_first_release_wrote_and_could_not_read(kind):
+    rows = bc.summary(bc.load(FIXTURES / f"format-1-labels-{kind}.nc")).rows
+    pd.testing.assert_index_equal(rows.index, INDEXES[kind], exact=kind != "early")
+    assert list(map(str, rows.index)) == list(map(str, INDEXES[kind]))
+
+
+def test_columns_named_true_and_false_are_not_a_mask(tmp_path):
+    round_trip(pd.DataFrame(VALUES[:, :2], columns=[True, False]), tmp_path)
+
+
+ZONES = st.sampled_from([None, "UTC", "America/Lima", "dateutil/Asia/Tehran", NAMED_OFFSET])
+SCALARS = [
+    st.text(st.characters(), max_size=4),
+    st.integers(-(2**70), 2**70),
+    st.floats(),
+    st.booleans(),
+    st.binary(max_size=3),
+    st.decimals(-99, 99, places=2),
+    st.dates(),
+    st.times(),
+    st.datetimes(),
+    st.timedeltas(datetime.timedelta(-(10**6)), datetime.timedelta(10**6)),
+]
+
+
+@st.composite
+def levels(draw):
+    kind = draw(st.sampled_from([*SCALARS, st.one_of(SCALARS)]))
+    kind = kind | st.none() if draw(st.booleans()) else kind
+    index = pd.Index(draw(st.lists(kind, min_size=N, max_size=N)))
+    if isinstance(index, pd.DatetimeIndex) and 1900 < index.min().year < index.max().year < 9999:
+        index = index.tz_localize("UTC").tz_convert(draw(ZONES))
+    return pd.CategoricalIndex(index) if draw(st.integers(0, 3)) == 3 else index
+
+
+@st.composite
+def indexes(draw):
+    parts = draw(st.lists(levels(), min_size=1, max_size=3))
+    index = parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
+    name = st.none() | st.text(max_size=3) | st.integers(5, 9) | st.sampled_from(["a/b", "2"])
+    return index.set_names([draw(name) for _ in parts])
+
+
+def survives(folders, index, columns):
+    is_distinct = columns.is_unique and len(set(map(comparable, columns))) == N
+    round_trip(pd.DataFrame(VALUES, index, columns if is_distinct else None), folders.mktemp("nc"))
+
+
+@settings(max_examples=6)
+@given(indexes(), indexes())
+def test_any_labels_survive(tmp_path_factory, index, columns):
+    survives(tmp_path_factory, index, columns)
+
+
+@pytest.mark.slow
+@settings(max_examples=150)
+@given(indexes(), indexes())
+def test_many_more_labels_survive(tmp_path_factory, index, columns):
+    survives(tmp_path_factory, index, columns)
