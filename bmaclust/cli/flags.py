@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import sys
 from typing import Any, NoReturn
 
 from bmaclust.api.pipeline import WEIGHTS
@@ -10,13 +11,24 @@ from bmaclust.support.limits import MAX_COMPONENTS
 from bmaclust.support.version import __version__
 
 # The options that go to `read_table`.
-READING = ("columns", "drop", "id_column", "header", "separator", "decimal", "encoding", "sheet")
+READING = (
+    "columns",
+    "drop",
+    "id_column",
+    "header",
+    "separator",
+    "decimal",
+    "encoding",
+    "sheet",
+    "na_values",
+)
 
 # Remedies in the library's messages, as they are typed here.
 AS_FLAGS: dict[str, Any] = {
     r"header=True": "--header",
     r"header=False": "--no-header",
     r"id_column=": "--id ",
+    r"na_values=": "--na-values ",
     r"X\.drop\(columns=\[?(.*?)\]?\)(?=\.$)": r"--drop \1",
     r"n_components=range\(1, (\d+)\)": lambda found: f"--components 1-{int(found[1]) - 1}",
     r'(?<!\w)method="map"': "--fit-method map",
@@ -26,6 +38,14 @@ AS_FLAGS: dict[str, Any] = {
 
 
 class _Parser(argparse.ArgumentParser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Attach codes such as -99,-98 to their flag, or they would be taken for another."""
+        words = list(sys.argv[1:] if args is None else args)
+        for k in reversed(range(len(words) - 1)):
+            if words[k] == "--na-values" and not re.match(r"--\w", words[k + 1]):
+                words[k : k + 2] = [f"--na-values={words[k + 1]}"]
+        return super().parse_known_args(words, namespace)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"bmaclust: error: {message}. See bmaclust --help.\n")
 
@@ -55,7 +75,13 @@ def make_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     source = parser.add_mutually_exclusive_group(required=True)
-    source.add_argument("file", nargs="?", default=None, metavar="FILE", help="CSV, TSV or xlsx")
+    source.add_argument(
+        "file",
+        nargs="?",
+        default=None,
+        metavar="FILE",
+        help="CSV, TSV, Excel, Parquet, SPSS or Stata",
+    )
     source.add_argument("--example", choices=EXAMPLES, help="use bundled data instead")
     parser.add_argument("--version", action="version", version=f"bmaclust {__version__}")
 
@@ -64,6 +90,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--drop", type=_names, action="extend", metavar="A,B", help="columns to leave out")
     add("--id", dest="id_column", metavar="COLUMN", help="the column that names the rows")
     add("--missing", choices=("raise", "drop"), help="refuse (default) or drop incomplete rows")
+    add("--na-values", type=_names, action="extend", metavar="-99,*", help="codes for missing")
     add("--header", action=argparse.BooleanOptionalAction, help="default: detected")
     add("--separator", type=lambda s: s.replace(r"\t", "\t"), metavar="C", help="default: detected")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','; default: detected")

@@ -11,6 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from bmaclust.data.containers import as_frame, has_names, named_frame
+from bmaclust.data.files.numbers import readings
 from bmaclust.support.alerts import listing
 from bmaclust.support.arguments import check_choice
 from bmaclust.support.arrays import Floats, Integers, read_only
@@ -158,11 +159,29 @@ def _why_not_numeric(column: pd.Series) -> str | None:
         return None
     if dtype.kind in "mM":
         return "dates or durations"
-    for row, cell in column.dropna().items():
-        if not isinstance(cell, Real | Decimal | np.bool_):
-            kind = "text" if isinstance(cell, str | bytes) else f"{type(cell).__name__} values"
-            return f"{kind} ({cell!r} in row {row!r})"
-    return None
+    present = column.dropna()
+    odd = [not isinstance(cell, Real | Decimal | np.bool_) for cell in present]
+    if not any(odd):
+        return None
+    words = [
+        is_odd and not _spells_a_number(cell) for is_odd, cell in zip(odd, present, strict=True)
+    ]
+    position = (words if any(words) else odd).index(True)
+    cell, row = present.iloc[position], present.index[[position]].tolist()[0]
+    if not isinstance(cell, str | bytes):
+        return f"{type(cell).__name__} values ({cell!r} in row {row!r})"
+    if not any(words):
+        return f"numbers stored as text ({cell!r} in row {row!r}; bc.read_table converts them)"
+    if 2 * sum(words) > len(words):
+        return f"text ({cell!r} in row {row!r})"
+    return (
+        f"text among its numbers ({cell!r} in row {row!r}, {sum(words):,} in all; if such cells "
+        "mean missing, read the file with na_values)"
+    )
+
+
+def _spells_a_number(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(readings(cell.strip()))
 
 
 def _refuse_cells(frame: pd.DataFrame, bad: Any, kind: str, remedy: str) -> None:

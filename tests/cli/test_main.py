@@ -75,3 +75,11 @@ def test_remedies_are_given_as_flags(tmp_path, capsys):
     assert '--missing "drop"' in capsys.readouterr().err
     assert main([str(tmp_path / "absent.csv")]) == 1
     assert "No such file" in capsys.readouterr().err
+
+
+def test_missing_codes_follow_their_flag(tmp_path, capsys):
+    (file := tmp_path / "in.csv").write_text("a,b\n1,2\n3,*\n5,7\n-99,1\n2,9\n4,4\n")
+    assert main([str(file)]) == 1
+    assert "--na-values '*'" in capsys.readouterr().err
+    assert main(["--na-values", "-99,*", str(file), "--missing", "drop", "--components", "1"]) == 0
+    assert "1 cluster in 4 rows" in capsys.readouterr().out

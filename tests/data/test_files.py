@@ -35,6 +35,13 @@ FORMS = {
     "blank rows": "\n".join([HEAD, "", *BODY[:5], ",,", *BODY[5:], "", ""]),
     "repeated header": "\n".join([HEAD, *BODY[:5], HEAD, *BODY[5:]]),
     "dashes for units": "\n".join([HEAD, "-,-,-", *BODY]),
+    "units": "\n".join([HEAD, "cm,[mm],µg/l", *BODY]),
+    "units and dashes": "\n".join([HEAD, "°C,-,10^9/L", *BODY]),
+    "units on each page": "\n".join([HEAD, "%,,g", *BODY[:5], HEAD, "%,,g", *BODY[5:]]),
+    "a unit on every number": FRAME.map("{} cm".format).to_csv(index=False),
+    "a unit and decimal commas": "Survey\n"
+    + FRAME.map(lambda x: f"{x}°C".replace(".", ",")).to_csv(index=False, sep=";"),
+    "ordinals": FRAME.assign(kind="1st").to_csv(index=False),
     "full-width digits": CSV.replace("1", "１").replace(".", "．"),
     "footnote": CSV + "Source: a survey\n",
     "trailing separators": CSV.replace("\n", ",\n"),
@@ -49,6 +56,12 @@ FORMS = {
 NOTES = {
     "code page": "read as cp1252",
     "dashes for units": "only dashes",
+    "units": r"Line 2 .* units.*'cm', '\[mm\]' and 'µg/l'",
+    "units and dashes": "row of units",
+    "units on each page": "row of units",
+    "a unit on every number": "without its unit 'cm'",
+    "a unit and decimal commas": "without its unit '°C'",
+    "ordinals": "column 'kind'",
     "footnote": "as a note",
     "text column": "column 'kind'",
     "total row": "a total|column 'kind'",
@@ -82,6 +95,30 @@ def test_one_column_with_decimal_commas(tmp_path):
     assert read(tmp_path, "speed\n9,17\n9,35\n10\n")["speed"].tolist() == [9.17, 9.35, 10]
 
 
+def test_one_column_with_a_unit(tmp_path):
+    with pytest.warns(bc.BMAWarning, match="unit 'km/h'"):
+        table = read(tmp_path, "speed\n9.5 km/h\nNA\n1e2 km/h\n-99\n", na_values=-99)
+    np.testing.assert_array_equal(table["speed"], [9.5, np.nan, 100, np.nan])
+
+
+@pytest.mark.parametrize("odd", ["40 mm", "40"])
+def test_mixed_units_are_never_read_as_one(tmp_path, odd):
+    with pytest.warns(bc.BMAWarning, match=f"Line 3, column 'a': '{odd}' lacks|Left out") as caught:
+        table = read(tmp_path, f"a,b\n5 cm,1\n{odd},7\n6 cm,2\n7 cm,1\n")
+    assert (table.columns.tolist(), len(caught)) == (["b"], 2)
+
+
+def test_the_callers_missing_codes(tmp_path):
+    content = "id;a;b\n*;*;*\nq;-99,0;*\nr;1,5;99\n-99;-99;*\nt;99;*\n"
+    table = read(tmp_path, content, id_column="id", na_values=[-99, "*"])
+    assert table.index.tolist() == ["*", "q", "r", "-99", "t"]
+    np.testing.assert_array_equal(table.fillna(0).T, [[0, 0, 1.5, 0, 99], [0, 0, 99, 0, 0]])
+    table = read(tmp_path, content, id_column="id", na_values={"a": ["*", "99"], "b": "*"})
+    np.testing.assert_array_equal(table.fillna(0).T, [[0, -99, 1.5, -99, 0], [0, 0, 99, 0, 0]])
+    with pytest.raises(ValueError, match="no column 'c'"):
+        read(tmp_path, content, na_values={"a": "*", "c": 1})
+
+
 def test_thousands_are_settled_by_the_rest_of_the_file(tmp_path):
     assert read(tmp_path, "a;b\n1.234;0,5\n2.000;1,25\n")["a"].tolist() == [1234, 2000]
     assert read(tmp_path, 'a,b\n"1,234",0.5\n"2,000",1.25\n')["a"].tolist() == [1234, 2000]
@@ -99,7 +136,9 @@ def test_missing_cells_and_row_names(tmp_path):
     [
         ("\n".join([HEAD, *BODY[:3], "1,oops,3", *BODY[3:]]), r"Line 5, column 'width': 'oops'"),
         ("\n".join([HEAD, "oops,2,3", *BODY]), r"Line 2, column 'Länge': 'oops'"),
-        ("\n".join([HEAD, "cm,cm,g", *BODY]), "Line 2.*'cm'"),
+        ("\n".join([HEAD, "<1,<1,<1", *BODY]), "Line 2.*'<1'"),
+        ("\n".join([HEAD, "nd,nd,nd", *BODY, "1,nd,3"]), "Line 2.*na_values='nd'"),
+        ("\n".join([HEAD, "lost,lost,lost", *BODY, "1,lost,3"]), "Line 2.*na_values='lost'"),
         ("\n".join([HEAD, *BODY, "1,2"]), "Line 14 has 2 cells"),
         ("\n".join([HEAD, *BODY, '1,"2,3']), "quotation mark"),
         ("\n".join(["2019,2020,2021", *BODY]), "could be a header"),

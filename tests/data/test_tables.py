@@ -41,6 +41,9 @@ def test_one_dimension_is_one_column(given):
     ("given", "message"),
     [
         (FRAME.assign(kind="x"), "column 'kind' holds text"),
+        (FRAME.assign(a=["3.8", "4", ".", "5"] * 10), r"'\.' in row 2, 10 in all.*na_values"),
+        (FRAME.assign(a=[3.8, "4", "n.d.", 5] * 10), r"'n\.d\.' in row 2"),
+        (FRAME.astype(str), "'a' holds numbers stored as text"),
         (FRAME.assign(kind=pd.Categorical([1, 2] * 20)), "'kind' holds categories"),
         (FRAME.assign(day=pd.date_range("2020", periods=40)), "'day' holds dates"),
         (FRAME.assign(z=X[:, 0] + 1j), "complex"),

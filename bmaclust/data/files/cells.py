@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from bmaclust.data.files.archives import EXTRA
+from bmaclust.data.files.numbers import common_unit
 from bmaclust.support.alerts import listing, warn
 
 MARKS = {
@@ -20,6 +22,8 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+WORKBOOKS = {b"PK\x03\x04": "openpyxl", b"\xd0\xcf\x11\xe0": "xlrd"}
 
 # A few accented names cannot tell code pages apart, so the commonest wins whenever it is plausible.
 COMMONEST_CODE_PAGE = "cp1252"
@@ -42,13 +46,13 @@ class Sheet(NamedTuple):
     separator: str | None
 
 
-def read_cells(path: Path, sheet: Any, encoding: str | None, separator: str | None) -> Sheet:
+def read_cells(
+    content: bytes, path: Path, sheet: Any, encoding: str | None, separator: str | None
+) -> Sheet:
     """Read a workbook or a text file, whichever its content says that it is."""
-    content = path.read_bytes()
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path} is an old or protected Excel file. Save it as .xlsx or CSV.")
-    if content.startswith(b"PK\x03\x04"):
-        numbered, separator = _read_workbook(content, path, sheet), None
+    engine = next((name for start, name in WORKBOOKS.items() if content.startswith(start)), None)
+    if engine is not None:
+        numbered, separator = _read_workbook(content, path, sheet, engine), None
     elif sheet is not None:
         raise ValueError(f"{path} is a text file, so it has no sheets. Leave sheet out.")
     else:
@@ -60,15 +64,20 @@ def read_cells(path: Path, sheet: Any, encoding: str | None, separator: str | No
     return Sheet([row for _, row in kept], [line for line, _ in kept], separator)
 
 
-def _read_workbook(content: bytes, path: Path, sheet: Any) -> list[tuple[int, list[str]]]:
+def _read_workbook(
+    content: bytes, path: Path, sheet: Any, engine: Any
+) -> list[tuple[int, list[str]]]:
+    # xlrd would print its remarks on standard output.
+    options = {"logfile": io.StringIO()} if engine == "xlrd" else {}
     try:
-        frames = pd.read_excel(
-            io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine="openpyxl"
-        )
-    except Exception as error:  # zipfile, the XML parser and openpyxl each raise their own.
+        with pd.ExcelFile(io.BytesIO(content), engine, engine_kwargs=options) as book:
+            frames = book.parse(None, header=None, dtype=object, na_filter=False)
+    except ImportError as error:
+        raise ImportError(f"The workbook {path} needs {engine}. {EXTRA}") from error
+    except Exception as error:  # zipfile, the XML parser and each engine raise their own.
         raise ValueError(
-            f"{path} is a zip archive, but not a readable .xlsx workbook. Save it again as .xlsx "
-            "or CSV."
+            f"{path} is not a readable Excel workbook: it is damaged, protected, or another "
+            "program's. Save it again as .xlsx or CSV."
         ) from error
     names = [name for name, frame in frames.items() if frame.size] or list(frames)
     if sheet is None and len(names) > 1:
@@ -106,8 +115,8 @@ def _decode(content: bytes, path: Path, encoding: str | None) -> str:
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(
-            f"{path} is not text or an .xlsx workbook: line {line} holds a NUL byte. "
-            "Unpack it, or export it again as CSV."
+            f"{path} is not text, nor in a format that can be read: line {line} holds a NUL byte. "
+            "Export it again as CSV."
         )
     return text
 
@@ -160,7 +169,7 @@ def _read_text(text: str, separator: str | None) -> tuple[list[tuple[int, list[s
 def _find_separator(text: str) -> str:
     head = text[: 2**20]
     lines = [line.strip(PADDING) for line in head.splitlines()[:SNIFFED_LINES] if line.strip()]
-    if _is_one_column_with_commas(lines):
+    if _is_one_column_with_commas(lines) or _is_one_column_with_units(lines):
         return "\t"
     for separator in SEPARATORS:
         try:
@@ -182,3 +191,8 @@ def _is_one_column_with_commas(lines: list[str]) -> bool:
         return False
     numbers = all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?|NA", line) for line in lines[1:])
     return numbers and not all(line.startswith(f"{k},") for k, line in enumerate(lines[1:], 1))
+
+
+def _is_one_column_with_units(lines: list[str]) -> bool:
+    """Whether a lone name heads numbers like 5 cm, which a space would split."""
+    return len(lines) > 1 and not re.search(r"[,;|\s]", lines[0]) and bool(common_unit(lines[1:]))

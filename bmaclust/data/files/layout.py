@@ -7,7 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bmaclust.data.files.cells import Sheet
-from bmaclust.data.files.numbers import is_missing, mostly_numbers, readings
+from bmaclust.data.files.numbers import (
+    UNIT_NAME,
+    UNITS,
+    common_unit,
+    is_missing,
+    mostly_numbers,
+    readings,
+    split_unit,
+)
 from bmaclust.support.alerts import listing, warn
 
 # Rows from the lower half of the sheet that show its width and which columns hold numbers.
@@ -18,6 +26,8 @@ CAPTION_REACH = 3
 
 # How a row of units says that a column has none.
 NO_UNIT = ("-", "–", "—")
+
+UNIT = re.compile(rf"[(\[].*[)\]]|[{UNITS}#].{{0,15}}|(1|[x×]?10\S*?)?\s?{UNIT_NAME}")
 
 SUMMARY_WORDS = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
@@ -60,19 +70,40 @@ class _Shape(NamedTuple):
         return words or cells[0].startswith("# ")
 
 
-def find_table(sheet: Sheet, header: bool | None) -> Grid:
-    """Cut the table out; `header` is the caller's word on whether it has one."""
+def find_table(written: Sheet, header: bool | None, missing: set[str]) -> Grid:
+    """Cut the table out.
+
+    `header` is the caller's word on whether it has one, and `missing` their words for no value.
+    """
+    sheet = _undress(written, missing)
     rows, lines, shape = sheet.rows, sheet.lines, _measure(sheet)
     start = _first_data_row(rows, shape)
     top = None if header is False else _find_header(sheet, start, shape, header)
-    names = [] if top is None else rows[top]
+    names = [] if top is None else written.rows[top]
     # R's write.table leaves the column of row names without a header cell.
     names = ["", *names] if len(names) == shape.width - 1 > 0 else names
     body = _trim_body(sheet, start if top is None else top + 1, names, shape)
-    _check_widths(sheet, body, shape.width, names)
-    columns = list(zip(*(rows[k][: shape.width] for k in body), strict=True))
+    _check_widths(written, body, shape.width, names)
+    columns = list(zip(*(written.rows[k][: shape.width] for k in body), strict=True))
     headings: list[str | None] = [*names[: shape.width]] or [None] * shape.width
     return Grid(headings, columns, [lines[k] for k in body], sheet.separator)
+
+
+def _probe(rows: list[list[str]]) -> list[tuple[str, ...]]:
+    """The columns of some rows that are surely the table's."""
+    probe = rows[len(rows) // 2 :][-PROBED_ROWS:]
+    width = Counter(map(len, probe)).most_common(1)[0][0]
+    return list(zip(*(row for row in probe if len(row) == width), strict=True))
+
+
+def _undress(sheet: Sheet, missing: set[str]) -> Sheet:
+    """The sheet with the caller's missing codes as NA, and without the units after numbers."""
+    rows = sheet.rows
+    if missing:
+        rows = [["NA" if cell in missing else cell for cell in row] for row in rows]
+    if dressed := {j for j, cells in enumerate(_probe(rows)) if common_unit(cells)}:
+        rows = [[split_unit(c)[0] if j in dressed else c for j, c in enumerate(r)] for r in rows]
+    return sheet._replace(rows=rows)
 
 
 def _measure(sheet: Sheet) -> _Shape:
@@ -80,16 +111,14 @@ def _measure(sheet: Sheet) -> _Shape:
         raise ValueError(
             f"The file has only one line, {sheet.rows[0][:6]}. Check that it was saved in full."
         )
-    probe = sheet.rows[len(sheet.rows) // 2 :][-PROBED_ROWS:]
-    width = Counter(map(len, probe)).most_common(1)[0][0]
-    columns = list(zip(*(row for row in probe if len(row) == width), strict=True))
+    columns = _probe(sheet.rows)
     numeric = [j for j, cells in enumerate(columns) if mostly_numbers(cells)]
     if not numeric:
         raise ValueError(
             f"No column of numbers was found; line {sheet.lines[-1]} reads {sheet.rows[-1][:6]}. "
             "If the cells are split wrongly, name the separator with separator=."
         )
-    return _Shape(width, sum(map(any, columns)), numeric)
+    return _Shape(len(columns), sum(map(any, columns)), numeric)
 
 
 def _first_data_row(rows: list[list[str]], shape: _Shape) -> int:
@@ -146,7 +175,7 @@ def _is_sequence(cells: list[str]) -> bool:
 
 
 def _trim_body(sheet: Sheet, start: int, names: list[str], shape: _Shape) -> list[int]:
-    """The rows from `start`, less repeats of the header, comments, footnotes and a total."""
+    """The rows from `start`, less repeats of the header, comments, footnotes, units and a total."""
     rows = sheet.rows
     body = [k for k in range(start, len(rows)) if rows[k] != names or shape.is_data(rows[k])]
     notes = {k for k in body if rows[k][0].startswith("# ") and not shape.is_data(rows[k])}
@@ -164,9 +193,26 @@ def _trim_body(sheet: Sheet, start: int, names: list[str], shape: _Shape) -> lis
 
     if len(body) > 1 and {*rows[body[0]]} <= {"", *NO_UNIT}:
         warn(f"Line {sheet.lines[body.pop(0)]}, which holds only dashes, was left out.")
+    if names and _holds_units([rows[k] for k in body], shape):
+        units = rows[body[0]]
+        shown = listing((repr(units[j]) for j in shape.numeric if units[j]), most=12)
+        warn(f"Line {sheet.lines[body[0]]} was taken as a row of units, and left out: {shown}.")
+        body = [k for k in body if rows[k] != units]
     if len(body) > 1 and is_summary(body[-1]) and not any(map(is_summary, body[:-1])):
         warn(f"Line {sheet.lines[body.pop()]} is a total or a mean, and was left out.")
     return body
+
+
+def _holds_units(body: list[list[str]], shape: _Shape) -> bool:
+    """Whether the first row has no number, and only words that could be units and never recur."""
+    first = body[0]
+    if len(first) < shape.width:
+        return False
+    words = {j: first[j] for j in shape.numeric if not is_missing(first[j])}
+    if not words or not all(UNIT.fullmatch(w) and not readings(w) for w in words.values()):
+        return False
+    rest = [row for row in body if row != first and len(row) >= shape.width]
+    return bool(rest) and not any(row[j] == word for row in rest for j, word in words.items())
 
 
 def _check_widths(sheet: Sheet, body: list[int], width: int, names: list[str]) -> None:

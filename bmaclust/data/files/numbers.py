@@ -1,6 +1,7 @@
 """From text cells to numbers, under either decimal mark."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,10 @@ MISSING = frozenset(
 
 UNITS = "%$€£¥"
 
+# A unit in words: cm, µg/l, °C, m², m s-1, /min. The endings of 1st and 2nd are not.
+UNIT_NAME = r"(?!(?:st|nd|rd|th)$)(?:[^\W\d_]|[°‰℃/])[\w°‰%/^·*. ⁻-]{0,15}"
+
+_WITH_UNIT = re.compile(rf"([-+−]?[\d.,][\d.,' \u00a0\u202f]*?(?:[eE][-+]?\d+)?)\s*({UNIT_NAME})")
 _UNDRESSED = "0123456789.,+-"
 _FULL_WIDTH = {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 _SPELLINGS = str.maketrans(
@@ -49,6 +54,21 @@ def readings(cell: str) -> set[str]:
     """The decimal marks under which the cell is a number."""
     tidy = _tidy(cell)
     return {mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(tidy)}
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """A cell like "5.1 cm" as its number and its unit; any other whole, with no unit."""
+    found = _WITH_UNIT.fullmatch(cell)
+    return (
+        (found[1], found[2]) if found and readings(found[1]) and not readings(cell) else (cell, "")
+    )
+
+
+def common_unit(cells: Sequence[str]) -> str:
+    """The unit after most of the cells that are not missing, judged on a thousand; or ""."""
+    sample = [cell for cell in cells[:: 1 + len(cells) // 1000] if not is_missing(cell)]
+    units = Counter(split_unit(cell)[1] for cell in sample)
+    return next((unit for unit, count in units.items() if 2 * count > len(sample)), "")
 
 
 def mostly_numbers(cells: Sequence[str]) -> bool:

@@ -3,6 +3,7 @@
 import gc
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,9 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.data.files import numbers
+from bmaclust.data.files.archives import read_unpacked
 from bmaclust.data.files.cells import read_cells
-from bmaclust.data.files.layout import Grid, find_table
+from bmaclust.data.files.codes import MissingCodes
+from bmaclust.data.files.columns import read_columns
+from bmaclust.data.files.layout import find_table
+from bmaclust.data.files.typed import as_cells, as_numbers, find_format, read_typed
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_choice
 from bmaclust.support.arrays import Floats
@@ -35,11 +39,13 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    na_values: Any = None,
 ) -> pd.DataFrame:
-    """Read the numeric columns of a CSV, TSV or xlsx file.
+    """Read the numeric columns of a text, Excel, Parquet, Feather, SPSS or Stata file.
 
-    The encoding, separator, decimal mark and header are detected, and titles and blank rows are
-    passed over. Where a file is ambiguous, the error names the argument that settles it.
+    The format, compression, encoding, separator, decimal mark and header are detected, and titles
+    and blank rows are passed over. Where a file is ambiguous, the error names the argument that
+    settles it. Parquet, Feather, SPSS, old .xls and Zstandard need the ``files`` extra.
 
     Parameters
     ----------
@@ -59,11 +65,15 @@ def read_table(
     encoding : str, optional
     sheet : str or int, optional
         Of a workbook, by name or position from 0. By default the first that is not empty.
+    na_values : number, str, a sequence of them, or a mapping from column to those, optional
+        Further codes for a missing value, such as ``[-99, "*"]``. A number matches by value, and
+        text matches a whole cell.
 
     Returns
     -------
     pandas.DataFrame
-        Of floats, with NaN for cells that are empty or say NA.
+        Of floats, with NaN for cells that are empty, say NA, or hold a missing code of the
+        file's or of `na_values`.
 
     Raises
     ------
@@ -72,19 +82,43 @@ def read_table(
     """
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    with _without_collection():
-        grid = find_table(read_cells(Path(path).expanduser(), sheet, encoding, separator), header)
-    table, row_names = _name_columns(grid, id_column is None)
+    file, codes = Path(path).expanduser(), MissingCodes(na_values)
+    content = read_unpacked(file)
+    if (kind := find_format(content)) is None:
+        with _without_collection():
+            cells = read_cells(content, file, sheet, encoding, separator)
+            grid = find_table(cells, header, codes.spellings)
+        table, row_names = _name_columns(grid.names, grid.columns, id_column is None)
+        index = _as_index(row_names, None)
+    else:
+        of_text = {"header": header, "separator": separator, "encoding": encoding, "sheet": sheet}
+        if given := [name for name, value in of_text.items() if value is not None]:
+            raise ValueError(
+                f"{file} is a {kind.name} file, which declares its own layout. Leave out "
+                f"{listing(given)}."
+            )
+        frame = read_typed(content, file, kind)
+        _refuse_repeats(frame.columns.tolist())
+        table = dict(frame.items())
+        index = None if frame.index.equals(pd.RangeIndex(len(frame))) else frame.index
+        if id_column is not None and id_column not in table and id_column in frame.index.names:
+            table[id_column] = frame.index.get_level_values(id_column).to_series()
     wanted, dropped = (
         [names] if isinstance(names, str) else list(names or ()) for names in (columns, drop)
     )
-    for name in [*wanted, *dropped, *([] if id_column is None else [id_column])]:
+    for name in [*wanted, *dropped, *codes.columns, *([] if id_column is None else [id_column])]:
         if name not in table:
             known = listing(map(repr, table), most=30)
             raise ValueError(f"The file has no column {name!r}. Its columns are {known}.")
-    index = _as_index(row_names if id_column is None else table[id_column], id_column)
+    if id_column is not None:
+        labels = table[id_column]
+        index = _as_index(labels if kind is None else as_cells(labels), id_column)
     chosen = {name: table[name] for name in wanted or table if name not in (*dropped, id_column)}
-    values = _read_columns(chosen, grid.lines, decimal, grid.separator)
+    if kind is None:
+        values = read_columns(chosen, grid.lines, decimal, grid.separator, codes)
+    else:
+        values = _read_declared(chosen, bool(wanted), decimal, codes)
+    values = {name: codes.blank_values(name, column) for name, column in values.items()}
     left_out = [name for name in chosen if name not in values]
     if (wanted and left_out) or not values:
         raise ValueError(
@@ -111,11 +145,11 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _name_columns(grid: Grid, find_row_names: bool) -> tuple[dict[str, Any], Any]:
-    table, row_names = {}, None
-    occupied = [
-        (n, cells) for n, cells in zip(grid.names, grid.columns, strict=True) if n or any(cells)
-    ]
+def _name_columns(
+    names: list[str | None], columns: list[tuple[str, ...]], find_row_names: bool
+) -> tuple[dict[Any, Any], Any]:
+    named, row_names = [], None
+    occupied = [(n, cells) for n, cells in zip(names, columns, strict=True) if n or any(cells)]
     for position, (name, cells) in enumerate(occupied):
         if position == 0 and name == "" and find_row_names and len(set(cells)) == len(cells):
             row_names = cells
@@ -123,10 +157,15 @@ def _name_columns(grid: Grid, find_row_names: bool) -> tuple[dict[str, Any], Any
         label = " ".join(name.splitlines()) if name else f"x{position + 1}"
         if name == "" and find_row_names:
             warn(f"Column {position + 1} has no name, and is called {label!r}.")
-        if label in table:
-            raise ValueError(f"Two columns are named {label!r}. Give each a name of its own.")
-        table[label] = cells
-    return table, row_names
+        named.append((label, cells))
+    _refuse_repeats([label for label, _ in named])
+    return dict(named), row_names
+
+
+def _refuse_repeats(names: list[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(f"Two columns are named {name!r}. Give each a name of its own.")
 
 
 def _as_index(cells: Sequence[str] | None, name: str | None) -> pd.Index | None:
@@ -136,63 +175,18 @@ def _as_index(cells: Sequence[str] | None, name: str | None) -> pd.Index | None:
     return pd.Index([int(cell) for cell in cells] if whole else list(cells), name=name)
 
 
-def _read_columns(
-    table: dict[str, Sequence[str]], lines: list[int], decimal: str | None, separator: str | None
+def _read_declared(
+    table: dict[str, pd.Series], is_asked_for: bool, decimal: str | None, codes: MissingCodes
 ) -> dict[str, Floats]:
-    """The numeric columns. A column that proves no decimal mark follows the others."""
-    plain = {name: numbers.read_plain(cells) for name, cells in table.items()}
-    # Semicolons hint at decimal commas, under which 1.234 would be a thousand and more.
-    points_expected = decimal != "," and separator != ";"
-    if points_expected and not any(_is_numeric(table[n]) for n, v in plain.items() if v is None):
-        return {n: v for n, v in plain.items() if v is not None and not np.isnan(v).all()}
-    numeric = {name: cells for name, cells in table.items() if _is_numeric(cells)}
-    proven = {name: numbers.proven_marks(cells) for name, cells in numeric.items()}
-    in_file = set().union(*proven.values())
+    """The columns that a file declares numeric, and any that hold text but were asked for."""
     values = {}
-    for name, cells in numeric.items():
-        marks = {decimal} if decimal else proven[name] or in_file
-        if len(proven[name]) == 2 and not decimal:
-            marks = {max(".,", key=lambda mark: sum(mark in numbers.readings(c) for c in cells))}
-        in_doubt = len(marks) != 1 and (not points_expected or in_file or "," in "".join(cells))
-        if in_doubt and (k := numbers.first_ambiguous(cells)) is not None:
-            raise ValueError(
-                f"Line {lines[k]}, column {name!r}: {cells[k]!r} has either decimals or thousands. "
-                'Say which mark is the decimal one with decimal="." or decimal=",".'
-            )
-        values[name] = _convert(name, cells, lines, "," if marks == {","} else ".")
+    for name, column in table.items():
+        if (numbers := as_numbers(column)) is not None:
+            values[name] = numbers
+        elif is_asked_for:
+            lines = list(range(1, len(column) + 1))
+            values |= read_columns({name: as_cells(column)}, lines, decimal, None, codes)
     return values
-
-
-def _is_numeric(cells: Sequence[str]) -> bool:
-    """Whether at least half of the values are numbers, judged on a thousand of them."""
-    present = [cell for cell in cells if not numbers.is_missing(cell)]
-    return numbers.mostly_numbers(present[:: 1 + len(present) // 1000])
-
-
-def _convert(name: str, cells: Sequence[str], lines: list[int], decimal: str) -> Floats:
-    distinct = dict.fromkeys(cells)
-    for cell in distinct:
-        if not numbers.is_missing(cell) and decimal not in numbers.readings(cell):
-            mark = f" with the decimal mark {decimal!r}" if numbers.readings(cell) else ""
-            raise ValueError(
-                f"Line {lines[cells.index(cell)]}, column {name!r}: {cell!r} is not a number"
-                f"{mark}. Correct it, empty it if the value is missing, or leave the column out "
-                "with drop=."
-            )
-    units = {
-        frozenset(cell) & frozenset(numbers.UNITS)
-        for cell in distinct
-        if not numbers.is_missing(cell)
-    }
-    if len(units) > 1:
-        raise ValueError(
-            f"Column {name!r} has the sign {listing(sorted(set().union(*units)))} on only some of "
-            "its numbers, so their units may differ. Write them all the same way."
-        )
-    if signs := units.pop():
-        warn(f"Column {name!r} was read without its sign {listing(sorted(signs))}.")
-    parsed = {cell: numbers.to_number(cell, decimal) for cell in distinct}
-    return np.array([parsed[cell] for cell in cells])
 
 
 def _warn_if_row_number(name: str, values: Floats) -> None:
