@@ -1,30 +1,26 @@
 """Other ways to sum up clusterings: consensus, co-clustering, and merging components."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bmaclust.api.pipeline import (
-    AverageOptions,
-    average_result,
-    choose_prior,
-    mixtures_for,
-    model_weights,
-)
+from bmaclust.api.options import OCCAM, AverageOptions
+from bmaclust.api.pipeline import average_result, mixtures_for
+from bmaclust.api.weights import choose_prior, model_weights
 from bmaclust.averaging.ari import contingency, merge_by_ari
-from bmaclust.averaging.averages import coclustering_matrix
+from bmaclust.averaging.coclustering import coclustering_matrix
 from bmaclust.averaging.consensus import METHODS, find_consensus
 from bmaclust.averaging.hierarchy import CRITERIA, build_hierarchy
 from bmaclust.averaging.window import normalize, occam_window
 from bmaclust.data.labels import read_labels, read_partitions, read_weights
 from bmaclust.em.results import Fit, Fits, FittedGrid, fitted_grid, fitted_model
 from bmaclust.model.density import evaluate
-from bmaclust.model.parameters import Parameters
-from bmaclust.report.groups import regroup_clusters, used_weights
+from bmaclust.report.groups import member_memberships
 from bmaclust.report.indexes import read_index
 from bmaclust.report.inference_data import Result, read_result, wrap
+from bmaclust.report.regrouping import regroup_clusters
 from bmaclust.support.alerts import warn
 from bmaclust.support.arguments import check_choice, check_count, check_positive, check_seed
 from bmaclust.support.arrays import Floats, Integers
@@ -36,16 +32,18 @@ MISCLASSIFICATION_CUTOFF = 0.025
 
 
 def _window(
-    grid: FittedGrid, weights: Any, occam: Any, seed: int
-) -> tuple[list[Parameters], Floats]:
-    """The mixtures in Occam's window and their weights, heaviest first."""
-    averaging = AverageOptions(occam=occam).checked()
+    grid: FittedGrid, weights: Any, occam: Any, seed: int, rows: Any = slice(None)
+) -> tuple[Iterator[Floats], Floats]:
+    """The memberships of the models in Occam's window and their weights, heaviest first."""
+    weights = "bic" if weights is None else weights
+    options = AverageOptions(occam=occam).checked(weights)
     sampling = SamplingOptions(choose_prior(grid, None, weights), seed)
-    weighted = model_weights(grid, "bic" if weights is None else weights, averaging, sampling)
-    count = occam_window(weighted.log_weights, averaging.occam).sum()
+    weighted = model_weights(grid, weights, options, sampling)
+    count = occam_window(weighted.log_weights, options.occam).sum()
     order = np.argsort(-weighted.log_weights, kind="stable")[:count]
     mixtures = mixtures_for(grid, [weighted.models[k] for k in order], sampling)
-    return list(mixtures.values()), normalize(weighted.log_weights[order])
+    memberships = (evaluate(grid.views[m.view].working[rows], f)[0] for m, f in mixtures.items())
+    return memberships, normalize(weighted.log_weights[order])
 
 
 def consensus(
@@ -53,7 +51,7 @@ def consensus(
     method: str = "mcla",
     *,
     n_clusters: int | None = None,
-    occam: float | None = 20,
+    occam: float | None = OCCAM,
     weights: Any = None,
     random_seed: Any = 0,
 ) -> Integers:
@@ -86,9 +84,8 @@ def consensus(
     check_choice("method", method, METHODS)
     seed = check_seed(random_seed)
     if isinstance(partitions, Fits):
-        mixtures, shares = _window(fitted_grid(partitions), weights, occam, seed)
-        working = fitted_grid(partitions).data.working
-        labels = read_partitions([evaluate(working, each)[0].argmax(axis=1) for each in mixtures])
+        memberships, shares = _window(fitted_grid(partitions), weights, occam, seed)
+        labels = read_partitions([own.argmax(axis=1) for own in memberships])
         shares = read_weights(None if weights is None else shares, len(labels))
         default = int(labels[0].max()) + 1
     else:
@@ -108,7 +105,11 @@ def consensus(
 
 
 def coclustering(
-    source: Any, *, weights: Any = None, occam: float | None = 20, rows: Sequence[int] | None = None
+    source: Any,
+    *,
+    weights: Any = None,
+    occam: float | None = OCCAM,
+    rows: Sequence[int] | None = None,
 ) -> pd.DataFrame:
     """The probability that each two rows share a cluster, averaged over models.
 
@@ -128,17 +129,17 @@ def coclustering(
         Σ_k w_k Z_k Z_kᵀ, with ones on the diagonal.
     """
     chosen: Any = slice(None) if rows is None else np.asarray(rows)
+    memberships: Iterable[Floats]
     if isinstance(source, Fits):
         grid = fitted_grid(source)
-        mixtures, shares = _window(grid, weights, occam, 0)
+        memberships, shares = _window(grid, weights, occam, 0, chosen)
         index = grid.data.table.index[chosen]
-        memberships: Any = (evaluate(grid.data.working[chosen], each)[0] for each in mixtures)
     elif weights is not None:
         raise ValueError("A result has its weights already. Pass the fits to choose others.")
     else:
-        models = read_result(source, "average").groups["models"]
-        index, shares = read_index(models, "obs")[chosen], used_weights(models)
-        memberships = models["membership"].values[:, chosen]
+        result = read_result(source, "average")
+        index = read_index(result.groups["clustering"], "obs")[chosen]
+        shares, memberships = member_memberships(result, chosen)
     matrix = coclustering_matrix(memberships, shares, len(index))
     return pd.DataFrame(matrix, index, index, copy=False)
 
@@ -209,7 +210,13 @@ def _as_result(source: Any) -> Result:
     if not isinstance(source, Fit):
         return read_result(source, "average")
     fitted = fitted_model(source)
-    grid = FittedGrid([fitted.outcome], fitted.data, {}, fitted.prior)
+    grid = FittedGrid(
+        {fitted.model: fitted.outcome},
+        fitted.data,
+        {fitted.data.view: fitted.data},
+        {},
+        fitted.prior,
+    )
     return average_result(
         grid, "bic", AverageOptions().checked(), SamplingOptions(choose_prior(grid, None), 0)
     )

@@ -2,26 +2,31 @@
 
 import inspect
 from collections.abc import Iterable, Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bmaclust.api.fitting import fit
-from bmaclust.api.pipeline import WEIGHTS, AverageOptions, average_result, choose_prior
+from bmaclust.api.options import AVERAGE_ARGUMENTS, BEST, OCCAM, ROBUST, AverageOptions
+from bmaclust.api.pipeline import average_result, count_robust_clusters, find_reference
+from bmaclust.api.weights import choose_prior
 from bmaclust.averaging.alignment import Clustering
-from bmaclust.averaging.averages import average_clusterings
+from bmaclust.averaging.averages import ALIGNED_ROWS, average_clusterings
 from bmaclust.averaging.window import select
 from bmaclust.data.dataset import prepare
 from bmaclust.data.labels import check_same_index, read_memberships, read_weights
 from bmaclust.data.table import Table
-from bmaclust.data.views import Scale
-from bmaclust.em.results import Fits, fitted_grid
+from bmaclust.em.results import Fits, FittedGrid, fitted_grid
 from bmaclust.model.prior import Prior
-from bmaclust.report.assembly import Averaged, assemble
+from bmaclust.report.assembly import Averaged, assemble, describe_clusters, findings_of
+from bmaclust.report.checks import check_average
 from bmaclust.report.inference_data import Result, describe, wrap
-from bmaclust.support.arguments import check_choice, check_seed
-from bmaclust.support.parallel.workers import interruptibly
+from bmaclust.support.alerts import announce
+from bmaclust.support.arguments import check_seed
+from bmaclust.support.arrays import TINY, Integers
+from bmaclust.support.parallel.workers import Workers, interruptibly
 from bmaclust.weighting.methods import SamplingOptions
 
 
@@ -30,8 +35,8 @@ def average(
     weights: Any = "bic",
     *,
     method: str = "memberships",
-    reference: str | int = "best",
-    occam: float | None = 20,
+    reference: Any = BEST,
+    occam: float | None = OCCAM,
     match: str = "overlap",
     model_prior: Any = None,
     draws: int = 0,
@@ -48,17 +53,22 @@ def average(
     ----------
     fits : Fits
     weights : str, Evidence or mapping, default "bic"
-        A method of `evidence`; the predictive ``"stacking"`` or ``"pseudo-bma"``; a result of
-        `evidence`; or your own, ``{("VEV", 3): 0.7, ...}``, where models not named get none.
+        A method of `evidence`; ``"tempered"``, for clusters that are not exactly Gaussian; the
+        predictive ``"stacking"`` or ``"pseudo-bma"``; a result of `evidence`; or your own,
+        ``{("VEV", 3): 0.7, ...}``, where models not named get none. Predictive weights are used
+        whole, with the consensus as the reference, unless you pass `reference` or `occam`.
     method : {"memberships", "parameters"}, default "memberships"
         Average the aligned memberships, or the matched parameters of the models that have the
         reference's number of components.
-    reference : {"best", "fewest"} or int, default "best"
+    reference : {"best", "fewest", "consensus"}, int or ("consensus", int), default "best"
         The model whose components are the clusters: the heaviest, and models with fewer
         components are dropped; the heaviest of those in the window with fewest; or the heaviest
-        with this many, and the window is taken among models with at least as many.
+        with this many, and the window is taken among models with at least as many. The
+        consensus is a partition that all models are aligned to, whatever their size; with a
+        number, it has that many clusters.
     occam : float or None, default 20
         The window holds models with at least 1/`occam` of the largest weight. None holds all.
+        A consensus, and tempered or predictive weights, have no window unless you pass one.
     match : {"overlap", "means"}, default "overlap"
         Match clusters by shared membership, or by the distance between their means.
     model_prior : mapping or callable, optional
@@ -90,18 +100,36 @@ def average(
         model_prior=model_prior,
         draws=draws,
         unreliable=unreliable,
-    ).checked()
+    ).checked(weights)
     prior = choose_prior(grid, prior, weights)
     sampling = SamplingOptions(prior, check_seed(random_seed), n_jobs, executor, progressbar)
-    return wrap(average_result(grid, weights, averaging, sampling))
+    return wrap(_average(grid, weights, averaging, sampling))
 
 
-def cluster(X: Any, **options: Any) -> Any:
+def _average(
+    grid: FittedGrid, weights: Any, options: AverageOptions, sampling: SamplingOptions
+) -> Result:
+    """The result, with its new findings announced, and for the paper's average a second opinion."""
+    result = average_result(grid, weights, options, sampling)
+    announce(finding for finding in findings_of(result) if finding not in grid.findings)
+    is_papers = result.attrs["weights"] == "bic" and options.reference == "best"
+    if is_papers and len({model.n_components for model in grid.fitted}) > 1:
+        count = interruptibly(count_robust_clusters, grid)
+        for attrs in (result.attrs, result.groups["clustering"].attrs):
+            attrs["robust_n_clusters"] = count
+    return result
+
+
+def cluster(X: Any, *, robust: bool = False, **options: Any) -> Any:
     """Fit the grid of mixtures and average it: ``average(fit(X, ...), ...)``.
 
     Parameters
     ----------
     X : array_like, or pandas or Polars data, of shape (n, p) or (n,)
+    robust : bool, default False
+        Seek clusters that need not be Gaussian. It stands for ``transforms=("none", "power")``,
+        ``weights="tempered"`` and ``reference="consensus"``, where you pass no others. A number
+        as ``reference`` then asks for the consensus with that many clusters.
     **options
         Any argument of `fit` or `average`. ``method`` takes a value of either, and
         ``fit_method`` names the one for `fit` when you need both.
@@ -119,7 +147,7 @@ def cluster(X: Any, **options: Any) -> Any:
     >>> idata.clustering.membership.shape
     (150, 3)
     """
-    return wrap(cluster_result(X, options))
+    return wrap(cluster_result(X, options | {"robust": robust}))
 
 
 def cluster_result(X: Any, options: dict[str, Any]) -> Result:
@@ -127,12 +155,15 @@ def cluster_result(X: Any, options: dict[str, Any]) -> Result:
     options = {**options, "random_seed": check_seed(options.get("random_seed", 0))}
     if options.get("method") in ("ml", "map") and "fit_method" not in options:
         options["fit_method"] = options.pop("method")
-    averaging = AverageOptions(
-        **{name: options.pop(name) for name in AverageOptions._fields if name in options}
-    )
-    averaging, weights = averaging.checked(), options.pop("weights", "bic")
-    if isinstance(weights, str):
-        check_choice("weights", weights, WEIGHTS)
+    if not isinstance(robust := options.pop("robust", False), bool | np.bool_):
+        raise ValueError(f"robust must be True or False, not {robust!r}.")
+    if robust:
+        options = ROBUST | options
+        if isinstance(options["reference"], Integral):
+            options["reference"] = "consensus", options["reference"]
+    weights = options.pop("weights", "bic")
+    given = {name: options.pop(name) for name in AVERAGE_ARGUMENTS if name in options}
+    averaging = AverageOptions(**given).checked(weights)
     if unknown := set(options) - {*inspect.signature(fit).parameters, "fit_method"}:
         raise TypeError(f"Neither bc.fit nor bc.average has the option {sorted(unknown)[0]!r}.")
     grid = fitted_grid(fit(X, method=options.pop("fit_method", "ml"), **options))
@@ -140,7 +171,7 @@ def cluster_result(X: Any, options: dict[str, Any]) -> Result:
         name: options[name] for name in ("n_jobs", "executor", "progressbar") if name in options
     }
     sampling = SamplingOptions(choose_prior(grid, None, weights), options["random_seed"], **shared)
-    return average_result(grid, weights, averaging, sampling)
+    return _average(grid, weights, averaging, sampling)
 
 
 def average_memberships(
@@ -185,36 +216,43 @@ def average_memberships(
         read_memberships(z, f"The memberships of {name}") for name, z in memberships.items()
     ]
     check_same_index([X, *memberships.values()], "data and memberships")
-    lengths = {len(matrix) for matrix in matrices}
-    if X is not None:
-        data = prepare(X)
-        table, scale, working = data.table, data.scale, data.working
-        lengths.add(data.n_rows)
+    data = None if X is None else prepare(X)
+    lengths = {len(matrix) for matrix in matrices} | ({data.n_rows} if data else set())
     if len(lengths) != 1 or not matrices:
         raise ValueError(
             f"Give one or more membership matrices, all for the same rows as the data; these have "
             f"{sorted(lengths)} rows."
         )
-    if X is None:
-        if match == "means":
-            raise ValueError('match="means" needs the data. Pass X, or use match="overlap".')
-        first, working = next(iter(memberships.values())), np.empty((len(matrices[0]), 0))
-        index = first.index if isinstance(first, pd.DataFrame) else pd.RangeIndex(len(working))
-        table = Table(working, index, pd.RangeIndex(0), False, index[:0], np.arange(0))
-        scale = Scale(np.zeros(0), np.ones(0))
+    if data is None and match == "means":
+        raise ValueError('match="means" needs the data. Pass X, or use match="overlap".')
+    (n,), first = lengths, next(iter(memberships.values()))
+    index = first.index if isinstance(first, pd.DataFrame) else pd.RangeIndex(n)
+    empty = Table(np.empty((n, 0)), index, pd.RangeIndex(0), False, index[:0], np.arange(0))
+    table, working = (data.table, data.working) if data else (empty, empty.values)
+    components = [
+        (z.mean(axis=0), z.T @ working / np.maximum(z.sum(axis=0), TINY)[:, None]) for z in matrices
+    ]
 
-    def clustering_of(position: int) -> Clustering:
-        masses = matrices[position].sum(axis=0)
-        means = matrices[position].T @ working / np.maximum(masses, np.finfo(float).tiny)[:, None]
-        return Clustering(matrices[position], masses / masses.sum(), means)
+    def clustering_of(position: int, rows: Any) -> Clustering:
+        return Clustering(matrices[position][rows], *components[position])
+
+    def spread_rows(most: int) -> Integers:
+        return data.spread_rows(most) if data else np.linspace(0, n - 1, min(most, n)).astype(int)
 
     sizes = np.array([matrix.shape[1] for matrix in matrices])
     with np.errstate(divide="ignore"):
         log_weights = np.log(read_weights(weights, len(matrices)))
     selection = select(log_weights, sizes, averaging.reference, averaging.occam, same_size=False)
+    found, alignments = interruptibly(
+        find_reference, clustering_of, selection, averaging, spread_rows
+    )
+    with Workers(None, n_jobs=1) as workers:
+        mean = average_clusterings(
+            clustering_of, selection, alignments, spread_rows(ALIGNED_ROWS), workers, n
+        )
     columns = {"n_components": sizes, "probability": selection.shares}
     facts = pd.DataFrame(columns, [str(name) for name in memberships])
-    settings = {**averaging.settings(), "weights": "supplied"}
-    mean = interruptibly(average_clusterings, clustering_of, selection, match)
-    averaged = Averaged(facts, selection, mean)
-    return wrap(assemble(averaged, table, scale, describe("average", settings, None)))
+    averaged = Averaged(facts, selection, mean, describe_clusters(mean, table.values), found.losses)
+    attrs = describe("average", {**averaging.settings(), "weights": "supplied"}, None)
+    announce(findings := check_average(averaged, data, attrs, known=()))
+    return wrap(assemble(averaged, table, None, attrs, findings))

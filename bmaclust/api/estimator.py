@@ -1,5 +1,6 @@
 """The scikit-learn estimator."""
 
+import inspect
 from typing import Any, Self
 
 import numpy as np
@@ -24,12 +25,14 @@ class BMAClustering(ClusterMixin, BaseEstimator):
     ----------
     n_components : int or sequence of int, default (1, ..., 9)
     structures : str or sequence of str, default STRUCTURES
-    standardize, prior, n_starts, n_jobs
+    standardize, transforms, prior, n_starts, n_jobs
         As in `fit`.
     fit_method : {"ml", "map"}, default "ml"
         `fit`'s ``method``.
     weights, method, reference, occam, match, model_prior
         As in `average`.
+    robust : bool, default False
+        As in `cluster`. It sets `transforms`, `weights` and `reference`, unless you change them.
     random_state : int, numpy.random.RandomState or None, default 0
 
     Attributes
@@ -59,6 +62,8 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         model_prior: Any = None,
         random_state: Any = 0,
         n_jobs: int | None = -1,
+        robust: bool = False,
+        transforms: Any = ("none",),
     ) -> None:
         self.n_components = n_components
         self.structures = structures
@@ -74,12 +79,18 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         self.model_prior = model_prior
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.robust = robust
+        self.transforms = transforms
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the grid to `X` (n, p) and average it. `y` is ignored."""
         X = _keeping_names(X)
         values = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
         options = self.get_params(deep=False)
+        for name in ("transforms", "weights", "reference", "occam"):
+            default = inspect.signature(BMAClustering).parameters[name].default
+            if type(options[name]) is type(default) and options[name] == default:
+                del options[name]  # What its default means depends on the others.
         options |= {"random_seed": options.pop("random_state"), "progressbar": False}
         result = cluster_result(X if hasattr(X, "columns") else values, options)
         self.labels_ = result.groups["clustering"]["label"].values.copy()

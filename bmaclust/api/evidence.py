@@ -3,15 +3,19 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from bmaclust.api.pipeline import WEIGHTS, AverageOptions, average_result, choose_prior
+from bmaclust.api.options import AVERAGE_ARGUMENTS, AverageOptions
+from bmaclust.api.pipeline import average_result
+from bmaclust.api.weights import choose_prior
 from bmaclust.em.results import Fits, FittedGrid, fitted_grid
 from bmaclust.model.prior import Prior, check_prior
 from bmaclust.model.spec import ModelSpec
+from bmaclust.report.assembly import findings_of
 from bmaclust.report.comparison import Comparison
 from bmaclust.report.inference_data import unwrap
+from bmaclust.support.alerts import announce
 from bmaclust.support.arguments import check_choice, check_positive, check_seed
 from bmaclust.weighting.methods import SamplingOptions, estimate_grid, estimate_with_draws
-from bmaclust.weighting.results import POLICIES, TITLES, Evidence
+from bmaclust.weighting.results import POLICIES, TITLES, WEIGHTS, Evidence
 from bmaclust.weighting.screening import TARGET_MCSE, Contention
 
 
@@ -97,7 +101,7 @@ def _read_traces(
     if not isinstance(draws, dict):
         if models is None or len(models) != 1:
             raise ValueError('Say which model the draws are of: draws={("VEV", 3): idata}.')
-        draws = {models[0]: draws}
+        draws = {models[0].key: draws}
     traces = {grid.find(key): unwrap(item) for key, item in draws.items()}
     if not traces or (models is not None and set(models) != set(traces)):
         raise ValueError("draws must hold one trace for each of models. Leave models out.")
@@ -174,7 +178,7 @@ def compare_priors(
     priors : mapping of str to Prior, or sequence of Prior
         Two or more. A sequence is named ``prior_0``, ``prior_1``, ...
     weights : str, default "bridge"
-        Any method of `average` but ``"bic"``, which uses no prior.
+        Any method of `average` but ``"bic"`` and ``"tempered"``, which use no prior.
     random_seed, n_jobs, executor, progressbar
         As in `evidence`.
     **options
@@ -185,7 +189,7 @@ def compare_priors(
     Comparison
     """
     grid = fitted_grid(fits)
-    check_choice("weights", weights, [name for name in WEIGHTS if name != "bic"])
+    check_choice("weights", weights, [name for name in WEIGHTS if name not in ("bic", "tempered")])
     if not isinstance(priors, Mapping):
         given = [priors] if isinstance(priors, Prior) else priors
         priors = {f"prior_{k}": prior for k, prior in enumerate(given)}
@@ -205,11 +209,13 @@ def _compare(
 ) -> Comparison:
     if len(runs) < 2:
         raise ValueError(f"A comparison needs at least two {subject}s, and has {len(runs)}.")
-    if unknown := set(options) - set(AverageOptions._fields):
+    if unknown := set(options) - set(AVERAGE_ARGUMENTS):
         raise TypeError(f"bc.average has no option {sorted(unknown)[0]!r}.")
-    averaging = AverageOptions(**options).checked()
+    checked = {name: AverageOptions(**options).checked(run[0]) for name, run in runs.items()}
     results = {
-        str(name): average_result(grid, weights, averaging, sampling)
+        str(name): average_result(grid, weights, checked[name], sampling)
         for name, (weights, sampling) in runs.items()
     }
+    by_kind = {f.kind: f for result in reversed(results.values()) for f in findings_of(result)}
+    announce(finding for finding in by_kind.values() if finding not in grid.findings)
     return Comparison(results, subject)

@@ -1,20 +1,22 @@
 """Fit the grid of mixtures, or take mixtures that were fitted elsewhere."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bmaclust.data.dataset import Dataset, prepare
 from bmaclust.data.labels import check_same_index, read_init
-from bmaclust.em.checks import warn_about_outcomes, warn_if_collinear
+from bmaclust.data.views import read_transforms
+from bmaclust.em.checks import check_grid
 from bmaclust.em.degeneracy import MIN_VARIANCE
 from bmaclust.em.grid import N_STARTS, TOLERANCE, FitOptions, fit_grid
-from bmaclust.em.results import Fits, FittedGrid
+from bmaclust.em.results import Fits, FittedGrid, rank_outcomes
 from bmaclust.em.supplied import score_supplied
 from bmaclust.model.prior import Prior, check_prior, resolve_prior
 from bmaclust.model.spec import STRUCTURES, ModelSpec, model_grid
-from bmaclust.support.alerts import listing
+from bmaclust.support.alerts import announce, listing
 from bmaclust.support.arguments import check_choice, check_count, check_positive, check_seed
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import interruptibly
@@ -26,6 +28,7 @@ def fit(
     structures: str | Iterable[str] = STRUCTURES,
     *,
     standardize: bool = True,
+    transforms: str | Iterable[str] = ("none",),
     method: str = "ml",
     prior: Prior | None = None,
     n_starts: int = N_STARTS,
@@ -52,6 +55,10 @@ def fit(
     standardize : bool, default True
         Centre the columns and divide by their standard deviations. Likelihoods and BIC are then
         those of the standardised data.
+    transforms : str or iterable of str, default ("none",)
+        The views of the data to fit the grid to. ``"power"`` gives each column the Box-Cox or
+        Manly power that suits one Gaussian. Its likelihood includes the Jacobian, and its BIC
+        counts the powers.
     method : {"ml", "map"}, default "ml"
         Maximum likelihood, or the posterior mode under `prior`. For a mode, BIC uses the
         likelihood there, without the prior.
@@ -85,6 +92,11 @@ def fit(
     Fits
         With a row in ``.table`` for every requested model, fitted or not.
 
+    Warns
+    -----
+    BMAWarning
+        Of what would mislead a mixture, such as far values, ties or skew. See ``.findings``.
+
     Raises
     ------
     ValueError
@@ -103,21 +115,29 @@ def fit(
     if check_positive("min_variance", min_variance) >= 1:
         raise ValueError(f"min_variance is a share, so it must be below 1, not {min_variance!r}.")
     data = prepare(X, standardize, missing)
-    models = model_grid(structures, n_components, data.view)
+    names = read_transforms(transforms)
+    requested = model_grid(structures, n_components, data.view)
     options = FitOptions(
         n_starts=check_count("n_starts", n_starts),
         tolerance=check_positive("tol", tol),
         seed=check_seed(random_seed),
-        prior=resolve_prior(prior, data) if method == "map" else None,
         min_variance=float(min_variance),
         max_parameters=max_parameters,
         n_jobs=n_jobs,
         executor=executor,
         progressbar=progressbar,
     )
-    outcomes = fit_grid(data, models, options, _user_starts(init, X, data, models))
+    starts, outcomes = _user_starts(init, X, data, list(requested)), []
+    aliases: dict[ModelSpec, tuple[str, ...]] = {}
+    views = {seen.view: seen for seen in (interruptibly(data.transformed, n) for n in names)}
+    for view, seen in views.items():
+        models = {replace(model, view=view): asked for model, asked in requested.items()}
+        resolved = resolve_prior(prior, seen) if method == "map" else None
+        outcomes += fit_grid(seen, list(models), options._replace(prior=resolved), starts)
+        aliases |= models
     settings = {
         "method": method,
+        "transforms": ",".join(names),
         "missing": missing,
         "n_starts": options.n_starts,
         "tol": options.tolerance,
@@ -126,9 +146,9 @@ def fit(
         "random_seed": options.seed,
         "init": init is not None,
     }
-    interruptibly(warn_if_collinear, data)
-    grid = FittedGrid(outcomes, data, settings, prior)
-    warn_about_outcomes(grid)
+    grid = FittedGrid(rank_outcomes(outcomes, data.n_rows), data, views, settings, prior, aliases)
+    grid = replace(grid, findings=tuple(interruptibly(check_grid, grid)))
+    announce(grid.findings)
     return Fits(grid)
 
 
@@ -174,4 +194,10 @@ def from_parameters(
     if not descriptions:
         raise ValueError("models is empty. Give a list with one dict for each mixture.")
     outcomes = interruptibly(score_supplied, descriptions, data)
-    return Fits(FittedGrid(outcomes, data, {"method": "supplied", "missing": missing}))
+    named = zip(outcomes, descriptions, strict=True)
+    aliases = {outcome.model: (given["structure"].upper(),) for outcome, given in named}
+    ranked, settings = (
+        rank_outcomes(outcomes, data.n_rows),
+        {"method": "supplied", "missing": missing},
+    )
+    return Fits(FittedGrid(ranked, data, {data.view: data}, settings, aliases=aliases))

@@ -121,6 +121,11 @@ def sample(
     """
     fitted = fitted_model(fit)
     data, model = fitted.data, fitted.model
+    if model.view.powers is not None:
+        raise ValueError(
+            f"{model} is a mixture of transformed columns, so its draws have no means in your "
+            f"units. Use bc.average(fits, {{{model.key}: 1}}, draws=1000)."
+        )
     check_choice("sampler", sampler, ("nuts", "gibbs"))
     plan = ChainPlan(
         draws=check_count("draws", draws, LEAST_CHAIN_DRAWS),

@@ -1,11 +1,11 @@
-"""Map one model's components onto the reference's clusters: merge, then match."""
+"""Map a model's components onto the reference's clusters: by merging and matching, or softly."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.averaging.ari import contingency, merge_by_ari
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.averaging.ari import adjusted_rand_index, contingency, merge_by_ari
+from bmaclust.support.arrays import TINY, Floats, Integers
 
 MATCHES = ("overlap", "means")
 
@@ -19,11 +19,19 @@ class Clustering(NamedTuple):
 
 
 class Alignment(NamedTuple):
-    """The cluster of each component, the ARI with the reference, and whether merging was exact."""
+    """Each component's share in each cluster (G, H), and the ARI with the reference that it gives.
 
-    clusters: Integers
+    `exact` says that no merging has a larger one.
+    """
+
+    shares: Floats
     ari: float
     exact: bool
+
+    @property
+    def clusters(self) -> Integers:
+        """The main cluster of each component."""
+        return self.shares.argmax(axis=1)
 
 
 def pool(clustering: Clustering, groups: Integers, n_groups: int) -> Clustering:
@@ -62,4 +70,17 @@ def align(clustering: Clustering, reference: Clustering, match: str) -> Alignmen
     else:
         means = pool(clustering, groups, H).means
         costs = np.linalg.norm(means[:, None] - reference.means, axis=2)
-    return Alignment(best_assignment(costs)[groups], ari, exact)
+    return Alignment(np.eye(H)[best_assignment(costs)[groups]], ari, exact)
+
+
+def soft_shares(memberships: Floats, labels: Integers) -> Floats:
+    """The share (G, H) of each component's membership mass that lies in each cluster."""
+    masses = memberships.T @ np.eye(labels.max() + 1)[labels] + TINY
+    return masses / masses.sum(axis=1, keepdims=True)
+
+
+def align_softly(memberships: Floats, labels: Integers) -> Alignment:
+    """Give each component to each cluster by the share of its membership mass that lies there."""
+    shares = soft_shares(memberships, labels)
+    own = shares.argmax(axis=1)[memberships.argmax(axis=1)]
+    return Alignment(shares, adjusted_rand_index(own, labels), exact=True)

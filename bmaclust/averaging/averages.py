@@ -1,20 +1,48 @@
-"""The weighted average of aligned clusterings, of matched parameters, and of co-clustering."""
+"""The reference, the weighted average of aligned clusterings, and that of matched parameters."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from bmaclust.averaging.alignment import Alignment, Clustering, align, pool
+from bmaclust.averaging.alignment import Alignment, Clustering, align, align_softly
+from bmaclust.averaging.ari import contingency
+from bmaclust.averaging.variation_of_information import (
+    MOST_CLUSTERS,
+    TREE_ROWS,
+    cut_consensus_tree,
+    extend_labels,
+    without_outvoted,
+)
 from bmaclust.averaging.window import Selection
 from bmaclust.model.parameters import Parameters
-from bmaclust.support.arrays import Floats
-from bmaclust.support.limits import require_memory, require_within
+from bmaclust.support.arrays import TINY, Floats, Integers
+from bmaclust.support.limits import require_memory
+from bmaclust.support.parallel.workers import Workers
 
-# The matrix of this many rows takes 3.2 GB.
-MAX_COCLUSTERING_ROWS = 20_000
+# A consensus aligns models, and any average compares them, on at most this many rows.
+ALIGNED_ROWS = 20_000
+# A model agrees about a cluster if it shares this much of its rows, by Jaccard's index. Hennig
+# (2007) calls a cluster recovered from 0.75, and dissolved below 0.5.
+AGREEING, DISSOLVED = 0.75, 0.5
+# The most that memberships by model or by draw may take, where a result can do without them.
+MOST_MEMBERSHIP_BYTES = 400e6
+ALL = slice(None)
 
-BAND_ROWS = 1024
+# The clustering of some rows by the model at a position, and at most so many representative rows.
+ClusteringOf: TypeAlias = Callable[[int, Any], Clustering]
+SpreadRows: TypeAlias = Callable[[int], Integers]
+
+
+class Reference(NamedTuple):
+    """The clusters that models are aligned to, as some `rows` of the data show them.
+
+    A consensus has `losses` for 1, 2, ... clusters. The paper's reference is a model, and has none.
+    """
+
+    rows: Any
+    align: Callable[[Clustering], Alignment]
+    losses: Floats | None = None
 
 
 class Average(NamedTuple):
@@ -22,51 +50,151 @@ class Average(NamedTuple):
 
     Attributes
     ----------
-    clustering : Clustering
+    memberships : ndarray of shape (n, H)
+    proportions : ndarray of shape (H,)
     alignments : list of Alignment
-    aligned : ndarray of shape (M, n, H)
-    disagreement : ndarray of shape (n,)
+    aligned : ndarray of shape (M, n, H), or None if it was not kept
+    certainty : ndarray of shape (n,)
+        The models' mean of their own largest membership.
+    overlaps : ndarray of shape (M, H)
+        The Jaccard index between the rows that a model and the average give to a cluster.
+    describing : ndarray of shape (n, H)
+        The weight of each row in each cluster's mean and covariance.
     """
 
-    clustering: Clustering
+    memberships: Floats
+    proportions: Floats
     alignments: list[Alignment]
-    aligned: Floats
-    disagreement: Floats
+    aligned: Floats | None
+    certainty: Floats
+    overlaps: Floats
+    describing: Floats
+
+
+def model_reference(clustering_of: ClusteringOf, position: int, match: str) -> Reference:
+    """The paper's reference: one model's components."""
+    reference = clustering_of(position, ALL)
+    return Reference(ALL, lambda clustering: align(clustering, reference, match))
+
+
+def consensus_labels(
+    clustering_of: ClusteringOf, selection: Selection, rows: Integers, count: int | None = None
+) -> tuple[Integers, Floats]:
+    """The cut of a few rows with the least loss, or with `count` clusters, and every cut's loss."""
+    memberships = [clustering_of(k, rows).memberships for k in selection.used]
+    weights = selection.weights[selection.used]
+    cuts, losses = cut_consensus_tree(memberships, weights, max(MOST_CLUSTERS, count or 0))
+    if count is None:
+        return without_outvoted(cuts[losses.argmin()], memberships, weights), losses
+    if count > len(cuts):
+        raise ValueError(f"{len(cuts)} rows cannot be cut into {count} clusters. Ask for fewer.")
+    return cuts[count - 1], losses
+
+
+def consensus_reference(
+    clustering_of: ClusteringOf, selection: Selection, spread_rows: SpreadRows, count: int | None
+) -> Reference:
+    """The consensus, found on a few rows and extended to more."""
+    rows = spread_rows(TREE_ROWS)
+    labels, losses = consensus_labels(clustering_of, selection, rows, count)
+    if len(others := np.setdiff1d(spread_rows(ALIGNED_ROWS), rows)):
+        both = (clustering_of(k, np.append(rows, others)).memberships for k in selection.used)
+        extended = extend_labels(labels, both, selection.weights[selection.used])
+        rows, labels = np.append(rows, others), np.append(labels, extended)
+    return Reference(rows, lambda clustering: align_softly(clustering.memberships, labels), losses)
+
+
+def align_models(
+    clustering_of: ClusteringOf, selection: Selection, reference: Reference
+) -> list[Alignment]:
+    """The alignment of each model used."""
+    alignments = []
+    for position in selection.used:
+        clustering = clustering_of(position, reference.rows)
+        if position == selection.reference and reference.losses is None:
+            alignments.append(Alignment(np.eye(len(clustering.proportions)), 1.0, exact=True))
+        else:
+            alignments.append(reference.align(clustering))
+    return alignments
 
 
 def average_clusterings(
-    clustering_of: Callable[[int], Clustering], selection: Selection, match: str
+    clustering_of: ClusteringOf,
+    selection: Selection,
+    alignments: list[Alignment],
+    sample: Integers,
+    workers: Workers,
+    n_rows: int,
+    reported: Floats | None = None,
+    optional: bool = False,
 ) -> Average:
-    """Align each model used to the reference, and take the weighted mean."""
-    reference = clustering_of(selection.reference)
-    used, (n, H) = selection.used, reference.memberships.shape
-    what = f"The memberships of {n:,} rows in {H} clusters under {len(used)} models"
-    require_memory(8 * n * H * (len(used) + 4), what, "Narrow the window with a smaller occam.")
-    aligned, alignments = np.empty((len(used), n, H)), []
-    proportions, means = np.zeros(H), np.zeros_like(reference.means)
-    for slot, position in enumerate(used):
-        if position == selection.reference:
-            clustering, alignment = reference, Alignment(np.arange(H), 1.0, exact=True)
-        else:
-            clustering = clustering_of(int(position))
-            alignment = align(clustering, reference, match)
-        pooled = pool(clustering, alignment.clusters, H)
-        aligned[slot] = pooled.memberships
-        proportions += selection.weights[position] * pooled.proportions
-        means += selection.weights[position] * pooled.means
-        alignments.append(alignment)
-    weights = selection.weights[used]
-    averaged = Clustering(np.tensordot(weights, aligned, 1), proportions, means)
-    return Average(averaged, alignments, aligned, disagreement(aligned, weights))
+    """The weighted mean of aligned memberships, and the rows that describe each cluster.
 
-
-def disagreement(aligned: Floats, weights: Floats) -> Floats:
-    """The average's uncertainty, 1 − max z, less the models' own mean uncertainty.
-
-    It is zero for a row on whose most probable cluster all models agree, and never negative.
+    A cluster is described by the models that agree with the average about its rows, as `sample`
+    shows. A model that splits the data elsewhere still has a component matched to it, and the mean
+    of the two would describe nobody. `reported` replaces the mean as the result's memberships. If
+    the aligned memberships are `optional`, large ones are not kept.
     """
-    own = weights @ aligned.max(axis=2)
-    return np.maximum(own - np.tensordot(weights, aligned, 1).max(axis=1), 0)
+    used, H = selection.used, alignments[0].shares.shape[1]
+    weights, n_bytes = selection.weights[used], 8 * n_rows * H
+    keep = not optional or n_bytes * len(used) <= MOST_MEMBERSHIP_BYTES
+    what = f"The memberships of {n_rows:,} rows in {H} clusters under {len(used)} models"
+    require_memory(
+        n_bytes * (keep * len(used) + 5), what, "Narrow the window with a smaller occam."
+    )
+
+    mean, own_labels, proportions = np.zeros((len(sample), H)), [], []
+    for position, weight, alignment in zip(used, weights, alignments, strict=True):
+        clustering = clustering_of(position, sample)
+        own = clustering.memberships @ alignment.shares
+        mean += weight * own
+        own_labels.append(own.argmax(axis=1))
+        proportions.append(clustering.proportions)
+    labels = (mean if reported is None else reported[sample]).argmax(axis=1)
+    overlaps = np.array([jaccard(own, labels, H) for own in own_labels])
+    coefficients = []
+    for weight, alignment, own, agrees in zip(
+        weights, alignments, proportions, overlaps >= AGREEING, strict=True
+    ):
+        whole = np.eye(H)[alignment.clusters]
+        describing = whole * (weight * agrees / np.maximum(own @ whole, TINY**0.1))
+        coefficients.append(np.hstack([alignment.shares, describing]).T)
+
+    totals, aligned = np.zeros((2 * H + 1, n_rows)), np.empty((len(used) * keep, n_rows, H))
+
+    def add_models(shared: None, rows: slice) -> None:
+        for slot, (position, weight) in enumerate(zip(used, weights, strict=True)):
+            both = coefficients[slot] @ clustering_of(position, rows).memberships.T
+            totals[:H, rows] += weight * both[:H]
+            totals[H:-1, rows] += both[H:]
+            totals[-1, rows] += weight * both[:H].max(axis=0)
+            if keep:
+                aligned[slot, rows] = both[:H].T
+
+    chunks = [slice(start, start + ALIGNED_ROWS) for start in range(0, n_rows, ALIGNED_ROWS)]
+    workers.map(add_models, chunks, "Averaging")
+    memberships = np.ascontiguousarray(totals[:H].T) if reported is None else reported
+    describing = totals[H:-1].T
+    for cluster in np.flatnonzero(~describing.any(axis=0)):
+        labelled = memberships.argmax(axis=1) == cluster
+        describing[:, cluster] = labelled if labelled.any() else memberships[:, cluster]
+    return Average(
+        memberships=memberships,
+        proportions=weights
+        @ [own @ a.shares for own, a in zip(proportions, alignments, strict=True)],
+        alignments=alignments,
+        aligned=aligned if keep else None,
+        certainty=totals[-1],
+        overlaps=overlaps,
+        describing=describing,
+    )
+
+
+def jaccard(left: Integers, right: Integers, n_clusters: int) -> Floats:
+    """For each cluster, the rows that both give it over those that either does; 1 for no rows."""
+    table = contingency(left, right, (n_clusters, n_clusters))
+    either = table.sum(axis=0) + table.sum(axis=1) - np.diag(table)
+    return np.where(either > 0, np.diag(table) / np.maximum(either, 1), 1.0)
 
 
 def average_parameters(
@@ -79,18 +207,3 @@ def average_parameters(
         for arrays in zip(*mixtures, strict=True)
     )
     return Parameters(*(np.tensordot(weights, np.array(arrays), 1) for arrays in matched))
-
-
-def coclustering_matrix(memberships: Iterable[Floats], weights: Floats, n_rows: int) -> Floats:
-    """Σ_k w_k Z_k Z_kᵀ, with ones on the diagonal."""
-    remedy = "Choose some with rows=, or use bc.consensus, which needs no such matrix."
-    n_bytes = 8 * n_rows**2
-    require_within(n_rows, MAX_COCLUSTERING_ROWS, "rows of a co-clustering matrix", n_bytes, remedy)
-    require_memory(n_bytes, f"The co-clustering matrix of {n_rows:,} rows", remedy)
-    stacked = np.hstack([np.sqrt(w) * z for w, z in zip(weights, memberships, strict=True)])
-    matrix = np.empty((n_rows, n_rows))
-    for start in range(0, n_rows, BAND_ROWS):
-        band = matrix[start : start + BAND_ROWS]
-        np.minimum(stacked[start : start + BAND_ROWS] @ stacked.T, 1, out=band)
-    np.fill_diagonal(matrix, 1)
-    return matrix

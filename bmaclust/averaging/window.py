@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmaclust.support.alerts import listing
+from bmaclust.support.arguments import check_count
 from bmaclust.support.arrays import Booleans, Floats, Integers
 
 # A model exactly on the edge of the window is inside it, whatever the rounding.
@@ -24,6 +25,7 @@ class Selection(NamedTuple):
         Weights as used: zero, or renormalised over the models used.
     in_window : ndarray of shape (K,)
     reference : int
+        The reference model, or for a consensus the heaviest.
     why_unused : list of str
         Empty for a model that is used.
     """
@@ -63,14 +65,26 @@ def check_occam(occam: Any) -> float:
     return float(occam)
 
 
-def check_reference(reference: Any) -> str | int:
-    """Return "best", "fewest" or a number of clusters."""
-    if isinstance(reference, str) and reference in ("best", "fewest"):
-        return reference
+class Consensus(NamedTuple):
+    """The consensus as the reference, with `n_clusters` or as many as give the least loss."""
+
+    n_clusters: int | None = None
+
+    def __str__(self) -> str:
+        return "consensus" if self.n_clusters is None else f"consensus {self.n_clusters}"
+
+
+def check_reference(reference: Any) -> str | int | Consensus:
+    """Return "best", "fewest", a number of clusters, or the consensus."""
+    if isinstance(reference, str) and reference in ("best", "fewest", "consensus"):
+        return Consensus() if reference == "consensus" else str(reference)
+    if isinstance(reference, tuple | list) and len(reference) == 2 and reference[0] == "consensus":
+        return Consensus(check_count("The number of clusters in reference", reference[1]))
     if isinstance(reference, Integral) and not isinstance(reference, bool) and int(reference) > 0:
         return int(reference)
     raise ValueError(
-        f'reference must be "best", "fewest" or a number of clusters, not {reference!r}.'
+        'reference must be "best", "fewest", a number of clusters, "consensus" or '
+        f'("consensus", number), not {reference!r}.'
     )
 
 
@@ -83,7 +97,11 @@ def occam_window(log_weights: Floats, occam: float) -> Booleans:
 
 
 def select(
-    log_weights: Floats, sizes: Integers, reference: str | int, occam: float, same_size: bool
+    log_weights: Floats,
+    sizes: Integers,
+    reference: str | int | Consensus,
+    occam: float,
+    same_size: bool,
 ) -> Selection:
     """Take Occam's window, choose the reference, and drop the models that cannot be aligned.
 
@@ -91,6 +109,13 @@ def select(
     are used, as a parameter average needs.
     """
     in_window = occam_window(log_weights, occam)
+    if isinstance(reference, Consensus):
+        unused = np.where(np.isfinite(log_weights), "outside Occam's window", "weight zero")
+        weights = normalize(np.where(in_window, log_weights, -np.inf))
+        why_unused = np.where(in_window, "", unused).tolist()
+        return Selection(
+            normalize(log_weights), weights, in_window, int(weights.argmax()), why_unused
+        )
     if isinstance(reference, int):
         H = reference
         if not np.isfinite(log_weights[sizes == H]).any():

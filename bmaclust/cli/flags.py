@@ -5,10 +5,10 @@ import re
 import sys
 from typing import Any, NoReturn
 
-from bmaclust.api.pipeline import WEIGHTS
 from bmaclust.data.examples import EXAMPLES
 from bmaclust.support.limits import MAX_COMPONENTS
 from bmaclust.support.version import __version__
+from bmaclust.weighting.results import WEIGHTS
 
 # The options that go to `read_table`.
 READING = (
@@ -25,14 +25,18 @@ READING = (
 
 # Remedies in the library's messages, as they are typed here.
 AS_FLAGS: dict[str, Any] = {
+    r'reference=\("consensus", (\d+)\)': r"--robust --reference \1",
+    r"robust=True( (to|in) bc\.cluster)?": "--robust",
     r"header=True": "--header",
     r"header=False": "--no-header",
     r"id_column=": "--id ",
     r"na_values=": "--na-values ",
-    r"X\.drop\(columns=\[?(.*?)\]?\)(?=\.$)": r"--drop \1",
+    r"X\.drop\(columns=\[?(.*?)\]?\)(?=\.( |$))": lambda found: (
+        "--drop " + found[1].replace(", ", ",")
+    ),
     r"n_components=range\(1, (\d+)\)": lambda found: f"--components 1-{int(found[1]) - 1}",
     r'(?<!\w)method="map"': "--fit-method map",
-    r"\b(missing|decimal|separator|encoding|reference|weights)=(?=[\"'\w])": r"--\1 ",
+    r"\b(structures|missing|decimal|separator|encoding|reference|weights)=(?=[\"'\w])": r"--\1 ",
     r"\b(separator|encoding|sheet|drop)=": r"--\1",
 }
 
@@ -101,14 +105,16 @@ def make_parser() -> argparse.ArgumentParser:
     add("--components", dest="n_components", type=_counts, metavar="G", help="default: 1-9")
     add("--structures", type=_names, metavar="EEE,VVV", help="default: all 14")
     add("--no-standardize", dest="standardize", action="store_false", help="keep the units")
+    add("--transforms", type=_names, metavar="none,power", help="the views; default: none")
     add("--fit-method", choices=("ml", "map"), help="default: ml")
 
     add = parser.add_argument_group("the average").add_argument
+    add("--robust", action="store_true", help="seek clusters that need not be Gaussian")
     add("--weights", choices=WEIGHTS, help="default: bic")
     add(
         "--reference",
         type=lambda s: int(s) if s.isdecimal() else s,
-        metavar="best|fewest|H",
+        metavar="best|fewest|consensus|H",
         help="default: best",
     )
     add("--occam", type=float, metavar="C", help="the window; default: 20")

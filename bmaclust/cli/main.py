@@ -18,6 +18,7 @@ from bmaclust.data.examples import load_example
 from bmaclust.data.files.reading import read_table
 from bmaclust.report.storage import save
 from bmaclust.report.summary import summary
+from bmaclust.support.display import as_text
 from bmaclust.support.files import check_destination, replace_file
 
 INTERRUPTED = 130
@@ -55,7 +56,7 @@ def _run(options: dict[str, Any]) -> None:
         write_rows(account.rows, memberships)
     if output is not None:
         save(result, output)
-    print(account, flush=True)
+    print(as_text(account, in_terms_of_flags), flush=True)
 
 
 def _tell(kind: str, message: object) -> None:

@@ -1,14 +1,16 @@
 """Data that is ready to be modelled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from bmaclust.data.columns import Column, describe_column, far_cells
 from bmaclust.data.table import Table, as_table, drop_hint
-from bmaclust.data.views import Scale, View, plain_view
+from bmaclust.data.views import PLAIN, Scale, View, measure_scale, plain_view, power_view
 from bmaclust.support.alerts import listing
-from bmaclust.support.arrays import Floats, read_only
+from bmaclust.support.arrays import Booleans, Floats, Integers, read_only
 from bmaclust.support.limits import MAX_COLUMNS, require_within
 
 # A column whose range is this few units in the last place varies by rounding error alone.
@@ -33,6 +35,11 @@ class Dataset:
         return self.view.scale
 
     @property
+    def plain_scale(self) -> Scale:
+        """The working scale of the plain view, whose means and deviations every view has."""
+        return measure_scale(self.table.values, self.standardized)
+
+    @property
     def n_rows(self) -> int:
         """The number of rows, n."""
         return self.working.shape[0]
@@ -41,6 +48,44 @@ class Dataset:
     def n_columns(self) -> int:
         """The number of columns, p."""
         return self.working.shape[1]
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        """A description of each column of the table."""
+        return [describe_column(column) for column in self.table.values.T]
+
+    @cached_property
+    def far(self) -> Booleans:
+        """Which cells (n, p) lie far from the rest of their column."""
+        return far_cells(self.table.values, self.columns)
+
+    @cached_property
+    def typical(self) -> Floats:
+        """The working values with far cells at the median, for a scale that they cannot inflate."""
+        if not self.far.any():
+            return self.working
+        medians = self.view.to_working(np.array([[column.median for column in self.columns]]))
+        return np.where(self.far, medians, self.working)
+
+    @cached_property
+    def _by_distance(self) -> Integers:
+        scores = measure_scale(self.table.values, True).to_working(self.table.values)
+        return np.lexsort([scores.sum(axis=1).round(9), np.square(scores).sum(axis=1).round(9)])
+
+    def spread_rows(self, most: int) -> Integers:
+        """At most `most` rows, evenly spaced by their distance from the centre.
+
+        A far group gets its share, and neither the order nor the units of the table matter.
+        """
+        count = min(most, self.n_rows)
+        return self._by_distance[((np.arange(count) + 0.5) * self.n_rows / count).astype(int)]
+
+    def transformed(self, name: str) -> "Dataset":
+        """The plain data, in the view of that name."""
+        if name == PLAIN:
+            return self
+        view = power_view(self.table.values, self.view)
+        return replace(self, view=view, working=read_only(view.to_working(self.table.values)))
 
     def same_as(self, other: "Dataset") -> bool:
         """Whether both hold the same numbers on the same working scale."""

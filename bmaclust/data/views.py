@@ -1,13 +1,16 @@
 """The views of the data: maps from the user's units to the scale on which a model is fitted."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bmaclust.data.powers import Powers, fit_powers
+from bmaclust.support.arguments import check_choice
 from bmaclust.support.arrays import Floats
 
-PLAIN = "none"
+TRANSFORMS = PLAIN, POWER = "none", "power"
 
 
 class Scale(NamedTuple):
@@ -56,19 +59,57 @@ class View:
     name : str
     n_columns : int
     scale : Scale
+        The working scale, which follows any powers.
+    powers : Powers or None
     log_jacobian : float
         What turns a log-likelihood of the view's values into one on the plain working scale.
-    n_parameters : int
-        How many numbers were fitted to make the view.
     """
 
     name: str
     n_columns: int
     scale: Scale = field(compare=False)
+    powers: Powers | None = field(default=None, compare=False)
     log_jacobian: float = field(default=0.0, compare=False)
-    n_parameters: int = field(default=0, compare=False)
+
+    @property
+    def n_parameters(self) -> int:
+        """How many numbers were fitted to make the view."""
+        return 0 if self.powers is None else self.n_columns
+
+    def to_working(self, rows: Floats) -> Floats:
+        """Rows, from the user's units."""
+        return self.scale.to_working(rows if self.powers is None else self.powers.apply(rows))
+
+    def to_user(self, working: Floats) -> Floats:
+        """Undo `to_working`."""
+        rows = self.scale.to_user(working)
+        return rows if self.powers is None else self.powers.invert(rows)
+
+    def log_slopes(self, rows: Floats) -> Floats:
+        """For each row, what turns a log density in this view into one in the user's units."""
+        own = np.zeros(len(rows)) if self.powers is None else self.powers.log_slopes(rows).sum(1)
+        return own - np.log(self.scale.spread).sum()
 
 
 def plain_view(values: Floats, standardize: bool) -> View:
     """The data as it is, on the working scale."""
     return View(name=PLAIN, n_columns=values.shape[1], scale=measure_scale(values, standardize))
+
+
+def power_view(values: Floats, plain: View) -> View:
+    """The data with a power for each column, at the means and deviations of the `plain` view."""
+    powers = fit_powers(values)
+    own, wanted = (measure_scale(v, True) for v in (powers.apply(values), plain.to_working(values)))
+    spread = own.spread / wanted.spread
+    view = View(POWER, plain.n_columns, Scale(own.center - wanted.center * spread, spread), powers)
+    log_jacobian = (view.log_slopes(values) - plain.log_slopes(values)).sum()
+    return replace(view, log_jacobian=float(log_jacobian))
+
+
+def read_transforms(transforms: Any) -> list[str]:
+    """Check the names of the views that a caller asks for."""
+    names = [transforms] if isinstance(transforms, str) else transforms
+    if not isinstance(names, Iterable) or not (names := list(names)):
+        raise ValueError(f'transforms={transforms!r} names no view. Give ("none", "power").')
+    chosen = {check_choice("transforms", name, TRANSFORMS) for name in names}
+    return [name for name in TRANSFORMS if name in chosen]

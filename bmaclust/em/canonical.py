@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmaclust.data.dataset import Dataset
 from bmaclust.model.parameters import Parameters
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import Booleans, Floats, Integers
 
 # Rows this many standard deviations apart, or less, are repeats of one row.
 REPEAT_DISTANCE = 1e-7
@@ -18,18 +19,22 @@ REPEAT_DISTANCE = 1e-7
 class Canonical(NamedTuple):
     """Centred values (n, p), equal to ``(working − centre)[row_order][:, column_order]``.
 
+    `typical` is the same with far cells at their column's median, and `far` marks their rows.
     `distinct` (n,) is 1 over the number of times that each row occurs.
     """
 
     values: Floats
+    typical: Floats
+    far: Booleans
     distinct: Floats
     centre: Floats
     row_order: Integers
     column_order: Integers
 
 
-def canonicalize(working: Floats) -> Canonical:
+def canonicalize(data: Dataset) -> Canonical:
     """Sort columns by their skewness and kurtosis, and rows along a generic direction."""
+    working, far = data.working, data.far.any(axis=1)
     centre = working.mean(axis=0)
     deviations = working.std(axis=0)
     scores = (working - centre) / deviations
@@ -42,9 +47,18 @@ def canonicalize(working: Floats) -> Canonical:
     row_order = np.argsort(scores @ direction, kind="stable")
     del scores
     values = np.ascontiguousarray((working[row_order] - centre)[:, column_order])
-    differs = np.abs(np.diff(values, axis=0)) > REPEAT_DISTANCE * deviations[column_order]
+    typical = (data.typical[row_order] - centre)[:, column_order] if far.any() else values
+    differs = np.abs(np.diff(values, axis=0)) > REPEAT_DISTANCE * typical.std(axis=0)
     group = np.concatenate([[0], np.cumsum(differs.any(axis=1))])
-    return Canonical(values, 1 / np.bincount(group)[group], centre, row_order, column_order)
+    return Canonical(
+        values=values,
+        typical=typical,
+        far=far[row_order],
+        distinct=1 / np.bincount(group)[group],
+        centre=centre,
+        row_order=row_order,
+        column_order=column_order,
+    )
 
 
 def restore(stacked: Parameters, canonical: Canonical) -> list[Parameters]:

@@ -1,59 +1,111 @@
-"""Warnings about a grid of fits that the table alone would not bring to notice."""
+"""Findings about a grid of fits that its table alone would not bring to notice."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from bmaclust.data.dataset import Dataset
-from bmaclust.em.degeneracy import ROUNDING_VARIANCE
-from bmaclust.em.grid import ROUNDING_ADDED
+from bmaclust.data.checks import check_table, is_tied, name_columns
+from bmaclust.data.dataset import prepare
+from bmaclust.data.views import POWER
+from bmaclust.em.grid import ROUNDING_ADDED, FitOptions, fit_grid
 from bmaclust.em.results import FittedGrid
-from bmaclust.support.alerts import listing, warn
-
-# An eigenvalue of the correlation matrix below this is an exact linear relation, up to rounding.
-COLLINEAR = 2 * ROUNDING_VARIANCE
-
-# A column takes part in a relation if it has this share of the largest coefficient.
-INVOLVED = 0.01
+from bmaclust.model.density import evaluate
+from bmaclust.model.spec import model_grid
+from bmaclust.support.alerts import Finding, listing
+from bmaclust.support.arrays import TINY
 
 # A model this close to the best in BIC may take weight.
 CLOSE_BIC = 12.0
+# A column is tried for skew if its skewness is above this, and this many standard errors.
+LEAST_SKEWNESS, SKEWNESS_ERRORS = 0.5, 3.0
+# The trial of powers must stay a small part of the fit: at most these rows and values of G.
+TRIAL_ROWS, TRIAL_COMPONENTS = 400, 4
 
 
-def warn_if_collinear(data: Dataset) -> None:
-    """Name the columns of an exact linear relation, which rules out every oriented structure."""
-    if not 1 < data.n_columns < data.n_rows - 1:
-        return
-    variances, axes = np.linalg.eigh(np.corrcoef(data.working.T))
-    if variances[0] < COLLINEAR:
-        sizes = np.abs(axes[:, variances < COLLINEAR]).max(axis=1)
-        names = data.table.columns[sizes > INVOLVED * sizes.max()].tolist()
-        warn(
-            f"Columns {listing(map(repr, names))} are linearly dependent, so no structure with an "
-            "orientation has a maximum-likelihood fit, and the others will spend components on "
-            "the dependence. Drop one of these columns."
-        )
+def check_grid(grid: FittedGrid) -> list[Finding]:
+    """Findings about the data and about the fits."""
+    fitted = [*_skew(grid), *_unfinished(grid), *_no_rivals(grid)]
+    found = check_table(grid.data)
+    if grid.best.n_components == 1 and not fitted:  # Then these have split nothing.
+        found = [f for f in found if f.kind in ("far values", "dependent columns")]
+    return found + fitted
 
 
-def warn_about_outcomes(grid: FittedGrid) -> None:
-    """Warn of contenders that are not plain optima, and of a choice of G forced by collapse."""
-    best = next(iter(grid.fitted))
-    close = [grid.outcomes[m] for m in grid.fitted if grid.bic(m) - grid.bic(best) < CLOSE_BIC]
+def _unfinished(grid: FittedGrid) -> Iterator[Finding]:
+    mark = grid.bic(grid.best) + CLOSE_BIC
+    close = [grid.outcomes[model] for model in grid.fitted if grid.bic(model) < mark]
     if unfinished := [outcome.model for outcome in close if outcome.status != "ok"]:
-        warn(
+        yield Finding(
+            "not converged",
             f"EM did not converge for {listing(unfinished)}, which may take weight. "
-            "See the reason in fits.table."
+            "See the reason in fits.table.",
         )
     if rounded := [outcome.model for outcome in close if ROUNDING_ADDED in outcome.reason]:
-        warn(f"{listing(rounded)}: {ROUNDING_ADDED}")
-    G = best.n_components + 1
-    successors = [outcome for model, outcome in grid.outcomes.items() if model.n_components == G]
-    if (
-        successors
-        and all(outcome.parameters is None for outcome in successors)
-        and any("collapsed" in outcome.reason for outcome in successors)
-    ):
-        warn(
-            f"Every model with {G} components was degenerate, so the best model has {G - 1} for "
-            "want of a rival. That happens with few distinct values, a gross outlier, or clusters "
-            f"narrower than {np.sqrt(grid.min_variance):g} of the data's spread; for the "
-            "last, lower min_variance."
+        yield Finding("rounding added", f"{listing(rounded)}: {ROUNDING_ADDED}")
+
+
+def _no_rivals(grid: FittedGrid) -> Iterator[Finding]:
+    best = grid.best
+    larger = [o for model, o in grid.outcomes.items() if model.n_components > best.n_components]
+    G = min((outcome.model.n_components for outcome in larger), default=0)
+    rivals = [outcome for outcome in larger if outcome.model.n_components == G]
+    if len(grid.fitted) == 1 and not rivals:
+        rivals = [outcome for model, outcome in grid.outcomes.items() if model != best]
+    if not rivals or any(outcome.parameters is not None for outcome in rivals):
+        return
+    example = max(rivals, key=lambda outcome: "collapsed" in outcome.reason)
+    remedy = 'Give more distinct rows, or pass method="map", which fits every model.'
+    if "max_parameters" in example.reason:
+        remedy = "Raise max_parameters."
+    elif "collapsed" in example.reason:
+        remedy = (
+            "That happens with few distinct values, or clusters narrower than "
+            f"{np.sqrt(grid.min_variance):g} of the data's spread; for the last, lower "
+            "min_variance."
+        )
+    yield Finding(
+        "no rivals",
+        f"Every {f'model with {G} components' if G else 'other model'} failed or was skipped, so "
+        f"{best} is the best for want of a rival. {example.model}: {example.reason} {remedy}",
+    )
+
+
+def _skew(grid: FittedGrid) -> Iterator[Finding]:
+    """Do fewer components fit better after powers? Skewness alone may come from the clusters."""
+    data, best = grid.data, grid.best
+    counts = sorted({m.n_components for m in grid.outcomes if m.n_components < best.n_components})
+    if not counts or any(view.powers is not None for view in grid.views):
+        return
+    rows = slice(None) if data.n_rows <= TRIAL_ROWS else data.spread_rows(TRIAL_ROWS)
+    values = data.table.values[rows]
+    if data.far.any() or len(values) <= 3 * data.n_columns or not np.ptp(values, axis=0).all():
+        return
+    skewness = np.abs(np.mean(((values - values.mean(0)) / values.std(0)) ** 3, axis=0))
+    skewed = skewness > max(LEAST_SKEWNESS, SKEWNESS_ERRORS * np.sqrt(6 / len(values)))
+    skewed &= ~np.array([is_tied(column) for column in data.columns])
+    if not skewed.any():
+        return
+    trial = prepare(values, data.standardized).transformed(POWER)
+    counts = [*counts[:TRIAL_COMPONENTS], best.n_components]
+    models = model_grid(sorted({best.structure, "EEE"}), counts, trial.view)
+    memberships, log_density = evaluate(data.working[rows], grid.fitted[best])
+    options = FitOptions(n_starts=1, tolerance=1e-4, n_jobs=1)
+    outcomes = fit_grid(trial, list(models), options, [memberships + TINY**0.1])
+    # Log-likelihoods of the trial's rows, in the user's units.
+    m, n, mark = len(values), data.n_rows, (log_density + data.view.log_slopes(values)).sum()
+    to_units, gains = trial.view.log_slopes(values).sum() - trial.view.log_jacobian, {}
+    for outcome in (outcome for outcome in outcomes if outcome.parameters is not None):
+        # A fit to a sample gains about ρ/2 on it that the other rows would not give.
+        size = outcome.model.n_parameters
+        gain = (outcome.log_likelihood + to_units - size / 2 * (1 - m / n) - mark) * n / m
+        gains[outcome.model] = 2 * gain + (best.n_parameters - size) * np.log(n)
+    winner = max(gains, key=gains.__getitem__, default=best)
+    if (G := winner.n_components) < best.n_components and gains[winner] > CLOSE_BIC:
+        order = np.argsort(-skewness)
+        yield Finding(
+            "skew",
+            f"{name_columns(data, order[skewed[order]])} {'are' if skewed.sum() > 1 else 'is'} "
+            f"skewed: with a power for each column, {G} component{'s' * (G > 1)} would fit better "
+            f"than the best model's {best.n_components}, so some of those only follow the skew. "
+            "Pass robust=True to bc.cluster, or transform the data first.",
         )

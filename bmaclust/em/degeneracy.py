@@ -77,19 +77,25 @@ def _tie_floor(values: Floats, ties: bool) -> Floats:
     return rounding * np.minimum(chances / HEAVY_TIES, 1)
 
 
-def covariance_floor(values: Floats, min_variance: float, ties: bool = True) -> Floats:
-    """The matrix (p, p) that a component's covariance must exceed, for rows (n, p)."""
-    covariance = np.atleast_2d(np.cov(values, rowvar=False))
+def covariance_floor(
+    values: Floats, typical: Floats, min_variance: float, ties: bool = True
+) -> Floats:
+    """The matrix (p, p) that a component's covariance must exceed, for rows (n, p).
+
+    It is measured on `typical`, the rows without their far values, which would inflate it. Only
+    the limit that floating point sets depends on those.
+    """
+    covariance = np.atleast_2d(np.cov(typical, rowvar=False))
     deviations = np.sqrt(np.diag(covariance))
     sizes = np.outer(deviations, deviations)
     variances, axes = np.linalg.eigh(covariance / sizes)
     variances = np.maximum(variances, 0) + ROUNDING_VARIANCE
     whitener = axes / np.sqrt(variances)
-    tied = _tie_floor(values, ties) / deviations**2
+    tied = _tie_floor(typical, ties) / deviations**2
     shares, directions = np.linalg.eigh(whitener.T @ (tied[:, None] * whitener))
     shares = np.maximum(np.minimum(shares, MOST_TIE_FLOOR), min_variance)
     root = (axes * np.sqrt(variances)) @ directions * np.sqrt(shares)
-    return (root @ root.T + ROUNDING_VARIANCE * np.eye(len(root))) * sizes
+    return root @ root.T * sizes + np.diag(ROUNDING_VARIANCE * values.var(axis=0, ddof=1))
 
 
 def breaks_floor(covariances: Floats, floor: Floats) -> Booleans:
@@ -101,16 +107,16 @@ def breaks_floor(covariances: Floats, floor: Floats) -> Booleans:
 
 
 def base_floors(
-    values: Floats, min_variance: float, ties: bool = True, compact: bool = False
+    values: Floats, typical: Floats, min_variance: float, ties: bool = True, compact: bool = False
 ) -> Floors:
     """The floors on variance alone, which are all that MAP needs."""
-    p, variances = values.shape[1], values.var(axis=0, ddof=1)
-    tied = _tie_floor(values, ties)
+    p, variances = values.shape[1], typical.var(axis=0, ddof=1)
+    tied = _tie_floor(typical, ties)
     shares = np.maximum(np.minimum(tied / variances, MOST_TIE_FLOOR), min_variance)
-    columns = (shares + ROUNDING_VARIANCE) * variances
+    columns = shares * variances + ROUNDING_VARIANCE * values.var(axis=0, ddof=1)
     if compact:
         return Floors(covariance=np.zeros((0, p)), columns=columns, variance=float(columns.min()))
-    floor = covariance_floor(values, min_variance, ties)
+    floor = covariance_floor(values, typical, min_variance, ties)
     deviations = np.sqrt(np.diag(floor))
     # Through the correlations, since small eigenvalues are lost beside a column in large units.
     least = np.linalg.eigvalsh(floor / np.outer(deviations, deviations))[0] * deviations.min() ** 2

@@ -23,7 +23,6 @@ from bmaclust.em.results import FittedGrid, Outcome
 from bmaclust.em.search import HOPELESS_GAP, MOST_ITERATIONS, OptimaByModel, Search, SearchData
 from bmaclust.em.short_runs import Objective
 from bmaclust.em.starts import make_start_spaces, membership_moments, spaced_rows
-from bmaclust.model.density import evaluate
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
 from bmaclust.model.spec import ModelSpec
@@ -84,7 +83,7 @@ def fit_grid(
 ) -> list[Outcome]:
     """An outcome for each model. `init` holds the caller's memberships."""
     check_size(data, models, options)
-    canonical = interruptibly(canonicalize, data.working)
+    canonical = interruptibly(canonicalize, data)
     n_distinct = round(canonical.distinct.sum())
     reasons = {model: why_skipped(model, n_distinct, options) for model in models}
     outcomes = {model: Outcome(model, "skipped", why) for model, why in reasons.items()}
@@ -120,15 +119,17 @@ def _search_data(canonical: Canonical, options: FitOptions, compact: bool = Fals
     p = values.shape[1]
     rng = np.random.default_rng(options.seed)
     rows = lay_out_rows(values, canonical.distinct)
-    floors = degeneracy.base_floors(values, options.min_variance, compact=compact)
+    floors = degeneracy.base_floors(
+        values, canonical.typical, options.min_variance, compact=compact
+    )
     size = max(SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN * p)
-    values, sample = _take_sample(canonical, rows, size, rng)
+    chosen, sample = _take_sample(canonical, rows, size, rng)
     prior = options.prior
     if prior is not None:
         mean = (prior.mean - canonical.centre)[order]
         prior = prior._replace(mean=mean, mean_sd=prior.mean_sd[order])
     objective = Objective(floors=floors, prior=prior, rounding=np.zeros(p), compact=compact)
-    spaces = make_start_spaces(values, options.n_starts, compact, rng)
+    spaces = make_start_spaces(canonical, chosen, options.n_starts, compact, rng)
     large_sample = _take_sample(canonical, rows, LARGE_SAMPLE_FACTOR * size, rng)[1]
     return SearchData(
         rows=rows,
@@ -144,21 +145,23 @@ def _search_data(canonical: Canonical, options: FitOptions, compact: bool = Fals
 
 def _take_sample(
     canonical: Canonical, rows: Rows, size: int, rng: np.random.Generator
-) -> tuple[Floats, Rows]:
-    """`size` rows, as values and laid out; or all of them, unless there are twice as many."""
+) -> tuple[Any, Rows]:
+    """`size` rows, as positions and laid out; or all of them, unless there are twice as many."""
     n = len(canonical.values)
     if n <= 2 * size:
-        return canonical.values, rows
-    chosen = spaced_rows(n, size, rng)
+        return slice(None), rows
+    chosen = spaced_rows(canonical.far, size, rng)
     # A row that is common in the data is, in proportion, less common in the sample.
     distinct = np.minimum(canonical.distinct[chosen] * n / size, 1)
-    return canonical.values[chosen], lay_out_rows(canonical.values[chosen], distinct)
+    return chosen, lay_out_rows(canonical.values[chosen], distinct)
 
 
 def _with_rounding(shared: SearchData, canonical: Canonical, options: FitOptions) -> SearchData:
     """The search with rounding error added to every scatter, in place of the floor for ties."""
-    rounding = degeneracy.rounding_variance(canonical.values, options.min_variance)
-    lower = degeneracy.base_floors(canonical.values, options.min_variance, ties=False)
+    rounding = degeneracy.rounding_variance(canonical.typical, options.min_variance)
+    lower = degeneracy.base_floors(
+        canonical.values, canonical.typical, options.min_variance, ties=False
+    )
     return shared._replace(objective=shared.objective._replace(floors=lower, rounding=rounding))
 
 
@@ -226,25 +229,26 @@ def check_size(data: Dataset, models: Sequence[ModelSpec], options: FitOptions) 
 
 
 def posterior_modes(
-    grid: FittedGrid, models: list[ModelSpec], prior: Prior, seed: int
+    grid: FittedGrid, models: list[ModelSpec], prior: Prior, options: FitOptions
 ) -> dict[ModelSpec, Parameters]:
     """MAP fits, to stand in for models that have weight but no maximum-likelihood fit.
 
     Each is started also from the best fit with as many components.
     """
-    resolved = resolve_prior(prior, grid.data)
-    # Below a concentration of one the density has no mode.
-    resolved = resolved._replace(concentration=max(resolved.concentration, 1.0))
     best = {model.n_components: model for model in reversed(grid.fitted)}
-    counts = {model.n_components for model in models} & set(best)
-    init = [evaluate(grid.data.working, grid.fitted[best[G]])[0] for G in counts]
-    options = FitOptions(seed=seed, prior=resolved, min_variance=grid.min_variance)
     modes = {}
-    for outcome in fit_grid(grid.data, list(dict.fromkeys(models)), options, init):
-        if outcome.parameters is None:
-            raise ValueError(
-                f"{outcome.model} has weight, but no mixture can stand for it. {outcome.reason} "
-                f"Leave it out: model_prior={{{outcome.model.key}: 0}}."
-            )
-        modes[outcome.model] = outcome.parameters
+    for view in dict.fromkeys(model.view for model in models):
+        data, own = grid.views[view], [m for m in dict.fromkeys(models) if m.view == view]
+        resolved = resolve_prior(prior, data)
+        # Below a concentration of one the density has no mode.
+        resolved = resolved._replace(concentration=max(resolved.concentration, 1.0))
+        init = [grid.memberships(best[G]) for G in {m.n_components for m in own} & set(best)]
+        options = options._replace(prior=resolved, min_variance=grid.min_variance)
+        for outcome in fit_grid(data, own, options, init):
+            if outcome.parameters is None:
+                raise ValueError(
+                    f"{outcome.model} has weight, but no mixture can stand for it. "
+                    f"{outcome.reason} Leave it out: model_prior={{{outcome.model.key}: 0}}."
+                )
+            modes[outcome.model] = outcome.parameters
     return modes

@@ -1,7 +1,9 @@
 """What came of fitting: one mixture, and a whole grid of them."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +11,13 @@ import pandas as pd
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.table import as_new_rows
+from bmaclust.data.views import PLAIN, View
 from bmaclust.em.degeneracy import MIN_VARIANCE
-from bmaclust.model.density import evaluate, simulate
+from bmaclust.model.density import evaluate, in_user_units, simulate
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec, read_model
-from bmaclust.support.alerts import listing
+from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arguments import check_count, check_seed
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.display import Block, Displayable
@@ -65,6 +68,7 @@ class FittedModel(NamedTuple):
         return self.outcome.parameters
 
 
+@dataclass(frozen=True, eq=False)
 class FittedGrid:
     """What later stages know of a `Fits`.
 
@@ -72,38 +76,70 @@ class FittedGrid:
     ----------
     outcomes : dict of ModelSpec to Outcome
         Every requested model, best BIC first.
-    fitted : dict of ModelSpec to Parameters
-        Those that have a fit, in the same order. Parameters may be compact.
     data : Dataset
+        In the plain view.
+    views : dict of View to Dataset
+        The data in each view that was fitted.
     settings : dict
         The arguments of `fit` that a result records.
     prior : Prior or None
+    aliases : dict of ModelSpec to tuple of str
+        The structures that were asked for and that a model stands for.
+    findings : tuple of Finding
     """
 
-    def __init__(
-        self,
-        outcomes: Sequence[Outcome],
-        data: Dataset,
-        settings: dict[str, Any],
-        prior: Prior | None = None,
-    ) -> None:
-        order = np.argsort([outcome.bic(data.n_rows) for outcome in outcomes], kind="stable")
-        self.outcomes = {outcomes[k].model: outcomes[k] for k in order}
-        self.fitted = {
-            m: o.parameters for m, o in self.outcomes.items() if o.parameters is not None
-        }
-        self.data, self.settings, self.prior = data, settings, prior
-        self.min_variance = float(settings.get("min_variance", MIN_VARIANCE))
-        if not self.fitted:
-            raise ValueError(_explain_total_failure(outcomes))
+    outcomes: dict[ModelSpec, Outcome]
+    data: Dataset
+    views: dict[View, Dataset]
+    settings: dict[str, Any]
+    prior: Prior | None = None
+    aliases: Mapping[ModelSpec, tuple[str, ...]] = field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()
+
+    @cached_property
+    def fitted(self) -> dict[ModelSpec, Parameters]:
+        """The models that have a fit, best first. Parameters may be compact."""
+        return {m: o.parameters for m, o in self.outcomes.items() if o.parameters is not None}
+
+    @property
+    def best(self) -> ModelSpec:
+        """The model with the smallest BIC."""
+        return next(iter(self.fitted))
+
+    @property
+    def min_variance(self) -> float:
+        """The floor that it was fitted under."""
+        return float(self.settings.get("min_variance", MIN_VARIANCE))
 
     def find(self, key: Any) -> ModelSpec:
         """The model that a caller's key names, whether or not it is in the grid."""
-        return read_model(key, self.data.view)
+        return read_model(key, list(self.views))
 
     def bic(self, model: ModelSpec) -> float:
         """NaN for a model without a fit."""
         return self.outcomes[model].bic(self.data.n_rows) if model in self.outcomes else np.nan
+
+    def memberships(self, model: ModelSpec, rows: Any = slice(None)) -> Floats:
+        """Of some rows under a model's fit."""
+        return evaluate(self.views[model.view].working[rows], self.fitted[model])[0]
+
+
+def rank_outcomes(outcomes: Sequence[Outcome], n_rows: int) -> dict[ModelSpec, Outcome]:
+    """Best BIC first. It is an error if there is no fit among them."""
+    if all(outcome.parameters is None for outcome in outcomes):
+        raise ValueError(_explain_total_failure(outcomes))
+    order = np.argsort([outcome.bic(n_rows) for outcome in outcomes], kind="stable")
+    return {outcomes[k].model: outcomes[k] for k in order}
+
+
+def model_keys(models: Collection[ModelSpec]) -> dict[str, list[Any]]:
+    """The columns that name models in a table. ``transform`` is there only if one has any."""
+    columns: dict[str, list[Any]] = {
+        "structure": [model.structure for model in models],
+        "n_components": [model.n_components for model in models],
+    }
+    transforms = [model.view.name for model in models]
+    return columns if set(transforms) <= {PLAIN} else columns | {"transform": transforms}
 
 
 class Fit(Displayable):
@@ -111,10 +147,11 @@ class Fit(Displayable):
 
     Means and covariances are in the user's units; the likelihood and the criteria are on the
     working scale. Memberships are computed when asked for, so a grid holds no n × G matrices.
+    In the power view, means and covariances are those of the rows, weighted by membership.
 
     Attributes
     ----------
-    structure : str
+    structure, transform : str
     n_components, n_parameters : int
     log_likelihood : float
     bic, icl : float
@@ -127,6 +164,7 @@ class Fit(Displayable):
         self._fitted, self._data, outcome = fitted, fitted.data, fitted.outcome
         self._mixture = fitted.mixture
         self.structure, self.n_components = outcome.model.structure, outcome.model.n_components
+        self.transform = outcome.model.view.name
         self.n_parameters = outcome.model.n_parameters
         self.log_likelihood = outcome.log_likelihood
         self.bic = outcome.bic(fitted.data.n_rows)
@@ -141,12 +179,14 @@ class Fit(Displayable):
     @property
     def means(self) -> Floats:
         """Component means, of shape (G, p)."""
-        return self._data.scale.to_user(self._mixture.means)
+        if self.transform == PLAIN:  # Whole covariances may be far larger than the fit.
+            return self._data.scale.to_user(self._mixture.means)
+        return in_user_units(self._mixture, self._data).means
 
     @property
     def covariances(self) -> Floats:
         """Component covariances, of shape (G, p, p)."""
-        return self._data.scale.covariances_to_user(self._mixture.expanded().covariances)
+        return in_user_units(self._mixture, self._data).covariances
 
     @property
     def memberships(self) -> Floats:
@@ -171,7 +211,7 @@ class Fit(Displayable):
         ndarray of shape (m, G)
         """
         rows = as_new_rows(X, self._data.table.columns, self._data.table.named)
-        return evaluate(self._data.scale.to_working(rows.values), self._mixture)[0]
+        return evaluate(self._data.view.to_working(rows.values), self._mixture)[0]
 
     def simulate(self, n_rows: int, random_seed: Any = 0) -> tuple[pd.DataFrame, Integers]:
         """Draw new rows from the fitted mixture.
@@ -193,7 +233,7 @@ class Fit(Displayable):
         require_memory(n_bytes, f"Simulating {n_rows:,} rows", "Ask for fewer.")
         rng = np.random.default_rng(check_seed(random_seed))
         values, labels = simulate(self._mixture.expanded(), n_rows, rng)
-        rows = pd.DataFrame(self._data.scale.to_user(values), columns=self._data.table.columns)
+        rows = pd.DataFrame(self._data.view.to_user(values), columns=self._data.table.columns)
         return rows, labels
 
     def _blocks(self) -> list[Block]:
@@ -223,13 +263,14 @@ class Fits(Displayable):
     """The models fitted to one data set, as returned by `fit` and `from_parameters`.
 
     ``fits["VEV", 3]`` is one `Fit`; an alias such as ``fits["VVV", 1]`` gives the model that it
-    equals. Iteration and `len` cover the models that have a fit, best BIC first.
+    equals. ``fits["VEV", 3, "power"]`` is in the power view. Iteration and `len` cover the models
+    that have a fit, best BIC first.
     """
 
     def __init__(self, grid: FittedGrid) -> None:
         self._grid, self._data, self._outcomes = grid, grid.data, grid.outcomes
         self._fits = {
-            model: Fit(FittedModel(grid.outcomes[model], grid.data, grid.prior))
+            model: Fit(FittedModel(grid.outcomes[model], grid.views[model.view], grid.prior))
             for model in grid.fitted
         }
 
@@ -238,8 +279,8 @@ class Fits(Displayable):
         """One row for each requested model, best BIC first.
 
         ``structure``, ``n_components``, ``log_likelihood``, ``n_parameters``, ``bic``,
-        ``delta_bic`` (behind the best) and ``icl`` describe the fit. ``reason`` explains any
-        ``status`` but ``"ok"``:
+        ``delta_bic`` (behind the best) and ``icl`` describe the fit, and ``transform`` its view if
+        the grid has a power view. ``reason`` explains any ``status`` but ``"ok"``:
 
         - ``"not converged"``: EM reached its iteration limit, so the BIC is an upper bound.
         - ``"stopped"``: on large data, EM was ended early because the model was too far behind
@@ -251,8 +292,7 @@ class Fits(Displayable):
         bic = np.array([self._grid.bic(model) for model in self._outcomes])
         return pd.DataFrame(
             {
-                "structure": [model.structure for model in self._outcomes],
-                "n_components": [model.n_components for model in self._outcomes],
+                **model_keys(self._outcomes),
                 "log_likelihood": [outcome.log_likelihood for outcome in outcomes],
                 "n_parameters": [model.n_parameters for model in self._outcomes],
                 "bic": bic,
@@ -272,6 +312,11 @@ class Fits(Displayable):
     def dropped_rows(self) -> pd.Index:
         """The index values of the rows that ``missing="drop"`` left out."""
         return self._data.table.dropped_index
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """What `fit` warned of: a row for each, with its ``kind`` and ``message``."""
+        return pd.DataFrame(self._grid.findings, columns=list(Finding._fields))
 
     def __getitem__(self, key: Any) -> Fit:
         model = self._grid.find(key)
@@ -312,6 +357,7 @@ class Fits(Displayable):
             f"Gaussian mixtures of {self._data.n_rows:,} rows × {self._data.n_columns} columns",
             leaders,
             f"{note} Smaller BIC is better; every model is in .table.",
+            *(f"Warning: {finding.message}" for finding in self._grid.findings),
         ]
 
 

@@ -4,7 +4,7 @@ Each round is a set of tasks, and each task a function of the `SearchData` and i
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple, TypeAlias
@@ -17,6 +17,8 @@ from bmaclust.em.short_runs import Objective, Optima, ShortRuns
 from bmaclust.em.starts import (
     StartSpaces,
     birth_starts,
+    column_squares,
+    distinct_partitions,
     merge_starts,
     perturbed_starts,
     random_starts,
@@ -46,8 +48,6 @@ CONTENDER_LONG_RUNS = 3
 # Splits and merges tried from each neighbouring G, for a model that is not a contender.
 NEIGHBOUR_MOVES = 2
 
-# Two fits are the same partition when all their masses agree to within this share of the rows.
-SAME_PARTITION = 0.01
 
 # A model is a contender while its BIC is within this gap of the best, plus a share of its number
 # of parameters: the more there are, the more a better start can gain.
@@ -117,23 +117,19 @@ def _stopping(shared: SearchData, contender: bool = False) -> Stopping:
     )
 
 
-def _distinct(starts: Iterable[Floats]) -> list[Floats]:
-    """Drop starts that are nearly the same partition as an earlier one."""
-    starts = list(starts)
-    if len(starts) < 2:
-        return starts
-    masses = np.sort([start[:, -1, -1] for start in starts], axis=1)
-    close = np.abs(masses[:, None] - masses).max(axis=2) < SAME_PARTITION * masses[0].sum()
-    return [start for number, start in enumerate(starts) if close[number].argmax() == number]
-
-
 def _partitions(found: OptimaByModel, layout: Layout) -> list[Floats]:
     """The distinct best partitions of the models with the layout's G."""
-    return _distinct(
+    starts = [
         layout.moments(optima.best)
         for model, optima in found.items()
         if model.n_components == layout.G and optima.best is not None
-    )
+    ]
+    if len(starts) < 2:
+        return starts
+    moments = np.array(starts)
+    masses, squares = moments[..., -1, -1:], column_squares(moments, layout.compact)
+    means, shares = moments[..., -1, :-1] / masses, masses[..., 0] / masses.sum(axis=1)
+    return [starts[k] for k in distinct_partitions(shares, means, squares / masses - means**2)]
 
 
 def _neighbour(found: OptimaByModel, model: ModelSpec, step: int) -> Floats | None:

@@ -4,10 +4,12 @@ A start is the lower triangle of the moments (G, p + 1, p + 1) of some membershi
 can begin from it, on any number of rows. A search with compact states has compact starts.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bmaclust.data.views import measure_scale
+from bmaclust.em.canonical import Canonical
 from bmaclust.em.kernels.partitions import (
     Tree,
     add_moments,
@@ -18,11 +20,13 @@ from bmaclust.em.kernels.partitions import (
 from bmaclust.em.kernels.state import Layout
 from bmaclust.model.density import evaluate
 from bmaclust.model.parameters import Parameters
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import Booleans, Floats, Integers
 from bmaclust.support.parallel.interrupt import check_stop
 
 # Agglomeration is quadratic, so it sees at most this many rows.
 TREE_ROWS = 1000
+# A sample keeps about this many of the rows with far values, since each needs a component.
+FAR_ROWS = 50
 
 # The data is seen three ways: multiplied by its covariance to these powers. The first is half
 # way to sphered, and does best alone; sphered data reveals groups that lie side by side.
@@ -36,6 +40,10 @@ TIE_BREAKER = 2e-3
 NULL_VARIANCE = 1e-12
 
 LLOYD_PASSES = 4
+# Two partitions are the same if their components' shares of the rows agree to within this, and
+# their sums of standard scores, and of their squares, to within what moving so many rows changes.
+SAME_PARTITION = 0.01
+MOVED_SCORE, MOVED_SQUARE = 3.0, 6.0
 
 # Each half of a normal, cut at its centre, has its mean this many standard deviations out.
 HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
@@ -57,35 +65,44 @@ class StartSpaces(NamedTuple):
     compact: bool
 
 
-def spaced_rows(n_rows: int, most: int, rng: np.random.Generator) -> Integers:
-    """At most `most` positions, one from each of as many runs of neighbouring rows."""
-    if n_rows <= most:
-        return np.arange(n_rows)
-    edges = np.linspace(0, n_rows, most + 1).astype(int)
-    return rng.integers(edges[:-1], edges[1:])
+def spaced_rows(far: Booleans, most: int, rng: np.random.Generator) -> Integers:
+    """One row from each of at most `most` runs of neighbours, and some of those that are `far`."""
+    if len(far) <= most:
+        return np.arange(len(far))
+    edges, outliers = np.linspace(0, len(far), most + 1).astype(int), np.flatnonzero(far)
+    return np.union1d(
+        rng.integers(edges[:-1], edges[1:]), outliers[:: 1 + len(outliers) // FAR_ROWS]
+    )
 
 
 def make_start_spaces(
-    values: Floats, n_starts: int, compact: bool, rng: np.random.Generator
+    canonical: Canonical, rows: Any, n_starts: int, compact: bool, rng: np.random.Generator
 ) -> StartSpaces:
-    """Sphere centred rows in as many ways as `n_starts` starts will use.
+    """Sphere these rows in as many ways as `n_starts` starts will use.
 
     The first tree allows groups of unequal volume, and the others are Ward's.
     """
-    spanned = values
+    values = spanned = typical = canonical.values[rows]
+    far = canonical.far[rows]
+    if far.any():  # The working scale has squeezed the other rows together.
+        scale = measure_scale(canonical.typical, standardize=True)
+        spanned, typical = scale.to_working(values), scale.to_working(canonical.typical[rows])
     if values.shape[1] > len(values):  # The rows span fewer dimensions, with the same distances.
-        squares, directions = np.linalg.eigh(values @ values.T)
+        squares, directions = np.linalg.eigh(spanned @ spanned.T)
         spanned = directions * np.sqrt(np.maximum(squares, 0))
-    variances, axes = np.linalg.eigh(spanned.T @ spanned / len(values))
+        typical = spanned[~far] if far.any() and not far.all() else spanned
+    variances, axes = np.linalg.eigh(typical.T @ typical / len(values))
     real = variances > NULL_VARIANCE * variances[-1]
-    tree_rows = spaced_rows(len(values), TREE_ROWS, rng)
+    tree_rows = spaced_rows(far, TREE_ROWS, rng)
     points: list[Floats] = []
     trees: list[Tree] = []
     for power in SPHERING_POWERS[:n_starts]:
-        space = spanned @ ((axes[:, real] * variances[real] ** power) @ axes[:, real].T)
-        space += TIE_BREAKER * space.std(axis=0) * rng.standard_normal(space.shape)
+        sphering = (axes[:, real] * variances[real] ** power) @ axes[:, real].T
+        space, bulk = spanned @ sphering, typical @ sphering
+        space += TIE_BREAKER * bulk.std(axis=0) * rng.standard_normal(space.shape)
         points.append(np.ascontiguousarray(space.T))
-        trees.append(build_tree(space[tree_rows], equal_volumes=bool(trees)))
+        square = float(np.mean(np.square(bulk if far.any() else space[tree_rows])))
+        trees.append(build_tree(space[tree_rows], alpha=0.0 if trees else square))
         check_stop()
     return StartSpaces(values, points, tree_rows, trees, compact)
 
@@ -103,6 +120,32 @@ def membership_moments(values: Floats, memberships: Floats, compact: bool = Fals
     if compact:
         return np.stack([memberships.T @ bordered**2, memberships.T @ bordered], axis=1)
     return np.tril([bordered.T @ (bordered * share[:, None]) for share in memberships.T])
+
+
+def column_squares(moments: Floats, compact: bool) -> Floats:
+    """Each component's sum of squares in each column."""
+    return moments[..., 0, :-1] if compact else moments.diagonal(0, -2, -1)[..., :-1]
+
+
+def distinct_partitions(shares: Floats, means: Floats, variances: Floats) -> list[int]:
+    """The positions of the partitions that differ from every earlier one, under any labels.
+
+    Each has components with `shares` (S, G) of the rows, and `means` and `variances` (S, G, p).
+    """
+    sizes = np.sort(shares, axis=1)
+    close = np.abs(sizes[:, None] - sizes).max(axis=2) < SAME_PARTITION
+    if close.sum() > len(close):
+        gaps = means - shares[0] @ means[0]
+        total = shares[0] @ (variances[0] + gaps[0] ** 2)
+        scores, squares = gaps / np.sqrt(total), (variances + gaps**2) / total
+        # Partitions along two diagonals have the same sums in each column, but not in a blend.
+        blend = scores @ np.cos(1.0 + np.arange(len(total)))[:, None] / np.sqrt(len(total) / 2)
+        features = np.concatenate([scores, blend, squares * MOVED_SCORE / MOVED_SQUARE], axis=2)
+        sums = np.sort(shares[..., None] * features, axis=1)
+        pairs = np.nonzero(close)
+        gaps = np.abs(sums[pairs[0]] - sums[pairs[1]]).max(axis=(1, 2))
+        close[pairs] = ~(gaps > MOVED_SCORE * SAME_PARTITION)
+    return [number for number, row in enumerate(close) if row.argmax() == number]
 
 
 def tree_starts(spaces: StartSpaces, G: int) -> list[Floats]:
@@ -134,7 +177,7 @@ def split_starts(moments: Floats, count: int, compact: bool = False) -> Floats:
     """
     S, G, n_rows, size = moments.shape
     sums, masses = moments[..., -1, :-1], moments[..., -1, -1:]
-    squares = moments[..., 0, :-1] if compact else moments.diagonal(0, -2, -1)[..., :-1]
+    squares = column_squares(moments, compact)
     widest = np.argsort(-(squares - sums**2 / masses).sum(axis=2), axis=1)[:, :count]
     fits, moves = np.arange(S)[:, None], np.arange(min(count, G))
     whole = moments[fits, widest]

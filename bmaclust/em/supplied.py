@@ -23,7 +23,7 @@ ROUNDING_TOLERANCE = 1e-3
 
 def score_supplied(descriptions: Sequence[Any], data: Dataset) -> list[Outcome]:
     """Check mixtures given in the user's units, and compute their likelihoods."""
-    floor = covariance_floor(data.working, MIN_VARIANCE, ties=False)
+    floor = covariance_floor(data.working, data.typical, MIN_VARIANCE, ties=False)
     outcomes = [_score(item, f"Model {k}", data, floor) for k, item in enumerate(descriptions)]
     counts = Counter(outcome.model for outcome in outcomes)
     if repeated := [model for model, count in counts.items() if count > 1]:

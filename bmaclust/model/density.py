@@ -1,53 +1,102 @@
-"""The density and memberships of a Gaussian mixture, and of a weighted set of mixtures."""
+"""The density of a Gaussian mixture, its memberships, and draws from it."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bmaclust.data.dataset import Dataset
 from bmaclust.model.parameters import Parameters
-from bmaclust.support.arrays import CHUNK_FLOATS, Floats, Integers
-from bmaclust.support.parallel.interrupt import check_stop
+from bmaclust.support import lanes
+from bmaclust.support.arrays import TINY, Floats, Integers, read_only
+from bmaclust.support.jit import kernel, require_compilation, step
+from bmaclust.support.lanes import WIDTH, load, padded, store
+from bmaclust.support.parallel.interrupt import check_stop, stop_flag
 
 LOG_TWO_PI = math.log(2 * math.pi)
-# Rows handled at once, so that temporaries stay in cache whatever n, G and p are.
-LEAST_CHUNK_ROWS, MOST_CHUNK_ROWS = 64, 8192
+
+
+class Components(NamedTuple):
+    """A mixture with each Σ_g as its Cholesky factor.
+
+    Attributes
+    ----------
+    constants : (G,)
+        The log of π_g times the density at μ_g.
+    means : (G, p)
+    roots : (G, p, p), or (G, 0, p) for diagonal covariances
+    precisions : (G, p)
+        1 over the factors' diagonals.
+    """
+
+    constants: Floats
+    means: Floats
+    roots: Floats
+    precisions: Floats
 
 
 def evaluate(values: Floats, parameters: Parameters) -> tuple[Floats, Floats]:
     """Memberships (n, G) and log density (n,) of rows (n, p) under one mixture."""
+    require_compilation()
     weights, means, covariances = parameters
-    whiten: np.ufunc
+    (n, p), G = values.shape, len(weights)
     if parameters.is_compact:
-        deviations = np.sqrt(covariances)
-        whiten, whiteners = np.multiply, 1 / deviations[:, None, :]
+        deviations, roots = np.sqrt(covariances), np.zeros((G, 0, p))
     else:
         roots = np.linalg.cholesky(covariances)
-        deviations = np.diagonal(roots, axis1=1, axis2=2)
-        whiten, whiteners = np.matmul, np.linalg.inv(roots).mT
+        deviations = roots.diagonal(0, 1, 2)
     with np.errstate(divide="ignore"):
-        constants = np.log(weights) - np.log(deviations).sum(axis=1)
-    constants -= 0.5 * values.shape[1] * LOG_TWO_PI
-    memberships = np.empty((len(values), len(weights)))
-    log_density = np.empty(len(values))
-    size = int(np.clip(CHUNK_FLOATS // means.size, LEAST_CHUNK_ROWS, MOST_CHUNK_ROWS))
-    for start in range(0, len(values), size):
-        check_stop()
-        rows = slice(start, start + size)
-        whitened = whiten(values[rows] - means[:, None, :], whiteners)
-        terms = constants[:, None] - 0.5 * np.einsum("gij,gij->gi", whitened, whitened)
-        largest = terms.max(axis=0)
-        if not np.isfinite(largest).all():
-            raise ValueError(
-                f"Row {start + np.isfinite(largest).argmin()} is so far from every component "
-                "that its density cannot be computed. Check its values and units."
-            )
-        terms = np.exp(terms - largest)
-        totals = terms.sum(axis=0)
-        memberships[rows] = (terms / totals).T
-        log_density[rows] = largest + np.log(totals)
-    return memberships, log_density
+        constants = np.log(weights) - np.log(deviations).sum(axis=1) - 0.5 * p * LOG_TWO_PI
+    components = Components(
+        *map(np.ascontiguousarray, (constants, means + 0.0, roots, 1 / deviations))
+    )
+    scored, rows = np.empty((G + 1, padded(n))), np.ascontiguousarray(values, dtype=float).view()
+    _score_rows(read_only(rows), components, np.zeros((2, p, WIDTH)), stop_flag(), scored)
+    check_stop()
+    if not np.isfinite(scored[G, :n]).all():
+        raise ValueError(
+            f"Row {np.isfinite(scored[G]).argmin()} is so far from every component that its "
+            "density cannot be computed. Check its values and units."
+        )
+    return scored[:G, :n].T, scored[G, :n]
+
+
+@step
+def score_component(components: Components, g: int, scratch: Floats) -> Any:
+    """Log π_g + log N(x) for the rows in scratch[0], by forward substitution in scratch[1]."""
+    log_density = lanes.fill(components.constants[g])
+    for j in range(components.means.shape[1]):
+        score = load(scratch, (0, j, 0)) - components.means[g, j]
+        for k in range(min(j, components.roots.shape[1])):
+            score -= components.roots[g, j, k] * load(scratch, (1, k, 0))
+        score *= components.precisions[g, j]
+        store(scratch, (1, j, 0), score)
+        log_density -= 0.5 * score * score
+    return log_density
+
+
+@kernel("the memberships")
+def _score_rows(
+    values: Floats, components: Components, scratch: Floats, stop: Integers, scored: Floats
+) -> None:
+    """Scored (G + 1, padded n) ← each component's memberships, then the log density."""
+    (n, p), G = values.shape, len(components.constants)
+    for start in range(0, n, WIDTH):
+        if stop[0]:
+            return
+        for i in range(min(WIDTH, n - start)):
+            for j in range(p):
+                scratch[0, j, i] = values[start + i, j]
+        largest, density = lanes.fill(-math.inf), lanes.fill(0.0)
+        for g in range(G):
+            store(scored, (g, start), score_component(components, g, scratch))
+            largest = lanes.maximum(load(scored, (g, start)), largest)
+        for g in range(G):
+            store(scored, (g, start), lanes.exp(load(scored, (g, start)) - largest))
+            density += load(scored, (g, start))
+        for g in range(G):
+            store(scored, (g, start), load(scored, (g, start)) / density)
+        store(scored, (G, start), largest + lanes.log(density))
 
 
 def simulate(
@@ -63,59 +112,21 @@ def simulate(
     return values, labels
 
 
-class Ensemble(NamedTuple):
-    """M mixtures, padded to the largest G with NaN parameters and cluster −1.
+def row_moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The mean (H, p) and covariance (H, p, p) of rows (n, p) under each column of `weights`."""
+    shares = (weights / np.maximum(weights.sum(axis=0), TINY)).T
+    means = values[:1] + shares @ (values - values[:1])
+    gaps = (values - mean for mean in means)
+    return means, np.array([(g.T * share) @ g for g, share in zip(gaps, shares, strict=True)])
 
-    Attributes
-    ----------
-    shares : ndarray of shape (M,)
-    parameters : Parameters
-        With leading axes (M, G).
-    clusters : ndarray of shape (M, G)
+
+def in_user_units(parameters: Parameters, data: Dataset, rows: Any = slice(None)) -> Parameters:
+    """A mixture of the data's view, with whole covariances, in the user's units.
+
+    After powers a component is not Gaussian there. It is described by the mean and covariance of
+    its `rows`, which is what maximum likelihood gives in the plain view too.
     """
-
-    shares: Floats
-    parameters: Parameters
-    clusters: Integers
-
-    @property
-    def n_clusters(self) -> int:
-        """H."""
-        return int(self.clusters.max()) + 1
-
-    def members(self) -> Iterator[tuple[Parameters, Integers]]:
-        """Each mixture, without padding, and the cluster of each of its components."""
-        for position, clusters in enumerate(self.clusters):
-            real = clusters >= 0
-            yield Parameters(*(array[position, real] for array in self.parameters)), clusters[real]
-
-    def evaluate(self, values: Floats) -> tuple[Floats, Floats]:
-        """The mean memberships (n, H) of rows, and the log of their mean density (n,)."""
-        indicator = np.eye(self.n_clusters)
-        memberships = np.zeros((len(values), self.n_clusters))
-        log_density = np.full(len(values), -np.inf)
-        for share, (parameters, clusters) in zip(self.shares, self.members(), strict=True):
-            own_memberships, own_log_density = evaluate(values, parameters)
-            memberships += own_memberships @ (share * indicator[clusters])
-            log_density = np.logaddexp(log_density, np.log(share) + own_log_density)
-        return memberships, log_density
-
-
-def pad_clusters(clusters: Sequence[Integers]) -> Integers:
-    """Stack maps from components to clusters, padding with −1."""
-    stacked = np.full((len(clusters), max(map(len, clusters))), -1)
-    for row, own in zip(stacked, clusters, strict=True):
-        row[: len(own)] = own
-    return stacked
-
-
-def gather(
-    shares: Floats, mixtures: Sequence[Parameters], clusters: Sequence[Integers]
-) -> Ensemble:
-    """Stack mixtures with different numbers of components."""
-    padded = pad_clusters(clusters)
-    stacked = []
-    for arrays in zip(*mixtures, strict=True):
-        stacked.append(np.full((*padded.shape, *arrays[0].shape[1:]), np.nan))
-        stacked[-1][padded >= 0] = np.concatenate(arrays)
-    return Ensemble(shares, Parameters(*stacked), padded)
+    if data.view.powers is None:
+        return parameters.expanded().to_user(data.scale)
+    memberships = evaluate(data.working[rows], parameters)[0]
+    return Parameters(parameters.weights.copy(), *row_moments(data.table.values[rows], memberships))

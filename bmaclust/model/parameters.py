@@ -21,6 +21,11 @@ class Parameters(NamedTuple):
         """Whether the covariances are only their diagonals."""
         return False
 
+    @property
+    def variances(self) -> Floats:
+        """The diagonals of the covariances, of shape (..., G, p)."""
+        return self.covariances if self.is_compact else self.covariances.diagonal(0, -2, -1)
+
     def expanded(self) -> "Parameters":
         """The same mixture with whole covariance matrices."""
         return self

@@ -147,7 +147,7 @@ def resolve_prior(prior: Prior | None, data: Dataset) -> Hyperparameters:
             f"Prior(shape_sd={log_variances.std():.1f})."
         )
     p, volume = data.n_columns, float(np.exp(log_variances.mean()))
-    scale = data.scale if prior.units == "data" else Scale(np.zeros(p), np.ones(p))
+    scale = data.plain_scale if prior.units == "data" else Scale(np.zeros(p), np.ones(p))
     mean, mean_sd, volume_scale = data.working.mean(axis=0), deviations, VOLUME_SHARE * volume
     if prior.mean is not None:
         mean = scale.to_working(_fill("mean", prior.mean, p))
@@ -200,7 +200,7 @@ def _distance_from_data(
             "The prior's volume_scale lies far from the data: it makes nearly every component "
             "wider than the whole table."
         )
-    center, spread = data.scale
+    center, spread = data.plain_scale
     if prior.units == "working" and data.standardized:
         # A wide enough mean_sd reaches the data from anywhere, so the slip itself is looked for.
         if gaps.max() > 1 and (np.abs(resolved.mean - center) < COPIED * spread).all():

@@ -5,14 +5,15 @@ A component's covariance is Σ_g = λ_g D_g A_g D_gᵀ. A structure's letters sa
 """
 
 import math
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
+from itertools import islice, product
 from numbers import Integral
 from typing import Any, NamedTuple
 
-from bmaclust.data.views import View
+from bmaclust.data.views import PLAIN, TRANSFORMS, View
 from bmaclust.support.arguments import check_choice, check_count
 from bmaclust.support.limits import MAX_COMPONENTS
 
@@ -80,17 +81,19 @@ class ModelSpec:
     @property
     def name(self) -> str:
         """How results and messages name it."""
-        return f"{self.structure} {self.n_components}"
+        return " ".join(map(str, self.key))
 
     @property
     def key(self) -> tuple[Any, ...]:
         """How a caller looks it up."""
-        return self.structure, self.n_components
+        view = () if self.view.name == PLAIN else (self.view.name,)
+        return self.structure, self.n_components, *view
 
     @cached_property
     def seed(self) -> tuple[int, ...]:
         """Numbers that give this model a random stream of its own, whatever else is in the grid."""
-        return STRUCTURES.index(self.structure), self.n_components
+        view = () if self.view.name == PLAIN else (TRANSFORMS.index(self.view.name),)
+        return STRUCTURES.index(self.structure), self.n_components, *view
 
     @cached_property
     def letters(self) -> Structure:
@@ -155,19 +158,25 @@ def distinct_model(structure: Any, n_components: Any, view: View) -> ModelSpec:
     return ModelSpec(distinct_structure(name, n_components, view.n_columns), n_components, view)
 
 
-def read_model(key: Any, view: View) -> ModelSpec:
-    """Read a caller's ``("VEV", 3)``, or its label ``"VEV 3"``."""
+def read_model(key: Any, views: Sequence[View]) -> ModelSpec:
+    """Read a caller's ``("VEV", 3)`` or ``("VEV", 3, "power")``, or its name, ``"VEV 3"``.
+
+    A key that names no view means the first of `views`.
+    """
     parts = key.split() if isinstance(key, str) else key
-    if not isinstance(parts, tuple | list) or len(parts) != 2:
+    if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
         raise ValueError(f'{key!r} does not name a model. Write it as ("VEV", 3).')
-    structure, count = parts
+    structure, count, name = (*parts, views[0].name)[:3]
     if isinstance(key, str) and count.isdigit():
         count = int(count)
-    return distinct_model(structure, count, view)
+    by_name = {view.name: view for view in views}
+    if check_choice("transform", name, TRANSFORMS) not in by_name:
+        raise ValueError(f"{key!r} is in a view that was not fitted. Add {name!r} to transforms.")
+    return distinct_model(structure, count, by_name[name])
 
 
-def model_grid(structures: Any, n_components: Any, view: View) -> list[ModelSpec]:
-    """Each distinct model once, in order of G and then of `STRUCTURES`."""
+def model_grid(structures: Any, n_components: Any, view: View) -> dict[ModelSpec, tuple[str, ...]]:
+    """Each distinct model once, by G and then as in `STRUCTURES`, with the names asked for."""
     names = [structures] if isinstance(structures, str) else structures
     counts = [n_components] if isinstance(n_components, Integral) else n_components
     if not isinstance(names, Iterable) or not (names := list(names)):
@@ -182,5 +191,7 @@ def model_grid(structures: Any, n_components: Any, view: View) -> list[ModelSpec
             f"n_components holds more than {MOST_COUNTS:,} numbers, and no model of more than "
             f"{MAX_COMPONENTS} components is fitted. Give a shorter range: range(1, 10)."
         )
-    models = {distinct_model(name, count, view) for name in names for count in counts}
-    return sorted(models, key=lambda model: model.seed[::-1])
+    aliases: dict[ModelSpec, tuple[str, ...]] = defaultdict(tuple)
+    for name, count in product(names, counts):
+        aliases[distinct_model(name, count, view)] += (name.upper(),)
+    return {model: aliases[model] for model in sorted(aliases, key=lambda m: m.seed[::-1])}

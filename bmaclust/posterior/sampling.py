@@ -1,13 +1,11 @@
-"""Draw from the posterior of one model, or from a model-averaged posterior."""
+"""Draw from the posterior of one model."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bmaclust.em.results import FittedModel
-from bmaclust.model.density import Ensemble, gather
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
@@ -19,13 +17,6 @@ from bmaclust.support.parallel.workers import Workers
 
 # A Gibbs sweep is cheap, and five of them give about one independent draw.
 GIBBS_THIN = 5
-
-
-BURN_SWEEPS = 500
-
-# Sweeps between kept draws. The draws of all models are shuffled into one chain, where ArviZ can
-# no longer see autocorrelation, so it has to be small.
-THIN = 20
 
 
 class Draws(NamedTuple):
@@ -111,45 +102,3 @@ def _finish(shared: _Posterior, task: tuple[Draws, bool]) -> Sampled:
     points = relabel(target, draws.points, shared.fit)
     terms = target.pointwise(points) if pointwise else None
     return Sampled(draws._replace(points=points), target.log_likelihood(points), terms)
-
-
-class Member(NamedTuple):
-    """A model in the average: its fit, the cluster of each component, and its weight."""
-
-    model: ModelSpec
-    fit: Parameters
-    clusters: Integers
-    weight: float
-
-
-class _Share(NamedTuple):
-    member: Member
-    n_draws: int
-    prior: Hyperparameters
-    seed: int
-
-
-def _draw_share(data: Centred, share: _Share) -> Parameters:
-    model, fit = share.member.model, share.member.fit
-    target = Target(data, model, share.prior)
-    rng = np.random.default_rng([share.seed, *model.seed])
-    points = draw_chain(target, fit, rng, share.n_draws, BURN_SWEEPS, THIN)
-    return relabel(target, points, fit).to_parameters(data.centre)
-
-
-def draw_ensemble(
-    members: Sequence[Member], prior: Hyperparameters, count: int, seed: int, workers: Workers
-) -> tuple[Ensemble, Integers]:
-    """`count` mixtures of equal weight in random order, and the member that gave each.
-
-    `workers` must share the `Centred` data.
-    """
-    rng = np.random.default_rng(seed)
-    sources = systematic_choices(np.array([member.weight for member in members]), count, rng)
-    drawn, counts = np.unique(sources, return_counts=True)
-    shares = [_Share(members[k], int(n), prior, seed) for k, n in zip(drawn, counts, strict=True)]
-    stacks = workers.map(_draw_share, shares, "Drawing parameters")
-    mixtures = [Parameters(*arrays) for stack in stacks for arrays in zip(*stack, strict=True)]
-    order = rng.permutation(count)
-    clusters = [members[k].clusters for k in sources[order]]
-    return gather(np.full(count, 1 / count), [mixtures[t] for t in order], clusters), sources[order]

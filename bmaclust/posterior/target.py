@@ -149,8 +149,11 @@ class Target:
 
     def tempered(
         self, start: Points, power: float, rng: np.random.Generator, blocks: int, length: int
-    ) -> Floats:
-        """The mean log-likelihood in each block of sweeps, under prior × likelihood^power."""
+    ) -> tuple[Floats, Floats]:
+        """Sample prior × likelihood^power.
+
+        Returns the mean log-likelihood in each block of sweeps, and the covariances at the end.
+        """
         schedule = Schedule(
             seed=int(rng.integers(2**32)), burn=blocks * length // 3, draws=blocks, thin=length
         )
@@ -160,4 +163,4 @@ class Target:
             self._workspace, self._prior, _contiguous(start), power, schedule, saved, sizes, means
         )
         check_stop()
-        return means
+        return means, self._workspace.layout.parameters(self._workspace.flat).covariances

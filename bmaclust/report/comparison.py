@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 from bmaclust.averaging.alignment import best_assignment
 from bmaclust.averaging.ari import adjusted_rand_index, contingency
 from bmaclust.averaging.window import normalize
+from bmaclust.data.views import PLAIN
 from bmaclust.report.indexes import read_index
 from bmaclust.report.inference_data import Result, read_result, wrap
 from bmaclust.support.alerts import listing
@@ -61,6 +62,8 @@ class Comparison(Displayable):
     def __init__(self, results: Mapping[str, Result], subject: str) -> None:
         self._results, self._subject = dict(results), subject
         keys = ["structure", "n_components"]
+        if any("transform" in result.groups["models"] for result in results.values()):
+            keys.append("transform")
         columns = [model_columns(r).set_index(keys).add_suffix(f"_{n}") for n, r in results.items()]
         table = pd.concat(columns, axis=1)
         weight_columns = [f"weight_{name}" for name in results]
@@ -96,10 +99,7 @@ class Comparison(Displayable):
         names = list(self._results)
         heaviest = self.table[[f"weight_{name}" for name in names]].max(axis=1)
         shown = self.table[heaviest >= SHOWN_WEIGHT].head(SHOWN_MODELS)
-        cells = [
-            [f"{row['structure']} {row['n_components']}", *(_cell(row, name) for name in names)]
-            for _, row in shown.iterrows()
-        ]
+        cells = [[_name(row), *(_cell(row, name) for name in names)] for _, row in shown.iterrows()]
         table = pd.DataFrame(cells, columns=["model", *names])
         blocks: list[Block] = [f"Model weights by {self._subject}", table]
         if self._subject == "prior" and np.isfinite(self.log_evidence).any():
@@ -110,7 +110,7 @@ class Comparison(Displayable):
         names = list(self._results)
         cells = [
             [
-                f"{row['structure']} {row['n_components']}",
+                _name(row),
                 *(with_error(row[f"log_evidence_{n}"], row[f"mcse_{n}"]) for n in names),
             ]
             for _, row in shown.iterrows()
@@ -146,8 +146,8 @@ class Comparison(Displayable):
             verdict = "hardly matters on this data"
         leaders = self.table.loc[[self.table[f"weight_{name}"].idxmax() for name in names]]
         favourites = listing(
-            f"{row.structure} {row.n_components} by {name}"
-            for name, row in zip(names, leaders.itertuples(), strict=True)
+            f"{_name(row)} by {name}"
+            for name, (_, row) in zip(names, leaders.iterrows(), strict=True)
         )
         return (
             f"The choice of {self._subject} {verdict}. The heaviest model is {favourites}. Up to "
@@ -162,6 +162,8 @@ class Comparison(Displayable):
                 cautions.append(f"Unreliable estimates by {name}: {count} (see .table).")
             if result.attrs["weights"] in PREDICTIVE_METHODS:
                 cautions.append(f"The {name} weights are predictive, not model probabilities.")
+            if result.attrs["weights"] == "tempered":
+                cautions.append("Tempered weights are not model probabilities.")
             if result.attrs["weights"] == "wbic":
                 cautions.append("WBIC is an asymptotic approximation.")
         return [" ".join(cautions)] if cautions else []
@@ -172,6 +174,11 @@ def _total_evidence(result: Result) -> float:
     counted = models["grid_weight"].values > 0
     values, priors = (models[n].values[counted] for n in ("log_evidence", "prior_probability"))
     return float(logsumexp(values + np.log(priors)))
+
+
+def _name(row: pd.Series) -> str:
+    view = row.get("transform", PLAIN)
+    return f"{row['structure']} {row['n_components']}" + f" {view}" * (view != PLAIN)
 
 
 def _cell(row: pd.Series, name: str) -> str:
@@ -196,7 +203,7 @@ def model_columns(result: Result) -> pd.DataFrame:
     if np.isfinite(errors[counted := weights > 0]).all():
         noise = np.random.default_rng(0).standard_normal((ERROR_DRAWS, counted.sum()))
         spread[counted] = normalize(np.log(weights[counted]) + errors[counted] * noise).std(axis=0)
-    names = ("structure", "n_components", "log_evidence", "mcse")
+    names = ("structure", "n_components", "transform", "log_evidence", "mcse")
     columns = {name: models[name].values for name in names if name in models}
     columns |= {"weight": weights, "weight_se": spread}
     if "status" in models:

@@ -1,5 +1,6 @@
 """The groups of an averaged result. docs/result.md describes each variable."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,11 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from bmaclust.averaging.alignment import Clustering
-from bmaclust.averaging.averages import Average, disagreement
+from bmaclust.averaging.averages import Average
 from bmaclust.averaging.window import Selection
+from bmaclust.data.dataset import Dataset
+from bmaclust.data.powers import Powers
 from bmaclust.data.table import Table
-from bmaclust.data.views import Scale
-from bmaclust.model.density import Ensemble, pad_clusters
+from bmaclust.data.views import PLAIN, POWER, Scale, View
+from bmaclust.model.density import row_moments
+from bmaclust.model.ensemble import Ensemble, Mixture, stack_mixtures, stack_padded
 from bmaclust.model.parameters import Parameters
 from bmaclust.report.indexes import coordinate
 from bmaclust.report.inference_data import Result
@@ -22,7 +26,7 @@ THE_AVERAGE = -1
 
 
 class ClusterDraws(NamedTuple):
-    """Draws of a clustering, along a leading axis, and the position of the model behind each.
+    """Draws of a clustering in the user's units, and the position of the model behind each.
 
     `rows` are the positions of the rows whose memberships are kept, or None for all.
     """
@@ -59,25 +63,39 @@ def observed_group(table: Table) -> xr.Dataset:
     return labelled(variables, table, dropped=table.dropped_index)
 
 
-def assignment_variables(memberships: Floats, disagreement: Floats) -> dict[str, Any]:
-    """Memberships, and what follows from them for each row."""
-    uncertainty = np.maximum(1 - memberships.max(axis=1), 0)
+def assignment_variables(memberships: Floats, certainty: Floats) -> dict[str, Any]:
+    """Memberships, and what follows for each row; `certainty` is the models' own, on average."""
+    largest = memberships.max(axis=1)
+    uncertainty = np.maximum(1 - largest, 0)
     return {
         "membership": (("obs", "cluster"), memberships),
         "label": ("obs", memberships.argmax(axis=1)),
         "uncertainty": ("obs", uncertainty),
-        "disagreement": ("obs", np.minimum(disagreement, uncertainty)),
+        "disagreement": ("obs", np.clip(certainty - largest, 0, uncertainty)),
     }
 
 
-def clustering_group(average: Average, table: Table, scale: Scale) -> xr.Dataset:
-    """The answer: memberships, labels and their uncertainty, and each cluster's size and mean."""
-    memberships, proportions, means = average.clustering
-    variables = assignment_variables(memberships, average.disagreement)
-    variables["proportion"] = ("cluster", proportions)
-    if means.size:
-        variables["cluster_mean"] = (("cluster", "feature"), scale.to_user(means))
+def clustering_group(average: Average, clusters: Parameters, table: Table) -> xr.Dataset:
+    """The answer: memberships, labels and their uncertainty, and a description of each cluster."""
+    variables = assignment_variables(average.memberships, average.certainty)
+    variables["proportion"] = ("cluster", clusters.weights)
+    if clusters.means.size:
+        variables["cluster_mean"] = (("cluster", "feature"), clusters.means)
+        variables["cluster_covariance"] = (
+            ("cluster", "feature", "feature_2"),
+            clusters.covariances,
+        )
     return labelled(variables, table)
+
+
+def cluster_covariances(result: Result) -> Floats:
+    """Of shape (H, p, p). A result in format 1 has none, so they are those of its rows."""
+    clustering = result.groups["clustering"]
+    if "cluster_covariance" in clustering:
+        return clustering["cluster_covariance"].values
+    return row_moments(result.groups["observed_data"]["X"].values, clustering["membership"].values)[
+        1
+    ]
 
 
 def models_group(
@@ -97,13 +115,15 @@ def models_group(
     variables: dict[str, Any] = {
         str(name): ("model", column.to_numpy(copy=True)) for name, column in facts.items()
     }
-    clusters, indices, exact = zip(*average.alignments, strict=True)
+    shares, indices, exact = zip(*average.alignments, strict=True)
     variables |= {
-        "merge_map": (("used_model", "component"), pad_clusters(clusters)),
+        **_alignment_variables(shares, "used_model"),
         "merge_exact": ("used_model", np.array(exact)),
         "ari": ("used_model", np.array(indices)),
-        "membership": (("used_model", "obs", "cluster"), average.aligned),
+        "overlap": (("used_model", "cluster"), average.overlaps),
     }
+    if average.aligned is not None:
+        variables["membership"] = (("used_model", "obs", "cluster"), average.aligned)
     if mixtures is not None:
         variables |= parameter_variables(mixtures, "used_model")
     return labelled(variables, table, model=facts.index, used_model=facts.index[selection.used])
@@ -114,7 +134,26 @@ def used_weights(models: xr.Dataset) -> Floats:
     return models["weight"].sel(model=models["used_model"]).values
 
 
-def posterior_group(draws: ClusterDraws, table: Table, scale: Scale) -> xr.Dataset:
+def _alignment_variables(shares: Sequence[Floats], leading: str) -> dict[str, Any]:
+    return {
+        "alignment": ((leading, "component", "cluster"), stack_padded(shares, 0.0)),
+        "merge_map": ((leading, "component"), stack_padded([s.argmax(axis=1) for s in shares], -1)),
+    }
+
+
+def member_memberships(result: Result, rows: Any) -> tuple[Floats, Iterable[Floats]]:
+    """The weights and aligned memberships behind an average, computed anew if it has none."""
+    models = result.groups["models"]
+    if "membership" in models:
+        return used_weights(models), models["membership"].values[:, rows]
+    ensemble, values = (
+        read_predictor(result.groups["predictor"]),
+        result.groups["observed_data"]["X"].values,
+    )
+    return ensemble.shares, (own for own, _ in ensemble.evaluate_each(values[rows]))
+
+
+def posterior_group(draws: ClusterDraws, table: Table) -> xr.Dataset:
     """Draws in ArviZ's layout, as one chain."""
     memberships, proportions, means = draws.clustering
     rows = "obs" if draws.rows is None else "tracked_obs"
@@ -125,7 +164,7 @@ def posterior_group(draws: ClusterDraws, table: Table, scale: Scale) -> xr.Datas
     }
     if means.size:
         dimensions = ("chain", "draw", "cluster", "feature")
-        variables["cluster_mean"] = (dimensions, scale.to_user(means)[None])
+        variables["cluster_mean"] = (dimensions, means[None])
     tracked = {} if draws.rows is None else {rows: table.index[draws.rows]}
     return labelled(variables, table, **tracked)
 
@@ -136,57 +175,38 @@ def single_draw(clustering: Clustering) -> ClusterDraws:
     return ClusterDraws(stacked, np.array([THE_AVERAGE]))
 
 
-def predictor_group(ensemble: Ensemble, table: Table, scale: Scale) -> xr.Dataset:
+def predictor_group(ensemble: Ensemble, data: Dataset) -> xr.Dataset:
     """All that prediction needs. It is on the working scale, so that no digits are lost."""
-    variables = parameter_variables(ensemble.parameters, "mixture") | {
+    views, mixtures, shares = zip(*ensemble.members, strict=True)
+    variables = parameter_variables(stack_mixtures([m.expanded() for m in mixtures]), "mixture")
+    variables |= _alignment_variables(shares, "mixture") | {
         "share": ("mixture", ensemble.shares),
-        "merge_map": (("mixture", "component"), ensemble.clusters),
-        "center": ("feature", scale.center.copy()),
-        "spread": ("feature", scale.spread.copy()),
+        "transform": ("mixture", [view.name for view in views]),
+        "center": ("feature", data.scale.center.copy()),
+        "spread": ("feature", data.scale.spread.copy()),
     }
-    return labelled(variables, table).assign_attrs(named_columns=int(table.named))
+    for view in set(views):
+        if view.powers is not None:
+            arrays = view.scale._asdict() | view.powers._asdict()
+            variables |= {f"power_{name}": ("feature", a.copy()) for name, a in arrays.items()}
+    return labelled(variables, data.table).assign_attrs(named_columns=int(data.table.named))
 
 
-def read_predictor(group: xr.Dataset) -> tuple[Ensemble, Scale]:
-    """Undo `predictor_group`."""
-    parameters = Parameters(*(group[name].values for name in Parameters._fields))
-    ensemble = Ensemble(group["share"].values, parameters, group["merge_map"].values)
-    return ensemble, Scale(group["center"].values, group["spread"].values)
+def read_predictor(group: xr.Dataset) -> Ensemble:
+    """Undo `predictor_group`. Format 1 has one view, and gives a component to one cluster."""
 
+    def read(record: Any, prefix: str = "") -> Any:
+        return record(*(group[prefix + name].values for name in record._fields))
 
-def regroup_clusters(result: Result, groups: Integers, method: str, criteria: Floats) -> Result:
-    """`groups` gives the new cluster of each present one; `criteria` chose each merge in turn."""
-    indicator = xr.DataArray(np.eye(groups.max() + 1)[groups], dims=("cluster", "merged"))
-    merged = {name: _merge(group, groups, indicator) for name, group in result.groups.items()}
-    models = merged["models"]
-    weights = used_weights(models)
-    assignments = assignment_variables(
-        merged["clustering"]["membership"].values,
-        disagreement(models["membership"].values, weights),
-    )
-    attrs = result.attrs | {"merged_by": method}
-    merged["clustering"] = merged["clustering"].assign(assignments).assign_attrs(attrs)
-    merged["merging"] = xr.Dataset(
-        {"merge_map": ("component", groups), "criterion": ("step", criteria)},
-        {"component": np.arange(len(groups)), "step": np.arange(1, len(criteria) + 1)},
-    )
-    return Result(merged, attrs)
-
-
-def _merge(group: xr.Dataset, groups: Integers, indicator: xr.DataArray) -> xr.Dataset:
-    def add_up(array: xr.DataArray) -> xr.DataArray:
-        summed = xr.dot(array, indicator, dim="cluster").rename(merged="cluster")
-        return summed.transpose(*array.dims)
-
-    merged = group.drop_dims("cluster", errors="ignore").copy(deep=True)
-    if "merge_map" in group:
-        old = group["merge_map"]
-        merged["merge_map"] = old.copy(data=np.where(old >= 0, groups[old.values], -1))
-    for name in {"membership", "proportion"} & set(group):
-        merged[name] = add_up(group[name]).variable
-    if "cluster_mean" in group:
-        sums = add_up(group["cluster_mean"] * group["proportion"])
-        merged["cluster_mean"] = sums.variable / merged["proportion"].variable
-    if "cluster" in merged.dims:
-        merged = merged.assign_coords(cluster=np.arange(merged.sizes["cluster"]))
-    return merged
+    p, maps = group.sizes["feature"], group["merge_map"].values
+    views = {PLAIN: View(PLAIN, p, read(Scale))}
+    if "power_exponent" in group:
+        views[POWER] = View(POWER, p, read(Scale, "power_"), read(Powers, "power_"))
+    names = group["transform"].values if "transform" in group else [PLAIN] * len(maps)
+    shares = group["alignment"].values if "alignment" in group else np.eye(maps.max() + 1)[maps]
+    stacked = read(Parameters)
+    members = [
+        Mixture(views[name], Parameters(*(array[k, real] for array in stacked)), shares[k, real])
+        for k, (name, real) in enumerate(zip(names, maps >= 0, strict=True))
+    ]
+    return Ensemble(group["share"].values, members)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bmaclust.data.table import as_new_rows
@@ -40,11 +39,11 @@ def score_rows(idata: Any, X_new: Any) -> tuple[pd.DataFrame, pd.Series]:
             "This result averages membership matrices, and does not hold the models behind them. "
             "Predict with each model, and combine them by models.merge_map and models.weight."
         )
-    ensemble, scale = read_predictor(group)
+    ensemble = read_predictor(group)
     rows = as_new_rows(X_new, read_index(group, "feature"), bool(group.attrs["named_columns"]))
-    memberships, log_density = ensemble.evaluate(scale.to_working(rows.values))
+    memberships, log_density = ensemble.evaluate(rows.values)
     clusters = pd.RangeIndex(ensemble.n_clusters, name="cluster")
     return (
         pd.DataFrame(memberships, rows.index, clusters),
-        pd.Series(log_density - np.log(scale.spread).sum(), rows.index),
+        pd.Series(log_density, rows.index),
     )

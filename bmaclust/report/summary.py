@@ -5,18 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bmaclust.report.assembly import findings_of
 from bmaclust.report.indexes import read_index
 from bmaclust.report.inference_data import Result, read_result
+from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.display import Block, Displayable, with_error
 
 SHOWN_MODELS = 10
 SHOWN_COLUMNS = 5
+SHOWN_LOSSES = 9
 
 # A row is called uncertain if its cluster is less probable than this.
 SURE = 0.9
 
 MODEL_COLUMNS = (
-    *("structure", "n_components", "bic", "log_evidence", "mcse", "probability"),
+    *("structure", "n_components", "transform", "bic", "log_evidence", "mcse", "probability"),
     *("grid_weight", "weight", "why_unused"),
 )
 
@@ -28,6 +31,7 @@ WEIGHT_NAMES = {
     "wbic": "WBIC weights (an asymptotic approximation)",
     "stacking": "stacking weights (predictive, not model probabilities)",
     "pseudo-bma": "pseudo-BMA weights (predictive, not model probabilities)",
+    "tempered": "tempered weights (not model probabilities)",
     "supplied": "supplied weights",
 }
 
@@ -48,11 +52,18 @@ class Summary(Displayable):
     rows : pandas.DataFrame
         With the data's index: ``label``, ``uncertainty``, ``disagreement``, and
         ``membership_0``, ``membership_1``, ...
+    findings : pandas.DataFrame
+        What was warned of while the result was made, by ``kind`` and ``message``.
+    losses : pandas.Series
+        For a consensus reference, its loss at each number of clusters; otherwise empty.
     """
 
     def __init__(self, result: Result) -> None:
         clustering, models = result.groups["clustering"], result.groups["models"]
         self._attrs = result.attrs
+        self.findings = pd.DataFrame(findings_of(result), columns=list(Finding._fields))
+        consensus = result.groups.get("consensus")
+        self.losses = pd.Series(dtype=float) if consensus is None else consensus["loss"].to_series()
         self._n_models = models.sizes["model"]
         self._n_dropped = result.groups.get("observed_data", models).sizes.get("dropped", 0)
         self._inexact = not models["merge_exact"].values.all()
@@ -90,7 +101,23 @@ class Summary(Displayable):
             f"{self._n_models} models. The reference is {self._attrs['reference_model']}; unused "
             f"models held {self._attrs['weight_left_out']:.1%} of the weight."
         )
-        return [title, window, self._model_table(), self._cluster_table(), self._notes()]
+        models = [window, self._model_table()] if self.losses.empty else self._consensus_blocks()
+        warnings = [f"Warning: {message}" for message in self.findings["message"]]
+        return [title, *models, self._cluster_table(), self._notes(), *warnings]
+
+    def _consensus_blocks(self) -> list[Block]:
+        H, gaps = len(self.clusters), self.losses - self.losses.min()
+        heaviest = listing(f"{m} ({w:.2f})" for m, w in self.models["weight"].head(3).items())
+        text = f"The reference is the consensus of {len(self.models)} models, led by {heaviest}."
+        if len(gaps) > 1 and "merged_by" not in self._attrs:
+            other = int(gaps.drop(H).idxmin())
+            text += (
+                f" The {'runner-up' if gaps[H] <= gaps[other] else 'least loss'} has {other} "
+                f'cluster{"s" * (other != 1)}: ask for it with reference=("consensus", {other}).'
+            )
+        shown = gaps.iloc[: max(SHOWN_LOSSES, H + 2)]
+        cells = [["loss above the least", *(f"{gap:.3f}" for gap in shown)]]
+        return [text, pd.DataFrame(cells, columns=["clusters", *map(str, shown.index)])]
 
     def _model_table(self) -> pd.DataFrame:
         models = self.models.head(SHOWN_MODELS)
@@ -104,6 +131,7 @@ class Summary(Displayable):
         share = "probability" if models["probability"].notna().any() else "share of grid"
         cells[share] = [f"{value:.3f}" for value in models["grid_weight"]]
         cells["weight used"] = [f"{value:.3f}" for value in models["weight"]]
+        cells["ARI with reference"] = [with_error(ari, np.nan, decimals=3) for ari in models["ari"]]
         if models["why_unused"].str.len().any():
             cells["unused because"] = models["why_unused"].tolist()
         return pd.DataFrame(cells)
@@ -119,9 +147,15 @@ class Summary(Displayable):
     def _notes(self) -> str:
         unsure = int((self.rows["uncertainty"] > 1 - SURE).sum())
         notes = [f"Rows assigned with probability below {SURE}: {unsure:,}."]
+        robust = self._attrs.get("robust_n_clusters", len(self.clusters))
+        if robust != len(self.clusters) and "merged_by" not in self._attrs:
+            notes.append(
+                f"The robust average of these fits has {robust} cluster{'s' * (robust != 1)}; "
+                "if clusters need not be Gaussian, pass robust=True to bc.cluster."
+            )
         if "merged_by" in self._attrs:
             notes.append(f"Components were merged into clusters by {self._attrs['merged_by']}.")
-        if len(self.models) > SHOWN_MODELS:
+        if len(self.models) > SHOWN_MODELS and self.losses.empty:
             notes.append(f"The window's other {len(self.models) - SHOWN_MODELS} are in .models.")
         if self.means.shape[1] > SHOWN_COLUMNS:
             notes.append(f"The means of all {self.means.shape[1]} columns are in .means.")

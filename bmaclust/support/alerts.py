@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
+from typing import NamedTuple
 
 PACKAGE_FOLDER = Path(__file__).parents[1]
 
@@ -27,6 +28,19 @@ def warn(message: str) -> None:
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, BMAWarning, stacklevel=level)
+
+
+class Finding(NamedTuple):
+    """A reason to doubt a clustering, which is warned of once and then kept with the result."""
+
+    kind: str
+    message: str
+
+
+def announce(findings: Iterable[Finding]) -> None:
+    """Warn of each finding."""
+    for finding in findings:
+        warn(finding.message)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import math
 import sys
 import textwrap
 import time
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -32,12 +33,18 @@ class Displayable:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n\n".join(map(_as_text, self._blocks()))
+        return as_text(self)
 
     def _repr_html_(self) -> str:
         title, *rest = self._blocks()
         body = "".join(map(_as_html, rest))
         return f'<div class="{NO_MATHS}"><p><strong>{_escape(str(title))}</strong></p>{body}</div>'
+
+
+def as_text(shown: Displayable, reword: Callable[[str], str] = str) -> str:
+    """The plain text, with each sentence passed through `reword`."""
+    blocks = (reword(block) if isinstance(block, str) else block for block in shown._blocks())
+    return "\n\n".join(map(_as_text, blocks))
 
 
 def _as_text(block: Block) -> str:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmaclust.data.views import View
 from bmaclust.em.degeneracy import breaks_floor
 from bmaclust.em.kernels.partitions import partition_by_centres
 from bmaclust.em.results import FittedGrid
-from bmaclust.em.starts import LLOYD_PASSES
+from bmaclust.em.starts import LLOYD_PASSES, distinct_partitions
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
@@ -19,8 +20,6 @@ from bmaclust.support.arrays import Floats
 # The evidence is taken to lie below its estimate plus this many errors.
 ERRORS_TO_BOUND = 3.0
 
-# Optima whose sorted proportions all agree to within this are taken to be the same.
-SAME_PROPORTIONS = 0.015
 
 # This many evenly spaced points are checked, and this share of them may be below the floor.
 COLLAPSE_CHECKS = 20
@@ -43,6 +42,10 @@ class Estimate(NamedTuple):
     final: bool = False
     multimodal: bool = False
 
+    def shifted(self, offset: float) -> "Estimate":
+        """With a constant, such as a view's log Jacobian, added to the log evidence."""
+        return self._replace(value=self.value + offset, upper_bound=self.upper_bound + offset)
+
 
 def no_estimate(doubt: str) -> Estimate:
     """What stands for an evidence that more effort would not give."""
@@ -63,13 +66,27 @@ class Attempt(NamedTuple):
     sample: Points | None = None
 
 
-class EvidenceData(NamedTuple):
-    """What the tasks of all models share. `floor` (p, p) is the least covariance not collapsed."""
+class ViewData(NamedTuple):
+    """One view's data and prior. `floor` (p, p) is the least covariance that has not collapsed."""
 
     data: Centred
     prior: Hyperparameters
     floor: Floats
+
+
+class EvidenceData(NamedTuple):
+    """What the tasks of all models share."""
+
+    views: dict[View, ViewData]
     seed: int
+
+    def target(self, model: ModelSpec) -> Target:
+        """A model's posterior."""
+        return Target(self.views[model.view].data, model, self.views[model.view].prior)
+
+    def floor(self, model: ModelSpec) -> Floats:
+        """Of the model's view."""
+        return self.views[model.view].floor
 
 
 class Job(NamedTuple):
@@ -87,7 +104,7 @@ class Job(NamedTuple):
     def begin(self, shared: EvidenceData, stream: int) -> tuple[Target, np.random.Generator]:
         """The model's posterior, and random numbers that belong to this job and estimator."""
         rng = np.random.default_rng([shared.seed, stream, self.level, *self.model.seed])
-        return Target(shared.data, self.model, shared.prior), rng
+        return shared.target(self.model), rng
 
 
 def relative_variance(terms: Floats) -> float:
@@ -100,14 +117,15 @@ def distinct_optima(grid: FittedGrid, model: ModelSpec) -> tuple[Parameters, ...
     own = [grid.fitted[model]] if model in grid.fitted else []
     lesser = grid.outcomes[model].other_optima if own else ()
     peers = [
-        f for m, f in grid.fitted.items() if m.n_components == model.n_components and m != model
+        fit
+        for peer, fit in grid.fitted.items()
+        if (peer.n_components, peer.view) == (model.n_components, model.view) and peer != model
     ]
-    kept: list[Parameters] = []
-    for optimum in [*own, *peers[:2], *lesser, *peers[2:]]:
-        sizes = np.sort(optimum.weights)
-        if all(np.abs(sizes - np.sort(seen.weights)).max() > SAME_PROPORTIONS for seen in kept):
-            kept.append(optimum)
-    return tuple(kept)
+    optima = [*own, *peers[:2], *lesser, *peers[2:]]
+    if not optima:
+        return ()
+    parts = zip(*((fit.weights, fit.means, fit.variances) for fit in optima), strict=True)
+    return tuple(optima[k] for k in distinct_partitions(*map(np.array, parts)))
 
 
 def start_chains(

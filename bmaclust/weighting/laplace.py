@@ -56,7 +56,8 @@ def laplace_level(shared: EvidenceData, job: Job) -> Attempt:
     starts = start_chains(target, job.optima, min(max(len(job.optima), 1), MOST_STARTS), rng)
     with np.errstate(all="ignore"):
         estimates = [
-            _approximate(target, starts.take([k]), shared.floor) for k in range(starts.size)
+            _approximate(target, starts.take([k]), shared.floor(job.model))
+            for k in range(starts.size)
         ]
     return Attempt(max(estimates, key=lambda estimate: (not estimate.doubt, estimate.upper_bound)))
 

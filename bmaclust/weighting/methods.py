@@ -6,16 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmaclust.data.dataset import Dataset
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.parameters import Parameters
-from bmaclust.model.prior import Hyperparameters, Prior
+from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.pymc.nuts import run_nuts
 from bmaclust.posterior.pymc.traces import check_origin, read_trace
 from bmaclust.posterior.sampling import ChainPlan, Draws
 from bmaclust.support.parallel.workers import Workers, count_threads, interruptibly
-from bmaclust.weighting.attempts import Estimate, Job, distinct_optima, no_estimate, start_chains
+from bmaclust.weighting.attempts import (
+    Estimate,
+    EvidenceData,
+    Job,
+    distinct_optima,
+    no_estimate,
+    start_chains,
+)
 from bmaclust.weighting.bridge.sampling import BRIDGE_STREAM, LEAST_DRAWS, bridge_draws
 from bmaclust.weighting.results import GridEvidence, bic_scores, name_statuses
 from bmaclust.weighting.screening import (
@@ -98,7 +104,7 @@ def estimate_with_draws(
     """The evidence by a bridge on the caller's own draws."""
     shared = evidence_data(grid, sampling.prior, sampling.seed)
     with sampling.workers(shared) as workers:
-        estimates = estimate_from_traces(grid.data, traces, shared.prior, workers)
+        estimates = estimate_from_traces(grid, traces, shared, workers)
     statuses = name_statuses(estimates, ())
     return GridEvidence("bridge", grid.data, sampling.prior, estimates, statuses, policy)
 
@@ -126,9 +132,9 @@ def _after_screening(
     screened: list[ModelSpec] = []
     if screen is not None:
         estimates = screening.refine("bridge", models, sampling.target_mcse, screen)[0]
-        gaps = screen.gaps(estimates)
-        models = [model for model in models if gaps[model] <= SCREEN_GAP]
-        screened = [m for m, e in estimates.items() if gaps[m] > SCREEN_GAP and not e.final]
+        gaps, reach = screen.gaps(estimates), SCREEN_GAP + screen.widening
+        models = [model for model in models if gaps[model] <= reach]
+        screened = [m for m, e in estimates.items() if gaps[m] > reach and not e.final]
     if method == "bridge":
         return estimates | estimate_by_nuts(
             screening, models, count_threads(sampling.n_jobs)
@@ -142,7 +148,7 @@ def _bridge_all(
     attempts = workers.map(bridge_draws, list(all_draws.items()), "Bridging")
     estimates = {}
     for (model, draws), attempt in zip(all_draws.items(), attempts, strict=True):
-        estimate = attempt.estimate
+        estimate = attempt.estimate.shifted(model.log_jacobian)
         share = draws.statistics["diverging"].mean() if "diverging" in draws.statistics else 0
         if share > MOST_DIVERGENT and not estimate.doubt:
             estimate = estimate._replace(doubt=f"{share:.1%} of NUTS's transitions diverged.")
@@ -171,19 +177,20 @@ def estimate_by_nuts(
         else:
             target, rng = Job(model, ()).begin(shared, BRIDGE_STREAM)
             point = interruptibly(start_chains, target, distinct_optima(grid, model), 1, rng)
-            start = Parameters(*(array[0] for array in point.to_parameters(shared.data.centre)))
-        draws = run_nuts(grid.data, model, shared.prior, start, plan)
+            start = Parameters(*(array[0] for array in point.to_parameters(target.data.centre)))
+        draws = run_nuts(grid.views[model.view], model, shared.views[model.view].prior, start, plan)
         estimates |= _bridge_all({model: draws}, workers)
     return estimates
 
 
 def estimate_from_traces(
-    data: Dataset, traces: Mapping[ModelSpec, Any], prior: Hyperparameters, workers: Workers
+    grid: FittedGrid, traces: Mapping[ModelSpec, Any], shared: EvidenceData, workers: Workers
 ) -> dict[ModelSpec, Estimate]:
     """`traces` holds the groups and attributes of an InferenceData for each model."""
     all_draws = {}
     for model, (groups, _) in traces.items():
-        check_origin(groups, data, model, prior)
+        data = grid.views[model.view]
+        check_origin(groups, data, model, shared.views[model.view].prior)
         all_draws[model] = draws = interruptibly(read_trace, groups, data, model)
         if draws.points.size < LEAST_DRAWS * draws.n_chains:
             raise ValueError(

@@ -3,7 +3,7 @@
 They say which models predict best, not how probable the models are.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,15 +13,13 @@ from scipy.special import logsumexp
 from bmaclust.em.kernels.state import lay_out_rows
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.points import Points
-from bmaclust.posterior.target import Target
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats
 from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.interrupt import check_stop
-from bmaclust.weighting.attempts import EvidenceData, Job
-from bmaclust.weighting.bridge.sampling import bridge_level
-from bmaclust.weighting.results import Score
-from bmaclust.weighting.screening import Screening
+from bmaclust.weighting.attempts import Attempt, EvidenceData, Job
+from bmaclust.weighting.results import Score, apply_policy
+from bmaclust.weighting.screening import NOTABLE_SHARE, Screening
 
 Smoother: TypeAlias = Callable[[Floats, float], tuple[Floats, Floats]]
 
@@ -31,9 +29,11 @@ MOST_PARETO_K = 0.7
 # The effective share of the Gibbs draws. It only sets the length of the tail that is smoothed.
 EFFICIENCY = 0.5
 
-# Weights below this are the optimiser's rounding; models above the other are warned about.
-ZERO_WEIGHT, NOTABLE_WEIGHT = 1e-8, 0.02
+# Weights below this are the optimiser's rounding.
+ZERO_WEIGHT = 1e-8
 
+STREAM = 5
+LEAST_DRAWS = 800
 CHUNK_ROWS = 512
 MCSE_BATCHES = 8
 
@@ -46,12 +46,12 @@ class LeaveOneOut(NamedTuple):
     n_high: int
 
 
-def _leave_one_out(shared: EvidenceData, task: tuple[Job, Points | None, Smoother]) -> LeaveOneOut:
+def _leave_one_out(shared: EvidenceData, task: tuple[Job, Points, Smoother]) -> LeaveOneOut:
     job, sample, smooth = task
-    if sample is None:
-        sample = bridge_level(shared, job).sample
-    assert sample is not None
-    target, values = Target(shared.data, job.model, shared.prior), shared.data.values
+    target, rng = job.begin(shared, STREAM)
+    if sample.size < LEAST_DRAWS:  # Only a few draws of a large model are kept.
+        sample = target.gibbs(sample, rng, draws=-(-LEAST_DRAWS // sample.size))[0]
+    values = target.data.values
     densities, influence, n_high = [], np.zeros(sample.size), 0
     for start in range(0, len(values), CHUNK_ROWS):
         terms = target.pointwise(sample, lay_out_rows(values[start : start + CHUNK_ROWS])).T
@@ -90,42 +90,78 @@ def stacking_weights(densities: Floats) -> Floats:
     return weights / weights.sum()
 
 
+class _Candidates:
+    """The models that may take predictive weight, with their latest bridges and densities."""
+
+    def __init__(self, method: str, screening: Screening, smooth: Smoother) -> None:
+        self._method, self._screening, self._smooth = method, screening, smooth
+        self.attempts: dict[ModelSpec, Attempt] = {}
+        self.results: dict[ModelSpec, LeaveOneOut] = {}
+
+    def sample(self, shares: Mapping[ModelSpec, float]) -> bool:
+        """Spend the effort that these shares of the weight call for. Returns whether any was."""
+        attempts = self._screening.posterior_samples(shares, "Sampling every model")
+        new = {m: a for m, a in attempts.items() if a is not self.attempts.get(m)}
+        self.attempts |= new
+        tasks = [(Job(m, ()), a.sample, self._smooth) for m, a in new.items() if a.sample]
+        results = self._screening.workers.map(_leave_one_out, tasks, "Leaving out each row")
+        grid = self._screening.grid
+        for (job, _, _), result in zip(tasks, results, strict=True):
+            slopes = [
+                view.log_slopes(grid.data.table.values) for view in (job.model.view, grid.data.view)
+            ]
+            self.results[job.model] = result._replace(
+                densities=result.densities + slopes[0] - slopes[1]
+            )
+        for model in (model for model, attempt in new.items() if attempt.sample is None):
+            self.results.pop(model, None)
+        return bool(new)
+
+    def log_weights(self, models: Sequence[ModelSpec]) -> dict[ModelSpec, float]:
+        """By stacking, or the expected log predictive densities behind pseudo-BMA."""
+        if not models:
+            return {}
+        densities = np.column_stack([self.results[model].densities for model in models])
+        with np.errstate(divide="ignore"):
+            stacking = self._method == "stacking"
+            values = np.log(stacking_weights(densities)) if stacking else densities.sum(axis=0)
+        return dict(zip(models, values.tolist(), strict=True))
+
+
+def _notable(log_weights: Mapping[ModelSpec, float]) -> dict[ModelSpec, float]:
+    shares = np.exp(np.array([*log_weights.values()]) - logsumexp([-np.inf, *log_weights.values()]))
+    return {m: s for m, s in zip(log_weights, shares, strict=True) if s >= NOTABLE_SHARE}
+
+
 def predictive_scores(
-    method: str, screening: Screening, models: Sequence[ModelSpec], smooth: Smoother
+    method: str, screening: Screening, models: Sequence[ModelSpec], smooth: Smoother, policy: str
 ) -> dict[ModelSpec, Score]:
-    """Log weights by stacking, or the expected log predictive densities behind pseudo-BMA."""
+    """Each model's predictive score.
+
+    Its draws are shared among its modes by a bridge, so they are as unreliable as that is. Effort
+    rises for the models that take weight, and `policy` says what becomes of those that still fail.
+    """
     n = screening.grid.data.n_rows
     what = f"Leave-one-out densities of {n:,} rows under {len(models)} models"
     require_memory(32 * n * len(models), what, "Fit fewer models.")
-    attempts = screening.attempt("bridge", dict.fromkeys(models, 0), "Sampling every model")
-    scores = {
-        model: Score(np.nan, np.nan, "unreliable", attempt.estimate.doubt, counts=False)
-        for model, attempt in attempts.items()
-    }
-    sound = [model for model, attempt in attempts.items() if attempt.resume is not None]
-    if not sound:
-        return scores
-    tasks = [(screening.job("bridge", model, 0), attempts[model].sample, smooth) for model in sound]
-    results = screening.workers.map(_leave_one_out, tasks, "Leaving out each row")
-    densities = np.column_stack([result.densities for result in results])
-    with np.errstate(divide="ignore"):
-        values = np.log(stacking_weights(densities)) if method == "stacking" else densities.sum(0)
-    for model, value, result in zip(sound, values, results, strict=True):
-        status, reason = "ok", ""
-        if result.n_high:
-            status, reason = (
-                "high k",
-                f"Pareto k is above {MOST_PARETO_K} for {result.n_high} rows.",
-            )
+    candidates, shares = _Candidates(method, screening, smooth), dict.fromkeys(models, 0.0)
+    while candidates.sample(shares):
+        shares = _notable(values := candidates.log_weights(list(candidates.results)))
+    doubts = {model: attempt.estimate.doubt for model, attempt in candidates.attempts.items()}
+    if failed := [model for model in shares if doubts[model]]:
+        message = f"The draws behind the {method} weight of {listing(failed)} are unreliable."
+        apply_policy(policy, f"{message} {doubts[failed[0]]}", has_value=True)
+    if policy != "keep":
+        values = candidates.log_weights([model for model in values if not doubts[model]])
+    scores = {m: Score(np.nan, np.nan, "unreliable", doubts[m], counts=False) for m in models}
+    for model, value in values.items():
+        result = candidates.results[model]
+        high = f"Pareto k is above {MOST_PARETO_K} for {result.n_high} rows." * bool(result.n_high)
+        status = "unreliable" if doubts[model] else "high k" if high else "ok"
         error = np.nan if method == "stacking" else result.mcse
-        scores[model] = Score(float(value), error, status, reason, counts=True)
-    notable = values - logsumexp(values) > np.log(NOTABLE_WEIGHT)
-    doubted = [
-        f"{m} ({r.n_high})"
-        for m, r, n in zip(sound, results, notable, strict=True)
-        if n and r.n_high
-    ]
-    if doubted:
+        scores[model] = Score(value, error, status, f"{doubts[model]} {high}".strip(), counts=True)
+    counts = {model: candidates.results[model].n_high for model in _notable(values)}
+    if doubted := [f"{model} ({count})" for model, count in counts.items() if count]:
         warn(
             f"Pareto k is above {MOST_PARETO_K} for some rows under {listing(doubted)}, so their "
             f"leave-one-out densities, and the {method} weights, may flatter these models. Small "

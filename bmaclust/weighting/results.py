@@ -1,7 +1,7 @@
 """What averaging needs to know of any way to weight models, and the `Evidence` that users see."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.em.results import SHOWN_MODELS, FittedGrid
+from bmaclust.em.results import SHOWN_MODELS, FittedGrid, model_keys
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import STRUCTURES, ModelSpec
 from bmaclust.support.alerts import listing, warn
@@ -30,6 +30,8 @@ TITLES = {
     "smc": "Log evidence by sequential Monte Carlo",
     "wbic": "WBIC, an asymptotic approximation to the log evidence",
 }
+
+WEIGHTS = (*TITLES, *PREDICTIVE_METHODS, "tempered")
 
 
 class Score(NamedTuple):
@@ -55,12 +57,12 @@ class Scores(NamedTuple):
     @property
     def is_evidence(self) -> bool:
         """Whether the scores estimate the log marginal likelihood."""
-        return self.method != "supplied" and not self.is_predictive
+        return self.method != "supplied" and self.is_probability
 
     @property
-    def is_predictive(self) -> bool:
-        """Whether the weights measure prediction, and so are not model probabilities."""
-        return self.method in PREDICTIVE_METHODS
+    def is_probability(self) -> bool:
+        """Whether the weights are model probabilities, as predictive and tempered ones are not."""
+        return self.method not in (*PREDICTIVE_METHODS, "tempered")
 
 
 def bic_scores(grid: FittedGrid) -> Scores:
@@ -93,15 +95,20 @@ def log_model_prior(
     """Unnormalised log prior probabilities, from None, a function, or a mapping.
 
     A mapping's keys are models, structures or numbers of components. A model's probability is the
-    product of the entries that apply to it, and 1 if none does.
+    product of the entries that apply to it, and 1 if none does. A model whose own structure was
+    not asked for, such as EEE 1 for VVV, takes the mean over the structures that it stands for.
     """
     if model_prior is None:
         return dict.fromkeys(models, 0.0)
+
+    def mean_over_aliases(model: ModelSpec, factor: Callable[[str, int], Any]) -> float:
+        names = set(grid.aliases.get(model, ()))
+        names = names if names and model.structure not in names else {model.structure}
+        given = [factor(name, model.n_components) for name in sorted(names)]
+        return _log(np.mean([check_weight(f"model_prior for {model}", each) for each in given]))
+
     if callable(model_prior):
-        return {
-            m: _log(check_weight(f"model_prior for {m}", model_prior(m.structure, m.n_components)))
-            for m in models
-        }
+        return {model: mean_over_aliases(model, model_prior) for model in models}
     if not hasattr(model_prior, "items"):
         raise TypeError(
             'model_prior must be a mapping, such as {("VEV", 3): 2, "VVV": 0.5, 1: 0}, or a '
@@ -117,10 +124,11 @@ def log_model_prior(
         key: check_weight(f"model_prior for {key}", value) for key, value in broad.items()
     }
     factors |= _by_model(grid, entries, "model_prior", also=models)
-    return {
-        m: sum(_log(factors.get(key, 1.0)) for key in (m, m.structure, m.n_components))
-        for m in models
-    }
+
+    def broad_factor(structure: str, n_components: int) -> float:
+        return factors.get(structure, 1.0) * factors.get(n_components, 1.0)
+
+    return {m: _log(factors.get(m, 1.0)) + mean_over_aliases(m, broad_factor) for m in models}
 
 
 def _log(weight: float) -> float:
@@ -139,6 +147,16 @@ def _by_model(
         if values.setdefault(model, value) != value:
             raise ValueError(f"{name} gives two values to aliases of {model}. Name it once.")
     return values
+
+
+def apply_policy(policy: str, message: str, has_value: bool) -> None:
+    """Warn of, or refuse, an unreliable estimate that might have taken weight."""
+    if policy == "raise":
+        raise RuntimeError(f'{message} Pass unreliable="drop" to go on without.')
+    if policy == "keep" and has_value:
+        warn(f"{message} It is kept, as asked, so the weights may be wrong.")
+    else:
+        warn(f"{message} It is left out of the weights, and might have mattered.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,16 +197,10 @@ class GridEvidence:
         close = [model for model in unreliable if gaps[model] < MINOR_GAP]
         for models in filter(None, (close, unknown)):
             causes = " ".join(dict.fromkeys(self.estimates[m].doubt for m in models[:2]))
-            message = (
-                f"The {self.method} evidence of {listing(models, most=12)} is unreliable. {causes}"
-            )
-            if policy == "raise":
-                raise RuntimeError(f'{message} Pass unreliable="drop" to go on without.')
-            if policy == "keep" and models is close:
-                warn(f"{message} It is kept, as asked, so the weights may be wrong.")
-            else:
-                warn(f"{message} It is left out of the weights, and might have mattered.")
-        if screened := [m for m in self._with_status("screened") if gaps[m] < MINOR_GAP]:
+            message = f"The {self.method} evidence of {listing(models, most=12)} is unreliable."
+            apply_policy(policy, f"{message} {causes}", has_value=models is close)
+        reach = MINOR_GAP + contention.widening
+        if screened := [m for m in self._with_status("screened") if gaps[m] < reach]:
             warn(
                 f"{listing(screened)} was screened out of this evidence, but might matter under "
                 f'these settings. Pass weights="{self.method}" to screen with them in view.'
@@ -236,12 +248,9 @@ class Evidence(Displayable):
 
         With ``method="bic"``, status and reason are those of `Fits.table`.
         """
-        rows = [
-            (m.structure, m.n_components, e.value, e.mcse, *self._statuses[m])
-            for m, e in self._estimates.items()
-        ]
-        columns = ["structure", "n_components", "log_evidence", "mcse", "status", "reason"]
-        return pd.DataFrame(rows, columns=columns)
+        rows = [(e.value, e.mcse, *self._statuses[m]) for m, e in self._estimates.items()]
+        table = pd.DataFrame(rows, columns=["log_evidence", "mcse", "status", "reason"])
+        return pd.DataFrame(model_keys(self._estimates)).join(table)
 
     def _blocks(self) -> list[Block]:
         leaders = pd.DataFrame(

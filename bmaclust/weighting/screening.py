@@ -14,7 +14,14 @@ from bmaclust.posterior.points import point_bytes
 from bmaclust.posterior.target import centre_data
 from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.workers import Workers, interruptibly
-from bmaclust.weighting.attempts import Attempt, Estimate, EvidenceData, Job, distinct_optima
+from bmaclust.weighting.attempts import (
+    Attempt,
+    Estimate,
+    EvidenceData,
+    Job,
+    ViewData,
+    distinct_optima,
+)
 from bmaclust.weighting.bridge.sampling import EFFORTS, LEAST_DRAWS, bridge_level
 from bmaclust.weighting.laplace import laplace_level
 from bmaclust.weighting.smc import PARTICLES, smc_level
@@ -29,14 +36,13 @@ SCREEN_GAP = 8.0
 # trusted level.
 MINOR_GAP = 5.0
 
+# A model with less of the weight cannot move an average, whichever mode its draws are from.
+NOTABLE_SHARE = 0.02
 # An estimate with this much error is not rescued by the last level, and is spared it.
 HOPELESS_ERROR = 3.0
 
 # Posterior draws spread around a fit, so the floor that they must clear is lower than EM's.
 DRAW_FLOOR_SHARE = 0.1
-
-# Samples larger than this are not kept for reuse, which bounds a grid's store at about 250 MB.
-MOST_SAMPLE_BYTES = 2e6
 
 
 class Estimator(NamedTuple):
@@ -72,19 +78,20 @@ class Contention(NamedTuple):
     groups: Sequence[Sequence[ModelSpec]] = ()
     width: float = float(np.log(20))
 
-    def gaps(self, estimates: Mapping[ModelSpec, Estimate]) -> dict[ModelSpec, float]:
-        """How far each upper bound is behind the best reliable estimate that it competes with.
+    @property
+    def widening(self) -> float:
+        """How much further behind than by default a model may be, and still be in the window."""
+        return max(self.width - Contention().width, 0)
 
-        A window wider than the default counts as that much nearer.
-        """
+    def gaps(self, estimates: Mapping[ModelSpec, Estimate]) -> dict[ModelSpec, float]:
+        """How far each upper bound is behind the best reliable estimate that it competes with."""
         gaps = dict.fromkeys(estimates, np.inf)
-        widening = max(self.width - Contention().width, 0) if np.isfinite(self.width) else 0
         for group in (list(estimates), *self.groups):
             members = {m: self.offsets.get(m, 0.0) for m in group if m in estimates}
             reliable = [
                 estimates[m].value + o for m, o in members.items() if not estimates[m].doubt
             ]
-            mark = max(reliable, default=-np.inf) - widening
+            mark = max(reliable, default=-np.inf)
             for model, offset in members.items():
                 if (upper_bound := estimates[model].upper_bound + offset) > -np.inf:
                     gaps[model] = min(gaps[model], mark - upper_bound)
@@ -93,16 +100,18 @@ class Contention(NamedTuple):
 
 def evidence_data(grid: FittedGrid, prior: Prior, seed: int) -> EvidenceData:
     """What the tasks share."""
-    data = grid.data
-    floor = DRAW_FLOOR_SHARE * interruptibly(covariance_floor, data.working, grid.min_variance)
-    return EvidenceData(centre_data(data.working), resolve_prior(prior, data), floor, seed)
+    views = {}
+    for view, data in grid.views.items():
+        floor = interruptibly(covariance_floor, data.working, data.typical, grid.min_variance)
+        centred, resolved = centre_data(data.working), resolve_prior(prior, data)
+        views[view] = ViewData(centred, resolved, DRAW_FLOOR_SHARE * floor)
+    return EvidenceData(views, seed)
 
 
 def _run_job(shared: EvidenceData, task: tuple[str, Job]) -> Attempt:
-    attempt = ESTIMATORS[task[0]].attempt(shared, task[1])
-    if attempt.sample is not None and sum(a.nbytes for a in attempt.sample) > MOST_SAMPLE_BYTES:
-        return attempt._replace(sample=None)
-    return attempt
+    method, job = task
+    attempt = ESTIMATORS[method].attempt(shared, job)
+    return attempt._replace(estimate=attempt.estimate.shifted(job.model.log_jacobian))
 
 
 class Remembered(NamedTuple):
@@ -152,6 +161,26 @@ class Screening:
         self._attempts.update(zip(new, results, strict=True))
         return {key[1]: self._attempts[key] for key in keys}
 
+    def posterior_samples(
+        self, shares: Mapping[ModelSpec, float], stage: str
+    ) -> dict[ModelSpec, Attempt]:
+        """Bridges, for their draws from each mode by its mass.
+
+        A quick one serves a model with a small share of the weight. Others get more effort if that
+        failed or may have missed a mode.
+        """
+        attempts = self.attempt("bridge", dict.fromkeys(shares, 0), stage)
+        for level in range(1, len(EFFORTS) - 1):
+            raised = {
+                model: level
+                for model, (estimate, *_) in attempts.items()
+                if shares[model] >= NOTABLE_SHARE
+                and not estimate.final
+                and (estimate.doubt or (estimate.multimodal and level == 1))
+            }
+            attempts |= self.attempt("bridge", raised, stage)
+        return attempts
+
     def refine(
         self, method: str, models: Sequence[ModelSpec], error: float, contention: Contention | None
     ) -> tuple[dict[ModelSpec, Estimate], list[ModelSpec]]:
@@ -162,7 +191,7 @@ class Screening:
         estimator = ESTIMATORS[method]
         levels, pending = dict.fromkeys(models, -1), list(models)
         estimates: dict[ModelSpec, Estimate] = {}
-        gaps = dict.fromkeys(models, 0.0)
+        gaps, widening = dict.fromkeys(models, 0.0), contention.widening if contention else 0.0
         while pending:
             # The lowest levels go first, since they may show that a higher one is not needed.
             lowest = min(levels[model] for model in pending)
@@ -177,11 +206,12 @@ class Screening:
                 model
                 for model in models
                 if _needs_more(estimator, estimates[model], levels[model], gaps[model], error)
+                and gaps[model] <= SCREEN_GAP + widening
             ]
         screened = [
             model
             for model, estimate in estimates.items()
-            if gaps[model] > MINOR_GAP
+            if gaps[model] > MINOR_GAP + widening
             and not estimate.final
             and (levels[model] < estimator.first_trusted or estimate.doubt)
         ]
@@ -192,7 +222,7 @@ def _needs_more(
     estimator: Estimator, estimate: Estimate, level: int, gap: float, error: float
 ) -> bool:
     last = estimator.levels - 1
-    if estimate.final or level == last or gap > SCREEN_GAP:
+    if estimate.final or level == last:
         return False
     if level < estimator.first_trusted:
         return True

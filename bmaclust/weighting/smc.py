@@ -51,7 +51,7 @@ def smc_level(shared: EvidenceData, job: Job) -> Attempt:
     for run in range(RUNS):
         with np.errstate(all="ignore"):
             values[run], particles = _run(target, count, rng)
-        if has_collapsed(particles, shared.floor):
+        if has_collapsed(particles, shared.floor(job.model)):
             return Attempt(DEGENERATE_POSTERIOR)
     value, spread = float(logsumexp(values) - np.log(RUNS)), float(values.std(ddof=1))
     error = float(np.sqrt(relative_variance(np.exp(values - value))))

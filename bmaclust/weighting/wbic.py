@@ -2,12 +2,16 @@
 
 import numpy as np
 
+from bmaclust.em.degeneracy import breaks_floor
 from bmaclust.weighting.attempts import (
+    DEGENERATE_POSTERIOR,
     ERRORS_TO_BOUND,
+    MOST_COLLAPSED_SHARE,
     Attempt,
     Estimate,
     EvidenceData,
     Job,
+    has_collapsed,
     start_chains,
 )
 from bmaclust.weighting.bridge.meng_wong import BATCHES, sum_variance
@@ -28,9 +32,11 @@ def wbic_level(shared: EvidenceData, job: Job) -> Attempt:
     target, rng = job.begin(shared, STREAM)
     starts = start_chains(target, job.optima[:1] * CHAINS, CHAINS, rng)
     power, length = 1 / np.log(target.n_rows), SWEEPS_PER_BATCH[job.level]
-    means = np.array(
-        [target.tempered(starts.take([k]), power, rng, BATCHES, length) for k in range(CHAINS)]
-    )
+    runs = [target.tempered(starts.take([k]), power, rng, BATCHES, length) for k in range(CHAINS)]
+    means, ends = map(np.array, zip(*runs, strict=True))
+    floor = shared.floor(job.model)
+    if has_collapsed(starts, floor) or breaks_floor(ends, floor).mean() > MOST_COLLAPSED_SHARE:
+        return Attempt(DEGENERATE_POSTERIOR)
     value = float(means.mean())
     error = float(np.sqrt(sum_variance((means - value) / means.size)))
     doubt = "" if error <= MOST_ERROR else f"The tempered chains leave an error of {error:.1f}."

@@ -16,13 +16,13 @@ seeds = st.integers(0, 10_000)
 def test_equal_volume_tree_is_wards(seed, G):
     points = np.random.default_rng(seed).normal(size=(40, 3))
     expected = fcluster(linkage(points, "ward"), G, "maxclust")
-    assert adjusted_rand_score(cut_tree(build_tree(points, True), G), expected) == 1
+    assert adjusted_rand_score(cut_tree(build_tree(points, alpha=0.0), G), expected) == 1
 
 
 @given(seeds)
 def test_unequal_volume_tree_is_greedy_in_its_criterion(seed):
     points = np.random.default_rng(seed).normal(size=(12, 2))
-    alpha, tree = np.mean(points**2), build_tree(points, False)
+    tree = build_tree(points, alpha := np.mean(points**2))
 
     def criterion(labels):
         groups = [points[labels == label] for label in set(labels)]

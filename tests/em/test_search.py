@@ -44,6 +44,7 @@ CHANGES = {
 
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("name", ["iris", "banknote", "voles", "faithful", "crabs"])
+@allow("models disagree")
 def test_the_clustering_depends_on_the_data_alone(name, change):
     X = load_data(name)[0]
     before, after = bc.cluster(X), bc.cluster(CHANGES[change](X))
@@ -78,6 +79,7 @@ def test_repeated_rows_take_no_collapsed_component(seed):
     assert np.linalg.eigvalsh(covariances[~np.isnan(covariances[:, 0, 0])]).min() > 1e-3
 
 
+@allow("few distinct values")
 def test_integer_scores_take_no_collapsed_component():
     fits = bc.fit(load_data("breast_cancer")[0])
     assert np.linalg.eigvalsh(fits.best.covariances).min() > 0.05
@@ -87,6 +89,7 @@ def test_integer_scores_take_no_collapsed_component():
 
 
 @pytest.mark.parametrize("noise", [1e-2, 1e-4, 1e-6])
+@allow("linearly dependent")
 def test_a_column_that_nearly_copies_another(noise):
     X, labels = blobs(200, 2, gap=8)
     X = np.column_stack([X, X[:, 0] + noise * np.random.default_rng(1).normal(size=200)])
@@ -117,6 +120,7 @@ def test_more_columns_than_rows():
     assert (table["reason"][table["status"] != "ok"].str.len() > 0).all()
 
 
+@allow("want of a rival")
 def test_more_components_than_rows():
     table = bc.fit(blobs(6, 2)[0], [1, 7, 50]).table
     assert set(table["status"][table["n_components"] > 6]) == {"skipped"}
@@ -131,7 +135,7 @@ def test_a_single_gaussian_is_one_cluster(p):
 
 
 @pytest.mark.parametrize("case", ["repeated rows", "wide", "breast_cancer"])
-@allow("rounding error added")
+@allow("rounding error added", "few distinct values", "want of a rival")
 def test_map_is_finite_where_likelihood_collapses(case):
     rng = np.random.default_rng(0)
     if case == "repeated rows":
@@ -194,6 +198,7 @@ def test_wide_data_stops_only_models_that_are_far_behind():
 
 
 @pytest.mark.parametrize("name", ["olive", "breast_cancer"])
+@allow("few distinct values")
 def test_twenty_components_and_a_window_of_one(name):
     fits = bc.fit(load_data(name)[0], range(1, 21))
     assert len(fits.table) == 3 + 19 * 14

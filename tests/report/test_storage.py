@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib import pyplot
 
 import bmaclust as bc
-from bmaclust.report.inference_data import unwrap
+from bmaclust.report.inference_data import FORMAT_VERSION, unwrap
 from tests.helpers import SHORT_CHAINS, allow, memberships_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -114,12 +114,12 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, iris_fits):
 def test_other_files_are_refused(tmp_path, iris_result):
     bc.save(iris_result, path := tmp_path / "result.nc")
     with xr.open_datatree(path, engine="h5netcdf") as tree:
-        tree.attrs["format_version"] = 2
+        tree.attrs["format_version"] = FORMAT_VERSION + 1
         tree.to_netcdf(tmp_path / "newer.nc", engine="h5netcdf")
     xr.Dataset({"x": 1}).to_netcdf(tmp_path / "foreign.nc", engine="h5netcdf")
     (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:5000])
     for name, message in [
-        ("newer", "format 2.*Upgrade"),
+        ("newer", f"format {FORMAT_VERSION + 1}.*Upgrade"),
         ("foreign", "not a bmaclust"),
         ("cut", "damaged"),
     ]:

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -8,7 +10,10 @@ from sklearn.metrics import adjusted_rand_score
 
 import bmaclust as bc
 from bmaclust.em.results import fitted_grid, fitted_model
+from bmaclust.em.starts import distinct_partitions
+from bmaclust.model.density import row_moments
 from bmaclust.report.inference_data import Result, pareto_smooth, unwrap, wrap
+from bmaclust.weighting import screening
 from bmaclust.weighting.predictive import stacking_weights
 from bmaclust.weighting.results import grid_evidence
 from tests.helpers import SHORT_CHAINS, TOP_OF_RANGE, allow, blobs, labels_of, memberships_of
@@ -76,6 +81,7 @@ def test_too_few_draws_for_the_parameters_are_marked_unreliable():
     assert table["status"].item() == "unreliable"
 
 
+@allow("few distinct values")
 def test_a_posterior_that_collapses_onto_ties_takes_no_weight():
     rng = np.random.default_rng(0)
     X = np.vstack([rng.normal(size=(80, 3)), rng.normal(8, 1, size=(80, 3)) * [1, 1, 0]])
@@ -148,6 +154,7 @@ def test_predictive_weights_match_arviz_and_are_not_probabilities(method, theirs
     assert "not model probabilities" in " ".join(repr(bc.summary(result)).split())
 
 
+@allow("far from its other")
 def test_an_outlier_draws_a_pareto_warning():
     X = np.append(np.random.default_rng(0).normal(size=30), 40)
     with pytest.warns(bc.BMAWarning, match="Pareto k"):
@@ -232,3 +239,107 @@ def test_a_bridge_on_own_draws_keeps_the_attempts_made_before(iris, monkeypatch)
     bc.evidence(fits, draws={("EEE", 2): bc.sample(fits.best, "gibbs", draws=200)}, random_seed=1)
     monkeypatch.setattr("bmaclust.weighting.screening._run_job", pytest.fail)
     assert bc.evidence(fits).table.equals(before)
+
+
+@allow("Pareto k")
+def test_stacking_weights_are_used_whole_unless_a_window_or_reference_is_asked_for(fits):
+    models = bc.average(fits, "stacking")["models"]
+    assert (models["weight"] > 0.05).sum() > 1
+    np.testing.assert_allclose(models["weight"], models["grid_weight"], atol=1e-9)
+    assert bc.average(fits, "stacking", occam=1)["models"]["weight"].max() == 1
+    asked = bc.average(fits, "stacking", reference="best")
+    assert asked.attrs["reference_model"] == models["model"][models["weight"].argmax("model")]
+
+
+@allow("Pareto k")
+def test_predictive_weights_heed_a_failed_bridge(iris, monkeypatch):
+    def doubted(shared, task):
+        attempt = run_job(shared, task)
+        doubt = "Doubted." * (task[1].model.structure == "VVV")
+        return attempt._replace(estimate=attempt.estimate._replace(doubt=doubt, final=True))
+
+    run_job, fits = screening._run_job, bc.fit(iris, 2, ["EII", "VVV"])
+    monkeypatch.setattr(screening, "_run_job", doubted)
+    with pytest.raises(RuntimeError, match="VVV 2 are unreliable"):
+        bc.average(fits, "stacking", unreliable="raise")
+    for policy, words, weight in (("drop", "left out", 0), ("keep", "kept", 1)):
+        with pytest.warns(bc.BMAWarning, match=words):
+            models = bc.average(fits, "pseudo-bma", unreliable=policy)["models"].sel(model="VVV 2")
+        assert (models["status"], models["weight"]) == ("unreliable", weight)
+
+
+@pytest.mark.parametrize("columns", [[0], [0, 1]])
+@pytest.mark.parametrize("model_prior", [{"VVV": 0.01}, lambda s, G: 0.01 if s == "VVV" else 1])
+def test_a_prior_on_a_structure_follows_it_under_its_aliases(iris, columns, model_prior):
+    fits = bc.fit(iris.iloc[:, columns], [1, 2], "VVV")
+    priors = bc.average(fits, model_prior=model_prior)["models"]["prior_probability"]
+    np.testing.assert_allclose(priors, 0.5)
+
+
+def test_no_window_screens_no_more_than_a_wide_one(iris):
+    fits = bc.fit(iris, 2, ["EII", "EEE", "VVV"])
+    screened = [
+        (bc.average(fits, "bridge", occam=occam)["models"]["status"] == "screened").sum().item()
+        for occam in (20, 1e40, None)
+    ]
+    assert screened == [2, 1, 0]
+
+
+def square_of_groups():
+    """Four equal groups, so that left and right, or top and bottom, are two modes of G = 2."""
+    corner = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]).repeat(25, axis=0)
+    noise = np.random.default_rng(0).normal(size=(25, 2))
+    return 12 * corner + np.vstack([noise, noise[:, ::-1]])[np.r_[:25, 25:50, 25:50, :25]], corner
+
+
+def test_balanced_partitions_are_told_apart_by_more_than_their_sizes():
+    X, corner = square_of_groups()
+    halves = [np.eye(2)[labels] for labels in (*corner.T, 1 - corner[:, 0], corner.sum(axis=1) % 2)]
+    means, covariances = map(np.array, zip(*(row_moments(X, z) for z in halves), strict=True))
+    assert distinct_partitions(np.full((4, 2), 0.5), means, covariances.diagonal(0, 2, 3)) == [
+        0,
+        1,
+        3,
+    ]
+
+
+def test_draws_come_from_each_mode_by_its_mass():
+    X, _ = square_of_groups()
+    fits = bc.fit(X, 2, ["EEI", "EII", "VVV"])
+    means = bc.average(fits, {("EEI", 2): 1}, draws=400)["predictor"]["means"].values
+    across = np.abs(means[:, 0] - means[:, 1]).argmax(axis=1)
+    # The table is nearly the same with its columns swapped, so the modes have nearly one mass.
+    masses = [
+        bc.evidence(
+            fits,
+            draws={("EEI", 2): bc.sample(bc.fit(X, 2, "EEI", init=side, n_starts=1).best, "gibbs")},
+        )
+        .table["log_evidence"]
+        .item()
+        for side in (X.T > 6)
+    ]
+    assert 0.05 < softmax(masses)[1] < 0.95
+    assert across.mean() == pytest.approx(softmax(masses)[1], abs=0.05)
+
+
+@allow("few distinct values")
+def test_wbic_of_a_posterior_that_collapses_is_unreliable():
+    rng = np.random.default_rng(0)
+    X = np.vstack([rng.normal(size=(80, 3)), rng.normal(8, 1, size=(80, 3)) * [1, 1, 0]])
+    with pytest.warns(bc.BMAWarning, match="VVI 2.*collapses"):
+        bc.evidence(bc.fit(X, 2, ["EEI", "VVI"]), "wbic", models=[("VVI", 2)])
+
+
+def test_a_stand_in_fit_runs_on_the_callers_executor():
+    class Counting(ThreadPoolExecutor):
+        calls = 0
+
+        def submit(self, *arguments):
+            self.calls += 1
+            return super().submit(*arguments)
+
+    fits = bc.fit(blobs(10, 5, 2, gap=12)[0], [1, 2], ["EII", "VVV"])
+    evidence = bc.evidence(fits, models=[("VVV", 2)])
+    with Counting(1) as pool:
+        bc.average(fits, evidence, executor=pool)
+    assert pool.calls

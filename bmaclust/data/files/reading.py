@@ -9,9 +9,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from bmaclust.data.checks import looks_like_serial_number
 from bmaclust.data.files.archives import read_unpacked
 from bmaclust.data.files.cells import read_cells
 from bmaclust.data.files.codes import MissingCodes
@@ -24,8 +24,6 @@ from bmaclust.support.arrays import Floats
 
 # Fewer rows than this can count up by chance.
 LEAST_ROWS_TO_SUSPECT = 5
-
-IDENTIFIER = re.compile(r"(?i)(.*[ _.])?(id|index|row|no\.?|nr\.?|#)")
 
 
 def read_table(
@@ -190,15 +188,7 @@ def _read_declared(
 
 
 def _warn_if_row_number(name: str, values: Floats) -> None:
-    if (
-        len(values) < LEAST_ROWS_TO_SUSPECT
-        or not (np.isfinite(values) & (values == np.round(values))).all()
-    ):
-        return
-    steps = np.diff(np.sort(values))
-    if (steps == 1).all() or (
-        steps.all() and (IDENTIFIER.fullmatch(name) or (np.diff(values) > 0).all())
-    ):
+    if len(values) >= LEAST_ROWS_TO_SUSPECT and looks_like_serial_number(name, values):
         warn(
             f"Column {name!r} looks like a row number or an identifier, but is read as a "
             f"measurement. If it is not one, pass id_column={name!r}."

@@ -33,12 +33,11 @@ class Groups(NamedTuple):
     partners: Integers
 
 
-def build_tree(points: Floats, equal_volumes: bool) -> Tree:
-    """Join centred points (n, p), always taking the cheapest pair."""
+def build_tree(points: Floats, alpha: float) -> Tree:
+    """Join centred points (n, p), always taking the cheapest pair; α = 0 stands for Ward's."""
     n = len(points)
     tree = Tree(np.arange(n), np.zeros(n, dtype=np.int64))
-    alpha = 0.0 if equal_volumes else float(np.mean(np.square(points)))
-    criteria = np.full(n, 0.0 if equal_volumes else np.log(alpha))
+    criteria = np.full(n, np.log(alpha) if alpha else 0.0)
     partners = np.zeros(n, dtype=np.int64)
     groups = Groups(points.copy(), np.ones(n), np.zeros(n), criteria, np.empty((n, n)), partners)
     _agglomerate(groups, alpha, tree)

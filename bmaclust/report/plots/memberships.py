@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bmaclust.averaging.averages import coclustering_matrix
-from bmaclust.report.groups import used_weights
+from bmaclust.averaging.coclustering import coclustering_matrix
+from bmaclust.report.groups import member_memberships, used_weights
 from bmaclust.report.indexes import read_index
 from bmaclust.report.inference_data import Result, read_result
 from bmaclust.report.plots.style import cluster_legend, colour, get_axes, plain
@@ -113,9 +113,9 @@ def plot_coclustering(idata: Any, *, ax: Any = None) -> Any:
     matplotlib.axes.Axes
     """
     result = read_result(idata, "average")
-    models, rows = result.groups["models"], _sorted_rows(result)
-    weights, n = used_weights(models), models.sizes["obs"]
-    matrix = coclustering_matrix(models["membership"].values[:, rows], weights, len(rows))
+    rows, n = _sorted_rows(result), result.groups["clustering"].sizes["obs"]
+    weights, memberships = member_memberships(result, rows)
+    matrix = coclustering_matrix(memberships, weights, len(rows))
     ax = get_axes(ax, 5.4, 4.4)
     image = ax.imshow(matrix, cmap="Greys", vmin=0, vmax=1, extent=(0, n, n, 0))
     ax.figure.colorbar(image, ax=ax, label="probability of sharing a cluster")

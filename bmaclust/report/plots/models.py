@@ -57,6 +57,8 @@ def plot_bic(source: Any, *, occam: float = 20, within: float | None = None, ax:
     else:
         result = read_result(source, "average")
         table, p = model_table(result), result.groups["models"].sizes["feature"]
+    if "transform" in table:  # One view at a time is all that a plot of lines can show.
+        table = table[table["transform"] == table["transform"][table["bic"].idxmin()]]
     bics = table.set_index(["structure", "n_components"])["bic"]
     counts = sorted(set(table["n_components"]))
     present = set(table["structure"][table["n_components"] > 1]) or set(table["structure"])

@@ -1,18 +1,17 @@
 """Plots of the clusters among the variables."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from bmaclust.report.groups import read_predictor
+from bmaclust.report.groups import cluster_covariances
 from bmaclust.report.inference_data import Result, read_result
 from bmaclust.report.plots.style import cluster_legend, colour, get_axes, marker, plain
 from bmaclust.support.alerts import listing
 
-# An ellipse holds 90% of its component: this is the root of that quantile of χ²(2).
+# An ellipse holds 90% of a Gaussian: this is the root of that quantile of χ²(2).
 ELLIPSE_RADIUS = float(np.sqrt(-2 * np.log(0.1)))
 
 # Marker areas at no uncertainty, and added at an uncertainty of one.
@@ -51,21 +50,10 @@ def _choose(result: Result, features: Any, count: int) -> list[int]:
     return positions
 
 
-def _components(result: Result) -> list[tuple[int, float, Any, Any]]:
-    """The cluster, proportion, mean and covariance of each component to draw."""
-    models = result.groups["models"]
-    if "means" not in models:
-        return []
-    if result.attrs["method"] == "parameters":
-        ensemble, scale = read_predictor(result.groups["predictor"])
-        parameters, clusters = next(ensemble.members())
-        arrays = [clusters, *parameters.to_user(scale)]
-    else:
-        heaviest: xr.Dataset = models.isel(used_model=0)
-        arrays = [
-            heaviest[name].values for name in ("merge_map", "weights", "means", "covariances")
-        ]
-    return [component for component in zip(*arrays, strict=True) if component[0] >= 0]
+def _clusters(result: Result) -> Iterator[tuple[int, float, Any, Any]]:
+    """The number, proportion, mean and covariance of each cluster, as the tables give them."""
+    shares, means = (result.groups["clustering"][n].values for n in ("proportion", "cluster_mean"))
+    return zip(range(len(shares)), shares, means, cluster_covariances(result), strict=True)
 
 
 def _scatter(ax: Any, result: Result, pair: list[int], scale: float = 1.0) -> None:
@@ -78,7 +66,7 @@ def _scatter(ax: Any, result: Result, pair: list[int], scale: float = 1.0) -> No
         rows = clustering["label"].values == cluster
         style = {"color": colour(cluster), "marker": marker(cluster), "linewidths": 0, "alpha": 0.7}
         ax.scatter(*values[rows][:, pair].T, areas[rows], rasterized=len(values) > CROWD, **style)
-    for cluster, _, mean, covariance in _components(result):
+    for cluster, _, mean, covariance in _clusters(result):
         variances, axes = np.linalg.eigh(covariance[np.ix_(pair, pair)])
         width, height = 2 * ELLIPSE_RADIUS * np.sqrt(np.abs(variances))
         angle = np.degrees(np.arctan2(axes[1, 0], axes[0, 0]))
@@ -99,16 +87,20 @@ def _histogram(ax: Any, result: Result, feature: int) -> None:
     colours = [colour(cluster) for cluster in range(H)]
     ax.hist([values] * H, edges, weights=list(weights.T), stacked=True, color=colours, alpha=0.45)
     grid = np.linspace(1.05 * edges[0] - 0.05 * edges[-1], 1.05 * edges[-1] - 0.05 * edges[0], 400)
-    for cluster, share, mean, covariance in _components(result):
-        density = norm.pdf(grid, mean[feature], np.sqrt(covariance[feature, feature]))
+    for cluster, share, mean, covariance in _clusters(result):
+        density = norm.pdf(
+            grid,
+            mean[feature],
+            max(np.sqrt(covariance[feature, feature]), (edges[1] - edges[0]) / 4),
+        )
         ax.plot(grid, share * density, color=colour(cluster), linewidth=1.2)
 
 
 def plot_clusters(idata: Any, features: Sequence[Any] | None = None, *, ax: Any = None) -> Any:
     """The rows on two variables, coloured by cluster, and larger where they are uncertain.
 
-    Ellipses hold 90% of each component of the heaviest model, or of the averaged mixture. For
-    one variable it is a histogram, shared out by membership, with the components' densities.
+    Each ellipse holds 90% of the Gaussian with its cluster's mean and covariance. For one variable
+    it is a histogram, shared out by membership, with those Gaussians' densities.
 
     Parameters
     ----------

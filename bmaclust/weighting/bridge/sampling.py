@@ -63,8 +63,8 @@ LEAST_DRAWS = 64
 LEAST_PROPOSALS = 200
 PROPOSAL_CHUNK_BYTES = 8e6
 
-# Draws handed on to the predictive weights.
-SAMPLE_SIZE = 1000
+# Draws handed on, from each mode by its mass. The bytes bound a grid's store at about 250 MB.
+SAMPLE_SIZE, MOST_SAMPLE_BYTES = 1000, 2e6
 
 # The next level's chains are spread over the cells in proportion to this power of their mass, so
 # that a minor mode is still measured.
@@ -96,7 +96,7 @@ def bridge_level(shared: EvidenceData, job: Job) -> Attempt:
     )
     resumed = EFFORTS[min(job.level + 1, len(EFFORTS) - 1)].resumed
     by_chain = log_likelihoods.reshape(chains.size, draws)
-    return _attempt(target, shared.floor, points, by_chain, effort.cells, resumed, rng)
+    return _attempt(target, shared.floor(job.model), points, by_chain, effort.cells, resumed, rng)
 
 
 def bridge_draws(shared: EvidenceData, task: tuple[ModelSpec, Draws]) -> Attempt:
@@ -104,7 +104,7 @@ def bridge_draws(shared: EvidenceData, task: tuple[ModelSpec, Draws]) -> Attempt
     model, (points, n_chains, _) = task
     target, rng = Job(model, ()).begin(shared, BRIDGE_STREAM)
     by_chain = target.log_likelihood(points).reshape(n_chains, -1)
-    return _attempt(target, shared.floor, points, by_chain, 1, 1, rng)
+    return _attempt(target, shared.floor(model), points, by_chain, 1, 1, rng)
 
 
 def _attempt(
@@ -129,7 +129,8 @@ def _attempt(
         or len(np.unique(shares[shares > MODE_SHARE])) > cells,
     )
     resume = systematic_choices(weights / shares ** (1 - RESUME_POWER), n_resumed, rng)
-    sample = systematic_choices(weights, min(SAMPLE_SIZE, tested.size), rng)
+    room = max(int(MOST_SAMPLE_BYTES / point_bytes(target.model)), n_resumed)
+    sample = systematic_choices(weights, min(SAMPLE_SIZE, tested.size, room), rng)
     return Attempt(estimate, tested.take(resume), tested.take(sample))
 
 

@@ -1,0 +1,85 @@
+"""The options of an average, and the defaults that depend on its weights."""
+
+from typing import Any, NamedTuple
+
+from bmaclust.averaging.alignment import MATCHES
+from bmaclust.averaging.window import Consensus, check_occam, check_reference
+from bmaclust.data.views import TRANSFORMS
+from bmaclust.support.arguments import check_choice, check_count
+from bmaclust.weighting.results import POLICIES, PREDICTIVE_METHODS, WEIGHTS
+
+# Without a window, a consensus leaves out only what has less than this share of the largest weight.
+NEGLIGIBLE_WEIGHT = 1e-12
+
+
+class _DefaultNumber(int):
+    pass
+
+
+class _DefaultWord(str):
+    pass
+
+
+# These equal 20 and "best", but can be told from a caller's own, who then asks for them.
+OCCAM, BEST = _DefaultNumber(20), _DefaultWord("best")
+
+
+class AverageOptions(NamedTuple):
+    """The arguments of `average` that say how to average.
+
+    `screened_to` is filled in: the window that screening must keep in view.
+    """
+
+    method: str = "memberships"
+    reference: Any = BEST
+    occam: Any = OCCAM
+    match: str = "overlap"
+    model_prior: Any = None
+    draws: int = 0
+    unreliable: str | None = None
+    screened_to: float = OCCAM
+
+    def settings(self) -> dict[str, Any]:
+        """What a result records of it."""
+        reference = str(self.reference) if isinstance(self.reference, Consensus) else self.reference
+        names = ("method", "occam", "match", "draws")
+        return {"reference": reference} | {name: getattr(self, name) for name in names}
+
+    def checked(self, weights: Any = "bic") -> "AverageOptions":
+        """With each argument checked, and in its plain form.
+
+        Predictive and tempered weights are a mixture, so by default they are used whole, as any
+        weights are by a consensus.
+        """
+        check_choice("method", self.method, ("memberships", "parameters"))
+        check_choice("match", self.match, MATCHES)
+        if self.unreliable is not None:
+            check_choice("unreliable", self.unreliable, POLICIES)
+        by_parameters = self.method == "parameters"
+        if check_count("draws", self.draws, least=0) and by_parameters:
+            raise ValueError(
+                "A parameter average is one mixture, and has no posterior. "
+                'Use method="memberships" with draws.'
+            )
+        named = check_choice("weights", weights, WEIGHTS) if isinstance(weights, str) else None
+        reference, occam = check_reference(self.reference), check_occam(self.occam)
+        asked = not isinstance(self.reference, _DefaultWord) or not isinstance(
+            self.occam, _DefaultNumber
+        )
+        if named in PREDICTIVE_METHODS and not asked and not by_parameters:
+            reference = Consensus()
+        if isinstance(reference, Consensus) and by_parameters:
+            raise ValueError(
+                "A consensus has no components whose parameters could be averaged. "
+                'Use method="memberships", or a model as the reference.'
+            )
+        whole = isinstance(reference, Consensus) or named in (*PREDICTIVE_METHODS, "tempered")
+        window = (
+            1 / NEGLIGIBLE_WEIGHT if whole and isinstance(self.occam, _DefaultNumber) else occam
+        )
+        return self._replace(reference=reference, occam=window, screened_to=occam)
+
+
+# What `robust=True` stands for.
+ROBUST = {"transforms": TRANSFORMS, "weights": "tempered", "reference": "consensus"}
+AVERAGE_ARGUMENTS = tuple(name for name in AverageOptions._fields if name != "screened_to")

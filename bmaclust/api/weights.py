@@ -1,0 +1,120 @@
+"""Turn any kind of weights, and the model prior, into a log weight for each model."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bmaclust.api.options import AverageOptions
+from bmaclust.em.results import FittedGrid
+from bmaclust.model.prior import Prior, check_prior
+from bmaclust.model.spec import ModelSpec
+from bmaclust.report.inference_data import pareto_smoother
+from bmaclust.support.arrays import Floats
+from bmaclust.support.parallel.workers import interruptibly
+from bmaclust.weighting.methods import (
+    SamplingOptions,
+    candidate_models,
+    estimate_grid,
+    open_screening,
+)
+from bmaclust.weighting.predictive import predictive_scores
+from bmaclust.weighting.results import (
+    PREDICTIVE_METHODS,
+    Evidence,
+    Score,
+    Scores,
+    bic_scores,
+    grid_evidence,
+    log_model_prior,
+    supplied_scores,
+)
+from bmaclust.weighting.screening import Contention
+from bmaclust.weighting.tempered import tempered_scores
+
+NOT_WEIGHTED = Score(np.nan, np.nan, "not weighed", "", counts=False)
+
+
+class ModelWeights(NamedTuple):
+    """Every model of the grid, with its score and its unnormalised log weight."""
+
+    models: list[ModelSpec]
+    scores: Scores
+    log_priors: Floats
+    log_weights: Floats
+
+
+def choose_prior(grid: FittedGrid, prior: Any, weights: Any = None) -> Prior:
+    """The caller's prior, or else the one behind the weights or the grid, or else the default."""
+    if isinstance(weights, Evidence) and weights.method != "bic":
+        if prior is not None and prior != weights.prior:
+            raise ValueError("prior is not the one that this evidence assumed. Leave prior out.")
+        return weights.prior
+    return check_prior(grid.prior if prior is None else prior)
+
+
+def models_to_weight(grid: FittedGrid, weights: Any) -> list[ModelSpec]:
+    """The grid, and any further models that an `Evidence` holds."""
+    further = grid_evidence(weights).ranked() if isinstance(weights, Evidence) else []
+    further = [model for model in further if model.view in grid.views]
+    return list(dict.fromkeys([*grid.outcomes, *further]))
+
+
+def model_weights(
+    grid: FittedGrid, weights: Any, options: AverageOptions, sampling: SamplingOptions
+) -> ModelWeights:
+    """Combine the scores with the model prior."""
+    models = models_to_weight(grid, weights)
+    offsets = log_model_prior(grid, models, options.model_prior)
+    H, groups = options.reference, []
+    if isinstance(H, int):
+        groups = [
+            [m for m in models if m.n_components >= H],
+            [m for m in models if m.n_components == H],
+        ]
+    contention = Contention(offsets, groups, float(np.log(options.screened_to)))
+    scores = _score_models(grid, weights, sampling, contention, options.unreliable)
+    scores = scores._replace(by_model={m: scores.by_model.get(m, NOT_WEIGHTED) for m in models})
+    if not any(score.counts for score in scores.by_model.values()):
+        raise ValueError(
+            f"No model has a reliable {scores.method} estimate, so there is nothing to average. "
+            'See bc.evidence(...).table; unreliable="keep" uses the estimates all the same.'
+        )
+    values = [score.log_value if score.counts else -np.inf for score in scores.by_model.values()]
+    log_priors = np.array(list(offsets.values()))
+    return ModelWeights(models, scores, log_priors, log_priors + values)
+
+
+def _score_models(
+    grid: FittedGrid,
+    weights: Any,
+    sampling: SamplingOptions,
+    contention: Contention,
+    policy: str | None,
+) -> Scores:
+    """Scores from a method's name, an `Evidence` or a mapping."""
+    if isinstance(weights, str):
+        if weights in ("bic", "tempered"):
+            return bic_scores(grid) if weights == "bic" else interruptibly(tempered_scores, grid)
+        if weights in PREDICTIVE_METHODS:
+            with open_screening(grid, sampling) as screening:
+                scores = predictive_scores(
+                    weights, screening, candidate_models(grid), pareto_smoother(), policy or "drop"
+                )
+            return Scores(weights, scores, sampling.prior)
+        weights = Evidence(estimate_grid(grid, weights, sampling, contention, policy or "drop"))
+    if isinstance(weights, Evidence):
+        record = grid_evidence(weights)
+        if not record.data.same_as(grid.data):
+            raise ValueError(
+                "This evidence is of other data, or of another working scale, than these fits. "
+                "Compute it from them: bc.evidence(fits)."
+            )
+        record.review(policy or record.policy, contention)
+        return record.scores(policy or record.policy)
+    if isinstance(weights, Mapping) or hasattr(weights, "items"):
+        return supplied_scores(grid, dict(weights.items()))
+    raise TypeError(
+        f"weights must be the name of a method, the result of bc.evidence, or a mapping such as "
+        f'{{("VEV", 3): 0.7}}, not {type(weights).__name__}.'
+    )

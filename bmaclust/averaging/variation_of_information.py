@@ -1,0 +1,79 @@
+"""A consensus reference: the partition with the least expected variation of information.
+
+With S = Σ_k w_k Z_k Z_kᵀ, the probability that two rows share a cluster, the loss is Wade and
+Ghahramani's (2018) bound, the mean over rows of log n_c(i) − 2 log Σ_{j in c(i)} S_ij. The
+candidates are the cuts of an average-link tree on 1 − S.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bmaclust.averaging.alignment import soft_shares
+from bmaclust.averaging.coclustering import coclustering_matrix
+from bmaclust.support.arrays import Floats, Integers
+
+MOST_CLUSTERS = 15
+# S is formed for at most this many rows. They hold five rows of a cluster with 0.5% of the data.
+TREE_ROWS = 1000
+
+
+class Cuts(NamedTuple):
+    """The labels (K, m) of the tree's rows in 1 to K clusters, largest first, and the K losses."""
+
+    labels: Integers
+    losses: Floats
+
+
+def cut_consensus_tree(
+    memberships: Sequence[Floats], weights: Floats, most: int = MOST_CLUSTERS
+) -> Cuts:
+    """From each model's memberships (m, G) of the same few rows."""
+    from scipy.cluster.hierarchy import linkage
+
+    similarity = coclustering_matrix(memberships, weights, m := len(memberships[0]))
+    # Rounding makes ties of distances that differ only by the order of a sum.
+    distances = (1 - similarity[np.triu_indices(m, 1)]).round(10)
+    merges = linkage(distances, "average")[:, :2].astype(int)
+    # Each node's group, from the root down: a cut undoes one more merge.
+    groups, levels = np.zeros(2 * m - 1, dtype=int), min(most, m)
+    parents: list[int] = []
+    for node in range(2 * m - 2, m - 1, -1):
+        left, right = merges[node - m]
+        groups[left] = groups[right] = groups[node]
+        if len(parents) < levels - 1:
+            parents.append(groups[node])
+            groups[right] = len(parents)
+    labels, cuts, losses = groups[:m], [], []
+    for count in range(levels, 0, -1):
+        indicator = np.eye(count)[labels]
+        sizes, together = indicator.sum(axis=0), (similarity @ indicator)[np.arange(m), labels]
+        losses.append(np.mean(np.log(sizes[labels]) - 2 * np.log(together)) + np.log(m))
+        cuts.append(np.argsort(np.argsort(-sizes, kind="stable"))[labels])
+        if count > 1:
+            labels = np.where(labels == count - 1, parents[count - 2], labels)
+    return Cuts(np.array(cuts[::-1]), np.array(losses[::-1]))
+
+
+def without_outvoted(labels: Integers, memberships: Sequence[Floats], weights: Floats) -> Integers:
+    """Give up the clusters that, once the models are aligned, would be no row's first choice."""
+    while True:
+        terms = zip(weights, memberships, strict=True)
+        votes: Any = sum(own @ (w * soft_shares(own, labels)) for w, own in terms)
+        chosen = votes.argmax(axis=1)
+        if len(kept := np.unique(chosen)) > labels.max():
+            return labels
+        labels = np.searchsorted(kept, np.where(np.isin(labels, kept), labels, chosen))
+
+
+def extend_labels(labels: Integers, memberships: Iterable[Floats], weights: Floats) -> Integers:
+    """Give other rows to the cluster that they are most like on average, as the tree would.
+
+    Each model's `memberships` are of the labelled rows, then of the others. S H is
+    Σ_k w_k Z_k (Z_kᵀ H), so no matrix over pairs of rows is needed.
+    """
+    indicator, m = np.eye(labels.max() + 1)[labels], len(labels)
+    indicator /= indicator.sum(axis=0)
+    terms = zip(weights, memberships, strict=True)
+    return np.argmax(sum(own[m:] @ (w * own[:m].T @ indicator) for w, own in terms), axis=1)

@@ -1,0 +1,191 @@
+"""Find what in a table would mislead a Gaussian mixture, and say what to do about it."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bmaclust.data.columns import Column
+from bmaclust.data.dataset import Dataset
+from bmaclust.data.table import drop_hint
+from bmaclust.support.alerts import Finding, listing
+from bmaclust.support.arrays import Floats
+
+# With fewer rows, ties and regular steps come about by chance.
+LEAST_ROWS = 20
+# Many distinct far values are a cluster in their own right.
+MOST_FAR_VALUES = 20
+# A column is tied if it has no more values than a seven-point scale; or than a score from 0 to 10,
+# with this share of the rows piled up at one end.
+FEWEST_VALUES, FEW_VALUES, END_SHARE = 7, 11, 0.1
+# So is one in which two rows have one value this often; or in which one value holds this share of
+# the rows, and this many times as many as the next.
+TIE_CHANCE, SPIKE_SHARE, SPIKE_RATIO = 0.2, 0.1, 8.0
+# A combination of columns is constant to within rounding if its variance is below this multiple
+# of the rounding's. Exactly rounded relations give 1 or less.
+DEPENDENT = 2.0
+# Below this share of a column's variance, a relation is exact up to floating point.
+EXACT = 2e-14
+# A column takes part in a relation if it has this share of the largest coefficient.
+INVOLVED = 0.01
+# Rows are repeated if this share are copies, or half of it are copies of one row; and if copies are
+# this many times as likely as one Gaussian recorded in the same steps would make them. Clusters
+# raise that chance some tenfold.
+REPEATED_SHARE, REPEATED_RATIO = 0.1, 30.0
+# A measurement in whole numbers would have tied this many times over by chance.
+EXPECTED_TIES = 10.0
+IDENTIFIER = re.compile(r"(?i)(.*[ _.])?(id|index|row|no\.?|nr\.?|#)")
+
+
+def check_table(data: Dataset) -> list[Finding]:
+    """The findings that need no fit. Beyond a sort of each column, they are linear in n."""
+    rows = data.table.values[~data.far.any(axis=1)] if data.far.any() else data.table.values
+    findings = [*_far_values(data), *_dependent_columns(data, rows)]
+    if len(rows) >= LEAST_ROWS:
+        findings += [*_tied_columns(data), *_serial_numbers(data), *_repeated_rows(data, rows)]
+    return findings
+
+
+def is_tied(column: Column) -> bool:
+    """Whether it has few distinct values, or a spike."""
+    spike = column.mode_share >= max(SPIKE_SHARE, SPIKE_RATIO * column.next_share)
+    most = FEW_VALUES if column.end_share >= END_SHARE else FEWEST_VALUES
+    few = column.n_values <= most and column.tie_chance >= 1 / (FEW_VALUES + 1)
+    return few or spike or column.tie_chance >= TIE_CHANCE
+
+
+def name_columns(data: Dataset, positions: Any) -> str:
+    """``Column 'a'`` or ``Columns 'a' and 'b'``, to start a sentence."""
+    names = data.table.columns[positions].tolist()
+    return f"Column{'s' * (len(names) > 1)} {listing(map(repr, names), most=12)}"
+
+
+def drop_remedy(data: Dataset, positions: Any) -> str:
+    """The code that leaves these columns out."""
+    return drop_hint(data.table.columns[positions].tolist(), data.table.named)
+
+
+def _far_values(data: Dataset) -> Iterator[Finding]:
+    table, places, codes = data.table, [], set()
+    for j in np.flatnonzero(data.far.any(axis=0)):
+        far = np.unique(table.values[data.far[:, j], j])
+        if len(far) < MOST_FAR_VALUES:
+            rows, column = table.index[data.far[:, j]].tolist(), data.columns[j]
+            codes |= set(far.tolist())
+            places.append(
+                f"{name_columns(data, [j])} has {listing(f'{x:.10g}' for x in far)} in "
+                f"row{'s' * (len(rows) > 1)} {listing(map(repr, rows), most=10)}, far from its "
+                f"other values ({column.low:.4g} to {column.high:.4g})."
+            )
+    if places:
+        more = f" So do {len(places) - 3} more columns." * (len(places) > 3)
+        replace = f"X.replace([{', '.join(f'{x:.10g}' for x in sorted(codes)[:10])}], np.nan)"
+        yield Finding(
+            "far values",
+            f"{' '.join(places[:3])}{more} Such rows form clusters of their own, and distort the "
+            f'working scale. If they are errors or mean "missing", blank them, as {replace} does '
+            'in a data frame, and pass missing="drop".',
+        )
+
+
+def _tied_columns(data: Dataset) -> Iterator[Finding]:
+    tied = [j for j, column in enumerate(data.columns) if is_tied(column)]
+    if not tied:
+        return
+    causes = []
+    for j in tied[:6]:
+        column = data.columns[j]
+        few = f"{column.n_values} distinct values"
+        spike = f"{column.mode_share:.0%} of its rows at {column.mode:.10g}"
+        causes.append(
+            f"{data.table.columns[j]!r}: {few if column.n_values <= FEW_VALUES else spike}"
+        )
+    remedy = f"Leave {'them' if len(tied) > 1 else 'it'} out: {drop_remedy(data, tied)}."
+    if len(tied) == data.n_columns == 1:
+        remedy = "Group the rows by its values instead."
+    elif len(tied) == data.n_columns:
+        remedy = 'Pass structures="VVV" and robust=True, under which that gain is too small.'
+    yield Finding(
+        "tied values",
+        f"{name_columns(data, tied)} ha{'ve' if len(tied) > 1 else 's'} few distinct values or a "
+        f"spike ({'; '.join(causes)}). A Gaussian mixture gains by giving tied values components "
+        f"of their own, so the clusters may be those values. {remedy}",
+    )
+
+
+def _dependent_columns(data: Dataset, rows: Floats) -> Iterator[Finding]:
+    n, p = rows.shape
+    if not 1 < p < n - 1:
+        return
+    covariance = np.cov(rows, rowvar=False)
+    variances = np.diag(covariance)
+    # The steps of a score or a count are its values, not an error in recording them.
+    rounding = np.array([0 if is_tied(c) else c.step**2 / 12 for c in data.columns])
+    if not (variances > 0).all():
+        return
+    deviations = np.sqrt(variances)
+    correlation = covariance / np.outer(deviations, deviations)
+    # With few rows, the smallest variance of any combination is too small by chance.
+    allowance = DEPENDENT * (1 - np.sqrt(p / n)) * rounding / variances + EXACT
+    excess, axes = np.linalg.eigh(correlation - np.diag(allowance))
+    sizes = np.abs(axes[:, excess < 0]).max(axis=1, initial=0)
+    involved = np.flatnonzero(sizes > max(INVOLVED, 3 * np.sqrt(allowance.max())) * sizes.max())
+    if len(involved) > 1:
+        exact = np.linalg.eigvalsh(correlation)[0] < EXACT
+        effect = "no structure with an orientation has a maximum-likelihood fit, and the others"
+        yield Finding(
+            "dependent columns",
+            f"{name_columns(data, involved)} are linearly dependent"
+            f"{'' if exact else ' to within their rounding'}, as a total or a mean and its parts "
+            f"are, so {effect if exact else 'the models'} will spend components on the dependence. "
+            f"Drop one of them: {drop_remedy(data, involved[-1:])}. Parts of a whole are skewed "
+            "too, so for those also pass robust=True.",
+        )
+
+
+def looks_like_serial_number(name: Any, values: Floats) -> bool:
+    """Whether a column holds whole numbers that never repeat, where a measurement would."""
+    if not (np.isfinite(values) & (values == np.round(values))).all():
+        return False
+    steps, n = np.diff(np.sort(values)), len(values)
+    if not steps.all():
+        return False
+    crowded = n * (n - 1) / 2 > EXPECTED_TIES * steps.sum()
+    in_order = (np.diff(values) > 0).all()
+    return bool(crowded or in_order or np.ptp(steps) == 0 or IDENTIFIER.fullmatch(str(name)))
+
+
+def _serial_numbers(data: Dataset) -> Iterator[Finding]:
+    for j, (name, column) in enumerate(zip(data.table.columns, data.columns, strict=True)):
+        possible = data.n_columns > 1 and column.tie_chance == 0 and column.step >= 1
+        if possible and looks_like_serial_number(name, data.table.values[:, j]):
+            yield Finding(
+                "serial number",
+                f"{name_columns(data, [j])} looks like a serial number or an identifier: its "
+                "values are whole and never repeat. The models will cut it into ranges. If it is "
+                f"not a measurement, leave it out: {drop_remedy(data, [j])}.",
+            )
+
+
+def _repeated_rows(data: Dataset, rows: Floats) -> Iterator[Finding]:
+    chances = np.array([column.tie_chance for column in data.columns])
+    if not chances.all() or 2 * sum(map(is_tied, data.columns)) > data.n_columns:
+        return
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(rows + 0.0), index=False)  # −0 is 0.
+    counts = hashes.value_counts().to_numpy()
+    n, copies = len(rows), len(rows) - len(counts)
+    if max(copies, 2 * (counts.max() - 2)) < REPEATED_SHARE * n:
+        return
+    steps = np.array([column.step for column in data.columns])
+    by_column = np.minimum(steps / (2 * np.sqrt(np.pi) * rows.std(axis=0)), 1)
+    by_column = np.where(list(map(is_tied, data.columns)), chances, by_column)
+    if counts @ (counts - 1.0) / (n * (n - 1)) > REPEATED_RATIO * by_column.prod():
+        yield Finding(
+            "repeated rows",
+            f"{copies:,} of the {data.n_rows:,} rows are repeated copies of other rows, far more "
+            "than rounding explains. Copies count as new evidence, so BIC buys spare components. "
+            "If they are not separate observations, keep one of each: "
+            f"{'X.drop_duplicates()' if data.table.named else 'np.unique(X, axis=0)'}.",
+        )

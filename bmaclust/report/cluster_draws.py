@@ -1,0 +1,117 @@
+"""The clustering under each draw from a model-averaged posterior, in bounded memory."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bmaclust.averaging.alignment import Clustering, pool
+from bmaclust.averaging.averages import (
+    AGREEING,
+    DISSOLVED,
+    MOST_MEMBERSHIP_BYTES,
+    Reference,
+    jaccard,
+)
+from bmaclust.data.dataset import Dataset
+from bmaclust.model.density import evaluate
+from bmaclust.model.ensemble import Ensemble, Mixture
+from bmaclust.model.parameters import Parameters
+from bmaclust.report.assembly import Averaged
+from bmaclust.report.groups import ClusterDraws
+from bmaclust.support.alerts import warn
+from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
+
+
+def with_draws(
+    averaged: Averaged,
+    drawn: Sequence[tuple[Dataset, Parameters]],
+    slots: Integers,
+    reference: Reference,
+    rng: np.random.Generator,
+) -> Averaged:
+    """The average of drawn mixtures, each with its data and the slot of its model among those used.
+
+    Each draw is aligned afresh, since it may be from another mode than its model's fit. Past a
+    size, draws of the memberships are kept only for the most uncertain rows. The mean always covers
+    every row.
+    """
+    plug_in, values = averaged.average, drawn[0][0].table.values
+    (n, H), N, labels = plug_in.memberships.shape, len(drawn), plug_in.memberships.argmax(axis=1)
+    trusted = bool(averaged.facts["probability"].notna().any())
+    rows = _tracked_rows(plug_in.memberships, N)
+    kept = Clustering(
+        np.empty((N, n if rows is None else len(rows), H)),
+        np.empty((N, H)),
+        np.empty((N, H, values.shape[1])),
+    )
+    total, certainty, members = np.zeros((n, H)), np.zeros(n), {}
+    for slot in np.unique(slots):
+        own_total, own_draws = np.zeros((n, H)), np.flatnonzero(slots == slot)
+        for t in own_draws.tolist():
+            data, mixture = drawn[t]
+            clustering = Clustering(
+                evaluate(data.working, mixture)[0], mixture.weights, mixture.means
+            )
+            alignment = reference.align(
+                clustering._replace(memberships=clustering.memberships[reference.rows])
+            )
+            memberships, whole = (
+                clustering.memberships @ alignment.shares,
+                pool(clustering, alignment.clusters, H),
+            )
+            own_total += memberships
+            members[t] = Mixture(data.view, mixture, alignment.shares)
+            kept.memberships[t] = memberships if rows is None else memberships[rows]
+            kept.proportions[t] = mixture.weights @ alignment.shares
+            agrees = (plug_in.overlaps[slot] >= AGREEING) & (whole.proportions > 0)
+            agrees &= jaccard(memberships.argmax(axis=1), labels, H) >= DISSOLVED
+            kept.means[t] = _cluster_means(data, whole, agrees, plug_in.describing, trusted, rng)
+        total += own_total
+        certainty += own_total.max(axis=1)
+        if plug_in.aligned is not None:
+            plug_in.aligned[slot] = own_total / len(own_draws)
+    average = plug_in._replace(memberships=total / N, certainty=certainty / N)
+    return averaged._replace(
+        average=average,
+        clusters=averaged.clusters._replace(
+            weights=kept.proportions.mean(axis=0), means=kept.means.mean(axis=0)
+        ),
+        predictor=Ensemble(np.full(N, 1 / N), [members[t] for t in range(N)]),
+        draws=ClusterDraws(kept, averaged.selection.used[slots], rows),
+    )
+
+
+def _tracked_rows(memberships: Floats, n_draws: int) -> Integers | None:
+    (n, H) = memberships.shape
+    room = max(int(MOST_MEMBERSHIP_BYTES / (8 * n_draws * H)), 1)
+    if n <= room:
+        return None
+    warn(
+        f"{n_draws:,} draws of all {n:,} rows' memberships would not fit in "
+        f"{MOST_MEMBERSHIP_BYTES / 1e6:.0f} MB, so posterior.membership holds the {room:,} "
+        "most uncertain rows, along tracked_obs. clustering.membership covers every row."
+    )
+    return np.sort(np.argsort(memberships.max(axis=1), kind="stable")[:room])
+
+
+def _cluster_means(
+    data: Dataset,
+    drawn: Clustering,
+    agrees: Booleans,
+    describing: Floats,
+    trusted: bool,
+    rng: np.random.Generator,
+) -> Floats:
+    """A draw of each cluster's mean, in the user's units.
+
+    It is a Bayesian bootstrap of the cluster's rows where the draw has no mean in those units,
+    where its components hold other rows, and where weights that are not probabilities admit
+    models that cannot be `trusted` with the spread of a mean.
+    """
+    usable = agrees & (trusted and data.view.powers is None)
+    means = data.scale.to_user(drawn.means)
+    if not usable.all():
+        weights = np.where(agrees, drawn.memberships, describing)[:, ~usable]
+        weights = weights * rng.standard_exponential((data.n_rows, 1)) + TINY
+        means[~usable] = (weights / weights.sum(axis=0)).T @ data.table.values
+    return means

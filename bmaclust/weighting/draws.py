@@ -1,0 +1,65 @@
+"""Draws from a model-averaged posterior: a model by its weight, a mode by its mass, parameters."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from bmaclust.model.parameters import Parameters
+from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.points import Points
+from bmaclust.posterior.sampling import draw_chain, systematic_choices
+from bmaclust.support.alerts import Finding, listing
+from bmaclust.support.arrays import Floats, Integers
+from bmaclust.weighting.attempts import EvidenceData, Job
+from bmaclust.weighting.screening import NOTABLE_SHARE, Screening
+
+STREAM = 6
+# Sweeps from a draw of the bridge's to one that is kept. The draws of all models are shuffled into
+# one chain, where ArviZ can no longer see autocorrelation, so it has to be small.
+THIN = 20
+# Where the bridge has no draws to go on from, one chain starts at the fit and first runs this long.
+BURN_SWEEPS = 500
+
+
+class ModelDraws(NamedTuple):
+    """Mixtures in random order, the position of each one's model, and doubts about them."""
+
+    mixtures: list[Parameters]
+    sources: Integers
+    findings: list[Finding]
+
+
+def draw_models(
+    screening: Screening, fits: Mapping[ModelSpec, Parameters], shares: Floats, count: int
+) -> ModelDraws:
+    """`count` mixtures of equal weight, from the models in `fits`."""
+    models, rng = list(fits), np.random.default_rng(screening.shared.seed)
+    sources = systematic_choices(shares, count, rng)
+    counts = {models[k]: int(n) for k, n in enumerate(np.bincount(sources)) if n}
+    drawn = {model: n / count for model, n in counts.items()}
+    attempts = screening.posterior_samples(drawn, "Finding the modes")
+    tasks = [(Job(m, (fits[m],)), attempts[m].sample, n) for m, n in counts.items()]
+    stacks = screening.workers.map(_draw, tasks, "Drawing parameters")
+    mixtures = [Parameters(*arrays) for stack in stacks for arrays in zip(*stack, strict=True)]
+    findings = []
+    if doubted := [m for m in drawn if drawn[m] >= NOTABLE_SHARE and attempts[m].estimate.doubt]:
+        message = (
+            f"The modes of the posterior of {listing(doubted)} could not be weighed, so its draws "
+            f"may misjudge the uncertainty. {attempts[doubted[0]].estimate.doubt} Compare with the "
+            "average at draws=0."
+        )
+        findings.append(Finding("unchecked draws", message))
+    order = rng.permutation(count)
+    return ModelDraws([mixtures[t] for t in order], sources[order], findings)
+
+
+def _draw(shared: EvidenceData, task: tuple[Job, Points | None, int]) -> Parameters:
+    job, sample, count = task
+    target, rng = job.begin(shared, STREAM)
+    if sample is None:
+        points = draw_chain(target, job.optima[0].expanded(), rng, count, BURN_SWEEPS, THIN)
+    else:
+        starts = sample.take(systematic_choices(np.ones(sample.size), count, rng))
+        points = target.gibbs(starts, rng, draws=1, thin=THIN)[0]
+    return points.to_parameters(target.data.centre)

@@ -1,0 +1,99 @@
+"""Tempered weights, which trust the likelihood only as far as the model can be trusted.
+
+No real class is exactly Gaussian, so BIC buys fit with spare components and then puts all weight
+on one or two such models. Dividing it by n, as a coarsened posterior does (Miller and Dunson,
+2019), spreads the weight over all models that fit about as well. They agree on the boundaries
+between clusters, and disagree on the spare cuts. The weights are not model probabilities.
+"""
+
+import math
+from itertools import combinations
+
+import numpy as np
+
+from bmaclust.em.results import FittedGrid
+from bmaclust.model.spec import ModelSpec
+from bmaclust.support.arrays import TINY, Floats, Integers
+from bmaclust.weighting.results import Scores, bic_scores
+
+# Times BIC's penalty. Divided by n, the penalty itself would let overfitted models crowd the rest.
+PENALTY = 1.5
+# Weights below this share of a view's largest are dropped, which only saves time.
+NEGLIGIBLE = 1e-3
+# A mixture must beat one Gaussian by Occam's window, 2 log 20, to count as having found anything.
+LEAST_BIC_GAIN = 2 * math.log(20)
+# A valley must lie this many standard errors below the lower of its two peaks.
+VALLEY_ERRORS = 2.0
+# Rows are counted within this share of the distance between two means; the windows do not overlap.
+VALLEY_WINDOW = 0.2
+# A column with this share of its rows on one value has valleys that mean nothing.
+TIED_SHARE = 0.2
+# Valleys are sought among at most this many rows.
+VALLEY_ROWS = 20_000
+
+
+def tempered_scores(grid: FittedGrid) -> Scores:
+    """Within each view, w ∝ exp((2 log L − 1.5 ρ log n)/n); the views share the weight equally.
+
+    Tempering alone would join overlapping clusters that the data plainly separates, and split one
+    Gaussian in a small sample. So a model needs as many components as BIC's choice has modes, and
+    if each component of that choice is a mode, it takes half of the weight. With half, one Gaussian
+    cannot be outvoted: every pair of rows is then together with probability ½ or more.
+    """
+    n, choice = grid.data.n_rows, _bic_choice(grid)
+    rows = grid.data.spread_rows(VALLEY_ROWS)
+    smooth = [column.mode_share < TIED_SHARE for column in grid.data.columns]
+    labels = grid.memberships(choice, rows).argmax(axis=1)
+    modes = count_modes(grid.data.working[rows][:, smooth], labels)
+    weights: dict[ModelSpec, float] = {}
+    for view in grid.views:
+        models = [m for m in grid.fitted if m.view == view and m.n_components >= modes]
+        fit = np.array([2 * grid.outcomes[model].log_likelihood for model in models])
+        scores = (fit - PENALTY * np.log(n) * np.array([m.n_parameters for m in models])) / n
+        own = np.exp(scores - scores.max(initial=-np.inf))
+        own[own < NEGLIGIBLE] = 0
+        weights |= dict(zip(models, own / own.sum(), strict=True))
+    if modes == choice.n_components:
+        weights[choice] += sum(weights.values())
+    by_model = {}
+    for model, score in bic_scores(grid).by_model.items():
+        with np.errstate(divide="ignore"):
+            by_model[model] = score._replace(log_value=float(np.log(weights.get(model, 0.0))))
+    return Scores("tempered", by_model, grid.prior)
+
+
+def _bic_choice(grid: FittedGrid) -> ModelSpec:
+    """The first view's best fit; or its best single Gaussian, if that is close or wins a view."""
+    bests = {model.view: model for model in reversed(grid.fitted)}
+    best = next(bests[view] for view in grid.views if view in bests)
+    single = next((m for m in grid.fitted if (m.view, m.n_components) == (best.view, 1)), best)
+    wins_a_view = any(model.n_components == 1 for model in bests.values())
+    return single if wins_a_view or grid.bic(single) - grid.bic(best) <= LEAST_BIC_GAIN else best
+
+
+def count_modes(values: Floats, labels: Integers) -> int:
+    """The groups that are left when components with no valley between them are joined."""
+    p = values.shape[1]
+    # Any p + 1 rows can be set apart by a plane, so they are no sign of a mode.
+    parts = [values[labels == g] for g in np.flatnonzero(np.bincount(labels) > p + 1)]
+    if not p or len(parts) < 2:
+        return 1
+    groups = np.arange(len(parts))
+    for i, j in combinations(range(len(parts)), 2):
+        if groups[i] != groups[j] and not has_valley(parts[i], parts[j]):
+            groups[groups == groups[j]] = groups[i]
+    return len(np.unique(groups))
+
+
+def has_valley(left: Floats, right: Floats) -> bool:
+    """Whether, along Fisher's discriminant, fewer rows lie midway than at either group's mean."""
+    start, gap = left.mean(axis=0), right.mean(axis=0) - left.mean(axis=0)
+    rows = np.vstack([left, right]) - start
+    residuals = rows - (np.arange(len(rows)) >= len(left))[:, None] * gap
+    scatter = residuals.T @ residuals
+    ridge = 1e-9 * (np.diag(scatter) + len(rows) * gap**2) + TINY**0.1
+    direction = np.linalg.solve(scatter + np.diag(ridge), gap)
+    positions = rows @ direction / np.maximum(gap @ direction, TINY)
+    first, middle, last = ((np.abs(positions - at) < VALLEY_WINDOW).sum() for at in (0, 0.5, 1))
+    peak = min(first, last)
+    return bool(peak - middle > VALLEY_ERRORS * np.sqrt(peak + middle))
