@@ -16,10 +16,14 @@ from bmaclust.em.results import Fit, Fits
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import STRUCTURES
 from bmaclust.report.comparison import Comparison
-from bmaclust.report.plots.memberships import plot_coclustering, plot_memberships, plot_merging
-from bmaclust.report.plots.models import plot_bic, plot_evidence, plot_n_components, plot_weights
+from bmaclust.report.plots.evidence import plot_evidence
+from bmaclust.report.plots.memberships import plot_coclustering, plot_memberships
+from bmaclust.report.plots.merging import plot_merging
+from bmaclust.report.plots.models import plot_bic, plot_n_components, plot_weights
+from bmaclust.report.plots.profiles import plot_profiles
 from bmaclust.report.plots.scatter import plot_clusters, plot_pairs
 from bmaclust.report.prediction import predict
+from bmaclust.report.relation import Relation, relate
 from bmaclust.report.storage import load, save
 from bmaclust.report.summary import Summary, summary
 from bmaclust.support.alerts import BMAWarning
@@ -38,6 +42,7 @@ __all__ = [
     "Fit",
     "Fits",
     "Prior",
+    "Relation",
     "Summary",
     "__version__",
     "average",
@@ -61,9 +66,11 @@ __all__ = [
     "plot_merging",
     "plot_n_components",
     "plot_pairs",
+    "plot_profiles",
     "plot_weights",
     "predict",
     "read_table",
+    "relate",
     "sample",
     "save",
     "scenario_3",

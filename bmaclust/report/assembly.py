@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bmaclust.averaging.alignment import Clustering
 from bmaclust.averaging.averages import Average
 from bmaclust.averaging.window import Selection
 from bmaclust.data.dataset import Dataset
@@ -60,9 +59,9 @@ def assemble(
         "weight_left_out": selection.left_out,
         "findings": json.dumps(findings),
     }
-    mean = Clustering(average.memberships, clusters.weights, clusters.means)
+    draws = draws or groups.single_draw(average.memberships, clusters)
     parts = {
-        "posterior": groups.posterior_group(draws or groups.single_draw(mean), table),
+        "posterior": groups.posterior_group(draws, table),
         "clustering": groups.clustering_group(average, clusters, table).assign_attrs(attrs),
         "models": groups.models_group(facts, selection, average, mixtures, table),
     }

@@ -13,7 +13,7 @@ from bmaclust.averaging.averages import (
     jaccard,
 )
 from bmaclust.data.dataset import Dataset
-from bmaclust.model.density import evaluate
+from bmaclust.model.density import evaluate, row_moments
 from bmaclust.model.ensemble import Ensemble, Mixture
 from bmaclust.model.parameters import Parameters
 from bmaclust.report.assembly import Averaged
@@ -39,11 +39,8 @@ def with_draws(
     (n, H), N, labels = plug_in.memberships.shape, len(drawn), plug_in.memberships.argmax(axis=1)
     trusted = bool(averaged.facts["probability"].notna().any())
     rows = _tracked_rows(plug_in.memberships, N)
-    kept = Clustering(
-        np.empty((N, n if rows is None else len(rows), H)),
-        np.empty((N, H)),
-        np.empty((N, H, values.shape[1])),
-    )
+    tracked, p = np.empty((N, n if rows is None else len(rows), H)), values.shape[1]
+    kept = Parameters(np.empty((N, H)), np.empty((N, H, p)), np.empty((N, H, p, p)))
     total, certainty, members = np.zeros((n, H)), np.zeros(n), {}
     for slot in np.unique(slots):
         own_total, own_draws = np.zeros((n, H)), np.flatnonzero(slots == slot)
@@ -61,11 +58,14 @@ def with_draws(
             )
             own_total += memberships
             members[t] = Mixture(data.view, mixture, alignment.shares)
-            kept.memberships[t] = memberships if rows is None else memberships[rows]
-            kept.proportions[t] = mixture.weights @ alignment.shares
+            tracked[t] = memberships if rows is None else memberships[rows]
+            kept.weights[t] = mixture.weights @ alignment.shares
             agrees = (plug_in.overlaps[slot] >= AGREEING) & (whole.proportions > 0)
             agrees &= jaccard(memberships.argmax(axis=1), labels, H) >= DISSOLVED
-            kept.means[t] = _cluster_means(data, whole, agrees, plug_in.describing, trusted, rng)
+            pooled = _pool_covariances(mixture, alignment.clusters, whole)
+            kept.means[t], kept.covariances[t] = _cluster_moments(
+                data, whole, pooled, agrees, plug_in.describing, trusted, rng
+            )
         total += own_total
         certainty += own_total.max(axis=1)
         if plug_in.aligned is not None:
@@ -73,11 +73,9 @@ def with_draws(
     average = plug_in._replace(memberships=total / N, certainty=certainty / N)
     return averaged._replace(
         average=average,
-        clusters=averaged.clusters._replace(
-            weights=kept.proportions.mean(axis=0), means=kept.means.mean(axis=0)
-        ),
+        clusters=Parameters(*(array.mean(axis=0) for array in kept)),
         predictor=Ensemble(np.full(N, 1 / N), [members[t] for t in range(N)]),
-        draws=ClusterDraws(kept, averaged.selection.used[slots], rows),
+        draws=ClusterDraws(tracked, kept, averaged.selection.used[slots], rows),
     )
 
 
@@ -94,24 +92,36 @@ def _tracked_rows(memberships: Floats, n_draws: int) -> Integers | None:
     return np.sort(np.argsort(memberships.max(axis=1), kind="stable")[:room])
 
 
-def _cluster_means(
+def _pool_covariances(mixture: Parameters, clusters: Integers, pooled: Clustering) -> Floats:
+    """Each cluster's covariance: that within its components, and that between them."""
+    gaps = mixture.means - pooled.means[clusters]
+    shares = np.eye(len(pooled.proportions))[clusters] * mixture.weights[:, None]
+    spreads = mixture.covariances + gaps[:, :, None] * gaps[:, None]
+    return np.tensordot(shares / np.maximum(pooled.proportions, TINY), spreads, (0, 0))
+
+
+def _cluster_moments(
     data: Dataset,
     drawn: Clustering,
+    covariances: Floats,
     agrees: Booleans,
     describing: Floats,
     trusted: bool,
     rng: np.random.Generator,
-) -> Floats:
-    """A draw of each cluster's mean, in the user's units.
+) -> tuple[Floats, Floats]:
+    """A draw of each cluster's mean and covariance, in the user's units.
 
     It is a Bayesian bootstrap of the cluster's rows where the draw has no mean in those units,
     where its components hold other rows, and where weights that are not probabilities admit
     models that cannot be `trusted` with the spread of a mean.
     """
     usable = agrees & (trusted and data.view.powers is None)
-    means = data.scale.to_user(drawn.means)
+    means, covariances = (
+        data.scale.to_user(drawn.means),
+        data.scale.covariances_to_user(covariances),
+    )
     if not usable.all():
         weights = np.where(agrees, drawn.memberships, describing)[:, ~usable]
         weights = weights * rng.standard_exponential((data.n_rows, 1)) + TINY
-        means[~usable] = (weights / weights.sum(axis=0)).T @ data.table.values
-    return means
+        means[~usable], covariances[~usable] = row_moments(data.table.values, weights)
+    return means, covariances

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bmaclust.averaging.alignment import Clustering
 from bmaclust.averaging.averages import Average
 from bmaclust.averaging.window import Selection
 from bmaclust.data.dataset import Dataset
@@ -31,7 +30,8 @@ class ClusterDraws(NamedTuple):
     `rows` are the positions of the rows whose memberships are kept, or None for all.
     """
 
-    clustering: Clustering
+    memberships: Floats
+    clusters: Parameters
     models: Integers
     rows: Integers | None = None
 
@@ -155,7 +155,7 @@ def member_memberships(result: Result, rows: Any) -> tuple[Floats, Iterable[Floa
 
 def posterior_group(draws: ClusterDraws, table: Table) -> xr.Dataset:
     """Draws in ArviZ's layout, as one chain."""
-    memberships, proportions, means = draws.clustering
+    memberships, (proportions, means, covariances) = draws.memberships, draws.clusters
     rows = "obs" if draws.rows is None else "tracked_obs"
     variables: dict[str, Any] = {
         "membership": (("chain", "draw", rows, "cluster"), memberships[None]),
@@ -165,14 +165,15 @@ def posterior_group(draws: ClusterDraws, table: Table) -> xr.Dataset:
     if means.size:
         dimensions = ("chain", "draw", "cluster", "feature")
         variables["cluster_mean"] = (dimensions, means[None])
+        variables["cluster_covariance"] = ((*dimensions, "feature_2"), covariances[None])
     tracked = {} if draws.rows is None else {rows: table.index[draws.rows]}
     return labelled(variables, table, **tracked)
 
 
-def single_draw(clustering: Clustering) -> ClusterDraws:
+def single_draw(memberships: Floats, clusters: Parameters) -> ClusterDraws:
     """The average, as one draw."""
-    stacked = Clustering(*(array[None].copy() for array in clustering))
-    return ClusterDraws(stacked, np.array([THE_AVERAGE]))
+    stacked = Parameters(*(array[None].copy() for array in clusters))
+    return ClusterDraws(memberships[None].copy(), stacked, np.array([THE_AVERAGE]))
 
 
 def predictor_group(ensemble: Ensemble, data: Dataset) -> xr.Dataset:

@@ -2,15 +2,23 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bmaclust.data.table import as_new_rows
+from bmaclust.data.table import Table, as_new_rows
+from bmaclust.model.ensemble import Ensemble
+from bmaclust.model.typicality import tail_probability
 from bmaclust.report.groups import read_predictor
 from bmaclust.report.indexes import read_index
-from bmaclust.report.inference_data import read_result
+from bmaclust.report.inference_data import Result, read_result
+from bmaclust.report.members import n_draws, used_mixtures
+from bmaclust.support.arrays import Floats
+
+# One in this many rows that do come from a cluster is flagged, at most.
+ATYPICAL = 0.001
 
 
-def predict(idata: Any, X_new: Any) -> pd.DataFrame:
+def predict(idata: Any, X_new: Any, *, typicality: bool = False) -> pd.DataFrame:
     """Memberships of new rows under an averaged clustering.
 
     On the fitted rows this reproduces ``clustering.membership``.
@@ -22,28 +30,54 @@ def predict(idata: Any, X_new: Any) -> pd.DataFrame:
     X_new : array_like or data frame of shape (m, p)
         In the units of the fitted data. Named columns are matched by name, in any order, and
         others are ignored. Unnamed columns are taken by position.
+    typicality : bool, default False
+        Memberships sum to 1 even for a row that is like no cluster. This adds three columns:
+        ``log_density``, of the averaged model in the units of `X_new`; ``typicality``, the chance
+        that the row's nearest component gives a row further out, averaged over the models; and
+        ``atypical``, where that is below 0.001.
 
     Returns
     -------
     pandas.DataFrame of shape (m, H)
         With the index of `X_new` and a column for each cluster; ``.idxmax(axis=1)`` gives labels.
     """
-    return score_rows(idata, X_new)[0]
+    result = read_result(idata, "average")
+    ensemble, rows = _new_rows(result, X_new)
+    memberships, log_density = _score(ensemble, rows)
+    if not typicality:
+        return memberships
+    chances = _typicality(result, ensemble, rows.values)
+    columns = {"log_density": log_density.to_numpy(), "typicality": chances}
+    return memberships.assign(**columns, atypical=chances < ATYPICAL).rename_axis(columns=None)
 
 
 def score_rows(idata: Any, X_new: Any) -> tuple[pd.DataFrame, pd.Series]:
     """Memberships, and the model-averaged log density in the user's units."""
-    group = read_result(idata, "average").groups.get("predictor")
-    if group is None:
+    return _score(*_new_rows(read_result(idata, "average"), X_new))
+
+
+def _new_rows(result: Result, X_new: Any) -> tuple[Ensemble, Table]:
+    if (group := result.groups.get("predictor")) is None:
         raise ValueError(
             "This result averages membership matrices, and does not hold the models behind them. "
             "Predict with each model, and combine them by models.merge_map and models.weight."
         )
-    ensemble = read_predictor(group)
     rows = as_new_rows(X_new, read_index(group, "feature"), bool(group.attrs["named_columns"]))
+    return read_predictor(group), rows
+
+
+def _score(ensemble: Ensemble, rows: Table) -> tuple[pd.DataFrame, pd.Series]:
     memberships, log_density = ensemble.evaluate(rows.values)
     clusters = pd.RangeIndex(ensemble.n_clusters, name="cluster")
-    return (
-        pd.DataFrame(memberships, rows.index, clusters),
-        pd.Series(log_density, rows.index),
-    )
+    return pd.DataFrame(memberships, rows.index, clusters), pd.Series(log_density, rows.index)
+
+
+def _typicality(result: Result, ensemble: Ensemble, values: Floats) -> Floats:
+    """Draws carry the error of the parameters themselves. A mean of fits has the heaviest's."""
+    n_rows, total = result.groups["clustering"].sizes["obs"], np.zeros(len(values))
+    models = [] if n_draws(result) else [model for model, _ in used_mixtures(result)]
+    working = {view: view.to_working(values) for view in {m.view for m in ensemble.members}}
+    for k, (view, mixture, _) in enumerate(ensemble.members):
+        fitted = (models[k], n_rows) if models else None
+        total += ensemble.shares[k] * tail_probability(working[view], mixture, fitted)
+    return total

@@ -1,34 +1,39 @@
-"""Save results to netCDF, and load them."""
+"""Save results, fits, evidence and comparisons to netCDF, and load them."""
 
 import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Final
 
-import numpy as np
 import xarray as xr
 
+from bmaclust.em.results import Fits
+from bmaclust.report.comparison import Comparison
 from bmaclust.report.indexes import encode_labels
 from bmaclust.report.inference_data import Result, read_result, unwrap, wrap
+from bmaclust.report.work import WORK_KINDS, as_groups, from_groups, plain_attributes
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.files import replace_file
+from bmaclust.weighting.results import Evidence
 
 ENGINE: Final = "h5netcdf"
 TIME_UNITS: Final = ("ns", "us", "ms", "s")
 
 
 def save(idata: Any, path: str | os.PathLike[str]) -> None:
-    """Write a result to a netCDF file.
+    """Write a result, or the work that leads to one, to a netCDF file.
 
     The file appears whole or not at all: a failed save leaves any earlier file as it was.
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-        From `cluster`, `average`, `sample` or their kin. Groups that you added are saved too.
+    idata : InferenceData, DataTree, Fits, Evidence or Comparison
+        From `cluster`, `average`, `sample` or their kin; groups that you added are saved too.
+        `Fits` take along the sampling that has been done on them, so save them after `evidence`.
     path : str or path-like
     """
-    groups, attrs = read_result(idata)
+    is_work = isinstance(idata, Fits | Evidence | Comparison)
+    groups, attrs = as_groups(idata) if is_work else read_result(idata)
     if isinstance(idata, xr.DataTree) and idata.data_vars:
         warn(
             f"{listing(map(repr, idata.data_vars))} is in no group, and was not saved: ArviZ 0.x "
@@ -41,7 +46,7 @@ def save(idata: Any, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a result that `save` wrote, on either ArviZ line, and close the file.
+    """Read what `save` wrote, on either ArviZ line, and close the file.
 
     Parameters
     ----------
@@ -49,7 +54,8 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    arviz.InferenceData or xarray.DataTree
+    arviz.InferenceData, xarray.DataTree, Fits, Evidence or Comparison
+        The kind that was saved.
 
     Raises
     ------
@@ -68,10 +74,18 @@ def load(path: str | os.PathLike[str]) -> Any:
             "bc.load reads what bc.save wrote; bc.read_table reads data."
         ) from error
     groups, attrs = read_result(stored, source=str(file))
-    attrs = {
-        key: item.item() if isinstance(item, np.generic) else item for key, item in attrs.items()
-    }
-    return wrap(Result({name: group.drop_encoding() for name, group in groups.items()}, attrs))
+    result = Result(
+        {name: g.drop_encoding() for name, g in groups.items()}, plain_attributes(attrs)
+    )
+    if attrs["kind"] not in WORK_KINDS:
+        return wrap(result)
+    try:
+        return from_groups(result)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{file} holds {attrs['kind']} that cannot be rebuilt ({error!r}). It is damaged, or "
+            f"bmaclust {attrs['inference_library_version']}, which wrote it, is newer: upgrade."
+        ) from error
 
 
 def _decode_times(group: xr.Dataset) -> xr.Dataset:

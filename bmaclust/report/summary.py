@@ -6,9 +6,17 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.report.assembly import findings_of
+from bmaclust.report.cluster_tables import (
+    classification_table,
+    profile_table,
+    relative_entropy,
+    size_table,
+)
 from bmaclust.report.indexes import read_index
 from bmaclust.report.inference_data import Result, read_result
+from bmaclust.report.members import n_draws
 from bmaclust.support.alerts import Finding, listing
+from bmaclust.support.arguments import check_probability
 from bmaclust.support.display import Block, Displayable, with_error
 
 SHOWN_MODELS = 10
@@ -42,11 +50,18 @@ class Summary(Displayable):
     Attributes
     ----------
     models : pandas.DataFrame
-        Occam's window, heaviest first, with the ``models`` group's variables and each used
-        model's ``ari`` with the reference.
+        Occam's window and the reference, heaviest first, with the ``models`` group's variables
+        and each used model's ``ari`` with the reference.
     clusters : pandas.DataFrame
         For each cluster, ``size`` (rows labelled), ``proportion`` and the mean ``uncertainty``
-        of those rows.
+        of those rows. With draws, also ``proportion_lower`` and ``proportion_upper``.
+    profiles : pandas.DataFrame
+        For each cluster and feature, ``mean`` and ``sd`` in the user's units. With draws, also the
+        credible limits ``mean_lower``, ``mean_upper``, ``sd_lower`` and ``sd_upper``.
+    classification : pandas.DataFrame
+        The mean membership of each cluster (columns), among the rows with each label.
+    relative_entropy : float
+        1 if every row is certain, 0 if none leans to any cluster, and NaN for one cluster.
     means : pandas.DataFrame
         Cluster means in the user's units.
     rows : pandas.DataFrame
@@ -58,9 +73,9 @@ class Summary(Displayable):
         For a consensus reference, its loss at each number of clusters; otherwise empty.
     """
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Result, ci_prob: float = 0.95) -> None:
         clustering, models = result.groups["clustering"], result.groups["models"]
-        self._attrs = result.attrs
+        self._attrs, self._ci_prob, self._n_draws = result.attrs, ci_prob, n_draws(result)
         self.findings = pd.DataFrame(findings_of(result), columns=list(Finding._fields))
         consensus = result.groups.get("consensus")
         self.losses = pd.Series(dtype=float) if consensus is None else consensus["loss"].to_series()
@@ -68,7 +83,9 @@ class Summary(Displayable):
         self._n_dropped = result.groups.get("observed_data", models).sizes.get("dropped", 0)
         self._inexact = not models["merge_exact"].values.all()
         table = models[[name for name in MODEL_COLUMNS if name in models]].to_pandas()
-        window = pd.DataFrame(table[models["in_window"].values])
+        self._n_in_window = int(models["in_window"].sum())
+        is_reference = table.index == self._attrs["reference_model"]
+        window = pd.DataFrame(table[models["in_window"].values | is_reference])
         window["ari"] = models["ari"].to_series()
         self.models = window.sort_values(["grid_weight", "weight"], ascending=False, kind="stable")
         names = ("label", "uncertainty", "disagreement")
@@ -76,15 +93,9 @@ class Summary(Displayable):
         columns = {name: clustering[name].values for name in names}
         columns |= {f"membership_{h}": column for h, column in enumerate(memberships.T)}
         self.rows = pd.DataFrame(columns, read_index(clustering, "obs"))
-        index = pd.RangeIndex(memberships.shape[1], name="cluster")
-        by_label = self.rows["uncertainty"].groupby(columns["label"])
-        self.clusters = pd.DataFrame(
-            {
-                "size": by_label.size().reindex(index, fill_value=0),
-                "proportion": clustering["proportion"].values,
-                "uncertainty": by_label.mean().reindex(index),
-            }
-        )
+        self.clusters, self.profiles = size_table(result, ci_prob), profile_table(result, ci_prob)
+        self.classification = classification_table(result)
+        self.relative_entropy, index = relative_entropy(memberships), self.clusters.index
         self.means = pd.DataFrame(index=index)
         if "cluster_mean" in clustering:
             features = read_index(clustering, "feature")
@@ -96,14 +107,15 @@ class Summary(Displayable):
             f"{H} cluster{'s' * (H != 1)} in {len(self.rows):,} rows, averaging "
             f"{self._attrs['method']} by {WEIGHT_NAMES[self._attrs['weights']]}"
         )
+        title += f", from {self._n_draws:,} posterior draws" * (self._n_draws > 0)
         window = (
-            f"Occam's window (c = {self._attrs['occam']:g}) holds {len(self.models)} of "
+            f"Occam's window (c = {self._attrs['occam']:g}) holds {self._n_in_window} of "
             f"{self._n_models} models. The reference is {self._attrs['reference_model']}; unused "
             f"models held {self._attrs['weight_left_out']:.1%} of the weight."
         )
         models = [window, self._model_table()] if self.losses.empty else self._consensus_blocks()
         warnings = [f"Warning: {message}" for message in self.findings["message"]]
-        return [title, *models, self._cluster_table(), self._notes(), *warnings]
+        return [title, *models, *self._cluster_blocks(), self._notes(), *warnings]
 
     def _consensus_blocks(self) -> list[Block]:
         H, gaps = len(self.clusters), self.losses - self.losses.min()
@@ -119,8 +131,12 @@ class Summary(Displayable):
         cells = [["loss above the least", *(f"{gap:.3f}" for gap in shown)]]
         return [text, pd.DataFrame(cells, columns=["clusters", *map(str, shown.index)])]
 
+    def _shown_models(self) -> pd.DataFrame:
+        is_reference = self.models.index == self._attrs["reference_model"]
+        return self.models[(np.arange(len(self.models)) < SHOWN_MODELS) | is_reference]
+
     def _model_table(self) -> pd.DataFrame:
-        models = self.models.head(SHOWN_MODELS)
+        models = self._shown_models()
         cells: dict[str, Any] = {"model": models.index}
         if "bic" in models:
             cells["BIC"] = [with_error(bic, np.nan) for bic in models["bic"]]
@@ -136,17 +152,38 @@ class Summary(Displayable):
             cells["unused because"] = models["why_unused"].tolist()
         return pd.DataFrame(cells)
 
-    def _cluster_table(self) -> pd.DataFrame:
-        means = self.means.iloc[:, :SHOWN_COLUMNS]
-        cells = [
-            [str(h), f"{size:,.0f}", f"{proportion:.3f}", *(f"{x:.4g}" for x in means.loc[h])]
-            for h, size, proportion, _ in self.clusters.itertuples()
-        ]
-        return pd.DataFrame(cells, columns=["cluster", "rows", "proportion", *map(str, means)])
+    def _cluster_blocks(self) -> list[Block]:
+        """A line for each cluster, and with draws one for each limit under it."""
+        H, names = len(self.clusters), self.means.columns[:SHOWN_COLUMNS]
+        lines = []
+        for end in ("", "_lower", "_upper") if self._n_draws else ("",):
+            means = (
+                self.profiles[f"mean{end}"].to_numpy().reshape(H, -1)
+                if len(names)
+                else np.zeros((H, 0))
+            )
+            first = [
+                (f"{end[1:]}", "") if end else (str(h), f"{size:,}")
+                for h, size in enumerate(self.clusters["size"])
+            ]
+            lines.append(
+                [
+                    [*start, f"{share:.3f}", *(f"{x:.4g}" for x in row[:SHOWN_COLUMNS])]
+                    for start, share, row in zip(
+                        first, self.clusters[f"proportion{end}"], means, strict=True
+                    )
+                ]
+            )
+        cells = [line for of_cluster in zip(*lines, strict=True) for line in of_cluster]
+        table = pd.DataFrame(cells, columns=["cluster", "rows", "proportion", *map(str, names)])
+        limits = f"Posterior means, with the limits of {100 * self._ci_prob:g}% credible intervals:"
+        return [limits, table] if self._n_draws else [table]
 
     def _notes(self) -> str:
         unsure = int((self.rows["uncertainty"] > 1 - SURE).sum())
         notes = [f"Rows assigned with probability below {SURE}: {unsure:,}."]
+        if len(self.clusters) > 1:
+            notes.append(f"Relative entropy: {self.relative_entropy:.3f}.")
         robust = self._attrs.get("robust_n_clusters", len(self.clusters))
         if robust != len(self.clusters) and "merged_by" not in self._attrs:
             notes.append(
@@ -155,8 +192,8 @@ class Summary(Displayable):
             )
         if "merged_by" in self._attrs:
             notes.append(f"Components were merged into clusters by {self._attrs['merged_by']}.")
-        if len(self.models) > SHOWN_MODELS and self.losses.empty:
-            notes.append(f"The window's other {len(self.models) - SHOWN_MODELS} are in .models.")
+        if (hidden := len(self.models) - len(self._shown_models())) and self.losses.empty:
+            notes.append(f"The window's other {hidden} are in .models.")
         if self.means.shape[1] > SHOWN_COLUMNS:
             notes.append(f"The means of all {self.means.shape[1]} columns are in .means.")
         if self._n_dropped:
@@ -166,17 +203,19 @@ class Summary(Displayable):
         return " ".join(notes)
 
 
-def summary(idata: Any) -> Summary:
+def summary(idata: Any, *, ci_prob: float = 0.95) -> Summary:
     """Summarise an averaged clustering: its window, its clusters and its rows.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
         From `cluster`, `average`, `average_memberships`, `merge_components` or `load`.
+    ci_prob : float, default 0.95
+        The level of the equal-tailed credible intervals, which a result with ``draws`` has.
 
     Returns
     -------
     Summary
         It prints as text and displays as HTML; its attributes are data frames.
     """
-    return Summary(read_result(idata, "average"))
+    return Summary(read_result(idata, "average"), check_probability("ci_prob", ci_prob))

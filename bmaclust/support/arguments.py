@@ -32,6 +32,13 @@ def check_positive(name: str, value: Any) -> float:
     return float(value)
 
 
+def check_probability(name: str, value: Any) -> float:
+    """Return `value` if it lies strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must be between 0 and 1, such as 0.95, not {value!r}.")
+    return float(value)
+
+
 def check_seed(random_seed: Any) -> int:
     """Turn a seed, a NumPy generator or None (fresh entropy) into a number that can be recorded."""
     if random_seed is None or isinstance(random_seed, np.random.Generator):

@@ -84,13 +84,17 @@ def _split_dollars(markup: str) -> str:
 
 
 def with_error(value: float, error: float, decimals: int = 2) -> str:
-    """Write ``value ± error`` down to the error's leading digit, and `decimals` places at most."""
+    """Write ``value ± error`` down to the error's leading digit, and `decimals` places at most.
+
+    An error too small for those places is written as a bound: ``0.500 ± <0.001``.
+    """
     if not math.isfinite(value):
         return ""
     if not math.isfinite(error) or error <= 0:
         return f"{value:.{decimals}f}"
     places = min(max(-math.floor(math.log10(error)), 0), decimals)
-    return f"{value:.{places}f} ± {max(error, 10.0**-places):.{places}f}"
+    least = 10.0**-places
+    return f"{value:.{places}f} ± {'<' * (error < least / 2)}{max(error, least):.{places}f}"
 
 
 class Progress:

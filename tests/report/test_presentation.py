@@ -14,7 +14,7 @@ from tests.helpers import TOP_OF_RANGE, allow, blobs, labels_of
 
 RESULT_PLOTS = [
     *(bc.plot_bic, bc.plot_weights, bc.plot_n_components, bc.plot_clusters),
-    *(bc.plot_memberships, bc.plot_merging, bc.plot_coclustering),
+    *(bc.plot_memberships, bc.plot_merging, bc.plot_coclustering, bc.plot_profiles),
 ]
 
 
@@ -92,6 +92,8 @@ def test_the_summary_counts_the_labels(iris_result, iris_fits):
         (-403.7812, 0.031, "-403.78 ± 0.03"),
         (-403.78, 0.4, "-403.8 ± 0.4"),
         (12.6, 3.0, "13 ± 3"),
+        (0.5, 7e-6, "0.50 ± <0.01"),
+        (0.5, 0.008, "0.50 ± 0.01"),
         (1.234, np.nan, "1.23"),
     ],
 )

@@ -1,24 +1,20 @@
-"""Plots of memberships: row by row, component by component, and pair by pair."""
+"""Plots of memberships: row by row, and pair by pair."""
 
 from typing import Any
 
 import numpy as np
 
 from bmaclust.averaging.coclustering import coclustering_matrix
-from bmaclust.report.groups import member_memberships, used_weights
+from bmaclust.report.groups import member_memberships
 from bmaclust.report.indexes import read_index
 from bmaclust.report.inference_data import Result, read_result
 from bmaclust.report.plots.style import cluster_legend, colour, get_axes, plain
-from bmaclust.support.arguments import check_count
 from bmaclust.support.arrays import Integers
 
 # A figure has no more pixels than this across, so larger data is shown by evenly spaced rows.
 MOST_ROWS = 1500
 
 MOST_NAMED_ROWS = 30
-
-# A component narrower than this share of the bar has no room for its number.
-LEAST_NUMBERED = 0.03
 
 
 def _sorted_rows(result: Result) -> Integers:
@@ -51,51 +47,6 @@ def plot_memberships(idata: Any, *, ax: Any = None) -> Any:
         names = [plain(name) for name in read_index(clustering, "obs")[rows]]
         ax.set_xticks(np.arange(n) + 0.5, names, rotation=90, fontsize="small")
     ax.set(xlim=(0, n), ylim=(0, 1), xlabel="rows, sorted by cluster", ylabel="membership")
-    cluster_legend(ax, H)
-    return ax
-
-
-def plot_merging(idata: Any, *, n_models: int = 12, ax: Any = None) -> Any:
-    """Which components of each model went into which cluster.
-
-    Each model is a bar of numbered components, as wide as their proportions and coloured by their
-    cluster.
-
-    Parameters
-    ----------
-    idata : a result of `average` or `merge_components`
-    n_models : int, default 12
-        The most models to show, heaviest first.
-    ax : matplotlib.axes.Axes, optional
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
-    models = read_result(idata, "average").groups["models"]
-    shown = models.isel(used_model=slice(check_count("n_models", n_models)))
-    names, H = shown["used_model"].values, models.sizes["cluster"]
-    ax = get_axes(ax, 7.0, max(1.9, 1.0 + 0.4 * len(names), 0.7 + 0.2 * min(H, 16)))
-    for row, clusters in enumerate(shown["merge_map"].values):
-        components = np.flatnonzero(clusters >= 0)
-        components = components[np.argsort(clusters[components], kind="stable")]
-        own = clusters[components]
-        if "weights" in shown:
-            widths = shown["weights"].values[row, components]
-        else:  # Only the clusters' shares are known, so their components divide them equally.
-            shares = shown["membership"].values[row].mean(axis=0)
-            widths = shares[own] / np.bincount(own)[own]
-        lefts = widths.cumsum() - widths
-        ax.barh(row, widths, left=lefts, color=[colour(h) for h in own], edgecolor="white")
-        for component, left, width in zip(components, lefts, widths, strict=True):
-            if width >= LEAST_NUMBERED:
-                ax.text(left + width / 2, row, component, ha="center", va="center", color="white")
-    weights = used_weights(shown)
-    ax.set_yticks(
-        range(len(names)), [f"{plain(n)} ({w:.2f})" for n, w in zip(names, weights, strict=True)]
-    )
-    ax.set(xlim=(0, 1), ylim=(len(names) - 0.5, -0.5))
-    ax.set(xlabel="components, by proportion", ylabel="model (weight)")
     cluster_legend(ax, H)
     return ax
 

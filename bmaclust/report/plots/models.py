@@ -1,4 +1,4 @@
-"""Plots of the grid of models: BIC, evidence and weights."""
+"""Plots of the grid of models: BIC and weights."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.averaging.window import check_occam, occam_window
+from bmaclust.data.views import PLAIN
 from bmaclust.em.results import Fits, fitted_grid
 from bmaclust.model.spec import STRUCTURES, distinct_structure
 from bmaclust.report.comparison import model_columns, named_results
@@ -19,9 +20,10 @@ from bmaclust.report.plots.style import (
     plain,
     side_legend,
 )
-from bmaclust.support.arguments import check_count, check_positive
+from bmaclust.support.arguments import check_choice, check_count, check_positive
 
-LABELLED_MODELS = 6
+# By default the axis of BIC reaches past the window and this many models, and at least this far.
+CONTENDERS, LEAST_SPAN = 10, 50.0
 
 LEAST_SHOWN_WEIGHT = 0.002
 
@@ -31,10 +33,18 @@ def model_table(result: Result) -> pd.DataFrame:
     models = result.groups["models"]
     if "bic" not in models:
         raise ValueError("This result averages membership matrices, so it has no BIC or evidence.")
-    return pd.DataFrame({name: v.values for name, v in models.items() if v.dims == ("model",)})
+    columns = {name: v.values for name, v in models.items() if v.dims == ("model",)}
+    return pd.DataFrame(columns, models["model"].values)
 
 
-def plot_bic(source: Any, *, occam: float = 20, within: float | None = None, ax: Any = None) -> Any:
+def plot_bic(
+    source: Any,
+    *,
+    occam: float = 20,
+    within: float | None = None,
+    transform: str | None = None,
+    ax: Any = None,
+) -> Any:
     """BIC against the number of components, a line for each structure, with the window ringed.
 
     Parameters
@@ -43,7 +53,10 @@ def plot_bic(source: Any, *, occam: float = 20, within: float | None = None, ax:
     occam : float, default 20
         The window, for fits. A result has its own.
     within : float, optional
-        Show only BICs this close to the best.
+        Show only BICs this close to the best. By default, enough for the window and the ten best
+        models; ``numpy.inf`` shows all. An arrow marks a G that has none in range, with its gap.
+    transform : {"none", "power"}, optional
+        The view to show, if the grid has both. By default that of the best model.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -57,8 +70,10 @@ def plot_bic(source: Any, *, occam: float = 20, within: float | None = None, ax:
     else:
         result = read_result(source, "average")
         table, p = model_table(result), result.groups["models"].sizes["feature"]
-    if "transform" in table:  # One view at a time is all that a plot of lines can show.
-        table = table[table["transform"] == table["transform"][table["bic"].idxmin()]]
+    if "transform" in table or transform is not None:
+        views = table.get("transform", pd.Series(PLAIN, table.index))
+        transform = transform or str(views[table["bic"].idxmin()])
+        table = table[views == check_choice("transform", transform, sorted(set(views)))]
     bics = table.set_index(["structure", "n_components"])["bic"]
     counts = sorted(set(table["n_components"]))
     present = set(table["structure"][table["n_components"] > 1]) or set(table["structure"])
@@ -77,88 +92,32 @@ def plot_bic(source: Any, *, occam: float = 20, within: float | None = None, ax:
     handles.append(
         ax.scatter(window["n_components"], window["bic"], 130, "none", edgecolors=ring, zorder=3)
     )
-    side_legend(ax, handles, [*labels, "window"])
-    if within is not None:
-        span = check_positive("within", within)
-        ax.set_ylim(bics.min() - span / 20, bics.min() + span)
-    ax.set(xlabel="number of components, G", ylabel="BIC (smaller is better)")
+    _limit_bic(ax, table, within)
+    top = ax.get_ylim()[1]
+    seen = [k for k, line in enumerate(handles[:-1]) if (np.array(line.get_ydata()) < top).any()]
+    side_legend(ax, [handles[k] for k in (*seen, -1)], [*(labels[k] for k in seen), "window"])
+    label = "BIC" if transform in (None, PLAIN) else f"BIC, {transform} view"
+    ax.set(xlabel="number of components, G", ylabel=f"{label} (smaller is better)")
     ax.set_xticks(counts[:: 1 + len(counts) // 21])
     return ax
 
 
-def plot_evidence(
-    source: Any, *, method: str | None = None, within: float = 20, ax: Any = None
-) -> Any:
-    """−BIC/2 against the estimated log evidence, each measured from its best model.
-
-    Points on the diagonal get the same weight from both. Hollow points were screened out or
-    are unreliable.
-
-    Parameters
-    ----------
-    source : Comparison, or a result of `average` weighted by an evidence
-    method : str, optional
-        Which of a comparison's methods or priors; by default the last with an evidence.
-    within : float, default 20
-        Show the models that are this close to the best by either measure.
-    ax : matplotlib.axes.Axes, optional
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
-    tables = {
-        n: model_table(r) for n, r in named_results(source).items() if r.attrs["weights"] != "bic"
-    }
-    names = [name for name, table in tables.items() if table["log_evidence"].notna().any()]
-    if not names or method not in (None, *names):
-        raise ValueError(
-            f"There is no evidence to plot{f' by {method!r}' if method else ''}. Use a result of "
-            'bc.average(fits, weights="bridge") or of bc.compare_weights.'
-        )
-    table = tables[name := method or names[-1]]
-    table["x"] = (table["bic"].min() - table["bic"]) / 2
-    table["y"] = table["log_evidence"] - table["log_evidence"][table["grid_weight"] > 0].max()
-    table = table.dropna(subset=["x", "y"])
-    table = table[table[["x", "y"]].max(axis=1) > -check_positive("within", within)]
-    ax, handles, labels = get_axes(ax, 6.0, 4.4), [], []
-    ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8, linestyle=":")
-    for G, models in table.groupby("n_components"):
-        number, ok = int(str(G)) - 1, models["status"] == "ok"
-        style = {
-            "color": colour(number),
-            "marker": marker(number),
-            "linestyle": "none",
-            "markersize": 5,
-        }
-        ax.errorbar(
-            models["x"][ok], models["y"][ok], ERROR_BAR * models["mcse"][ok].fillna(0), **style
-        )
-        ax.plot(models["x"][~ok], models["y"][~ok], markerfacecolor="none", **style)
-        handles += ax.plot([], [], **style)
-        labels.append(str(G))
-    _name_leaders(ax, table)
-    side_legend(ax, handles, labels, "G")
-    ax.margins(0.1)
-    ax.set(xlabel="−BIC/2, from the best", ylabel=f"log evidence ({plain(name)}), from the best")
-    return ax
-
-
-def _name_leaders(ax: Any, table: pd.DataFrame) -> None:
-    """Name the leading models, except where one name would cover another."""
-    if table.empty:
+def _limit_bic(ax: Any, table: pd.DataFrame, within: float | None) -> None:
+    best = table["bic"].min()
+    gaps = table["bic"] - best
+    if within is None:
+        reach = max(gaps.nsmallest(CONTENDERS).max(), gaps[table["in_window"]].max())
+        span = max(1.3 * reach, LEAST_SPAN)
+    else:
+        span = within if within == np.inf else check_positive("within", within)
+    if span == np.inf or (within is None and span >= gaps.max()):
         return
-    room = np.maximum(np.ptp(table[["x", "y"]].to_numpy(), axis=0), 1) * (0.12, 0.04)
-    leaders = table[["x", "y"]].max(axis=1).nlargest(LABELLED_MODELS).index
-    named: list[Any] = []
-    for row in table.loc[leaders].itertuples():
-        point = np.array([row.x, row.y])
-        if all((np.abs(point - other) > room).any() for other in named):
-            label = f"{row.structure} {row.n_components}"
-            ax.annotate(
-                label, point, (-5, 4), textcoords="offset points", ha="right", fontsize="small"
-            )
-            named.append(point)
+    ax.set_ylim(best - span / 15, best + span)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    least = gaps.groupby(table["n_components"]).min()
+    for G, gap in least[least > span].items():
+        place = {"xycoords": ("data", "axes fraction"), "ha": "center", "va": "top", "rotation": 90}
+        ax.annotate(f"+{gap:,.0f} →", (G, 1), color=GREY, fontsize="small", **place)
 
 
 def _weight_tables(source: Any) -> dict[str, pd.DataFrame]:

@@ -23,14 +23,15 @@ CROWD = 2000
 MOST_PANELS = 4
 
 
-def _open(idata: Any) -> Result:
+def open_with_data(idata: Any) -> Result:
+    """An averaged result that holds its data."""
     result = read_result(idata, "average")
     if "observed_data" not in result.groups:
         raise ValueError("This result holds no data to plot. Pass X to bc.average_memberships.")
     return result
 
 
-def _choose(result: Result, features: Any, count: int) -> list[int]:
+def choose_features(result: Result, features: Any, count: int) -> list[int]:
     """Positions of the caller's features, or of the `count` that best separate the clusters."""
     data, clustering = result.groups["observed_data"]["X"], result.groups["clustering"]
     names = data.indexes["feature"].tolist()
@@ -113,8 +114,8 @@ def plot_clusters(idata: Any, features: Sequence[Any] | None = None, *, ax: Any 
     -------
     matplotlib.axes.Axes
     """
-    result = _open(idata)
-    chosen = _choose(result, features, 2)
+    result = open_with_data(idata)
+    chosen = choose_features(result, features, 2)
     if len(chosen) not in (1, 2):
         raise ValueError(f"One plot shows one or two features, not {len(chosen)}. See plot_pairs.")
     ax = get_axes(ax, 6.0, 4.4)
@@ -144,8 +145,8 @@ def plot_pairs(idata: Any, features: Sequence[Any] | None = None, *, ax: Any = N
     """
     from matplotlib import pyplot
 
-    result = _open(idata)
-    chosen = _choose(result, features, MOST_PANELS)
+    result = open_with_data(idata)
+    chosen = choose_features(result, features, MOST_PANELS)
     k, names = len(chosen), result.groups["observed_data"].indexes["feature"]
     if ax is None:
         side = max(1.9 * k, 4.0)

@@ -1,5 +1,6 @@
 """What the plots share: axes, colours and plain text."""
 
+import math
 from typing import Any
 
 # Okabe and Ito's palette without its yellow and black, then from Tol's muted one. Both are made
@@ -12,6 +13,9 @@ MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<")
 GREY = "#777777"
 
 LONGEST_LABEL = 28
+
+# A figure under this many inches across, such as a journal's column, has no room at its side.
+NARROW, NARROW_CHARACTERS = 4.0, 42
 
 # Error bars span this many Monte Carlo standard errors each way.
 ERROR_BAR = 2
@@ -44,11 +48,22 @@ def get_axes(ax: Any, width: float = 6.4, height: float = 4.0) -> Any:
     return ax
 
 
+def is_narrow(ax: Any) -> bool:
+    """Whether the figure is as narrow as one column of a page."""
+    return bool(ax.figure.bbox.width / ax.figure.dpi < NARROW)
+
+
 def side_legend(ax: Any, handles: list[Any], labels: list[str], title: str | None = None) -> None:
-    """A legend to the right of the axes, where it hides no data."""
+    """A legend where it hides no data: right of the axes, or above them in a narrow figure."""
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "fontsize": "small"}
     columns = 1 + (len(labels) - 1) // 16
-    place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
-    ax.legend(handles, labels, title=title, frameon=False, fontsize="small", ncols=columns, **place)
+    if is_narrow(ax):
+        place = {"loc": "lower right", "bbox_to_anchor": (1, 1.01), "fontsize": "x-small"}
+        place |= {"columnspacing": 0.8, "handletextpad": 0.3, "handlelength": 1.5}
+        place |= {"title_fontsize": "x-small", "borderpad": 0}
+        rows = math.ceil(sum(5 + len(label) for label in labels) / NARROW_CHARACTERS)
+        columns = math.ceil(len(labels) / rows) if labels else 1
+    ax.legend(handles, labels, title=title, frameon=False, ncols=columns, borderaxespad=0, **place)
 
 
 def cluster_legend(ax: Any, n_clusters: int, markers: bool = False) -> None:

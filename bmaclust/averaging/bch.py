@@ -1,0 +1,113 @@
+"""Means of an outside variable by cluster, corrected for misclassification.
+
+Bolck, Croon and Hagenaars weight each row by its assignment times the inverse of the matrix of
+classification errors. With proportional assignment that matrix is diag(1ᵀZ)⁻¹ ZᵀZ, and the weighted
+means are (ZᵀZ)⁻¹ Zᵀ y: the regression of y on the memberships Z.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bmaclust.support.arrays import TINY, Floats
+
+# A cluster whose mean has more variance than one row would give cannot be described.
+LEAST_EFFECTIVE_ROWS = 1.5
+
+
+class Corrected(NamedTuple):
+    """The means (H, L) of L outcomes, and their covariances (L, H, H) given the memberships.
+
+    `loadings` (n, H) are each row's weight in each mean, and `freedom` (H,) Satterthwaite's degrees
+    of freedom. Under certain memberships, these are 1/n_h and n_h − 1.
+    """
+
+    means: Floats
+    covariances: Floats
+    loadings: Floats
+    freedom: Floats
+
+    @property
+    def effective_rows(self) -> Floats:
+        """How many certain rows would give each mean the same variance."""
+        return 1 / np.square(self.loadings).sum(axis=0)
+
+
+class Test(NamedTuple):
+    """A test that the variable has one distribution in all clusters."""
+
+    name: str
+    statistic: float
+    df: float
+    df_denominator: float
+    p_value: float
+
+
+def effective_rows(memberships: Floats) -> Floats:
+    """As `Corrected.effective_rows`; near 0 for a cluster that the others could stand in for."""
+    sizes, axes = np.linalg.eigh(memberships.T @ memberships)
+    return 1 / (axes**2 / np.maximum(sizes, 1e-12)).sum(axis=1)
+
+
+def corrected_means(memberships: Floats, outcomes: Floats) -> Corrected:
+    """With the sandwich covariance, adjusted for leverage (HC2). `outcomes` has shape (n, L)."""
+    loadings = np.linalg.solve(memberships.T @ memberships, memberships.T).T
+    centre = outcomes.mean(axis=0)
+    means = centre + loadings.T @ (outcomes - centre)
+    room = np.maximum(1 - (loadings * memberships).sum(axis=1, keepdims=True), TINY)
+    squares = np.square(outcomes - memberships @ means) / room
+    covariances = np.array([(loadings.T * column) @ loadings for column in squares.T])
+    counts = np.square(np.square(loadings).sum(axis=0)) / (loadings**4).sum(axis=0)
+    return Corrected(means, covariances, loadings, np.maximum(counts - 1, 1))
+
+
+def welch_test(corrected: Corrected) -> Test:
+    """Wald's test of equal means, with Welch's allowance for small clusters.
+
+    If the means are equal, errors in the memberships do not move them, so none is counted.
+    """
+    from scipy import stats
+
+    means, covariance = corrected.means[:, 0], corrected.covariances[0]
+    H, precisions = (
+        len(means),
+        1 / np.maximum(np.diagonal(covariance), 1e-30 * np.var(means) + TINY),
+    )
+    contrasts = np.eye(H)[1:] - np.eye(H)[0]
+    gaps, spread = contrasts @ means, contrasts @ covariance @ contrasts.T
+    # Clusters in which the variable is constant have no variance, and differ for certain.
+    spread += np.eye(H - 1) * 1e-14 * (np.trace(spread) + gaps @ gaps * 1e-14)
+    wald = gaps @ np.linalg.solve(spread, gaps)
+    excess = (np.square(1 - precisions / precisions.sum()) / corrected.freedom).sum()
+    statistic = wald / (H - 1) / (1 + 2 * (H - 2) * excess / (H**2 - 1))
+    below = (H**2 - 1) / (3 * excess)
+    return Test(
+        "Welch's F",
+        float(statistic),
+        H - 1,
+        float(below),
+        float(stats.f.sf(statistic, H - 1, below)),
+    )
+
+
+def score_test(memberships: Floats, indicators: Floats, corrected: Corrected) -> Test:
+    """The score test of equal proportions, which is Pearson's χ² under certain memberships."""
+    from scipy import stats
+
+    overall = indicators.mean(axis=0)
+    statistic = (np.square(memberships @ corrected.means - overall) / overall).sum()
+    freedom = (memberships.shape[1] - 1) * (len(overall) - 1)
+    return Test(
+        "chi-squared", float(statistic), freedom, np.nan, float(stats.chi2.sf(statistic, freedom))
+    )
+
+
+def wilson_interval(
+    shares: Floats, variances: Floats, counts: Floats, quantile: float
+) -> tuple[Floats, Floats]:
+    """Wilson's interval from `counts` rows, widened by any variance beyond the binomial one."""
+    beyond = np.maximum(variances - shares * (1 - shares) / np.maximum(counts - 1, TINY), 0)
+    k = quantile**2 / counts
+    centre = (shares + k / 2) / (1 + k)
+    half = np.sqrt(k * shares * (1 - shares) + k**2 / 4 + (1 + k) * quantile**2 * beyond) / (1 + k)
+    return np.clip(centre - half, 0, shares), np.clip(centre + half, shares, 1)
