@@ -1,5 +1,6 @@
 """One structure as a PyMC model, and draws from its posterior."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from bmaclust.data.dataset import prepare
@@ -26,6 +27,7 @@ def build_model(
     n_components: int,
     *,
     prior: Prior | None = None,
+    priors: Mapping[str, Any] | None = None,
     standardize: bool = True,
     missing: str = "raise",
 ) -> Any:
@@ -42,6 +44,11 @@ def build_model(
         An alias, such as "VVV" with one component, builds the model that it equals.
     n_components : int
     prior : Prior, optional
+    priors : mapping of str to PyMC distribution, optional
+        Laws to replace those of free variables, on the working scale:
+        ``{"volumes": pm.LogNormal.dist(-2, 1)}``. Each is broadcast to its variable's shape, and
+        one for a variable that this structure lacks is not used. For hyperpriors, call this inside
+        the ``with pm.Model():`` that defines them.
     standardize, missing
         As in `fit`.
 
@@ -55,7 +62,7 @@ def build_model(
     model = distinct_model(structure, n_components, data.view)
     n_bytes = 8 * data.n_rows * model.n_components * data.n_columns**2
     require_within(model.n_components, MAX_COMPONENTS, "components", n_bytes, "Use fewer.")
-    return define_model(data, model, resolve_prior(prior, data))
+    return define_model(data, model, resolve_prior(prior, data), priors)
 
 
 def to_point(fit: Fit, *, transformed: bool = True) -> dict[str, Floats]:
@@ -112,7 +119,8 @@ def sample(
     -------
     arviz.InferenceData or xarray.DataTree
         ``posterior`` holds ``weights``, ``means`` and ``covariances`` in the user's units, with
-        components in the fit's order.
+        components in the fit's order, and the free variables of `build_model`, so that PyMC's
+        predictive sampling and log prior take it.
 
     Warns
     -----
@@ -135,7 +143,7 @@ def sample(
         cores=count_threads(n_jobs),
         progressbar=progressbar,
     )
-    each = 40 * model.n_components * (data.n_columns + 1) ** 2 + 8 * data.n_rows * log_likelihood
+    each = 56 * model.n_components * (data.n_columns + 1) ** 2 + 8 * data.n_rows * log_likelihood
     require_draws(plan.draws * plan.chains, each, "Take fewer, or pass log_likelihood=False.")
     prior = check_prior(fitted.prior if prior is None else prior)
     resolved = resolve_prior(prior, data)
@@ -151,4 +159,4 @@ def sample(
         "standardize": data.standardized,
     }
     attrs, signature = describe("posterior", settings, prior), signature_of(model, resolved)
-    return wrap(interruptibly(posterior_result, sampled, data, signature, attrs))
+    return wrap(interruptibly(posterior_result, sampled, data, model, signature, attrs))

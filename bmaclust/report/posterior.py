@@ -6,6 +6,8 @@ import numpy as np
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.model.parameters import Parameters
+from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.pymc.variables import DIMENSIONS, free_values
 from bmaclust.posterior.sampling import Sampled
 from bmaclust.report.groups import labelled, observed_group, parameter_variables
 from bmaclust.report.inference_data import Result, convergence
@@ -18,7 +20,7 @@ LEAST_EFFECTIVE_PER_CHAIN = 100
 
 
 def posterior_result(
-    sampled: Sampled, data: Dataset, signature: Floats, attrs: dict[str, Any]
+    sampled: Sampled, data: Dataset, model: ModelSpec, signature: Floats, attrs: dict[str, Any]
 ) -> Result:
     """Relabelled draws in the user's units, with statistics and pointwise log-likelihood."""
     draws, log_likelihood, pointwise = sampled
@@ -37,11 +39,13 @@ def posterior_result(
         "the log-likelihood": log_likelihood,
         "the mean log volume": by_chain((points.weights * np.log(points.volumes)).sum(axis=1)),
     }
-    if attrs["n_components"] > 1:
+    if model.n_components > 1:
         label_free["the largest proportion"] = parameters.weights.max(axis=2)
-    name = f"{attrs['structure']} {attrs['n_components']}"
-    attrs = attrs | _check(name, label_free, int(statistics["diverging"].sum()))
+    attrs = attrs | _check(str(model), label_free, int(statistics["diverging"].sum()))
     variables = parameter_variables(parameters.to_user(data.scale), "chain", "draw")
+    # PyMC draws a free variable from its prior if a trace lacks it.
+    for name, values in free_values(model, parameters).items():
+        variables[name] = ("chain", "draw", *DIMENSIONS[name]), values
     statistic_variables = {name: (("chain", "draw"), array) for name, array in statistics.items()}
     groups = {
         "posterior": labelled(variables, data.table).assign_attrs(attrs),

@@ -94,7 +94,7 @@ def test_threads_do_not_change_the_draws(iris_fits, posterior):
 
 
 def test_arviz_takes_the_results_unchanged(iris_fits, posterior):
-    assert len(az.summary(posterior)) == 3 + 12 + 48
+    assert len(az.summary(posterior)) == (3 + 12 + 48) + (12 + 3 + 9 + 12)
     other = bc.sample(iris_fits["EII", 3], "gibbs", draws=500)
     assert az.compare({"EII": other, "VEV": posterior}).index[0] == "VEV"
     assert az.loo(posterior, pointwise=True).pareto_k.shape == (150,)

@@ -1,86 +1,117 @@
 """The PyMC model, which defines each structure and the prior. See `variables` for its layout."""
 
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
 
 from bmaclust.data.dataset import Dataset
+from bmaclust.model.coordinates import contrasts
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.pymc.distributions import (
-    Exponential,
-    GaussianMixture,
-    Tensor,
-    UniformRotation,
-    covariances_of,
-    symmetric_matrices,
-    turn,
-    zero_sum,
-)
-from bmaclust.posterior.pymc.variables import count_rotations, signature_of
+from bmaclust.posterior.pymc.distributions import CubicTransform, GaussianMixture, UniformRotation
+from bmaclust.posterior.pymc.formulas import PYTHON_MODE, Tensor, product, whitening_matrices
+from bmaclust.posterior.pymc.operations import compiled
+from bmaclust.posterior.pymc.variables import DIMENSIONS, free_shapes, signature_of
+from bmaclust.support.arguments import check_choice
 
 
-def define_priors(
-    built: pm.Model, data: Dataset, model: ModelSpec, prior: Hyperparameters
-) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-    """Add the proportions, means, volumes and shapes, which is None for spheres."""
-    G, p, letters = model.n_components, data.n_columns, model.letters
-    n_volumes, n_shapes = model.copies.volumes, model.copies.shapes
+def define_model(
+    data: Dataset,
+    model: ModelSpec,
+    prior: Hyperparameters,
+    replaced: Mapping[str, Tensor] | None = None,
+) -> pm.Model:
+    """Build the model from the structure's three letters, with some priors `replaced`."""
+    G, p, scale, shapes = model.n_components, data.n_columns, data.scale, free_shapes(model)
+    replaced = _checked(replaced or {}, model)
+    coords: dict[str, Any] = {"component": range(G)}
+    for name, shape in shapes.items():
+        coords |= zip(DIMENSIONS[name], map(range, shape), strict=True)
     features = _plain_labels(data.table.columns)
-    built.add_coords({"component": range(G), "feature": features, "volume": range(n_volumes)})
-    if G == 1:
-        weights = pm.Deterministic("weights", pt.ones(1, dtype="float64"), dims="component")
-    else:
-        concentrations = np.full(G, prior.concentration)
-        weights = pm.Dirichlet("weights", concentrations, shape=G, dims="component")
-    means = pm.Normal(
-        "working_means", prior.mean, prior.mean_sd, shape=(G, p), dims=("component", "feature")
-    )
-    # PyTensor would hold a Python float such as 0.5 in single precision.
-    shape, scale = np.float64(prior.volume_shape), np.float64(prior.volume_scale)
-    volumes = pm.InverseGamma("volumes", shape, scale, shape=n_volumes, dims="volume")
-    if not n_shapes:
-        return weights, means, volumes, None
-    size = p * (p + 1) // 2 - 1 if letters.has_spectral_shape else p - 1
-    built.add_coords({"shape": range(n_shapes), "shape_coordinate": range(size)})
-    log_shapes = pm.Normal(
-        "log_shape",
-        sigma=np.float64(prior.shape_scale(letters)),
-        shape=(n_shapes, size),
-        dims=("shape", "shape_coordinate"),
-    )
-    return weights, means, volumes, log_shapes
-
-
-def define_model(data: Dataset, model: ModelSpec, prior: Hyperparameters) -> pm.Model:
-    """Build the model from the structure's three letters."""
-    G, p, scale = model.n_components, data.n_columns, data.scale
-    coords = {"obs": data.table.index, "feature_2": data.table.columns}
-    with pm.Model(coords={name: _plain_labels(index) for name, index in coords.items()}) as built:
-        pm.Data("signature", signature_of(model, prior))
-        weights, means, volumes, log_shapes = define_priors(built, data, model, prior)
-        volumes = np.ones(G) * volumes
-        whiteners = _orient(built, model, _whiten(model, log_shapes, p), p)
-        whiteners = whiteners / pt.sqrt(volumes)[:, None, None]
+    coords |= {"obs": _plain_labels(data.table.index), "feature": features, "feature_2": features}
+    with pm.Model(coords=coords) as built:
+        pm.Data("signature", signature_of(model, prior, edited=bool(replaced)))
+        if G == 1:
+            pm.Deterministic("weights", pt.ones(1, dtype="float64"), dims="component")
+        for name, law in define_priors(model, prior).items():
+            own = {"default_transform": CubicTransform()} if name == "rotation" else {}
+            built.register_rv(replaced.get(name, law), name, dims=DIMENSIONS[name], **own)
+        weights, means, volumes = built["weights"], built["working_means"], built["volumes"]
         pm.Deterministic(
             "means", means * scale.spread + scale.center, dims=("component", "feature")
         )
+        roots = _whiteners(built, model, sign=-1.0)
+        covariances = product(roots.mT, roots) * (np.ones(G) * volumes)[:, None, None]
         pm.Deterministic(
             "covariances",
-            covariances_of(whiteners) * np.outer(scale.spread, scale.spread),
+            covariances * np.outer(scale.spread, scale.spread),
             dims=("component", "feature", "feature_2"),
         )
-        _add_custom(
+        pm.CustomDist(
             "X",
-            GaussianMixture(G, p),
-            (weights, means, whiteners, volumes),
+            *(weights, means, _whiteners(built, model, sign=1.0), volumes),
+            **_custom(GaussianMixture(G, p)),
             observed=data.working.copy(),
             dims=("obs", "feature"),
         )
-    return built
+    # Hyperpriors belong to the enclosing model, without which this one would be incomplete.
+    return built.root if replaced else built
+
+
+def define_priors(model: ModelSpec, prior: Hyperparameters) -> dict[str, Tensor]:
+    """The law of each free variable."""
+    shapes, p = free_shapes(model), model.n_columns
+    # PyTensor would hold a Python float such as 0.5 in single precision.
+    volume_law = np.float64(prior.volume_shape), np.float64(prior.volume_scale)
+    laws = {
+        "weights": partial(pm.Dirichlet.dist, np.full(model.n_components, prior.concentration)),
+        "working_means": partial(pm.Normal.dist, prior.mean, prior.mean_sd),
+        "volumes": partial(pm.InverseGamma.dist, *volume_law),
+        "log_shape": partial(pm.Normal.dist, sigma=np.float64(prior.shape_scale(model.letters))),
+        "rotation": partial(
+            pm.CustomDist.dist, np.zeros(p * (p - 1) // 2), **_custom(UniformRotation(p))
+        ),
+    }
+    return {name: laws[name](shape=shape) for name, shape in shapes.items()}
+
+
+def _checked(replaced: Mapping[str, Any], model: ModelSpec) -> dict[str, Tensor]:
+    """The caller's priors of this model's free variables, each as a new variable of full shape."""
+    if not isinstance(replaced, Mapping):
+        raise TypeError('priors must be a mapping, as in {"volumes": pm.LogNormal.dist(-2, 1)}.')
+    shapes, laws = free_shapes(model), {}
+    for name, law in replaced.items():
+        check_choice("A key of priors", name, list(DIMENSIONS))
+        ndim = getattr(getattr(getattr(law, "owner", None), "op", None), "ndim_supp", None)
+        if ndim is None or law.name is not None or not law.dtype.startswith("float"):
+            raise TypeError(
+                f"priors[{name!r}] must be a continuous PyMC distribution without a name, as from "
+                "pm.StudentT.dist(nu=5). Only its hyperparameters are named variables."
+            )
+        if name not in shapes:
+            continue
+        shape, given = shapes[name], tuple(law.shape.eval(mode=PYTHON_MODE).tolist())
+        sizes = list(zip(given[::-1], shape[::-1], strict=False))
+        if len(given) > len(shape) or any(
+            own != wanted and (own != 1 or k < ndim) for k, (own, wanted) in enumerate(sizes)
+        ):
+            raise ValueError(
+                f"priors[{name!r}] has shape {given}, but in {model} that variable has shape "
+                f"{shape}. Give it that shape, or one that broadcasts to it."
+            )
+        if name == "weights" and not ndim:
+            raise ValueError(
+                "priors['weights'] must be a law of proportions that sum to one, such as "
+                "pm.Dirichlet.dist."
+            )
+        laws[name] = change_dist_size(law, shape[: len(shape) - ndim])
+    return laws
 
 
 def _plain_labels(index: pd.Index) -> list[Any]:
@@ -88,35 +119,16 @@ def _plain_labels(index: pd.Index) -> list[Any]:
     return [str(label) if isinstance(label, tuple) else label for label in index]
 
 
-def _add_custom(name: str, law: Any, parameters: tuple[Any, ...], **options: Any) -> Tensor:
+def _custom(law: Any) -> dict[str, Any]:
     functions = {"logp": law.logp, "random": law.random, "support_point": law.support_point}
-    kind = type(law).__name__
-    return pm.CustomDist(
-        name, *parameters, signature=law.signature, class_name=kind, **functions, **options
-    )
+    return {"signature": law.signature, "class_name": type(law).__name__, **functions}
 
 
-def _whiten(model: ModelSpec, log_shapes: Tensor | None, p: int) -> Tensor:
-    """exp(−S/2), for one shape or for each."""
-    if log_shapes is None:
-        return pt.as_tensor(np.eye(p)[None])
-    if model.letters.has_spectral_shape:
-        return Exponential()(symmetric_matrices(-0.5 * log_shapes, p))
-    return pt.exp(zero_sum(-0.5 * log_shapes, p))[..., None] * np.eye(p)
-
-
-def _orient(built: pm.Model, model: ModelSpec, whiteners: Tensor, p: int) -> Tensor:
-    copies, size = count_rotations(model), p * (p - 1) // 2
-    if not copies:
-        return whiteners
-    built.add_coords({"orientation": range(copies), "plane": range(size)})
-    packed = _add_custom(
-        "rotation",
-        UniformRotation(p),
-        (np.zeros(size),),
-        shape=(copies, size),
-        dims=("orientation", "plane"),
-    )
-    if model.letters.orientation == "V":
-        packed = pt.concatenate([np.zeros((1, size)), packed])
-    return turn(whiteners, packed, p)
+def _whiteners(built: pm.Model, model: ModelSpec, sign: float) -> Tensor:
+    """exp(−sign · S/2) Rᵀ, for all components or for each."""
+    p, shapes = model.n_columns, free_shapes(model)
+    frames = np.tile(np.eye(p), (max(*model.copies[1:], 1), 1, 1))
+    if "log_shape" not in shapes:
+        return pt.as_tensor(frames)
+    rotations = built["rotation"] if "rotation" in shapes else np.zeros((0, 0))
+    return compiled(whitening_matrices, sign * built["log_shape"], rotations, frames, contrasts(p))

@@ -16,6 +16,7 @@ In the last row the eigenvectors of S are the first component's orientation, and
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,35 @@ from bmaclust.model.coordinates import (
 from bmaclust.model.parameters import Factors, Parameters, factorize
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.relabelling import assign
 from bmaclust.support.arrays import Floats
+
+# The dimensions of each variable that can be free.
+DIMENSIONS = {
+    "weights": ("component",),
+    "working_means": ("component", "feature"),
+    "volumes": ("volume",),
+    "log_shape": ("shape", "shape_coordinate"),
+    "rotation": ("orientation", "plane"),
+}
+
+
+# Ends the signature of a model in which some prior was replaced.
+EDITED = -1.0
+
+
+def free_shapes(model: ModelSpec) -> dict[str, tuple[int, ...]]:
+    """The shape of each variable that is free in this model, in the order of `DIMENSIONS`."""
+    G, p, copies = model.n_components, model.n_columns, model.copies
+    planes = p * (p - 1) // 2
+    shapes = {
+        "weights": (G if G > 1 else 0,),
+        "working_means": (G, p),
+        "volumes": (copies.volumes,),
+        "log_shape": (copies.shapes, p - 1 + planes * model.letters.has_spectral_shape),
+        "rotation": (count_rotations(model), planes),
+    }
+    return {name: shape for name, shape in shapes.items() if shape[0]}
 
 
 def count_rotations(model: ModelSpec) -> int:
@@ -50,31 +79,30 @@ def frames_at(model: ModelSpec, fit: Parameters) -> Floats:
 def free_values(
     model: ModelSpec, fit: Parameters, frames: Floats | None = None
 ) -> dict[str, Floats]:
-    """The free variables' values at a fit, for the model built with these `frames`."""
-    letters, (G, p) = model.letters, fit.means.shape
+    """The free variables' values at mixtures with any leading axes, measured from `frames`."""
+    letters, (G, p) = model.letters, fit.means.shape[-2:]
     volumes, log_shapes, axes = factorize(letters, fit.covariances)
     if frames is not None:
         axes = frames.mT @ axes
-    values = {"working_means": fit.means, "volumes": volumes[: model.copies.volumes]}
+    values = {"working_means": fit.means, "volumes": volumes[..., : model.copies.volumes]}
     if G > 1:
         values["weights"] = fit.weights
     if letters.has_explicit_orientation and letters.orientation == "E":
-        from scipy.optimize import linear_sum_assignment
-
         # Of all orders of the axes, take the one nearest the origin of Cayley's chart.
-        order = linear_sum_assignment(-np.square(axes[0]))[1]
-        axes, log_shapes = axes[..., order], log_shapes[..., order]
-        rotations = orient_axes(axes[:1], np.eye(p))
-        values["rotation"] = pack_skew(cayley(rotations))
+        order = assign(-np.square(axes[..., :1, :, :]).mT)[0]
+        log_shapes = np.take_along_axis(log_shapes, order, axis=-1)
+        axes = np.take_along_axis(axes[..., :1, :, :], order[..., None, :], axis=-1)
+        values["rotation"] = pack_skew(cayley(orient_axes(axes, np.eye(p))))
     elif letters.has_explicit_orientation:
-        rotations = orient_axes(axes[1:], axes[0]) @ axes[0].T
+        first = axes[..., :1, :, :]
+        rotations = orient_axes(axes[..., 1:, :, :], first) @ first.mT
         values["rotation"] = pack_skew(cayley(rotations))
     copies = model.copies.shapes
     if letters.has_spectral_shape:
-        logs = (axes * log_shapes[:, None, :]) @ axes.mT
-        values["log_shape"] = pack_symmetric(logs[:copies])
+        logs = (axes * log_shapes[..., None, :]) @ axes.mT
+        values["log_shape"] = pack_symmetric(logs[..., :copies, :, :])
     elif copies:
-        values["log_shape"] = log_shapes[:copies] @ contrasts(p).T
+        values["log_shape"] = log_shapes[..., :copies, :] @ contrasts(p).T
     return {name: np.array(value) for name, value in values.items()}
 
 
@@ -85,7 +113,16 @@ def unconstrain(values: Mapping[str, Floats]) -> dict[str, Floats]:
     if "weights" in point:
         logs = np.log(point.pop("weights"))
         point["weights_simplex__"] = (logs - logs.mean())[:-1]
+    if "rotation" in point:
+        p = point["working_means"].shape[-1]
+        left, tangents, right = np.linalg.svd(unpack_skew(point.pop("rotation"), p))
+        point["rotation_cubic__"] = pack_skew((left * cubic_root(tangents)[..., None, :]) @ right)
     return point
+
+
+def cubic_root(tangents: Any, library: Any = np) -> Any:
+    """The b for which b + b³ is each tangent, by NumPy or by PyTensor."""
+    return 2 / np.sqrt(3) * library.sinh(library.arcsinh(1.5 * np.sqrt(3) * tangents) / 3)
 
 
 def mixtures_at(model: ModelSpec, values: Mapping[str, Floats], frames: Floats) -> Parameters:
@@ -106,6 +143,6 @@ def mixtures_at(model: ModelSpec, values: Mapping[str, Floats], frames: Floats) 
     return Parameters(weights, means, Factors(volumes, log_shapes, frames @ axes).covariances())
 
 
-def signature_of(model: ModelSpec, prior: Hyperparameters) -> Floats:
+def signature_of(model: ModelSpec, prior: Hyperparameters, edited: bool = False) -> Floats:
     """Numbers that identify a model and its prior, by which a trace shows where it came from."""
-    return np.hstack([*model.seed, *prior])
+    return np.hstack([*model.seed, *prior, *[EDITED] * edited])

@@ -4,6 +4,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
+from pymc.model.transform.conditioning import change_value_transforms
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from scipy import stats
 from scipy.special import gammaln, logsumexp
 
@@ -13,8 +15,11 @@ from bmaclust.model.coordinates import random_rotations, unpack_symmetric
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import resolve_prior
 from bmaclust.posterior.points import as_points, draw_prior
-from bmaclust.posterior.pymc.compiled_model import define_compiled_model
-from bmaclust.posterior.pymc.gradient import copy_weight
+from bmaclust.posterior.pymc.formulas import PYTHON_MODE
+from bmaclust.posterior.pymc.kernels.covariances import copy_weight
+from bmaclust.posterior.pymc.kernels.posterior import log_posterior
+from bmaclust.posterior.pymc.nuts import COPY_SHARPNESS, POINT_ORDER, posterior_constants
+from bmaclust.posterior.pymc.operations import EXPAND
 from bmaclust.posterior.pymc.variables import (
     count_rotations,
     frames_at,
@@ -22,18 +27,29 @@ from bmaclust.posterior.pymc.variables import (
     mixtures_at,
     unconstrain,
 )
+from bmaclust.report.inference_data import unwrap
 from bmaclust.weighting.bridge.folding import fold_axes, mean_frames
 from bmaclust.weighting.chart import Chart
-from tests.helpers import CASES, TINY_PRIOR, assert_structure, blobs, make_target, mixture_of
+from tests.helpers import (
+    CASES,
+    SHORT_CHAINS,
+    TINY_PRIOR,
+    allow,
+    assert_structure,
+    blobs,
+    make_target,
+    mixture_of,
+)
 from tests.shared import load_data, load_reference
 
-# Python mode evaluates the same graph, and compiles nothing.
-PYTHON = pytensor.compile.Mode(linker="py", optimizer=None)
+# Evaluates the formulas' own graphs, with no kernel, and compiles nothing.
+PYTHON = pytensor.compile.Mode(linker="py", optimizer=RewriteDatabaseQuery(include=[EXPAND]))
 
 
-def value_and_gradient(model, density):
-    outputs = [density, *pytensor.grad(density, model.value_vars, disconnected_inputs="ignore")]
-    function = pm.compile(model.value_vars, outputs, mode=PYTHON, on_unused_input="ignore")
+def value_and_gradient(model, density, mode=PYTHON, variables=None):
+    variables = variables or model.value_vars
+    outputs = [density, *pytensor.grad(density, variables, disconnected_inputs="ignore")]
+    function = pm.compile(variables, outputs, mode=mode, on_unused_input="ignore")
     return lambda point: np.hstack([np.ravel(part) for part in function(**point)])
 
 
@@ -58,18 +74,48 @@ def test_the_compiled_kernels_equal_the_model(structure, p, G):
         np.abs(value_and_gradient(model, model.logp(terms, jacobian=False))(point)[1:]).max() < 1e-3
     )
 
-    rng, prior = np.random.default_rng(0), resolve_prior(None, fitted_model(fit).data)
-    frames = np.broadcast_to(
-        np.eye(p), frames_at(fitted_model(fit).model, mixture_of(fit)).shape
-    ).copy()
-    fused = define_compiled_model(
-        fitted_model(fit).data, fitted_model(fit).model, prior, frames, one_copy=False
-    )
+    rng = np.random.default_rng(0)
     moved = {name: value + 0.3 * rng.normal(size=value.shape) for name, value in point.items()}
-    expected = value_and_gradient(model, model.logp())(moved)
     np.testing.assert_allclose(
-        value_and_gradient(fused, fused.logp())(moved), expected, rtol=1e-8, atol=1e-8
+        value_and_gradient(model, model.logp(), PYTHON_MODE)(moved),
+        value_and_gradient(model, model.logp())(moved),
+        rtol=1e-8,
+        atol=1e-8,
     )
+
+
+def nuts_density(fit, frames, sharpness):
+    data, model = fitted_model(fit).data, fitted_model(fit).model
+    constants = posterior_constants(data, model, resolve_prior(None, data), frames, sharpness)
+    return lambda vector: np.hstack(log_posterior(vector, constants))
+
+
+@pytest.mark.parametrize(("structure", "p", "G"), CASES)
+def test_the_density_that_sample_runs_is_the_models(structure, p, G):
+    X, rng = blobs(30, p, G)[0], np.random.default_rng(0)
+    fit, model = bc.fit(X, G, structure, method="map").best, bc.build_model(X, structure, G)
+    if "rotation" in model.named_vars:
+        model = change_value_transforms(model, {"rotation": None})
+    variables = sorted(model.value_vars, key=lambda variable: POINT_ORDER.index(variable.name))
+    theirs = value_and_gradient(model, model.logp(), PYTHON_MODE, variables)
+    ours, differences = nuts_density(fit, np.eye(p), 0.0), []
+    for _ in range(2):
+        point = {v.name: rng.normal(size=v.type.shape) for v in variables}
+        differences.append(ours(np.hstack([*map(np.ravel, point.values())])) - theirs(point))
+    assert differences[0][0] == pytest.approx(differences[1][0], abs=1e-6)
+    np.testing.assert_allclose(differences[0][1:], 0, atol=1e-6)
+
+
+def test_the_model_has_second_derivatives():
+    X, rng = blobs(30, 3, 2)[0], np.random.default_rng(0)
+    model, point = bc.build_model(X, "VEV", 2), bc.to_point(bc.fit(X, 2, "VEV").best)
+    way = {v.name: rng.normal(size=point[v.name].shape) for v in model.value_vars}
+    slopes = pytensor.grad(model.logp(), model.value_vars)
+    along = sum((slope * part).sum() for slope, part in zip(slopes, way.values(), strict=True))
+    first = value_and_gradient(model, model.logp(), PYTHON_MODE)
+    above, below = (first({k: point[k] + h * way[k] for k in way}) for h in (1e-6, -1e-6))
+    second = value_and_gradient(model, along, PYTHON_MODE)(point)
+    np.testing.assert_allclose(second, (above - below) / 2e-6, rtol=1e-5, atol=1e-4)
 
 
 @pytest.mark.parametrize(("structure", "p", "G"), CASES)
@@ -126,21 +172,10 @@ def test_the_weights_of_a_rotations_copies_sum_to_one(spectral):
 def test_the_gradient_that_nuts_follows_is_the_derivative(structure):
     fit, rng = bc.fit(blobs(30, 3, 3)[0], 3, structure, method="map").best, np.random.default_rng(0)
     frames = frames_at(fitted_model(fit).model, mixture_of(fit))
-    fused = define_compiled_model(
-        fitted_model(fit).data,
-        fitted_model(fit).model,
-        resolve_prior(None, fitted_model(fit).data),
-        frames,
-    )
-    function, start = value_and_gradient(fused, fused.logp()), bc.to_point(fit)
-    point, way = (
-        {v.name: rng.normal(size=start[v.name].shape) for v in fused.value_vars} for _ in range(2)
-    )
-    above, below = (
-        function({k: point[k] + step * way[k] for k in point})[0] for step in (1e-6, -1e-6)
-    )
-    slope = function(point)[1:] @ np.hstack([part.ravel() for part in way.values()])
-    assert slope == pytest.approx((above - below) / 2e-6, rel=1e-6)
+    function = nuts_density(fit, frames, COPY_SHARPNESS)
+    point, way = rng.normal(size=(2, fit.n_parameters))
+    above, below = (function(point + step * way)[0] for step in (1e-6, -1e-6))
+    assert function(point)[1:] @ way == pytest.approx((above - below) / 2e-6, rel=1e-6)
 
 
 def prior_draws(model, count):
@@ -240,3 +275,65 @@ def test_pymcs_samplers_take_the_model(structure, p, G):
     ours = bc.evidence(fits).table.iloc[0]
     error = np.hypot(theirs["mcse"], ours["mcse"])
     assert abs(theirs["log_evidence"] - ours["log_evidence"]) < 4 * error < 0.25
+
+
+def assert_pymc_takes_the_draws(X, fit, idata):
+    from pymc.stats import compute_log_prior
+
+    posterior, options = idata["posterior"], {"progressbar": False}
+    with pytensor.config.change_flags(mode=PYTHON_MODE):
+        model = bc.build_model(X, fit.structure, fit.n_components)
+        names = ["means", "covariances"]
+        again = pm.compute_deterministics(
+            unwrap(idata).groups["posterior"], var_names=names, model=model, **options
+        )
+        log_prior = compute_log_prior(idata, model=model, extend_inferencedata=False, **options)
+        predictive = pm.sample_posterior_predictive(idata, model=model, random_seed=0, **options)
+    for name in names:
+        np.testing.assert_allclose(again[name], posterior[name], atol=1e-8)
+    expected = stats.norm.logpdf((posterior["means"].values - X.mean(0)) / X.std(0, ddof=1))
+    np.testing.assert_allclose(log_prior["working_means"], expected, atol=1e-8)
+    assert all(np.isfinite(array).all() for array in log_prior.values())
+    rows = predictive["posterior_predictive"]["X"].values.reshape(-1, X.shape[1])
+    weights, means, covariances = mixture_of(fit)
+    deviations = np.sqrt(weights @ (means**2 + covariances.diagonal(0, 1, 2)))
+    np.testing.assert_allclose([rows.mean(0), rows.std(0) - deviations], 0, atol=0.2)
+
+
+@allow(SHORT_CHAINS, "divergent")
+@pytest.mark.parametrize("sampler", ["gibbs", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("structure", "p", "G"), [*CASES[:14], ("EII", 1, 1)])
+def test_pymc_predicts_from_our_draws(structure, p, G, sampler):
+    X = 3 * blobs(120, p, G)[0] + 7
+    fit = bc.fit(X, G, structure).best
+    idata = bc.sample(fit, sampler, draws=20, tune=200, chains=2, n_jobs=1, progressbar=False)
+    assert_pymc_takes_the_draws(X, fit, idata)
+
+
+def test_a_replaced_prior_is_the_models(iris):
+    with pm.Model():
+        spread = pm.HalfNormal("spread", 2)
+        laws = {"working_means": pm.StudentT.dist(nu=5, sigma=spread), "rotation": pm.Flat.dist()}
+        model = bc.build_model(iris, "VII", 3, priors=laws | {"volumes": pm.LogNormal.dist(-2, 1)})
+    point = bc.to_point(bc.fit(iris, 3, "VII").best) | {"spread_log__": np.log(1.5)}
+    names = ("working_means", "volumes")
+    terms = model.logp([model[name] for name in names], jacobian=False, sum=False)
+    found = pm.compile(model.value_vars, terms, mode=PYTHON, on_unused_input="ignore")(**point)
+    np.testing.assert_allclose(found[0], stats.t(5, 0, 1.5).logpdf(point["working_means"]))
+    logs = point["volumes_log__"]
+    np.testing.assert_allclose(found[1], stats.norm(-2).logpdf(logs) - logs)
+
+
+@pytest.mark.parametrize(
+    ("name", "law", "error", "words"),
+    [
+        ("means", lambda: pm.Normal.dist(), ValueError, "'working_means'"),
+        ("volumes", lambda: stats.lognorm(1), TypeError, "PyMC distribution"),
+        ("volumes", lambda: pm.Poisson.dist(3), TypeError, "continuous"),
+        ("working_means", lambda: pm.Normal.dist(shape=(2, 4)), ValueError, r"shape \(3, 4\)"),
+        ("weights", lambda: pm.Beta.dist(2, 2), ValueError, "sum to one"),
+    ],
+)
+def test_a_prior_that_cannot_replace_another_is_refused(iris, name, law, error, words):
+    with pytest.raises(error, match=words):
+        bc.build_model(iris, "VII", 3, priors={name: law()})

@@ -1,0 +1,175 @@
+"""The formulas of the PyMC model, as PyTensor graphs. They are its definition."""
+
+import math
+from importlib.util import find_spec
+from typing import Any, TypeAlias
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy.linalg
+from pytensor.compile.mode import Mode
+from pytensor.gradient import disconnected_grad
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+from bmaclust.posterior.pymc.kernels.matrices import matrix_exponential
+from bmaclust.posterior.pymc.variables import cubic_root
+from bmaclust.support.arrays import Floats
+from bmaclust.support.jit import source_version
+
+Tensor: TypeAlias = Any
+
+# Evaluates a graph without compiling it.
+PYTHON_MODE = Mode(linker="py", optimizer=None)
+
+
+def whitening_matrices(shapes: Tensor, rotations: Tensor, frames: Tensor, basis: Tensor) -> Tensor:
+    """W = exp(−S/2) Rᵀ Fᵀ for each frame F, where Σ = λ F R exp(S) Rᵀ Fᵀ."""
+    p, (n_shapes, size), n_rotations = (
+        frames.type.shape[-1],
+        shapes.type.shape,
+        rotations.type.shape[0],
+    )
+    logarithms = (shapes[:, : p - 1, None] * basis).sum(axis=1)[..., None] * np.eye(p)
+    if size < p:
+        matrices = pt.exp(-0.5 * logarithms) * np.eye(p)
+    else:
+        logarithms += _scatter_entries(shapes[:, p - 1 :], p, +1.0) / math.sqrt(2)
+        matrices = Exponential()(pt.specify_shape(-0.5 * logarithms, (n_shapes, p, p)))
+    if n_rotations:
+        if n_shapes == 1:
+            rotations = pt.concatenate([np.zeros((1, p * (p - 1) // 2)), rotations])
+        inverses = pt.linalg.inv(np.eye(p) - skew_matrices(rotations))
+        matrices = product(matrices, 2 * inverses - np.eye(p))
+    return product(matrices, frames.mT)
+
+
+def mixture_log_density(
+    weights: Tensor, means: Tensor, whiteners: Tensor, volumes: Tensor, rows: Tensor
+) -> Tensor:
+    """Log Σ_g π_g N(x | μ_g, Σ_g) for each row, where det Σ_g = λ_g^p."""
+    gaps = rows[..., None, None, :] - means[..., None, :]
+    squares = pt.square((whiteners * gaps).sum(axis=-1)).sum(axis=-1) / volumes
+    terms = pt.log(weights) - 0.5 * (rows.shape[-1] * pt.log(2 * np.pi * volumes) + squares)
+    # PyTensor's logsumexp is only stable in the modes that rewrite it.
+    largest = disconnected_grad(terms.max(axis=-1))
+    return largest + pt.log(pt.exp(terms - largest[..., None]).sum(axis=-1))
+
+
+def haar_log_density(rotations: Tensor) -> Tensor:
+    """−(p − 1) log det(I + K): uniform measure in Cayley's coordinates, up to a constant."""
+    skew, p = skew_matrices(rotations), _count_axes(rotations)
+    # det(I + K)² = det(I − K²).
+    return -0.5 * (p - 1) * _log_determinant(np.eye(p) - product(skew, skew), p)
+
+
+def cubic_map(values: Tensor) -> Tensor:
+    """K = B − B³, for skew matrices given by their entries above the diagonal."""
+    skew, upper = skew_matrices(values), np.triu_indices(_count_axes(values), 1)
+    return values - product(product(skew, skew), skew)[(..., *upper)]
+
+
+def cubic_log_jacobian(values: Tensor) -> Tensor:
+    """Of dK = dB − B² dB − dB B² − B dB B, a positive definite map between pairs of axes."""
+    skew, p = skew_matrices(values), _count_axes(values)
+    square, same, (i, j) = product(skew, skew), np.eye(p), np.triu_indices(p, 1)
+    ac, bd, ad, bc = ((..., row[:, None], col) for row, col in ((i, i), (j, j), (i, j), (j, i)))
+    jacobian = np.eye(len(i)) + skew[ac] * skew[bd] - skew[ad] * skew[bc]
+    jacobian -= square[ac] * same[bd] + same[ac] * square[bd]
+    jacobian += square[ad] * same[bc] + same[ad] * square[bc]
+    return _log_determinant(jacobian, len(i))
+
+
+def cubic_inverse(rotations: Tensor) -> Tensor:
+    """Undo `cubic_map`."""
+    left, tangents, right = pt.linalg.svd(skew_matrices(rotations))
+    matrices = product(left * cubic_root(tangents, pt)[..., None, :], right)
+    return matrices[(..., *np.triu_indices(_count_axes(rotations), 1))]
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """Multiply stacks of small matrices in a way that every backend compiles without BLAS."""
+    return (left[..., :, :, None] * right[..., None, :, :]).sum(axis=-2)
+
+
+def _scatter_entries(entries: Tensor, p: int, sign: float) -> Tensor:
+    """Matrices with `entries` above the diagonal and `sign` times them below."""
+    positions = np.zeros((p, p), dtype=int)
+    positions[np.triu_indices(p, 1)] = np.arange(p * (p - 1) // 2)
+    signs = np.triu(np.ones((p, p)), 1)
+    return entries[..., positions + positions.T] * (signs + sign * signs.T)
+
+
+def _count_axes(packed: Tensor) -> int:
+    return math.isqrt(2 * packed.type.shape[-1]) + 1
+
+
+def skew_matrices(packed: Tensor) -> Tensor:
+    """`coordinates.unpack_skew`, as a graph."""
+    return _scatter_entries(packed, _count_axes(packed), -1.0)
+
+
+def _log_determinant(matrices: Tensor, size: int) -> Tensor:
+    """Of positive definite matrices. PyTensor 2 cannot take log(det(·)) of a stack."""
+    return 2 * pt.log((pt.linalg.cholesky(matrices) * np.eye(size)).sum(axis=-1)).sum(axis=-1)
+
+
+class Exponential(Op):
+    """exp(M) for each matrix of a stack (K, p, p).
+
+    PyTensor's own exponential and eigendecomposition have no usable gradient at a sphere, where
+    samplers start, and a series written out as a graph takes a minute to compile.
+    """
+
+    __props__ = ()
+
+    def make_node(self, matrices: Any) -> Any:
+        """One output, of the input's type."""
+        matrices = pt.as_tensor_variable(matrices).astype("float64")
+        return Apply(self, [matrices], [matrices.type()])
+
+    def perform(self, node: Any, inputs: list[Floats], outputs: list[list[Any]]) -> None:
+        """For the Python and C backends."""
+        with np.errstate(all="ignore"):
+            outputs[0][0] = scipy.linalg.expm(inputs[0])
+
+    def infer_shape(self, *arguments: Any) -> Any:
+        """The input's shape, which both versions of PyTensor pass last."""
+        return arguments[-1]
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        """The top right block of exp([[Mᵀ, C], [0, Mᵀ]]), so derivatives of every order exist."""
+        transposed, p = inputs[0].mT, inputs[0].shape[-1]
+        top = pt.concatenate([transposed, cotangents[0]], axis=2)
+        bottom = pt.concatenate([pt.zeros_like(transposed), transposed], axis=2)
+        block = self(pt.concatenate([top, bottom], axis=1))[:, :p, p:]
+        return [pt.specify_shape(block, inputs[0].type.shape)]
+
+    L_op = pullback  # PyTensor 2's name for it.
+
+
+def _exponentials(matrices: Floats) -> Floats:
+    results = np.zeros(matrices.shape)
+    for t in range(len(matrices)):
+        result = matrix_exponential(matrices[t].copy())
+        for i in range(len(result)):
+            for j in range(len(result)):
+                results[t, i, j] = result[i, j]
+    return results
+
+
+@register_funcify_default_op_cache_key(Exponential)
+def _exponential_for_numba(op: Exponential, **options: Any) -> Any:
+    return numba_njit(_exponentials), source_version(_exponentials)
+
+
+if find_spec("jax"):
+    from pytensor.link.jax.dispatch import jax_funcify
+
+    @jax_funcify.register(Exponential)
+    def _for_jax(op: Exponential, **options: Any) -> Any:
+        from functools import partial
+
+        from jax.scipy.linalg import expm
+
+        return partial(expm, max_squarings=40)
