@@ -14,7 +14,7 @@ from bmaclust.report.inference_data import Result, read_result
 from bmaclust.report.members import n_draws, used_mixtures
 from bmaclust.support.arrays import Floats
 
-# One in this many rows that do come from a cluster is flagged, at most.
+# About this share of the rows that do come from a Gaussian cluster is flagged.
 ATYPICAL = 0.001
 
 
