@@ -22,7 +22,7 @@ from bmaclust.report.plots.merging import plot_merging
 from bmaclust.report.plots.models import plot_bic, plot_n_components, plot_weights
 from bmaclust.report.plots.profiles import plot_profiles
 from bmaclust.report.plots.scatter import plot_clusters, plot_pairs
-from bmaclust.report.prediction import predict
+from bmaclust.report.prediction import impute, predict
 from bmaclust.report.relation import Relation, relate
 from bmaclust.report.storage import load, save
 from bmaclust.report.summary import Summary, summary
@@ -56,6 +56,7 @@ __all__ = [
     "evidence",
     "fit",
     "from_parameters",
+    "impute",
     "load",
     "merge_components",
     "plot_bic",

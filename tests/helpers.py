@@ -1,17 +1,20 @@
 """Simulated data and naive formulas that several tests share."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
 import bmaclust as bc
 from bmaclust.data.dataset import prepare
+from bmaclust.em.kernels.state import Observations
 from bmaclust.em.results import fitted_model
 from bmaclust.model.prior import resolve_prior
 from bmaclust.model.spec import distinct_model
@@ -83,7 +86,7 @@ def assert_structure(structure, covariances, tolerance=1e-8):
 def make_target(X, structure, G, prior=None, standardize=False):
     data = prepare(X, standardize)
     model = distinct_model(structure, G, data.view)
-    return Target(centre_data(data.working), model, resolve_prior(prior, data))
+    return Target(centre_data(data), model, resolve_prior(prior, data))
 
 
 def labels_of(idata):
@@ -111,6 +114,41 @@ def mixture_of(fit):
     return fitted_model(fit).mixture.expanded()
 
 
+def observations(values):
+    """Complete rows of weight one, as the kernels' callers hold them."""
+    return Observations(values, np.ones(len(values)), np.ones(len(values)))
+
+
+def run_r(script, folder, **tables):
+    """Numbers that mclust prints, given these tables as matrices."""
+    if not shutil.which("Rscript"):
+        pytest.skip("needs R with mclust")
+    for name, table in tables.items():
+        np.savetxt(folder / f"{name}.txt", table)
+        script = f"{name} <- as.matrix(read.table('{name}.txt')); {script}"
+    command = ["Rscript", "-e", f"suppressMessages(library(mclust)); options(digits=12); {script}"]
+    run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    if "no package called" in run.stderr:
+        pytest.skip("needs R with mclust")
+    assert run.returncode == 0, run.stderr
+    return np.loadtxt(run.stdout.splitlines())
+
+
 def allow(*patterns):
     """Mark a test as one that may draw these warnings. Any other `BMAWarning` is an error."""
     return pytest.mark.filterwarnings(f"ignore:.*({'|'.join(patterns)}):bmaclust.BMAWarning")
+
+
+def designed_covariances(structure, p, G, count, rng):
+    """The prior as the documentation states it, with SciPy's samplers."""
+    copies = [{"I": 1, "E": 1, "V": G}[letter] for letter in structure]
+    volumes = stats.invgamma(3, scale=1).rvs((count, copies[0], 1), rng)
+    logs = 0.8 * rng.normal(size=(count, copies[1], p)) * (structure[1] != "I")
+    if structure[1:] in ("EE", "EV", "VV"):
+        normals = rng.normal(size=(count, copies[1], p, p))
+        logs = np.linalg.eigvalsh(0.8 * np.sqrt(2 / (p + 2)) * (normals + normals.mT) / 2)
+    variances = np.broadcast_to(volumes * np.exp(logs - logs.mean(2, keepdims=True)), (count, G, p))
+    axes = np.eye(p)
+    if structure[2] != "I":
+        axes = stats.ortho_group(p).rvs(count * copies[2], rng).reshape(count, -1, p, p)
+    return (axes * variances[..., None, :]) @ axes.mT

@@ -16,7 +16,7 @@ from bmaclust.averaging.hierarchy import CRITERIA, build_hierarchy
 from bmaclust.averaging.window import normalize, occam_window
 from bmaclust.data.labels import read_labels, read_partitions, read_weights
 from bmaclust.em.results import Fit, Fits, FittedGrid, fitted_grid, fitted_model
-from bmaclust.model.density import evaluate
+from bmaclust.model.density import evaluate_fitted, with_noise
 from bmaclust.report.groups import member_memberships
 from bmaclust.report.indexes import read_index
 from bmaclust.report.inference_data import Result, read_result, wrap
@@ -42,7 +42,7 @@ def _window(
     count = occam_window(weighted.log_weights, options.occam).sum()
     order = np.argsort(-weighted.log_weights, kind="stable")[:count]
     mixtures = mixtures_for(grid, [weighted.models[k] for k in order], sampling)
-    memberships = (evaluate(grid.views[m.view].working[rows], f)[0] for m, f in mixtures.items())
+    memberships = (evaluate_fitted(grid.views[m.view], m, f, rows)[0] for m, f in mixtures.items())
     return memberships, normalize(weighted.log_weights[order])
 
 
@@ -85,7 +85,7 @@ def consensus(
     seed = check_seed(random_seed)
     if isinstance(partitions, Fits):
         memberships, shares = _window(fitted_grid(partitions), weights, occam, seed)
-        labels = read_partitions([own.argmax(axis=1) for own in memberships])
+        labels = read_partitions([with_noise(own).argmax(axis=1) for own in memberships])
         shares = read_weights(None if weights is None else shares, len(labels))
         default = int(labels[0].max()) + 1
     else:

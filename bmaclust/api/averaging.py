@@ -13,7 +13,8 @@ from bmaclust.api.options import AVERAGE_ARGUMENTS, BEST, OCCAM, ROBUST, Average
 from bmaclust.api.pipeline import average_result, count_robust_clusters, find_reference
 from bmaclust.api.weights import choose_prior
 from bmaclust.averaging.alignment import Clustering
-from bmaclust.averaging.averages import ALIGNED_ROWS, average_clusterings
+from bmaclust.averaging.averages import average_clusterings
+from bmaclust.averaging.reference import Population
 from bmaclust.averaging.window import select
 from bmaclust.data.dataset import prepare
 from bmaclust.data.labels import check_same_index, read_memberships, read_weights
@@ -239,17 +240,16 @@ def average_memberships(
     def spread_rows(most: int) -> Integers:
         return data.spread_rows(most) if data else np.linspace(0, n - 1, min(most, n)).astype(int)
 
+    population = Population(np.ones(n), spread_rows)
     sizes = np.array([matrix.shape[1] for matrix in matrices])
     with np.errstate(divide="ignore"):
         log_weights = np.log(read_weights(weights, len(matrices)))
     selection = select(log_weights, sizes, averaging.reference, averaging.occam, same_size=False)
     found, alignments = interruptibly(
-        find_reference, clustering_of, selection, averaging, spread_rows
+        find_reference, clustering_of, selection, averaging, population
     )
     with Workers(None, n_jobs=1) as workers:
-        mean = average_clusterings(
-            clustering_of, selection, alignments, spread_rows(ALIGNED_ROWS), workers, n
-        )
+        mean = average_clusterings(clustering_of, selection, alignments, population, workers)
     columns = {"n_components": sizes, "probability": selection.shares}
     facts = pd.DataFrame(columns, [str(name) for name in memberships])
     averaged = Averaged(facts, selection, mean, describe_clusters(mean, table.values), found.losses)

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from bmaclust.data.dataset import Dataset, prepare
+from bmaclust.data.dataset import Dataset, check_pairs_observed, prepare
 from bmaclust.data.labels import check_same_index, read_init
 from bmaclust.data.views import read_transforms
 from bmaclust.em.checks import check_grid
@@ -15,7 +16,7 @@ from bmaclust.em.grid import N_STARTS, TOLERANCE, FitOptions, fit_grid
 from bmaclust.em.results import Fits, FittedGrid, rank_outcomes
 from bmaclust.em.supplied import score_supplied
 from bmaclust.model.prior import Prior, check_prior, resolve_prior
-from bmaclust.model.spec import STRUCTURES, ModelSpec, model_grid
+from bmaclust.model.spec import STRUCTURES, ModelSpec, check_room_for_classes, model_grid
 from bmaclust.support.alerts import announce, listing
 from bmaclust.support.arguments import check_choice, check_count, check_positive, check_seed
 from bmaclust.support.arrays import Floats
@@ -37,6 +38,9 @@ def fit(
     min_variance: float = MIN_VARIANCE,
     max_parameters: int | None = None,
     missing: str = "raise",
+    sample_weight: Any = None,
+    known_labels: Any = None,
+    noise: bool | Iterable[bool] = False,
     random_seed: Any = 0,
     n_jobs: int | None = -1,
     executor: Any = None,
@@ -77,8 +81,18 @@ def fit(
         the data's variance in that direction.
     max_parameters : int, optional
         Skip models with more free parameters.
-    missing : {"raise", "drop"}, default "raise"
-        What to do with rows that have missing cells. Dropped rows are recorded.
+    missing : {"raise", "drop", "model"}, default "raise"
+        What to do with rows that have missing cells. Dropped rows are recorded. ``"model"``
+        maximises the likelihood of the observed cells, which assumes that they are missing at
+        random.
+    sample_weight : array_like of shape (n,), optional
+        Frequency weights: a row counts as that many observations, and the n of BIC is their sum.
+    known_labels : array_like of shape (n,), optional
+        Each row's class, or a missing value where it is unknown. Such a row stays in its class,
+        and components beyond the classes may find new ones. Smaller G are left out of the grid,
+        and so are larger ones if every class is known.
+    noise : bool or iterable of bool, default False
+        Add a uniform component for outliers. ``(False, True)`` fits every model both ways.
     random_seed : int, numpy.random.Generator or None, default 0
     n_jobs : int, default -1
         Threads; -1 is all cores. It never changes the answer.
@@ -114,9 +128,9 @@ def fit(
         max_parameters = check_count("max_parameters", max_parameters)
     if check_positive("min_variance", min_variance) >= 1:
         raise ValueError(f"min_variance is a share, so it must be below 1, not {min_variance!r}.")
-    data = prepare(X, standardize, missing)
+    data, noises = prepare(X, standardize, missing, sample_weight, known_labels), _read_noise(noise)
     names = read_transforms(transforms)
-    requested = model_grid(structures, n_components, data.view)
+    requested = _possible_models(model_grid(structures, n_components, data.view), data)
     options = FitOptions(
         n_starts=check_count("n_starts", n_starts),
         tolerance=check_positive("tol", tol),
@@ -129,9 +143,12 @@ def fit(
     )
     starts, outcomes = _user_starts(init, X, data, list(requested)), []
     aliases: dict[ModelSpec, tuple[str, ...]] = {}
-    views = {seen.view: seen for seen in (interruptibly(data.transformed, n) for n in names)}
-    for view, seen in views.items():
-        models = {replace(model, view=view): asked for model, asked in requested.items()}
+    datasets = [interruptibly(data.transformed, name) for name in names]
+    views = {
+        seen.view: seen for seen in (d.with_noise_box() if any(noises) else d for d in datasets)
+    }
+    for (view, seen), noisy in product(views.items(), noises):
+        models = {replace(m, view=view, noise=noisy): asked for m, asked in requested.items()}
         resolved = resolve_prior(prior, seen) if method == "map" else None
         outcomes += fit_grid(seen, list(models), options._replace(prior=resolved), starts)
         aliases |= models
@@ -139,6 +156,7 @@ def fit(
         "method": method,
         "transforms": ",".join(names),
         "missing": missing,
+        "noise": ",".join(map(str, noises)),
         "n_starts": options.n_starts,
         "tol": options.tolerance,
         "min_variance": options.min_variance,
@@ -146,10 +164,39 @@ def fit(
         "random_seed": options.seed,
         "init": init is not None,
     }
-    grid = FittedGrid(rank_outcomes(outcomes, data.n_rows), data, views, settings, prior, aliases)
+    grid = FittedGrid(rank_outcomes(outcomes, data.size), data, views, settings, prior, aliases)
     grid = replace(grid, findings=tuple(interruptibly(check_grid, grid)))
     announce(grid.findings)
     return Fits(grid)
+
+
+def _read_noise(noise: Any) -> list[bool]:
+    given = list(noise) if isinstance(noise, Iterable) else [noise]
+    if not given or not all(isinstance(each, bool | np.bool_) for each in given):
+        raise ValueError(f"noise must be True, False or (False, True), not {noise!r}.")
+    return sorted(set(map(bool, given)))
+
+
+def _possible_models(
+    requested: dict[ModelSpec, tuple[str, ...]], data: Dataset
+) -> dict[ModelSpec, tuple[str, ...]]:
+    """Those with a component for each known class, and none to spare if every class is known."""
+    if any(model.letters.orientation != "I" for model in requested):
+        check_pairs_observed(data)
+    counts, K = sorted({model.n_components for model in requested}), data.n_known
+    check_room_for_classes(counts[-1], K)
+    if data.table.classes is not None and (data.table.classes >= 0)[data.weights > 0].all():
+        if K not in counts:
+            raise ValueError(
+                f"Every row is in one of {K} known classes, so a further component would have no "
+                f"rows. Pass n_components={K}."
+            )
+        counts = [K]
+    return {
+        replace(model, n_known=K): asked
+        for model, asked in requested.items()
+        if model.n_components >= K and model.n_components in counts
+    }
 
 
 def _user_starts(init: Any, X: Any, data: Dataset, models: list[ModelSpec]) -> list[Floats]:
@@ -183,7 +230,7 @@ def from_parameters(
     standardize : bool, default True
         Whether the structures hold on the standardised columns. Use False for fits that mclust
         or scikit-learn made on `X` as it is.
-    missing : {"raise", "drop"}, default "raise"
+    missing : {"raise", "drop", "model"}, default "raise"
 
     Returns
     -------
@@ -197,7 +244,7 @@ def from_parameters(
     named = zip(outcomes, descriptions, strict=True)
     aliases = {outcome.model: (given["structure"].upper(),) for outcome, given in named}
     ranked, settings = (
-        rank_outcomes(outcomes, data.n_rows),
+        rank_outcomes(outcomes, data.size),
         {"method": "supplied", "missing": missing},
     )
     return Fits(FittedGrid(ranked, data, {data.view: data}, settings, aliases=aliases))

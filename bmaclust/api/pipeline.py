@@ -9,23 +9,21 @@ import pandas as pd
 from bmaclust.api.options import AverageOptions
 from bmaclust.api.weights import ModelWeights, model_weights, models_to_weight
 from bmaclust.averaging.alignment import Alignment, Clustering
-from bmaclust.averaging.averages import (
+from bmaclust.averaging.averages import average_clusterings, average_parameters
+from bmaclust.averaging.reference import (
     ALIGNED_ROWS,
     ClusteringOf,
+    Population,
     Reference,
-    SpreadRows,
     align_models,
-    average_clusterings,
-    average_parameters,
     consensus_labels,
     consensus_reference,
     model_reference,
 )
-from bmaclust.averaging.variation_of_information import TREE_ROWS
 from bmaclust.averaging.window import Consensus, Selection, select
 from bmaclust.em.grid import FitOptions, posterior_modes
 from bmaclust.em.results import FittedGrid, Outcome, model_keys
-from bmaclust.model.density import evaluate, in_user_units
+from bmaclust.model.density import evaluate_fitted, in_user_units
 from bmaclust.model.ensemble import Ensemble, Mixture, stack_mixtures
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
@@ -46,6 +44,8 @@ def average_result(
     """`average`, before the result is wrapped for ArviZ and its findings are announced."""
     data, by_parameters = grid.data, options.method == "parameters"
     require_draws(options.draws, _bytes_to_stack(models_to_weight(grid, weights)))
+    if options.draws:
+        data.observations()  # It refuses weights that are not whole, before any work.
     weighted = model_weights(grid, weights, options, sampling)
     models, sizes = weighted.models, np.array([model.n_components for model in weighted.models])
     selection = select(weighted.log_weights, sizes, options.reference, options.occam, by_parameters)
@@ -61,18 +61,23 @@ def average_result(
             'Use method="memberships", or one of transforms.'
         )
     mixtures = mixtures_for(grid, [*used, models[selection.reference]], sampling)
-    clustering_of = _clusterings(grid, models, mixtures)
+    clustering_of, population = _clusterings(grid, models, mixtures), _population(grid)
+    population = population._replace(has_noise=any(model.noise for model in used))
     reference, alignments = interruptibly(
-        find_reference, clustering_of, selection, options, data.spread_rows
+        find_reference, clustering_of, selection, options, population
     )
     members = [
-        Mixture(m.view, mixtures[m], a.shares) for m, a in zip(used, alignments, strict=True)
+        Mixture(m.view, mixtures[m], a.shares, m.noise)
+        for m, a in zip(used, alignments, strict=True)
     ]
     predictor, reported = Ensemble(shares, members), None
     if by_parameters:
         mean = average_parameters([mixtures[m].expanded() for m in used], alignments, shares)
-        predictor = Ensemble(np.ones(1), [Mixture(used[0].view, mean, np.eye(len(mean.weights)))])
-        reported = interruptibly(predictor.evaluate, data.table.values)[0]
+        predictor = Ensemble(
+            np.ones(1),
+            [Mixture(used[0].view, mean, np.eye(len(mean.weights)), population.has_noise)],
+        )
+        reported = interruptibly(predictor.evaluate, data.table.values, data.table.classes)[0]
     sample, optional = data.spread_rows(ALIGNED_ROWS), reference.losses is not None
     with Workers(None, sampling.n_jobs, None, sampling.progressbar) as workers:
         average = interruptibly(
@@ -80,21 +85,21 @@ def average_result(
             clustering_of,
             selection,
             alignments,
-            sample,
+            population,
             workers,
-            data.n_rows,
             reported,
             optional,
         )
     facts, selection = _describe_models(grid, weighted, selection)
+    values, variances = interruptibly(predictor.impute, data.table.values, data.table.classes)
     averaged = Averaged(
         facts=facts,
         selection=selection,
         average=average,
-        clusters=interruptibly(describe_clusters, average, data.table.values),
+        clusters=interruptibly(describe_clusters, average, values, variances),
         losses=reference.losses,
         mixtures=stack_mixtures(
-            [in_user_units(mixtures[m], grid.views[m.view], sample) for m in used]
+            [in_user_units(mixtures[m], grid.views[m.view], m, sample) for m in used]
         ),
         predictor=predictor,
     )
@@ -103,11 +108,11 @@ def average_result(
         with open_screening(grid, sampling) as screening:
             draws = draw_models(screening, {m: mixtures[m] for m in used}, shares, options.draws)
         drawn = [
-            (grid.views[used[k].view], mixture)
+            (grid.views[used[k].view], used[k], mixture)
             for k, mixture in zip(draws.sources, draws.mixtures, strict=True)
         ]
         rng = np.random.default_rng(sampling.seed)
-        averaged = interruptibly(with_draws, averaged, drawn, draws.sources, reference, rng)
+        averaged = interruptibly(with_draws, averaged, drawn, draws.sources, reference, values, rng)
         findings += draws.findings
     findings += check_average(averaged, data, attrs, grid.findings)
     return assemble(averaged, data.table, data, attrs, findings)
@@ -117,14 +122,14 @@ def find_reference(
     clustering_of: ClusteringOf,
     selection: Selection,
     options: AverageOptions,
-    spread_rows: SpreadRows,
+    population: Population,
 ) -> tuple[Reference, list[Alignment]]:
     """The reference that the options ask for, and the alignment to it of each model used."""
     if isinstance(options.reference, Consensus):
         count = options.reference.n_clusters
-        reference = consensus_reference(clustering_of, selection, spread_rows, count)
+        reference = consensus_reference(clustering_of, selection, population, count)
     else:
-        reference = model_reference(clustering_of, selection.reference, options.match)
+        reference = model_reference(clustering_of, selection.reference, options.match, population)
     return reference, align_models(clustering_of, selection, reference)
 
 
@@ -134,8 +139,12 @@ def count_robust_clusters(grid: FittedGrid) -> int:
     log_weights = np.array([score.log_value for score in scores.values()])
     selection = select(log_weights, np.zeros(len(scores), dtype=int), Consensus(), np.inf, False)
     clustering_of = _clusterings(grid, list(scores), grid.fitted)
-    labels = consensus_labels(clustering_of, selection, grid.data.spread_rows(TREE_ROWS))[0]
-    return int(labels.max()) + 1
+    labels = consensus_labels(clustering_of, selection, _population(grid))[1]
+    return max(int(labels.max()) + 1, grid.data.n_known)
+
+
+def _population(grid: FittedGrid) -> Population:
+    return Population(grid.data.weights, grid.data.spread_rows, grid.data.n_known, grid.has_noise)
 
 
 def mixtures_for(
@@ -158,8 +167,9 @@ def _clusterings(
     grid: FittedGrid, models: list[ModelSpec], mixtures: Mapping[ModelSpec, Parameters]
 ) -> ClusteringOf:
     def clustering_of(position: int, rows: Any) -> Clustering:
-        mixture, data = mixtures[models[position]], grid.views[models[position].view]
-        return Clustering(evaluate(data.working[rows], mixture)[0], mixture.weights, mixture.means)
+        model, mixture = models[position], mixtures[models[position]]
+        memberships = evaluate_fitted(grid.views[model.view], model, mixture, rows)[0]
+        return Clustering(memberships, mixture.weights, mixture.means)
 
     return clustering_of
 

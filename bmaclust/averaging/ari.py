@@ -23,10 +23,15 @@ SEARCH_RESTARTS = 30
 NO_GAIN = 1e-13
 
 
-def contingency(left: Integers, right: Integers, shape: tuple[int, int] | None = None) -> Floats:
-    """How many rows have each pair of labels, which count from 0."""
+def contingency(
+    left: Integers,
+    right: Integers,
+    shape: tuple[int, int] | None = None,
+    weights: Floats | None = None,
+) -> Floats:
+    """The number, or the weight, of the rows with each pair of labels, which count from 0."""
     rows, columns = shape or (int(left.max()) + 1, int(right.max()) + 1)
-    counts = np.bincount(left * columns + right, minlength=rows * columns)
+    counts = np.bincount(left * columns + right, weights, minlength=rows * columns)
     return counts.reshape(rows, columns).astype(float)
 
 

@@ -1,52 +1,31 @@
-"""The reference, the weighted average of aligned clusterings, and that of matched parameters."""
+"""The weighted average of aligned clusterings, and of matched parameters."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.averaging.alignment import Alignment, Clustering, align, align_softly
+from bmaclust.averaging.alignment import Alignment
 from bmaclust.averaging.ari import contingency
-from bmaclust.averaging.variation_of_information import (
-    MOST_CLUSTERS,
-    TREE_ROWS,
-    cut_consensus_tree,
-    extend_labels,
-    without_outvoted,
-)
+from bmaclust.averaging.reference import ALIGNED_ROWS, ClusteringOf, Population
 from bmaclust.averaging.window import Selection
+from bmaclust.model.density import with_noise
 from bmaclust.model.parameters import Parameters
 from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.workers import Workers
 
-# A consensus aligns models, and any average compares them, on at most this many rows.
-ALIGNED_ROWS = 20_000
 # A model agrees about a cluster if it shares this much of its rows, by Jaccard's index. Hennig
 # (2007) calls a cluster recovered from 0.75, and dissolved below 0.5.
 AGREEING, DISSOLVED = 0.75, 0.5
 # The most that memberships by model or by draw may take, where a result can do without them.
 MOST_MEMBERSHIP_BYTES = 400e6
-ALL = slice(None)
-
-# The clustering of some rows by the model at a position, and at most so many representative rows.
-ClusteringOf: TypeAlias = Callable[[int, Any], Clustering]
-SpreadRows: TypeAlias = Callable[[int], Integers]
-
-
-class Reference(NamedTuple):
-    """The clusters that models are aligned to, as some `rows` of the data show them.
-
-    A consensus has `losses` for 1, 2, ... clusters. The paper's reference is a model, and has none.
-    """
-
-    rows: Any
-    align: Callable[[Clustering], Alignment]
-    losses: Floats | None = None
 
 
 class Average(NamedTuple):
     """An averaged clustering, with what went into it from each of the M models used.
+
+    Any noise is the last of the H clusters; the alignments do not count it.
 
     Attributes
     ----------
@@ -71,71 +50,25 @@ class Average(NamedTuple):
     describing: Floats
 
 
-def model_reference(clustering_of: ClusteringOf, position: int, match: str) -> Reference:
-    """The paper's reference: one model's components."""
-    reference = clustering_of(position, ALL)
-    return Reference(ALL, lambda clustering: align(clustering, reference, match))
-
-
-def consensus_labels(
-    clustering_of: ClusteringOf, selection: Selection, rows: Integers, count: int | None = None
-) -> tuple[Integers, Floats]:
-    """The cut of a few rows with the least loss, or with `count` clusters, and every cut's loss."""
-    memberships = [clustering_of(k, rows).memberships for k in selection.used]
-    weights = selection.weights[selection.used]
-    cuts, losses = cut_consensus_tree(memberships, weights, max(MOST_CLUSTERS, count or 0))
-    if count is None:
-        return without_outvoted(cuts[losses.argmin()], memberships, weights), losses
-    if count > len(cuts):
-        raise ValueError(f"{len(cuts)} rows cannot be cut into {count} clusters. Ask for fewer.")
-    return cuts[count - 1], losses
-
-
-def consensus_reference(
-    clustering_of: ClusteringOf, selection: Selection, spread_rows: SpreadRows, count: int | None
-) -> Reference:
-    """The consensus, found on a few rows and extended to more."""
-    rows = spread_rows(TREE_ROWS)
-    labels, losses = consensus_labels(clustering_of, selection, rows, count)
-    if len(others := np.setdiff1d(spread_rows(ALIGNED_ROWS), rows)):
-        both = (clustering_of(k, np.append(rows, others)).memberships for k in selection.used)
-        extended = extend_labels(labels, both, selection.weights[selection.used])
-        rows, labels = np.append(rows, others), np.append(labels, extended)
-    return Reference(rows, lambda clustering: align_softly(clustering.memberships, labels), losses)
-
-
-def align_models(
-    clustering_of: ClusteringOf, selection: Selection, reference: Reference
-) -> list[Alignment]:
-    """The alignment of each model used."""
-    alignments = []
-    for position in selection.used:
-        clustering = clustering_of(position, reference.rows)
-        if position == selection.reference and reference.losses is None:
-            alignments.append(Alignment(np.eye(len(clustering.proportions)), 1.0, exact=True))
-        else:
-            alignments.append(reference.align(clustering))
-    return alignments
-
-
 def average_clusterings(
     clustering_of: ClusteringOf,
     selection: Selection,
     alignments: list[Alignment],
-    sample: Integers,
+    population: Population,
     workers: Workers,
-    n_rows: int,
     reported: Floats | None = None,
     optional: bool = False,
 ) -> Average:
     """The weighted mean of aligned memberships, and the rows that describe each cluster.
 
-    A cluster is described by the models that agree with the average about its rows, as `sample`
-    shows. A model that splits the data elsewhere still has a component matched to it, and the mean
+    A cluster is described by the models that agree with the average about its rows. A model that
+    splits the data elsewhere still has a component matched to it, and the mean
     of the two would describe nobody. `reported` replaces the mean as the result's memberships. If
     the aligned memberships are `optional`, large ones are not kept.
     """
-    used, H = selection.used, alignments[0].shares.shape[1]
+    used, H = selection.used, alignments[0].shares.shape[1] + population.has_noise
+    sample, n_rows = population.spread_rows(ALIGNED_ROWS), len(population.weights)
+    complete = with_noise if population.has_noise else np.asarray
     weights, n_bytes = selection.weights[used], 8 * n_rows * H
     keep = not optional or n_bytes * len(used) <= MOST_MEMBERSHIP_BYTES
     what = f"The memberships of {n_rows:,} rows in {H} clusters under {len(used)} models"
@@ -146,7 +79,7 @@ def average_clusterings(
     mean, own_labels, proportions = np.zeros((len(sample), H)), [], []
     for position, weight, alignment in zip(used, weights, alignments, strict=True):
         clustering = clustering_of(position, sample)
-        own = clustering.memberships @ alignment.shares
+        own = complete(clustering.memberships @ alignment.shares)
         mean += weight * own
         own_labels.append(own.argmax(axis=1))
         proportions.append(clustering.proportions)
@@ -158,13 +91,17 @@ def average_clusterings(
     ):
         whole = np.eye(H)[alignment.clusters]
         describing = whole * (weight * agrees / np.maximum(own @ whole, TINY**0.1))
-        coefficients.append(np.hstack([alignment.shares, describing]).T)
+        coefficients.append(
+            np.hstack([alignment.shares @ np.eye(alignment.shares.shape[1], H), describing]).T
+        )
 
     totals, aligned = np.zeros((2 * H + 1, n_rows)), np.empty((len(used) * keep, n_rows, H))
 
     def add_models(shared: None, rows: slice) -> None:
         for slot, (position, weight) in enumerate(zip(used, weights, strict=True)):
             both = coefficients[slot] @ clustering_of(position, rows).memberships.T
+            if population.has_noise:
+                both[H - 1] = np.maximum(1 - both[:H].sum(axis=0), 0)
             totals[:H, rows] += weight * both[:H]
             totals[H:-1, rows] += both[H:]
             totals[-1, rows] += weight * both[:H].max(axis=0)
@@ -181,12 +118,12 @@ def average_clusterings(
     return Average(
         memberships=memberships,
         proportions=weights
-        @ [own @ a.shares for own, a in zip(proportions, alignments, strict=True)],
+        @ [complete(own @ a.shares) for own, a in zip(proportions, alignments, strict=True)],
         alignments=alignments,
         aligned=aligned if keep else None,
         certainty=totals[-1],
         overlaps=overlaps,
-        describing=describing,
+        describing=describing * population.weights[:, None],
     )
 
 

@@ -60,7 +60,7 @@ def without_outvoted(labels: Integers, memberships: Sequence[Floats], weights: F
     """Give up the clusters that, once the models are aligned, would be no row's first choice."""
     while True:
         terms = zip(weights, memberships, strict=True)
-        votes: Any = sum(own @ (w * soft_shares(own, labels)) for w, own in terms)
+        votes: Any = sum(own @ (w * soft_shares(own, labels, labels.max() + 1)) for w, own in terms)
         chosen = votes.argmax(axis=1)
         if len(kept := np.unique(chosen)) > labels.max():
             return labels
@@ -74,6 +74,6 @@ def extend_labels(labels: Integers, memberships: Iterable[Floats], weights: Floa
     Σ_k w_k Z_k (Z_kᵀ H), so no matrix over pairs of rows is needed.
     """
     indicator, m = np.eye(labels.max() + 1)[labels], len(labels)
-    indicator /= indicator.sum(axis=0)
+    indicator /= np.maximum(indicator.sum(axis=0), 1)
     terms = zip(weights, memberships, strict=True)
     return np.argmax(sum(own[m:] @ (w * own[:m].T @ indicator) for w, own in terms), axis=1)

@@ -36,15 +36,20 @@ INVOLVED = 0.01
 REPEATED_SHARE, REPEATED_RATIO = 0.1, 30.0
 # A measurement in whole numbers would have tied this many times over by chance.
 EXPECTED_TIES = 10.0
+# Weights that are not counts, and sum to this much more than the rows, overstate the evidence.
+MOST_EXCESS_WEIGHT = 1.05
 IDENTIFIER = re.compile(r"(?i)(.*[ _.])?(id|index|row|no\.?|nr\.?|#)")
 
 
 def check_table(data: Dataset) -> list[Finding]:
     """The findings that need no fit. Beyond a sort of each column, they are linear in n."""
-    rows = data.table.values[~data.far.any(axis=1)] if data.far.any() else data.table.values
-    findings = [*_far_values(data), *_dependent_columns(data, rows)]
+    ordinary = ~(data.far | np.isnan(data.working)).any(axis=1) & (data.weights > 0)
+    rows = data.table.values if ordinary.all() else data.table.values[ordinary]
+    findings = [*_far_values(data), *_dependent_columns(data, rows), *_counts(data)]
+    if data.size >= LEAST_ROWS:
+        findings += [*_tied_columns(data), *_serial_numbers(data)]
     if len(rows) >= LEAST_ROWS:
-        findings += [*_tied_columns(data), *_serial_numbers(data), *_repeated_rows(data, rows)]
+        findings += _repeated_rows(data, rows)
     return findings
 
 
@@ -86,8 +91,27 @@ def _far_values(data: Dataset) -> Iterator[Finding]:
             "far values",
             f"{' '.join(places[:3])}{more} Such rows form clusters of their own, and distort the "
             f'working scale. If they are errors or mean "missing", blank them, as {replace} does '
-            'in a data frame, and pass missing="drop".',
+            'in a data frame, and pass missing="model". For real outliers, pass noise=True.',
         )
+
+
+def _counts(data: Dataset) -> Iterator[Finding]:
+    table, given = data.table, data.table.sample_weight
+    if rows := table.index[np.isnan(table.values).all(axis=1)].tolist():
+        yield Finding(
+            "empty rows",
+            f"Row {listing(map(repr, rows), most=10)} is empty, so it counts for nothing in the "
+            "fit, and its memberships are the mixing proportions.",
+        )
+    if given is not None and (given != given.round()).any():
+        effective = given.sum() ** 2 / (given @ given)
+        if given.sum() > MOST_EXCESS_WEIGHT * np.count_nonzero(given):
+            yield Finding(
+                "survey weights",
+                f"sample_weight is not whole, and its sum, {given.sum():,.0f}, is taken as the "
+                "number of observations, so BIC may buy too many components. Scale survey weights "
+                f"to sum to their effective size, {effective:,.0f}: w * w.sum() / (w**2).sum().",
+            )
 
 
 def _tied_columns(data: Dataset) -> Iterator[Finding]:
@@ -171,7 +195,11 @@ def _serial_numbers(data: Dataset) -> Iterator[Finding]:
 
 def _repeated_rows(data: Dataset, rows: Floats) -> Iterator[Finding]:
     chances = np.array([column.tie_chance for column in data.columns])
-    if not chances.all() or 2 * sum(map(is_tied, data.columns)) > data.n_columns:
+    if (
+        data.table.sample_weight is not None
+        or not chances.all()
+        or 2 * sum(map(is_tied, data.columns)) > data.n_columns
+    ):
         return
     hashes = pd.util.hash_pandas_object(pd.DataFrame(rows + 0.0), index=False)  # −0 is 0.
     counts = hashes.value_counts().to_numpy()

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.support.arrays import Booleans, Floats, Integers
+from bmaclust.support.arrays import Booleans, Floats
 
 # Values are far if an empty gap this many times the span of the rest lies before them: about 27
 # standard deviations for normal data, which leaves skewed tails and distinct clusters alone.
@@ -49,13 +49,28 @@ class Column(NamedTuple):
     end_share: float
 
 
-def describe_column(values: Floats) -> Column:
+def count_values(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The distinct values in the observed cells of a column, in order, and the weight of each."""
+    counted = ~np.isnan(values) & (weights > 0)
+    if (weights == counted).all():
+        levels, counts = np.unique(values[counted], return_counts=True)
+        return levels, counts.astype(float)
+    levels, codes = np.unique(values[counted], return_inverse=True)
+    return levels, np.bincount(codes, weights[counted])
+
+
+def tie_chance(counts: Floats) -> float:
+    """The probability that two rows have one value, given the weight of each value."""
+    return float(counts @ np.maximum(counts - 1, 0) / max(counts.sum() * (counts.sum() - 1), 1))
+
+
+def describe_column(values: Floats, weights: Floats) -> Column:
     """Of a column with at least two distinct values."""
-    levels, counts = np.unique(values, return_counts=True)
+    levels, counts = count_values(values, weights)
     start = len(levels) - _count_near(-levels[::-1], counts[::-1])
     stop = _count_near(levels, counts)
     levels, counts = levels[start:stop], counts[start:stop]
-    n, gaps, top = int(counts.sum()), np.diff(levels), int(counts.argmax())
+    n, gaps, top = counts.sum(), np.diff(levels), int(counts.argmax())
     real = gaps[gaps > SAME_VALUE * np.abs(levels[1:])]
     return Column(
         low=float(levels[0]),
@@ -63,7 +78,7 @@ def describe_column(values: Floats) -> Column:
         median=float(levels[np.searchsorted(counts.cumsum(), n / 2)]),
         n_values=len(levels),
         step=float(real.min() if len(real) > len(gaps) / 2 else gaps.min()),
-        tie_chance=float(counts @ (counts - 1.0) / (n * (n - 1))),
+        tie_chance=tie_chance(counts),
         mode=float(levels[top]),
         mode_share=float(counts[top] / n),
         next_share=float(np.partition(counts, -2)[-2] / n),
@@ -71,7 +86,7 @@ def describe_column(values: Floats) -> Column:
     )
 
 
-def _count_near(levels: Floats, counts: Integers) -> int:
+def _count_near(levels: Floats, counts: Floats) -> int:
     """How many of the sorted distinct values lie below the far ones.
 
     Quartiles of the distinct values cannot be moved by a code, however many rows hold it.

@@ -7,17 +7,21 @@ from typing import Any
 import numpy as np
 
 from bmaclust.data.columns import Column, describe_column, far_cells
+from bmaclust.data.labels import with_known_labels, with_sample_weight
+from bmaclust.data.moments import fill_missing, weighted_covariance
 from bmaclust.data.table import Table, as_table, drop_hint
 from bmaclust.data.views import PLAIN, Scale, View, measure_scale, plain_view, power_view
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Booleans, Floats, Integers, read_only
-from bmaclust.support.limits import MAX_COLUMNS, require_within
+from bmaclust.support.limits import MAX_COLUMNS, require_memory, require_within
 
 # A column whose range is this few units in the last place varies by rounding error alone.
 ROUNDING_STEPS = 4
 
 # Covariances are squares of the data, and must neither overflow nor underflow.
 SMALLEST_RANGE, LARGEST_RANGE = 1e-140, 1e140
+# Rows with this share of the largest variance along some axis fill no box along it.
+FLAT = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +39,6 @@ class Dataset:
         return self.view.scale
 
     @property
-    def plain_scale(self) -> Scale:
-        """The working scale of the plain view, whose means and deviations every view has."""
-        return measure_scale(self.table.values, self.standardized)
-
-    @property
     def n_rows(self) -> int:
         """The number of rows, n."""
         return self.working.shape[0]
@@ -50,54 +49,135 @@ class Dataset:
         return self.working.shape[1]
 
     @cached_property
+    def weights(self) -> Floats:
+        """How many observations each row stands for: none, if all its cells are missing."""
+        return row_weights(self.table)
+
+    @cached_property
+    def size(self) -> float:
+        """The number of observations, which is the n of BIC."""
+        return float(self.weights.sum())
+
+    @cached_property
+    def is_complete(self) -> bool:
+        """Whether no cell is missing."""
+        return not np.isnan(self.working).any()
+
+    @property
+    def n_known(self) -> int:
+        """The number of known classes."""
+        return 0 if self.table.class_names is None else len(self.table.class_names)
+
+    @property
+    def plain_scale(self) -> Scale:
+        """The working scale of the plain view, whose means and deviations every view has."""
+        return measure_scale(self.table.values, self.standardized, self.weights)
+
+    @cached_property
     def columns(self) -> list[Column]:
         """A description of each column of the table."""
-        return [describe_column(column) for column in self.table.values.T]
+        return [describe_column(column, self.weights) for column in self.table.values.T]
 
     @cached_property
     def far(self) -> Booleans:
         """Which cells (n, p) lie far from the rest of their column."""
-        return far_cells(self.table.values, self.columns)
+        return far_cells(self.table.values, self.columns) & (self.weights > 0)[:, None]
 
     @cached_property
     def typical(self) -> Floats:
-        """The working values with far cells at the median, for a scale that they cannot inflate."""
-        if not self.far.any():
-            return self.working
-        medians = self.view.to_working(np.array([[column.median for column in self.columns]]))
-        return np.where(self.far, medians, self.working)
+        """The working values with far cells at the median, and a first guess in missing ones.
+
+        They give a scale that far values cannot inflate.
+        """
+        values = self.working
+        if self.far.any():
+            medians = self.view.to_working(np.array([[column.median for column in self.columns]]))
+            values = np.where(self.far, medians, values)
+        return fill_missing(values, self.weights)
+
+    @cached_property
+    def filled(self) -> Floats:
+        """The working values, with a first guess in the missing cells."""
+        return self.working if self.is_complete else np.where(self.far, self.working, self.typical)
 
     @cached_property
     def _by_distance(self) -> Integers:
-        scores = measure_scale(self.table.values, True).to_working(self.table.values)
+        scale = measure_scale(self.table.values, True, self.weights)
+        scores = np.nan_to_num(scale.to_working(self.table.values))
         return np.lexsort([scores.sum(axis=1).round(9), np.square(scores).sum(axis=1).round(9)])
 
     def spread_rows(self, most: int) -> Integers:
-        """At most `most` rows, evenly spaced by their distance from the centre.
+        """At most `most` observations, evenly spaced by their distance from the centre.
 
-        A far group gets its share, and neither the order nor the units of the table matter.
+        A far group gets its share, and neither the order nor the units of the table matter. A row
+        with a large weight comes several times.
         """
-        count = min(most, self.n_rows)
-        return self._by_distance[((np.arange(count) + 0.5) * self.n_rows / count).astype(int)]
+        count = min(most, max(round(self.size), int(np.count_nonzero(self.weights))))
+        ticks = (np.arange(count) + 0.5) * self.size / count
+        return self._by_distance[
+            np.searchsorted(self.weights[self._by_distance].cumsum(), ticks, "right")
+        ]
 
     def transformed(self, name: str) -> "Dataset":
         """The plain data, in the view of that name."""
         if name == PLAIN:
             return self
-        view = power_view(self.table.values, self.view)
+        view = power_view(self.table.values, self.view, self.weights)
         return replace(self, view=view, working=read_only(view.to_working(self.table.values)))
 
+    def with_noise_box(self) -> "Dataset":
+        """With the box in which noise is uniform.
+
+        Its volume is the smaller of those that just hold the rows along the columns and along the
+        principal axes (Fraley and Raftery, 1998). Its sides are in proportion to the columns'
+        ranges, which gives a row with missing cells a density too.
+        """
+        rows, p = self.filled[self.weights > 0], self.n_columns
+        log_widths = np.log(np.ptp(rows, axis=0))
+        if self.is_complete and p < len(rows):
+            variances, axes = np.linalg.eigh(weighted_covariance(self.working, self.weights))
+            if variances[0] > FLAT * variances[-1]:
+                turned = np.log(np.ptp(rows @ axes, axis=0))
+                log_widths += min(turned.mean() - log_widths.mean(), 0)
+        return replace(self, view=replace(self.view, log_widths=log_widths))
+
+    def observations(self) -> Integers:
+        """Each row as often as its weight says, which is how samplers take weights."""
+        if (fractional := self.weights != self.weights.round()).any():
+            raise ValueError(
+                f"sample_weight is {self.weights[fractional.argmax()]:g} in row "
+                f"{self.table.index.tolist()[fractional.argmax()]!r}, but evidence and posterior "
+                "draws need whole counts of rows. Round the weights, or use BIC or robust=True."
+            )
+        what = f"Sampling with weights that sum to {self.size:,.0f}"
+        require_memory(32 * self.size * self.n_columns, what, "Use BIC or robust=True.")
+        return np.repeat(np.arange(self.n_rows), self.weights.astype(int))
+
     def same_as(self, other: "Dataset") -> bool:
-        """Whether both hold the same numbers on the same working scale."""
-        return self is other or np.array_equal(self.working, other.working)
+        """Whether both hold the same numbers, weights and classes on the same working scale."""
+        return self is other or (
+            np.array_equal(self.working, other.working, equal_nan=True)
+            and np.array_equal(self.weights, other.weights)
+            and np.array_equal(self.table.classes, other.table.classes)  # type: ignore[arg-type]
+        )
 
 
-def prepare(X: Any, standardize: bool = True, missing: str = "raise") -> Dataset:
+def prepare(
+    X: Any,
+    standardize: bool = True,
+    missing: str = "raise",
+    sample_weight: Any = None,
+    known_labels: Any = None,
+) -> Dataset:
     """Check that covariances can be estimated from `X`, and put it on the working scale."""
     if not isinstance(standardize, bool | np.bool_):
         raise ValueError(f"standardize must be True or False, not {standardize!r}.")
     table = as_table(X, missing)
-    n_rows, n_columns = table.values.shape
+    if sample_weight is not None:
+        table = with_sample_weight(table, sample_weight, X)
+    if known_labels is not None:
+        table = with_known_labels(table, known_labels, X)
+    (n_rows, n_columns), weights = table.values.shape, row_weights(table)
     if n_rows < 2:
         raise ValueError(
             "The data has 1 sample (row), so no covariance can be estimated. Give at least 2 "
@@ -105,14 +185,40 @@ def prepare(X: Any, standardize: bool = True, missing: str = "raise") -> Dataset
         )
     remedy = "Reduce them first, by principal components for example."
     require_within(n_columns, MAX_COLUMNS, "columns", 8 * 600 * n_columns**2, remedy)
-    _check_ranges(table)
-    view = plain_view(table.values, bool(standardize))
+    _check_ranges(table, table.values if weights.all() else table.values[weights > 0])
+    view = plain_view(table.values, bool(standardize), None if (weights == 1).all() else weights)
     working = read_only(view.scale.to_working(table.values)) if standardize else table.values
     return Dataset(table=table, view=view, standardized=bool(standardize), working=working)
 
 
-def _check_ranges(table: Table) -> None:
-    low, high = table.values.min(axis=0), table.values.max(axis=0)
+def row_weights(table: Table) -> Floats:
+    """The caller's weights, or ones; a row with no observed cell has none."""
+    counts = 1.0 if table.sample_weight is None else table.sample_weight
+    return read_only(counts * ~np.isnan(table.values).all(axis=1))
+
+
+def check_pairs_observed(data: Dataset) -> None:
+    """Refuse two columns that no row has together, since nothing then gives their covariance."""
+    if data.is_complete:
+        return
+    observed = (~np.isnan(data.working[data.weights > 0])).astype(float)
+    if len(pairs := np.argwhere(observed.T @ observed == 0)):
+        left, right = data.table.columns[pairs[0]].tolist()
+        raise ValueError(
+            f"Columns {left!r} and {right!r} are never observed together, so their covariance "
+            "cannot be estimated. Drop one of them, or keep to the structures that need none: "
+            "structures=bc.STRUCTURES[:6]."
+        )
+
+
+def _check_ranges(table: Table, values: Floats) -> None:
+    if (empty := np.isnan(values).all(axis=0)).any():
+        names = table.columns[empty].tolist()
+        raise ValueError(
+            f"Column {listing(map(repr, names))} is empty: no row that counts has a value there. "
+            f"Drop it: {drop_hint(names, table.named)}."
+        )
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     with np.errstate(over="ignore"):
         ranges = high - low
     constant = ranges <= ROUNDING_STEPS * np.spacing(np.maximum(-low, high))
@@ -121,7 +227,7 @@ def _check_ranges(table: Table) -> None:
         subject = "Column {} has" if len(names) == 1 else "Columns {} each have"
         raise ValueError(
             f"{subject.format(listing(map(repr, names)))} the same value in all "
-            f"{len(table.values)} rows, so no covariance can be estimated. "
+            f"{len(values)} rows, so no covariance can be estimated. "
             f"Drop {'it' if len(names) == 1 else 'them'}: {drop_hint(names, table.named)}."
         )
     extreme = (ranges < SMALLEST_RANGE) | (ranges > LARGEST_RANGE)

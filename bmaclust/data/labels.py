@@ -1,13 +1,15 @@
 """Label vectors, membership matrices and weights that the caller supplies."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bmaclust.data.table import Table
 from bmaclust.support.arguments import check_weight
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import Floats, Integers, read_only
 from bmaclust.support.limits import MAX_COMPONENTS
 
 # Room for memberships that were rounded when they were saved.
@@ -117,3 +119,66 @@ def read_init(init: Any, n_rows: int, kept: Integers) -> list[Floats]:
         if not starts[-1].any(axis=0).all():
             raise ValueError("A column of the memberships in init is all zero. Drop that column.")
     return starts
+
+
+def _one_for_each_row(given: Any, name: str, X: Any, table: Table) -> pd.Series:
+    """A value for each row of `X`, less those of the rows that were dropped."""
+    n_given = len(table.index) + len(table.dropped_positions)
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        given = given.iloc[:, 0]
+    if isinstance(given, str) or np.shape(given) != (n_given,):
+        raise ValueError(
+            f"{name} has shape {np.shape(given)}, but the data has {n_given} rows. Give one value "
+            "for each row."
+        )
+    if not isinstance(given, pd.Series):
+        given = pd.Series(
+            given if isinstance(given, list | tuple | pd.Categorical) else np.asanyarray(given)
+        )
+    elif isinstance(X, pd.DataFrame | pd.Series) and not given.index.equals(X.index):
+        raise ValueError(
+            f"The index of {name} does not match the data's. Align it with .reindex(X.index), or "
+            "pass .to_numpy() to pair the rows by position."
+        )
+    return given.iloc[np.delete(np.arange(n_given), table.dropped_positions)]
+
+
+def with_sample_weight(table: Table, sample_weight: Any, X: Any) -> Table:
+    """The table with the caller's frequency weights."""
+    given = _one_for_each_row(sample_weight, "sample_weight", X, table)
+    weights = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
+    if (bad := ~np.isfinite(weights) | (weights < 0)).any():
+        raise ValueError(
+            f"sample_weight is {given.tolist()[bad.argmax()]!r} in row "
+            f"{table.index.tolist()[bad.argmax()]!r}, but a weight counts rows, so it cannot be "
+            "negative or missing. Give a finite number of at least 0 for each row."
+        )
+    if weights.sum() < 2:
+        raise ValueError(
+            f"sample_weight {f'sums to {weights.sum():g}' if weights.any() else 'is all zero'}, "
+            "but its sum is the number of observations. Scale it to sum to at least 2: for survey "
+            "weights, to the effective sample size."
+        )
+    return replace(table, sample_weight=read_only(weights))
+
+
+def with_known_labels(table: Table, known_labels: Any, X: Any) -> Table:
+    """The table with the classes that the caller knows; a missing label is an unknown one."""
+    given = _one_for_each_row(known_labels, "known_labels", X, table)
+    if table.sample_weight is not None:  # A class must have some weight.
+        given = given.where(given.isin(given[table.sample_weight > 0]))
+    try:
+        classes, names = pd.factorize(given, sort=True)
+    except TypeError:
+        classes, names = pd.factorize(given)
+    names = pd.Index(names.tolist(), tupleize_cols=False)
+    if not len(names):
+        return table
+    if names.dtype.kind == "f" and (names == names.round()).all():
+        names = names.astype(int)  # The unknown ones made floats of them.
+    if -1 in names.tolist():
+        raise ValueError(
+            "known_labels holds -1, which is the label of noise here, and often means unknown. "
+            "Mark an unknown class as missing, with None or NaN, or rename that class."
+        )
+    return replace(table, classes=read_only(classes), class_names=names)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmaclust.data.moments import column_moments
 from bmaclust.support.arrays import TINY, Booleans, Floats
 from bmaclust.support.parallel.interrupt import check_stop
 
@@ -66,15 +67,16 @@ def _power(u: Floats, a: Floats) -> Floats:
     return np.expm1(a * u) / a
 
 
-def fit_powers(values: Floats) -> Powers:
+def fit_powers(values: Floats, weights: Floats) -> Powers:
     """The powers under which one Gaussian for all rows (n, p) is likeliest, Jacobian included."""
     from scipy.optimize import minimize
 
+    shares, (mean, variance) = weights / weights.sum(), column_moments(values, weights)
     (n, p), low, high = values.shape, values.min(axis=0), values.max(axis=0)
     positive = low > 0
-    geometric = np.exp(np.log(np.where(positive, values, 1)).mean(axis=0))
-    origin = np.where(positive, geometric, values.mean(axis=0))
-    powers = Powers(positive, origin, values.std(axis=0, ddof=1), np.zeros(p), low, high)
+    geometric = np.exp(shares @ np.log(np.where(positive, values, 1)))
+    origin = np.where(positive, geometric, mean)
+    powers = Powers(positive, origin, np.sqrt(variance), np.zeros(p), low, high)
     u = powers._argument(values)
     joint = 1 < p < n and np.linalg.eigvalsh(np.corrcoef(values.T))[0] > LEAST_EIGENVALUE
 
@@ -83,15 +85,15 @@ def fit_powers(values: Floats) -> Powers:
         check_stop()
         y, small = _power(u, a), np.abs(a) < 1e-6
         slopes = np.where(small, u * u / 2, (u * (1 + a * y) - y) / np.where(small, 1, a))
-        y -= y.mean(axis=0)
-        deviations = np.sqrt(np.einsum("ij,ij->j", y, y) / n)
+        y -= shares @ y
+        deviations = np.sqrt(shares @ (y * y))
         y /= deviations
         value = np.log(deviations).sum()
         if joint:
-            correlation = y.T @ y / n + LEAST_EIGENVALUE * np.eye(p)
+            correlation = (y.T * shares) @ y + LEAST_EIGENVALUE * np.eye(p)
             value += np.linalg.slogdet(correlation)[1] / 2
             y = y @ np.linalg.inv(correlation)
-        return value, np.einsum("ij,ij->j", y, slopes) / (n * deviations)
+        return value, shares @ (y * slopes) / deviations
 
     limit = MOST_EXPONENT / np.abs(u).max(axis=0)
     least, most, start = (

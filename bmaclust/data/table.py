@@ -18,22 +18,27 @@ from bmaclust.support.arrays import Floats, Integers, read_only
 
 # Above this, neighbouring integers share one float64.
 LARGEST_EXACT_INTEGER = 2**53
+MISSING = ("raise", "drop", "model")
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Finite numbers with the caller's row and column names.
+    """Numbers with the caller's row and column names.
 
     Attributes
     ----------
     values : ndarray of shape (n, p)
-        A read-only copy, in the caller's units.
+        A read-only copy, in the caller's units. Cells are finite, or NaN if they are missing.
     index, columns : pandas.Index
         Names of the rows kept and of the columns; positions where the caller gave none.
     named : bool
         Whether the column names are the caller's own.
     dropped_index, dropped_positions
         Names and positions of the rows that ``missing="drop"`` removed.
+    sample_weight : ndarray of shape (n,), optional
+    classes : ndarray of shape (n,), optional
+        The position in `class_names` of each row's known class, or −1.
+    class_names : pandas.Index, optional
     """
 
     values: Floats
@@ -42,11 +47,14 @@ class Table:
     named: bool
     dropped_index: pd.Index
     dropped_positions: Integers
+    sample_weight: Floats | None = None
+    classes: Integers | None = None
+    class_names: pd.Index | None = None
 
 
 def as_table(X: Any, missing: str = "raise") -> Table:
     """Check an array, a list or any kind of data frame, and copy its numbers."""
-    check_choice("missing", missing, ("raise", "drop"))
+    check_choice("missing", missing, MISSING)
     frame = as_frame(X)
     if frame.shape[0] == 0 or frame.shape[1] == 0:
         raise ValueError(
@@ -64,9 +72,9 @@ def as_table(X: Any, missing: str = "raise") -> Table:
     _refuse_cells(frame, np.isinf(values), "infinite", "Correct them, or drop those rows.")
     holes = np.isnan(values)
     if missing == "raise":
-        remedy = 'Fill them, or pass missing="drop" when fitting to leave those rows out.'
+        remedy = 'Pass missing="model" to use the other cells, or missing="drop" to drop the rows.'
         _refuse_cells(frame, holes, "missing", remedy)
-    dropped = holes.any(axis=1) if holes.any() else np.zeros(len(values), dtype=bool)
+    dropped = holes.any(axis=1) if missing == "drop" else np.zeros(len(values), dtype=bool)
     if dropped.all():
         _refuse_cells(frame, holes, "missing", "No row is complete: drop the emptiest columns.")
     return Table(
@@ -109,7 +117,7 @@ def as_new_rows(X: Any, columns: pd.Index, named: bool) -> Table:
             f"The new data has {frame.shape[1]} columns, but the fit has {len(columns)}. "
             f"Give the columns {listing(map(repr, columns.tolist()))}, in that order."
         )
-    return replace(as_table(frame), columns=columns, named=named)
+    return replace(as_table(frame, "model"), columns=columns, named=named)
 
 
 def comparable(label: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bmaclust.data.moments import column_moments, fill_missing
 from bmaclust.data.powers import Powers, fit_powers
 from bmaclust.support.arguments import check_choice
 from bmaclust.support.arrays import Floats
@@ -41,13 +42,12 @@ class Scale(NamedTuple):
         return covariances * np.outer(self.spread, self.spread)
 
 
-def measure_scale(values: Floats, standardize: bool) -> Scale:
+def measure_scale(values: Floats, standardize: bool, weights: Floats | None = None) -> Scale:
     """Column means and standard deviations (divisor n − 1), or the identity."""
     if not standardize:
         return Scale(np.zeros(values.shape[1]), np.ones(values.shape[1]))
-    # Summing differences from one row keeps the digits of a column with a large offset.
-    shifted = values - values[0]
-    return Scale(values[0] + shifted.mean(axis=0), shifted.std(axis=0, ddof=1))
+    mean, variance = column_moments(values, weights)
+    return Scale(mean, np.sqrt(variance))
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,8 @@ class View:
     powers : Powers or None
     log_jacobian : float
         What turns a log-likelihood of the view's values into one on the plain working scale.
+    log_widths : ndarray of shape (p,), or None
+        The sides of the box in which noise is uniform, if any model has noise.
     """
 
     name: str
@@ -70,6 +72,7 @@ class View:
     scale: Scale = field(compare=False)
     powers: Powers | None = field(default=None, compare=False)
     log_jacobian: float = field(default=0.0, compare=False)
+    log_widths: Floats | None = field(default=None, compare=False)
 
     @property
     def n_parameters(self) -> int:
@@ -87,22 +90,24 @@ class View:
 
     def log_slopes(self, rows: Floats) -> Floats:
         """For each row, what turns a log density in this view into one in the user's units."""
-        own = np.zeros(len(rows)) if self.powers is None else self.powers.log_slopes(rows).sum(1)
-        return own - np.log(self.scale.spread).sum()
+        own = 0.0 if self.powers is None else self.powers.log_slopes(rows)
+        return np.sum(np.where(np.isnan(rows), 0.0, own - np.log(self.scale.spread)), axis=1)
 
 
-def plain_view(values: Floats, standardize: bool) -> View:
+def plain_view(values: Floats, standardize: bool, weights: Floats | None = None) -> View:
     """The data as it is, on the working scale."""
-    return View(name=PLAIN, n_columns=values.shape[1], scale=measure_scale(values, standardize))
+    return View(PLAIN, values.shape[1], measure_scale(values, standardize, weights))
 
 
-def power_view(values: Floats, plain: View) -> View:
+def power_view(values: Floats, plain: View, weights: Floats) -> View:
     """The data with a power for each column, at the means and deviations of the `plain` view."""
-    powers = fit_powers(values)
-    own, wanted = (measure_scale(v, True) for v in (powers.apply(values), plain.to_working(values)))
+    values, weights = values[weights > 0], weights[weights > 0]
+    powers = fit_powers(fill_missing(values, weights), weights)
+    own = measure_scale(powers.apply(values), True, weights)
+    wanted = measure_scale(plain.to_working(values), True, weights)
     spread = own.spread / wanted.spread
     view = View(POWER, plain.n_columns, Scale(own.center - wanted.center * spread, spread), powers)
-    log_jacobian = (view.log_slopes(values) - plain.log_slopes(values)).sum()
+    log_jacobian = weights @ (view.log_slopes(values) - plain.log_slopes(values))
     return replace(view, log_jacobian=float(log_jacobian))
 
 

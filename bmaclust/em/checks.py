@@ -20,14 +20,18 @@ CLOSE_BIC = 12.0
 LEAST_SKEWNESS, SKEWNESS_ERRORS = 0.5, 3.0
 # The trial of powers must stay a small part of the fit: at most these rows and values of G.
 TRIAL_ROWS, TRIAL_COMPONENTS = 400, 4
+# These findings matter even where the best model has no spare component.
+ALWAYS_KEPT = ("far values", "dependent columns", "empty rows")
 
 
 def check_grid(grid: FittedGrid) -> list[Finding]:
     """Findings about the data and about the fits."""
     fitted = [*_skew(grid), *_unfinished(grid), *_no_rivals(grid)]
     found = check_table(grid.data)
-    if grid.best.n_components == 1 and not fitted:  # Then these have split nothing.
-        found = [f for f in found if f.kind in ("far values", "dependent columns")]
+    if (
+        grid.best.n_components <= max(grid.data.n_known, 1) and not fitted
+    ):  # Then these have split nothing.
+        found = [f for f in found if f.kind in ALWAYS_KEPT]
     return found + fitted
 
 
@@ -74,10 +78,10 @@ def _skew(grid: FittedGrid) -> Iterator[Finding]:
     """Do fewer components fit better after powers? Skewness alone may come from the clusters."""
     data, best = grid.data, grid.best
     counts = sorted({m.n_components for m in grid.outcomes if m.n_components < best.n_components})
-    if not counts or any(view.powers is not None for view in grid.views):
+    if not counts or best.noise or best.n_known or any(view.name == POWER for view in grid.views):
         return
-    rows = slice(None) if data.n_rows <= TRIAL_ROWS else data.spread_rows(TRIAL_ROWS)
-    values = data.table.values[rows]
+    rows = data.spread_rows(TRIAL_ROWS)
+    values = data.table.values[rows] if data.is_complete else data.view.to_user(data.filled[rows])
     if data.far.any() or len(values) <= 3 * data.n_columns or not np.ptp(values, axis=0).all():
         return
     skewness = np.abs(np.mean(((values - values.mean(0)) / values.std(0)) ** 3, axis=0))
@@ -88,11 +92,11 @@ def _skew(grid: FittedGrid) -> Iterator[Finding]:
     trial = prepare(values, data.standardized).transformed(POWER)
     counts = [*counts[:TRIAL_COMPONENTS], best.n_components]
     models = model_grid(sorted({best.structure, "EEE"}), counts, trial.view)
-    memberships, log_density = evaluate(data.working[rows], grid.fitted[best])
+    memberships, log_density = evaluate(data.filled[rows], grid.fitted[best])
     options = FitOptions(n_starts=1, tolerance=1e-4, n_jobs=1)
     outcomes = fit_grid(trial, list(models), options, [memberships + TINY**0.1])
     # Log-likelihoods of the trial's rows, in the user's units.
-    m, n, mark = len(values), data.n_rows, (log_density + data.view.log_slopes(values)).sum()
+    m, n, mark = len(values), data.size, (log_density + data.view.log_slopes(values)).sum()
     to_units, gains = trial.view.log_slopes(values).sum() - trial.view.log_jacobian, {}
     for outcome in (outcome for outcome in outcomes if outcome.parameters is not None):
         # A fit to a sample gains about ρ/2 on it that the other rows would not give.

@@ -1,7 +1,12 @@
 """Where the floors that define a degenerate fit are set, and what is said when one is broken."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from bmaclust.data.columns import count_values, tie_chance
+from bmaclust.data.dataset import Dataset
+from bmaclust.data.moments import column_moments, weighted_covariance
 from bmaclust.em.kernels.rejection import COLLAPSED, SPURIOUS, TOO_FEW_ROWS, Floors
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Booleans, Floats
@@ -58,44 +63,60 @@ def rows_needed_in_all(model: ModelSpec) -> int:
     return max(model.n_components * rows_needed(model), model.n_components + shared)
 
 
-def measure_ties(values: Floats) -> tuple[Floats, Floats]:
+class ScaleRows(NamedTuple):
+    """What floors are measured on: rows (n, p) with NaN where missing, and their weights.
+
+    `typical` has no missing cell, and no far value, which would inflate a floor. Only the limit
+    that floating point sets depends on those.
+    """
+
+    values: Floats
+    typical: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, data: Dataset) -> "ScaleRows":
+        """From a data set."""
+        return cls(data.working, data.typical, data.weights)
+
+    def variances(self) -> tuple[Floats, Floats]:
+        """Each column's variance without its far values, and the least that floats resolve."""
+        typical, whole = (column_moments(v, self.weights)[1] for v in (self.typical, self.values))
+        return typical, ROUNDING_VARIANCE * whole
+
+
+def measure_ties(rows: ScaleRows) -> tuple[Floats, Floats]:
     """For each column, h²/12 for its typical step h, and the probability that two rows tie."""
-    values = values[:: 1 + len(values) // TIE_ROWS]
-    n, variances, chances = len(values), [], []
+    some = slice(None, None, 1 + len(rows.values) // TIE_ROWS)
+    values, variances, chances = rows.typical[some] + 0 * rows.values[some], [], []
     for column in values.T:
-        levels, counts = np.unique(column, return_counts=True)
+        levels, counts = count_values(column, rows.weights[some])
         steps = np.sort(np.diff(levels))
         variances.append(steps[(len(steps) - 1) // 2] ** 2 / 12 if len(steps) else 0.0)
-        chances.append(counts @ (counts - 1) / (n * (n - 1)))
+        chances.append(tie_chance(counts))
     return np.array(variances), np.array(chances)
 
 
-def _tie_floor(values: Floats, ties: bool) -> Floats:
+def _tie_floor(rows: ScaleRows, ties: bool) -> Floats:
     if not ties:
-        return np.zeros(values.shape[1])
-    rounding, chances = measure_ties(values)
+        return np.zeros(rows.values.shape[1])
+    rounding, chances = measure_ties(rows)
     return rounding * np.minimum(chances / HEAVY_TIES, 1)
 
 
-def covariance_floor(
-    values: Floats, typical: Floats, min_variance: float, ties: bool = True
-) -> Floats:
-    """The matrix (p, p) that a component's covariance must exceed, for rows (n, p).
-
-    It is measured on `typical`, the rows without their far values, which would inflate it. Only
-    the limit that floating point sets depends on those.
-    """
-    covariance = np.atleast_2d(np.cov(typical, rowvar=False))
+def covariance_floor(rows: ScaleRows, min_variance: float, ties: bool = True) -> Floats:
+    """The matrix (p, p) that a component's covariance must exceed."""
+    covariance = weighted_covariance(rows.typical, rows.weights)
     deviations = np.sqrt(np.diag(covariance))
     sizes = np.outer(deviations, deviations)
     variances, axes = np.linalg.eigh(covariance / sizes)
     variances = np.maximum(variances, 0) + ROUNDING_VARIANCE
     whitener = axes / np.sqrt(variances)
-    tied = _tie_floor(typical, ties) / deviations**2
+    tied = _tie_floor(rows, ties) / deviations**2
     shares, directions = np.linalg.eigh(whitener.T @ (tied[:, None] * whitener))
     shares = np.maximum(np.minimum(shares, MOST_TIE_FLOOR), min_variance)
     root = (axes * np.sqrt(variances)) @ directions * np.sqrt(shares)
-    return root @ root.T * sizes + np.diag(ROUNDING_VARIANCE * values.var(axis=0, ddof=1))
+    return root @ root.T * sizes + np.diag(rows.variances()[1])
 
 
 def breaks_floor(covariances: Floats, floor: Floats) -> Booleans:
@@ -107,16 +128,16 @@ def breaks_floor(covariances: Floats, floor: Floats) -> Booleans:
 
 
 def base_floors(
-    values: Floats, typical: Floats, min_variance: float, ties: bool = True, compact: bool = False
+    rows: ScaleRows, min_variance: float, ties: bool = True, compact: bool = False
 ) -> Floors:
     """The floors on variance alone, which are all that MAP needs."""
-    p, variances = values.shape[1], typical.var(axis=0, ddof=1)
-    tied = _tie_floor(typical, ties)
+    p, (variances, resolved) = rows.values.shape[1], rows.variances()
+    tied = _tie_floor(rows, ties)
     shares = np.maximum(np.minimum(tied / variances, MOST_TIE_FLOOR), min_variance)
-    columns = shares * variances + ROUNDING_VARIANCE * values.var(axis=0, ddof=1)
+    columns = shares * variances + resolved
     if compact:
         return Floors(covariance=np.zeros((0, p)), columns=columns, variance=float(columns.min()))
-    floor = covariance_floor(values, typical, min_variance, ties)
+    floor = covariance_floor(rows, min_variance, ties)
     deviations = np.sqrt(np.diag(floor))
     # Through the correlations, since small eigenvalues are lost beside a column in large units.
     least = np.linalg.eigvalsh(floor / np.outer(deviations, deviations))[0] * deviations.min() ** 2
@@ -134,10 +155,10 @@ def likelihood_floors(base: Floors, model: ModelSpec) -> Floors:
     return base._replace(rows=float(needed), few_rows=float(few_rows), thinness=THINNESS)
 
 
-def rounding_variance(values: Floats, min_variance: float) -> Floats:
+def rounding_variance(rows: ScaleRows, min_variance: float) -> Floats:
     """For each column, a variance that, added to a component's, keeps it above the floor."""
-    rounding = measure_ties(values)[0]
-    return np.maximum(rounding, LEAST_ROUNDING * min_variance * values.var(axis=0))
+    rounding = measure_ties(rows)[0]
+    return np.maximum(rounding, LEAST_ROUNDING * min_variance * rows.variances()[0])
 
 
 def explain_rejection(status: int, model: ModelSpec, min_variance: float) -> str:

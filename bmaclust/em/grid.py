@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
+from bmaclust.data.moments import patterns_of
 from bmaclust.em import degeneracy
 from bmaclust.em.canonical import Canonical, canonicalize, restore
 from bmaclust.em.kernels.rejection import ABANDONED, CONVERGED, RUNNING
@@ -16,17 +17,24 @@ from bmaclust.em.kernels.state import (
     LOG_LIKELIHOOD,
     STATUS,
     Layout,
+    Observations,
     Rows,
     lay_out_rows,
 )
 from bmaclust.em.results import FittedGrid, Outcome
 from bmaclust.em.search import HOPELESS_GAP, MOST_ITERATIONS, OptimaByModel, Search, SearchData
 from bmaclust.em.short_runs import Objective
-from bmaclust.em.starts import make_start_spaces, membership_moments, spaced_rows
+from bmaclust.em.starts import (
+    dense_rows,
+    label_moments,
+    make_start_spaces,
+    membership_moments,
+    spaced_rows,
+)
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
 from bmaclust.model.spec import ModelSpec
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.limits import MAX_COMPONENTS, require_memory, require_within
 from bmaclust.support.parallel.blas import single_threaded_blas
 from bmaclust.support.parallel.workers import Workers, count_threads, interruptibly
@@ -40,6 +48,8 @@ SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN = 5000, 50
 
 # Contenders are searched on a sample this many times as large, which tells close optima apart.
 LARGE_SAMPLE_FACTOR = 5
+# One start is the known classes, each with this share of all their rows to give it a covariance.
+FAINT = 0.02
 
 STATUSES = {
     CONVERGED: ("ok", ""),
@@ -81,21 +91,25 @@ class FitOptions(NamedTuple):
 def fit_grid(
     data: Dataset, models: Sequence[ModelSpec], options: FitOptions, init: Sequence[Floats] = ()
 ) -> list[Outcome]:
-    """An outcome for each model. `init` holds the caller's memberships."""
+    """An outcome for each model, which all have the data's view, and noise or none.
+
+    `init` holds the caller's memberships.
+    """
     check_size(data, models, options)
     canonical = interruptibly(canonicalize, data)
-    n_distinct = round(canonical.distinct.sum())
+    n_distinct = round(float(canonical.rows.distinct @ canonical.rows.weights))
     reasons = {model: why_skipped(model, n_distinct, options) for model in models}
     outcomes = {model: Outcome(model, "skipped", why) for model, why in reasons.items()}
     feasible = [model for model in models if not reasons[model]]
     if not feasible:
         return list(outcomes.values())
-    compact = can_be_compact(feasible, data.n_columns, options)
-    shared = interruptibly(_search_data, canonical, options, compact)
+    compact = can_be_compact(feasible, data, options)
+    shared = interruptibly(_search_data, canonical, options, compact, models[0].noise)
     with single_threaded_blas():
-        starts = [
-            membership_moments(canonical.values, z[canonical.row_order], compact) for z in init
-        ]
+        starts = [membership_moments(canonical.rows, z[canonical.row_order], compact) for z in init]
+
+    if shared.objective.classes is not None:
+        starts.append(shared.objective.classes + FAINT * shared.objective.classes.sum(axis=0))
 
     def search(shared: SearchData, models: Sequence[ModelSpec]) -> dict[ModelSpec, Outcome]:
         with Workers(shared, options.n_jobs, options.executor, options.progressbar) as workers:
@@ -114,54 +128,70 @@ def fit_grid(
     return list(outcomes.values())
 
 
-def _search_data(canonical: Canonical, options: FitOptions, compact: bool = False) -> SearchData:
-    values, order = canonical.values, canonical.column_order
-    p = values.shape[1]
+def _search_data(
+    canonical: Canonical, options: FitOptions, compact: bool = False, noise: bool = False
+) -> SearchData:
+    observed, order, p = canonical.rows, canonical.column_order, len(canonical.centre)
+    if not noise:
+        canonical = canonical._replace(rows=observed._replace(log_widths=None))
     rng = np.random.default_rng(options.seed)
-    rows = lay_out_rows(values, canonical.distinct)
-    floors = degeneracy.base_floors(
-        values, canonical.typical, options.min_variance, compact=compact
-    )
-    size = max(SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN * p)
+    rows, size = _lay_out(canonical.rows), max(SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN * p)
     chosen, sample = _take_sample(canonical, rows, size, rng)
-    prior = options.prior
+    prior, classes = options.prior, None
     if prior is not None:
         mean = (prior.mean - canonical.centre)[order]
         prior = prior._replace(mean=mean, mean_sd=prior.mean_sd[order])
-    objective = Objective(floors=floors, prior=prior, rounding=np.zeros(p), compact=compact)
+    if observed.classes is not None:
+        known = observed.classes >= 0
+        count = observed.classes.max() + 1
+        classes = label_moments(observed.take(known), observed.classes[known], count, compact)
+    floors = degeneracy.base_floors(canonical.scale_rows, options.min_variance, compact=compact)
+    if noise:
+        chosen = chosen[dense_rows(canonical.typical[chosen], rng) & ~canonical.far[chosen]]
     spaces = make_start_spaces(canonical, chosen, options.n_starts, compact, rng)
-    large_sample = _take_sample(canonical, rows, LARGE_SAMPLE_FACTOR * size, rng)[1]
     return SearchData(
         rows=rows,
         sample=sample,
-        large_sample=large_sample,
+        large_sample=_take_sample(canonical, rows, LARGE_SAMPLE_FACTOR * size, rng)[1],
         spaces=spaces,
-        objective=objective,
+        objective=Objective(floors, prior, np.zeros(p), compact, noise=noise, classes=classes),
         n_starts=options.n_starts,
         tolerance=options.tolerance,
         seed=options.seed,
     )
 
 
+def _lay_out(observed: Observations) -> Rows:
+    """With the rows of each pattern of missing cells together, so that they share its algebra."""
+    if observed.missing is not None:
+        complete = np.flatnonzero(~observed.missing.any(axis=1))
+        observed = observed.take(np.concatenate([complete, *patterns_of(observed.missing)]))
+    return lay_out_rows(observed)
+
+
 def _take_sample(
     canonical: Canonical, rows: Rows, size: int, rng: np.random.Generator
-) -> tuple[Any, Rows]:
+) -> tuple[Integers, Rows]:
     """`size` rows, as positions and laid out; or all of them, unless there are twice as many."""
-    n = len(canonical.values)
+    observed, n = canonical.rows, len(canonical.far)
     if n <= 2 * size:
-        return slice(None), rows
-    chosen = spaced_rows(canonical.far, size, rng)
-    # A row that is common in the data is, in proportion, less common in the sample.
-    distinct = np.minimum(canonical.distinct[chosen] * n / size, 1)
-    return chosen, lay_out_rows(canonical.values[chosen], distinct)
+        return np.arange(n), rows
+    # A sample would seldom hold a row with far values, or with the weight of many others.
+    heavy = observed.weights > rows.total / size
+    chosen = spaced_rows(canonical.far | heavy, size, rng)
+    if observed.classes is not None:
+        chosen = np.union1d(chosen, np.unique(observed.classes, return_index=True)[1])
+    sample = observed.take(chosen)
+    factors = np.where(heavy[chosen], size / n, 1)
+    return chosen, _lay_out(
+        sample._replace(weights=sample.weights * factors, distinct=sample.distinct / factors)
+    )
 
 
 def _with_rounding(shared: SearchData, canonical: Canonical, options: FitOptions) -> SearchData:
     """The search with rounding error added to every scatter, in place of the floor for ties."""
-    rounding = degeneracy.rounding_variance(canonical.typical, options.min_variance)
-    lower = degeneracy.base_floors(
-        canonical.values, canonical.typical, options.min_variance, ties=False
-    )
+    rounding = degeneracy.rounding_variance(canonical.scale_rows, options.min_variance)
+    lower = degeneracy.base_floors(canonical.scale_rows, options.min_variance, ties=False)
     return shared._replace(objective=shared.objective._replace(floors=lower, rounding=rounding))
 
 
@@ -178,7 +208,9 @@ def _conclude(
             fitted[model.n_components][model] = [best, *others]
     for G, optima in fitted.items():
         stacked = np.array([flat for states in optima.values() for flat in states])
-        mixtures = iter(restore(shared.layout(G).parameters(stacked), canonical))
+        mixtures = iter(
+            restore(shared.layout(G).parameters(stacked), canonical, next(iter(optima)).n_known)
+        )
         for model, states in optima.items():
             parameters, *other_optima = islice(mixtures, len(states))
             outcomes[model] = Outcome(
@@ -205,17 +237,18 @@ def why_skipped(model: ModelSpec, n_distinct: int, options: FitOptions) -> str:
     return ""
 
 
-def can_be_compact(models: Sequence[ModelSpec], n_columns: int, options: FitOptions) -> bool:
+def can_be_compact(models: Sequence[ModelSpec], data: Dataset, options: FitOptions) -> bool:
     """Whether the search needs no p × p matrix, as on data with more columns than rows."""
     diagonal = all(model.letters.orientation == "I" for model in models)
-    return diagonal and options.prior is None and n_columns >= LEAST_COMPACT_COLUMNS
+    wide = data.n_columns >= LEAST_COMPACT_COLUMNS
+    return diagonal and wide and options.prior is None and data.is_complete
 
 
 def check_size(data: Dataset, models: Sequence[ModelSpec], options: FitOptions) -> None:
     """Refuse a grid that is past the limits, before any work is done."""
     models = [model for model in models if not why_skipped(model, data.n_rows, options)]
     n, p = data.n_rows, data.n_columns
-    compact = can_be_compact(models, p, options)
+    compact = can_be_compact(models, data, options)
     most = max((model.n_components for model in models), default=1)
     # Six copies of the rows and a few n × G matrices; three optima of each model, whole and flat;
     # and for each thread, the states of one set of starts.
@@ -237,8 +270,9 @@ def posterior_modes(
     """
     best = {model.n_components: model for model in reversed(grid.fitted)}
     modes = {}
-    for view in dict.fromkeys(model.view for model in models):
-        data, own = grid.views[view], [m for m in dict.fromkeys(models) if m.view == view]
+    for view, noise in dict.fromkeys((model.view, model.noise) for model in models):
+        own = [m for m in dict.fromkeys(models) if (m.view, m.noise) == (view, noise)]
+        data = grid.views[view]
         resolved = resolve_prior(prior, data)
         # Below a concentration of one the density has no mode.
         resolved = resolved._replace(concentration=max(resolved.concentration, 1.0))

@@ -13,7 +13,7 @@ from bmaclust.data.dataset import Dataset
 from bmaclust.data.table import as_new_rows
 from bmaclust.data.views import PLAIN, View
 from bmaclust.em.degeneracy import MIN_VARIANCE
-from bmaclust.model.density import evaluate, in_user_units, simulate
+from bmaclust.model.density import evaluate, evaluate_fitted, in_user_units, simulate, with_noise
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec, read_model
@@ -43,9 +43,9 @@ class Outcome(NamedTuple):
     log_certainty: float = np.nan
     other_optima: tuple[Parameters, ...] = ()
 
-    def bic(self, n_rows: int) -> float:
-        """−2 log L + ρ log n."""
-        penalty = self.model.n_parameters * np.log(n_rows)
+    def bic(self, size: float) -> float:
+        """−2 log L + ρ log n, for n observations."""
+        penalty = self.model.n_parameters * np.log(size)
         return float(penalty - 2 * self.log_likelihood)
 
 
@@ -113,33 +113,48 @@ class FittedGrid:
 
     def find(self, key: Any) -> ModelSpec:
         """The model that a caller's key names, whether or not it is in the grid."""
-        return read_model(key, list(self.views))
+        return read_model(key, self._kinds)
+
+    @cached_property
+    def _kinds(self) -> list[ModelSpec]:
+        """A model with each view and noise, the plain and noiseless first."""
+        return sorted(
+            {m.seed[2:]: m for m in self.outcomes}.values(), key=lambda m: (m.noise, m.seed[2:])
+        )
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether any model has."""
+        return any(model.noise for model in self._kinds)
 
     def bic(self, model: ModelSpec) -> float:
         """NaN for a model without a fit."""
-        return self.outcomes[model].bic(self.data.n_rows) if model in self.outcomes else np.nan
+        return self.outcomes[model].bic(self.data.size) if model in self.outcomes else np.nan
 
     def memberships(self, model: ModelSpec, rows: Any = slice(None)) -> Floats:
         """Of some rows under a model's fit."""
-        return evaluate(self.views[model.view].working[rows], self.fitted[model])[0]
+        return evaluate_fitted(self.views[model.view], model, self.fitted[model], rows)[0]
 
 
-def rank_outcomes(outcomes: Sequence[Outcome], n_rows: int) -> dict[ModelSpec, Outcome]:
+def rank_outcomes(outcomes: Sequence[Outcome], size: float) -> dict[ModelSpec, Outcome]:
     """Best BIC first. It is an error if there is no fit among them."""
     if all(outcome.parameters is None for outcome in outcomes):
         raise ValueError(_explain_total_failure(outcomes))
-    order = np.argsort([outcome.bic(n_rows) for outcome in outcomes], kind="stable")
+    order = np.argsort([outcome.bic(size) for outcome in outcomes], kind="stable")
     return {outcomes[k].model: outcomes[k] for k in order}
 
 
 def model_keys(models: Collection[ModelSpec]) -> dict[str, list[Any]]:
-    """The columns that name models in a table. ``transform`` is there only if one has any."""
+    """The columns that name models in a table. ``transform`` and ``noise`` only if one has."""
     columns: dict[str, list[Any]] = {
         "structure": [model.structure for model in models],
         "n_components": [model.n_components for model in models],
     }
-    transforms = [model.view.name for model in models]
-    return columns if set(transforms) <= {PLAIN} else columns | {"transform": transforms}
+    if any(model.view.name != PLAIN for model in models):
+        columns["transform"] = [model.view.name for model in models]
+    if any(model.noise for model in models):
+        columns["noise"] = [model.noise for model in models]
+    return columns
 
 
 class Fit(Displayable):
@@ -156,18 +171,25 @@ class Fit(Displayable):
     log_likelihood : float
     bic, icl : float
         Smaller is better. ICL is BIC − 2 Σ_i log max_g z_ig.
+    noise : float
+        The proportion of noise. With noise, memberships have a last column for it, and its label
+        is −1.
+    classes : pandas.Index or None
+        The names of the known classes, which are the first components.
     status, reason : str
         As in `Fits.table`.
     """
 
     def __init__(self, fitted: FittedModel) -> None:
         self._fitted, self._data, outcome = fitted, fitted.data, fitted.outcome
-        self._mixture = fitted.mixture
+        self._mixture, self._model = fitted.mixture, fitted.model
+        self.noise = max(1 - float(self._mixture.weights.sum()), 0.0) if self._model.noise else 0.0
+        self.classes = fitted.data.table.class_names
         self.structure, self.n_components = outcome.model.structure, outcome.model.n_components
         self.transform = outcome.model.view.name
         self.n_parameters = outcome.model.n_parameters
         self.log_likelihood = outcome.log_likelihood
-        self.bic = outcome.bic(fitted.data.n_rows)
+        self.bic = outcome.bic(fitted.data.size)
         self.icl = self.bic - 2 * outcome.log_certainty
         self.status, self.reason = outcome.status, outcome.reason
 
@@ -181,22 +203,26 @@ class Fit(Displayable):
         """Component means, of shape (G, p)."""
         if self.transform == PLAIN:  # Whole covariances may be far larger than the fit.
             return self._data.scale.to_user(self._mixture.means)
-        return in_user_units(self._mixture, self._data).means
+        return in_user_units(self._mixture, self._data, self._model).means
 
     @property
     def covariances(self) -> Floats:
         """Component covariances, of shape (G, p, p)."""
-        return in_user_units(self._mixture, self._data).covariances
+        return in_user_units(self._mixture, self._data, self._model).covariances
 
     @property
     def memberships(self) -> Floats:
         """The probability that each fitted row belongs to each component, of shape (n, G)."""
-        return evaluate(self._data.working, self._mixture)[0]
+        return self._whole(evaluate_fitted(self._data, self._model, self._mixture)[0])
+
+    def _whole(self, memberships: Floats) -> Floats:
+        return with_noise(memberships) if self._model.noise else np.ascontiguousarray(memberships)
 
     @property
     def labels(self) -> Integers:
         """Each fitted row's most probable component, counted from 0."""
-        return self.memberships.argmax(axis=1)
+        labels = self.memberships.argmax(axis=1)
+        return np.where(labels < self.n_components, labels, -1)
 
     def predict_proba(self, X: Any) -> Floats:
         """Memberships of new rows.
@@ -204,14 +230,15 @@ class Fit(Displayable):
         Parameters
         ----------
         X : array_like or data frame of shape (m, p)
-            In the user's units. Named columns are matched by name.
+            In the user's units. Named columns are matched by name, and cells may be missing.
 
         Returns
         -------
         ndarray of shape (m, G)
         """
         rows = as_new_rows(X, self._data.table.columns, self._data.table.named)
-        return evaluate(self._data.view.to_working(rows.values), self._mixture)[0]
+        working = self._data.view.to_working(rows.values)
+        return self._whole(evaluate(working, self._mixture, self._model.log_widths)[0])
 
     def simulate(self, n_rows: int, random_seed: Any = 0) -> tuple[pd.DataFrame, Integers]:
         """Draw new rows from the fitted mixture.
@@ -233,18 +260,28 @@ class Fit(Displayable):
         require_memory(n_bytes, f"Simulating {n_rows:,} rows", "Ask for fewer.")
         rng = np.random.default_rng(check_seed(random_seed))
         values, labels = simulate(self._mixture.expanded(), n_rows, rng)
+        if self._model.noise:
+            labels[noisy := rng.random(n_rows) < self.noise] = -1
+            low, high = np.nanmin(self._data.working, axis=0), np.nanmax(self._data.working, axis=0)
+            values[noisy] = rng.uniform(low, high, (noisy.sum(), len(low)))
         rows = pd.DataFrame(self._data.view.to_user(values), columns=self._data.table.columns)
         return rows, labels
 
     def _blocks(self) -> list[Block]:
         names = self._data.table.columns[:SHOWN_MEANS].tolist()
         cells = [
-            [str(g), f"{weight:.3f}", *(f"{value:.4g}" for value in mean[:SHOWN_MEANS])]
+            [
+                str(g if self.classes is None or g >= len(self.classes) else self.classes[g]),
+                f"{weight:.3f}",
+                *(f"{value:.4g}" for value in mean[:SHOWN_MEANS]),
+            ]
             for g, (weight, mean) in enumerate(zip(self.weights, self.means, strict=True))
         ]
-        title = f"{self._fitted.model}: BIC {self.bic:.2f}, {self.n_parameters} parameters"
+        title = f"{self._model}: BIC {self.bic:.2f}, {self.n_parameters} parameters"
         header = ["component", "proportion", *(f"mean {name}" for name in names)]
         blocks: list[Block] = [title, pd.DataFrame(cells, columns=header)]
+        if self._model.noise:
+            blocks.append(f"Noise has the proportion {self.noise:.3f}.")
         if self._data.n_columns > SHOWN_MEANS:
             blocks.append(f"The means of all {self._data.n_columns} columns are in .means.")
         return [*blocks, self.reason] if self.reason else blocks

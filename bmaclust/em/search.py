@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from bmaclust.em.kernels.squarem import Stopping
-from bmaclust.em.kernels.state import LOG_LIKELIHOOD, Layout, Rows
+from bmaclust.em.kernels.state import LOG_LIKELIHOOD, Layout, Observations, Rows
 from bmaclust.em.short_runs import Objective, Optima, ShortRuns
 from bmaclust.em.starts import (
     StartSpaces,
@@ -238,8 +238,10 @@ def intensify(shared: SearchData, task: Task) -> OptimaByModel:
     borrowed = _partitions(task.found, runs.layout) + _moves(shared, task, G + 1)[model]
     births = []
     if (fewer := _neighbour(task.found, model, -1)) is not None and task.visits == 0:
-        values = np.ascontiguousarray(shared.rows.values.T[shared.rows.present > 0])
-        births = birth_starts(values, shared.layout(G - 1).parameters(fewer))
+        present, rows = shared.rows.present > 0, shared.rows
+        values = np.ascontiguousarray(rows.values.T[present])
+        observed = Observations(values, rows.weights[present], rows.distinct[present])
+        births = birth_starts(observed, shared.layout(G - 1).parameters(fewer))
     if shared.large_sample is shared.rows:
         return {model: _try_harder(shared, task, runs, optima, borrowed + births, stopping)}
     on_sample = ShortRuns(shared.large_sample, shared.objective, G)
@@ -268,7 +270,7 @@ def _try_harder(
     if optima.best is None:
         return optima
     parameters = runs.layout.parameters(optima.best)
-    perturbed = perturbed_starts(shared.spaces.values, parameters, 2 * shared.n_starts, rng)
+    perturbed = perturbed_starts(shared.spaces.rows, parameters, 2 * shared.n_starts, rng)
     return runs.improve(model, optima, perturbed, stopping)
 
 
@@ -277,7 +279,7 @@ class Search:
 
     def __init__(self, shared: SearchData, models: Sequence[ModelSpec], workers: Workers) -> None:
         self._shared, self._models, self._workers = shared, list(models), workers
-        self._log_rows = float(np.log(shared.rows.weights.sum()))
+        self._log_rows = float(np.log(shared.rows.total))
         self._sampled = shared.sample is not shared.rows
         work = shared.rows.values.size * (
             1 if shared.objective.compact else len(shared.rows.values)

@@ -18,6 +18,7 @@ from bmaclust.em.kernels.state import (
     new_blocks,
     new_matrices,
 )
+from bmaclust.em.starts import match_classes
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Floats
@@ -29,12 +30,17 @@ MOST_OTHER_OPTIMA = 2
 
 
 class Objective(NamedTuple):
-    """What EM maximises, for canonical data. `prior` is None for maximum likelihood."""
+    """What EM maximises, for canonical data. `prior` is None for maximum likelihood.
+
+    `classes` are the moments of the rows whose class is known.
+    """
 
     floors: Floors
     prior: Hyperparameters | None
     rounding: Floats
     compact: bool
+    noise: bool = False
+    classes: Floats | None = None
 
 
 class Optima(NamedTuple):
@@ -52,7 +58,7 @@ class ShortRuns:
         self._rows, self._objective = rows, objective
         self.layout = layout = Layout(G, len(rows.values), objective.compact)
         history = aligned_zeros(3, layout.size)
-        self._scratch = Scratch(new_blocks(G, layout.p), new_matrices(layout), history)
+        self._scratch = Scratch(new_blocks(rows, G, objective.noise), new_matrices(layout), history)
 
     def improve(
         self, model: ModelSpec, optima: Optima, starts: Sequence[Floats], stopping: Stopping
@@ -60,6 +66,8 @@ class ShortRuns:
         """Run `starts`, and keep the winner if it beats the best so far."""
         if not starts:
             return optima
+        if self._objective.classes is not None:
+            starts = [match_classes(start, self._objective.classes) for start in starts]
         states = np.zeros((len(starts), self.layout.size))
         states[:, self.layout.moment_slice] = np.reshape(starts, (len(starts), -1))
         if optima.best is None:
@@ -83,8 +91,12 @@ class ShortRuns:
         return optima
 
     def _run(self, model: ModelSpec, states: Floats, stopping: Stopping) -> Optima:
-        floors, prior, rounding, _ = self._objective
-        letters = encode_letters(model.letters, triangular=prior is None)
+        floors, prior, rounding = (
+            self._objective.floors,
+            self._objective.prior,
+            self._objective.rounding,
+        )
+        letters = encode_letters(model, triangular=prior is None)
         if prior is None:
             floors, kernel_prior = likelihood_floors(floors, model), None
         else:

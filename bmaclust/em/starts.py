@@ -17,10 +17,10 @@ from bmaclust.em.kernels.partitions import (
     cut_tree,
     partition_by_centres,
 )
-from bmaclust.em.kernels.state import Layout
+from bmaclust.em.kernels.state import Layout, Observations
 from bmaclust.model.density import evaluate
 from bmaclust.model.parameters import Parameters
-from bmaclust.support.arrays import Booleans, Floats, Integers
+from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
 from bmaclust.support.parallel.interrupt import check_stop
 
 # Agglomeration is quadratic, so it sees at most this many rows.
@@ -40,6 +40,8 @@ TIE_BREAKER = 2e-3
 NULL_VARIANCE = 1e-12
 
 LLOYD_PASSES = 4
+# With noise, starts come from this share of the rows: those nearest to this many neighbours.
+DENSE_SHARE, NEIGHBOURS = 0.8, 5
 # Two partitions are the same if their components' shares of the rows agree to within this, and
 # their sums of standard scores, and of their squares, to within what moving so many rows changes.
 SAME_PARTITION = 0.01
@@ -53,12 +55,12 @@ PERTURBED_SHARES = (0.03, 0.08, 0.15, 0.3)
 
 
 class StartSpaces(NamedTuple):
-    """Rows (m, p), the same sphered to each power (p, m), and a tree for each power.
+    """Rows (m), their values sphered to each power (p, m), and a tree for each power.
 
     The trees are of the rows `tree_rows`. `compact` is the layout of the starts.
     """
 
-    values: Floats
+    rows: Observations
     points: list[Floats]
     tree_rows: Integers
     trees: list[Tree]
@@ -82,8 +84,8 @@ def make_start_spaces(
 
     The first tree allows groups of unequal volume, and the others are Ward's.
     """
-    values = spanned = typical = canonical.values[rows]
-    far = canonical.far[rows]
+    observed, far = canonical.rows.take(rows), canonical.far[rows]
+    values = spanned = typical = observed.values
     if far.any():  # The working scale has squeezed the other rows together.
         scale = measure_scale(canonical.typical, standardize=True)
         spanned, typical = scale.to_working(values), scale.to_working(canonical.typical[rows])
@@ -104,19 +106,20 @@ def make_start_spaces(
         square = float(np.mean(np.square(bulk if far.any() else space[tree_rows])))
         trees.append(build_tree(space[tree_rows], alpha=0.0 if trees else square))
         check_stop()
-    return StartSpaces(values, points, tree_rows, trees, compact)
+    return StartSpaces(observed, points, tree_rows, trees, compact)
 
 
-def label_moments(values: Floats, labels: Integers, G: int, compact: bool = False) -> Floats:
+def label_moments(rows: Observations, labels: Integers, G: int, compact: bool = False) -> Floats:
     """The start that a partition gives."""
-    moments = np.zeros(Layout(G, values.shape[1], compact).moment_shape)
-    add_moments(values, labels, moments, compact)
+    moments = np.zeros(Layout(G, rows.values.shape[1], compact).moment_shape)
+    add_moments(rows.values, rows.weights, labels, moments, compact)
     return moments
 
 
-def membership_moments(values: Floats, memberships: Floats, compact: bool = False) -> Floats:
+def membership_moments(rows: Observations, memberships: Floats, compact: bool = False) -> Floats:
     """The start that soft memberships (n, G) give."""
-    bordered = np.column_stack([values, np.ones(len(values))])
+    bordered = np.column_stack([rows.values, np.ones(len(rows.values))])
+    memberships = memberships * rows.weights[:, None]
     if compact:
         return np.stack([memberships.T @ bordered**2, memberships.T @ bordered], axis=1)
     return np.tril([bordered.T @ (bordered * share[:, None]) for share in memberships.T])
@@ -125,6 +128,28 @@ def membership_moments(values: Floats, memberships: Floats, compact: bool = Fals
 def column_squares(moments: Floats, compact: bool) -> Floats:
     """Each component's sum of squares in each column."""
     return moments[..., 0, :-1] if compact else moments.diagonal(0, -2, -1)[..., :-1]
+
+
+def dense_rows(typical: Floats, rng: np.random.Generator) -> Booleans:
+    """The rows that are not among the sparsest, where noise would pull a start astray."""
+    scores = typical / np.maximum(typical.std(axis=0), TINY)
+    others = scores[spaced_rows(np.zeros(len(scores), dtype=bool), TREE_ROWS, rng)]
+    squares = np.square(scores).sum(1)[:, None] - 2 * scores @ others.T + np.square(others).sum(1)
+    k = min(NEIGHBOURS, len(others) - 1)
+    reach = np.partition(squares, k, axis=1)[:, k]
+    return reach <= np.quantile(reach, DENSE_SHARE)
+
+
+def match_classes(start: Floats, classes: Floats) -> Floats:
+    """A start whose first components are those nearest to the known classes, with their rows.
+
+    `classes` are the moments of the rows whose class is known.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    own, known = (m[:, -1, :-1] / np.maximum(m[:, -1, -1:], TINY) for m in (start, classes))
+    nearest = linear_sum_assignment(np.square(known[:, None] - own).sum(axis=2))[1]
+    return np.concatenate([start[nearest] + classes, np.delete(start, nearest, axis=0)])
 
 
 def distinct_partitions(shares: Floats, means: Floats, variances: Floats) -> list[int]:
@@ -150,10 +175,10 @@ def distinct_partitions(shares: Floats, means: Floats, variances: Floats) -> lis
 
 def tree_starts(spaces: StartSpaces, G: int) -> list[Floats]:
     """One start from each tree."""
-    values = spaces.values[spaces.tree_rows]
+    rows = spaces.rows.take(spaces.tree_rows)
     cuts = [cut_tree(tree, G) for tree in spaces.trees]
-    scale = len(spaces.values) / len(values)
-    return [scale * label_moments(values, cut, G, spaces.compact) for cut in cuts]
+    scale = spaces.rows.weights.sum() / rows.weights.sum()
+    return [scale * label_moments(rows, cut, G, spaces.compact) for cut in cuts]
 
 
 def random_starts(
@@ -165,7 +190,7 @@ def random_starts(
         points = spaces.points[(number + 1) % len(spaces.points)]
         distant = number % 2 == 0
         labels = partition_by_centres(points, uniforms, distant, LLOYD_PASSES if distant else 0)
-        starts.append(label_moments(spaces.values, labels, G, spaces.compact))
+        starts.append(label_moments(spaces.rows, labels, G, spaces.compact))
         check_stop()
     return starts
 
@@ -232,10 +257,10 @@ def merge_starts(moments: Floats, count: int) -> Floats:
 
 
 def perturbed_starts(
-    values: Floats, parameters: Parameters, count: int, rng: np.random.Generator
+    rows: Observations, parameters: Parameters, count: int, rng: np.random.Generator
 ) -> list[Floats]:
     """Starts from a fit's partition with some rows moved to another component."""
-    G = len(parameters.weights)
+    G, values = len(parameters.weights), rows.values
     memberships = evaluate(values, parameters)[0]
     labels = memberships.argmax(axis=1)
     runners_up = np.argsort(memberships, axis=1)[:, -2]
@@ -244,17 +269,17 @@ def perturbed_starts(
         others = runners_up if number % 3 else rng.integers(G, size=len(values))
         moved = uniforms < PERTURBED_SHARES[number % len(PERTURBED_SHARES)]
         perturbed = np.where(moved, others, labels)
-        starts.append(label_moments(values, perturbed, G, parameters.is_compact))
+        starts.append(label_moments(rows, perturbed, G, parameters.is_compact))
     return starts
 
 
-def birth_starts(values: Floats, parameters: Parameters) -> list[Floats]:
+def birth_starts(rows: Observations, parameters: Parameters) -> list[Floats]:
     """Starts with one more component than a fit, for small groups that splitting would not find.
 
     The newcomer takes the worst-fitted row and its nearest neighbours, or the worst-fitted rows
     wherever they lie, as a wide component round a narrow one would.
     """
-    G, (n, p) = len(parameters.weights), values.shape
+    G, values, (n, p) = len(parameters.weights), rows.values, rows.values.shape
     memberships, log_density = evaluate(values, parameters)
     labels = memberships.argmax(axis=1)
     distances = np.square(values - values[log_density.argmin()]).sum(axis=1)
@@ -263,5 +288,5 @@ def birth_starts(values: Floats, parameters: Parameters) -> list[Floats]:
         relabelled = labels.copy()
         size = min(size, n // 3)
         relabelled[np.argpartition(keys, size)[:size]] = G
-        starts.append(label_moments(values, relabelled, G + 1, parameters.is_compact))
+        starts.append(label_moments(rows, relabelled, G + 1, parameters.is_compact))
     return starts

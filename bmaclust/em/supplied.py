@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.em.degeneracy import MIN_VARIANCE, breaks_floor, covariance_floor
+from bmaclust.em.degeneracy import MIN_VARIANCE, ScaleRows, breaks_floor, covariance_floor
 from bmaclust.em.results import Outcome
 from bmaclust.model.density import evaluate
 from bmaclust.model.parameters import Parameters, constraint_gap
@@ -23,7 +23,7 @@ ROUNDING_TOLERANCE = 1e-3
 
 def score_supplied(descriptions: Sequence[Any], data: Dataset) -> list[Outcome]:
     """Check mixtures given in the user's units, and compute their likelihoods."""
-    floor = covariance_floor(data.working, data.typical, MIN_VARIANCE, ties=False)
+    floor = covariance_floor(ScaleRows.of(data), MIN_VARIANCE, ties=False)
     outcomes = [_score(item, f"Model {k}", data, floor) for k, item in enumerate(descriptions)]
     counts = Counter(outcome.model for outcome in outcomes)
     if repeated := [model for model, count in counts.items() if count > 1]:

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
+from bmaclust.model.missing import condition_on_observed, impute_rows
 from bmaclust.model.parameters import Parameters
+from bmaclust.model.spec import ModelSpec
 from bmaclust.support import lanes
 from bmaclust.support.arrays import TINY, Floats, Integers, read_only
 from bmaclust.support.jit import kernel, require_compilation, step
@@ -35,8 +37,54 @@ class Components(NamedTuple):
     precisions: Floats
 
 
-def evaluate(values: Floats, parameters: Parameters) -> tuple[Floats, Floats]:
-    """Memberships (n, G) and log density (n,) of rows (n, p) under one mixture."""
+def evaluate(
+    values: Floats,
+    parameters: Parameters,
+    log_widths: Floats | None = None,
+    classes: Integers | None = None,
+) -> tuple[Floats, Floats]:
+    """Memberships (n, G) and log density (n,) of rows (n, p) under one mixture.
+
+    A row with missing cells has the density of the others. With the `log_widths` of a box there is
+    noise, which has what the proportions and the memberships leave. A row whose class is known, by
+    `classes`, has the density of that component alone.
+    """
+    missing = np.isnan(values) if np.isnan(values.sum()) else None
+    memberships, log_density = _evaluate_complete(
+        values if missing is None else np.nan_to_num(values), parameters
+    )
+    if missing is not None:
+        rows, terms = condition_on_observed(values, parameters, moments=False)[:2]
+        log_density[rows] = np.logaddexp.reduce(terms, axis=1)
+        memberships[rows] = np.exp(terms - log_density[rows, None])
+    gaussian = log_density
+    if log_widths is not None:
+        log_volumes = log_widths.sum() if missing is None else ~missing @ log_widths
+        log_density = np.logaddexp(
+            gaussian, np.log(max(1 - parameters.weights.sum(), TINY)) - log_volumes
+        )
+        memberships *= np.exp(gaussian - log_density)[:, None]
+    if classes is not None:
+        rows = np.flatnonzero(classes >= 0)
+        log_density[rows] += np.log(np.maximum(memberships[rows, classes[rows]], TINY))
+        memberships[rows] = np.eye(len(parameters.weights))[classes[rows]]
+    return memberships, log_density
+
+
+def evaluate_fitted(
+    data: Dataset, model: ModelSpec, parameters: Parameters, rows: Any = slice(None)
+) -> tuple[Floats, Floats]:
+    """`evaluate`, for rows of the data that a model was fitted to."""
+    classes = None if data.table.classes is None else data.table.classes[rows]
+    return evaluate(data.working[rows], parameters, model.log_widths, classes)
+
+
+def with_noise(shares: Floats) -> Floats:
+    """Memberships or proportions (..., G), and after them what they leave to noise."""
+    return np.concatenate([shares, np.maximum(1 - shares.sum(axis=-1, keepdims=True), 0)], axis=-1)
+
+
+def _evaluate_complete(values: Floats, parameters: Parameters) -> tuple[Floats, Floats]:
     require_compilation()
     weights, means, covariances = parameters
     (n, p), G = values.shape, len(weights)
@@ -120,13 +168,18 @@ def row_moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return means, np.array([(g.T * share) @ g for g, share in zip(gaps, shares, strict=True)])
 
 
-def in_user_units(parameters: Parameters, data: Dataset, rows: Any = slice(None)) -> Parameters:
-    """A mixture of the data's view, with whole covariances, in the user's units.
+def in_user_units(
+    parameters: Parameters, data: Dataset, model: ModelSpec, rows: Any = None
+) -> Parameters:
+    """A model's mixture, with whole covariances, in the user's units.
 
     After powers a component is not Gaussian there. It is described by the mean and covariance of
-    its `rows`, which is what maximum likelihood gives in the plain view too.
+    its rows, which is what maximum likelihood gives in the plain view too. `rows` is a sample.
     """
     if data.view.powers is None:
         return parameters.expanded().to_user(data.scale)
-    memberships = evaluate(data.working[rows], parameters)[0]
-    return Parameters(parameters.weights.copy(), *row_moments(data.table.values[rows], memberships))
+    rows, weights = (slice(None), data.weights[:, None]) if rows is None else (rows, 1.0)
+    memberships, values = evaluate_fitted(data, model, parameters, rows)[0], data.table.values[rows]
+    if not data.is_complete:
+        values = impute_rows(values, data.view, parameters, memberships)[0]
+    return Parameters(parameters.weights.copy(), *row_moments(values, weights * memberships))

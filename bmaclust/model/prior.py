@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.data.views import Scale
+from bmaclust.data.moments import column_moments
+from bmaclust.data.views import Scale, measure_scale
 from bmaclust.model.coordinates import log_orthogonal_volume
 from bmaclust.model.density import LOG_TWO_PI
 from bmaclust.model.spec import ModelSpec, Structure
@@ -36,7 +37,7 @@ class Prior:
     """The prior of every structure and number of components.
 
     One draw serves all components where a structure's letter is E, and draws are independent
-    where it is V. Orientations are uniform.
+    where it is V. Orientations are uniform. A noise component has a concentration of 1.
 
     Parameters
     ----------
@@ -114,7 +115,8 @@ class Hyperparameters(NamedTuple):
         """
         G, p, letters, copies = model.n_components, model.n_columns, model.letters, model.copies
         alpha, a, planes = self.concentration, self.volume_shape, p * (p - 1) // 2
-        value = math.lgamma(G * alpha) - G * math.lgamma(alpha) + 0.5 * math.log(G)
+        value = math.lgamma(G * alpha + model.noise) - G * math.lgamma(alpha)
+        value += 0.5 * math.log(G + model.noise)
         value -= G * (0.5 * p * LOG_TWO_PI + np.log(self.mean_sd).sum())
         value += copies.volumes * (a * math.log(self.volume_scale) - math.lgamma(a))
         size = copies.shapes * (p - 1 + planes * letters.has_spectral_shape)
@@ -137,7 +139,7 @@ def check_prior(prior: Any) -> Prior:
 def resolve_prior(prior: Prior | None, data: Dataset) -> Hyperparameters:
     """Fill in the defaults that depend on the data, and warn where they suit it badly."""
     prior = check_prior(prior)
-    deviations = data.working.std(axis=0, ddof=1)
+    centre, deviations = measure_scale(data.working, True, data.weights)
     log_variances = 2 * np.log(deviations)
     if prior.shape_sd == Prior.shape_sd and log_variances.std() > DOUBTFUL_SHAPE * prior.shape_sd:
         warn(
@@ -148,7 +150,7 @@ def resolve_prior(prior: Prior | None, data: Dataset) -> Hyperparameters:
         )
     p, volume = data.n_columns, float(np.exp(log_variances.mean()))
     scale = data.plain_scale if prior.units == "data" else Scale(np.zeros(p), np.ones(p))
-    mean, mean_sd, volume_scale = data.working.mean(axis=0), deviations, VOLUME_SHARE * volume
+    mean, mean_sd, volume_scale = centre, deviations, VOLUME_SHARE * volume
     if prior.mean is not None:
         mean = scale.to_working(_fill("mean", prior.mean, p))
     if prior.mean_sd is not None:
@@ -187,7 +189,7 @@ def _distance_from_data(
     """How the prior lies far from the data, or nothing if it does not."""
     from scipy.special import gammaincc
 
-    gaps = np.abs(resolved.mean - data.working.mean(axis=0))
+    gaps = np.abs(resolved.mean - column_moments(data.working, data.weights)[0])
     scores = gaps / np.hypot(resolved.mean_sd, deviations)
     if scores.max() > FAR_MEAN:
         j = int(scores.argmax())

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 from bmaclust.data.views import PLAIN, TRANSFORMS, View
 from bmaclust.support.arguments import check_choice, check_count
+from bmaclust.support.arrays import Floats
 from bmaclust.support.limits import MAX_COMPONENTS
 
 STRUCTURES = (
@@ -26,6 +27,8 @@ STRUCTURES = (
 
 # A longer list of G would take minutes just to be marked as skipped.
 MOST_COUNTS = 100_000
+# The word that marks a model with noise, and what sets its random stream apart from any view's.
+NOISE, NOISE_SEED = "noise", 100
 
 
 class Copies(NamedTuple):
@@ -66,11 +69,17 @@ class Structure(NamedTuple):
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """What a model is: a structure and a number of components, fitted to one view of the data."""
+    """What a model is: a structure and a number of components, fitted to one view of the data.
+
+    The first `n_known` components are the known classes, in order. With `noise` there is also a
+    uniform component, whose proportion is what the Gaussians' proportions leave.
+    """
 
     structure: str
     n_components: int
     view: View
+    noise: bool = False
+    n_known: int = 0
 
     def __str__(self) -> str:
         return self.name
@@ -87,13 +96,18 @@ class ModelSpec:
     def key(self) -> tuple[Any, ...]:
         """How a caller looks it up."""
         view = () if self.view.name == PLAIN else (self.view.name,)
-        return self.structure, self.n_components, *view
+        return self.structure, self.n_components, *view, *(NOISE,) * self.noise
 
     @cached_property
     def seed(self) -> tuple[int, ...]:
         """Numbers that give this model a random stream of its own, whatever else is in the grid."""
         view = () if self.view.name == PLAIN else (TRANSFORMS.index(self.view.name),)
-        return STRUCTURES.index(self.structure), self.n_components, *view
+        return (
+            STRUCTURES.index(self.structure),
+            self.n_components,
+            *view,
+            *(NOISE_SEED,) * self.noise,
+        )
 
     @cached_property
     def letters(self) -> Structure:
@@ -112,10 +126,10 @@ class ModelSpec:
 
     @cached_property
     def n_parameters(self) -> int:
-        """The number of free parameters, ρ."""
+        """The number of free parameters, ρ. Noise has two: its proportion and its volume."""
         G, p, (volumes, shapes, orientations) = self.n_components, self.n_columns, self.copies
         covariances = volumes + shapes * (p - 1) + orientations * p * (p - 1) // 2
-        return G - 1 + G * p + covariances + self.view.n_parameters
+        return G - 1 + G * p + covariances + self.view.n_parameters + 2 * self.noise
 
     @property
     def log_jacobian(self) -> float:
@@ -123,16 +137,21 @@ class ModelSpec:
         return self.view.log_jacobian
 
     @property
+    def log_widths(self) -> Floats | None:
+        """The sides of its noise's box, or None if it has no noise."""
+        return self.view.log_widths if self.noise else None
+
+    @property
     def log_symmetries(self) -> float:
         """The log number of identical copies of its posterior.
 
-        They are G! labellings and, where D is explicit, p! orders of the axes and 2^p signs for
-        each D.
+        They are the labellings of the components that are not known classes and, where D is
+        explicit, p! orders of the axes and 2^p signs for each D.
         """
         p, axes = self.n_columns, 0.0
         if self.letters.has_explicit_orientation:
             axes = math.lgamma(p + 1) + self.copies.orientations * p * math.log(2)
-        return math.lgamma(self.n_components + 1) + axes
+        return math.lgamma(self.n_components - self.n_known + 1) + axes
 
     def with_components(self, n_components: int) -> "ModelSpec":
         """The same model with another G, under its one name."""
@@ -158,21 +177,35 @@ def distinct_model(structure: Any, n_components: Any, view: View) -> ModelSpec:
     return ModelSpec(distinct_structure(name, n_components, view.n_columns), n_components, view)
 
 
-def read_model(key: Any, views: Sequence[View]) -> ModelSpec:
-    """Read a caller's ``("VEV", 3)`` or ``("VEV", 3, "power")``, or its name, ``"VEV 3"``.
+def read_model(key: Any, kinds: Sequence[ModelSpec]) -> ModelSpec:
+    """Read a caller's ``("VEV", 3)`` or ``("VEV", 3, "power", "noise")``, or its name, ``"VEV 3"``.
 
-    A key that names no view means the first of `views`.
+    It has the view and the noise of the first of `kinds` that has all that the key names.
     """
     parts = key.split() if isinstance(key, str) else key
-    if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
+    if not isinstance(parts, tuple | list) or len(parts) < 2:
         raise ValueError(f'{key!r} does not name a model. Write it as ("VEV", 3).')
-    structure, count, name = (*parts, views[0].name)[:3]
+    structure, count, *words = parts
     if isinstance(key, str) and count.isdigit():
         count = int(count)
-    by_name = {view.name: view for view in views}
-    if check_choice("transform", name, TRANSFORMS) not in by_name:
-        raise ValueError(f"{key!r} is in a view that was not fitted. Add {name!r} to transforms.")
-    return distinct_model(structure, count, by_name[name])
+    named = {check_choice("The variant of a model", word, (*TRANSFORMS, NOISE)) for word in words}
+    kind = next((k for k in kinds if named <= {k.view.name, *k.key[2:]}), None)
+    if kind is None:
+        raise ValueError(f"{key!r} is of a kind that was not fitted. See transforms and noise.")
+    model = replace(
+        distinct_model(structure, count, kind.view), noise=kind.noise, n_known=kind.n_known
+    )
+    check_room_for_classes(model.n_components, model.n_known)
+    return model
+
+
+def check_room_for_classes(n_components: int, n_known: int) -> None:
+    """Refuse a model with fewer components than there are known classes."""
+    if n_components < n_known:
+        raise ValueError(
+            f"known_labels holds {n_known} classes, which is more classes than the {n_components} "
+            f"components allowed. Each needs one: n_components=range({n_known}, {n_known + 4})."
+        )
 
 
 def model_grid(structures: Any, n_components: Any, view: View) -> dict[ModelSpec, tuple[str, ...]]:

@@ -92,7 +92,8 @@ def draw_prior(
     """`count` independent points."""
     G, p, letters = model.n_components, len(prior.mean), model.letters
     n_volumes, n_shapes, n_orientations = model.copies
-    weights = np.maximum(rng.dirichlet(np.full(G, prior.concentration), count), TINY)
+    concentrations = [prior.concentration] * G + [1.0] * model.noise
+    weights = np.maximum(rng.dirichlet(concentrations, count)[:, :G], TINY)
     means = prior.mean + prior.mean_sd * rng.standard_normal((count, G, p))
     gammas = np.maximum(rng.gamma(prior.volume_shape, size=(count, n_volumes)), TINY)
     if letters.has_spectral_shape:

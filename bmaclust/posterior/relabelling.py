@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from bmaclust.model.parameters import Parameters
+from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.points import Points, point_bytes
-from bmaclust.posterior.target import Target
 from bmaclust.support.arrays import CHUNK_FLOATS, Floats, Integers
 from bmaclust.support.jit import kernel, step
 from bmaclust.support.parallel.interrupt import check_stop
@@ -18,8 +18,18 @@ OWNER, PREVIOUS, VISITED = range(3)
 PROHIBITIVE = 1e150
 
 
-def assign(costs: Floats) -> tuple[Integers, Floats]:
-    """For costs (..., k, k), the row given to each column at least total cost, and that cost."""
+def assign(costs: Floats, n_fixed: int = 0) -> tuple[Integers, Floats]:
+    """For costs (..., k, k), the row given to each column at least total cost, and that cost.
+
+    The first `n_fixed` rows keep their own columns.
+    """
+    if n_fixed:
+        fixed = np.broadcast_to(np.arange(n_fixed), (*costs.shape[:-2], n_fixed))
+        own = np.trace(costs[..., :n_fixed, :n_fixed], axis1=-2, axis2=-1)
+        if n_fixed == costs.shape[-1]:
+            return fixed.copy(), own
+        orders, totals = assign(costs[..., n_fixed:, n_fixed:])
+        return np.concatenate([fixed, orders + n_fixed], axis=-1), totals + own
     k = costs.shape[-1]
     stacked = np.ascontiguousarray(costs).reshape(-1, k, k)
     if not np.isfinite(stacked).all():
@@ -74,27 +84,31 @@ def _assign_all(
             totals[t] += costs[t, links[OWNER, j], j]
 
 
-def relabel(target: Target, points: Points, fit: Parameters) -> Points:
+def relabel(model: ModelSpec, centre: Floats, points: Points, fit: Parameters) -> Points:
     """Order each draw's components to be nearest to the fit's.
 
     The cost of a pairing is the Kullback–Leibler divergence from the fit's weighted component to
     the draw's, so components that share a centre are told apart by their spread.
     """
     G, p = fit.means.shape
-    size = max(CHUNK_FLOATS // (G * G * p + point_bytes(target.model)), 1)
+    size = max(CHUNK_FLOATS // (G * G * p + point_bytes(model)), 1)
     orders = []
     for start in range(0, points.size, size):
-        orders.append(assign(_divergences(target, points.take(slice(start, start + size)), fit))[0])
+        orders.append(
+            assign(
+                _divergences(centre, points.take(slice(start, start + size)), fit), model.n_known
+            )[0]
+        )
         check_stop()
     return points.reorder(np.concatenate(orders))
 
 
-def _divergences(target: Target, points: Points, fit: Parameters) -> Floats:
+def _divergences(centre: Floats, points: Points, fit: Parameters) -> Floats:
     """Costs (N, draw's component, fit's component), without terms that no pairing changes."""
     inverse = points._replace(volumes=1 / points.volumes, log_shapes=-points.log_shapes)
-    _, means, precisions = inverse.to_parameters(target.data.centre)
+    _, means, precisions = inverse.to_parameters(centre)
     gaps = fit.means - means[:, :, None]
     squares = ((gaps @ precisions) * gaps).sum(axis=3)
     squares += np.tensordot(precisions, fit.covariances, axes=([2, 3], [1, 2]))
-    own = 0.5 * target.n_columns * np.log(points.volumes) - np.log(points.weights)
+    own = 0.5 * len(centre) * np.log(points.volumes) - np.log(points.weights)
     return fit.weights * (0.5 * squares + own[:, :, None])

@@ -82,7 +82,7 @@ def sample_fit(
     draws: Draws | None = None,
 ) -> Sampled:
     """Relabel and score `draws`, or else those of Gibbs chains that start at the fit."""
-    data = centre_data(fitted.data.working)
+    data = centre_data(fitted.data)
     shared = _Posterior(data, fitted.model, prior, fitted.mixture.expanded())
     with Workers(shared, plan.cores, None, plan.progressbar) as workers:
         if draws is None:
@@ -99,6 +99,6 @@ def _run_chain(shared: _Posterior, task: tuple[ChainPlan, int]) -> Points:
 
 def _finish(shared: _Posterior, task: tuple[Draws, bool]) -> Sampled:
     (draws, pointwise), target = task, shared.target()
-    points = relabel(target, draws.points, shared.fit)
+    points = relabel(shared.model, shared.data.centre, draws.points, shared.fit)
     terms = target.pointwise(points) if pointwise else None
     return Sampled(draws._replace(points=points), target.log_likelihood(points), terms)

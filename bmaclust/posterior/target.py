@@ -4,9 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmaclust.data.dataset import Dataset
 from bmaclust.em.kernels.conditionals import encode_prior
 from bmaclust.em.kernels.state import (
+    FIRST_NOISE,
+    TOTAL,
     Layout,
+    Observations,
     Rows,
     encode_letters,
     lay_out_rows,
@@ -27,6 +31,7 @@ from bmaclust.posterior.kernels.likelihood import (
 )
 from bmaclust.posterior.kernels.metropolis import N_MOVES, run_tempered
 from bmaclust.posterior.points import Points, as_points, empty_points
+from bmaclust.posterior.relabelling import assign
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.lanes import aligned_zeros
 from bmaclust.support.parallel.interrupt import check_stop
@@ -36,18 +41,32 @@ SETTLING_SWEEPS = 30
 
 
 class Centred(NamedTuple):
-    """The working data less its column means, as an array (n, p) and laid out for the kernels."""
+    """The observations less their column means, as they are and laid out for the kernels."""
 
-    values: Floats
+    observed: Observations
     rows: Rows
     centre: Floats
 
+    @property
+    def values(self) -> Floats:
+        """Of shape (n, p), with a guess in the missing cells."""
+        return self.observed.values
 
-def centre_data(working: Floats) -> Centred:
-    """Centre the working data."""
-    centre = working.mean(axis=0)
-    values = np.ascontiguousarray(working - centre)
-    return Centred(values, lay_out_rows(values), centre)
+
+def centre_data(data: Dataset) -> Centred:
+    """Centre the working data, and repeat each row as often as its weight says."""
+    rows = data.observations()
+    values, classes, ones = data.filled[rows], data.table.classes, np.ones(len(rows))
+    centre = values.mean(axis=0)
+    observed = Observations(
+        values=values - centre,
+        weights=ones,
+        distinct=ones,
+        missing=None if data.is_complete else np.isnan(data.working[rows]),
+        classes=None if classes is None else classes[rows],
+        log_widths=data.view.log_widths,
+    )
+    return Centred(observed, lay_out_rows(observed), centre)
 
 
 def _contiguous(points: Points) -> Points:
@@ -68,10 +87,10 @@ class Target:
         self._workspace = Workspace(
             rows=data.rows,
             layout=layout,
-            letters=encode_letters(letters),
+            letters=encode_letters(model),
             spectral=letters.has_spectral_shape,
             flat=aligned_zeros(layout.size),
-            blocks=new_blocks(G, p),
+            blocks=new_blocks(data.rows, G, model.noise),
             matrices=new_matrices(layout),
         )
 
@@ -131,7 +150,12 @@ class Target:
     def start_from_labels(self, labels: Integers, rng: np.random.Generator) -> Points:
         """A point that suits a partition of the rows."""
         G, p, values = self.model.n_components, self.n_columns, self.data.values
-        moments = label_moments(values, labels, G)
+        if (classes := self.data.observed.classes) is not None:
+            known, table = classes >= 0, np.zeros((G, G))
+            np.add.at(table, (labels[known], classes[known]), 1)
+            labels = np.where(known, classes, np.argsort(assign(-table)[0])[labels])
+        moments = label_moments(self.data.observed, labels, G)
+        self._workspace.flat[TOTAL] = self.n_rows / (1 - FIRST_NOISE * self.model.noise)
         self._workspace.flat[self._workspace.layout.moment_slice] = moments.ravel()
         # A sketch, shrunk by one row's worth of the whole data so that any partition has one.
         sums, masses = moments[:, p, :p], moments[:, p, p] + 1
@@ -145,6 +169,9 @@ class Target:
     def start_from_mixture(self, parameters: Parameters, rng: np.random.Generator) -> Points:
         """A point that suits the partition of a mixture of any structure with this G."""
         centred = parameters._replace(means=parameters.means - self.data.centre)
+        if self.model.noise and parameters.weights.sum() < 1 - 1 / self.n_rows:
+            # A partition of all rows would spread the noise over the components.
+            return as_points(self.model, centred.expanded(), np.zeros(self.n_columns))
         return self.start_from_labels(evaluate(self.data.values, centred)[0].argmax(axis=1), rng)
 
     def tempered(

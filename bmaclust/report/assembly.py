@@ -19,7 +19,7 @@ from bmaclust.report import groups
 from bmaclust.report.groups import ClusterDraws
 from bmaclust.report.inference_data import Result
 from bmaclust.support.alerts import Finding
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import TINY, Floats
 
 
 class Averaged(NamedTuple):
@@ -40,9 +40,18 @@ class Averaged(NamedTuple):
     draws: ClusterDraws | None = None
 
 
-def describe_clusters(average: Average, values: Floats) -> Parameters:
-    """Each cluster's proportion, and the mean and covariance of the rows that describe it."""
-    return Parameters(average.proportions, *row_moments(values, average.describing))
+def describe_clusters(
+    average: Average, values: Floats, variances: Floats | None = None
+) -> Parameters:
+    """Each cluster's proportion, and the mean and covariance of the rows that describe it.
+
+    `variances` are those of the `values` that were imputed.
+    """
+    means, covariances = row_moments(values, average.describing)
+    if variances is not None and variances.any():
+        shares = average.describing / np.maximum(average.describing.sum(axis=0), TINY)
+        covariances += (shares.T @ variances)[..., None] * np.eye(values.shape[1])
+    return Parameters(average.proportions, means, covariances)
 
 
 def assemble(
@@ -57,6 +66,7 @@ def assemble(
     attrs = attrs | {
         "reference_model": facts.index[selection.reference] if losses is None else "consensus",
         "weight_left_out": selection.left_out,
+        "noise": int(len(clusters.weights) > average.alignments[0].shares.shape[1]),
         "findings": json.dumps(findings),
     }
     draws = draws or groups.single_draw(average.memberships, clusters)

@@ -115,10 +115,10 @@ def _disagreement(averaged: Averaged) -> Iterator[Finding]:
 
 def _one_column(averaged: Averaged, data: Dataset) -> Iterator[Finding]:
     labels = averaged.average.memberships.argmax(axis=1)
-    for j, column in enumerate(data.columns if labels.any() else ()):
+    for j, column in enumerate(data.columns if labels.any() and not data.n_known else ()):
         if is_tied(column):
             values = data.table.values[:, j]
-            codings = [(values == column.mode).astype(int), pd.factorize(values)[0]]
+            codings = [(values == column.mode).astype(int), pd.factorize(values)[0] + 1]
             codings = codings[: 1 + (column.n_values <= MAX_COMPONENTS)]
             if max(adjusted_rand_index(codes, labels) for codes in codings) >= SAME_AS_COLUMN:
                 yield Finding(

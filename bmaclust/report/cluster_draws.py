@@ -5,17 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from bmaclust.averaging.alignment import Clustering, pool
-from bmaclust.averaging.averages import (
-    AGREEING,
-    DISSOLVED,
-    MOST_MEMBERSHIP_BYTES,
-    Reference,
-    jaccard,
-)
+from bmaclust.averaging.averages import AGREEING, DISSOLVED, MOST_MEMBERSHIP_BYTES, jaccard
+from bmaclust.averaging.reference import Reference
 from bmaclust.data.dataset import Dataset
-from bmaclust.model.density import evaluate, row_moments
+from bmaclust.model.density import evaluate_fitted, row_moments, with_noise
 from bmaclust.model.ensemble import Ensemble, Mixture
 from bmaclust.model.parameters import Parameters
+from bmaclust.model.spec import ModelSpec
 from bmaclust.report.assembly import Averaged
 from bmaclust.report.groups import ClusterDraws
 from bmaclust.support.alerts import warn
@@ -24,18 +20,24 @@ from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
 
 def with_draws(
     averaged: Averaged,
-    drawn: Sequence[tuple[Dataset, Parameters]],
+    drawn: Sequence[tuple[Dataset, ModelSpec, Parameters]],
     slots: Integers,
     reference: Reference,
+    values: Floats,
     rng: np.random.Generator,
 ) -> Averaged:
     """The average of drawn mixtures, each with its data and the slot of its model among those used.
 
     Each draw is aligned afresh, since it may be from another mode than its model's fit. Past a
     size, draws of the memberships are kept only for the most uncertain rows. The mean always covers
-    every row.
+    every row. `values` are the rows, with any missing cells imputed.
     """
-    plug_in, values = averaged.average, drawn[0][0].table.values
+    plug_in = averaged.average
+    complete = (
+        with_noise
+        if len(plug_in.proportions) > plug_in.alignments[0].shares.shape[1]
+        else np.asarray
+    )
     (n, H), N, labels = plug_in.memberships.shape, len(drawn), plug_in.memberships.argmax(axis=1)
     trusted = bool(averaged.facts["probability"].notna().any())
     rows = _tracked_rows(plug_in.memberships, N)
@@ -45,26 +47,26 @@ def with_draws(
     for slot in np.unique(slots):
         own_total, own_draws = np.zeros((n, H)), np.flatnonzero(slots == slot)
         for t in own_draws.tolist():
-            data, mixture = drawn[t]
+            data, model, mixture = drawn[t]
             clustering = Clustering(
-                evaluate(data.working, mixture)[0], mixture.weights, mixture.means
+                evaluate_fitted(data, model, mixture)[0], mixture.weights, mixture.means
             )
             alignment = reference.align(
                 clustering._replace(memberships=clustering.memberships[reference.rows])
             )
             memberships, whole = (
-                clustering.memberships @ alignment.shares,
+                complete(clustering.memberships @ alignment.shares),
                 pool(clustering, alignment.clusters, H),
             )
             own_total += memberships
-            members[t] = Mixture(data.view, mixture, alignment.shares)
+            members[t] = Mixture(data.view, mixture, alignment.shares, model.noise)
             tracked[t] = memberships if rows is None else memberships[rows]
-            kept.weights[t] = mixture.weights @ alignment.shares
+            kept.weights[t] = complete(mixture.weights @ alignment.shares)
             agrees = (plug_in.overlaps[slot] >= AGREEING) & (whole.proportions > 0)
             agrees &= jaccard(memberships.argmax(axis=1), labels, H) >= DISSOLVED
             pooled = _pool_covariances(mixture, alignment.clusters, whole)
             kept.means[t], kept.covariances[t] = _cluster_moments(
-                data, whole, pooled, agrees, plug_in.describing, trusted, rng
+                data, values, whole, pooled, agrees, plug_in.describing, trusted, rng
             )
         total += own_total
         certainty += own_total.max(axis=1)
@@ -102,6 +104,7 @@ def _pool_covariances(mixture: Parameters, clusters: Integers, pooled: Clusterin
 
 def _cluster_moments(
     data: Dataset,
+    values: Floats,
     drawn: Clustering,
     covariances: Floats,
     agrees: Booleans,
@@ -121,7 +124,10 @@ def _cluster_moments(
         data.scale.covariances_to_user(covariances),
     )
     if not usable.all():
-        weights = np.where(agrees, drawn.memberships, describing)[:, ~usable]
-        weights = weights * rng.standard_exponential((data.n_rows, 1)) + TINY
-        means[~usable], covariances[~usable] = row_moments(data.table.values, weights)
+        counts = data.weights[:, None]
+        weights = np.where(agrees, drawn.memberships, describing / np.maximum(counts, 1))[
+            :, ~usable
+        ]
+        weights = weights * rng.standard_gamma(counts) + TINY
+        means[~usable], covariances[~usable] = row_moments(values, weights)
     return means, covariances

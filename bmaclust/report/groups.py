@@ -1,6 +1,7 @@
 """The groups of an averaged result. docs/result.md describes each variable."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,9 +59,19 @@ def parameter_variables(parameters: Parameters, *leading: str) -> dict[str, Any]
 def observed_group(table: Table) -> xr.Dataset:
     """The data, and the rows that were dropped from it."""
     variables: dict[str, Any] = {"X": (("obs", "feature"), table.values.copy())}
+    if table.sample_weight is not None:
+        variables["sample_weight"] = ("obs", table.sample_weight.copy())
+    if table.classes is not None:
+        variables["known_class"] = ("obs", table.classes.copy())
     if len(table.dropped_positions):
         variables["dropped_position"] = ("dropped", table.dropped_positions)
     return labelled(variables, table, dropped=table.dropped_index)
+
+
+def known_classes(result: Result, rows: Any = slice(None)) -> Integers | None:
+    """The position among the clusters of each row's known class, or −1; None if none is known."""
+    observed = result.groups["observed_data"]
+    return observed["known_class"].values[rows] if "known_class" in observed else None
 
 
 def assignment_variables(memberships: Floats, certainty: Floats) -> dict[str, Any]:
@@ -117,7 +128,7 @@ def models_group(
     }
     shares, indices, exact = zip(*average.alignments, strict=True)
     variables |= {
-        **_alignment_variables(shares, "used_model"),
+        **_alignment_variables(shares, "used_model", len(average.proportions)),
         "merge_exact": ("used_model", np.array(exact)),
         "ari": ("used_model", np.array(indices)),
         "overlap": (("used_model", "cluster"), average.overlaps),
@@ -134,9 +145,10 @@ def used_weights(models: xr.Dataset) -> Floats:
     return models["weight"].sel(model=models["used_model"]).values
 
 
-def _alignment_variables(shares: Sequence[Floats], leading: str) -> dict[str, Any]:
+def _alignment_variables(shares: Sequence[Floats], leading: str, H: int) -> dict[str, Any]:
+    stacked = stack_padded(shares, 0.0) @ np.eye(shares[0].shape[1], H)  # Noise has no component.
     return {
-        "alignment": ((leading, "component", "cluster"), stack_padded(shares, 0.0)),
+        "alignment": ((leading, "component", "cluster"), stacked),
         "merge_map": ((leading, "component"), stack_padded([s.argmax(axis=1) for s in shares], -1)),
     }
 
@@ -150,7 +162,9 @@ def member_memberships(result: Result, rows: Any) -> tuple[Floats, Iterable[Floa
         read_predictor(result.groups["predictor"]),
         result.groups["observed_data"]["X"].values,
     )
-    return ensemble.shares, (own for own, _ in ensemble.evaluate_each(values[rows]))
+    return ensemble.shares, (
+        own for own, _ in ensemble.evaluate_each(values[rows], known_classes(result, rows))
+    )
 
 
 def posterior_group(draws: ClusterDraws, table: Table) -> xr.Dataset:
@@ -178,15 +192,20 @@ def single_draw(memberships: Floats, clusters: Parameters) -> ClusterDraws:
 
 def predictor_group(ensemble: Ensemble, data: Dataset) -> xr.Dataset:
     """All that prediction needs. It is on the working scale, so that no digits are lost."""
-    views, mixtures, shares = zip(*ensemble.members, strict=True)
+    views, mixtures, shares, noises = zip(*ensemble.members, strict=True)
     variables = parameter_variables(stack_mixtures([m.expanded() for m in mixtures]), "mixture")
-    variables |= _alignment_variables(shares, "mixture") | {
+    variables |= _alignment_variables(shares, "mixture", ensemble.n_clusters) | {
         "share": ("mixture", ensemble.shares),
         "transform": ("mixture", [view.name for view in views]),
         "center": ("feature", data.scale.center.copy()),
         "spread": ("feature", data.scale.spread.copy()),
     }
+    if ensemble.has_noise:
+        variables["noise"] = ("mixture", np.array(noises))
     for view in set(views):
+        prefix = "" if view.powers is None else "power_"
+        if view.log_widths is not None and ensemble.has_noise:
+            variables[f"{prefix}log_widths"] = ("feature", view.log_widths.copy())
         if view.powers is not None:
             arrays = view.scale._asdict() | view.powers._asdict()
             variables |= {f"power_{name}": ("feature", a.copy()) for name, a in arrays.items()}
@@ -203,11 +222,20 @@ def read_predictor(group: xr.Dataset) -> Ensemble:
     views = {PLAIN: View(PLAIN, p, read(Scale))}
     if "power_exponent" in group:
         views[POWER] = View(POWER, p, read(Scale, "power_"), read(Powers, "power_"))
+    for name, prefix in ((PLAIN, ""), (POWER, "power_")):
+        if f"{prefix}log_widths" in group:
+            views[name] = replace(views[name], log_widths=group[f"{prefix}log_widths"].values)
+    noises = group["noise"].values.astype(bool) if "noise" in group else np.zeros(len(maps), bool)
     names = group["transform"].values if "transform" in group else [PLAIN] * len(maps)
     shares = group["alignment"].values if "alignment" in group else np.eye(maps.max() + 1)[maps]
-    stacked = read(Parameters)
+    stacked, shares = read(Parameters), shares[..., : shares.shape[-1] - noises.any()]
     members = [
-        Mixture(views[name], Parameters(*(array[k, real] for array in stacked)), shares[k, real])
+        Mixture(
+            views[name],
+            Parameters(*(array[k, real] for array in stacked)),
+            shares[k, real],
+            bool(noises[k]),
+        )
         for k, (name, real) in enumerate(zip(names, maps >= 0, strict=True))
     ]
     return Ensemble(group["share"].values, members)

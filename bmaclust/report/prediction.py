@@ -1,6 +1,6 @@
 """Memberships of new rows, from a result alone."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,11 +8,12 @@ import pandas as pd
 from bmaclust.data.table import Table, as_new_rows
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.typicality import tail_probability
-from bmaclust.report.groups import read_predictor
+from bmaclust.report.groups import known_classes, read_predictor
 from bmaclust.report.indexes import read_index
 from bmaclust.report.inference_data import Result, read_result
 from bmaclust.report.members import n_draws, used_mixtures
 from bmaclust.support.arrays import Floats
+from bmaclust.support.parallel.workers import interruptibly
 
 # About this share of the rows that do come from a Gaussian cluster is flagged.
 ATYPICAL = 0.001
@@ -29,7 +30,7 @@ def predict(idata: Any, X_new: Any, *, typicality: bool = False) -> pd.DataFrame
         From `cluster`, `average`, `merge_components` or `load`.
     X_new : array_like or data frame of shape (m, p)
         In the units of the fitted data. Named columns are matched by name, in any order, and
-        others are ignored. Unnamed columns are taken by position.
+        others are ignored. Unnamed columns are taken by position. Cells may be missing.
     typicality : bool, default False
         Memberships sum to 1 even for a row that is like no cluster. This adds three columns:
         ``log_density``, of the averaged model in the units of `X_new`; ``typicality``, the chance
@@ -49,6 +50,46 @@ def predict(idata: Any, X_new: Any, *, typicality: bool = False) -> pd.DataFrame
     chances = _typicality(result, ensemble, rows.values)
     columns = {"log_density": log_density.to_numpy(), "typicality": chances}
     return memberships.assign(**columns, atypical=chances < ATYPICAL).rename_axis(columns=None)
+
+
+class Imputed(NamedTuple):
+    """A table with its missing cells filled, and the standard deviation of each cell."""
+
+    values: pd.DataFrame
+    sd: pd.DataFrame
+
+
+def impute(idata: Any, X_new: Any = None) -> Imputed:
+    """Fill missing cells with their model-averaged means, given the other cells of their row.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        From `cluster` or `average`.
+    X_new : array_like or data frame of shape (m, p), optional
+        As in `predict`. By default the rows that were fitted.
+
+    Returns
+    -------
+    values, sd : pandas.DataFrame
+        In your units. An observed cell is unchanged, with 0 as its standard deviation. That of a
+        missing cell counts the doubt about its cluster and about the model, and with ``draws``
+        about the parameters.
+    """
+    result, classes = read_result(idata, "average"), None
+    if X_new is None and "predictor" in result.groups:
+        observed, classes = result.groups["observed_data"], known_classes(result)
+        X_new = pd.DataFrame(
+            observed["X"].values, *(read_index(observed, d) for d in ("obs", "feature"))
+        )
+    ensemble, rows = _new_rows(result, X_new)
+    values, variances = interruptibly(ensemble.impute, rows.values, classes)
+    return Imputed(
+        *(
+            pd.DataFrame(a, rows.index, rows.columns, copy=True)
+            for a in (values, np.sqrt(variances))
+        )
+    )
 
 
 def score_rows(idata: Any, X_new: Any) -> tuple[pd.DataFrame, pd.Series]:
@@ -77,7 +118,7 @@ def _typicality(result: Result, ensemble: Ensemble, values: Floats) -> Floats:
     n_rows, total = result.groups["clustering"].sizes["obs"], np.zeros(len(values))
     models = [] if n_draws(result) else [model for model, _ in used_mixtures(result)]
     working = {view: view.to_working(values) for view in {m.view for m in ensemble.members}}
-    for k, (view, mixture, _) in enumerate(ensemble.members):
+    for k, (view, mixture, *_) in enumerate(ensemble.members):
         fitted = (models[k], n_rows) if models else None
         total += ensemble.shares[k] * tail_probability(working[view], mixture, fitted)
     return total

@@ -205,7 +205,7 @@ def _within(
     )
     rows = np.random.default_rng(0).permutation(len(values))[:MOST_ROWS]
     share, total = len(rows) / len(values), np.zeros((len(rows), *means.shape))
-    for weight, (model, (view, mixture, alignment)) in zip(weights, fits, strict=False):
+    for weight, (model, (view, mixture, alignment, _)) in zip(weights, fits, strict=False):
         working, own = view.to_working(values[rows]), loadings[rows] / share
         total += weight * influences(working, model, mixture, own, alignment @ means)
     total /= weights[: len(fits)].sum()

@@ -119,7 +119,7 @@ def distinct_optima(grid: FittedGrid, model: ModelSpec) -> tuple[Parameters, ...
     peers = [
         fit
         for peer, fit in grid.fitted.items()
-        if (peer.n_components, peer.view) == (model.n_components, model.view) and peer != model
+        if peer.seed[1:] == model.seed[1:] and peer != model
     ]
     optima = [*own, *peers[:2], *lesser, *peers[2:]]
     if not optima:

@@ -19,9 +19,10 @@ from bmaclust.model.coordinates import (
     unpack_skew,
     unpack_symmetric,
 )
+from bmaclust.model.density import with_noise
 from bmaclust.posterior.points import Points
 from bmaclust.posterior.target import Target
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import TINY, Floats
 
 
 class Chart:
@@ -34,7 +35,7 @@ class Chart:
         n_volumes, n_shapes, n_orientations = target.model.copies
         planes = p * (p - 1) // 2
         self.blocks = [
-            (G - 1,),
+            (G - 1 + target.model.noise,),
             (G, p),
             (n_volumes,),
             (n_shapes, p - 1 + planes * letters.has_free_matrix),
@@ -61,6 +62,14 @@ class Chart:
         """Undo `to_frames`."""
         return (means.swapaxes(0, 1) @ self.mean_frames.mT).swapaxes(0, 1)
 
+    def proportions(self, points: Points) -> Floats:
+        """Of the components, and of any noise."""
+        return (
+            np.maximum(with_noise(points.weights), TINY)
+            if self.target.model.noise
+            else points.weights
+        )
+
     def encode(self, points: Points) -> Floats:
         """Coordinates (N, ρ). Explicit orientations must be rotations of their frames."""
         log_shapes = points.log_shapes[:, : self.blocks[3][0]]
@@ -70,7 +79,7 @@ class Chart:
             shapes = pack_symmetric((relative * log_shapes[:, :, None]) @ relative.mT)
         elif self.letters.has_explicit_orientation:
             rotations = pack_skew(cayley(relative))
-        logits = np.log(points.weights) @ contrasts(self.G).T
+        logits = np.log(self.proportions(points)) @ contrasts(self.blocks[0][0] + 1).T
         log_volumes = np.log(points.volumes[:, : self.blocks[2][0]])
         return self.join([logits, self.to_frames(points.means), log_volumes, shapes, rotations])
 
@@ -84,7 +93,7 @@ class Chart:
             log_shapes = shapes @ contrasts(p) if shapes.size else np.zeros((N, 1, p))
             relative = cayley(unpack_skew(rotations, p))
         return Points(
-            np.exp(log_softmax(logits @ contrasts(G), axis=1)),
+            np.exp(log_softmax(logits @ contrasts(logits.shape[1] + 1), axis=1))[:, :G],
             self.from_frames(means),
             np.broadcast_to(np.exp(log_volumes), (N, G)),
             np.broadcast_to(log_shapes, (N, G, p)),

@@ -139,7 +139,10 @@ def log_posterior_and_gradient(chart: Chart, vectors: Floats) -> tuple[Floats, F
     pulls = 0.5 * np.diagonal(projected, axis1=2, axis2=3) * np.exp(-points.log_shapes)
 
     counts = masses + prior.concentration
-    by_logits = (counts - points.weights * counts.sum(axis=1, keepdims=True)) @ contrasts(chart.G).T
+    if chart.target.model.noise:
+        counts = np.column_stack([counts, 1 + chart.target.n_rows - masses.sum(axis=1)])
+    by_logits = counts - chart.proportions(points) * counts.sum(axis=1, keepdims=True)
+    by_logits = by_logits @ contrasts(counts.shape[1]).T
     variances = points.volumes[..., None] * np.exp(points.log_shapes)
     by_means = (axes @ (axes.mT @ residuals[..., None] / variances[..., None]))[..., 0]
     by_means -= (means - prior.mean) / prior.mean_sd**2

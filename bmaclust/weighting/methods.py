@@ -61,7 +61,7 @@ def candidate_models(grid: FittedGrid) -> list[ModelSpec]:
     return [
         model
         for model in grid.outcomes
-        if model.n_parameters <= limit and model.n_components <= data.n_rows
+        if model.n_parameters <= limit and model.n_components <= data.size
     ]
 
 

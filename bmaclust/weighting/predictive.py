@@ -51,10 +51,10 @@ def _leave_one_out(shared: EvidenceData, task: tuple[Job, Points, Smoother]) -> 
     target, rng = job.begin(shared, STREAM)
     if sample.size < LEAST_DRAWS:  # Only a few draws of a large model are kept.
         sample = target.gibbs(sample, rng, draws=-(-LEAST_DRAWS // sample.size))[0]
-    values = target.data.values
     densities, influence, n_high = [], np.zeros(sample.size), 0
-    for start in range(0, len(values), CHUNK_ROWS):
-        terms = target.pointwise(sample, lay_out_rows(values[start : start + CHUNK_ROWS])).T
+    for start in range(0, target.n_rows, CHUNK_ROWS):
+        rows = lay_out_rows(target.data.observed.take(slice(start, start + CHUNK_ROWS)))
+        terms = target.pointwise(sample, rows).T
         log_weights, shapes = smooth(terms, EFFICIENCY)
         check_stop()
         log_weights = log_weights - logsumexp(log_weights, axis=1, keepdims=True)
@@ -105,11 +105,10 @@ class _Candidates:
         self.attempts |= new
         tasks = [(Job(m, ()), a.sample, self._smooth) for m, a in new.items() if a.sample]
         results = self._screening.workers.map(_leave_one_out, tasks, "Leaving out each row")
-        grid = self._screening.grid
+        data = self._screening.grid.data
+        values = data.table.values[data.observations()]
         for (job, _, _), result in zip(tasks, results, strict=True):
-            slopes = [
-                view.log_slopes(grid.data.table.values) for view in (job.model.view, grid.data.view)
-            ]
+            slopes = [view.log_slopes(values) for view in (job.model.view, data.view)]
             self.results[job.model] = result._replace(
                 densities=result.densities + slopes[0] - slopes[1]
             )
@@ -141,7 +140,7 @@ def predictive_scores(
     Its draws are shared among its modes by a bridge, so they are as unreliable as that is. Effort
     rises for the models that take weight, and `policy` says what becomes of those that still fail.
     """
-    n = screening.grid.data.n_rows
+    n = round(screening.grid.data.size)
     what = f"Leave-one-out densities of {n:,} rows under {len(models)} models"
     require_memory(32 * n * len(models), what, "Fit fewer models.")
     candidates, shares = _Candidates(method, screening, smooth), dict.fromkeys(models, 0.0)

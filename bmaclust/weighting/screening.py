@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from bmaclust.em.degeneracy import covariance_floor
+from bmaclust.em.degeneracy import ScaleRows, covariance_floor
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior, resolve_prior
 from bmaclust.model.spec import ModelSpec
@@ -102,8 +102,8 @@ def evidence_data(grid: FittedGrid, prior: Prior, seed: int) -> EvidenceData:
     """What the tasks share."""
     views = {}
     for view, data in grid.views.items():
-        floor = interruptibly(covariance_floor, data.working, data.typical, grid.min_variance)
-        centred, resolved = centre_data(data.working), resolve_prior(prior, data)
+        floor = interruptibly(covariance_floor, ScaleRows.of(data), grid.min_variance)
+        centred, resolved = centre_data(data), resolve_prior(prior, data)
         views[view] = ViewData(centred, resolved, DRAW_FLOOR_SHARE * floor)
     return EvidenceData(views, seed)
 

@@ -63,21 +63,22 @@ def smc_level(shared: EvidenceData, job: Job) -> Attempt:
 
 
 def _run(target: Target, count: int, rng: np.random.Generator) -> tuple[float, Points]:
-    values = target.data.values[rng.permutation(target.n_rows)]
-    rows = lay_out_rows(values)
+    observed = target.data.observed.take(rng.permutation(target.n_rows))
     particles = draw_prior(target.model, target.prior, count, rng)
     log_evidence, log_weights, seen = 0.0, np.zeros(count), 0
-    while seen < len(values):
-        terms = target.pointwise(particles, lay_out_rows(values[seen : seen + ROWS_AHEAD]))
+    while seen < target.n_rows:
+        ahead = lay_out_rows(observed.take(slice(seen, seen + ROWS_AHEAD)))
+        terms = target.pointwise(particles, ahead)
         running = log_weights[:, None] + np.nan_to_num(terms, nan=-1e300).cumsum(axis=1)
         weights = np.exp(running - running.max(axis=0))
         effective = weights.sum(axis=0) ** 2 / np.square(weights).sum(axis=0)
         depleted = effective < RESAMPLE_BELOW * count
         last = int(depleted.argmax()) if depleted.any() else len(depleted) - 1
         log_weights, seen = running[:, last], seen + last + 1
-        if depleted.any() or seen == len(values):
+        if depleted.any() or seen == target.n_rows:
             log_evidence += float(logsumexp(log_weights) - np.log(count))
             particles = particles.take(systematic_choices(weights[:, last], count, rng))
-            particles = target.gibbs(particles, rng, draws=1, thin=SWEEPS, rows=rows.first(seen))[0]
+            so_far = lay_out_rows(observed.take(slice(seen)))
+            particles = target.gibbs(particles, rng, draws=1, thin=SWEEPS, rows=so_far)[0]
             log_weights = np.zeros(count)
     return log_evidence, particles

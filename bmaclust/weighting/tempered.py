@@ -12,6 +12,7 @@ from itertools import combinations
 import numpy as np
 
 from bmaclust.em.results import FittedGrid
+from bmaclust.model.density import with_noise
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.weighting.results import Scores, bic_scores
@@ -40,11 +41,12 @@ def tempered_scores(grid: FittedGrid) -> Scores:
     if each component of that choice is a mode, it takes half of the weight. With half, one Gaussian
     cannot be outvoted: every pair of rows is then together with probability ½ or more.
     """
-    n, choice = grid.data.n_rows, _bic_choice(grid)
+    n, choice = grid.data.size, _bic_choice(grid)
     rows = grid.data.spread_rows(VALLEY_ROWS)
     smooth = [column.mode_share < TIED_SHARE for column in grid.data.columns]
-    labels = grid.memberships(choice, rows).argmax(axis=1)
-    modes = count_modes(grid.data.working[rows][:, smooth], labels)
+    labels = with_noise(grid.memberships(choice, rows)).argmax(axis=1)
+    clustered = labels < choice.n_components
+    modes = count_modes(grid.data.filled[rows[clustered]][:, smooth], labels[clustered])
     weights: dict[ModelSpec, float] = {}
     for view in grid.views:
         models = [m for m in grid.fitted if m.view == view and m.n_components >= modes]

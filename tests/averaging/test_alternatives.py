@@ -1,5 +1,3 @@
-import shutil
-import subprocess
 import sys
 
 import numpy as np
@@ -12,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 
 import bmaclust as bc
 from bmaclust.averaging.hierarchy import confusions
-from tests.helpers import labels_of, memberships_of
+from tests.helpers import labels_of, memberships_of, run_r
 from tests.shared import load_data
 
 METHODS = ("mcla", "cspa", "hgpa", "eac", "dahl")
@@ -101,20 +99,14 @@ def test_misclassification_by_hand():
     assert confusions(memberships)[0, 1] == pytest.approx(0.5 / 1.3)
 
 
-@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R with mclust")
 def test_entropy_merging_is_mclusts(tmp_path, iris_fits):
     fit = iris_fits["VVI", 7]
-    np.savetxt(tmp_path / "z.txt", fit.memberships)
     script = (
-        "suppressMessages(library(mclust)); z <- as.matrix(read.table('z.txt'));"
         "m <- Mclust(iris[, 1:4], G=7, modelNames='VVI', verbose=FALSE);"
         "m$z <- z; m$classification <- map(z);"
         "write.table(sapply(clustCombi(m)$classification, c), row.names=FALSE, col.names=FALSE)"
     )
-    run = subprocess.run(["Rscript", "-e", script], cwd=tmp_path, capture_output=True, text=True)
-    if "no package called" in run.stderr:
-        pytest.skip("needs R with mclust")
-    for H, expected in enumerate(np.loadtxt(run.stdout.splitlines()).T, start=1):
+    for H, expected in enumerate(run_r(script, tmp_path, z=fit.memberships).T, start=1):
         assert ari(labels_of(bc.merge_components(fit, H)), expected) == 1
     assert H == 7
 

@@ -54,7 +54,10 @@ def test_one_dimension_is_one_column(given):
         ),
         (FRAME.assign(batch=[0.3, 0.1 + 0.2] * 20), "'batch' has the same value"),
         (FRAME.assign(b=FRAME["b"].mask(FRAME.index == 3, np.inf)), r"infinite.*'b'.*row 3"),
-        (FRAME.astype("Float64").mask(X.mean() < FRAME), r"missing values.*missing=\"drop\""),
+        (
+            FRAME.astype("Float64").mask(X.mean() < FRAME),
+            r"missing values.*missing=\"model\".*missing=\"drop\"",
+        ),
         (np.ma.masked_greater(X, X.mean()), "missing values"),
         (pl.DataFrame({"a": [1, None, 3]}), "missing values in column 'a'"),
         (pl.DataFrame({"a": [1, 2], "s": ["x", "y"]}), "'s' holds text"),

@@ -23,7 +23,9 @@ def skewed(seed, n=200, p=2):
 @given(st.integers(0, 1000))
 def test_one_positive_column_gets_box_and_coxs_power(seed):
     x = np.random.default_rng(seed).gamma(3, size=200)
-    assert fit_powers(x[:, None]).exponent[0] == pytest.approx(stats.boxcox(x)[1], abs=1e-3)
+    assert fit_powers(x[:, None], np.ones(200)).exponent[0] == pytest.approx(
+        stats.boxcox(x)[1], abs=1e-3
+    )
 
 
 def test_the_powers_maximise_the_likelihood_of_one_gaussian():
@@ -36,7 +38,7 @@ def test_the_powers_maximise_the_likelihood_of_one_gaussian():
         return len(X) / 2 * np.linalg.slogdet(np.cov(Y.T))[1] - jacobian
 
     expected = minimize(loss, [0.5, -0.1], method="Nelder-Mead", options={"xatol": 1e-6}).x
-    np.testing.assert_allclose(fit_powers(X).exponent, expected, atol=1e-3)
+    np.testing.assert_allclose(fit_powers(X, np.ones(len(X))).exponent, expected, atol=1e-3)
 
 
 @given(st.integers(0, 1000), st.booleans())

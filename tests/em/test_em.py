@@ -46,7 +46,7 @@ def test_the_objective_never_falls(iris, structure, method):
     data = prepare(iris)
     prior = resolve_prior(None, data) if method == "map" else None
     shared = _search_data(canonicalize(data), FitOptions(n_starts=1, tolerance=0.0, prior=prior))
-    start = label_moments(shared.spaces.values, np.arange(150) // 7 % 3, 3)
+    start = label_moments(shared.spaces.rows, np.arange(150) // 7 % 3, 3)
     runs, path = ShortRuns(shared.rows, shared.objective, 3), []
     for iterations in range(1, 60):
         plan = Stopping(

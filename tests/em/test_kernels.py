@@ -8,6 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from bmaclust.em.kernels.partitions import build_tree, cut_tree
 from bmaclust.em.starts import label_moments, membership_moments, merge_starts, split_starts
+from tests.helpers import observations
 
 seeds = st.integers(0, 10_000)
 
@@ -39,7 +40,7 @@ def test_unequal_volume_tree_is_greedy_in_its_criterion(seed):
 @given(seeds, st.integers(2, 5))
 def test_splits_and_merges_conserve_the_moments(seed, G):
     values = np.random.default_rng(seed).normal(size=(60, 3))
-    moments = label_moments(values, np.arange(60) % G, G)[None]
+    moments = label_moments(observations(values), np.arange(60) % G, G)[None]
     for move in (split_starts, merge_starts):
         for start in move(moments, 3)[0]:
             np.testing.assert_allclose(np.tril(start.sum(0)), moments[0].sum(0), atol=1e-9)
@@ -51,8 +52,10 @@ def test_compact_starts_are_the_squares_and_sums_of_whole_ones(seed):
     # With one column far the widest, and uncorrelated, both layouts cut across it.
     values = np.array(list(product([-9.0, 9.0], [-1.0, 1.0], [-2.0, 2.0])))
     values = np.vstack([scale * values + rng.normal(size=3) for scale in (1, 2, 3)])
-    whole, compact = (label_moments(values, np.arange(24) // 8, 3, c) for c in (False, True))
-    soft = membership_moments(values, np.eye(3)[np.arange(24) // 8], compact=True)
+    whole, compact = (
+        label_moments(observations(values), np.arange(24) // 8, 3, c) for c in (False, True)
+    )
+    soft = membership_moments(observations(values), np.eye(3)[np.arange(24) // 8], compact=True)
     np.testing.assert_allclose(soft[..., :3], compact[..., :3], atol=1e-9)
     for expected, found in (
         (split_starts(whole[None], 2), split_starts(compact[None], 2, compact=True)),

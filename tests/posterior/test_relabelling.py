@@ -23,5 +23,7 @@ def test_relabelling_undoes_any_permutation_even_with_one_centre():
     fit, target = bc.fit(X, 2, "VII", standardize=False).best, make_target(X, "VII", 2)
     points = target.gibbs(target.start_from_mixture(mixture_of(fit), rng), rng, draws=200)[0]
     shuffled = points.reorder(np.argsort(rng.random((200, 2)), axis=1))
-    wide = relabel(target, shuffled, mixture_of(fit)).volumes.argmax(axis=1)
+    wide = relabel(target.model, target.data.centre, shuffled, mixture_of(fit)).volumes.argmax(
+        axis=1
+    )
     assert (wide == fit.covariances[:, 0, 0].argmax()).all()

@@ -7,6 +7,7 @@ from matplotlib import pyplot
 from scipy.special import logsumexp
 
 import bmaclust as bc
+from bmaclust.data.dataset import prepare
 from bmaclust.model.density import simulate
 from bmaclust.model.parameters import Parameters
 from bmaclust.posterior.points import draw_prior, join_points
@@ -28,7 +29,7 @@ def largest_drift(structure, p, G, sampler_prior, count):
     for t in range(count):
         point = before.take([t])
         mixture = Parameters(*(array[0] for array in point.to_parameters(np.zeros(p))))
-        data = centre_data(simulate(mixture, 6, rng)[0])
+        data = centre_data(prepare(simulate(mixture, 6, rng)[0], standardize=False))
         target, start = (
             Target(data, template.model, prior),
             point._replace(means=point.means - data.centre),

@@ -59,7 +59,7 @@ def test_prediction_matches_columns_by_name(iris, iris_result):
     for given, message in [
         (iris.iloc[:, 1:], "lacks.*sepal length"),
         (np.ones((2, 3)), "3 columns"),
-        (iris * np.nan, "missing"),
+        (iris * np.inf, "infinite"),
     ]:
         with pytest.raises(ValueError, match=message):
             bc.predict(iris_result, given)

@@ -2,11 +2,13 @@
 
 import math
 
+from bmaclust.em.kernels.extras import adjust_scores, expect_gaps, finish_gaps, prepare_gaps
 from bmaclust.em.kernels.state import (
     BLOCK_ROWS,
     IDENTITY,
     LOG_CERTAINTY,
     LOG_LIKELIHOOD,
+    TOTAL,
     VARIABLE,
     Blocks,
     Letters,
@@ -170,6 +172,7 @@ def clear_moments(state: State) -> None:
 def expect(rows: Rows, letters: Letters, state: State, blocks: Blocks, full: bool) -> None:
     """Fill the moments and the likelihood from the components that `blocks` was prepared for."""
     clear_moments(state)
+    prepare_gaps(rows.extras, state, blocks)
     log_likelihood = log_certainty = 0.0
     for start in range(0, len(rows.weights), BLOCK_ROWS):
         if blocks.stop[0]:
@@ -177,11 +180,15 @@ def expect(rows: Rows, letters: Letters, state: State, blocks: Blocks, full: boo
             break
         size = min(BLOCK_ROWS, len(rows.weights) - start)
         score_block(rows.values, start, size, state.axes, letters, blocks)
+        adjust_scores(rows.extras, rows.values, start, size, state, blocks)
         block_likelihood, block_certainty = normalize_block(
             rows.weights, start, size, blocks.shares
         )
         log_likelihood += block_likelihood
         log_certainty += block_certainty
         accumulate_moments(rows, start, size, blocks, full, state)
+        expect_gaps(rows.extras, rows.values, start, size, blocks)
+    finish_gaps(rows.extras, state, blocks, full)
+    state.score[TOTAL] = rows.total
     state.score[LOG_LIKELIHOOD] = log_likelihood
     state.score[LOG_CERTAINTY] = log_certainty

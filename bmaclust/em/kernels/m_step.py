@@ -20,7 +20,7 @@ from bmaclust.em.kernels.conditionals import (
     sweep_planes,
     triangulate,
 )
-from bmaclust.em.kernels.state import IDENTITY, Letters, Matrices, State
+from bmaclust.em.kernels.state import FIRST_NOISE, IDENTITY, TOTAL, Letters, Matrices, State
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.jit import step
 
@@ -45,7 +45,7 @@ def reset_covariances(state: State) -> None:
 
 @step
 def update_centres(
-    state: State, prior: KernelPrior | None, matrices: Matrices, fresh: bool
+    state: State, letters: Letters, prior: KernelPrior | None, matrices: Matrices, fresh: bool
 ) -> None:
     """Proportions and means."""
     G, p = state.means.shape
@@ -55,6 +55,8 @@ def update_centres(
     total = 0.0
     for g in range(G):
         total += state.moments[g, -1, p] + extra
+    if letters.noise:
+        total = total / (1.0 - FIRST_NOISE) if fresh else max(state.score[TOTAL] + G * extra, total)
     for g in range(G):
         state.weights[g] = (state.moments[g, -1, p] + extra) / total
         for j in range(p):
@@ -159,7 +161,7 @@ def maximize(
     """
     if fresh:
         reset_covariances(state)
-    update_centres(state, prior, matrices, fresh)
+    update_centres(state, letters, prior, matrices, fresh)
     centre_scatter(state, letters, matrices)
     if prior is not None:
         add_rounding(state, rounding, matrices)

@@ -191,14 +191,17 @@ def _run_k_means(
 
 
 @kernel("EM")
-def add_moments(values: Floats, labels: Integers, moments: Floats, compact: bool) -> None:
+def add_moments(
+    values: Floats, weights: Floats, labels: Integers, moments: Floats, compact: bool
+) -> None:
     """Add each row of `values` (n, p) to its label's moments."""
     n, p = values.shape
     for i in range(n):
         g = labels[i]
-        moments[g, -1, p] += 1.0
+        moments[g, -1, p] += weights[i]
         for j in range(p):
-            moments[g, -1, j] += values[i, j]
+            weighted = weights[i] * values[i, j]
+            moments[g, -1, j] += weighted
             row = square_row(compact, j)
             for k in range(j if compact else 0, j + 1):
-                moments[g, row, k] += values[i, j] * values[i, k]
+                moments[g, row, k] += weighted * values[i, k]

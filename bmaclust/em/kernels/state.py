@@ -4,15 +4,14 @@ An axis written P is p padded with zeros to a multiple of the vector width.
 """
 
 import math
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bmaclust.model.parameters import CompactParameters, Parameters
-from bmaclust.model.spec import Structure
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.model.spec import ModelSpec
+from bmaclust.support.arrays import Booleans, Floats, Integers
 from bmaclust.support.jit import require_compilation, step
 from bmaclust.support.lanes import WIDTH, aligned_zeros, padded
 from bmaclust.support.parallel.interrupt import stop_flag
@@ -28,55 +27,109 @@ class Letters(NamedTuple):
 
     `triangular` says that the axes are unit lower triangular rather than orthogonal. Maximum
     likelihood uses that for free matrices: elimination is cheaper than an eigendecomposition,
-    and halves the work of the E-step.
+    and halves the work of the E-step. `noise` is 1 for a model with a noise component.
     """
 
     volume: int
     shape: int
     orientation: int
     triangular: int
+    noise: int
 
 
-@cache
-def encode_letters(structure: Structure, triangular: bool = False) -> Letters:
-    """The structure in the form that kernels take."""
-    volume, shape, orientation = map("IEV".index, structure)
-    return Letters(volume, shape, orientation, int(triangular and structure.has_free_matrix))
+def encode_letters(model: ModelSpec, triangular: bool = False) -> Letters:
+    """The model in the form that kernels take."""
+    volume, shape, orientation = map("IEV".index, model.structure)
+    triangular &= model.letters.has_free_matrix
+    return Letters(volume, shape, orientation, triangular=int(triangular), noise=int(model.noise))
+
+
+class Extras(NamedTuple):
+    """Missing cells, known classes and noise. Kernels for data with none are compiled without.
+
+    Attributes
+    ----------
+    gap_starts : (N + 1,)
+        Row i misses the columns ``gap_columns[gap_starts[i]:gap_starts[i + 1]]``.
+    same_gaps : (N,)
+        1 if a row misses the same columns as the one before.
+    classes : (N,), or (0,) if none is known
+    log_noise : (N,)
+        The log density of each row under noise.
+    """
+
+    gap_starts: Integers
+    gap_columns: Integers
+    same_gaps: Integers
+    classes: Integers
+    log_noise: Floats
 
 
 class Rows(NamedTuple):
     """The data, one column to a row of `values` (p, N), with N padded.
+
+    A missing cell holds any number, which the E-step replaces.
 
     Attributes
     ----------
     present : (N,)
         1 for a row and 0 for padding.
     weights : (N,)
-        How much each row counts in the likelihood; 0 for padding.
+        How much each row counts in the likelihood; 0 for padding. `total` is their sum.
     distinct : (N,)
-        1 over the number of times that the row occurs, so that sums of it count distinct rows.
+        What each unit of a row's weight adds to a count of distinct, complete rows.
     """
 
     values: Floats
     present: Floats
     weights: Floats
     distinct: Floats
-
-    def first(self, count: int) -> "Rows":
-        """The first `count` rows."""
-        present = (np.arange(padded(count)) < count).astype(float)
-        return self._replace(present=present, weights=present * self.weights[: len(present)])
+    total: float
+    extras: Extras | None
 
 
-def lay_out_rows(values: Floats, distinct: Floats | float = 1.0) -> Rows:
-    """Copy rows (n, p), which should be centred: kernels accumulate uncentred moments."""
+class Observations(NamedTuple):
+    """Centred rows (n, p), since kernels accumulate uncentred moments, and what is known of each.
+
+    `missing` (n, p) marks the cells of `values` that hold only a guess. It, `classes` and the
+    `log_widths` of the noise's box are None where the data has no such thing.
+    """
+
+    values: Floats
+    weights: Floats
+    distinct: Floats
+    missing: Booleans | None = None
+    classes: Integers | None = None
+    log_widths: Floats | None = None
+
+    def take(self, rows: Any) -> "Observations":
+        """Some of the rows."""
+        own = (None if array is None else array[rows] for array in self[:-1])
+        return Observations(*own, log_widths=self.log_widths)  # type: ignore[misc, arg-type]
+
+
+def lay_out_rows(observed: Observations) -> Rows:
+    """Copy the rows into the form that kernels take."""
     require_compilation()
-    n, p = values.shape
-    rows = Rows(aligned_zeros(p, padded(n)), *aligned_zeros(3, padded(n)))
-    rows.values[:, :n] = values.T
-    rows.present[:n] = rows.weights[:n] = 1.0
-    rows.distinct[:n] = distinct
-    return rows
+    (n, p), N = observed.values.shape, padded(len(observed.values))
+    values, (present, weights, distinct) = aligned_zeros(p, N), aligned_zeros(3, N)
+    values[:, :n], present[:n] = observed.values.T, 1.0
+    weights[:n], distinct[:n] = observed.weights, observed.distinct
+    rows = Rows(values, present, weights, distinct, total=float(weights.sum()), extras=None)
+    if observed.missing is observed.classes is observed.log_widths is None:
+        return rows
+    missing, classes = np.zeros((N, p), dtype=bool), np.full(N, -1)
+    missing[:n] = False if observed.missing is None else observed.missing
+    if observed.classes is not None:
+        classes[:n] = observed.classes
+    extras = Extras(
+        gap_starts=np.append(0, missing.sum(axis=1).cumsum()),
+        gap_columns=np.nonzero(missing)[1].copy(),
+        same_gaps=np.append(0, (missing[1:] == missing[:-1]).all(axis=1)),
+        classes=classes[: 0 if observed.classes is None else N],
+        log_noise=np.zeros(N) if observed.log_widths is None else -(~missing @ observed.log_widths),
+    )
+    return rows._replace(extras=extras)
 
 
 class State(NamedTuple):
@@ -113,8 +166,11 @@ class State(NamedTuple):
 
 
 # Positions in `State.score`, counted from the end so that they also index the flat vector.
-N_SCORES = 4
-OBJECTIVE, LOG_LIKELIHOOD, LOG_CERTAINTY, STATUS = range(-N_SCORES, 0)
+# `TOTAL` is the weight of the rows behind the moments; what their masses leave of it is noise.
+N_SCORES = 5
+OBJECTIVE, LOG_LIKELIHOOD, LOG_CERTAINTY, TOTAL, STATUS = range(-N_SCORES, 0)
+# The share of noise with which a partition starts.
+FIRST_NOISE = 0.1
 
 
 class Layout(NamedTuple):
@@ -193,6 +249,29 @@ def used_entries(state: State, row: int) -> int:
     return state.moments.shape[2] if state.compact else row + 1
 
 
+class Conditional(NamedTuple):
+    """Scratch space for missing cells. The last axis of each runs over the components, padded.
+
+    Attributes
+    ----------
+    precisions : (p, p + 1, ·)
+        Λ = Σ⁻¹, with Λμ as a last column.
+    inverse : (p, p + 1, ·)
+        The covariance of a row's missing cells given the others.
+    sums : (p, p + 1, ·)
+        Half of what the missing cells add to the moments; its transpose is the other half.
+    residuals, shifts : (p, ·)
+    vectors : (2, ·)
+    """
+
+    precisions: Floats
+    inverse: Floats
+    sums: Floats
+    residuals: Floats
+    shifts: Floats
+    vectors: Floats
+
+
 class Blocks(NamedTuple):
     """Scratch space for a pass over the rows.
 
@@ -200,7 +279,7 @@ class Blocks(NamedTuple):
     ----------
     columns : (p, ·)
         A block's columns, rotated or weighted.
-    shares : (G, ·)
+    shares : (G, ·), or (G + 1, ·) with noise
         A block's log densities, then its memberships.
     slopes, offsets : (G, p)
         Along axis j, a row is ``slopes[g, j] * x − offsets[g, j]`` half-deviations from g.
@@ -215,6 +294,7 @@ class Blocks(NamedTuple):
     offsets: Floats
     constants: Floats
     stop: Integers
+    conditional: Any  # A `Conditional`, or None for rows without extras.
 
 
 class Matrices(NamedTuple):
@@ -240,12 +320,18 @@ class Matrices(NamedTuple):
     vectors: Floats
 
 
-def new_blocks(G: int, p: int) -> Blocks:
+def new_blocks(rows: Rows, G: int, noise: bool) -> Blocks:
     """Scratch space that polls this thread's interrupt flag."""
     stride = BLOCK_ROWS + WIDTH // 2  # A power of two would map all columns to the same cache set.
-    columns, shares = aligned_zeros(p, stride), aligned_zeros(G, stride)
+    p, conditional = len(rows.values), None
+    if rows.extras is not None:
+        size, width = p if len(rows.extras.gap_columns) else 0, padded(G)
+        precisions, inverse, sums = aligned_zeros(3, size, size + 1, width)
+        (residuals, shifts), vectors = aligned_zeros(2, size, width), aligned_zeros(2, width)
+        conditional = Conditional(precisions, inverse, sums, residuals, shifts, vectors)
+    columns, shares = aligned_zeros(p, stride), aligned_zeros(G + noise, stride)
     slopes, offsets = np.zeros((2, G, p))
-    return Blocks(columns, shares, slopes, offsets, constants=np.zeros(G), stop=stop_flag())
+    return Blocks(columns, shares, slopes, offsets, np.zeros(G), stop_flag(), conditional)
 
 
 def new_matrices(layout: Layout) -> Matrices:

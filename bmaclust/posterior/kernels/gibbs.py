@@ -35,7 +35,26 @@ from bmaclust.em.kernels.e_step import (
     prepare_components,
     score_block,
 )
-from bmaclust.em.kernels.state import BLOCK_ROWS, IDENTITY, Matrices, State, view_state
+from bmaclust.em.kernels.extras import (
+    SHARES,
+    add_row_gaps,
+    adjust_scores,
+    condition_row,
+    finish_gaps,
+    invert_gaps,
+    prepare_gaps,
+)
+from bmaclust.em.kernels.state import (
+    BLOCK_ROWS,
+    IDENTITY,
+    TOTAL,
+    Blocks,
+    Extras,
+    Letters,
+    Matrices,
+    State,
+    view_state,
+)
 from bmaclust.posterior.kernels.likelihood import Workspace, load_point, store_point
 from bmaclust.posterior.points import Points
 from bmaclust.support import lanes
@@ -62,10 +81,38 @@ class Schedule(NamedTuple):
 
 
 @step
+def draw_gaps(extras: Extras | None, values: Floats, start: int, size: int, blocks: Blocks) -> None:
+    """Draw a block's missing cells given its labels, one by one, and add them to the sums."""
+    if extras is not None:
+        scratch, starts, G = blocks.conditional, extras.gap_starts, len(blocks.constants)
+        for i in range(size if starts[start + size] > starts[start] else 0):
+            own = 0
+            while own < G and blocks.shares[own, i] < 0.5:
+                own += 1
+            columns = extras.gap_columns[starts[start + i] : starts[start + i + 1]]
+            if own < G and len(columns):
+                g, covariance = own - own % WIDTH, scratch.inverse
+                invert_gaps(scratch, columns, g)
+                condition_row(values, start + i, columns, scratch, g)
+                for a in range(len(columns)):
+                    score = np.random.standard_normal() / math.sqrt(covariance[a, a, own])
+                    for b in range(a, len(columns)):
+                        scratch.shifts[b, own] += score * covariance[a, b, own]
+                        ratio = covariance[a, b, own] / covariance[a, a, own]
+                        for c in range(b, len(columns) if b > a else 0):
+                            covariance[b, c, own] -= ratio * covariance[a, c, own]
+                store(scratch.vectors, (SHARES, g), lanes.fill(0.0))
+                scratch.vectors[SHARES, own] = 1.0
+                add_row_gaps(values, start + i, columns, scratch, g, 0.0)
+
+
+@step
 def draw_labels(workspace: Workspace, state: State) -> float:
-    """Draw each row's component, and total the moments. Returns the log-likelihood."""
-    rows, blocks, G = workspace.rows, workspace.blocks, len(state.weights)
+    """Draw each row's component and missing cells into the moments. Returns the log-likelihood."""
+    rows, blocks, G = workspace.rows, workspace.blocks, len(workspace.blocks.shares)
+    full = workspace.letters.orientation != IDENTITY
     prepare_components(state, workspace.letters, blocks)
+    prepare_gaps(rows.extras, state, blocks)
     clear_moments(state)
     total = 0.0
     for start in range(0, len(rows.weights), BLOCK_ROWS):
@@ -73,6 +120,7 @@ def draw_labels(workspace: Workspace, state: State) -> float:
             break
         size = min(BLOCK_ROWS, len(rows.weights) - start)
         score_block(rows.values, start, size, state.axes, workspace.letters, blocks)
+        adjust_scores(rows.extras, rows.values, start, size, state, blocks)
         total += normalize_block(rows.weights, start, size, blocks.shares)[0]
         for i in range(size):
             blocks.columns[0, i] = np.random.random()
@@ -85,21 +133,25 @@ def draw_labels(workspace: Workspace, state: State) -> float:
                 store(blocks.shares, (g, i), reached - placed)
                 placed = reached
             store(blocks.shares, (G - 1, i), load(rows.present, start + i) - placed)
-        accumulate_moments(
-            rows, start, size, blocks, workspace.letters.orientation != IDENTITY, state
-        )
+        accumulate_moments(rows, start, size, blocks, full, state)
+        draw_gaps(rows.extras, rows.values, start, size, blocks)
+    finish_gaps(rows.extras, state, blocks, full)
+    state.score[TOTAL] = rows.total
     return total
 
 
 @step
-def draw_centres(state: State, prior: KernelPrior, matrices: Matrices) -> None:
+def draw_centres(state: State, letters: Letters, prior: KernelPrior, matrices: Matrices) -> None:
     """Proportions and means."""
     G, p = state.means.shape
-    total = 0.0
+    total, left = 0.0, state.score[TOTAL]
     for g in range(G):
+        left -= state.moments[g, -1, p]
         gamma = np.random.standard_gamma(prior.concentration + state.moments[g, -1, p])
         state.weights[g] = max(gamma, TINY)
         total += state.weights[g]
+    if letters.noise:
+        total += np.random.standard_gamma(1.0 + max(left, 0.0))
     for g in range(G):
         state.weights[g] /= total
         factor_mean(state, prior, g, matrices)
@@ -177,7 +229,7 @@ def draw_shape(
 def draw_parameters(workspace: Workspace, prior: KernelPrior, state: State) -> None:
     """One sweep over the parameters, given the labels' moments."""
     letters, matrices, G = workspace.letters, workspace.matrices, len(state.weights)
-    draw_centres(state, prior, matrices)
+    draw_centres(state, letters, prior, matrices)
     centre_scatter(state, letters, matrices)
     if letters.orientation != IDENTITY:
         draw_orientations(state, letters.orientation, matrices)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from bmaclust.em.kernels.algebra import set_identity
 from bmaclust.em.kernels.conditionals import KernelPrior, count_sharing, log_prior_kernel
 from bmaclust.em.kernels.e_step import expect, prepare_components, score_block
+from bmaclust.em.kernels.extras import adjust_scores, noise_proportion, prepare_gaps
 from bmaclust.em.kernels.state import (
     BLOCK_ROWS,
     LOG_LIKELIHOOD,
@@ -73,18 +74,20 @@ def log_likelihood(workspace: Workspace, state: State, by_row: Floats) -> float:
     """Σ_i log f(x_i). Each term also goes to `by_row`, unless that is empty."""
     rows, blocks = workspace.rows, workspace.blocks
     prepare_components(state, workspace.letters, blocks)
+    prepare_gaps(rows.extras, state, blocks)
     total = lanes.fill(0.0)
     for start in range(0, len(rows.weights), BLOCK_ROWS):
         if blocks.stop[0]:
             break
         size = min(BLOCK_ROWS, len(rows.weights) - start)
         score_block(rows.values, start, size, state.axes, workspace.letters, blocks)
+        adjust_scores(rows.extras, rows.values, start, size, state, blocks)
         for i in range(0, size, WIDTH):
             largest = load(blocks.shares, (0, i))
-            for g in range(1, len(state.weights)):
+            for g in range(1, len(blocks.shares)):
                 largest = lanes.maximum(largest, load(blocks.shares, (g, i)))
             density = lanes.fill(0.0)
-            for g in range(len(state.weights)):
+            for g in range(len(blocks.shares)):
                 density += lanes.exp(load(blocks.shares, (g, i)) - largest)
             terms = largest + lanes.log(density)
             total += terms * load(rows.weights, start + i)
@@ -112,6 +115,8 @@ def log_prior(state: State, letters: Letters, prior: KernelPrior, eigenvalues: b
     value = log_prior_kernel(state, letters, prior)
     for g in range(G):
         value += math.log(state.weights[g])
+    if letters.noise:
+        value += math.log(noise_proportion(state))
     for g in range(0, G, count_sharing(letters.volume, G)):
         value += math.log(state.volumes[g])
     for g in range(0, G if eigenvalues else 0, count_sharing(letters.shape, G)):

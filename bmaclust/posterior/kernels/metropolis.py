@@ -12,6 +12,7 @@ import numpy as np
 
 from bmaclust.em.kernels.algebra import copy_vector, rotate_rows
 from bmaclust.em.kernels.conditionals import KernelPrior, count_sharing, share_axes
+from bmaclust.em.kernels.extras import noise_proportion
 from bmaclust.em.kernels.state import EQUAL, IDENTITY, VARIABLE, State, view_state
 from bmaclust.posterior.kernels.gibbs import Schedule
 from bmaclust.posterior.kernels.likelihood import Workspace, load_point, log_likelihood, log_prior
@@ -30,9 +31,9 @@ LARGEST_STEP = 4.0
 
 
 @step
-def move_proportions(state: State, size: float) -> None:
+def move_proportions(state: State, noise: int, size: float) -> None:
     """Shift every log proportion."""
-    total = 0.0
+    total = noise_proportion(state) * math.exp(size * np.random.standard_normal()) if noise else 0.0
     for g in range(len(state.weights)):
         state.weights[g] *= math.exp(size * np.random.standard_normal())
         total += state.weights[g]
@@ -84,13 +85,20 @@ def move_orientation(state: State, first: int, count: int, rows: float, size: fl
 
 @step
 def propose(
-    state: State, prior: KernelPrior, move: int, first: int, count: int, rows: float, size: float
+    state: State,
+    noise: int,
+    prior: KernelPrior,
+    move: int,
+    first: int,
+    count: int,
+    rows: float,
+    size: float,
 ) -> None:
     """Make one move of the `count` components from `first`; the data weighs as much as `rows`."""
     p = state.means.shape[1]
     held = rows * state.weights[first] if count == 1 else rows
     if move == PROPORTIONS:
-        move_proportions(state, size)
+        move_proportions(state, noise, size)
     elif move == MEAN:
         move_mean(state, prior, first, held, size)
     elif move == VOLUME:
@@ -123,9 +131,7 @@ def run_tempered(
         saved[:0],
     )
     sharing = (EQUAL, VARIABLE, letters.volume, letters.shape, letters.orientation)
-    rows = 0.0
-    for weight in workspace.rows.weights:
-        rows += power * weight
+    rows = power * workspace.rows.total
     np.random.seed(schedule.seed)
     load_point(start, 0, state)
     current = log_likelihood(workspace, state, nowhere)
@@ -135,7 +141,7 @@ def run_tempered(
             count = count_sharing(sharing[move], G)
             for first in range(0, 0 if sharing[move] == IDENTITY else G, count):
                 copy_vector(workspace.flat, saved)
-                propose(state, prior, move, first, count, rows, sizes[move])
+                propose(state, letters.noise, prior, move, first, count, rows, sizes[move])
                 proposed = log_likelihood(workspace, state, nowhere)
                 proposed_target = power * proposed + log_prior(
                     state, letters, prior, workspace.spectral

@@ -76,7 +76,7 @@ def _components(result: Result) -> Iterator[tuple[Integers, list[str], Integers]
     models = result.groups["models"]
     if fits := used_mixtures(result):
         values = result.groups["observed_data"]["X"].values
-        for _, (view, mixture, alignment) in fits:
+        for _, (view, mixture, alignment, _) in fits:
             own = evaluate(view.to_working(values), mixture)[0].argmax(axis=1)
             yield own, list(map(_letter, range(len(alignment)))), alignment.argmax(axis=1)
         return

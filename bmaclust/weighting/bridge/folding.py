@@ -2,7 +2,8 @@
 
 A cell has a template: a diagonal Gaussian over features of each component. A point belongs to the
 cell, and takes the labelling, under which it is most probable. That is a function of the
-unlabelled mixture, so the cells tile the posterior and each holds exactly one of its G! copies.
+unlabelled mixture, so the cells tile the posterior and each holds exactly one of its copies.
+Components that are known classes keep their labels.
 """
 
 from typing import NamedTuple
@@ -49,7 +50,9 @@ def component_features(points: Points, whitener: Floats) -> Floats:
     return np.concatenate([scalars, points.means @ whitener, shapes], axis=2)
 
 
-def locate(features: Floats, templates: Templates) -> tuple[Integers, Integers, Floats]:
+def locate(
+    features: Floats, templates: Templates, n_known: int
+) -> tuple[Integers, Integers, Floats]:
     """Each point's cell (N,), the order of its components (N, G), and its cost there (N,)."""
     (N, G, k), R = features.shape, len(templates.shares)
     precisions = (0.5 / templates.variances).reshape(R * G, k)
@@ -61,7 +64,7 @@ def locate(features: Floats, templates: Templates) -> tuple[Integers, Integers, 
         rows = slice(start, start + size)
         flat = features[rows].reshape(-1, k)
         costs = flat**2 @ precisions.T - flat @ (2 * precisions * centres).T + constants
-        all_orders, all_totals = assign(costs.reshape(-1, G, R, G).swapaxes(1, 2))
+        all_orders, all_totals = assign(costs.reshape(-1, G, R, G).swapaxes(1, 2), n_known)
         all_totals -= np.log(templates.shares)
         cells[rows] = best = all_totals.argmin(axis=1)
         orders[rows], totals[rows] = all_orders[np.arange(len(best)), best], all_totals.min(axis=1)
@@ -69,9 +72,9 @@ def locate(features: Floats, templates: Templates) -> tuple[Integers, Integers, 
     return cells, orders, totals
 
 
-def _refit(features: Floats, templates: Templates, passes: int) -> Templates:
+def _refit(features: Floats, templates: Templates, passes: int, n_known: int) -> Templates:
     for _ in range(passes):
-        cells, orders, _ = locate(features, templates)
+        cells, orders, _ = locate(features, templates, n_known)
         aligned = features[np.arange(len(features))[:, None], orders]
         shares = np.bincount(cells) / len(cells)
         kept = np.flatnonzero(shares >= min(LEAST_CELL_SHARE, shares.max()))
@@ -83,14 +86,16 @@ def _refit(features: Floats, templates: Templates, passes: int) -> Templates:
     return templates
 
 
-def _fit_one(features: Floats) -> Templates:
+def _fit_one(features: Floats, n_known: int) -> Templates:
     spread = np.broadcast_to(features.var(axis=(0, 1)) + LEAST_VARIANCE, features[-1:].shape)
-    return _refit(features, Templates(features[-1:], spread, np.ones(1)), TEMPLATE_PASSES - 1)
+    return _refit(
+        features, Templates(features[-1:], spread, np.ones(1)), TEMPLATE_PASSES - 1, n_known
+    )
 
 
-def _split_largest(features: Floats, templates: Templates) -> Templates:
+def _split_largest(features: Floats, templates: Templates, n_known: int) -> Templates:
     """Cut the most populous cell in two, across the direction in which it is longest."""
-    cells, orders, _ = locate(features, templates)
+    cells, orders, _ = locate(features, templates, n_known)
     cell = int(np.bincount(cells).argmax())
     aligned = features[np.arange(len(features))[:, None], orders][cells == cell]
     deviations = np.sqrt(templates.variances[cell])
@@ -103,25 +108,28 @@ def _split_largest(features: Floats, templates: Templates) -> Templates:
     means, variances, shares = (np.concatenate([a, a[cell : cell + 1]]) for a in templates)
     means[cell], means[-1] = means[cell] + shift, means[-1] - shift
     shares[[cell, -1]] /= 2
-    return _refit(features, Templates(means, variances, shares), 2)
+    return _refit(features, Templates(means, variances, shares), 2, n_known)
 
 
-def fit_templates(features: Floats, least_cells: int) -> Templates:
+def fit_templates(features: Floats, least_cells: int, n_known: int) -> Templates:
     """A cell for each mode that some chain is in, split until there are `least_cells`.
 
     `features` has shape (chain, draw, G, k).
     """
     chains = features[:, :: max(features.shape[0] * features.shape[1] // TEMPLATE_DRAWS, 1)]
     threshold = NEW_CELL_GAIN + GAIN_PER_FEATURE * features[0, 0].size
-    templates = _fit_one(chains[0])
+    templates = _fit_one(chains[0], n_known)
     for chain in chains[1:]:
-        own = _fit_one(chain)
-        if np.median(locate(chain, templates)[2] - locate(chain, own)[2]) > threshold:
+        own = _fit_one(chain, n_known)
+        if (
+            np.median(locate(chain, templates, n_known)[2] - locate(chain, own, n_known)[2])
+            > threshold
+        ):
             templates = Templates(*map(np.concatenate, zip(templates, own, strict=True)))
     pooled = chains.reshape(-1, *features.shape[2:])
-    templates = _refit(pooled, templates, TEMPLATE_PASSES)
+    templates = _refit(pooled, templates, TEMPLATE_PASSES, n_known)
     for _ in range(least_cells - len(templates.shares)):
-        templates = _split_largest(pooled, templates)
+        templates = _split_largest(pooled, templates, n_known)
     return templates
 
 

@@ -147,8 +147,8 @@ def bridge(
     whitener = _mean_whitener(points)
     features = component_features(points, whitener)
     training = features[is_training].reshape(n_chains, -1, *features.shape[1:])
-    templates = fit_templates(training, cells)
-    homes, orders, _ = locate(features, templates)
+    templates = fit_templates(training, cells, target.model.n_known)
+    homes, orders, _ = locate(features, templates, target.model.n_known)
     del features, training
     points, flat = points.reorder(orders), log_likelihoods.ravel()
     bridges = []
@@ -186,7 +186,9 @@ class _Domain(NamedTuple):
 
     def holds(self, chart: Chart, points: Points) -> Floats:
         """Whether each point is in this cell, and is already the copy that folding would choose."""
-        homes, orders, _ = locate(component_features(points, self.whitener), self.templates)
+        homes, orders, _ = locate(
+            component_features(points, self.whitener), self.templates, chart.target.model.n_known
+        )
         inside = (homes == self.cell) & (orders == np.arange(chart.G)).all(axis=1)
         folded = fold_axes(chart.letters, points, chart.frames)
         return inside & (folded.orientations == points.orientations).all(axis=(1, 2, 3))

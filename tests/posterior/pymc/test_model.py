@@ -37,6 +37,7 @@ from tests.helpers import (
     allow,
     assert_structure,
     blobs,
+    designed_covariances,
     make_target,
     mixture_of,
 )
@@ -181,21 +182,6 @@ def test_the_gradient_that_nuts_follows_is_the_derivative(structure):
 def prior_draws(model, count):
     variables = [model[name] for name in ("weights", "means", "covariances")]
     return Parameters(*pm.draw(variables, count, random_seed=0, mode=PYTHON))
-
-
-def designed_covariances(structure, p, G, count, rng):
-    """The prior as the documentation states it, with SciPy's samplers."""
-    copies = [{"I": 1, "E": 1, "V": G}[letter] for letter in structure]
-    volumes = stats.invgamma(3, scale=1).rvs((count, copies[0], 1), rng)
-    logs = 0.8 * rng.normal(size=(count, copies[1], p)) * (structure[1] != "I")
-    if structure[1:] in ("EE", "EV", "VV"):
-        normals = rng.normal(size=(count, copies[1], p, p))
-        logs = np.linalg.eigvalsh(0.8 * np.sqrt(2 / (p + 2)) * (normals + normals.mT) / 2)
-    variances = np.broadcast_to(volumes * np.exp(logs - logs.mean(2, keepdims=True)), (count, G, p))
-    axes = np.eye(p)
-    if structure[2] != "I":
-        axes = stats.ortho_group(p).rvs(count * copies[2], rng).reshape(count, -1, p, p)
-    return (axes * variances[..., None, :]) @ axes.mT
 
 
 @pytest.mark.parametrize(("structure", "p", "G"), CASES)
