@@ -7,8 +7,11 @@ from contextlib import suppress
 from typing import Any
 
 import numba
+from llvmlite import binding, ir
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 from bmaclust.support.parallel.interrupt import check_stop
 
@@ -16,10 +19,42 @@ ALLOCATING_OPTIONS = {"no_cfunc_wrapper": True, "_nrt": True}
 # Steps and kernels never allocate, so they need no reference counts, which would cost more than the
 # arithmetic on small matrices. All of them must agree on this, or views are freed twice.
 KERNEL_OPTIONS = ALLOCATING_OPTIONS | {"_nrt": False}
-STEP_OPTIONS = KERNEL_OPTIONS | {"no_cpython_wrapper": True}
 
 DAMAGE = (OSError, EOFError, pickle.UnpicklingError)
 NO_CACHE = "to keep it for later runs, set NUMBA_CACHE_DIR to a folder that you can write to"
+
+
+class _StepLibrary(JITCodeLibrary):
+    """Code that is only ever linked into a kernel, which optimises it and makes its machine code.
+
+    numba would do both for every step, and again for each step above it: half of the compile time.
+    """
+
+    _final_module: Any
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        # numba writes to the function's environment, so those variables must exist.
+        whole, stub = self._final_module, ir.Module(self.name)
+        stub.triple = whole.triple
+        for variable in whole.global_variables:
+            if variable.linkage == binding.Linkage.common:
+                added = ir.GlobalVariable(stub, ir.IntType(64), variable.name)
+                added.linkage, added.initializer = "common", ir.IntType(64)(0)
+        self._final_module = binding.parse_assembly(str(stub))
+        super()._finalize_final_module()
+        self._final_module = whole
+
+
+class _StepCompiler(Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _StepLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+STEP_OPTIONS = KERNEL_OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _StepCompiler}
 
 
 class _CheckedFiles:
