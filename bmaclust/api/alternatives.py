@@ -17,13 +17,14 @@ from bmaclust.averaging.window import normalize, occam_window
 from bmaclust.data.labels import read_labels, read_partitions, read_weights
 from bmaclust.em.results import Fit, Fits, FittedGrid, fitted_grid, fitted_model
 from bmaclust.model.density import evaluate_fitted, with_noise
-from bmaclust.report.groups import member_memberships
+from bmaclust.report.clusters import NOISE_NUMBER, clusters_of, label_positions, row_counts
+from bmaclust.report.groups import clustered_memberships
 from bmaclust.report.indexes import read_index
 from bmaclust.report.inference_data import Result, read_result, wrap
 from bmaclust.report.regrouping import regroup_clusters
-from bmaclust.support.alerts import warn
+from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_choice, check_count, check_positive, check_seed
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import Booleans, Floats, Integers
 from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.methods import SamplingOptions
 
@@ -46,6 +47,28 @@ def _window(
     return memberships, normalize(weighted.log_weights[order])
 
 
+def _window_labels(
+    grid: FittedGrid, weights: Any, occam: Any, seed: int
+) -> tuple[Integers, Floats, Booleans]:
+    """Each model's labels of the rows that are not noise, its vote, and which rows those are."""
+    table = grid.data.table
+    for name, given in (("sample_weight", table.sample_weight), ("known_labels", table.classes)):
+        if given is not None:
+            raise ValueError(
+                f"These fits have {name}, which the methods of bc.consensus would ignore. Use "
+                'bc.average(fits, reference="consensus"), which respects it.'
+            )
+    memberships, shares = _window(grid, weights, occam, seed)
+    votes = read_weights(None if weights is None else shares, len(shares))
+    labels, as_noise = [], np.zeros(grid.data.n_rows)
+    for vote, own in zip(votes, memberships, strict=True):
+        labels.append(own.argmax(axis=1))
+        as_noise += vote * (with_noise(own).argmax(axis=1) == own.shape[1])
+    if not (clustered := as_noise <= 0.5).any():
+        raise ValueError("Most models take every row for noise. Fit them without noise.")
+    return read_partitions([own[clustered] for own in labels]), votes, clustered
+
+
 def consensus(
     partitions: Fits | Iterable[Any],
     method: str = "mcla",
@@ -60,7 +83,8 @@ def consensus(
     Parameters
     ----------
     partitions : Fits, sequence of label vectors, or data frame with one in each column
-        From fits, the hard labels of the models in Occam's window.
+        From fits, the hard labels of the models in Occam's window. Fits with ``sample_weight`` or
+        ``known_labels`` are refused: use ``average(fits, reference="consensus")``.
     method : {"mcla", "cspa", "hgpa", "eac", "dahl"}, default "mcla"
         Strehl and Ghosh's three, which need the ``consensus`` extra; Fred and Jain's evidence
         accumulation; or Dahl's least-squares choice among the partitions. CSPA and HGPA force
@@ -79,18 +103,16 @@ def consensus(
     Returns
     -------
     ndarray of shape (n,)
-        Labels from 0, in order of first appearance.
+        Labels from 0, in order of first appearance; −1 for rows that most models take for noise.
     """
     check_choice("method", method, METHODS)
     seed = check_seed(random_seed)
     if isinstance(partitions, Fits):
-        memberships, shares = _window(fitted_grid(partitions), weights, occam, seed)
-        labels = read_partitions([with_noise(own).argmax(axis=1) for own in memberships])
-        shares = read_weights(None if weights is None else shares, len(labels))
+        labels, shares, clustered = _window_labels(fitted_grid(partitions), weights, occam, seed)
         default = int(labels[0].max()) + 1
     else:
         labels = read_partitions(partitions)
-        shares = read_weights(weights, len(labels))
+        shares, clustered = read_weights(weights, len(labels)), np.ones(labels.shape[1], bool)
         default = int(np.bincount(labels.max(axis=1) + 1, shares).argmax())
     if n_clusters is not None and method == "dahl":
         raise ValueError("Dahl's method returns one of the partitions, so it takes no n_clusters.")
@@ -101,7 +123,9 @@ def consensus(
     result = interruptibly(find_consensus, labels[counted], shares[counted], method, wanted, seed)
     if method != "dahl" and result.max() + 1 < wanted:
         warn(f"The {method} consensus has {result.max() + 1} clusters, not {wanted}.")
-    return result
+    every = np.full(len(clustered), NOISE_NUMBER)
+    every[clustered] = result
+    return every
 
 
 def coclustering(
@@ -126,7 +150,7 @@ def coclustering(
     Returns
     -------
     pandas.DataFrame of shape (n, n)
-        Σ_k w_k Z_k Z_kᵀ, with ones on the diagonal.
+        Σ_k w_k Z_k Z_kᵀ, with ones on the diagonal. Noise is no cluster, so rows do not share it.
     """
     chosen: Any = slice(None) if rows is None else np.asarray(rows)
     memberships: Iterable[Floats]
@@ -139,7 +163,7 @@ def coclustering(
     else:
         result = read_result(source, "average")
         index = read_index(result.groups["clustering"], "obs")[chosen]
-        shares, memberships = member_memberships(result, chosen)
+        shares, memberships = clustered_memberships(result, chosen)
     matrix = coclustering_matrix(memberships, shares, len(index))
     return pd.DataFrame(matrix, index, index, copy=False)
 
@@ -154,12 +178,15 @@ def merge_components(
 ) -> Any:
     """Merge the components of one mixture into clusters that need not be Gaussian.
 
+    Noise is never merged, and nor are two known classes. A class that takes in other components
+    keeps its name.
+
     Parameters
     ----------
     source : Fit, or a result of `average`
         Usually a parameter average.
     n_clusters : int, optional
-        Needed for "entropy". The other methods can choose it.
+        Not counting noise. Needed for "entropy". The other methods can choose it.
     method : {"entropy", "misclassification", "ari"}, default "entropy"
         Repeatedly merge the pair that most lowers the entropy of the memberships (Baudry et al.),
         or that is most often confused (Hennig's DEMP); or take the merging with the largest
@@ -173,23 +200,37 @@ def merge_components(
     -------
     arviz.InferenceData or xarray.DataTree
         As from `average`, with a group ``merging``: each component's cluster, and the criterion
-        at every step down to one cluster (for "ari", the index reached).
+        at every step down to one cluster or the known classes (for "ari", the index reached).
     """
     check_choice("method", method, [*CRITERIA, "ari"])
     if (labels is None) == (method == "ari"):
         raise ValueError('method="ari" and labels go together. Give both, or neither.')
     result = _as_result(source)
     memberships = result.groups["clustering"]["membership"].values
-    n, G = memberships.shape
+    clusters, counts = clusters_of(result), row_counts(result)
+    G, K = clusters.n_clusters, clusters.n_known
     if n_clusters is not None and check_count("n_clusters", n_clusters) > G:
         raise ValueError(f"n_clusters={n_clusters} is more than the {G} components. Use fewer.")
+    if n_clusters is not None and n_clusters < K:
+        raise ValueError(
+            f"n_clusters={n_clusters} would merge some of the {K} known classes. Ask for at least "
+            f"{K}, or give those classes one name in known_labels and fit again."
+        )
     if method == "ari":
-        codes = read_labels(labels, n)
-        table = contingency(memberships.argmax(axis=1), codes, (G, codes.max() + 1))
-        groups, index, exact = interruptibly(merge_by_ari, table, n_clusters or min(table.shape))
+        codes = read_labels(labels, len(counts))
+        shape = memberships.shape[1], codes.max() + 1
+        table = contingency(label_positions(result), codes, shape, counts)[:G]
+        count = n_clusters or max(min(G, int(table.any(axis=0).sum())), K, 1)
+        groups, index, exact = interruptibly(merge_by_ari, table, count)
+        if (joined := pd.Index(groups[:K]).duplicated(keep=False)).any():
+            raise ValueError(
+                "The best agreement with labels would merge among the known classes "
+                f"{listing(map(repr, clusters.names[:K][joined].tolist()))}. Give those that "
+                "belong together one name in known_labels and fit again, or use another method."
+            )
         name = "ARI" if exact else "ARI, with a search that is not exact"
         return wrap(regroup_clusters(result, pd.factorize(groups)[0], name, np.array([index])))
-    hierarchy = build_hierarchy(memberships, method)
+    hierarchy = build_hierarchy(memberships, method, counts, K, clusters.has_noise)
     if n_clusters is not None:
         steps = G - n_clusters
     elif method == "misclassification":

@@ -13,9 +13,11 @@ from bmaclust.data.containers import named_frame
 from bmaclust.em.grid import N_STARTS
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import STRUCTURES
+from bmaclust.report.clusters import clusters_of
 from bmaclust.report.inference_data import wrap
 from bmaclust.report.prediction import score_rows
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arguments import check_choice
+from bmaclust.support.arrays import Floats
 
 
 class BMAClustering(ClusterMixin, BaseEstimator):
@@ -25,8 +27,10 @@ class BMAClustering(ClusterMixin, BaseEstimator):
     ----------
     n_components : int or sequence of int, default (1, ..., 9)
     structures : str or sequence of str, default STRUCTURES
-    standardize, transforms, prior, n_starts, n_jobs
+    standardize, transforms, noise, prior, n_starts, n_jobs
         As in `fit`.
+    missing : {"raise", "model"}, default "raise"
+        Whether `fit` takes missing cells. Prediction always does.
     fit_method : {"ml", "map"}, default "ml"
         `fit`'s ``method``.
     weights, method, reference, occam, match, model_prior
@@ -38,7 +42,11 @@ class BMAClustering(ClusterMixin, BaseEstimator):
     Attributes
     ----------
     labels_ : ndarray of shape (n,)
+        From 0, with −1 for noise. With ``known_labels`` they are the names of the classes.
+    clusters_ : ndarray
+        The label of each column of `predict_proba`. Any noise is the last.
     n_clusters_ : int
+        Not counting noise.
     idata_ : arviz.InferenceData or xarray.DataTree
         The whole result, for `summary`, `save` and the plots.
     n_features_in_, feature_names_in_
@@ -64,6 +72,8 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         n_jobs: int | None = -1,
         robust: bool = False,
         transforms: Any = ("none",),
+        missing: str = "raise",
+        noise: Any = False,
     ) -> None:
         self.n_components = n_components
         self.structures = structures
@@ -81,35 +91,58 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.robust = robust
         self.transforms = transforms
+        self.missing = missing
+        self.noise = noise
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit the grid to `X` (n, p) and average it. `y` is ignored."""
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "model"
+        return tags
+
+    def fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None, known_labels: Any = None
+    ) -> Self:
+        """Fit the grid to `X` (n, p) and average it.
+
+        `y` is ignored. `sample_weight` and `known_labels` (n,) are as in `bmaclust.fit`.
+        """
+        check_choice("missing", self.missing, ("raise", "model"))
         X = _keeping_names(X)
-        values = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
+        values = self._validate(X, ensure_min_samples=2)
+        if self.missing == "raise" and np.isnan(values).any():
+            raise ValueError(
+                'X contains NaN. Pass missing="model" to use the other cells of those rows.'
+            )
         options = self.get_params(deep=False)
         for name in ("transforms", "weights", "reference", "occam"):
             default = inspect.signature(BMAClustering).parameters[name].default
             if type(options[name]) is type(default) and options[name] == default:
                 del options[name]  # What its default means depends on the others.
         options |= {"random_seed": options.pop("random_state"), "progressbar": False}
+        options |= {"sample_weight": sample_weight, "known_labels": known_labels}
         result = cluster_result(X if hasattr(X, "columns") else values, options)
         self.labels_ = result.groups["clustering"]["label"].values.copy()
-        self.n_clusters_ = result.groups["clustering"].sizes["cluster"]
+        clusters = clusters_of(result)
+        self.clusters_, self.n_clusters_ = clusters.names.to_numpy(copy=True), clusters.n_clusters
         self.idata_ = wrap(result)
         return self
 
+    def _validate(self, X: Any, **checks: Any) -> Any:
+        return validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", **checks)
+
     def _score(self, X: Any) -> tuple[Any, Any]:
         check_is_fitted(self)
-        values = validate_data(self, _keeping_names(X), dtype=np.float64, reset=False)
+        values = self._validate(_keeping_names(X), reset=False)
         return score_rows(self.idata_, values)
 
     def predict_proba(self, X: Any) -> Floats:
-        """The averaged memberships of `X` (m, p), of shape (m, `n_clusters_`)."""
+        """The averaged memberships of `X` (m, p), with a column for each of `clusters_`."""
         return self._score(X)[0].to_numpy(copy=True)
 
-    def predict(self, X: Any) -> Integers:
+    def predict(self, X: Any) -> Any:
         """The most probable cluster of each row of `X`."""
-        return self.predict_proba(X).argmax(axis=1)
+        positions = self.predict_proba(X).argmax(axis=1)
+        return self.clusters_[positions]
 
     def score_samples(self, X: Any) -> Floats:
         """The log of the model-averaged density at each row of `X`, in the units of `X`."""

@@ -70,7 +70,8 @@ def average_result(
         Mixture(m.view, mixtures[m], a.shares, m.noise)
         for m, a in zip(used, alignments, strict=True)
     ]
-    predictor, reported = Ensemble(shares, members), None
+    fits = Ensemble(shares, members)
+    predictor, reported = fits, None
     if by_parameters:
         mean = average_parameters([mixtures[m].expanded() for m in used], alignments, shares)
         predictor = Ensemble(
@@ -102,6 +103,7 @@ def average_result(
             [in_user_units(mixtures[m], grid.views[m.view], m, sample) for m in used]
         ),
         predictor=predictor,
+        fits=fits,
     )
     attrs, findings = _attributes(grid, weighted, options, sampling), list(grid.findings)
     if options.draws:

@@ -56,9 +56,9 @@ def table_index(table: Floats) -> float:
     return float(index_from_pairs(both, left, right, count_pairs(table.sum())))
 
 
-def adjusted_rand_index(left: Integers, right: Integers) -> float:
-    """The ARI of two label vectors that count from 0."""
-    return table_index(contingency(left, right))
+def adjusted_rand_index(left: Integers, right: Integers, weights: Floats | None = None) -> float:
+    """The ARI of two label vectors that count from 0, for rows with these frequency weights."""
+    return table_index(contingency(left, right, weights=weights))
 
 
 class Grouping(NamedTuple):

@@ -49,6 +49,11 @@ class Average(NamedTuple):
     overlaps: Floats
     describing: Floats
 
+    @property
+    def has_noise(self) -> bool:
+        """Whether the last of the clusters is noise."""
+        return bool(len(self.proportions) > self.alignments[0].shares.shape[1])
+
 
 def average_clusterings(
     clustering_of: ClusteringOf,

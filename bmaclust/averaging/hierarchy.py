@@ -14,36 +14,42 @@ class Hierarchy(NamedTuple):
     criteria: Floats
 
 
-def _entropy(memberships: Floats) -> Floats:
-    return -(memberships * np.log(np.where(memberships > 0, memberships, 1))).sum(axis=0)
+def _entropy(memberships: Floats, weights: Floats) -> Floats:
+    return -weights @ (memberships * np.log(np.where(memberships > 0, memberships, 1)))
 
 
-def entropy_drops(memberships: Floats) -> Floats:
+def entropy_drops(memberships: Floats, weights: Floats) -> Floats:
     """How much the entropy −Σ z log z falls if two clusters merge (Baudry et al., 2010)."""
-    own = _entropy(memberships)
-    merged = [_entropy(memberships + column[:, None]) for column in memberships.T]
+    own = _entropy(memberships, weights)
+    merged = [_entropy(memberships + column[:, None], weights) for column in memberships.T]
     return own[:, None] + own - np.array(merged)
 
 
-def confusions(memberships: Floats) -> Floats:
+def confusions(memberships: Floats, weights: Floats) -> Floats:
     """The larger probability that a row of one cluster is assigned to the other (Hennig, 2010)."""
-    assigned = np.eye(memberships.shape[1])[memberships.argmax(axis=1)]
-    directed = assigned.T @ memberships / np.maximum(memberships.sum(axis=0), np.finfo(float).tiny)
+    assigned = np.eye(memberships.shape[1])[memberships.argmax(axis=1)].T * weights
+    directed = assigned @ memberships / np.maximum(weights @ memberships, np.finfo(float).tiny)
     return np.maximum(directed, directed.T)
 
 
 CRITERIA = {"entropy": entropy_drops, "misclassification": confusions}
 
 
-def build_hierarchy(memberships: Floats, criterion: str) -> Hierarchy:
-    """Merge the pair with the largest criterion, again and again, down to one cluster."""
-    G = memberships.shape[1]
-    levels, criteria = [np.arange(G)], []
-    for size in range(G, 1, -1):
-        values = CRITERIA[criterion](memberships @ np.eye(size)[levels[-1]])
+def build_hierarchy(
+    memberships: Floats, criterion: str, weights: Floats, n_known: int, has_noise: bool
+) -> Hierarchy:
+    """Merge the pair with the largest criterion, again and again, down to one cluster.
+
+    No two of the first `n_known` are merged, so it stops at those. A last column of noise is never
+    merged, and is not among the groups.
+    """
+    G = memberships.shape[1] - has_noise
+    levels, criteria = [np.arange(G + has_noise)], []
+    for size in range(G, max(n_known, 1), -1):
+        values = CRITERIA[criterion](memberships @ np.eye(size + has_noise)[levels[-1]], weights)
         left, right = np.triu_indices(size, 1)
-        best = values[left, right].argmax()
+        best = np.where(right >= n_known, values[left, right], -np.inf).argmax()
         merged = np.where(levels[-1] == right[best], left[best], levels[-1])
         levels.append(merged - (merged > right[best]))
         criteria.append(values[left[best], right[best]])
-    return Hierarchy(np.array(levels), np.array(criteria))
+    return Hierarchy(np.array(levels)[:, :G], np.array(criteria))

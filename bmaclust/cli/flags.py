@@ -6,6 +6,8 @@ import sys
 from typing import Any, NoReturn
 
 from bmaclust.data.examples import EXAMPLES
+from bmaclust.data.table import MISSING
+from bmaclust.model.spec import STRUCTURES
 from bmaclust.support.limits import MAX_COMPONENTS
 from bmaclust.support.version import __version__
 from bmaclust.weighting.results import WEIGHTS
@@ -21,6 +23,7 @@ READING = (
     "encoding",
     "sheet",
     "na_values",
+    "label_column",
 )
 
 # Remedies in the library's messages, as they are typed here.
@@ -34,7 +37,18 @@ AS_FLAGS: dict[str, Any] = {
     r"X\.drop\(columns=\[?(.*?)\]?\)(?=\.( |$))": lambda found: (
         "--drop " + found[1].replace(", ", ",")
     ),
-    r"n_components=range\(1, (\d+)\)": lambda found: f"--components 1-{int(found[1]) - 1}",
+    r"as X\.replace\(\[(.*?)\], np\.nan\) does in a data frame": lambda found: (
+        "with --na-values " + found[1].replace(", ", ",")
+    ),
+    r"n_components=range\((\d+), (\d+)\)": lambda found: (
+        f"--components {found[1]}-{int(found[2]) - 1}"
+    ),
+    r"n_components=(?=\d)": "--components ",
+    r"structures=bc\.STRUCTURES\[:6\]": "--structures " + ",".join(STRUCTURES[:6]),
+    r"\bnoise=True": "--noise",
+    r"(?<![\w'])sample_weight\b": "--sample-weight",
+    r"(?<![\w'])known_labels\b": "--known-labels",
+    r"as missing, with None or NaN": "with an empty cell or --na-values -1",
     r'(?<!\w)method="map"': "--fit-method map",
     r"\b(structures|missing|decimal|separator|encoding|reference|weights)=(?=[\"'\w])": r"--\1 ",
     r"\b(separator|encoding|sheet|drop)=": r"--\1",
@@ -93,7 +107,14 @@ def make_parser() -> argparse.ArgumentParser:
     add("--columns", type=_names, action="extend", metavar="A,B", help="default: all numeric ones")
     add("--drop", type=_names, action="extend", metavar="A,B", help="columns to leave out")
     add("--id", dest="id_column", metavar="COLUMN", help="the column that names the rows")
-    add("--missing", choices=("raise", "drop"), help="refuse (default) or drop incomplete rows")
+    add("--missing", choices=MISSING, help="refuse (default), drop or model incomplete rows")
+    add("--sample-weight", metavar="COLUMN", help="how many observations each row stands for")
+    add(
+        "--known-labels",
+        dest="label_column",
+        metavar="COLUMN",
+        help="each row's class; empty where it is unknown",
+    )
     add("--na-values", type=_names, action="extend", metavar="-99,*", help="codes for missing")
     add("--header", action=argparse.BooleanOptionalAction, help="default: detected")
     add("--separator", type=lambda s: s.replace(r"\t", "\t"), metavar="C", help="default: detected")
@@ -106,6 +127,14 @@ def make_parser() -> argparse.ArgumentParser:
     add("--structures", type=_names, metavar="EEE,VVV", help="default: all 14")
     add("--no-standardize", dest="standardize", action="store_false", help="keep the units")
     add("--transforms", type=_names, metavar="none,power", help="the views; default: none")
+    add("--noise", action="store_true", help="add a uniform component for outliers")
+    add(
+        "--optional-noise",
+        dest="noise",
+        action="store_const",
+        const=(False, True),
+        help="average models with and without it",
+    )
     add("--fit-method", choices=("ml", "map"), help="default: ml")
 
     add = parser.add_argument_group("the average").add_argument

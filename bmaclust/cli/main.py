@@ -18,6 +18,7 @@ from bmaclust.data.examples import load_example
 from bmaclust.data.files.reading import read_table
 from bmaclust.report.storage import save
 from bmaclust.report.summary import summary
+from bmaclust.support.alerts import listing
 from bmaclust.support.display import as_text
 from bmaclust.support.files import check_destination, replace_file
 
@@ -38,18 +39,41 @@ def _check_outputs(source: str | None, outputs: list[str]) -> None:
             )
 
 
+def _read(source: str, reading: dict[str, Any], weight_column: str | None) -> pd.DataFrame:
+    """The columns to cluster, with any that hold weights and labels."""
+    if weight_column is None:
+        return read_table(source, **reading)
+    if weight_column in (reading.get("id_column"), reading.get("label_column")):
+        raise ValueError(f"Column {weight_column!r} is given two parts. Name another for weights.")
+    if "columns" in reading:
+        reading = reading | {"columns": [*reading["columns"], weight_column]}
+    reading = reading | {
+        "drop": [name for name in reading.get("drop", ()) if name != weight_column]
+    }
+    frame = read_table(source, **reading)
+    if weight_column not in frame:
+        raise ValueError(
+            f"The file has no column of numbers named {weight_column!r}, for sample_weight. "
+            f"Choose from {listing(map(repr, frame.columns), most=30)}."
+        )
+    return frame
+
+
 def _run(options: dict[str, Any]) -> None:
     source, example = options.pop("file"), options.pop("example", None)
     memberships, output = options.pop("memberships", None), options.pop("output", None)
     reading = {name: options.pop(name) for name in READING if name in options}
+    weight_column = options.pop("sample_weight", None)
     _check_outputs(source, [path for path in (memberships, output) if path is not None])
-    if example is not None and reading:
+    if example is not None and (reading or weight_column is not None):
         raise ValueError(
             "The options for reading a file do not apply to --example. Leave them out."
         )
-    frame = load_example(example) if source is None else read_table(source, **reading)
+    frame = load_example(example) if source is None else _read(source, reading, weight_column)
     if isinstance(frame.index, pd.RangeIndex):
         frame.index += 1  # People count the rows of a file from 1.
+    roles = {"sample_weight": weight_column, "known_labels": reading.get("label_column")}
+    options |= {role: frame.pop(name) for role, name in roles.items() if name is not None}
     result = cluster_result(frame, options)
     account = summary(result)
     if memberships is not None:
@@ -98,6 +122,7 @@ def _as_text(label: Any) -> Any:
 def write_rows(rows: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write `Summary.rows`. Text is quoted, so no separator inside it can start a new cell."""
     name = "row" if rows.index.name is None else _as_text(rows.index.name)
+    rows = rows.assign(label=rows["label"].map(_as_text))
     with replace_file(path) as draft:
         rows.set_axis(rows.index.map(_as_text)).to_csv(
             draft, index_label=f"{name}_id" if name in rows else name, quoting=csv.QUOTE_NONNUMERIC

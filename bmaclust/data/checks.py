@@ -41,11 +41,17 @@ MOST_EXCESS_WEIGHT = 1.05
 IDENTIFIER = re.compile(r"(?i)(.*[ _.])?(id|index|row|no\.?|nr\.?|#)")
 
 
-def check_table(data: Dataset) -> list[Finding]:
-    """The findings that need no fit. Beyond a sort of each column, they are linear in n."""
+def check_table(
+    data: Dataset, models_missing: bool = False, has_noise: bool = False
+) -> list[Finding]:
+    """The findings that need no fit. Beyond a sort of each column, they are linear in n.
+
+    The flags say which remedies the caller has taken already.
+    """
     ordinary = ~(data.far | np.isnan(data.working)).any(axis=1) & (data.weights > 0)
     rows = data.table.values if ordinary.all() else data.table.values[ordinary]
-    findings = [*_far_values(data), *_dependent_columns(data, rows), *_counts(data)]
+    findings = list(_far_values(data, models_missing, has_noise))
+    findings += [*_dependent_columns(data, rows), *_counts(data)]
     if data.size >= LEAST_ROWS:
         findings += [*_tied_columns(data), *_serial_numbers(data)]
     if len(rows) >= LEAST_ROWS:
@@ -72,7 +78,7 @@ def drop_remedy(data: Dataset, positions: Any) -> str:
     return drop_hint(data.table.columns[positions].tolist(), data.table.named)
 
 
-def _far_values(data: Dataset) -> Iterator[Finding]:
+def _far_values(data: Dataset, models_missing: bool, has_noise: bool) -> Iterator[Finding]:
     table, places, codes = data.table, [], set()
     for j in np.flatnonzero(data.far.any(axis=0)):
         far = np.unique(table.values[data.far[:, j], j])
@@ -87,11 +93,13 @@ def _far_values(data: Dataset) -> Iterator[Finding]:
     if places:
         more = f" So do {len(places) - 3} more columns." * (len(places) > 3)
         replace = f"X.replace([{', '.join(f'{x:.10g}' for x in sorted(codes)[:10])}], np.nan)"
+        effect = "stretch the box of the noise" if has_noise else "form clusters of their own"
         yield Finding(
             "far values",
-            f"{' '.join(places[:3])}{more} Such rows form clusters of their own, and distort the "
-            f'working scale. If they are errors or mean "missing", blank them, as {replace} does '
-            'in a data frame, and pass missing="model". For real outliers, pass noise=True.',
+            f"{' '.join(places[:3])}{more} Such rows {effect}, and distort the working scale. "
+            f'If they are errors or mean "missing", blank them, as {replace} does in a data frame'
+            + ("." if models_missing else ', and pass missing="model".')
+            + ("" if has_noise else " For real outliers, pass noise=True."),
         )
 
 

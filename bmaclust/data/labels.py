@@ -126,6 +126,8 @@ def _one_for_each_row(given: Any, name: str, X: Any, table: Table) -> pd.Series:
     n_given = len(table.index) + len(table.dropped_positions)
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         given = given.iloc[:, 0]
+    elif hasattr(given, "__array__") and not isinstance(given, pd.Series | pd.Categorical):
+        given = np.asanyarray(given)
     if isinstance(given, str) or np.shape(given) != (n_given,):
         raise ValueError(
             f"{name} has shape {np.shape(given)}, but the data has {n_given} rows. Give one value "

@@ -27,7 +27,7 @@ ALWAYS_KEPT = ("far values", "dependent columns", "empty rows")
 def check_grid(grid: FittedGrid) -> list[Finding]:
     """Findings about the data and about the fits."""
     fitted = [*_skew(grid), *_unfinished(grid), *_no_rivals(grid)]
-    found = check_table(grid.data)
+    found = check_table(grid.data, grid.settings.get("missing") == "model", grid.has_noise)
     if (
         grid.best.n_components <= max(grid.data.n_known, 1) and not fitted
     ):  # Then these have split nothing.

@@ -28,15 +28,20 @@ class Mixture(NamedTuple):
 
 
 class Ensemble(NamedTuple):
-    """M mixtures and their shares (M,)."""
+    """M mixtures and their shares (M,).
+
+    With `keeps_noise` there is a column for noise even if no member has any, as when none of the
+    draws came from a model with noise.
+    """
 
     shares: Floats
     members: Sequence[Mixture]
+    keeps_noise: bool = False
 
     @property
     def has_noise(self) -> bool:
-        """Whether any member has. Noise is then the last column of the memberships."""
-        return any(member.noise for member in self.members)
+        """Whether the last column of the memberships is noise."""
+        return self.keeps_noise or any(member.noise for member in self.members)
 
     @property
     def n_clusters(self) -> int:

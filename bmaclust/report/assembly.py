@@ -16,6 +16,7 @@ from bmaclust.model.density import row_moments
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.parameters import Parameters
 from bmaclust.report import groups
+from bmaclust.report.clusters import Clusters, with_names
 from bmaclust.report.groups import ClusterDraws
 from bmaclust.report.inference_data import Result
 from bmaclust.support.alerts import Finding
@@ -27,7 +28,8 @@ class Averaged(NamedTuple):
 
     `clusters` describes each cluster in the user's units, as `mixtures` does the models used.
     Those and `predictor` are None if only memberships were averaged; `draws` is None if none were
-    made, and `losses` unless the reference is a consensus.
+    made, and `losses` unless the reference is a consensus. `fits` are the models used, on their
+    working scales; they are the `predictor` too, unless that holds draws or averaged parameters.
     """
 
     facts: pd.DataFrame
@@ -38,6 +40,12 @@ class Averaged(NamedTuple):
     mixtures: Parameters | None = None
     predictor: Ensemble | None = None
     draws: ClusterDraws | None = None
+    fits: Ensemble | None = None
+
+    def named(self, classes: pd.Index | None) -> Clusters:
+        """Its clusters, of which the first are these known classes."""
+        has_noise = self.average.has_noise
+        return Clusters(classes, len(self.average.proportions) - has_noise, has_noise)
 
 
 def describe_clusters(
@@ -62,11 +70,11 @@ def assemble(
     findings: Sequence[Finding],
 ) -> Result:
     """All the groups. `data` is None if only memberships were averaged."""
-    facts, selection, average, clusters, losses, mixtures, predictor, draws = averaged
+    facts, selection, average, clusters, losses, mixtures, predictor, draws, fits = averaged
     attrs = attrs | {
         "reference_model": facts.index[selection.reference] if losses is None else "consensus",
         "weight_left_out": selection.left_out,
-        "noise": int(len(clusters.weights) > average.alignments[0].shares.shape[1]),
+        "noise": int(average.has_noise),
         "findings": json.dumps(findings),
     }
     draws = draws or groups.single_draw(average.memberships, clusters)
@@ -82,7 +90,9 @@ def assemble(
         parts["observed_data"] = groups.observed_group(table)
     if predictor is not None and data is not None:
         parts["predictor"] = groups.predictor_group(predictor, data)
-    return Result(parts, attrs)
+        if fits is not None and fits is not predictor:
+            parts["fits"] = groups.predictor_group(fits, data)
+    return Result(with_names(parts, averaged.named(table.class_names)), attrs)
 
 
 def findings_of(result: Result) -> list[Finding]:

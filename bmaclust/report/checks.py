@@ -35,7 +35,7 @@ def check_average(
     """`known` are the findings about the data and the fits."""
     found = list(_unconverged(averaged))
     if averaged.losses is None:
-        found += [*_reference(averaged, attrs), *_disagreement(averaged)]
+        found += [*_reference(averaged, attrs), *_disagreement(averaged, data)]
         found += _top_of_range(averaged, attrs, known)
     if data is not None and data.n_rows >= LEAST_ROWS:
         found += [*_one_column(averaged, data), *_below_rounding(averaged, data)]
@@ -95,19 +95,25 @@ def _top_of_range(
         )
 
 
-def _disagreement(averaged: Averaged) -> Iterator[Finding]:
-    selection, overlaps = averaged.selection, averaged.average.overlaps
+def _disagreement(averaged: Averaged, data: Dataset | None) -> Iterator[Finding]:
+    selection, clusters = (
+        averaged.selection,
+        averaged.named(data.table.class_names if data else None),
+    )
+    overlaps = averaged.average.overlaps[:, : clusters.n_clusters]
     weights = selection.weights[selection.used]
     dissent = weights @ (overlaps < DISSOLVED)
-    if len(weights) > 1 and len(clusters := np.flatnonzero(dissent >= NOTABLE_DISSENT)):
-        worst = int(dissent.argmax())
+    if len(weights) > 1 and len(disputed := np.flatnonzero(dissent >= NOTABLE_DISSENT)):
+        worst, names = int(dissent.argmax()), list(map(repr, clusters.names.tolist()))
         slot = int((weights * (overlaps[:, worst] < DISSOLVED)).argmax())
-        name = averaged.facts.index[selection.used[slot]]
+        overlap = overlaps[slot, worst]
+        shared = f"only {overlap:.0%}" if overlap >= 0.01 else "hardly any" if overlap else "none"
         yield Finding(
             "models disagree",
-            f"The models disagree about cluster{'s' * (len(clusters) > 1)} {listing(clusters)}: "
-            f"{name}, with {weights[slot]:.0%} of the weight, and the average share only "
-            f"{overlaps[slot, worst]:.0%} of the rows that they put in cluster {worst}. "
+            f"The models disagree about cluster{'s' * (len(disputed) > 1)} "
+            f"{listing(names[h] for h in disputed)}. Of the rows that the average or "
+            f"{averaged.facts.index[selection.used[slot]]} ({weights[slot]:.0%} of the weight) "
+            f"puts in cluster {names[worst]}, {shared} are put there by both. "
             "Such a cluster may be a spare cut; its mean is from the models that agree "
             'about it. Try reference="consensus", or robust=True in bc.cluster.',
         )
@@ -120,7 +126,8 @@ def _one_column(averaged: Averaged, data: Dataset) -> Iterator[Finding]:
             values = data.table.values[:, j]
             codings = [(values == column.mode).astype(int), pd.factorize(values)[0] + 1]
             codings = codings[: 1 + (column.n_values <= MAX_COMPONENTS)]
-            if max(adjusted_rand_index(codes, labels) for codes in codings) >= SAME_AS_COLUMN:
+            indices = (adjusted_rand_index(codes, labels, data.weights) for codes in codings)
+            if max(indices) >= SAME_AS_COLUMN:
                 yield Finding(
                     "one column",
                     f"{name_columns(data, [j])} alone gives these clusters: they are just its tied "

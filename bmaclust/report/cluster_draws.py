@@ -33,11 +33,7 @@ def with_draws(
     every row. `values` are the rows, with any missing cells imputed.
     """
     plug_in = averaged.average
-    complete = (
-        with_noise
-        if len(plug_in.proportions) > plug_in.alignments[0].shares.shape[1]
-        else np.asarray
-    )
+    complete = with_noise if plug_in.has_noise else np.asarray
     (n, H), N, labels = plug_in.memberships.shape, len(drawn), plug_in.memberships.argmax(axis=1)
     trusted = bool(averaged.facts["probability"].notna().any())
     rows = _tracked_rows(plug_in.memberships, N)
@@ -76,7 +72,7 @@ def with_draws(
     return averaged._replace(
         average=average,
         clusters=Parameters(*(array.mean(axis=0) for array in kept)),
-        predictor=Ensemble(np.full(N, 1 / N), [members[t] for t in range(N)]),
+        predictor=Ensemble(np.full(N, 1 / N), [members[t] for t in range(N)], plug_in.has_noise),
         draws=ClusterDraws(tracked, kept, averaged.selection.used[slots], rows),
     )
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bmaclust.report.clusters import as_counts, clusters_of, label_positions, row_counts
 from bmaclust.report.groups import cluster_covariances
 from bmaclust.report.indexes import read_index
 from bmaclust.report.inference_data import Result
@@ -19,17 +20,16 @@ def credible_limits(draws: Floats, ci_prob: float) -> Floats:
 def size_table(result: Result, ci_prob: float) -> pd.DataFrame:
     """A row for each cluster."""
     clustering = result.groups["clustering"]
-    index, labels = _clusters(result), clustering["label"].values
-    by_label = pd.Series(clustering["uncertainty"].values).groupby(labels)
+    sizes, means = _by_label(result, clustering["uncertainty"].values[:, None])
     columns = {
-        "size": by_label.size().reindex(index, fill_value=0),
+        "size": as_counts(sizes),
         "proportion": clustering["proportion"].values,
-        "uncertainty": by_label.mean().reindex(index),
+        "uncertainty": means[:, 0],
     }
     if n_draws(result):
         limits = credible_limits(result.groups["posterior"]["proportion"].values, ci_prob)
         columns["proportion_lower"], columns["proportion_upper"] = limits
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns, clusters_of(result).names)
 
 
 def profile_table(result: Result, ci_prob: float) -> pd.DataFrame:
@@ -49,27 +49,31 @@ def profile_table(result: Result, ci_prob: float) -> pd.DataFrame:
         limits = credible_limits(_deviations(posterior["cluster_covariance"].values), ci_prob)
         columns["sd_lower"], columns["sd_upper"] = limits
     features = read_index(clustering, "feature").to_flat_index()
-    index = pd.MultiIndex.from_product([_clusters(result), features], names=["cluster", "feature"])
+    levels = [clusters_of(result).names, features]
+    index = pd.MultiIndex.from_product(levels, names=["cluster", "feature"])
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 
 def classification_table(result: Result) -> pd.DataFrame:
     """The mean membership of each cluster, among the rows assigned to each."""
-    clustering, clusters = result.groups["clustering"], _clusters(result)
-    memberships = pd.DataFrame(clustering["membership"].values, columns=clusters)
-    means = memberships.groupby(clustering["label"].values).mean()
-    return means.reindex(clusters.rename("label"))
+    names = clusters_of(result).names
+    means = _by_label(result, result.groups["clustering"]["membership"].values)[1]
+    return pd.DataFrame(means, names.rename("label"), names)
 
 
-def relative_entropy(memberships: Floats) -> float:
+def relative_entropy(memberships: Floats, counts: Floats) -> float:
     """1 + Σ z log z / (n log H): 1 if every row is certain, 0 if none leans to any cluster."""
-    n, H = memberships.shape
-    total = (memberships * np.log(np.maximum(memberships, TINY))).sum()
-    return float(1 + total / (n * np.log(H))) if H > 1 else np.nan
+    H = memberships.shape[1]
+    total = counts @ (memberships * np.log(np.maximum(memberships, TINY))).sum(axis=1)
+    return float(1 + total / (counts.sum() * np.log(H))) if H > 1 else np.nan
 
 
-def _clusters(result: Result) -> pd.Index:
-    return pd.RangeIndex(result.groups["clustering"].sizes["cluster"], name="cluster")
+def _by_label(result: Result, values: Floats) -> tuple[Floats, Floats]:
+    """The observations (H,) with each label, and their means (H, k) of `values` (n, k), or NaN."""
+    labels, counts = label_positions(result), row_counts(result)
+    H = result.groups["clustering"].sizes["cluster"]
+    sizes, *sums = (np.bincount(labels, counts * column, H) for column in (1.0, *values.T))
+    return np.asarray(sizes, float), np.transpose(sums / np.where(sizes > 0, sizes, np.nan))
 
 
 def _deviations(covariances: Floats) -> Floats:

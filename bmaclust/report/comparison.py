@@ -13,12 +13,16 @@ from bmaclust.averaging.alignment import best_assignment
 from bmaclust.averaging.ari import adjusted_rand_index, contingency
 from bmaclust.averaging.window import normalize
 from bmaclust.data.views import PLAIN
+from bmaclust.model.spec import NOISE
+from bmaclust.report.clusters import Clusters, clusters_of, label_positions, row_counts
 from bmaclust.report.indexes import read_index
 from bmaclust.report.inference_data import Result, read_result, wrap
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Integers
 from bmaclust.support.display import Block, Displayable, with_error
 from bmaclust.weighting.results import PREDICTIVE_METHODS
+
+MODEL_KEYS = ("structure", "n_components", "transform", "noise")
 
 SHOWN_MODELS, SHOWN_WEIGHT = 8, 0.005
 
@@ -42,9 +46,10 @@ class Comparison(Displayable):
     Attributes
     ----------
     table : pandas.DataFrame
-        A row for each model, by its largest weight: ``structure``, ``n_components``, and for each
-        name ``log_evidence_name``, ``mcse_name``, ``weight_name`` (over the whole grid),
-        ``weight_se_name`` (the Monte Carlo error carried into it) and ``status_name``.
+        A row for each model, by its largest weight: ``structure``, ``n_components``, any
+        ``transform`` and ``noise``, and for each name ``log_evidence_name``, ``mcse_name``,
+        ``weight_name`` (over the whole grid), ``weight_se_name`` (the Monte Carlo error carried
+        into it) and ``status_name``.
     by_components, by_structure : pandas.DataFrame
         The total weight of each G and each structure. For an evidence these are probabilities.
     log_evidence : pandas.Series
@@ -54,16 +59,14 @@ class Comparison(Displayable):
     distance : pandas.DataFrame
         The total variation distance between weight vectors: the share of weight that moves.
     ari : pandas.DataFrame
-        The adjusted Rand index between the averaged clusterings.
+        The adjusted Rand index between the averaged clusterings, with rows counted by weight.
     changed : pandas.DataFrame
         The rows whose cluster is not the same under all, with clusters matched to the first's.
     """
 
     def __init__(self, results: Mapping[str, Result], subject: str) -> None:
         self._results, self._subject = dict(results), subject
-        keys = ["structure", "n_components"]
-        if any("transform" in result.groups["models"] for result in results.values()):
-            keys.append("transform")
+        keys = [k for k in MODEL_KEYS if any(k in r.groups["models"] for r in results.values())]
         columns = [model_columns(r).set_index(keys).add_suffix(f"_{n}") for n, r in results.items()]
         table = pd.concat(columns, axis=1)
         weight_columns = [f"weight_{name}" for name in results]
@@ -75,15 +78,13 @@ class Comparison(Displayable):
         self.by_structure = weights.groupby("structure", sort=False).sum()
         self.log_evidence = pd.Series({n: _total_evidence(r) for n, r in results.items()})
         self.distance = self._pairwise(lambda a, b: (weights[a] - weights[b]).abs().sum() / 2)
-        clusterings = {name: result.groups["clustering"] for name, result in results.items()}
-        first = next(iter(clusterings.values()))
-        labels = {
-            n: _match(c["label"].values, first["label"].values) for n, c in clusterings.items()
-        }
-        self.ari = self._pairwise(lambda a, b: adjusted_rand_index(labels[a], labels[b]))
-        frame = pd.DataFrame(labels, read_index(first, "obs"))
-        self.changed = frame[np.ptp(frame.to_numpy(), axis=1) > 0]
-        self._sizes = {name: group.sizes["cluster"] for name, group in clusterings.items()}
+        first = next(iter(results.values()))
+        counts, (names, labels) = row_counts(first), _matched_labels(results)
+        self.ari = self._pairwise(lambda a, b: adjusted_rand_index(labels[a], labels[b], counts))
+        named = {name: names.to_numpy()[own] for name, own in labels.items()}
+        frame = pd.DataFrame(named, read_index(first.groups["clustering"], "obs"))
+        self.changed = frame[np.ptp(list(labels.values()), axis=0) > 0]
+        self._sizes = {name: clusters_of(result).n_clusters for name, result in results.items()}
         self._n_rows = len(frame)
 
     @cached_property
@@ -178,7 +179,8 @@ def _total_evidence(result: Result) -> float:
 
 def _name(row: pd.Series) -> str:
     view = row.get("transform", PLAIN)
-    return f"{row['structure']} {row['n_components']}" + f" {view}" * (view != PLAIN)
+    variants = [view] * (view != PLAIN) + [NOISE] * bool(row.get("noise", False))
+    return " ".join([row["structure"], str(row["n_components"]), *variants])
 
 
 def _cell(row: pd.Series, name: str) -> str:
@@ -188,10 +190,27 @@ def _cell(row: pd.Series, name: str) -> str:
     return with_error(row[f"weight_{name}"], row[f"weight_se_{name}"], decimals=3)
 
 
-def _match(labels: Integers, reference: Integers) -> Integers:
-    """Renumber clusters to agree with `reference` on as many rows as can be."""
-    size = int(max(labels.max(), reference.max())) + 1
-    return best_assignment(-contingency(labels, reference, (size, size)))[labels]
+def _matched_labels(results: Mapping[str, Result]) -> tuple[pd.Index, dict[str, Integers]]:
+    """Names for the clusters of all, and each one's labels as positions among them.
+
+    Clusters are renumbered to agree with the first's on as many rows as can be. Known classes and
+    noise stay what they are.
+    """
+    each, counts = (
+        [clusters_of(r) for r in results.values()],
+        row_counts(next(iter(results.values()))),
+    )
+    H, K = max(own.n_clusters for own in each), each[0].n_known
+    matched: dict[str, Integers] = {}
+    for (name, result), own in zip(results.items(), each, strict=True):
+        labels = label_positions(result)
+        labels = np.where(labels < own.n_clusters, labels, H)
+        table = contingency(labels, next(iter(matched.values()), labels), (H + 1, H + 1), counts)
+        order = np.arange(H + 1)
+        if matched:
+            order[K:H] = K + best_assignment(-table[K:H, K:H])
+        matched[name] = order[labels]
+    return Clusters(each[0].classes, H, any(own.has_noise for own in each)).names, matched
 
 
 def model_columns(result: Result) -> pd.DataFrame:
@@ -203,12 +222,17 @@ def model_columns(result: Result) -> pd.DataFrame:
     if np.isfinite(errors[counted := weights > 0]).all():
         noise = np.random.default_rng(0).standard_normal((ERROR_DRAWS, counted.sum()))
         spread[counted] = normalize(np.log(weights[counted]) + errors[counted] * noise).std(axis=0)
-    names = ("structure", "n_components", "transform", "log_evidence", "mcse")
+    names = (*MODEL_KEYS, "log_evidence", "mcse")
     columns = {name: models[name].values for name in names if name in models}
     columns |= {"weight": weights, "weight_se": spread}
     if "status" in models:
         columns["status"] = models["status"].values
     return pd.DataFrame(columns, models["model"].values)
+
+
+def subject_of(comparison: Comparison) -> str:
+    """What differs between its results: the "weighting method" or the "prior"."""
+    return comparison._subject
 
 
 def named_results(source: Any) -> dict[str, Result]:

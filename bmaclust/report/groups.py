@@ -17,6 +17,7 @@ from bmaclust.data.views import PLAIN, POWER, Scale, View
 from bmaclust.model.density import row_moments
 from bmaclust.model.ensemble import Ensemble, Mixture, stack_mixtures, stack_padded
 from bmaclust.model.parameters import Parameters
+from bmaclust.report.clusters import clusters_of, known_classes
 from bmaclust.report.indexes import coordinate
 from bmaclust.report.inference_data import Result
 from bmaclust.support.arrays import Floats, Integers
@@ -66,12 +67,6 @@ def observed_group(table: Table) -> xr.Dataset:
     if len(table.dropped_positions):
         variables["dropped_position"] = ("dropped", table.dropped_positions)
     return labelled(variables, table, dropped=table.dropped_index)
-
-
-def known_classes(result: Result, rows: Any = slice(None)) -> Integers | None:
-    """The position among the clusters of each row's known class, or −1; None if none is known."""
-    observed = result.groups["observed_data"]
-    return observed["known_class"].values[rows] if "known_class" in observed else None
 
 
 def assignment_variables(memberships: Floats, certainty: Floats) -> dict[str, Any]:
@@ -167,6 +162,12 @@ def member_memberships(result: Result, rows: Any) -> tuple[Floats, Iterable[Floa
     )
 
 
+def clustered_memberships(result: Result, rows: Any) -> tuple[Floats, Iterable[Floats]]:
+    """`member_memberships`, without any column of noise."""
+    (weights, memberships), H = member_memberships(result, rows), clusters_of(result).n_clusters
+    return weights, (own[:, :H] for own in memberships)
+
+
 def posterior_group(draws: ClusterDraws, table: Table) -> xr.Dataset:
     """Draws in ArviZ's layout, as one chain."""
     memberships, (proportions, means, covariances) = draws.memberships, draws.clusters
@@ -225,10 +226,11 @@ def read_predictor(group: xr.Dataset) -> Ensemble:
     for name, prefix in ((PLAIN, ""), (POWER, "power_")):
         if f"{prefix}log_widths" in group:
             views[name] = replace(views[name], log_widths=group[f"{prefix}log_widths"].values)
-    noises = group["noise"].values.astype(bool) if "noise" in group else np.zeros(len(maps), bool)
+    has_noise = "noise" in group
+    noises = group["noise"].values.astype(bool) if has_noise else np.zeros(len(maps), bool)
     names = group["transform"].values if "transform" in group else [PLAIN] * len(maps)
     shares = group["alignment"].values if "alignment" in group else np.eye(maps.max() + 1)[maps]
-    stacked, shares = read(Parameters), shares[..., : shares.shape[-1] - noises.any()]
+    stacked, shares = read(Parameters), shares[..., : shares.shape[-1] - has_noise]
     members = [
         Mixture(
             views[name],
@@ -238,4 +240,4 @@ def read_predictor(group: xr.Dataset) -> Ensemble:
         )
         for k, (name, real) in enumerate(zip(names, maps >= 0, strict=True))
     ]
-    return Ensemble(group["share"].values, members)
+    return Ensemble(group["share"].values, members, has_noise)

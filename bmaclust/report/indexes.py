@@ -13,7 +13,7 @@ from bmaclust.data.table import comparable
 from bmaclust.report.label_text import describe_type, tag, typed_index, untag
 
 # Dimensions whose coordinates are the caller's own labels.
-LABELLED = ("obs", "tracked_obs", "dropped", "feature", "feature_2")
+LABELLED = ("obs", "tracked_obs", "dropped", "feature", "feature_2", "cluster")
 
 # Names of a result's own, which a level's prefixed name could otherwise take.
 TAKEN = re.compile(r"feature_2(_.*)?|dropped_position")
@@ -93,6 +93,11 @@ def encode_labels(dataset: xr.Dataset) -> xr.Dataset:
             continue
         attrs |= {"labels": "json", "label_type": json.dumps(describe_type(index))}
         text = np.array([json.dumps(tag(label)) for label in index], dtype=object)
+        if dimension == "cluster" and "label" in dataset:
+            given = pd.Index(dataset["label"].values, tupleize_cols=False)
+            dataset = dataset.assign(
+                label=dataset["label"].copy(data=text[index.get_indexer(given)])
+            )
         dataset = dataset.drop_vars(dataset.xindexes.get_all_coords(dimension))
         dataset = dataset.assign_coords({dimension: (dimension, text, attrs)})
     return dataset
@@ -105,6 +110,11 @@ def decode_labels(dataset: xr.Dataset) -> xr.Dataset:
         if attrs.get("labels") == "json":
             labels = [untag(json.loads(text)) for text in dataset[dimension].values]
             index = typed_index(labels, _stored_type(attrs))
+            if dimension == "cluster" and "label" in dataset:
+                positions = dataset.indexes[dimension].get_indexer(dataset["label"].values)
+                dataset = dataset.assign(
+                    label=dataset["label"].copy(data=index.to_numpy()[positions])
+                )
         elif "time_unit" in attrs:
             index = dataset.indexes[dimension].as_unit(attrs["time_unit"])
         else:

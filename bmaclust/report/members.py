@@ -20,9 +20,9 @@ def used_mixtures(result: Result) -> list[tuple[ModelSpec, Mixture]]:
     models, predictor = result.groups["models"], result.groups.get("predictor")
     if predictor is None:
         return []
-    members = read_predictor(predictor).members
-    if n_draws(result) or result.attrs["method"] == "parameters":
-        # The predictor holds other mixtures, so these come from their record in the user's units.
+    members = read_predictor(result.groups.get("fits", predictor)).members
+    if "fits" not in result.groups and (n_draws(result) or result.attrs["method"] == "parameters"):
+        # Format 1 has the fits only in the user's units, which is enough for its one view.
         scale = Scale(predictor["center"].values, predictor["spread"].values)
         view, maps = View(PLAIN, len(scale.center), scale), models["merge_map"].values
         whole = np.eye(models.sizes["cluster"])[maps]
@@ -34,6 +34,6 @@ def used_mixtures(result: Result) -> list[tuple[ModelSpec, Mixture]]:
         ]
     structures = models["structure"].sel(model=models["used_model"]).values
     return [
-        (ModelSpec(str(structure), len(member.alignment), member.view), member)
+        (ModelSpec(str(structure), len(member.alignment), member.view, member.noise), member)
         for structure, member in zip(structures, members, strict=True)
     ]

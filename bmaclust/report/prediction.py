@@ -8,7 +8,8 @@ import pandas as pd
 from bmaclust.data.table import Table, as_new_rows
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.typicality import tail_probability
-from bmaclust.report.groups import known_classes, read_predictor
+from bmaclust.report.clusters import clusters_of, known_classes, row_counts
+from bmaclust.report.groups import read_predictor
 from bmaclust.report.indexes import read_index
 from bmaclust.report.inference_data import Result, read_result
 from bmaclust.report.members import n_draws, used_mixtures
@@ -22,7 +23,8 @@ ATYPICAL = 0.001
 def predict(idata: Any, X_new: Any, *, typicality: bool = False) -> pd.DataFrame:
     """Memberships of new rows under an averaged clustering.
 
-    On the fitted rows this reproduces ``clustering.membership``.
+    On the fitted rows this reproduces ``clustering.membership``, except where a class was known:
+    every row is taken to be of unknown class.
 
     Parameters
     ----------
@@ -35,18 +37,25 @@ def predict(idata: Any, X_new: Any, *, typicality: bool = False) -> pd.DataFrame
         Memberships sum to 1 even for a row that is like no cluster. This adds three columns:
         ``log_density``, of the averaged model in the units of `X_new`; ``typicality``, the chance
         that the row's nearest component gives a row further out, averaged over the models; and
-        ``atypical``, where that is below 0.001.
+        ``atypical``, where that is below 0.001. They are of a row's observed cells, and noise is
+        not a component that makes a row typical.
 
     Returns
     -------
     pandas.DataFrame of shape (m, H)
-        With the index of `X_new` and a column for each cluster; ``.idxmax(axis=1)`` gives labels.
+        With the index of `X_new` and a column for each cluster and any noise, by name;
+        ``.idxmax(axis=1)`` gives labels.
     """
     result = read_result(idata, "average")
     ensemble, rows = _new_rows(result, X_new)
-    memberships, log_density = _score(ensemble, rows)
+    memberships, log_density = _score(result, ensemble, rows)
     if not typicality:
         return memberships
+    if taken := {"log_density", "typicality", "atypical"} & set(memberships.columns):
+        raise ValueError(
+            f"A class is named {taken.pop()!r}, as is a column that typicality=True adds. Give it "
+            "another name in known_labels."
+        )
     chances = _typicality(result, ensemble, rows.values)
     columns = {"log_density": log_density.to_numpy(), "typicality": chances}
     return memberships.assign(**columns, atypical=chances < ATYPICAL).rename_axis(columns=None)
@@ -94,7 +103,8 @@ def impute(idata: Any, X_new: Any = None) -> Imputed:
 
 def score_rows(idata: Any, X_new: Any) -> tuple[pd.DataFrame, pd.Series]:
     """Memberships, and the model-averaged log density in the user's units."""
-    return _score(*_new_rows(read_result(idata, "average"), X_new))
+    result = read_result(idata, "average")
+    return _score(result, *_new_rows(result, X_new))
 
 
 def _new_rows(result: Result, X_new: Any) -> tuple[Ensemble, Table]:
@@ -107,15 +117,15 @@ def _new_rows(result: Result, X_new: Any) -> tuple[Ensemble, Table]:
     return read_predictor(group), rows
 
 
-def _score(ensemble: Ensemble, rows: Table) -> tuple[pd.DataFrame, pd.Series]:
+def _score(result: Result, ensemble: Ensemble, rows: Table) -> tuple[pd.DataFrame, pd.Series]:
     memberships, log_density = ensemble.evaluate(rows.values)
-    clusters = pd.RangeIndex(ensemble.n_clusters, name="cluster")
+    clusters = clusters_of(result).names
     return pd.DataFrame(memberships, rows.index, clusters), pd.Series(log_density, rows.index)
 
 
 def _typicality(result: Result, ensemble: Ensemble, values: Floats) -> Floats:
     """Draws carry the error of the parameters themselves. A mean of fits has the heaviest's."""
-    n_rows, total = result.groups["clustering"].sizes["obs"], np.zeros(len(values))
+    n_rows, total = float(row_counts(result).sum()), np.zeros(len(values))
     models = [] if n_draws(result) else [model for model, _ in used_mixtures(result)]
     working = {view: view.to_working(values) for view in {m.view for m in ensemble.members}}
     for k, (view, mixture, *_) in enumerate(ensemble.members):

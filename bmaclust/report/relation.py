@@ -1,11 +1,9 @@
 """How an outside variable differs between clusters."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bmaclust.averaging.ari import contingency, table_index
 from bmaclust.averaging.bch import (
@@ -17,25 +15,24 @@ from bmaclust.averaging.bch import (
     welch_test,
     wilson_interval,
 )
-from bmaclust.model.ensemble import Mixture
-from bmaclust.model.scores import influences
-from bmaclust.model.spec import ModelSpec
-from bmaclust.report.groups import member_memberships, read_predictor, used_weights
+from bmaclust.report.clusters import Clusters, clusters_of, label_positions, row_counts
 from bmaclust.report.inference_data import Result, read_result
 from bmaclust.report.members import n_draws, used_mixtures
 from bmaclust.report.outside import read_outside
+from bmaclust.report.relation_errors import between_models, within_models
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_probability
-from bmaclust.support.arrays import TINY, Booleans, Floats
+from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
 from bmaclust.support.display import Block, Displayable
+from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.workers import interruptibly
 
 # Past this many distinct values, a variable is not a set of classes.
 MOST_LEVELS = 50
 MOST_CODES = 12
 
-# The error of the fits is taken from the heaviest models, on a sample of the rows.
-MOST_MODELS, MOST_ROWS, MOST_PARAMETERS = 10, 20_000, 1_500
+# The error of the fits is taken from the heaviest models.
+MOST_MODELS, MOST_PARAMETERS = 10, 1_500
 
 SHOWN_LEVELS = 8
 
@@ -65,40 +62,61 @@ class Relation(Displayable):
     def __init__(
         self, result: Result, column: pd.Series, categorical: bool, ci_prob: float
     ) -> None:
-        known, clustering = column.notna().to_numpy(), result.groups["clustering"]
+        rows, clusters = _observations(result), clusters_of(result)
+        known = column.notna().to_numpy()[rows]
         self._name = "the variable" if column.name is None else repr(column.name)
         self._ci_prob, self._n_rows, self._notes = ci_prob, int(known.sum()), list[str]()
-        memberships, values = clustering["membership"].values[known], column[known]
+        values = column.iloc[rows[known]]
         if not known.all():
             self._note(f"Rows left out because {self._name} is missing: {(~known).sum():,}.")
-        _refuse_vague_clusters(memberships, self._name)
-        self.crosstab, self.ari = _cross(values, clustering, known, categorical)
+        memberships = result.groups["clustering"]["membership"].values[rows[known]]
+        memberships = self._estimable(memberships, clusters)
+        names, labels = clusters.names[: memberships.shape[1]], label_positions(result)[rows[known]]
+        self.crosstab, self.ari = _cross(values, labels, clusters.names, categorical)
         if categorical:
             assert self.crosstab is not None
             levels = self.crosstab.columns
             outcomes = np.eye(len(levels))[levels.get_indexer(values)]
         else:
             levels, outcomes = None, values.to_numpy(dtype=float)[:, None]
-            self._check_numbers(result, known, outcomes)
+            self._check_numbers(result, rows[known], outcomes)
         corrected = corrected_means(memberships, outcomes)
-        covariances = corrected.covariances + self._clustering_error(result, known, corrected)
+        covariances = corrected.covariances + self._clustering_error(result, rows, known, corrected)
         self.test = (
             score_test(memberships, outcomes, corrected) if categorical else welch_test(corrected)
         )
         if categorical:
             corrected = self._as_proportions(corrected, outcomes.mean(axis=0))
-        self.table = _by_cluster(corrected, covariances, levels, ci_prob)
-        self.differences = _by_pair(corrected, covariances, levels, ci_prob)
+        self.table = _by_cluster(corrected, covariances, names, levels, ci_prob)
+        self.differences = _by_pair(corrected, covariances, names, levels, ci_prob)
 
     def _note(self, text: str) -> None:
         warn(text)
         self._notes.append(text)
 
-    def _check_numbers(self, result: Result, known: Booleans, outcomes: Floats) -> None:
+    def _estimable(self, memberships: Floats, clusters: Clusters) -> Floats:
+        """Noise is compared as a cluster is, unless there is too little of it to have a mean."""
+        if clusters.has_noise and effective_rows(memberships)[-1] < LEAST_EFFECTIVE_ROWS:
+            memberships = memberships[:, :-1]
+            self._notes.append("Too few rows are clearly noise to estimate it there.")
+        elif clusters.has_noise:
+            self._notes.append("The test compares noise too.")
+        if (vague := np.flatnonzero(effective_rows(memberships) < LEAST_EFFECTIVE_ROWS)).size:
+            raise ValueError(
+                f"Too few of the rows that have {self._name} are clearly in cluster "
+                f"{listing(clusters.names[vague])}, so it cannot be estimated there. Average with "
+                "fewer clusters, by reference=."
+            )
+        return memberships
+
+    def _check_numbers(self, result: Result, rows: Integers, outcomes: Floats) -> None:
         if not np.isfinite(outcomes).all():
             raise ValueError(f"There are infinite values in {self._name}. Correct or empty them.")
-        observed = result.groups.get("observed_data")
-        if observed is not None and (observed["X"].values[known] == outcomes).all(axis=0).any():
+        if (observed := result.groups.get("observed_data")) is None:
+            return
+        values = observed["X"].values[rows]
+        same = values == outcomes
+        if ((same | np.isnan(values)).all(axis=0) & same.any(axis=0)).any():
             self._note(
                 f"The clusters were found from {self._name}, so they differ in it by construction, "
                 "and the correction and the test do not hold. See bc.summary(idata).profiles."
@@ -115,17 +133,18 @@ class Relation(Displayable):
         shares = corrected.means.clip(0)
         return corrected._replace(means=shares / shares.sum(axis=1, keepdims=True))
 
-    def _clustering_error(self, result: Result, known: Booleans, corrected: Corrected) -> Floats:
+    def _clustering_error(
+        self, result: Result, rows: Integers, known: Booleans, corrected: Corrected
+    ) -> Floats:
         """The covariances (L, H, H) that come from not knowing the model or its parameters."""
         loadings = np.zeros((len(known), len(corrected.means)))
         loadings[known] = corrected.loadings
-        means = corrected.means - corrected.means.mean(axis=0)
+        means = np.zeros((result.groups["clustering"].sizes["cluster"], corrected.means.shape[1]))
+        means[: len(corrected.means)] = corrected.means - corrected.means.mean(axis=0)
+        between = between_models(result, rows, loadings, means)
         if n_draws(result):
-            ensemble = read_predictor(result.groups["predictor"])
-            drawn = ensemble.evaluate_each(result.groups["observed_data"]["X"].values)
-            return _between(ensemble.shares, (own for own, _ in drawn), loadings, means)
-        weights, members = member_memberships(result, slice(None))
-        between, fits = _between(weights, members, loadings, means), used_mixtures(result)
+            return between
+        fits = used_mixtures(result)
         if not fits:
             self._notes.append("The errors take the supplied memberships as known.")
         elif max(model.n_parameters for model, _ in fits[:MOST_MODELS]) > MOST_PARAMETERS:
@@ -134,7 +153,7 @@ class Relation(Displayable):
                 "counted and the intervals may be too short. Average with draws= to count it."
             )
         else:
-            return between + _within(result, fits[:MOST_MODELS], loadings, means)
+            return between + within_models(result, fits[:MOST_MODELS], rows, loadings, means)
         return between
 
     def _blocks(self) -> list[Block]:
@@ -148,7 +167,11 @@ class Relation(Displayable):
             )
             table = table.reset_index()
         else:
-            table = (shown["estimate"] + " " + limits).unstack(sort=False)
+            cells = (shown["estimate"] + " " + limits).to_numpy()
+            levels = self.table.index.unique("level")
+            table = pd.DataFrame(
+                cells.reshape(-1, len(levels)), self.table.index.unique("cluster"), levels
+            )
             table = table.iloc[:, :SHOWN_LEVELS].rename(columns=str).rename_axis(columns=None)
             table = table.reset_index(allow_duplicates=True)
         what = "The mean" if is_numeric else f"Proportions ({100 * self._ci_prob:g}% intervals)"
@@ -165,51 +188,30 @@ class Relation(Displayable):
         return [title, table, " ".join([*notes, *self._notes])]
 
 
-def _refuse_vague_clusters(memberships: Floats, name: str) -> None:
-    if (vague := np.flatnonzero(effective_rows(memberships) < LEAST_EFFECTIVE_ROWS)).size:
+def _observations(result: Result) -> Integers:
+    """Each row as often as its weight says."""
+    counts = row_counts(result)
+    if (counts != counts.round()).any():
         raise ValueError(
-            f"Too few of the rows that have {name} are clearly in cluster {listing(vague)}, so it "
-            "cannot be estimated there. Average with fewer clusters, by reference=."
+            "This result has a sample_weight that is not whole, but the errors and tests of "
+            "bc.relate need counts of rows. Round the weights, or for survey weights take "
+            "bc.summary(idata).rows to software that knows the design."
         )
+    n_bytes = 64 * counts.sum() * result.groups["clustering"].sizes["cluster"]
+    what = f"Relating with a sample_weight that sums to {counts.sum():,.0f}"
+    require_memory(n_bytes, what, "Use a sample of the observations.")
+    return np.repeat(np.arange(len(counts)), counts.astype(int))
 
 
 def _cross(
-    values: pd.Series, clustering: xr.Dataset, known: Booleans, categorical: bool
+    values: pd.Series, labels: Integers, names: pd.Index, categorical: bool
 ) -> tuple[pd.DataFrame | None, float]:
     if not categorical and (values.nunique() > MOST_CODES or (values.astype(float) % 1).any()):
         return None, np.nan
     classes = pd.Categorical(values).remove_unused_categories()
-    shape = clustering.sizes["cluster"], len(classes.categories)
-    counts = contingency(clustering["label"].values[known], classes.codes.astype(int), shape)
-    clusters = pd.RangeIndex(shape[0], name="cluster")
-    table = pd.DataFrame(counts.astype(int), clusters, classes.categories.rename("level"))
+    counts = contingency(labels, classes.codes.astype(int), (len(names), len(classes.categories)))
+    table = pd.DataFrame(counts.astype(int), names, classes.categories.rename("level"))
     return table, table_index(counts)
-
-
-def _between(
-    weights: Floats, memberships: Iterable[Floats], loadings: Floats, means: Floats
-) -> Floats:
-    """The spread of the estimates over draws or models, to first order."""
-    shifts = np.array([(loadings.T @ own) @ means for own in memberships])
-    shifts -= np.tensordot(weights, shifts, 1)
-    return np.einsum("k,khl,kjl->lhj", weights, shifts, shifts)
-
-
-def _within(
-    result: Result, fits: list[tuple[ModelSpec, Mixture]], loadings: Floats, means: Floats
-) -> Floats:
-    """The fits share their rows, so their influences are averaged before they are squared."""
-    values, weights = (
-        result.groups["observed_data"]["X"].values,
-        used_weights(result.groups["models"]),
-    )
-    rows = np.random.default_rng(0).permutation(len(values))[:MOST_ROWS]
-    share, total = len(rows) / len(values), np.zeros((len(rows), *means.shape))
-    for weight, (model, (view, mixture, alignment, _)) in zip(weights, fits, strict=False):
-        working, own = view.to_working(values[rows]), loadings[rows] / share
-        total += weight * influences(working, model, mixture, own, alignment @ means)
-    total /= weights[: len(fits)].sum()
-    return share * np.einsum("ihl,ijl->lhj", total, total)
 
 
 def _frame(keys: dict[str, Any], levels: pd.Index | None, *columns: Floats) -> pd.DataFrame:
@@ -224,7 +226,11 @@ def _frame(keys: dict[str, Any], levels: pd.Index | None, *columns: Floats) -> p
 
 
 def _by_cluster(
-    corrected: Corrected, covariances: Floats, levels: pd.Index | None, ci_prob: float
+    corrected: Corrected,
+    covariances: Floats,
+    names: pd.Index,
+    levels: pd.Index | None,
+    ci_prob: float,
 ) -> pd.DataFrame:
     from scipy import stats
 
@@ -236,11 +242,15 @@ def _by_cluster(
     else:
         counts = corrected.effective_rows[:, None]
         limits = wilson_interval(means, variances, counts, stats.norm.isf(tail))
-    return _frame({"cluster": np.arange(len(means))}, levels, means, errors, *limits)
+    return _frame({"cluster": names}, levels, means, errors, *limits)
 
 
 def _by_pair(
-    corrected: Corrected, covariances: Floats, levels: pd.Index | None, ci_prob: float
+    corrected: Corrected,
+    covariances: Floats,
+    names: pd.Index,
+    levels: pd.Index | None,
+    ci_prob: float,
 ) -> pd.DataFrame:
     from scipy import stats
 
@@ -258,7 +268,7 @@ def _by_pair(
     limits = np.clip(
         [gaps - half, gaps + half], *((-np.inf, np.inf) if levels is None else (-1, 1))
     )
-    return _frame({"cluster": h, "other": j}, levels, gaps, errors, *limits)
+    return _frame({"cluster": names[h], "other": names[j]}, levels, gaps, errors, *limits)
 
 
 def relate(
@@ -270,6 +280,8 @@ def relate(
     corrects for that by the BCH method. It assumes that within a cluster, the variable does not
     depend on the clustered columns. The errors count the sampling of the variable, the error in
     the mixtures' parameters, and disagreement between the models.
+
+    Rows count by their ``sample_weight``, which must be whole. Noise is a further group.
 
     Parameters
     ----------
@@ -289,7 +301,7 @@ def relate(
     Relation
     """
     result, ci_prob = read_result(idata, "average"), check_probability("ci_prob", ci_prob)
-    if result.groups["clustering"].sizes["cluster"] == 1:
+    if clusters_of(result).n_clusters == 1:
         raise ValueError("There is one cluster, so nothing to compare. Ask for more: reference=2.")
     column = read_outside(result, variable).infer_objects()
     count, is_numeric = column.nunique(), column.dtype.kind in "iuf"

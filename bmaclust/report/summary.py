@@ -1,5 +1,6 @@
 """A short account of an averaged clustering."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from bmaclust.report.cluster_tables import (
     relative_entropy,
     size_table,
 )
+from bmaclust.report.clusters import NOISE_NAME, clusters_of, known_classes, row_counts
 from bmaclust.report.indexes import read_index
 from bmaclust.report.inference_data import Result, read_result
 from bmaclust.report.members import n_draws
@@ -27,8 +29,8 @@ SHOWN_LOSSES = 9
 SURE = 0.9
 
 MODEL_COLUMNS = (
-    *("structure", "n_components", "transform", "bic", "log_evidence", "mcse", "probability"),
-    *("grid_weight", "weight", "why_unused"),
+    *("structure", "n_components", "transform", "noise", "bic", "log_evidence", "mcse"),
+    *("probability", "grid_weight", "weight", "why_unused"),
 )
 
 WEIGHT_NAMES = {
@@ -53,8 +55,9 @@ class Summary(Displayable):
         Occam's window and the reference, heaviest first, with the ``models`` group's variables
         and each used model's ``ari`` with the reference.
     clusters : pandas.DataFrame
-        For each cluster, ``size`` (rows labelled), ``proportion`` and the mean ``uncertainty``
-        of those rows. With draws, also ``proportion_lower`` and ``proportion_upper``.
+        For each cluster and any noise, ``size`` (rows labelled, each counted by its weight),
+        ``proportion`` and the mean ``uncertainty`` of those rows. With draws, also
+        ``proportion_lower`` and ``proportion_upper``.
     profiles : pandas.DataFrame
         For each cluster and feature, ``mean`` and ``sd`` in the user's units. With draws, also the
         credible limits ``mean_lower``, ``mean_upper``, ``sd_lower`` and ``sd_upper``.
@@ -65,22 +68,24 @@ class Summary(Displayable):
     means : pandas.DataFrame
         Cluster means in the user's units.
     rows : pandas.DataFrame
-        With the data's index: ``label``, ``uncertainty``, ``disagreement``, and
-        ``membership_0``, ``membership_1``, ...
+        With the data's index: ``label``, ``uncertainty``, ``disagreement``, and a column
+        for each cluster by its name: ``membership_0``, ``membership_1``, ...
     findings : pandas.DataFrame
         What was warned of while the result was made, by ``kind`` and ``message``.
     losses : pandas.Series
-        For a consensus reference, its loss at each number of clusters; otherwise empty.
+        For a consensus reference, its loss at each number of clusters, which is infinite where
+        known classes rule that number out; otherwise empty.
     """
 
     def __init__(self, result: Result, ci_prob: float = 0.95) -> None:
         clustering, models = result.groups["clustering"], result.groups["models"]
         self._attrs, self._ci_prob, self._n_draws = result.attrs, ci_prob, n_draws(result)
+        self._named, self._counts = clusters_of(result), row_counts(result)
+        self._table_notes = list(_describe_table(result))
         self.findings = pd.DataFrame(findings_of(result), columns=list(Finding._fields))
         consensus = result.groups.get("consensus")
         self.losses = pd.Series(dtype=float) if consensus is None else consensus["loss"].to_series()
         self._n_models = models.sizes["model"]
-        self._n_dropped = result.groups.get("observed_data", models).sizes.get("dropped", 0)
         self._inexact = not models["merge_exact"].values.all()
         table = models[[name for name in MODEL_COLUMNS if name in models]].to_pandas()
         self._n_in_window = int(models["in_window"].sum())
@@ -91,20 +96,26 @@ class Summary(Displayable):
         names = ("label", "uncertainty", "disagreement")
         memberships = clustering["membership"].values
         columns = {name: clustering[name].values for name in names}
-        columns |= {f"membership_{h}": column for h, column in enumerate(memberships.T)}
+        columns |= {
+            f"membership_{h}": column
+            for h, column in zip(self._named.names, memberships.T, strict=True)
+        }
         self.rows = pd.DataFrame(columns, read_index(clustering, "obs"))
         self.clusters, self.profiles = size_table(result, ci_prob), profile_table(result, ci_prob)
         self.classification = classification_table(result)
-        self.relative_entropy, index = relative_entropy(memberships), self.clusters.index
+        self.relative_entropy, index = (
+            relative_entropy(memberships, self._counts),
+            self.clusters.index,
+        )
         self.means = pd.DataFrame(index=index)
         if "cluster_mean" in clustering:
             features = read_index(clustering, "feature")
             self.means = pd.DataFrame(clustering["cluster_mean"].values, index, features)
 
     def _blocks(self) -> list[Block]:
-        H = len(self.clusters)
+        H, noise = self._named.n_clusters, " and noise" * self._named.has_noise
         title = (
-            f"{H} cluster{'s' * (H != 1)} in {len(self.rows):,} rows, averaging "
+            f"{H} cluster{'s' * (H != 1)}{noise} in {len(self.rows):,} rows, averaging "
             f"{self._attrs['method']} by {WEIGHT_NAMES[self._attrs['weights']]}"
         )
         title += f", from {self._n_draws:,} posterior draws" * (self._n_draws > 0)
@@ -118,7 +129,8 @@ class Summary(Displayable):
         return [title, *models, *self._cluster_blocks(), self._notes(), *warnings]
 
     def _consensus_blocks(self) -> list[Block]:
-        H, gaps = len(self.clusters), self.losses - self.losses.min()
+        H, possible = self._named.n_clusters, self.losses[np.isfinite(self.losses)]
+        gaps = possible - possible.min()
         heaviest = listing(f"{m} ({w:.2f})" for m, w in self.models["weight"].head(3).items())
         text = f"The reference is the consensus of {len(self.models)} models, led by {heaviest}."
         if len(gaps) > 1 and "merged_by" not in self._attrs:
@@ -163,8 +175,8 @@ class Summary(Displayable):
                 else np.zeros((H, 0))
             )
             first = [
-                (f"{end[1:]}", "") if end else (str(h), f"{size:,}")
-                for h, size in enumerate(self.clusters["size"])
+                (f"{end[1:]}", "") if end else (str(name), _count(size))
+                for name, size in self.clusters["size"].items()
             ]
             lines.append(
                 [
@@ -180,12 +192,12 @@ class Summary(Displayable):
         return [limits, table] if self._n_draws else [table]
 
     def _notes(self) -> str:
-        unsure = int((self.rows["uncertainty"] > 1 - SURE).sum())
-        notes = [f"Rows assigned with probability below {SURE}: {unsure:,}."]
+        unsure, H = self._counts @ (self.rows["uncertainty"] > 1 - SURE), self._named.n_clusters
+        notes = [f"Rows assigned with probability below {SURE}: {_count(unsure)}."]
         if len(self.clusters) > 1:
             notes.append(f"Relative entropy: {self.relative_entropy:.3f}.")
-        robust = self._attrs.get("robust_n_clusters", len(self.clusters))
-        if robust != len(self.clusters) and "merged_by" not in self._attrs:
+        robust = self._attrs.get("robust_n_clusters", H)
+        if robust != H and "merged_by" not in self._attrs:
             notes.append(
                 f"The robust average of these fits has {robust} cluster{'s' * (robust != 1)}; "
                 "if clusters need not be Gaussian, pass robust=True to bc.cluster."
@@ -196,11 +208,31 @@ class Summary(Displayable):
             notes.append(f"The window's other {hidden} are in .models.")
         if self.means.shape[1] > SHOWN_COLUMNS:
             notes.append(f"The means of all {self.means.shape[1]} columns are in .means.")
-        if self._n_dropped:
-            notes.append(f"Rows left out for missing values: {self._n_dropped:,}.")
+        notes += self._table_notes
         if self._inexact:
             notes.append("Some components were merged by a search that is not exact.")
         return " ".join(notes)
+
+
+def _count(total: float) -> str:
+    return f"{total:,.1f}".removesuffix(".0")
+
+
+def _describe_table(result: Result) -> Iterator[str]:
+    """How the data differed from complete rows that count once each and have no class."""
+    observed, clusters = result.groups.get("observed_data"), clusters_of(result)
+    if clusters.has_noise and (name := clusters.names.tolist()[-1]) != NOISE_NAME:
+        yield f"Noise has the label {name!r}."
+    if observed is None:
+        return
+    if n_dropped := observed.sizes.get("dropped", 0):
+        yield f"Rows left out for missing values: {n_dropped:,}."
+    if n_missing := int(observed["X"].isnull().sum()):
+        yield f"Missing cells, taken to be missing at random: {n_missing:,}."
+    if "sample_weight" in observed:
+        yield f"Rows count by their weights, which sum to {_count(row_counts(result).sum())}."
+    if (classes := known_classes(result)) is not None:
+        yield f"Rows of known class: {(classes >= 0).sum():,}."
 
 
 def summary(idata: Any, *, ci_prob: float = 0.95) -> Summary:

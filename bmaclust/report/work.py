@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bmaclust.em.results import Fits, FittedGrid, fitted_grid
-from bmaclust.report.comparison import Comparison, named_results
+from bmaclust.report.comparison import Comparison, named_results, subject_of
 from bmaclust.report.inference_data import Result, describe, read_result
 from bmaclust.report.records import read_record, write_record
 from bmaclust.weighting.results import Evidence, GridEvidence, grid_evidence
@@ -35,8 +35,7 @@ def as_groups(work: Fits | Evidence | Comparison) -> Result:
     for k, result in enumerate(results.values()):
         groups[f"result_{k}"] = xr.Dataset(attrs=result.attrs)
         groups |= {f"result_{k}/{name}": group for name, group in result.groups.items()}
-    subject = repr(work).partition("\n")[0].partition(" by ")[2]
-    settings = {"names": json.dumps(list(results)), "subject": subject}
+    settings = {"names": json.dumps(list(results)), "subject": subject_of(work)}
     return Result(groups, describe("comparison", settings, None))
 
 

@@ -8,10 +8,25 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import bmaclust as bc
 from tests.helpers import TOP_OF_RANGE, allow, blobs, labels_of
 
+# What the checks' few rows of small whole numbers rightly draw.
+TOY_DATA = TOP_OF_RANGE, "left out of the average", "want of a rival", "tied values"
 
-@parametrize_with_checks([bc.BMAClustering()])
-@allow(TOP_OF_RANGE, "left out of the average")
+
+def departures(estimator):
+    """One tag says whether both fit and predict take NaN, and here predict always does."""
+    return {} if estimator.missing == "model" else {"check_estimators_nan_inf": "predict takes NaN"}
+
+
+@parametrize_with_checks([bc.BMAClustering()], expected_failed_checks=departures)
+@allow(*TOY_DATA)
 def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@parametrize_with_checks([bc.BMAClustering(missing="model", noise=(False, True))])
+@allow(*TOY_DATA, "models disagree")
+def test_scikit_learns_checks_with_missing_cells_and_noise(estimator, check):
     check(estimator)
 
 

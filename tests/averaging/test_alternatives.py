@@ -96,7 +96,7 @@ def test_coclustering_is_refused_past_its_size():
 
 def test_misclassification_by_hand():
     memberships = np.array([[0.9, 0.1], [0.6, 0.4], [0.2, 0.8]])
-    assert confusions(memberships)[0, 1] == pytest.approx(0.5 / 1.3)
+    assert confusions(memberships, np.ones(len(memberships)))[0, 1] == pytest.approx(0.5 / 1.3)
 
 
 def test_entropy_merging_is_mclusts(tmp_path, iris_fits):

@@ -25,6 +25,11 @@ from bmaclust.support.arrays import Floats
 # Fewer rows than this can count up by chance.
 LEAST_ROWS_TO_SUSPECT = 5
 
+# A label is a number only if writing that number gives the label back.
+WHOLE = r"0|-?[1-9][0-9]{0,17}"
+# Fewer words than mean a missing number, since a class may well be called "none" or "-".
+UNKNOWN_CLASS = ("", "NA", ".")
+
 
 def read_table(
     path: str | os.PathLike[str],
@@ -38,6 +43,7 @@ def read_table(
     encoding: str | None = None,
     sheet: str | int | None = None,
     na_values: Any = None,
+    label_column: str | None = None,
 ) -> pd.DataFrame:
     """Read the numeric columns of a text, Excel, Parquet, Feather, SPSS or Stata file.
 
@@ -66,12 +72,15 @@ def read_table(
     na_values : number, str, a sequence of them, or a mapping from column to those, optional
         Further codes for a missing value, such as ``[-99, "*"]``. A number matches by value, and
         text matches a whole cell.
+    label_column : str, optional
+        A column of class names to keep, for ``known_labels``. It comes last, as text or whole
+        numbers, and is missing where a cell is empty, "NA", "." or one of `na_values`.
 
     Returns
     -------
     pandas.DataFrame
         Of floats, with NaN for cells that are empty, say NA, or hold a missing code of the
-        file's or of `na_values`.
+        file's or of `na_values`. Only `label_column` is of another type.
 
     Raises
     ------
@@ -104,14 +113,15 @@ def read_table(
     wanted, dropped = (
         [names] if isinstance(names, str) else list(names or ()) for names in (columns, drop)
     )
-    for name in [*wanted, *dropped, *codes.columns, *([] if id_column is None else [id_column])]:
+    apart = [name for name in (id_column, label_column) if name is not None]
+    for name in [*wanted, *dropped, *codes.columns, *apart]:
         if name not in table:
             known = listing(map(repr, table), most=30)
             raise ValueError(f"The file has no column {name!r}. Its columns are {known}.")
     if id_column is not None:
         labels = table[id_column]
         index = _as_index(labels if kind is None else as_cells(labels), id_column)
-    chosen = {name: table[name] for name in wanted or table if name not in (*dropped, id_column)}
+    chosen = {name: table[name] for name in wanted or table if name not in (*dropped, *apart)}
     if kind is None:
         values = read_columns(chosen, grid.lines, decimal, grid.separator, codes)
     else:
@@ -128,7 +138,11 @@ def read_table(
         warn(f"Left out, as text or empty: column {listing(map(repr, left_out), most=12)}.")
     for name in () if wanted else values:
         _warn_if_row_number(name, values[name])
-    return pd.DataFrame(values, index)
+    numbers = pd.DataFrame(values, index)
+    if label_column is not None:
+        labels = table[label_column] if kind is None else as_cells(table[label_column])
+        numbers[label_column] = _as_classes(codes.blank_cells(label_column, labels))
+    return numbers
 
 
 @contextmanager
@@ -169,8 +183,15 @@ def _refuse_repeats(names: list[str]) -> None:
 def _as_index(cells: Sequence[str] | None, name: str | None) -> pd.Index | None:
     if cells is None:
         return None
-    whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", cell) for cell in cells)
+    whole = all(re.fullmatch(WHOLE, cell) for cell in cells)
     return pd.Index([int(cell) for cell in cells] if whole else list(cells), name=name)
+
+
+def _as_classes(cells: Sequence[str]) -> Any:
+    names = [None if cell in UNKNOWN_CLASS else cell for cell in cells]
+    if all(name is None or re.fullmatch(rf"({WHOLE})(\.0)?", name) for name in names):
+        return pd.array([name and int(name.removesuffix(".0")) for name in names], "Int64")
+    return names
 
 
 def _read_declared(

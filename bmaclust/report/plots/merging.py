@@ -6,11 +6,18 @@ from typing import Any
 import numpy as np
 
 from bmaclust.averaging.ari import contingency
-from bmaclust.model.density import evaluate
+from bmaclust.model.density import with_noise
+from bmaclust.report.clusters import known_classes, label_positions, row_counts
 from bmaclust.report.groups import used_weights
 from bmaclust.report.inference_data import Result, read_result
 from bmaclust.report.members import used_mixtures
-from bmaclust.report.plots.style import cluster_legend, colour, get_axes, is_narrow, plain
+from bmaclust.report.plots.style import (
+    cluster_legend,
+    cluster_looks,
+    get_axes,
+    is_narrow,
+    plain,
+)
 from bmaclust.support.arguments import check_count
 from bmaclust.support.arrays import Integers
 
@@ -24,7 +31,7 @@ def plot_merging(idata: Any, *, n_models: int = 12, ax: Any = None) -> Any:
     The rows are in a column for each cluster. Each model is a bar that cuts those columns by its
     components, which are lettered from A and coloured by the cluster that they went to. Two
     letters in a column are a cluster that the model splits. One letter in two columns, or a colour
-    in another's column, is where it disagrees with the average.
+    in another's column, is where it disagrees with the average. Noise is grey, with no letter.
 
     Parameters
     ----------
@@ -39,12 +46,13 @@ def plot_merging(idata: Any, *, n_models: int = 12, ax: Any = None) -> Any:
     """
     result = read_result(idata, "average")
     shown = result.groups["models"].isel(used_model=slice(check_count("n_models", n_models)))
-    labels, H = result.groups["clustering"]["label"].values, shown.sizes["cluster"]
-    names, sizes = shown["used_model"].values, np.bincount(labels, minlength=H) / len(labels)
+    labels, counts, looks = label_positions(result), row_counts(result), cluster_looks(result)
+    H, n = len(looks), counts.sum()
+    names, sizes = shown["used_model"].values, np.bincount(labels, counts, H) / n
     ax = get_axes(ax, 7.0, max(1.9, 1.1 + 0.4 * len(names), 0.7 + 0.2 * min(H, 16)))
     least = LEAST_LETTERED * (2 if is_narrow(ax) else 1)
     for row, (own, letters, clusters) in zip(range(len(names)), _components(result), strict=False):
-        shares = contingency(labels, own, (H, len(letters))) / len(labels)
+        shares = contingency(labels, own, (H, len(letters)), counts) / n
         segments = [
             (h, g)
             for h in range(H)
@@ -52,7 +60,7 @@ def plot_merging(idata: Any, *, n_models: int = 12, ax: Any = None) -> Any:
             if shares[h, g] > 0
         ]
         widths = np.array([shares[segment] for segment in segments])
-        lefts, colours = widths.cumsum() - widths, [colour(clusters[g]) for _, g in segments]
+        lefts, colours = widths.cumsum() - widths, [looks[clusters[g]].colour for _, g in segments]
         ax.barh(row, widths, left=lefts, color=colours, edgecolor="white", linewidth=0.6)
         for (_, g), left, width in zip(segments, lefts, widths, strict=True):
             if width >= least * len(letters[g]):
@@ -63,11 +71,13 @@ def plot_merging(idata: Any, *, n_models: int = 12, ax: Any = None) -> Any:
     ticks = [f"{plain(name)} ({w:.2f})" for name, w in zip(names, used_weights(shown), strict=True)]
     ax.set_yticks(range(len(names)), ticks, fontsize="small")
     wide = np.flatnonzero(sizes >= 0.7 * least)
-    ax.set_xticks((sizes.cumsum() - sizes / 2)[wide], wide, fontsize="small")
+    ax.set_xticks(
+        (sizes.cumsum() - sizes / 2)[wide], [looks[h].name for h in wide], fontsize="small"
+    )
     ax.tick_params(length=0)
     ax.set(xlim=(0, 1), ylim=(len(names) - 0.5, -0.5))
     ax.set(xlabel="rows, by cluster", ylabel="model (weight)")
-    cluster_legend(ax, H)
+    cluster_legend(ax, looks)
     return ax
 
 
@@ -76,9 +86,12 @@ def _components(result: Result) -> Iterator[tuple[Integers, list[str], Integers]
     models = result.groups["models"]
     if fits := used_mixtures(result):
         values = result.groups["observed_data"]["X"].values
-        for _, (view, mixture, alignment, _) in fits:
-            own = evaluate(view.to_working(values), mixture)[0].argmax(axis=1)
-            yield own, list(map(_letter, range(len(alignment)))), alignment.argmax(axis=1)
+        for _, member in fits:
+            own = member.evaluate(member.view.to_working(values), known_classes(result))[0]
+            letters, clusters = list(map(_letter, range(own.shape[1]))), member.alignment.argmax(1)
+            if member.noise:
+                own, clusters = with_noise(own), np.append(clusters, member.alignment.shape[1])
+            yield own.argmax(axis=1), letters + [""] * member.noise, clusters
         return
     # Only merged memberships were kept, so components that share a cluster share a segment.
     clusters = np.arange(models.sizes["cluster"])

@@ -43,6 +43,7 @@ def plot_bic(
     occam: float = 20,
     within: float | None = None,
     transform: str | None = None,
+    noise: bool | None = None,
     ax: Any = None,
 ) -> Any:
     """BIC against the number of components, a line for each structure, with the window ringed.
@@ -57,6 +58,8 @@ def plot_bic(
         models; ``numpy.inf`` shows all. An arrow marks a G that has none in range, with its gap.
     transform : {"none", "power"}, optional
         The view to show, if the grid has both. By default that of the best model.
+    noise : bool, optional
+        Whether to show the models with noise or those without. By default as the best model.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -74,6 +77,10 @@ def plot_bic(
         views = table.get("transform", pd.Series(PLAIN, table.index))
         transform = transform or str(views[table["bic"].idxmin()])
         table = table[views == check_choice("transform", transform, sorted(set(views)))]
+    noisy = table.get("noise", pd.Series(False, table.index))
+    noise = bool(noisy[table["bic"].idxmin()] if noise is None else noise)
+    if (table := table[noisy == noise]).empty:
+        raise ValueError(f"No model was fitted with noise={noise}. Leave noise out.")
     bics = table.set_index(["structure", "n_components"])["bic"]
     counts = sorted(set(table["n_components"]))
     present = set(table["structure"][table["n_components"] > 1]) or set(table["structure"])
@@ -97,6 +104,7 @@ def plot_bic(
     seen = [k for k, line in enumerate(handles[:-1]) if (np.array(line.get_ydata()) < top).any()]
     side_legend(ax, [handles[k] for k in (*seen, -1)], [*(labels[k] for k in seen), "window"])
     label = "BIC" if transform in (None, PLAIN) else f"BIC, {transform} view"
+    label += (", with noise" if noise else ", without noise") * bool(noisy.any())
     ax.set(xlabel="number of components, G", ylabel=f"{label} (smaller is better)")
     ax.set_xticks(counts[:: 1 + len(counts) // 21])
     return ax

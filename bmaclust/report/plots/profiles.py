@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from bmaclust.data.moments import column_moments
 from bmaclust.report.cluster_tables import profile_table
+from bmaclust.report.clusters import row_counts
 from bmaclust.report.inference_data import Result
 from bmaclust.report.members import n_draws
 from bmaclust.report.plots.scatter import choose_features, open_with_data
 from bmaclust.report.plots.style import (
     GREY,
+    Look,
     cluster_legend,
-    colour,
+    cluster_looks,
     get_axes,
     is_narrow,
-    marker,
     plain,
 )
 from bmaclust.support.arguments import check_probability
@@ -40,7 +42,7 @@ def plot_profiles(
     """Each cluster's mean in each variable, with an interval.
 
     With draws, it is the credible interval. Without, it is the t interval that would hold if the
-    clusters were known, which is too short where they overlap.
+    clusters were known, which is too short where they overlap. It counts only observed cells.
 
     Parameters
     ----------
@@ -68,13 +70,14 @@ def plot_profiles(
     means = _means_and_limits(result, ci_prob)[..., chosen]
     kind = "credible interval" if n_draws(result) else "interval, given the clusters"
     note = f"mean, with {100 * ci_prob:g}% {kind}"
+    looks = cluster_looks(result)
     if panels:
-        return _draw_panels(ax, means, names, note)
-    values = observed["X"].values[:, chosen]
-    scores = (means - values.mean(axis=0)) / values.std(axis=0, ddof=1)
+        return _draw_panels(ax, means, looks, names, note)
+    centres, variances = column_moments(observed["X"].values[:, chosen], row_counts(result))
+    scores = (means - centres) / np.sqrt(variances)
     if features is None and len(chosen) < observed.sizes["feature"]:
         note += f"\n({len(chosen)} of {observed.sizes['feature']} variables)"
-    return _draw_standardised(ax, scores, names, note)
+    return _draw_standardised(ax, scores, looks, names, note)
 
 
 def _means_and_limits(result: Result, ci_prob: float) -> Floats:
@@ -84,14 +87,17 @@ def _means_and_limits(result: Result, ci_prob: float) -> Floats:
     clustering, table = result.groups["clustering"], profile_table(result, ci_prob)
     H = clustering.sizes["cluster"]
     if not n_draws(result):
-        counts = np.repeat(clustering["membership"].values.sum(axis=0), len(table) // H)
+        seen = result.groups["observed_data"]["X"].notnull().values
+        counts = ((clustering["membership"].values.T * row_counts(result)) @ seen).ravel()
         freedom = np.where(counts > 1, counts - 1, np.nan)
         half = stats.t.isf((1 - ci_prob) / 2, freedom) * table["sd"] / np.sqrt(freedom)
         table = table.assign(mean_lower=table["mean"] - half, mean_upper=table["mean"] + half)
     return table[["mean", "mean_lower", "mean_upper"]].to_numpy().T.reshape(3, H, -1)
 
 
-def _draw_standardised(ax: Any, scores: Floats, names: list[str], note: str) -> Any:
+def _draw_standardised(
+    ax: Any, scores: Floats, looks: list[Look], names: list[str], note: str
+) -> Any:
     (_, H, p) = scores.shape
     ax = get_axes(ax, 6.4, max(1.2 + p * max(0.22, 0.045 * H), 2.8))
     for row in range(0, p, 2):
@@ -99,28 +105,35 @@ def _draw_standardised(ax: Any, scores: Floats, names: list[str], note: str) -> 
     ax.axvline(0, color=GREY, linewidth=0.8)
     for h, (mean, lower, upper) in enumerate(scores.swapaxes(0, 1)):
         rows = np.arange(p) + (h - (H - 1) / 2) * min(0.85 / H, 0.16)
-        ax.hlines(rows, lower, upper, color=colour(h), linewidth=1.3)
+        ax.hlines(rows, lower, upper, color=looks[h].colour, linewidth=1.3)
         if H <= MOST_JOINED:
-            ax.plot(mean, rows, color=colour(h), linewidth=0.7, alpha=0.45)
-        ax.plot(mean, rows, color=colour(h), marker=marker(h), markersize=4, linestyle="none")
+            ax.plot(mean, rows, color=looks[h].colour, linewidth=0.7, alpha=0.45)
+        ax.plot(
+            mean,
+            rows,
+            color=looks[h].colour,
+            marker=looks[h].marker,
+            markersize=4,
+            linestyle="none",
+        )
     if is_narrow(ax):
         names = [textwrap.fill(name, 16, break_long_words=False) for name in names]
     ax.set_yticks(range(p), names, fontsize="x-small" if is_narrow(ax) else "small")
     ax.tick_params(axis="y", length=0)
     ax.set_ylim(p - 0.5, -0.5)
     ax.set_xlabel("standardised " + note.replace(", with ", ", with\n"), fontsize="small")
-    cluster_legend(ax, H, markers=True)
+    cluster_legend(ax, looks, markers=True)
     return ax
 
 
-def _draw_panels(ax: Any, means: Floats, names: list[str], note: str) -> Any:
+def _draw_panels(ax: Any, means: Floats, looks: list[Look], names: list[str], note: str) -> Any:
     from matplotlib import pyplot
 
-    (_, H, p) = means.shape
+    (_, H, p), has_words = means.shape, any(len(look.name) > 2 for look in looks)
     if ax is None:
         across = min(math.ceil(math.sqrt(p)), PANELS_ACROSS)
         down = math.ceil(p / across)
-        size = max(across * (1.4 + 0.07 * H), 4.2), 0.5 + 1.45 * down
+        size = max(across * (1.4 + 0.07 * H), 4.2), 0.5 + (1.45 + 0.5 * has_words) * down
         figure = pyplot.figure(figsize=size, layout="constrained")
         ax = figure.subplots(down, across, squeeze=False)
         figure.supxlabel(f"cluster ({note})", fontsize="small")
@@ -131,9 +144,11 @@ def _draw_panels(ax: Any, means: Floats, names: list[str], note: str) -> Any:
             panel.set_axis_off()
             continue
         for h, (mean, lower, upper) in enumerate(means[..., j].T):
-            panel.vlines(h, lower, upper, color=colour(h), linewidth=1.3)
-            panel.plot(h, mean, color=colour(h), marker=marker(h), markersize=4)
-        panel.set(xticks=range(0, H, 1 + H // 12), xlim=(-0.6, H - 0.4))
+            panel.vlines(h, lower, upper, color=looks[h].colour, linewidth=1.3)
+            panel.plot(h, mean, color=looks[h].colour, marker=looks[h].marker, markersize=4)
+        ticks = range(0, H, 1 + H // 12)
+        panel.set_xticks(ticks, [looks[h].name for h in ticks], rotation=90 * has_words)
+        panel.set_xlim(-0.6, H - 0.4)
         panel.set_title(names[j], fontsize="small")
         panel.tick_params(labelsize="small")
         panel.spines[["top", "right"]].set_visible(False)

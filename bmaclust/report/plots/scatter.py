@@ -6,9 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from bmaclust.data.moments import column_moments
+from bmaclust.report.clusters import clusters_of, label_positions, row_counts
 from bmaclust.report.groups import cluster_covariances
 from bmaclust.report.inference_data import Result, read_result
-from bmaclust.report.plots.style import cluster_legend, colour, get_axes, marker, plain
+from bmaclust.report.plots.style import (
+    NOISE_MARKER,
+    Look,
+    cluster_legend,
+    cluster_looks,
+    get_axes,
+    plain,
+)
 from bmaclust.support.alerts import listing
 
 # An ellipse holds 90% of a Gaussian: this is the root of that quantile of χ²(2).
@@ -36,8 +45,10 @@ def choose_features(result: Result, features: Any, count: int) -> list[int]:
     data, clustering = result.groups["observed_data"]["X"], result.groups["clustering"]
     names = data.indexes["feature"].tolist()
     if features is None:
-        gaps = clustering["cluster_mean"].values - data.values.mean(axis=0)
-        explained = clustering["proportion"].values @ gaps**2 / data.values.var(axis=0)
+        centres, variances = column_moments(data.values, row_counts(result))
+        H = clusters_of(result).n_clusters
+        gaps = clustering["cluster_mean"].values[:H] - centres
+        explained = clustering["proportion"].values[:H] @ gaps**2 / variances
         return sorted(np.argsort(-explained.round(9), kind="stable")[:count].tolist())
     positions = []
     for feature in [features] if isinstance(features, str | Integral) else features:
@@ -51,10 +62,11 @@ def choose_features(result: Result, features: Any, count: int) -> list[int]:
     return positions
 
 
-def _clusters(result: Result) -> Iterator[tuple[int, float, Any, Any]]:
-    """The number, proportion, mean and covariance of each cluster, as the tables give them."""
+def _clusters(result: Result) -> Iterator[tuple[Look, float, Any, Any]]:
+    """The look, proportion, mean and covariance of each cluster. Noise is not among them."""
+    looks = cluster_looks(result)[: clusters_of(result).n_clusters]
     shares, means = (result.groups["clustering"][n].values for n in ("proportion", "cluster_mean"))
-    return zip(range(len(shares)), shares, means, cluster_covariances(result), strict=True)
+    return zip(looks, shares, means, cluster_covariances(result), strict=False)
 
 
 def _scatter(ax: Any, result: Result, pair: list[int], scale: float = 1.0) -> None:
@@ -63,45 +75,47 @@ def _scatter(ax: Any, result: Result, pair: list[int], scale: float = 1.0) -> No
     clustering, values = result.groups["clustering"], result.groups["observed_data"]["X"].values
     areas = scale * (SURE_AREA + UNSURE_AREA * clustering["uncertainty"].values)
     areas *= min(np.sqrt(CROWD / len(values)), 1)
-    for cluster in range(clustering.sizes["cluster"]):
-        rows = clustering["label"].values == cluster
-        style = {"color": colour(cluster), "marker": marker(cluster), "linewidths": 0, "alpha": 0.7}
+    labels = np.where(np.isnan(values[:, pair]).any(axis=1), -1, label_positions(result))
+    for position, look in enumerate(cluster_looks(result)):
+        rows, stroke = labels == position, 0.8 * (look.marker == NOISE_MARKER)
+        style = {"color": look.colour, "marker": look.marker, "linewidths": stroke, "alpha": 0.7}
         ax.scatter(*values[rows][:, pair].T, areas[rows], rasterized=len(values) > CROWD, **style)
-    for cluster, _, mean, covariance in _clusters(result):
+    for look, _, mean, covariance in _clusters(result):
         variances, axes = np.linalg.eigh(covariance[np.ix_(pair, pair)])
         width, height = 2 * ELLIPSE_RADIUS * np.sqrt(np.abs(variances))
         angle = np.degrees(np.arctan2(axes[1, 0], axes[0, 0]))
-        ax.add_patch(
-            Ellipse(mean[pair], width, height, angle=angle, fill=False, color=colour(cluster))
-        )
+        ax.add_patch(Ellipse(mean[pair], width, height, angle=angle, fill=False, color=look.colour))
     ax.autoscale_view()
 
 
 def _histogram(ax: Any, result: Result, feature: int) -> None:
     from scipy.stats import norm
 
-    memberships = result.groups["clustering"]["membership"].values
-    values = result.groups["observed_data"]["X"].values[:, feature]
+    values, counts = result.groups["observed_data"]["X"].values[:, feature], row_counts(result)
+    seen = ~np.isnan(values) & (counts > 0)
+    values, counts = values[seen], counts[seen]
+    memberships = result.groups["clustering"]["membership"].values[seen] * counts[:, None]
     H = memberships.shape[1]
-    edges = np.histogram_bin_edges(values, min(int(2 * len(values) ** 0.4) + 5, 80))
-    weights = memberships / (len(values) * (edges[1] - edges[0]))
-    colours = [colour(cluster) for cluster in range(H)]
+    edges = np.histogram_bin_edges(values, min(int(2 * counts.sum() ** 0.4) + 5, 80))
+    weights = memberships / (counts.sum() * (edges[1] - edges[0]))
+    colours = [look.colour for look in cluster_looks(result)]
     ax.hist([values] * H, edges, weights=list(weights.T), stacked=True, color=colours, alpha=0.45)
     grid = np.linspace(1.05 * edges[0] - 0.05 * edges[-1], 1.05 * edges[-1] - 0.05 * edges[0], 400)
-    for cluster, share, mean, covariance in _clusters(result):
+    for look, share, mean, covariance in _clusters(result):
         density = norm.pdf(
             grid,
             mean[feature],
             max(np.sqrt(covariance[feature, feature]), (edges[1] - edges[0]) / 4),
         )
-        ax.plot(grid, share * density, color=colour(cluster), linewidth=1.2)
+        ax.plot(grid, share * density, color=look.colour, linewidth=1.2)
 
 
 def plot_clusters(idata: Any, features: Sequence[Any] | None = None, *, ax: Any = None) -> Any:
     """The rows on two variables, coloured by cluster, and larger where they are uncertain.
 
     Each ellipse holds 90% of the Gaussian with its cluster's mean and covariance. For one variable
-    it is a histogram, shared out by membership, with those Gaussians' densities.
+    it is a histogram, shared out by membership, with those Gaussians' densities. Noise is grey,
+    and has neither. Rows that lack one of the variables are left out, and counted under the plot.
 
     Parameters
     ----------
@@ -125,12 +139,16 @@ def plot_clusters(idata: Any, features: Sequence[Any] | None = None, *, ax: Any 
         _scatter(ax, result, chosen)
     names = [plain(name) for name in result.groups["observed_data"].indexes["feature"][chosen]]
     ax.set(xlabel=names[0], ylabel=[*names, "density"][1])
-    cluster_legend(ax, result.groups["clustering"].sizes["cluster"], markers=True)
+    if hidden := np.isnan(result.groups["observed_data"]["X"].values[:, chosen]).any(axis=1).sum():
+        ax.set_xlabel(f"{names[0]}\n(incomplete rows not shown: {hidden:,})")
+    cluster_legend(ax, cluster_looks(result), markers=True)
     return ax
 
 
 def plot_pairs(idata: Any, features: Sequence[Any] | None = None, *, ax: Any = None) -> Any:
     """`plot_clusters` for every pair of several variables, with histograms on the diagonal.
+
+    Each panel shows the rows that have its variables.
 
     Parameters
     ----------
@@ -169,5 +187,5 @@ def plot_pairs(idata: Any, features: Sequence[Any] | None = None, *, ax: Any = N
         panel.tick_params(labelbottom=row == k - 1, labelleft=column == 0, labelsize="small")
         panel.set_xlabel(plain(names[chosen[column]]) if row == k - 1 else "", fontsize="small")
         panel.set_ylabel(plain(names[chosen[row]]) if column == 0 < row else "", fontsize="small")
-    cluster_legend(panels[0, -1], result.groups["clustering"].sizes["cluster"], markers=True)
+    cluster_legend(panels[0, -1], cluster_looks(result), markers=True)
     return ax

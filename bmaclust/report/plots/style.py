@@ -1,7 +1,10 @@
 """What the plots share: axes, colours and plain text."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
+
+from bmaclust.report.clusters import NOISE_NAME, clusters_of
+from bmaclust.report.inference_data import Result
 
 # Okabe and Ito's palette without its yellow and black, then from Tol's muted one. Both are made
 # for colour-blind readers. Past nine, colours repeat and the markers tell clusters apart.
@@ -11,6 +14,7 @@ PALETTE = (
 )
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<")
 GREY = "#777777"
+NOISE_COLOUR, NOISE_MARKER = "#999999", "x"
 
 LONGEST_LABEL = 28
 
@@ -22,7 +26,7 @@ ERROR_BAR = 2
 
 
 def colour(number: int) -> str:
-    """The colour of a cluster, which is the same in every plot, or of a method."""
+    """The colour of the cluster, structure or method at a position."""
     return PALETTE[number % len(PALETTE)]
 
 
@@ -36,6 +40,24 @@ def plain(label: object) -> str:
     text = str(label)
     text = text if len(text) <= LONGEST_LABEL else text[: LONGEST_LABEL - 1] + "…"
     return text.replace("$", r"\$")
+
+
+class Look(NamedTuple):
+    """How a cluster is shown, which is the same in every plot."""
+
+    name: str
+    colour: str
+    marker: str
+
+
+def cluster_looks(result: Result) -> list[Look]:
+    """Of each cluster and any noise, by position."""
+    clusters = clusters_of(result)
+    looks = [Look(plain(name), colour(h), marker(h)) for h, name in enumerate(clusters.names)]
+    if clusters.has_noise:
+        name = looks[-1].name
+        looks[-1] = Look(name if NOISE_NAME in name else NOISE_NAME, NOISE_COLOUR, NOISE_MARKER)
+    return looks
 
 
 def get_axes(ax: Any, width: float = 6.4, height: float = 4.0) -> Any:
@@ -66,15 +88,15 @@ def side_legend(ax: Any, handles: list[Any], labels: list[str], title: str | Non
     ax.legend(handles, labels, title=title, frameon=False, ncols=columns, borderaxespad=0, **place)
 
 
-def cluster_legend(ax: Any, n_clusters: int, markers: bool = False) -> None:
+def cluster_legend(ax: Any, looks: list[Look], markers: bool = False) -> None:
     """A side legend of the clusters: patches of colour, or their `markers`."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
     handles = [
-        Line2D([], [], color=colour(h), marker=marker(h), linestyle="none")
+        Line2D([], [], color=look.colour, marker=look.marker, linestyle="none")
         if markers
-        else Patch(color=colour(h))
-        for h in range(n_clusters)
+        else Patch(color=look.colour)
+        for look in looks
     ]
-    side_legend(ax, handles, [str(h) for h in range(n_clusters)], "cluster")
+    side_legend(ax, handles, [look.name for look in looks], "cluster")
