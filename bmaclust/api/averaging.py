@@ -41,6 +41,8 @@ def average(
     match: str = "overlap",
     model_prior: Any = None,
     draws: int = 0,
+    log_likelihood: bool = False,
+    posterior_predictive: bool = False,
     prior: Prior | None = None,
     unreliable: str | None = None,
     random_seed: Any = 0,
@@ -78,7 +80,12 @@ def average(
         ``(structure, n_components)``.
     draws : int, default 0
         Draws from the model-averaged posterior. With any, the clustering is their mean, and so
-        includes the uncertainty of the parameters; with none, it is computed at the fits.
+        includes the uncertainty of the parameters; with none, it is computed at the fits. With the
+        evidence of your own models, they are those models' draws.
+    log_likelihood, posterior_predictive : bool, default False
+        With `draws`, add the group of that name, in the user's units: each row's log density, for
+        ``az.loo``, or a new table, for predictive checks. They take 8 bytes a draw for each row,
+        or for each cell.
     prior : Prior, optional
         For sampled weights and for `draws`.
     unreliable : {"drop", "keep", "raise"}, optional
@@ -100,6 +107,8 @@ def average(
         match=match,
         model_prior=model_prior,
         draws=draws,
+        log_likelihood=log_likelihood,
+        posterior_predictive=posterior_predictive,
         unreliable=unreliable,
     ).checked(weights)
     prior = choose_prior(grid, prior, weights)

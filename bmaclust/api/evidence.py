@@ -1,6 +1,6 @@
 """Estimate the evidence of models, and ask whether the choice of weights or prior matters."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from bmaclust.api.options import AVERAGE_ARGUMENTS, AverageOptions
@@ -14,7 +14,12 @@ from bmaclust.report.comparison import Comparison
 from bmaclust.report.inference_data import unwrap
 from bmaclust.support.alerts import announce
 from bmaclust.support.arguments import check_choice, check_positive, check_seed
-from bmaclust.weighting.methods import SamplingOptions, estimate_grid, estimate_with_draws
+from bmaclust.weighting.methods import (
+    SamplingOptions,
+    estimate_built,
+    estimate_grid,
+    estimate_with_draws,
+)
 from bmaclust.weighting.results import POLICIES, TITLES, WEIGHTS, Evidence
 from bmaclust.weighting.screening import TARGET_MCSE, Contention
 
@@ -27,6 +32,7 @@ def evidence(
     prior: Prior | None = None,
     sampler: str = "gibbs",
     draws: Any = None,
+    build: Callable[[Any, str, int], Any] | None = None,
     target_mcse: float = TARGET_MCSE,
     unreliable: str = "drop",
     random_seed: Any = 0,
@@ -49,11 +55,15 @@ def evidence(
     prior : Prior, optional
         By default the prior given to `fit`, or else ``Prior()``.
     sampler : {"gibbs", "nuts"}, default "gibbs"
-        Where a bridge's draws come from. NUTS compiles each PyMC model, runs on this machine, and
-        explores only the mode that it starts in.
+        Where a bridge's draws come from. NUTS runs on this machine, and explores only the mode that
+        it starts in.
     draws : InferenceData or dict, optional
         Your own draws from `build_model` or `sample` to bridge on: ``{("VEV", 3): idata}``, or one
-        trace with one model in `models`.
+        trace with one model in `models`. They are refused if they come from another density.
+    build : callable, optional
+        ``build(X, structure, n_components)`` returns your own PyMC model for each of `models`, as
+        from `build_model` with ``priors``. It is sampled by NUTS from the fit, on this machine, and
+        bridged on its own density. The prior must be proper, and treat all components alike.
     target_mcse : float, default 0.05
         Effort on a model that may take weight is raised, up to a limit, until its error is this.
     unreliable : {"drop", "keep", "raise"}, default "drop"
@@ -77,13 +87,30 @@ def evidence(
         choose_prior(grid, prior), seed, n_jobs, executor, progressbar, error
     )
     chosen = None if models is None else _read_models(models, grid)
-    if draws is None:
+    if build is not None:
+        _check_build(build, method, chosen, prior, draws)
+        result = estimate_built(grid, build, chosen or [], sampling, unreliable)
+    elif draws is None:
         result = estimate_grid(grid, method, sampling, Contention(), unreliable, chosen, sampler)
     else:
         result = estimate_with_draws(grid, _read_traces(draws, chosen, grid), sampling, unreliable)
     # Models that were asked for by name all matter, however far behind they are.
     result.review(unreliable, Contention(groups=[[model] for model in chosen or ()]))
     return Evidence(result)
+
+
+def _check_build(build: Any, method: str, models: Any, prior: Any, draws: Any) -> None:
+    if not callable(build):
+        raise TypeError(
+            "build must be a function of X, structure and n_components that returns a pm.Model, "
+            f"not {type(build).__name__}."
+        )
+    if method != "bridge" or draws is not None:
+        raise ValueError('build serves method="bridge", and makes its own draws. Leave those out.')
+    if prior is not None:
+        raise ValueError("With build, the prior is the model's. Give it to bc.build_model.")
+    if models is None:
+        raise ValueError('build samples each model by NUTS, so name them: models=[("VEV", 3)].')
 
 
 def _read_models(models: Any, grid: FittedGrid) -> list[ModelSpec]:
@@ -176,7 +203,8 @@ def compare_priors(
     ----------
     fits : Fits
     priors : mapping of str to Prior, or sequence of Prior
-        Two or more. A sequence is named ``prior_0``, ``prior_1``, ...
+        Two or more. A sequence is named ``prior_0``, ``prior_1``, ... Priors that differ only in
+        their separation are weighed on one set of draws.
     weights : str, default "bridge"
         Any method of `average` but ``"bic"`` and ``"tempered"``, which use no prior.
     random_seed, n_jobs, executor, progressbar
@@ -212,10 +240,12 @@ def _compare(
     if unknown := set(options) - set(AVERAGE_ARGUMENTS):
         raise TypeError(f"bc.average has no option {sorted(unknown)[0]!r}.")
     checked = {name: AverageOptions(**options).checked(run[0]) for name, run in runs.items()}
-    results = {
-        str(name): average_result(grid, weights, checked[name], sampling)
-        for name, (weights, sampling) in runs.items()
+    # Draws that are made for a separated prior serve the plain one too, so those go first.
+    made = {
+        name: average_result(grid, runs[name][0], checked[name], runs[name][1])
+        for name in sorted(runs, key=lambda name: not runs[name][1].prior.separation)
     }
+    results = {str(name): made[name] for name in runs}
     by_kind = {f.kind: f for result in reversed(results.values()) for f in findings_of(result)}
     announce(finding for finding in by_kind.values() if finding not in grid.findings)
     return Comparison(results, subject)

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bmaclust.averaging.alignment import MATCHES
 from bmaclust.averaging.window import Consensus, check_occam, check_reference
 from bmaclust.data.views import TRANSFORMS
@@ -36,6 +38,8 @@ class AverageOptions(NamedTuple):
     match: str = "overlap"
     model_prior: Any = None
     draws: int = 0
+    log_likelihood: bool = False
+    posterior_predictive: bool = False
     unreliable: str | None = None
     screened_to: float = OCCAM
 
@@ -61,6 +65,11 @@ class AverageOptions(NamedTuple):
                 "A parameter average is one mixture, and has no posterior. "
                 'Use method="memberships" with draws.'
             )
+        for name in ("log_likelihood", "posterior_predictive"):
+            if not isinstance(wanted := getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, not {wanted!r}.")
+            if wanted and not self.draws:
+                raise ValueError(f"{name} has an entry for each draw. Ask for some: draws=1000.")
         named = check_choice("weights", weights, WEIGHTS) if isinstance(weights, str) else None
         reference, occam = check_reference(self.reference), check_occam(self.occam)
         asked = not isinstance(self.reference, _DefaultWord) or not isinstance(

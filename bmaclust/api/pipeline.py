@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.api.options import AverageOptions
-from bmaclust.api.weights import ModelWeights, model_weights, models_to_weight
+from bmaclust.api.weights import ModelWeights, model_weights, models_to_weight, own_samples
 from bmaclust.averaging.alignment import Alignment, Clustering
 from bmaclust.averaging.averages import average_clusterings, average_parameters
 from bmaclust.averaging.reference import (
@@ -29,7 +29,7 @@ from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.report.assembly import Averaged, assemble, describe_clusters
 from bmaclust.report.checks import check_average
-from bmaclust.report.cluster_draws import with_draws
+from bmaclust.report.cluster_draws import log_likelihood_group, predictive_group, with_draws
 from bmaclust.report.inference_data import Result, describe
 from bmaclust.support.limits import require_draws, require_memory
 from bmaclust.support.parallel.workers import Workers, interruptibly
@@ -43,7 +43,9 @@ def average_result(
 ) -> Result:
     """`average`, before the result is wrapped for ArviZ and its findings are announced."""
     data, by_parameters = grid.data, options.method == "parameters"
-    require_draws(options.draws, _bytes_to_stack(models_to_weight(grid, weights)))
+    columns = options.log_likelihood + options.posterior_predictive * data.n_columns
+    each = _bytes_to_stack(models_to_weight(grid, weights)) + 8 * round(data.size) * columns
+    require_draws(options.draws, each)
     if options.draws:
         data.observations()  # It refuses weights that are not whole, before any work.
     weighted = model_weights(grid, weights, options, sampling)
@@ -106,9 +108,13 @@ def average_result(
         fits=fits,
     )
     attrs, findings = _attributes(grid, weighted, options, sampling), list(grid.findings)
+    if (own := own_samples(weights)) is not None:
+        attrs["prior"] = "build"
     if options.draws:
         with open_screening(grid, sampling) as screening:
-            draws = draw_models(screening, {m: mixtures[m] for m in used}, shares, options.draws)
+            draws = draw_models(
+                screening, {m: mixtures[m] for m in used}, shares, options.draws, own
+            )
         drawn = [
             (grid.views[used[k].view], used[k], mixture)
             for k, mixture in zip(draws.sources, draws.mixtures, strict=True)
@@ -117,7 +123,14 @@ def average_result(
         averaged = interruptibly(with_draws, averaged, drawn, draws.sources, reference, values, rng)
         findings += draws.findings
     findings += check_average(averaged, data, attrs, grid.findings)
-    return assemble(averaged, data.table, data, attrs, findings)
+    result = assemble(averaged, data.table, data, attrs, findings)
+    if options.log_likelihood and averaged.predictor is not None:
+        group = interruptibly(log_likelihood_group, averaged.predictor, data)
+        result.groups["log_likelihood"] = group
+    if options.posterior_predictive and averaged.predictor is not None:
+        group = interruptibly(predictive_group, averaged.predictor, data, sampling.seed)
+        result.groups["posterior_predictive"] = group
+    return result
 
 
 def find_reference(

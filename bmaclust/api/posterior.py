@@ -1,6 +1,7 @@
 """One structure as a PyMC model, and draws from its posterior."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from bmaclust.data.dataset import prepare
@@ -148,7 +149,7 @@ def sample(
     prior = check_prior(fitted.prior if prior is None else prior)
     resolved = resolve_prior(prior, data)
     start = fitted.mixture.expanded()
-    by_nuts = run_nuts(data, model, resolved, start, plan) if sampler == "nuts" else None
+    by_nuts = partial(run_nuts, data, model, resolved, start) if sampler == "nuts" else None
     sampled = sample_fit(fitted, resolved, plan, log_likelihood, by_nuts)
     settings = {
         "sampler": sampler,

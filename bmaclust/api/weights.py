@@ -9,6 +9,7 @@ from bmaclust.api.options import AverageOptions
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior, check_prior
 from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.points import Points
 from bmaclust.report.inference_data import pareto_smoother
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import interruptibly
@@ -49,8 +50,13 @@ def choose_prior(grid: FittedGrid, prior: Any, weights: Any = None) -> Prior:
     if isinstance(weights, Evidence) and weights.method != "bic":
         if prior is not None and prior != weights.prior:
             raise ValueError("prior is not the one that this evidence assumed. Leave prior out.")
-        return weights.prior
+        return grid_evidence(weights).prior
     return check_prior(grid.prior if prior is None else prior)
+
+
+def own_samples(weights: Any) -> Mapping[ModelSpec, Points] | None:
+    """Posterior draws of the caller's own models, if the weights are their evidence."""
+    return grid_evidence(weights).samples if isinstance(weights, Evidence) else None
 
 
 def models_to_weight(grid: FittedGrid, weights: Any) -> list[ModelSpec]:

@@ -53,6 +53,10 @@ class Prior:
         Its scale. By default, 0.01 times the geometric mean of the column variances.
     shape_sd : float, default 1.5
         Spread of the logarithms of a covariance's eigenvalues about their mean.
+    separation : float, default 0
+        Admit only mixtures in which every two components are this far apart, by the Mahalanobis
+        distance between their means under the mean of their covariances. The evidence then counts
+        clusters rather than components; docs/prior.md says what value to take.
     units : {"working", "data"}, default "working"
         The units of `mean`, `mean_sd` and `volume_scale`: those of the working scale, which is
         standardised by default, or those of your columns.
@@ -64,9 +68,13 @@ class Prior:
     volume_shape: float = 0.5
     volume_scale: float | None = None
     shape_sd: float = 1.5
+    separation: float = 0.0
     units: str = "working"
 
     def __post_init__(self) -> None:
+        if isinstance(self.separation, bool) or self.separation != 0:
+            check_positive("separation, if it is not 0,", self.separation)
+        object.__setattr__(self, "separation", float(self.separation))
         check_choice("units", self.units, ("working", "data"))
         for name in ("concentration", "volume_shape", "volume_scale", "shape_sd"):
             if name != "volume_scale" or self.volume_scale is not None:
@@ -88,7 +96,10 @@ def _per_column(name: str, value: Any, positive: bool) -> float | tuple[float, .
 
 
 class Hyperparameters(NamedTuple):
-    """A `Prior` on the working scale, with no defaults left; `mean` and `mean_sd` are (p,)."""
+    """A `Prior` on the working scale, with no defaults left; `mean` and `mean_sd` are (p,).
+
+    Densities and samplers leave `separation` out; `posterior.separation` applies it to their draws.
+    """
 
     concentration: float
     mean: Floats
@@ -96,6 +107,7 @@ class Hyperparameters(NamedTuple):
     volume_shape: float
     volume_scale: float
     shape_sd: float
+    separation: float = 0.0
 
     def shape_scale(self, structure: Structure) -> float:
         """The standard deviation of each orthonormal coordinate of the shape.
@@ -164,6 +176,7 @@ def resolve_prior(prior: Prior | None, data: Dataset) -> Hyperparameters:
         volume_shape=prior.volume_shape,
         volume_scale=volume_scale,
         shape_sd=prior.shape_sd,
+        separation=prior.separation,
     )
     if fault := _distance_from_data(prior, resolved, data, deviations, volume):
         misread = data.standardized and prior.units == "working"

@@ -1,5 +1,7 @@
 """Draw from the posterior of one model."""
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +13,16 @@ from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.points import Points, as_points, join_points
 from bmaclust.posterior.relabelling import relabel
+from bmaclust.posterior.separation import separations
 from bmaclust.posterior.target import Centred, Target, centre_data
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.parallel.workers import Workers
 
 # A Gibbs sweep is cheap, and five of them give about one independent draw.
 GIBBS_THIN = 5
+
+# The first try for separated draws makes at least this many, and the last this many times more.
+LEAST_TRIED, MOST_REJECTED = 200, 50
 
 
 class Draws(NamedTuple):
@@ -56,6 +62,36 @@ def draw_chain(
     return target.gibbs(start, rng, draws=draws, burn=tune, thin=thin)[0]
 
 
+def draw_separated(
+    draw: Callable[[int], Draws], count: int, separation: float, model: ModelSpec
+) -> Draws:
+    """`count` draws a chain whose components are separated, out of as many as that takes.
+
+    `draw` gives a number of draws a chain from the plain posterior.
+    """
+    if not separation:
+        return draw(count)
+    length = max(count, LEAST_TRIED)
+    most = MOST_REJECTED * length
+    while True:
+        points, n_chains, statistics = draw(length)
+        kept = (separations(points) >= separation).reshape(n_chains, length)
+        if (found := int(kept.sum(axis=1).min())) >= count:
+            break
+        if length == most or (found + 3) * most < count * length:
+            raise ValueError(
+                f"Only {found} of {length:,} draws of {model} have components {separation:g} "
+                "apart, so its separated posterior cannot be drawn from. Use fewer components, "
+                "or a smaller separation."
+            )
+        length = min(math.ceil(1.5 * length * count / max(found, 1)), most)
+    evenly = np.arange(count) / count
+    chosen = np.array([np.flatnonzero(row)[(evenly * row.sum()).astype(int)] for row in kept])
+    statistics = {k: np.take_along_axis(values, chosen, axis=1) for k, values in statistics.items()}
+    rows = chosen + length * np.arange(n_chains)[:, None]
+    return Draws(points.take(rows.ravel()), n_chains, statistics)
+
+
 class Sampled(NamedTuple):
     """Relabelled draws, the log-likelihood of each, and its terms (N, n) if they were wanted."""
 
@@ -79,15 +115,21 @@ def sample_fit(
     prior: Hyperparameters,
     plan: ChainPlan,
     pointwise: bool,
-    draws: Draws | None = None,
+    sampler: Callable[[ChainPlan], Draws] | None = None,
 ) -> Sampled:
-    """Relabel and score `draws`, or else those of Gibbs chains that start at the fit."""
+    """Relabel and score the draws of `sampler`, or else of Gibbs chains that start at the fit."""
     data = centre_data(fitted.data)
     shared = _Posterior(data, fitted.model, prior, fitted.mixture.expanded())
     with Workers(shared, plan.cores, None, plan.progressbar) as workers:
-        if draws is None:
-            parts = workers.map(_run_chain, [(plan, k) for k in range(plan.chains)], "Sampling")
-            draws = Draws(join_points(parts), plan.chains, {})
+
+        def draw(count: int) -> Draws:
+            own = plan._replace(draws=count)
+            if sampler is not None:
+                return sampler(own)
+            parts = workers.map(_run_chain, [(own, k) for k in range(plan.chains)], "Sampling")
+            return Draws(join_points(parts), plan.chains, {})
+
+        draws = draw_separated(draw, plan.draws, prior.separation, fitted.model)
         return workers.map(_finish, [(draws, pointwise)], "Relabelling")[0]
 
 

@@ -3,19 +3,23 @@
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 
 from bmaclust.averaging.alignment import Clustering, pool
 from bmaclust.averaging.averages import AGREEING, DISSOLVED, MOST_MEMBERSHIP_BYTES, jaccard
 from bmaclust.averaging.reference import Reference
 from bmaclust.data.dataset import Dataset
-from bmaclust.model.density import evaluate_fitted, row_moments, with_noise
+from bmaclust.model.density import evaluate_fitted, row_moments, simulate, with_noise
 from bmaclust.model.ensemble import Ensemble, Mixture
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.report.assembly import Averaged
-from bmaclust.report.groups import ClusterDraws
+from bmaclust.report.groups import ClusterDraws, labelled
 from bmaclust.support.alerts import warn
 from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
+from bmaclust.support.parallel.interrupt import check_stop
+
+PREDICTIVE_STREAM = 7
 
 
 def with_draws(
@@ -127,3 +131,28 @@ def _cluster_moments(
         weights = weights * rng.standard_gamma(counts) + TINY
         means[~usable], covariances[~usable] = row_moments(values, weights)
     return means, covariances
+
+
+def log_likelihood_group(drawn: Ensemble, data: Dataset) -> xr.Dataset:
+    """Each observation's log density under each drawn mixture, in the user's units."""
+    table, rows = data.table, data.observations()
+    classes = None if table.classes is None else table.classes[rows]
+    terms = np.empty((1, len(drawn.members), len(rows)))
+    for t, (_, log_density) in enumerate(drawn.evaluate_each(table.values[rows], classes)):
+        terms[0, t] = log_density
+    return labelled({"X": (("chain", "draw", "obs"), terms)}, table, obs=table.index[rows])
+
+
+def predictive_group(drawn: Ensemble, data: Dataset, seed: int) -> xr.Dataset:
+    """A new table from each drawn mixture, in the user's units."""
+    if drawn.has_noise:
+        raise ValueError(
+            "Noise has a density but no place, so its rows cannot be drawn. Leave out "
+            "posterior_predictive, or fit without noise."
+        )
+    rng = np.random.default_rng([seed, PREDICTIVE_STREAM])
+    tables = np.empty((1, len(drawn.members), data.n_rows, data.n_columns))
+    for t, member in enumerate(drawn.members):
+        tables[0, t] = member.view.to_user(simulate(member.parameters, data.n_rows, rng)[0])
+        check_stop()
+    return labelled({"X": (("chain", "draw", "obs", "feature"), tables)}, data.table)

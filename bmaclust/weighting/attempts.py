@@ -58,12 +58,24 @@ DEGENERATE_POSTERIOR = no_estimate(
 )
 
 
+class Separations(NamedTuple):
+    """Those of posterior draws (chain, draw), which have these `weights`, and of prior draws."""
+
+    posterior: Floats
+    weights: Floats
+    prior: Floats
+
+
 class Attempt(NamedTuple):
-    """An estimate, points for the next level to resume from, and a sample of the posterior."""
+    """An estimate, points for the next level to resume from, and a sample of the posterior.
+
+    All are under the plain prior. If a separated one was asked for, `separations` lead to it.
+    """
 
     estimate: Estimate
     resume: Points | None = None
     sample: Points | None = None
+    separations: Separations | None = None
 
 
 class ViewData(NamedTuple):

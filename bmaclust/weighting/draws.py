@@ -8,7 +8,7 @@ import numpy as np
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.points import Points
-from bmaclust.posterior.sampling import draw_chain, systematic_choices
+from bmaclust.posterior.sampling import Draws, draw_chain, draw_separated, systematic_choices
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.weighting.attempts import EvidenceData, Job
@@ -31,17 +31,50 @@ class ModelDraws(NamedTuple):
 
 
 def draw_models(
-    screening: Screening, fits: Mapping[ModelSpec, Parameters], shares: Floats, count: int
+    screening: Screening,
+    fits: Mapping[ModelSpec, Parameters],
+    shares: Floats,
+    count: int,
+    own: Mapping[ModelSpec, Points] | None = None,
 ) -> ModelDraws:
-    """`count` mixtures of equal weight, from the models in `fits`."""
+    """`count` equal mixtures from the models in `fits`, or from a caller's `own` draws."""
     models, rng = list(fits), np.random.default_rng(screening.shared.seed)
     sources = systematic_choices(shares, count, rng)
     counts = {models[k]: int(n) for k, n in enumerate(np.bincount(sources)) if n}
-    drawn = {model: n / count for model, n in counts.items()}
+    stacks, findings = (
+        _by_gibbs(screening, fits, counts) if own is None else _reuse(screening, own, counts, rng)
+    )
+    mixtures = [Parameters(*arrays) for stack in stacks for arrays in zip(*stack, strict=True)]
+    order = rng.permutation(count)
+    return ModelDraws([mixtures[t] for t in order], sources[order], findings)
+
+
+def _reuse(
+    screening: Screening,
+    own: Mapping[ModelSpec, Points],
+    counts: Mapping[ModelSpec, int],
+    rng: np.random.Generator,
+) -> tuple[list[Parameters], list[Finding]]:
+    stacks, findings = [], []
+    for model, count in counts.items():
+        points = own[model].take(systematic_choices(np.ones(own[model].size), count, rng))
+        stacks.append(points.to_parameters(screening.shared.views[model.view].data.centre))
+    if short := [f"{m} ({own[m].size:,})" for m, count in counts.items() if count > own[m].size]:
+        message = (
+            f"The evidence holds fewer draws of {listing(short)} than their share, so some are "
+            "repeated, and ArviZ will overstate their precision. Ask for fewer draws."
+        )
+        findings.append(Finding("repeated draws", message))
+    return stacks, findings
+
+
+def _by_gibbs(
+    screening: Screening, fits: Mapping[ModelSpec, Parameters], counts: Mapping[ModelSpec, int]
+) -> tuple[list[Parameters], list[Finding]]:
+    drawn = {model: n / sum(counts.values()) for model, n in counts.items()}
     attempts = screening.posterior_samples(drawn, "Finding the modes")
     tasks = [(Job(m, (fits[m],)), attempts[m].sample, n) for m, n in counts.items()]
     stacks = screening.workers.map(_draw, tasks, "Drawing parameters")
-    mixtures = [Parameters(*arrays) for stack in stacks for arrays in zip(*stack, strict=True)]
     findings = []
     if doubted := [m for m in drawn if drawn[m] >= NOTABLE_SHARE and attempts[m].estimate.doubt]:
         message = (
@@ -50,16 +83,19 @@ def draw_models(
             "average at draws=0."
         )
         findings.append(Finding("unchecked draws", message))
-    order = rng.permutation(count)
-    return ModelDraws([mixtures[t] for t in order], sources[order], findings)
+    return stacks, findings
 
 
 def _draw(shared: EvidenceData, task: tuple[Job, Points | None, int]) -> Parameters:
     job, sample, count = task
     target, rng = job.begin(shared, STREAM)
-    if sample is None:
-        points = draw_chain(target, job.optima[0].expanded(), rng, count, BURN_SWEEPS, THIN)
-    else:
-        starts = sample.take(systematic_choices(np.ones(sample.size), count, rng))
-        points = target.gibbs(starts, rng, draws=1, thin=THIN)[0]
+
+    def draw(length: int) -> Draws:
+        if sample is None:
+            fit = job.optima[0].expanded()
+            return Draws(draw_chain(target, fit, rng, length, BURN_SWEEPS, THIN), 1, {})
+        starts = sample.take(systematic_choices(np.ones(sample.size), length, rng))
+        return Draws(target.gibbs(starts, rng, draws=1, thin=THIN)[0], 1, {})
+
+    points = draw_separated(draw, count, target.prior.separation, job.model).points
     return points.to_parameters(target.data.centre)

@@ -1,28 +1,25 @@
 """Estimate the evidence of a grid by any method, from any source of draws."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bmaclust.em.results import FittedGrid
-from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.pymc.nuts import run_nuts
-from bmaclust.posterior.pymc.traces import check_origin, read_trace
-from bmaclust.posterior.sampling import ChainPlan, Draws
-from bmaclust.support.parallel.workers import Workers, count_threads, interruptibly
+from bmaclust.support.parallel.workers import Workers, count_threads
 from bmaclust.weighting.attempts import (
     Estimate,
-    EvidenceData,
-    Job,
-    distinct_optima,
     no_estimate,
-    start_chains,
 )
-from bmaclust.weighting.bridge.sampling import BRIDGE_STREAM, LEAST_DRAWS, bridge_draws
+from bmaclust.weighting.other_draws import (
+    Build,
+    bridge_built,
+    estimate_by_nuts,
+    estimate_from_traces,
+)
 from bmaclust.weighting.results import GridEvidence, bic_scores, name_statuses
 from bmaclust.weighting.screening import (
     SCREEN_GAP,
@@ -31,13 +28,6 @@ from bmaclust.weighting.screening import (
     Screening,
     evidence_data,
 )
-
-NUTS_CHAINS, NUTS_DRAWS, NUTS_TUNE = 4, 2000, 1000
-
-# Past this share of divergent transitions, NUTS may have missed part of the posterior.
-MOST_DIVERGENT = 0.02
-
-ONLY_VISITED = "It counts only the modes that these draws visit."
 
 
 class SamplingOptions(NamedTuple):
@@ -109,6 +99,19 @@ def estimate_with_draws(
     return GridEvidence("bridge", grid.data, sampling.prior, estimates, statuses, policy)
 
 
+def estimate_built(
+    grid: FittedGrid, build: Build, models: list[ModelSpec], sampling: SamplingOptions, policy: str
+) -> GridEvidence:
+    """The evidence of the caller's own models, with draws from each."""
+    sampling = sampling._replace(prior=Prior())
+    with open_screening(grid, sampling) as screening:
+        attempts = bridge_built(screening, build, models, sampling.target_mcse)
+    estimates = {model: attempt.estimate for model, attempt in attempts.items()}
+    samples = {model: a.sample for model, a in attempts.items() if a.sample is not None}
+    statuses = name_statuses(estimates, ())
+    return GridEvidence("bridge", grid.data, sampling.prior, estimates, statuses, policy, samples)
+
+
 def _from_bic(
     grid: FittedGrid, models: list[ModelSpec] | None
 ) -> tuple[dict[ModelSpec, Estimate], dict[ModelSpec, tuple[str, str]]]:
@@ -140,61 +143,3 @@ def _after_screening(
             screening, models, count_threads(sampling.n_jobs)
         ), screened
     return estimates | screening.refine(method, models, sampling.target_mcse, None)[0], screened
-
-
-def _bridge_all(
-    all_draws: Mapping[ModelSpec, Draws], workers: Workers
-) -> dict[ModelSpec, Estimate]:
-    attempts = workers.map(bridge_draws, list(all_draws.items()), "Bridging")
-    estimates = {}
-    for (model, draws), attempt in zip(all_draws.items(), attempts, strict=True):
-        estimate = attempt.estimate.shifted(model.log_jacobian)
-        share = draws.statistics["diverging"].mean() if "diverging" in draws.statistics else 0
-        if share > MOST_DIVERGENT and not estimate.doubt:
-            estimate = estimate._replace(doubt=f"{share:.1%} of NUTS's transitions diverged.")
-        estimates[model] = estimate._replace(note=estimate.note or ONLY_VISITED)
-    return estimates
-
-
-def estimate_by_nuts(
-    screening: Screening, models: Sequence[ModelSpec], cores: int
-) -> dict[ModelSpec, Estimate]:
-    """One model at a time, because PyTensor compiles in one thread."""
-    grid, shared, workers = screening.grid, screening.shared, screening.workers
-    plan = ChainPlan(
-        draws=NUTS_DRAWS,
-        tune=NUTS_TUNE,
-        chains=NUTS_CHAINS,
-        seed=shared.seed,
-        cores=cores,
-        progressbar=False,
-    )
-    estimates: dict[ModelSpec, Estimate] = {}
-    for done, model in enumerate(models):
-        workers.report(f"NUTS on {model}", done, len(models))
-        if model in grid.fitted:
-            start = grid.fitted[model].expanded()
-        else:
-            target, rng = Job(model, ()).begin(shared, BRIDGE_STREAM)
-            point = interruptibly(start_chains, target, distinct_optima(grid, model), 1, rng)
-            start = Parameters(*(array[0] for array in point.to_parameters(target.data.centre)))
-        draws = run_nuts(grid.views[model.view], model, shared.views[model.view].prior, start, plan)
-        estimates |= _bridge_all({model: draws}, workers)
-    return estimates
-
-
-def estimate_from_traces(
-    grid: FittedGrid, traces: Mapping[ModelSpec, Any], shared: EvidenceData, workers: Workers
-) -> dict[ModelSpec, Estimate]:
-    """`traces` holds the groups and attributes of an InferenceData for each model."""
-    all_draws = {}
-    for model, (groups, _) in traces.items():
-        data = grid.views[model.view]
-        check_origin(groups, data, model, shared.views[model.view].prior)
-        all_draws[model] = draws = interruptibly(read_trace, groups, data, model)
-        if draws.points.size < LEAST_DRAWS * draws.n_chains:
-            raise ValueError(
-                f"A bridge needs at least {LEAST_DRAWS} draws a chain, and {model} has "
-                f"{draws.points.size // draws.n_chains}. Take a thousand or more."
-            )
-    return _bridge_all(all_draws, workers)

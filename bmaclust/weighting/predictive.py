@@ -140,6 +140,11 @@ def predictive_scores(
     Its draws are shared among its modes by a bridge, so they are as unreliable as that is. Effort
     rises for the models that take weight, and `policy` says what becomes of those that still fail.
     """
+    if screening.separation:
+        raise ValueError(
+            f"{method} weights do not count clusters, and take no separation. Leave it out of the "
+            'prior, or use weights="bridge".'
+        )
     n = round(screening.grid.data.size)
     what = f"Leave-one-out densities of {n:,} rows under {len(models)} models"
     require_memory(32 * n * len(models), what, "Fit fewer models.")

@@ -13,6 +13,7 @@ from bmaclust.data.dataset import Dataset
 from bmaclust.em.results import SHOWN_MODELS, FittedGrid, model_keys
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import STRUCTURES, ModelSpec
+from bmaclust.posterior.points import Points
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_weight
 from bmaclust.support.display import Block, Displayable, with_error
@@ -161,7 +162,11 @@ def apply_policy(policy: str, message: str, has_value: bool) -> None:
 
 @dataclass(frozen=True, eq=False)
 class GridEvidence:
-    """What later stages know of an `Evidence`. `policy` is what becomes of unreliable estimates."""
+    """What later stages know of an `Evidence`. `policy` is what becomes of unreliable estimates.
+
+    `samples` is None unless the models are the caller's own. It then holds their posterior draws,
+    and `prior` only gives a mode to a model that has no fit.
+    """
 
     method: str
     data: Dataset
@@ -169,6 +174,7 @@ class GridEvidence:
     estimates: Mapping[ModelSpec, Estimate]
     statuses: Mapping[ModelSpec, tuple[str, str]]
     policy: str
+    samples: Mapping[ModelSpec, Points] | None = None
 
     def ranked(self) -> list[ModelSpec]:
         """The models, highest evidence first."""
@@ -225,11 +231,13 @@ class Evidence(Displayable):
     Attributes
     ----------
     method : str
-    prior : Prior
+    prior : Prior or None
+        None for the models of ``build``.
     """
 
     def __init__(self, record: GridEvidence) -> None:
-        self._record, self.method, self.prior = record, record.method, record.prior
+        self._record, self.method = record, record.method
+        self.prior = record.prior if record.samples is None else None
         self._estimates = {model: record.estimates[model] for model in record.ranked()}
         self._statuses = record.statuses
 

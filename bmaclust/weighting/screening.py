@@ -1,6 +1,7 @@
 """Decide how much effort each model's evidence gets: screen all, then refine the contenders."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -24,6 +25,7 @@ from bmaclust.weighting.attempts import (
 )
 from bmaclust.weighting.bridge.sampling import EFFORTS, LEAST_DRAWS, bridge_level
 from bmaclust.weighting.laplace import laplace_level
+from bmaclust.weighting.separated import separate
 from bmaclust.weighting.smc import PARTICLES, smc_level
 from bmaclust.weighting.wbic import SWEEPS_PER_BATCH, wbic_level
 
@@ -129,13 +131,15 @@ class Screening:
     """The attempts made on one grid under one prior and seed, by workers that share `shared`.
 
     They are remembered while the grid lives. An attempt depends only on its model, method and
-    level, so reuse saves time and never changes an answer.
+    level, so reuse saves time and never changes an answer. Priors that differ only in their
+    separation share their attempts.
     """
 
     def __init__(
         self, grid: FittedGrid, prior: Prior, shared: EvidenceData, workers: Workers
     ) -> None:
         self.grid, self.shared, self.workers = grid, shared, workers
+        self.separation, prior = prior.separation, replace(prior, separation=0)
         known = REMEMBERED.get(grid)
         if known is None or (known.prior, known.seed) != (prior, shared.seed):
             known = REMEMBERED[grid] = Remembered(prior, shared.seed, attempts={})
@@ -150,8 +154,30 @@ class Screening:
         self, method: str, levels: Mapping[ModelSpec, int], stage: str
     ) -> dict[ModelSpec, Attempt]:
         """Make or recall an attempt for each model at its level."""
+        attempts = bridges = self._plain_attempt(method, levels, stage)
+        if not self.separation:
+            return attempts
+        if method != "bridge":  # Only a bridge weighs the modes of its draws.
+            for level in range(ESTIMATORS["bridge"].first_trusted + 1):
+                bridges = self._plain_attempt("bridge", dict.fromkeys(levels, level), stage)
+        return {
+            m: own._replace(
+                estimate=separate(own.estimate, bridges[m].separations, self.separation)
+            )
+            for m, own in attempts.items()
+        }
+
+    def _is_known(self, key: tuple[str, ModelSpec, int]) -> bool:
+        if (attempt := self._attempts.get(key)) is None:
+            return False
+        needs_separations = self.separation and key[0] == "bridge" and attempt.sample is not None
+        return not needs_separations or attempt.separations is not None
+
+    def _plain_attempt(
+        self, method: str, levels: Mapping[ModelSpec, int], stage: str
+    ) -> dict[ModelSpec, Attempt]:
         keys = [(method, model, level) for model, level in levels.items()]
-        new = [key for key in keys if key not in self._attempts]
+        new = [key for key in keys if not self._is_known(key)]
         new.sort(key=lambda key: (-key[2], -key[1].n_parameters))
         if new:
             largest = max((key[1] for key in new), key=point_bytes)

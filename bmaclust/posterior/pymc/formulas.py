@@ -56,6 +56,13 @@ def mixture_log_density(
     return largest + pt.log(pt.exp(terms - largest[..., None]).sum(axis=-1))
 
 
+def least_squared_separation(means: Tensor, covariances: Tensor) -> Tensor:
+    """The least (μ_g − μ_h)ᵀ ((Σ_g + Σ_h)/2)⁻¹ (μ_g − μ_h)."""
+    g, h = np.triu_indices(means.type.shape[0], 1)
+    gaps, precisions = means[g] - means[h], pt.linalg.inv((covariances[g] + covariances[h]) / 2)
+    return disconnected_grad((gaps[:, :, None] * precisions * gaps[:, None]).sum(axis=(1, 2)).min())
+
+
 def haar_log_density(rotations: Tensor) -> Tensor:
     """−(p − 1) log det(I + K): uniform measure in Cayley's coordinates, up to a constant."""
     skew, p = skew_matrices(rotations), _count_axes(rotations)

@@ -1,6 +1,6 @@
 """The PyMC model, which defines each structure and the prior. See `variables` for its layout."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,16 +9,30 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.pytensorf import constant_fold
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.model.coordinates import contrasts
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.points import Points
 from bmaclust.posterior.pymc.distributions import CubicTransform, GaussianMixture, UniformRotation
-from bmaclust.posterior.pymc.formulas import PYTHON_MODE, Tensor, product, whitening_matrices
+from bmaclust.posterior.pymc.formulas import (
+    PYTHON_MODE,
+    Tensor,
+    least_squared_separation,
+    product,
+    whitening_matrices,
+)
 from bmaclust.posterior.pymc.operations import compiled
-from bmaclust.posterior.pymc.variables import DIMENSIONS, free_shapes, signature_of
+from bmaclust.posterior.pymc.variables import DIMENSIONS, factors_at, free_shapes, signature_of
+from bmaclust.posterior.separation import prior_separations, separations
 from bmaclust.support.arguments import check_choice
+from bmaclust.support.arrays import Floats
+
+# Draws that normalise a separated prior, of which so many must be separated. PyMC makes those of an
+# edited model one at a time.
+NORMALISING_DRAWS, EDITED_DRAWS, LEAST_SEPARATED = 100_000, 8000, 20
 
 
 def define_model(
@@ -60,6 +74,13 @@ def define_model(
             observed=data.working.copy(),
             dims=("obs", "feature"),
         )
+        if prior.separation and G > 1:
+            rng = np.random.default_rng(model.seed)
+            if replaced:
+                drawn = built_separations(built.root, model, rng)
+            else:
+                drawn = prior_separations(model, prior, NORMALISING_DRAWS, rng)
+            _separate(model, prior.separation, drawn, least_squared_separation(means, covariances))
     # Hyperpriors belong to the enclosing model, without which this one would be incomplete.
     return built.root if replaced else built
 
@@ -81,6 +102,48 @@ def define_priors(model: ModelSpec, prior: Hyperparameters) -> dict[str, Tensor]
     return {name: laws[name](shape=shape) for name, shape in shapes.items()}
 
 
+def shape_of(variable: Tensor) -> tuple[int, ...]:
+    """Found without a draw, which an improper law does not have."""
+    sizes = constant_fold(tuple(variable.shape), raise_not_constant=False)
+    return tuple(int(pt.as_tensor(size).eval(mode=PYTHON_MODE)) for size in sizes)
+
+
+def draw_variables(
+    variables: Sequence[Tensor], count: int, rng: np.random.Generator
+) -> list[Floats]:
+    """Joint draws from the prior."""
+    try:
+        drawn = pm.draw(list(variables), count, random_seed=rng, mode=PYTHON_MODE)
+    except NotImplementedError as error:
+        cause = str(error).partition("\n")[0]
+        raise ValueError(
+            f"The model's prior cannot be drawn from ({cause}), so it is not known to be proper. "
+            "Use a proper distribution for every variable."
+        ) from None
+    return list(drawn)
+
+
+def built_separations(built: pm.Model, model: ModelSpec, rng: np.random.Generator) -> Floats:
+    """Those of draws from the plain prior of a model that may have been edited."""
+    names, p = list(free_shapes(model)), model.n_columns
+    drawn = draw_variables([built[name] for name in names], EDITED_DRAWS, rng)
+    with np.errstate(all="ignore"):
+        weights, means, factors = factors_at(model, dict(zip(names, drawn, strict=True)), np.eye(p))
+    return separations(Points(weights, means, *factors))
+
+
+def _separate(model: ModelSpec, separation: float, drawn: Floats, squared: Tensor) -> None:
+    """Restrict the prior, and normalise it by the share of `drawn` separations that is left."""
+    if (count := int((drawn >= separation).sum())) < LEAST_SEPARATED:
+        raise ValueError(
+            f"Only {count} of {len(drawn):,} prior draws of {model} have components "
+            f"{separation:g} apart, so that prior cannot be normalised. Use a smaller separation, "
+            "or a wider prior of the means."
+        )
+    inside = squared >= pm.Data("separation", np.float64(separation)) ** 2
+    pm.Potential("separated", pt.switch(inside, np.log(len(drawn) / count), -np.inf))
+
+
 def _checked(replaced: Mapping[str, Any], model: ModelSpec) -> dict[str, Tensor]:
     """The caller's priors of this model's free variables, each as a new variable of full shape."""
     if not isinstance(replaced, Mapping):
@@ -96,7 +159,7 @@ def _checked(replaced: Mapping[str, Any], model: ModelSpec) -> dict[str, Tensor]
             )
         if name not in shapes:
             continue
-        shape, given = shapes[name], tuple(law.shape.eval(mode=PYTHON_MODE).tolist())
+        shape, given = shapes[name], shape_of(law)
         sizes = list(zip(given[::-1], shape[::-1], strict=False))
         if len(given) > len(shape) or any(
             own != wanted and (own != 1 or k < ndim) for k, (own, wanted) in enumerate(sizes)

@@ -1,5 +1,6 @@
 """Read the draws in a trace of the PyMC model."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,14 +9,17 @@ import xarray as xr
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.model.parameters import Parameters, constraint_gap
-from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.points import as_points
-from bmaclust.posterior.pymc.variables import signature_of
+from bmaclust.posterior.pymc.variables import free_shapes, signature_of, unconstrain
 from bmaclust.posterior.sampling import Draws
 
 # Rounding in the factorisation of a covariance stays far below this.
 CONSTRAINT_TOLERANCE = 1e-5
+
+# The log density that a sampler recorded is compared at this many draws, and must be this near.
+CHECKED_DRAWS, LOG_DENSITY_TOLERANCE = 15, 1e-3
 
 # Samplers differ in their names for the same statistic. These are ArviZ's.
 RENAMED = {"depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}
@@ -57,17 +61,62 @@ def as_draws(parameters: Parameters, sample_stats: Any, data: Dataset, model: Mo
 def check_origin(
     groups: Mapping[str, xr.Dataset], data: Dataset, model: ModelSpec, prior: Hyperparameters
 ) -> None:
-    """Refuse a trace that records another model, prior or data set."""
+    """Refuse a trace that records another model, prior, data set or log density."""
+    recorded = {}
+    if "signature" in groups.get("constant_data", ()):
+        recorded["signature"] = groups["constant_data"]["signature"].values
+    elif (text := groups.get("posterior", xr.Dataset()).attrs.get("prior", "")).startswith("{"):
+        recorded["signature"] = signature_of(model, resolve_prior(Prior(**json.loads(text)), data))
+    if "X" in groups.get("observed_data", ()):
+        recorded["X"] = groups["observed_data"]["X"].values
     expected = {
-        ("constant_data", "signature"): ([signature_of(model, prior)], "structure or prior"),
+        "signature": ([signature_of(model, prior)], "structure or prior"),
         # PyMC records the working values, and `sample` the caller's own.
-        ("observed_data", "X"): ([data.working, data.table.values], "data set or working scale"),
+        "X": ([data.working, data.table.values], "data set or working scale"),
     }
-    for (group, name), (candidates, what) in expected.items():
-        if name in groups.get(group, ()):
-            found = groups[group][name].values
-            if not any(found.shape == own.shape and np.allclose(found, own) for own in candidates):
-                raise ValueError(
-                    f"The draws for {model} were made with another {what}, so they say nothing "
-                    "of this evidence. Give bc.build_model and bc.evidence the same ones."
-                )
+    for name, found in recorded.items():
+        candidates, what = expected[name]
+        if not any(found.shape == own.shape and np.allclose(found, own) for own in candidates):
+            raise other_density(model, f"were made with another {what}")
+    if (gap := _log_density_gap(groups, data, model, prior)) > LOG_DENSITY_TOLERANCE:
+        fault = f"record a log density that is {gap:.3g} from this model's, as after an edit to it"
+        raise other_density(model, fault)
+
+
+def other_density(model: ModelSpec, fault: str) -> ValueError:
+    """The refusal of draws that are not from the posterior whose evidence is wanted."""
+    return ValueError(
+        f"The draws for {model} {fault}, so they say nothing of this evidence. Give "
+        "bc.build_model and bc.evidence the same data and prior. For the evidence of an edited "
+        "model, pass build= in place of draws=."
+    )
+
+
+def _log_density_gap(
+    groups: Mapping[str, xr.Dataset], data: Dataset, model: ModelSpec, prior: Hyperparameters
+) -> float:
+    """How far the log density that NUTS recorded typically is from the model's, or else 0."""
+    posterior, statistics = (groups.get(k, xr.Dataset()) for k in ("posterior", "sample_stats"))
+    name, names = "lp" if "lp" in statistics else "logp", list(free_shapes(model))
+    # With several step methods, the record is of a point between two draws.
+    if name not in statistics or "scaling" in statistics or not set(names) <= set(posterior):
+        return 0.0
+    import pymc as pm
+
+    from bmaclust.posterior.pymc.formulas import PYTHON_MODE, cubic_log_jacobian
+    from bmaclust.posterior.pymc.model import define_model
+
+    with pm.Model(model=None):
+        built = define_model(data, model, prior)
+    outputs = [built.logp()]
+    if "rotation" in names:  # Sampled without its transform, it lacks that Jacobian.
+        outputs.append(outputs[0] - cubic_log_jacobian(built.value_vars[-1]).sum())
+    function = pm.compile(built.value_vars, outputs, mode=PYTHON_MODE)
+    free, recorded = xr.align(posterior[names], statistics[name])
+    gaps = []
+    for t in np.linspace(0, recorded.size - 1, CHECKED_DRAWS if recorded.size else 0).astype(int):
+        where = dict(zip(("draw", "chain"), divmod(t, free.sizes["chain"]), strict=True))
+        point = unconstrain({each: free[each].isel(where).values for each in names})
+        # The JAX samplers record the potential energy, which has the other sign.
+        gaps.append(np.abs(np.abs(function(**point)) - abs(recorded.isel(where).item())).min())
+    return float(np.nan_to_num(np.median(gaps or [0.0]), nan=np.inf))

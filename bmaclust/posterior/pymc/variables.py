@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from bmaclust.data.dataset import Dataset
 from bmaclust.model.coordinates import (
     cayley,
     contrasts,
@@ -33,6 +34,7 @@ from bmaclust.model.parameters import Factors, Parameters, factorize
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.relabelling import assign
+from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats
 
 # The dimensions of each variable that can be free.
@@ -61,6 +63,21 @@ def free_shapes(model: ModelSpec) -> dict[str, tuple[int, ...]]:
         "rotation": (count_rotations(model), planes),
     }
     return {name: shape for name, shape in shapes.items() if shape[0]}
+
+
+def require_pymc_model(data: Dataset, model: ModelSpec) -> None:
+    """Refuse a fit whose likelihood the PyMC model does not have."""
+    extras = {
+        "missing cells": not data.is_complete,
+        "row weights": (data.weights != 1).any(),
+        "known labels": model.n_known,
+        "noise": model.noise,
+    }
+    if present := [name for name, has in extras.items() if has]:
+        raise ValueError(
+            f"The PyMC model has no {listing(present)}, so it is not the model of this fit. Use "
+            'the built-in prior with sampler="gibbs".'
+        )
 
 
 def count_rotations(model: ModelSpec) -> int:
@@ -127,6 +144,14 @@ def cubic_root(tangents: Any, library: Any = np) -> Any:
 
 def mixtures_at(model: ModelSpec, values: Mapping[str, Floats], frames: Floats) -> Parameters:
     """Undo `free_values`, for values with any leading axes. It is the model's graph in NumPy."""
+    weights, means, factors = factors_at(model, values, frames)
+    return Parameters(weights, means, factors.covariances())
+
+
+def factors_at(
+    model: ModelSpec, values: Mapping[str, Floats], frames: Floats
+) -> tuple[Floats, Floats, Factors]:
+    """`mixtures_at`, before the covariances are multiplied out."""
     means, p = values["working_means"], frames.shape[-1]
     axes, log_shapes = np.eye(p), np.zeros(p)
     if model.letters.has_spectral_shape:
@@ -140,9 +165,11 @@ def mixtures_at(model: ModelSpec, values: Mapping[str, Floats], frames: Floats) 
         axes = cayley(unpack_skew(packed, p)) @ axes
     volumes = np.broadcast_to(values["volumes"], means.shape[:-1])
     weights = values.get("weights", np.ones_like(volumes))
-    return Parameters(weights, means, Factors(volumes, log_shapes, frames @ axes).covariances())
+    axes = np.broadcast_to(frames @ axes, (*means.shape, p))
+    return weights, means, Factors(volumes, np.broadcast_to(log_shapes, means.shape), axes)
 
 
 def signature_of(model: ModelSpec, prior: Hyperparameters, edited: bool = False) -> Floats:
     """Numbers that identify a model and its prior, by which a trace shows where it came from."""
-    return np.hstack([*model.seed, *prior, *[EDITED] * edited])
+    numbers = prior if prior.separation else prior[: prior._fields.index("separation")]
+    return np.hstack([*model.seed, *numbers, *[EDITED] * edited])

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.points import Points, join_points, point_bytes
-from bmaclust.posterior.sampling import Draws, systematic_choices
+from bmaclust.posterior.sampling import systematic_choices
+from bmaclust.posterior.separation import prior_separations, separations
 from bmaclust.posterior.target import Target
 from bmaclust.support.arrays import Floats
 from bmaclust.weighting.attempts import (
@@ -20,6 +20,7 @@ from bmaclust.weighting.attempts import (
     Estimate,
     EvidenceData,
     Job,
+    Separations,
     has_collapsed,
     start_chains,
 )
@@ -96,18 +97,12 @@ def bridge_level(shared: EvidenceData, job: Job) -> Attempt:
     )
     resumed = EFFORTS[min(job.level + 1, len(EFFORTS) - 1)].resumed
     by_chain = log_likelihoods.reshape(chains.size, draws)
-    return _attempt(target, shared.floor(job.model), points, by_chain, effort.cells, resumed, rng)
+    return bridge_attempt(
+        target, shared.floor(job.model), points, by_chain, effort.cells, resumed, rng
+    )
 
 
-def bridge_draws(shared: EvidenceData, task: tuple[ModelSpec, Draws]) -> Attempt:
-    """Bridge on draws that were made elsewhere."""
-    model, (points, n_chains, _) = task
-    target, rng = Job(model, ()).begin(shared, BRIDGE_STREAM)
-    by_chain = target.log_likelihood(points).reshape(n_chains, -1)
-    return _attempt(target, shared.floor(model), points, by_chain, 1, 1, rng)
-
-
-def _attempt(
+def bridge_attempt(
     target: Target,
     floor: Floats,
     points: Points,
@@ -115,7 +110,9 @@ def _attempt(
     cells: int,
     n_resumed: int,
     rng: np.random.Generator,
+    n_kept: int = SAMPLE_SIZE,
 ) -> Attempt:
+    """Bridge on those chains of draws that have not collapsed."""
     rows = np.arange(points.size).reshape(log_likelihoods.shape)
     sound = np.array([not has_collapsed(points.take(slice(r[0], r[-1] + 1)), floor) for r in rows])
     if not sound.any():
@@ -130,8 +127,13 @@ def _attempt(
     )
     resume = systematic_choices(weights / shares ** (1 - RESUME_POWER), n_resumed, rng)
     room = max(int(MOST_SAMPLE_BYTES / point_bytes(target.model)), n_resumed)
-    sample = systematic_choices(weights, min(SAMPLE_SIZE, tested.size, room), rng)
-    return Attempt(estimate, tested.take(resume), tested.take(sample))
+    sample = systematic_choices(weights, min(n_kept, tested.size, room), rng)
+    drawn = None
+    if target.prior.separation:
+        shape = len(log_likelihoods), -1
+        from_prior = prior_separations(target.model, target.prior, 2 * tested.size, rng)
+        drawn = Separations(separations(tested).reshape(shape), weights.reshape(shape), from_prior)
+    return Attempt(estimate, tested.take(resume), tested.take(sample), drawn)
 
 
 def bridge(

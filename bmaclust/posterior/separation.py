@@ -1,0 +1,46 @@
+"""The separation of a mixture's components, by which a non-local prior restricts the posterior.
+
+The separated prior is the plain one times an indicator, over that indicator's mean. So its
+posterior draws are the plain posterior's that are separated.
+"""
+
+import numpy as np
+
+from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.points import Points, draw_prior, point_bytes
+from bmaclust.support.arrays import CHUNK_FLOATS, Floats
+from bmaclust.support.parallel.interrupt import check_stop
+
+# Points are measured in pieces of this many floats.
+PIECE_FLOATS = 2**18
+
+# Keeps a covariance that is singular to within rounding, as a prior draw can be, invertible.
+RIDGE = 1e-12
+
+
+def separations(points: Points) -> Floats:
+    """Each mixture's least √((μ_g − μ_h)ᵀ ((Σ_g + Σ_h)/2)⁻¹ (μ_g − μ_h)); ∞ with one component."""
+    N, G, p = points.means.shape
+    least, size = np.full(N, np.inf), max(PIECE_FLOATS // (G * p * p), 1)
+    for start in range(0, N if G > 1 else 0, size):
+        rows = slice(start, start + size)
+        with np.errstate(all="ignore"):
+            _, means, covariances = points.take(rows).to_parameters(np.zeros(p))
+            covariances *= 1 + RIDGE * np.eye(p)
+            for g in range(1, G):
+                gaps = means[:, :g] - means[:, g, None]
+                pooled = (covariances[:, :g] + covariances[:, g, None]) / 2
+                squares = (gaps * np.linalg.solve(pooled, gaps[..., None])[..., 0]).sum(axis=2)
+                least[rows] = np.minimum(least[rows], np.nan_to_num(squares).min(axis=1))
+        check_stop()
+    return np.sqrt(np.maximum(least, 0))
+
+
+def prior_separations(
+    model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator
+) -> Floats:
+    """Those of `count` draws from the plain prior."""
+    size = max(8 * CHUNK_FLOATS // point_bytes(model), 1)
+    sizes = [min(size, count - start) for start in range(0, count, size)]
+    return np.concatenate([separations(draw_prior(model, prior, n, rng)) for n in sizes])

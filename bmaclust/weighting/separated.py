@@ -1,0 +1,55 @@
+"""The evidence under a separated prior, from draws under the plain one.
+
+evidence(δ) = evidence(0) × P(separated | data) / P(separated)
+"""
+
+import numpy as np
+
+from bmaclust.posterior.points import Points
+from bmaclust.posterior.separation import separations
+from bmaclust.posterior.target import Target
+from bmaclust.support.arrays import Floats
+from bmaclust.weighting.attempts import DEGENERATE_POSTERIOR, ERRORS_TO_BOUND, Estimate, Separations
+from bmaclust.weighting.bridge.meng_wong import MOST_ERROR, sum_variance
+
+# So many draws in a row may all miss a region by chance: three independent ones, ten sweeps apart.
+UNSEEN_DRAWS = 30
+
+
+def separate(estimate: Estimate, drawn: Separations | None, separation: float) -> Estimate:
+    """The estimate under a separation, with the errors of both probabilities."""
+    if not separation or np.isnan(estimate.value):
+        return estimate
+    if drawn is None:
+        return DEGENERATE_POSTERIOR
+    inside, weights = drawn.posterior >= separation, drawn.weights / drawn.weights.sum()
+    posterior, count = float(weights[inside].sum()), int((drawn.prior >= separation).sum())
+    spread = float(np.sqrt(sum_variance(weights * (inside - posterior))))
+    prior = max(count, 1) / len(drawn.prior)
+    prior_variance = (1 - prior) / max(count, 1)
+    most = min(posterior + ERRORS_TO_BOUND * spread + UNSEEN_DRAWS / inside.size, 1)
+    bound = estimate.upper_bound + np.log(most / prior) + ERRORS_TO_BOUND * np.sqrt(prior_variance)
+    doubt = (
+        f"Too few draws have components {separation:g} apart: {inside.sum():,} of {inside.size:,} "
+        f"from the posterior, and {count:,} of {len(drawn.prior):,} from the prior."
+    )
+    if not posterior or not count:
+        return estimate._replace(
+            value=np.nan, mcse=np.nan, upper_bound=bound, doubt=estimate.doubt or doubt
+        )
+    variance = (spread / posterior) ** 2 + prior_variance
+    return estimate._replace(
+        value=estimate.value + float(np.log(posterior / prior)),
+        mcse=float(np.sqrt(np.nan_to_num(estimate.mcse) ** 2 + variance)),
+        upper_bound=bound,
+        doubt=estimate.doubt or (doubt if variance > MOST_ERROR**2 else ""),
+    )
+
+
+class SeparatedTarget(Target):
+    """A posterior cut down to the separated mixtures, for a bridge on draws that all are."""
+
+    def log_likelihood(self, points: Points) -> Floats:
+        """−∞ outside them."""
+        inside = separations(points) >= self.prior.separation
+        return np.where(inside, super().log_likelihood(points), -np.inf)

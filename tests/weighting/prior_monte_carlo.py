@@ -1,0 +1,42 @@
+"""The evidence of a small table as the mean likelihood of prior draws, with no chain or bridge."""
+
+from itertools import combinations
+
+import numpy as np
+from scipy import stats
+from scipy.special import logsumexp
+
+from bmaclust.posterior.points import draw_prior
+from tests.helpers import TINY_PRIOR, make_target
+
+# Five rows, for which the prior is a good proposal.
+SMALL = np.array(
+    [[-1.2, 0.3, 0.5], [-0.9, 0.6, 0.1], [0.2, -0.4, 0.9], [1.1, -0.8, -0.6], [1.4, -0.2, -1.0]]
+)
+
+
+def least_distances(means, covariances):
+    """Of mixtures (N, G, ...), by the definition."""
+    distances = []
+    for g, h in combinations(range(means.shape[1]), 2):
+        gaps, inverse = means[:, g] - means[:, h], np.linalg.inv(covariances[:, [g, h]].mean(1))
+        distances.append(np.einsum("ni,nij,nj->n", gaps, inverse, gaps) ** 0.5)
+    return np.min(distances, axis=0)
+
+
+def weighted_prior_draws(X, structure, G, count, edit=None, separation=0):
+    """Mixtures from TINY_PRIOR, or what `edit` makes of its points, and their log-likelihoods."""
+    rng, target = np.random.default_rng(1), make_target(X, structure, G, TINY_PRIOR)
+    points = draw_prior(target.model, target.prior._replace(mean=np.zeros(X.shape[1])), count, rng)
+    points = points if edit is None else edit(points, target.model, rng)
+    if separation:
+        points = points.take(least_distances(*points.to_parameters(0 * X[0])[1:]) >= separation)
+    centred = points._replace(means=points.means - target.data.centre)
+    return points.to_parameters(0 * X[0]), target.log_likelihood(centred)
+
+
+def mean_likelihood(*arguments, **options):
+    """Its logarithm, and the error of that."""
+    values = weighted_prior_draws(*arguments, **options)[1]
+    estimate = logsumexp(values) - np.log(len(values))
+    return estimate, stats.sem(np.exp(values - estimate))
