@@ -10,7 +10,7 @@ from matplotlib import pyplot
 
 import bmaclust as bc
 from bmaclust.report.inference_data import FORMAT_VERSION, unwrap
-from tests.helpers import SHORT_CHAINS, allow, memberships_of
+from tests.helpers import SHORT_CHAINS, allow, blobs, memberships_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -146,6 +146,35 @@ def test_format_one_from_either_stack_opens_whole(name, reader):
     for plot in (bc.plot_bic, bc.plot_clusters, bc.plot_memberships, bc.plot_merging):
         assert plot(result).has_data()
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("reader", [bc.load, az.from_netcdf])
+def test_format_two_opens_whole(reader):
+    result = reader(str(FIXTURES / "format-2-robust.nc"))
+    groups = {"posterior", "clustering", "models", "consensus", "observed_data", "predictor"}
+    assert set(unwrap(result).groups) == groups
+    observed, summary = result["observed_data"], bc.summary(result)
+    X, unknown = observed["X"].values, observed["known_class"].values < 0
+    predicted = bc.predict(result, X)
+    np.testing.assert_allclose(predicted[unknown], memberships_of(result)[unknown], atol=1e-10)
+    assert predicted.columns.tolist() == ["ant", "bee", "new 1", "noise"]
+    assert summary.rows["label"]["r0"] == "bee"
+    assert summary.clusters["size"].sum() == observed["sample_weight"].sum() == 79
+    np.testing.assert_array_equal(bc.impute(result).sd > 0, np.isnan(X))
+    for plot in (bc.plot_bic, bc.plot_clusters, bc.plot_memberships, bc.plot_merging):
+        assert plot(result).has_data()
+    pyplot.close("all")
+
+
+def test_fits_in_format_two_keep_their_sampling(monkeypatch):
+    fits = bc.load(FIXTURES / "format-2-fits.nc")
+    X = blobs(24, 1)[0].round(2)
+    np.testing.assert_allclose(fits.table["bic"], bc.fit(X, [1, 2], "EII").table["bic"], atol=1e-4)
+    np.testing.assert_allclose(fits.best.predict_proba(X), fits.best.memberships, atol=1e-12)
+    monkeypatch.setattr("bmaclust.weighting.screening._run_job", lambda *_: 1 / 0)
+    assert np.isfinite(bc.evidence(fits).table["log_evidence"]).all()
+    with pytest.raises(ZeroDivisionError):
+        bc.evidence(fits, random_seed=1)
 
 
 def test_what_is_put_at_the_root_of_a_tree_is_not_lost_in_silence(tmp_path):
