@@ -21,8 +21,9 @@ from bmaclust.support.parallel.workers import Workers
 # A Gibbs sweep is cheap, and five of them give about one independent draw.
 GIBBS_THIN = 5
 
-# The first try for separated draws makes at least this many, and the last this many times more.
-LEAST_TRIED, MOST_REJECTED = 200, 50
+# The first try for separated draws makes at least LEAST_TRIED a chain. The last makes MOST_REJECTED
+# for each that is wanted, or MOST_TRIED if that is more.
+LEAST_TRIED, MOST_REJECTED, MOST_TRIED = 200, 50, 50_000
 
 
 class Draws(NamedTuple):
@@ -72,7 +73,7 @@ def draw_separated(
     if not separation:
         return draw(count)
     length = max(count, LEAST_TRIED)
-    most = MOST_REJECTED * length
+    most = max(MOST_REJECTED * count, MOST_TRIED)
     while True:
         points, n_chains, statistics = draw(length)
         kept = (separations(points) >= separation).reshape(n_chains, length)

@@ -58,7 +58,6 @@ CALLS = {
     "gibbs": (SMALL, "bc.sample(fits.best, 'gibbs', tune=10**8)", (2,)),
     "nutpie": (SMALL, LONG_NUTS.format(2), (2, 9, 13, 35)),
     "pymc": (NO_NUTPIE, LONG_NUTS.format(2), (8, 25)),
-    "pymc, one core": (NO_NUTPIE, LONG_NUTS.format(1), (8, 25)),
     "cspa": (NOISE, "bc.consensus(labels, 'cspa')", (4,)),
     "hgpa": (NOISE, "bc.consensus(labels, 'hgpa')", (4,)),
     "coclustering": ("fits = bc.fit(rows(20_000, 2), 3, 'EII')", "bc.coclustering(fits)", (0.5,)),

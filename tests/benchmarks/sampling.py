@@ -1,16 +1,19 @@
 """Time the samplers, the evidence and the start-up on iris.
 
-    python tests/benchmarks/sampling.py [start merging gibbs bridge compare nuts smc]
+    python tests/benchmarks/sampling.py [start merging gibbs bridge compare nuts plain smc]
+        [--release FOLDER]
 
 Run nothing else meanwhile.
 """
 
+import argparse
 import os
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 from sklearn.datasets import load_iris
@@ -20,6 +23,7 @@ from bmaclust.averaging.ari import merge_by_ari
 
 IRIS = load_iris().data
 QUIET = {"progressbar": False}
+RELEASE = None
 
 
 def timed(function, *arguments, **options):
@@ -99,25 +103,62 @@ def compare():
     print(f"compare_weights on the whole grid: {seconds:.1f} s")
 
 
-def nuts():
-    """In a new process, with PyTensor's cache empty and the likelihood not yet compiled."""
-    code = (
-        "import time, bmaclust as bc; from sklearn.datasets import load_iris;"
-        "fit = bc.fit(load_iris().data, 3)['VEV', 3]; bc.sample(fit, 'gibbs'); start = time.time();"
-        "attrs = bc.sample(fit, progressbar=False).attrs;"
-        "print(f'{time.time() - start:.0f} s',"
-        "{k: attrs[k] for k in ('r_hat', 'divergences', 'effective_size')})"
+COLD = """
+import time, bmaclust as bc
+from sklearn.datasets import load_iris
+X = load_iris().data
+fit = bc.fit(X, 3, {structure!r}).best
+start, used = time.perf_counter(), time.process_time()
+{call}
+print(time.perf_counter() - start, time.process_time() - used)
+"""
+
+PLAIN = """
+import pymc as pm
+no_jitter = {"compile_kwargs": {"jitter_rvs": set()}, "nuts_sampler": "nutpie"}
+with bc.build_model(X, fit.structure, 3):
+    pm.sample(
+        initvals=bc.to_point(fit, transformed=False), chains=4, random_seed=0, progressbar=False,
+        **no_jitter if pm.__version__ >= "6" else {"init": "adapt_diag"},
     )
-    with tempfile.TemporaryDirectory() as cache:
-        output = run_python(
-            "-c", code, PYTENSOR_FLAGS=f"base_compiledir={cache}", NUMBA_CACHE_DIR=cache
-        )[1]
-    print("NUTS on VEV 3, 4 × 1,000, cold:", output.stdout.strip())
+"""
+
+
+def cold(label, structure, call):
+    """In a new process, with empty caches and only the fit made; and the same in a release."""
+    times = []
+    for folder in filter(None, (Path(__file__).parents[2], RELEASE)):
+        with tempfile.TemporaryDirectory() as cache:
+            output = run_python(
+                *("-P", "-c", COLD.format(structure=structure, call=call)),
+                PYTHONPATH=str(folder),
+                PYTENSOR_FLAGS=f"base_compiledir={cache}",
+                NUMBA_CACHE_DIR=cache,
+            )[1]
+        times.append([float(word) for word in output.stdout.split()[-2:]])
+    ratio = (
+        f"; {times[0][0] / times[1][0]:.2f} of the release's {times[1][0]:.0f} s" if RELEASE else ""
+    )
+    print(f"{label} on {structure} 3, cold: {times[0][0]:.0f} s, {times[0][1]:.0f} s of CPU{ratio}")
+
+
+def nuts():
+    cold("bc.sample", "VEV", "bc.sample(fit, progressbar=False)")
+
+
+def plain():
+    for structure in ("VEV", "VVE"):
+        cold("pm.sample", structure, PLAIN)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bc.BMAWarning)
-    benchmarks = {f.__name__: f for f in (start, merging, gibbs, bridge, compare, nuts, smc)}
-    for name in sys.argv[1:] or benchmarks:
+    benchmarks = {f.__name__: f for f in (start, merging, gibbs, bridge, compare, nuts, plain, smc)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(benchmarks))
+    parser.add_argument("--release", type=Path, help="a checkout to set nuts and plain against")
+    arguments = parser.parse_args()
+    RELEASE = arguments.release
+    for name in arguments.names:
         print(f"\n{name}", flush=True)
         benchmarks[name]()

@@ -1,12 +1,13 @@
 """Ask what separation makes bridge weights cluster as well as BIC's, and what it costs.
 
-    python -m tests.benchmarks.separation FOLDER [--replicates 10]
+    python -m tests.benchmarks.separation FOLDER [--replicates 10] [--passes 4]
 
 FOLDER holds scenario_1.csv and scenario_2.csv, as docs/study.md describes them. One set of draws
 serves every separation. The tables are printed as Markdown.
 """
 
 import argparse
+import sys
 import warnings
 from pathlib import Path
 
@@ -14,10 +15,11 @@ import numpy as np
 import pandas as pd
 
 import bmaclust as bc
+from bmaclust.weighting.screening import ESTIMATORS
 from tests.benchmarks.study import TARGET_MCSE, mean_and_error, read, score, show
 
-SEPARATIONS = (3.5, 3, 2.5, 2, 0)
-GRID = {"structures": ("EEE", "EVE", "VVV"), "n_components": range(1, 8), "progressbar": False}
+SEPARATIONS = (3, 2.5, 2, 0)
+GRID = {"structures": ("EVE", "VVV"), "n_components": range(2, 9), "progressbar": False}
 
 
 def run(X, classes, **grid):
@@ -32,6 +34,7 @@ def run(X, classes, **grid):
         name: score(result, classes) | {"clusters": result["clustering"].sizes["cluster"]}
         for name, result in results.items()
     }
+    print(".", end="", file=sys.stderr, flush=True)
     return pd.DataFrame(scores)
 
 
@@ -67,7 +70,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--replicates", type=int, default=10)
+    parser.add_argument("--passes", type=int, default=4, help="the bridge's most passes, 2 to 4")
     arguments = parser.parse_args()
+    ESTIMATORS["bridge"] = ESTIMATORS["bridge"]._replace(levels=arguments.passes)
     warnings.simplefilter("ignore", bc.BMAWarning)
     seeds = range(arguments.replicates)
     for title, name in (("Scenario I", "scenario_1"), ("Scenario II", "scenario_2")):

@@ -24,9 +24,9 @@ def least_distances(means, covariances):
     return np.min(distances, axis=0)
 
 
-def weighted_prior_draws(X, structure, G, count, edit=None, separation=0):
+def weighted_prior_draws(X, structure, G, count, edit=None, separation=0, seed=1):
     """Mixtures from TINY_PRIOR, or what `edit` makes of its points, and their log-likelihoods."""
-    rng, target = np.random.default_rng(1), make_target(X, structure, G, TINY_PRIOR)
+    rng, target = np.random.default_rng(seed), make_target(X, structure, G, TINY_PRIOR)
     points = draw_prior(target.model, target.prior._replace(mean=np.zeros(X.shape[1])), count, rng)
     points = points if edit is None else edit(points, target.model, rng)
     if separation:
@@ -35,8 +35,14 @@ def weighted_prior_draws(X, structure, G, count, edit=None, separation=0):
     return points.to_parameters(0 * X[0]), target.log_likelihood(centred)
 
 
-def mean_likelihood(*arguments, **options):
-    """Its logarithm, and the error of that."""
-    values = weighted_prior_draws(*arguments, **options)[1]
+def mean_likelihood(X, structure, G, count, edit=None, separation=0):
+    """Its logarithm, and the error of that. The draws are made a million at a time."""
+    sizes = [min(10**6, count - start) for start in range(0, count, 10**6)]
+    values = np.concatenate(
+        [
+            weighted_prior_draws(X, structure, G, size, edit, separation, seed)[1]
+            for seed, size in enumerate(sizes, 1)
+        ]
+    )
     estimate = logsumexp(values) - np.log(len(values))
     return estimate, stats.sem(np.exp(values - estimate))

@@ -30,6 +30,7 @@ def small_fits(X, structure, G=2):
 def assert_evidence(X, structure, G, count, **options):
     expected, error = mean_likelihood(X, structure, G, count, separation=3)
     row = bc.evidence(small_fits(X, structure, G), prior=SEPARATED, **options).table.iloc[0]
+    print(f"{row['log_evidence'] - expected:+.3f} ± {row['mcse']:.3f}, {error:.3f}")
     assert row["status"] == "ok"
     assert abs(row["log_evidence"] - expected) < min(4 * np.hypot(row["mcse"], error), 0.1)
 
@@ -42,7 +43,7 @@ def test_the_evidence_is_the_mean_likelihood_of_separated_prior_draws(structure)
 @pytest.mark.slow
 @pytest.mark.parametrize("structure", ["VII", "VVI", "VEE", "VVE", "VEV", "VVV"])
 def test_the_evidence_of_the_reference_table(structure):
-    assert_evidence(np.asarray(load_data("tiny")[0]), structure, 2, 1_000_000, target_mcse=0.02)
+    assert_evidence(np.asarray(load_data("tiny")[0]), structure, 2, 8_000_000, target_mcse=0.02)
 
 
 @allow(SHORT_CHAINS)
@@ -104,7 +105,7 @@ def test_a_separation_that_the_data_rule_out_is_never_a_number():
     assert table["status"].item() == "unreliable"
     assert np.isnan(table["log_evidence"].item())
     with pytest.raises(ValueError, match="smaller separation"):
-        bc.sample(fits.best, "gibbs", prior=prior)
+        bc.sample(fits.best, "gibbs", chains=1, prior=prior)
 
 
 def test_one_set_of_draws_serves_every_separation(monkeypatch):
