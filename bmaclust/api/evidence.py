@@ -1,5 +1,7 @@
 """Estimate the evidence of models, and ask whether the choice of weights or prior matters."""
 
+import math
+import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -20,8 +22,8 @@ from bmaclust.weighting.methods import (
     estimate_grid,
     estimate_with_draws,
 )
-from bmaclust.weighting.results import POLICIES, TITLES, WEIGHTS, Evidence
-from bmaclust.weighting.screening import TARGET_MCSE, Contention
+from bmaclust.weighting.results import POLICIES, PREDICTIVE_METHODS, TITLES, WEIGHTS, Evidence
+from bmaclust.weighting.screening import ESTIMATORS, TARGET_MCSE, Contention
 
 
 def evidence(
@@ -34,6 +36,7 @@ def evidence(
     draws: Any = None,
     build: Callable[[Any, str, int], Any] | None = None,
     target_mcse: float = TARGET_MCSE,
+    time_limit: float | None = None,
     unreliable: str = "drop",
     random_seed: Any = 0,
     n_jobs: int | None = -1,
@@ -65,7 +68,11 @@ def evidence(
         from `build_model` with ``priors``. It is sampled by NUTS from the fit, on this machine, and
         bridged on its own density. The prior must be proper, and treat all components alike.
     target_mcse : float, default 0.05
-        Effort on a model that may take weight is raised, up to a limit, until its error is this.
+        Effort on a model is raised, up to a limit, until its error is this. Unless it is among
+        `models`, one with under a quarter of the weight is allowed more error in proportion.
+    time_limit : float, optional
+        Seconds after which to return what is known, with its errors and statuses. It is kept to
+        within one attempt on one model. The result then depends on the machine's speed.
     unreliable : {"drop", "keep", "raise"}, default "drop"
         What becomes of an estimate that fails its checks. If it might have mattered, the first
         two warn and the last raises.
@@ -83,9 +90,11 @@ def evidence(
     if method != "bridge" and (sampler == "nuts" or draws is not None):
         raise ValueError(f'sampler="nuts" and draws serve method="bridge", not {method!r}.')
     error, seed = check_positive("target_mcse", target_mcse), check_seed(random_seed)
-    sampling = SamplingOptions(
-        choose_prior(grid, prior), seed, n_jobs, executor, progressbar, error
-    )
+    if time_limit is not None and (sampler == "nuts" or draws is not None or build is not None):
+        raise ValueError('time_limit cannot shorten sampler="nuts", draws or build. Leave it out.')
+    sampling = SamplingOptions(choose_prior(grid, prior), seed, n_jobs, executor, progressbar)
+    (deadline,) = _deadlines(time_limit, 1)
+    sampling = sampling._replace(target_mcse=error, deadline=deadline, every_model=True)
     chosen = None if models is None else _read_models(models, grid)
     if build is not None:
         _check_build(build, method, chosen, prior, draws)
@@ -97,6 +106,12 @@ def evidence(
     # Models that were asked for by name all matter, however far behind they are.
     result.review(unreliable, Contention(groups=[[model] for model in chosen or ()]))
     return Evidence(result)
+
+
+def _deadlines(time_limit: Any, count: int) -> list[float]:
+    """For `count` runs in turn: each has an equal part, and what those before it leave."""
+    seconds = math.inf if time_limit is None else check_positive("time_limit", time_limit)
+    return [time.monotonic() + seconds * (run + 1) / count for run in range(count)]
 
 
 def _check_build(build: Any, method: str, models: Any, prior: Any, draws: Any) -> None:
@@ -140,6 +155,7 @@ def compare_weights(
     methods: Iterable[Any] | Mapping[str, Any] = ("bic", "laplace", "bridge"),
     *,
     prior: Prior | None = None,
+    time_limit: float | None = None,
     random_seed: Any = 0,
     n_jobs: int | None = -1,
     executor: Any = None,
@@ -153,8 +169,8 @@ def compare_weights(
     fits : Fits
     methods : sequence or mapping, default ("bic", "laplace", "bridge")
         Two or more values of `average`'s ``weights``. A mapping gives them names of your own.
-    prior, random_seed, n_jobs, executor, progressbar
-        As in `evidence`.
+    prior, time_limit, random_seed, n_jobs, executor, progressbar
+        As in `evidence`. The methods share the time limit.
     **options
         Further arguments of `average`, such as ``occam`` and ``reference``.
 
@@ -183,7 +199,7 @@ def compare_weights(
         )
         for name, weights in methods.items()
     }
-    return _compare(grid, runs, options, "weighting method")
+    return _compare(grid, runs, options, "weighting method", time_limit)
 
 
 def compare_priors(
@@ -191,6 +207,7 @@ def compare_priors(
     priors: Iterable[Prior] | Mapping[str, Prior],
     weights: str = "bridge",
     *,
+    time_limit: float | None = None,
     random_seed: Any = 0,
     n_jobs: int | None = -1,
     executor: Any = None,
@@ -207,8 +224,8 @@ def compare_priors(
         their separation are weighed on one set of draws.
     weights : str, default "bridge"
         Any method of `average` but ``"bic"`` and ``"tempered"``, which use no prior.
-    random_seed, n_jobs, executor, progressbar
-        As in `evidence`.
+    time_limit, random_seed, n_jobs, executor, progressbar
+        As in `evidence`. The priors share the time limit.
     **options
         Further arguments of `average`.
 
@@ -226,7 +243,7 @@ def compare_priors(
         name: (weights, SamplingOptions(check_prior(prior), seed, n_jobs, executor, progressbar))
         for name, prior in priors.items()
     }
-    return _compare(grid, runs, options, "prior")
+    return _compare(grid, runs, options, "prior", time_limit)
 
 
 def _compare(
@@ -234,6 +251,7 @@ def _compare(
     runs: Mapping[str, tuple[Any, SamplingOptions]],
     options: dict[str, Any],
     subject: str,
+    time_limit: float | None,
 ) -> Comparison:
     if len(runs) < 2:
         raise ValueError(f"A comparison needs at least two {subject}s, and has {len(runs)}.")
@@ -241,10 +259,16 @@ def _compare(
         raise TypeError(f"bc.average has no option {sorted(unknown)[0]!r}.")
     checked = {name: AverageOptions(**options).checked(run[0]) for name, run in runs.items()}
     # Draws that are made for a separated prior serve the plain one too, so those go first.
-    made = {
-        name: average_result(grid, runs[name][0], checked[name], runs[name][1])
-        for name in sorted(runs, key=lambda name: not runs[name][1].prior.separation)
-    }
+    order = sorted(runs, key=lambda name: not runs[name][1].prior.separation)
+    methods = {name: weights for name, (weights, _) in runs.items() if isinstance(weights, str)}
+    if time_limit is not None and (slow := set(methods.values()) & set(PREDICTIVE_METHODS)):
+        raise ValueError(f"time_limit cannot shorten {min(slow)!r}, which samples every model.")
+    timed = [name for name in order if methods.get(name) in ESTIMATORS]
+    deadlines = dict(zip(timed, _deadlines(time_limit, len(timed)), strict=True))
+    made = {}
+    for name in order:
+        sampling = runs[name][1]._replace(deadline=deadlines.get(name, math.inf))
+        made[name] = average_result(grid, runs[name][0], checked[name], sampling)
     results = {str(name): made[name] for name in runs}
     by_kind = {f.kind: f for result in reversed(results.values()) for f in findings_of(result)}
     announce(finding for finding in by_kind.values() if finding not in grid.findings)

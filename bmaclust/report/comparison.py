@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import logsumexp
 
 from bmaclust.averaging.alignment import best_assignment
@@ -18,9 +19,10 @@ from bmaclust.report.clusters import Clusters, clusters_of, label_positions, row
 from bmaclust.report.indexes import read_index
 from bmaclust.report.inference_data import Result, read_result, wrap
 from bmaclust.support.alerts import listing
-from bmaclust.support.arrays import Integers
+from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.display import Block, Displayable, with_error
 from bmaclust.weighting.results import PREDICTIVE_METHODS
+from bmaclust.weighting.screening import MINOR_GAP
 
 MODEL_KEYS = ("structure", "n_components", "transform", "noise")
 
@@ -52,6 +54,9 @@ class Comparison(Displayable):
         into it) and ``status_name``.
     by_components, by_structure : pandas.DataFrame
         The total weight of each G and each structure. For an evidence these are probabilities.
+    by_components_se : pandas.DataFrame
+        The error of `by_components`: Monte Carlo error, and the weight that models which were
+        screened out or unreliable would have. NaN where nothing was sampled.
     log_evidence : pandas.Series
         For each name, the log evidence of the whole grid: the mean of its models' evidences under
         their prior probabilities. A difference between two priors is their log Bayes factor. It is
@@ -75,6 +80,8 @@ class Comparison(Displayable):
         weights = table[weight_columns].set_axis(list(results), axis=1)
         self.table = table.reset_index()
         self.by_components = weights.groupby("n_components").sum()
+        errors = {name: _component_errors(result) for name, result in results.items()}
+        self.by_components_se = pd.DataFrame(errors).reindex(self.by_components.index)
         self.by_structure = weights.groupby("structure", sort=False).sum()
         self.log_evidence = pd.Series({n: _total_evidence(r) for n, r in results.items()})
         self.distance = self._pairwise(lambda a, b: (weights[a] - weights[b]).abs().sum() / 2)
@@ -213,15 +220,37 @@ def _matched_labels(results: Mapping[str, Result]) -> tuple[pd.Index, dict[str, 
     return Clusters(each[0].classes, H, any(own.has_noise for own in each)).names, matched
 
 
+def _perturbed_weights(models: xr.Dataset) -> Floats:
+    """Weights (draw, model) as the errors of the log evidences move them; NaN without errors."""
+    weights = models["grid_weight"].values
+    errors = models["mcse"].values if "mcse" in models else np.full(len(weights), np.nan)
+    if not np.isfinite(errors[counted := weights > 0]).all():
+        return np.full((1, len(weights)), np.nan)
+    noise = np.random.default_rng(0).standard_normal((ERROR_DRAWS, counted.sum()))
+    draws = np.zeros((ERROR_DRAWS, len(weights)))
+    draws[:, counted] = normalize(np.log(weights[counted]) + errors[counted] * noise)
+    return draws
+
+
+def _component_errors(result: Result) -> pd.Series:
+    models = result.groups["models"]
+    weights, G = models["grid_weight"].values, models["n_components"].values
+    variances = pd.DataFrame(_perturbed_weights(models).T).groupby(G).sum(min_count=1).var(axis=1)
+    with np.errstate(divide="ignore"):
+        logs = models["log_evidence"].values + np.log(models["prior_probability"].values)
+    # A screened model's own estimate may be far too high, but it was shown to be this far behind.
+    screened = models["status"].values == "screened"
+    behind = np.minimum(logs - logs[weights.argmax()], np.where(screened, -MINOR_GAP, 0))
+    whole = np.where(weights > 0, weights, weights.max() * np.nan_to_num(np.exp(behind)))
+    shifts = pd.Series(whole / whole.sum() - weights).groupby(G).sum()
+    return (variances + shifts**2) ** 0.5
+
+
 def model_columns(result: Result) -> pd.DataFrame:
     """Each model's evidence and weight, with their errors, indexed by its name."""
     models = result.groups["models"]
     weights = models["grid_weight"].values
-    errors = models["mcse"].values if "mcse" in models else np.full(len(weights), np.nan)
-    spread = np.full(len(weights), np.nan)
-    if np.isfinite(errors[counted := weights > 0]).all():
-        noise = np.random.default_rng(0).standard_normal((ERROR_DRAWS, counted.sum()))
-        spread[counted] = normalize(np.log(weights[counted]) + errors[counted] * noise).std(axis=0)
+    spread = np.where(weights > 0, _perturbed_weights(models).std(axis=0), np.nan)
     names = (*MODEL_KEYS, "log_evidence", "mcse")
     columns = {name: models[name].values for name in names if name in models}
     columns |= {"weight": weights, "weight_se": spread}

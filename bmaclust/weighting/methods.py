@@ -20,6 +20,7 @@ from bmaclust.weighting.other_draws import (
     estimate_by_nuts,
     estimate_from_traces,
 )
+from bmaclust.weighting.refinement import Refinement
 from bmaclust.weighting.results import GridEvidence, bic_scores, name_statuses
 from bmaclust.weighting.screening import (
     SCREEN_GAP,
@@ -31,7 +32,11 @@ from bmaclust.weighting.screening import (
 
 
 class SamplingOptions(NamedTuple):
-    """The checked arguments that every sampled weight takes."""
+    """The checked arguments that every sampled weight takes.
+
+    `deadline` is on the clock of `time.monotonic`. `every_model` asks for an estimate even of
+    those that a bound screens out.
+    """
 
     prior: Prior
     seed: int
@@ -39,6 +44,8 @@ class SamplingOptions(NamedTuple):
     executor: Any = None
     progressbar: bool = True
     target_mcse: float = TARGET_MCSE
+    deadline: float = np.inf
+    every_model: bool = False
 
     def workers(self, shared: Any) -> Workers:
         """Workers that share `shared`."""
@@ -78,7 +85,7 @@ def estimate_grid(
     candidates, screen = models or candidate_models(grid), None if models else contention
     with open_screening(grid, sampling) as screening:
         if method == "laplace" or (method == "bridge" and sampler == "gibbs"):
-            estimates, screened = screening.refine(method, candidates, sampling.target_mcse, screen)
+            estimates, screened = _refine(screening, method, candidates, sampling, screen)
         else:
             estimates, screened = _after_screening(screening, method, candidates, sampling, screen)
     statuses = name_statuses(estimates, screened)
@@ -123,6 +130,18 @@ def _from_bic(
     return estimates, {model: (score.status, score.reason) for model, score in chosen.items()}
 
 
+def _refine(
+    screening: Screening,
+    method: str,
+    models: list[ModelSpec],
+    sampling: SamplingOptions,
+    screen: Contention | None,
+) -> tuple[dict[ModelSpec, Estimate], list[ModelSpec]]:
+    refinement = Refinement(screening, method, models, sampling.target_mcse, screen)
+    refinement.run(sampling.deadline, sampling.every_model)
+    return refinement.estimates, refinement.screened
+
+
 def _after_screening(
     screening: Screening,
     method: str,
@@ -134,7 +153,7 @@ def _after_screening(
     estimates: dict[ModelSpec, Estimate] = {}
     screened: list[ModelSpec] = []
     if screen is not None:
-        estimates = screening.refine("bridge", models, sampling.target_mcse, screen)[0]
+        estimates = _refine(screening, "bridge", models, sampling, screen)[0]
         gaps, reach = screen.gaps(estimates), SCREEN_GAP + screen.widening
         models = [model for model in models if gaps[model] <= reach]
         screened = [m for m, e in estimates.items() if gaps[m] > reach and not e.final]
@@ -142,4 +161,4 @@ def _after_screening(
         return estimates | estimate_by_nuts(
             screening, models, count_threads(sampling.n_jobs)
         ), screened
-    return estimates | screening.refine(method, models, sampling.target_mcse, None)[0], screened
+    return estimates | _refine(screening, method, models, sampling, None)[0], screened

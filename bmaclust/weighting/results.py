@@ -286,7 +286,12 @@ def name_statuses(
     statuses = {}
     for model, estimate in estimates.items():
         if model in screened:
-            reason = f"A quick bridge puts its log evidence below {estimate.upper_bound:.1f}."
+            source = (
+                "Those with fewer components put"
+                if np.isnan(estimate.value)
+                else "A quick run puts"
+            )
+            reason = f"{source} its log evidence below {estimate.upper_bound:.1f}."
             statuses[model] = "screened", reason
         else:
             status = "unreliable" if estimate.doubt else "ok"

@@ -1,4 +1,4 @@
-"""Decide how much effort each model's evidence gets: screen all, then refine the contenders."""
+"""Attempts at the evidence of a grid's models, and how far behind a model may be and contend."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -34,38 +34,35 @@ TARGET_MCSE = 0.05
 # A model is screened out when even its upper bound is this far behind: under 1/2,900 of the weight.
 SCREEN_GAP = 8.0
 
-# Further behind than this a model has under 1% of the weight, and gets no more than the first
-# trusted level.
+# Further behind than this a model has under 1% of the weight, and gets no more than a quick look.
 MINOR_GAP = 5.0
 
 # A model with less of the weight cannot move an average, whichever mode its draws are from.
 NOTABLE_SHARE = 0.02
-# An estimate with this much error is not rescued by the last level, and is spared it.
-HOPELESS_ERROR = 3.0
 
 # Posterior draws spread around a fit, so the floor that they must clear is lower than EM's.
 DRAW_FLOOR_SHARE = 0.1
 
 
 class Estimator(NamedTuple):
-    """A function that makes an attempt at a level, how many levels it has, and the first to trust.
+    """A function that makes an attempt at a level, each level's cost, and the first to trust.
 
     The error wanted of it is `error_factor` times the caller's. Its last level is slow, and is
     kept for estimates with `slack` times that.
     """
 
     attempt: Callable[[EvidenceData, Job], Attempt]
-    levels: int
+    costs: Sequence[float]
     first_trusted: int = 0
     error_factor: float = 1.0
     slack: float = 2.0
 
 
 ESTIMATORS = {
-    "laplace": Estimator(laplace_level, 1),
-    "bridge": Estimator(bridge_level, len(EFFORTS), first_trusted=1),
-    "smc": Estimator(smc_level, len(PARTICLES), slack=4.0),
-    "wbic": Estimator(wbic_level, len(SWEEPS_PER_BATCH), error_factor=20.0),
+    "laplace": Estimator(laplace_level, [1]),
+    "bridge": Estimator(bridge_level, [e.cost for e in EFFORTS], first_trusted=1),
+    "smc": Estimator(smc_level, PARTICLES, slack=4.0),
+    "wbic": Estimator(wbic_level, SWEEPS_PER_BATCH, error_factor=20.0),
 }
 
 
@@ -98,6 +95,16 @@ class Contention(NamedTuple):
                 if (upper_bound := estimates[model].upper_bound + offset) > -np.inf:
                     gaps[model] = min(gaps[model], mark - upper_bound)
         return gaps
+
+    def shares(self, estimates: Mapping[ModelSpec, Estimate]) -> dict[ModelSpec, float]:
+        """The most weight that each reliable estimate has among any that it competes with."""
+        logs = {m: e.value + self.offsets.get(m, 0.0) for m, e in estimates.items() if not e.doubt}
+        shares = dict.fromkeys(estimates, 0.0)
+        for group in (logs, *self.groups):
+            members = [model for model in group if logs.get(model, -np.inf) > -np.inf]
+            total = np.logaddexp.reduce([logs[model] for model in members])
+            shares |= {m: max(shares[m], float(np.exp(logs[m] - total))) for m in members}
+        return shares
 
 
 def evidence_data(grid: FittedGrid, prior: Prior, seed: int) -> EvidenceData:
@@ -138,7 +145,7 @@ class Screening:
     def __init__(
         self, grid: FittedGrid, prior: Prior, shared: EvidenceData, workers: Workers
     ) -> None:
-        self.grid, self.shared, self.workers = grid, shared, workers
+        self.grid, self.prior, self.shared, self.workers = grid, prior, shared, workers
         self.separation, prior = prior.separation, replace(prior, separation=0)
         known = REMEMBERED.get(grid)
         if known is None or (known.prior, known.seed) != (prior, shared.seed):
@@ -167,7 +174,8 @@ class Screening:
             for m, own in attempts.items()
         }
 
-    def _is_known(self, key: tuple[str, ModelSpec, int]) -> bool:
+    def is_known(self, key: tuple[str, ModelSpec, int]) -> bool:
+        """Whether the attempt by this method, on this model and at this level, has been made."""
         if (attempt := self._attempts.get(key)) is None:
             return False
         needs_separations = self.separation and key[0] == "bridge" and attempt.sample is not None
@@ -177,7 +185,7 @@ class Screening:
         self, method: str, levels: Mapping[ModelSpec, int], stage: str
     ) -> dict[ModelSpec, Attempt]:
         keys = [(method, model, level) for model, level in levels.items()]
-        new = [key for key in keys if not self._is_known(key)]
+        new = [key for key in keys if not self.is_known(key)]
         new.sort(key=lambda key: (-key[2], -key[1].n_parameters))
         if new:
             largest = max((key[1] for key in new), key=point_bytes)
@@ -206,56 +214,3 @@ class Screening:
             }
             attempts |= self.attempt("bridge", raised, stage)
         return attempts
-
-    def refine(
-        self, method: str, models: Sequence[ModelSpec], error: float, contention: Contention | None
-    ) -> tuple[dict[ModelSpec, Estimate], list[ModelSpec]]:
-        """Raise each model's level while it needs it. Without a `contention`, every model contends.
-
-        Returns the estimates, and the models that were screened out on the way.
-        """
-        estimator = ESTIMATORS[method]
-        levels, pending = dict.fromkeys(models, -1), list(models)
-        estimates: dict[ModelSpec, Estimate] = {}
-        gaps, widening = dict.fromkeys(models, 0.0), contention.widening if contention else 0.0
-        while pending:
-            # The lowest levels go first, since they may show that a higher one is not needed.
-            lowest = min(levels[model] for model in pending)
-            raised = {model: lowest + 1 for model in pending if levels[model] == lowest}
-            levels |= raised
-            stage = f"Evidence by {method}, pass {lowest + 2}"
-            for model, attempt in self.attempt(method, raised, stage).items():
-                note = attempt.estimate.note or estimates.get(model, attempt.estimate).note
-                estimates[model] = attempt.estimate._replace(note=note)
-            gaps = gaps if contention is None else contention.gaps(estimates)
-            pending = [
-                model
-                for model in models
-                if _needs_more(estimator, estimates[model], levels[model], gaps[model], error)
-                and gaps[model] <= SCREEN_GAP + widening
-            ]
-        screened = [
-            model
-            for model, estimate in estimates.items()
-            if gaps[model] > MINOR_GAP + widening
-            and not estimate.final
-            and (levels[model] < estimator.first_trusted or estimate.doubt)
-        ]
-        return estimates, screened
-
-
-def _needs_more(
-    estimator: Estimator, estimate: Estimate, level: int, gap: float, error: float
-) -> bool:
-    last = estimator.levels - 1
-    if estimate.final or level == last:
-        return False
-    if level < estimator.first_trusted:
-        return True
-    if gap > MINOR_GAP:
-        return False
-    if level + 1 == last and estimate.mcse > HOPELESS_ERROR:
-        return False
-    error *= estimator.error_factor * (estimator.slack if level + 1 == last else 1)
-    unexplored = estimate.multimodal and level == estimator.first_trusted
-    return bool(estimate.doubt) or estimate.mcse > error or unexplored

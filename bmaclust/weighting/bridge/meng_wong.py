@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.weighting.attempts import ERRORS_TO_BOUND, Estimate, relative_variance
@@ -64,10 +64,17 @@ class CellBridge(NamedTuple):
     influence: Floats
 
 
+def _log_sum_expit(logits: Floats) -> float:
+    """Scaled by its largest term, so that it never underflows."""
+    top = min(float(logits.max()), 0.0)
+    with np.errstate(over="ignore"):
+        return top + float(np.log((1 / (np.exp(top) + np.exp(top - logits))).sum()))
+
+
 def bridge_cell(at_posterior: Floats, at_proposal: Floats) -> CellBridge:
     """Bridge from log(p/q) at posterior draws and at proposals, where it is −∞ outside the cell."""
     n1, n2 = len(at_posterior), len(at_proposal)
-    importance = float(logsumexp(at_proposal) - np.log(n2))
+    importance = float(np.logaddexp.reduce(at_proposal) - np.log(n2))
     upper_bound = importance
     if n1:
         upper_bound = float(np.quantile(at_posterior, BOUND_QUANTILE) - np.log(BOUND_QUANTILE))
@@ -83,8 +90,7 @@ def bridge_cell(at_posterior: Floats, at_proposal: Floats) -> CellBridge:
         )
 
     def imbalance(level: float) -> float:
-        from_proposal = logsumexp(-np.logaddexp(0, level - inside))
-        return float(from_proposal - logsumexp(-np.logaddexp(0, at_posterior - level)))
+        return _log_sum_expit(inside - level) - _log_sum_expit(level - at_posterior)
 
     both, reach = np.concatenate([at_posterior, inside]), np.log(n1 + n2) + 1
     level = brentq(imbalance, both.min() - reach, both.max() + reach, xtol=1e-8, maxiter=500)
@@ -128,28 +134,28 @@ def add_cells(bridges: Sequence[CellBridge], cells: Integers) -> tuple[Estimate,
     visits = np.bincount(cells[roaming], minlength=len(bridges))
     unknown = ~bridged & (2 * visits < np.bincount(cells.ravel(), minlength=len(bridges)))
     if not roaming.any() or (
-        logsumexp(np.where(unknown, upper_bounds, -np.inf))
-        > logsumexp(values[bridged]) + np.log(MOST_UNKNOWN_MASS)
+        np.logaddexp.reduce(np.where(unknown, upper_bounds, -np.inf))
+        > np.logaddexp.reduce(values[bridged]) + np.log(MOST_UNKNOWN_MASS)
     ):
         guesses = values if np.isfinite(values).any() else upper_bounds
-        shares = np.exp(guesses - logsumexp(guesses))
-        value = float(logsumexp(guesses))
-        gap = float(logsumexp(upper_bounds)) - value
+        shares = np.exp(guesses - np.logaddexp.reduce(guesses))
+        value = float(np.logaddexp.reduce(guesses))
+        gap = float(np.logaddexp.reduce(upper_bounds)) - value
         error = max(float(np.sqrt(shares**2 @ errors**2)), gap / ERRORS_TO_BOUND)
         upper_bound = value + min(gap, NO_OVERLAP_ALLOWANCE + NO_OVERLAP_SHARE * gap)
         doubt = "The proposal and the posterior overlap too little for a bridge."
         return Estimate(value, error, upper_bound, doubt), shares
 
-    shares = np.exp(np.where(bridged, values, -np.inf) - logsumexp(values[bridged]))
+    shares = np.exp(np.where(bridged, values, -np.inf) - np.logaddexp.reduce(values[bridged]))
     covered = in_bridged[roaming].mean()
     influence = influence * shares[cells] + roaming * (1 - in_bridged / covered) / roaming.sum()
-    value = float(logsumexp(values[bridged]) - np.log(covered))
+    value = float(np.logaddexp.reduce(values[bridged]) - np.log(covered))
     error = float(np.sqrt(shares**2 @ variances + sum_variance(influence)))
     doubt = ""
     if error > MOST_ERROR:
         doubt = f"The chains disagree or mix slowly, leaving an error of {error:.2f}."
-    elif logsumexp(importance) > value + MOST_EXCESS + ERRORS_TO_BOUND * error:
+    elif np.logaddexp.reduce(importance) > value + MOST_EXCESS + ERRORS_TO_BOUND * error:
         doubt = "Importance sampling found mass that the chains missed."
-    upper_bound = max(value + ERRORS_TO_BOUND * error, float(logsumexp(importance)))
+    upper_bound = max(value + ERRORS_TO_BOUND * error, float(np.logaddexp.reduce(importance)))
     shares = np.where(bridged, shares * covered, visits / roaming.sum())
     return Estimate(value, error, upper_bound, doubt), shares

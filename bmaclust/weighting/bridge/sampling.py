@@ -40,21 +40,26 @@ BRIDGE_STREAM = 1
 
 
 class Effort(NamedTuple):
-    """Chains that go on from the level before, new chains, their length, and the fewest cells."""
+    """Chains that go on from the level before, new chains, their length, and the fewest cells.
+
+    `cost` is relative. `unexplored` is the error that modes which so few chains miss may cause.
+    """
 
     resumed: int
     fresh: int
     draws: int
     thin: int
     cells: int
+    cost: float
+    unexplored: float = 0.0
 
 
-# Level 0 is the screen. Each level after it takes four to ten times as long as the last.
+# Level 0 is the screen.
 EFFORTS = (
-    Effort(resumed=0, fresh=4, draws=400, thin=1, cells=1),
-    Effort(resumed=6, fresh=4, draws=1200, thin=2, cells=1),
-    Effort(resumed=8, fresh=2, draws=3000, thin=4, cells=5),
-    Effort(resumed=10, fresh=0, draws=8000, thin=6, cells=10),
+    Effort(resumed=0, fresh=4, draws=400, thin=1, cells=1, cost=1, unexplored=0.2),
+    Effort(resumed=6, fresh=4, draws=1200, thin=2, cells=1, cost=8, unexplored=0.1),
+    Effort(resumed=8, fresh=2, draws=3000, thin=4, cells=5, cost=30),
+    Effort(resumed=10, fresh=0, draws=8000, thin=6, cells=10, cost=110),
 )
 
 # Draws that a level keeps in memory; past this it keeps fewer.
@@ -86,20 +91,20 @@ def bridge_level(shared: EvidenceData, job: Job) -> Attempt:
     target, rng = job.begin(shared, BRIDGE_STREAM)
     effort = EFFORTS[job.level]
     tried = sum(earlier.fresh for earlier in EFFORTS[: job.level])
+    n_chains = effort.fresh + (0 if job.resume is None else job.resume.size)
+    size = point_bytes(job.model) + 8 * job.model.n_parameters
+    draws = int(np.clip(MOST_DRAW_BYTES / (n_chains * size), LEAST_DRAWS, effort.draws))
     starts = [] if job.resume is None else [job.resume]
     if effort.fresh:
-        starts.append(start_chains(target, job.optima[tried:], effort.fresh, rng))
-    chains = join_points(starts)
-    size = point_bytes(job.model) + 8 * job.model.n_parameters
-    draws = int(np.clip(MOST_DRAW_BYTES / (chains.size * size), LEAST_DRAWS, effort.draws))
-    points, log_likelihoods = target.gibbs(
-        chains, rng, draws=draws, burn=draws * effort.thin // 4, thin=effort.thin
-    )
+        fresh = start_chains(target, job.optima[tried:], effort.fresh, rng)
+        starts.append(target.gibbs(fresh, rng, draws=1, burn=draws * effort.thin // 4)[0])
+    points, log_likelihoods = target.gibbs(join_points(starts), rng, draws=draws, thin=effort.thin)
     resumed = EFFORTS[min(job.level + 1, len(EFFORTS) - 1)].resumed
-    by_chain = log_likelihoods.reshape(chains.size, draws)
-    return bridge_attempt(
-        target, shared.floor(job.model), points, by_chain, effort.cells, resumed, rng
-    )
+    by_chain = log_likelihoods.reshape(n_chains, draws)
+    floor = shared.floor(job.model)
+    attempt = bridge_attempt(target, floor, points, by_chain, effort.cells, resumed, rng)
+    mcse = float(np.hypot(attempt.estimate.mcse, effort.unexplored * attempt.estimate.multimodal))
+    return attempt._replace(estimate=attempt.estimate._replace(mcse=mcse))
 
 
 def bridge_attempt(

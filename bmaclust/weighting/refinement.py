@@ -1,0 +1,192 @@
+"""Spend effort on each model's evidence by its effect on the weights, within any time limit."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from bmaclust.model.prior import Prior
+from bmaclust.model.spec import ModelSpec
+from bmaclust.weighting.attempts import Estimate
+from bmaclust.weighting.screening import ESTIMATORS, MINOR_GAP, SCREEN_GAP, Contention, Screening
+
+# A weight's error is about the weight times its log evidence's. Below this share the error allowed
+# grows in proportion, so that every weight is as precise as this one.
+LEADING_SHARE = 0.25
+
+# A model with less of the weight may rest on a quick estimate, if that passed its checks.
+QUICK_SHARE = 0.05
+
+# An estimate with this much error is not rescued by the last level, and is spared it.
+HOPELESS_ERROR = 3.0
+
+# A smaller grid takes a second or two, and is not worth bounds in place of estimates.
+LEAST_BOUNDED_MODELS = 30
+
+# So many of BIC's best go first, to set the mark that the rest must approach.
+FIRST_MODELS = 4
+
+# A further component must pay at least this share of BIC's penalty out of its gain in log L.
+PENALTY_SHARE = 0.5
+
+NOT_REACHED = Estimate(np.nan, np.nan, np.inf, doubt="The time limit came before any estimate.")
+CUT_SHORT = "The time limit came before its error was brought down."
+
+
+class Refinement:
+    """One method's estimates of some models, each at the lowest level that serves.
+
+    Without a `contention` every model is brought to `error`. With one, the models that cannot
+    take weight are screened out: by a quick estimate, or unseen by a bound from fewer components.
+    """
+
+    def __init__(
+        self,
+        screening: Screening,
+        method: str,
+        models: Sequence[ModelSpec],
+        error: float,
+        contention: Contention | None,
+    ) -> None:
+        self._screening, self._method, self._estimator = screening, method, ESTIMATORS[method]
+        self._error, self._contention = error, contention
+        self._widening = contention.widening if contention else 0.0
+        self._levels = dict.fromkeys(models, -1)
+        self._own = dict.fromkeys(models, NOT_REACHED)
+        self._smaller: dict[ModelSpec, ModelSpec] = {}
+        # The bound rests on the likelihood, which a prior in conflict with the data can overrule.
+        if contention and screening.prior == Prior() and len(models) >= LEAST_BOUNDED_MODELS:
+            ordered = sorted(models, key=lambda m: (m.seed[0], m.seed[2:], m.n_components))
+            self._smaller = {
+                larger: smaller
+                for smaller, larger in pairwise(ordered)
+                if replace(smaller, n_components=larger.n_components) == larger
+            }
+        self._timings: list[tuple[float, float]] = []
+        self._update()
+
+    def run(self, deadline: float = np.inf, every_model: bool = False) -> None:
+        """Raise levels until none needs it. `every_model` gives even the bounded an estimate."""
+        fitted = [model for model in self._screening.grid.fitted if model in self._levels]
+        if self._smaller or np.isfinite(deadline):
+            self._raise(fitted[:FIRST_MODELS], [])
+        while pending := self._pending() or [m for m in self._unseen() if every_model]:
+            ready = self._affordable(self._ready(pending), deadline - time.monotonic())
+            if not ready:
+                break
+            self._raise(ready, pending)
+        for model in self._pending():
+            note = f"{self.estimates[model].note} {CUT_SHORT * (self._levels[model] >= 0)}"
+            self.estimates[model] = self.estimates[model]._replace(note=note.strip())
+
+    @property
+    def screened(self) -> list[ModelSpec]:
+        """The models that were left with a rough estimate or none, being too far behind."""
+        return [
+            model
+            for model, estimate in self.estimates.items()
+            if not estimate.final
+            and (estimate.doubt or self._levels[model] < self._estimator.first_trusted)
+            and self._gaps[model] > (MINOR_GAP if estimate.doubt else SCREEN_GAP) + self._widening
+        ]
+
+    def _unseen(self) -> list[ModelSpec]:
+        return [model for model, level in self._levels.items() if level < 0]
+
+    def _pending(self) -> list[ModelSpec]:
+        return [model for model in self._levels if self._needs_more(model)]
+
+    def _needs_more(self, model: ModelSpec) -> bool:
+        estimator, estimate, level = self._estimator, self.estimates[model], self._levels[model]
+        gap, share, last = self._gaps[model], self._shares[model], len(estimator.costs) - 1
+        if level < 0:
+            return gap <= SCREEN_GAP + self._widening or estimate.upper_bound == np.inf
+        if estimate.final or level == last:
+            return False
+        if level < estimator.first_trusted and (estimate.doubt or share > QUICK_SHARE):
+            return gap <= MINOR_GAP + self._widening
+        if gap > MINOR_GAP or (level + 1 == last and estimate.mcse > HOPELESS_ERROR):
+            return False
+        error = self._error * estimator.error_factor * (estimator.slack if level + 1 == last else 1)
+        return bool(estimate.doubt) or estimate.mcse * min(share / LEADING_SHARE, 1) > error
+
+    def _ready(self, pending: list[ModelSpec]) -> list[ModelSpec]:
+        """Those whose need no other pending attempt may remove, the most promising first."""
+        lowest = min(self._levels[model] for model in pending)
+        level = [model for model in pending if self._levels[model] == lowest]
+        open_ = {m for m in level if self.estimates[m].doubt and self._gaps[m] <= SCREEN_GAP}
+        ready = [m for m in level if m not in open_ or self._smaller.get(m) not in open_]
+        ranks = {model: rank for rank, model in enumerate(self._screening.grid.outcomes)}
+        return sorted(ready, key=lambda m: (self._gaps[m] * (lowest >= 0), ranks.get(m, 0)))
+
+    def _cost(self, model: ModelSpec) -> float:
+        """Of its next attempt, in arbitrary units."""
+        level = self._levels[model] + 1
+        if self._screening.is_known((self._method, model, level)):
+            return 0.0
+        return self._estimator.costs[level] * (model.n_parameters + 10 * model.n_components)
+
+    def _seconds(self, cost: float) -> float:
+        """At the pace so far, leaving out the first attempts, which may have had to compile."""
+        seconds, spent = np.sum(self._timings[1:] or self._timings or [(0.0, 1.0)], axis=0)
+        return float(cost * seconds / spent)
+
+    def _affordable(self, models: list[ModelSpec], seconds: float) -> list[ModelSpec]:
+        """The first that fit in half the time left, so that the pace is checked; or else one."""
+        totals = accumulate(self._seconds(self._cost(model)) for model in models)
+        chosen = [m for m, total in zip(models, totals, strict=True) if total <= seconds / 2]
+        return chosen or [m for m in models if self._seconds(self._cost(m)) <= max(seconds, 0)][:1]
+
+    def _raise(self, models: list[ModelSpec], pending: list[ModelSpec]) -> None:
+        cost, began = sum(map(self._cost, models)), time.monotonic()
+        stage = f"Evidence by {self._method}"
+        if left := round(self._seconds(sum(map(self._cost, pending)))):
+            stage += f", {left} s or more to go"
+        raised = {model: self._levels[model] + 1 for model in models}
+        for model, attempt in self._screening.attempt(self._method, raised, stage).items():
+            note = attempt.estimate.note or self._own[model].note
+            self._own[model] = attempt.estimate._replace(note=note)
+        self._levels |= raised
+        if cost:
+            self._timings.append((time.monotonic() - began, cost))
+        self._update()
+
+    def _update(self) -> None:
+        self.estimates = dict(self._own)
+        bounds = {model: estimate.upper_bound for model, estimate in self._own.items()}
+        for model in self._smaller:
+            own = self._own[model]
+            if own.doubt and (bound := self._bound(model, bounds)) < own.upper_bound:
+                self.estimates[model], bounds[model] = own._replace(upper_bound=bound), bound
+            elif own.upper_bound == -np.inf:  # It has no estimate, but larger ones may.
+                bounds[model] = bound
+        if self._contention is None:
+            self._gaps, self._shares = dict.fromkeys(self._own, 0.0), dict.fromkeys(self._own, 1.0)
+        else:
+            self._gaps = self._contention.gaps(self.estimates)
+            self._shares = self._contention.shares(self.estimates)
+
+    def _bound(self, model: ModelSpec, bounds: Mapping[ModelSpec, float]) -> float:
+        """What its evidence is unlikely to exceed, given the same structure with fewer components.
+
+        The step up is the larger of the last step, and of the gain in log L less half of BIC's
+        penalty. Either alone could be too small: EM may miss an optimum, or a cluster come late.
+        """
+        grid, smaller = self._screening.grid, self._smaller[model]
+        if (smallest := self._smaller.get(smaller)) is None:
+            return np.inf
+        base, before = bounds[smaller], bounds[smallest]
+        if not np.isfinite([base, before]).all():
+            return np.inf
+        slope = (base - before) / (smaller.n_components - smallest.n_components)
+        steps = [0.0, slope * (model.n_components - smaller.n_components)]
+        last_fit: ModelSpec | None = smaller
+        while last_fit is not None and last_fit not in grid.fitted:
+            last_fit = self._smaller.get(last_fit)
+        if model in grid.fitted and last_fit is not None:
+            penalty = np.log(grid.data.size) * (model.n_parameters - last_fit.n_parameters)
+            gain = grid.bic(last_fit) - grid.bic(model) + (1 - PENALTY_SHARE) * penalty
+            steps.append(gain / 2)
+        return base + max(steps)
