@@ -7,7 +7,7 @@ import numpy as np
 from bmaclust.data.checks import check_table, is_tied, name_columns
 from bmaclust.data.dataset import prepare
 from bmaclust.data.views import POWER
-from bmaclust.em.grid import ROUNDING_ADDED, FitOptions, fit_grid
+from bmaclust.em.grid import NOT_SETTLED, ROUNDING_ADDED, FitOptions, fit_grid
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.density import evaluate
 from bmaclust.model.spec import model_grid
@@ -43,6 +43,13 @@ def _unfinished(grid: FittedGrid) -> Iterator[Finding]:
             "not converged",
             f"EM did not converge for {listing(unfinished)}, which may take weight. "
             "See the reason in fits.table.",
+        )
+    if NOT_SETTLED in grid.outcomes[grid.best].reason:
+        yield Finding(
+            "not settled",
+            f"The search has not settled: no fresh start reached the best fit, {grid.best}, again. "
+            "Another random_seed may give a better BIC and other clusters. Raise n_starts, and "
+            "rely only on what agrees between seeds.",
         )
     if rounded := [outcome.model for outcome in close if ROUNDING_ADDED in outcome.reason]:
         yield Finding("rounding added", f"{listing(rounded)}: {ROUNDING_ADDED}")

@@ -1,5 +1,6 @@
 """Fit a grid of models to a data set, and account for every one of them."""
 
+import sys
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import islice
@@ -31,6 +32,7 @@ from bmaclust.em.starts import (
     membership_moments,
     spaced_rows,
 )
+from bmaclust.model.density import evaluate_fitted
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
 from bmaclust.model.spec import ModelSpec
@@ -65,13 +67,20 @@ STATUSES = {
     ),
 }
 
+NOT_SETTLED = "No fresh start reached this optimum again, so a better one may exist."
+
 ROUNDING_ADDED = (
     "The exact posterior mode collapses onto tied values, so this is the mode with the data's "
     "rounding error added to each component's scatter."
 )
 
+# With fewer cells than this, a second thread mostly waits for the interpreter.
+LEAST_THREADED_CELLS = 400
+
 # With fewer columns whole matrices cost little, and they show where best to split a component.
 LEAST_COMPACT_COLUMNS = 32
+# From this many, whole matrices for every structure would take most of the memory.
+LEAST_APART_COLUMNS = 64
 
 
 class FitOptions(NamedTuple):
@@ -89,12 +98,25 @@ class FitOptions(NamedTuple):
 
 
 def fit_grid(
-    data: Dataset, models: Sequence[ModelSpec], options: FitOptions, init: Sequence[Floats] = ()
+    data: Dataset,
+    models: Sequence[ModelSpec],
+    options: FitOptions,
+    init: Sequence[Floats] = (),
+    rival: float = np.inf,
 ) -> list[Outcome]:
     """An outcome for each model, which all have the data's view, and noise or none.
 
-    `init` holds the caller's memberships.
+    `init` holds the caller's memberships. `rival` is the best BIC, in this view, of other models.
     """
+    diagonal = [model for model in models if model.letters.orientation == "I"]
+    if 0 < len(diagonal) < len(models) and _searches_apart(diagonal, data, options):
+        first = fit_grid(data, diagonal, options, init)
+        ranked = sorted((o for o in first if o.parameters), key=lambda o: -o.bic(data.size))
+        leaders = {o.model.n_components: o for o in ranked if o.model.n_components > 1}
+        seeds = [evaluate_fitted(data, o.model, o.parameters)[0] for o in leaders.values()]
+        others = [model for model in models if model not in diagonal]
+        rival = min((o.bic(data.size) + 2 * o.model.log_jacobian for o in ranked), default=rival)
+        return first + fit_grid(data, others, options, [*init, *seeds], rival)
     check_size(data, models, options)
     canonical = interruptibly(canonicalize, data)
     n_distinct = round(float(canonical.rows.distinct @ canonical.rows.weights))
@@ -112,8 +134,10 @@ def fit_grid(
         starts.append(shared.objective.classes + FAINT * shared.objective.classes.sum(axis=0))
 
     def search(shared: SearchData, models: Sequence[ModelSpec]) -> dict[ModelSpec, Outcome]:
-        with Workers(shared, options.n_jobs, options.executor, options.progressbar) as workers:
-            found = Search(shared, models, workers).run(starts)
+        tiny = shared.rows.values.size < LEAST_THREADED_CELLS
+        threads = min(count_threads(options.n_jobs), 1 if tiny else sys.maxsize)
+        with Workers(shared, threads, options.executor, options.progressbar) as workers:
+            found = Search(shared, models, workers, rival).run(starts)
         return interruptibly(_conclude, shared, found, canonical, options)
 
     outcomes |= search(shared, feasible)
@@ -200,7 +224,7 @@ def _conclude(
 ) -> dict[ModelSpec, Outcome]:
     outcomes = {}
     fitted: dict[int, dict[ModelSpec, list[Floats]]] = defaultdict(dict)
-    for model, (best, others, rejection) in found.items():
+    for model, (best, others, rejection, _) in found.items():
         if best is None:
             reason = degeneracy.explain_rejection(rejection, model, options.min_variance)
             outcomes[model] = Outcome(model, "failed", reason)
@@ -213,9 +237,11 @@ def _conclude(
         )
         for model, states in optima.items():
             parameters, *other_optima = islice(mixtures, len(states))
+            status, reason = STATUSES[int(states[0][STATUS])]
             outcomes[model] = Outcome(
                 model,
-                *STATUSES[int(states[0][STATUS])],
+                status,
+                reason or ("" if found[model].settled else NOT_SETTLED),
                 parameters=parameters,
                 log_likelihood=float(states[0][LOG_LIKELIHOOD]) + model.log_jacobian,
                 log_certainty=float(states[0][LOG_CERTAINTY]),
@@ -242,6 +268,13 @@ def can_be_compact(models: Sequence[ModelSpec], data: Dataset, options: FitOptio
     diagonal = all(model.letters.orientation == "I" for model in models)
     wide = data.n_columns >= LEAST_COMPACT_COLUMNS
     return diagonal and wide and options.prior is None and data.is_complete
+
+
+def _searches_apart(diagonal: Sequence[ModelSpec], data: Dataset, options: FitOptions) -> bool:
+    """Whether the structures with no orientation go first, compactly, and seed the others."""
+    wide = data.n_columns >= LEAST_APART_COLUMNS and data.n_rows <= 2 * SAMPLE_ROWS
+    plain = options.n_starts > 1 and not diagonal[0].noise
+    return wide and plain and can_be_compact(diagonal, data, options)
 
 
 def check_size(data: Dataset, models: Sequence[ModelSpec], options: FitOptions) -> None:

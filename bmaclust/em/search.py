@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from bmaclust.em.kernels.squarem import Stopping
-from bmaclust.em.kernels.state import LOG_LIKELIHOOD, Layout, Observations, Rows
+from bmaclust.em.kernels.state import LOG_LIKELIHOOD, OBJECTIVE, Layout, Observations, Rows
 from bmaclust.em.short_runs import Objective, Optima, ShortRuns
 from bmaclust.em.starts import (
     StartSpaces,
@@ -58,6 +58,10 @@ MOST_CONTENDERS = 8
 # which on large data is what further iterations at one optimum can bring.
 QUIET_ROUNDS, QUIET_GAIN = 2, 1e-6
 MOST_ROUNDS = 8
+
+# The search has settled if, in this many rounds, a fresh start ends this near the best log L.
+# One is given up when it is not on course, and an iteration gains less than this share.
+REPLICATION_ROUNDS, NEAR_OPTIMUM, SLOW_GAIN = 5, 1.0, 1e-4
 
 # Data is large if it is searched on a sample, or if the work of an iteration is above this: n·p²,
 # or n·p with compact states.
@@ -274,11 +278,39 @@ def _try_harder(
     return runs.improve(model, optima, perturbed, stopping)
 
 
-class Search:
-    """The optima of a grid of models, and the rounds that improve them."""
+def replicate(shared: SearchData, task: Task) -> OptimaByModel:
+    """Run fresh starts until one comes near the model's best optimum, and note it if none does."""
+    (model,) = task.models
+    optima, runs = task.found[model], ShortRuns(shared.rows, shared.objective, model.n_components)
+    assert optima.best is not None
+    best, rng = (
+        optima.best[OBJECTIVE],
+        np.random.default_rng([shared.seed, *model.seed, MOST_ROUNDS]),
+    )
+    stopping = _stopping(shared)._replace(
+        short_iterations=0, long_runs=1, target=best - NEAR_OPTIMUM, abandon_below=SLOW_GAIN
+    )
+    for _ in range(REPLICATION_ROUNDS):
+        for start in random_starts(shared.spaces, model.n_components, shared.n_starts, rng):
+            end = runs.improve(model, Optima(), [start], stopping).best
+            if end is not None and abs(end[OBJECTIVE] - best) < NEAR_OPTIMUM:
+                return {model: optima}
+            if end is not None and end[OBJECTIVE] > best:
+                best, optima = end[OBJECTIVE], Optima(end, (optima.best, *optima.others[:1]))
+    return {model: optima._replace(settled=False)}
 
-    def __init__(self, shared: SearchData, models: Sequence[ModelSpec], workers: Workers) -> None:
+
+class Search:
+    """The optima of a grid of models, and the rounds that improve them.
+
+    `rival` is the best BIC of models that are searched apart, with which these must contend.
+    """
+
+    def __init__(
+        self, shared: SearchData, models: Sequence[ModelSpec], workers: Workers, rival: float
+    ) -> None:
         self._shared, self._models, self._workers = shared, list(models), workers
+        self._rival = rival
         self._log_rows = float(np.log(shared.rows.total))
         self._sampled = shared.sample is not shared.rows
         work = shared.rows.values.size * (
@@ -321,15 +353,10 @@ class Search:
     def _task(self, models: list[ModelSpec], **settings: Any) -> Task:
         """A task that carries only the optima that it can start from."""
         G = models[0].n_components
-        neighbours = {
-            model.with_components(model.n_components + step) for model in models for step in (-1, 1)
-        }
-        near = {
-            model: optima if model in models else Optima(optima.best)
-            for model in self._models
-            if (model.n_components == G or model in neighbours)
-            and (optima := self._found.get(model)) is not None
-        }
+        peers = [model for model in self._models if model.n_components == G]
+        peers += [model.with_components(G + step) for model in models for step in (-1, 1)]
+        near = {m: Optima(known.best) for m in peers if (known := self._found.get(m)) is not None}
+        near |= {model: self._found[model] for model in models if model in near}
         return Task(models, near, **settings)
 
     def _update(
@@ -337,6 +364,10 @@ class Search:
     ) -> None:
         for found in self._workers.map(function, tasks, stage):
             self._found.update(found)
+        if self._large and not self._sampled and (ranking := self._ranking()):
+            # Wide states are large, and a hopeless model's lesser optima would never be used.
+            mark = min(*ranking.values(), self._rival) + HOPELESS_GAP
+            self._found |= {m: Optima(self._found[m].best) for m in ranking if ranking[m] > mark}
 
     def _penalty(self, model: ModelSpec) -> float:
         return model.n_parameters * self._log_rows
@@ -358,7 +389,7 @@ class Search:
         ranking = self._ranking()
         ranked = sorted(models, key=lambda model: ranking.get(model, np.inf))
         for batch in (ranked[:CONVERGED_FIRST], ranked[CONVERGED_FIRST:]):
-            mark = min(self._ranking().values(), default=np.inf) + HOPELESS_GAP
+            mark = min([*self._ranking().values(), self._rival]) + HOPELESS_GAP
             tasks = [self._task([m], target=(self._penalty(m) - mark) / 2) for m in batch]
             self._update(converge, tasks, "Converging")
 
@@ -370,11 +401,11 @@ class Search:
         close = [
             model
             for model, bic in ranking.items()
-            if bic - lead < CONTENDER_GAP + GAP_PER_PARAMETER * model.n_parameters
+            if bic - min(lead, self._rival) < CONTENDER_GAP + GAP_PER_PARAMETER * model.n_parameters
         ]
         # A cluster that every start missed shows as a far better fit with one more component.
         successors = [model for model in ranking if model.n_components == leader.n_components + 1]
-        chosen = dict.fromkeys([*close[:MOST_CONTENDERS], *successors[:1]])
+        chosen = dict.fromkeys([*close[:MOST_CONTENDERS], *successors[: leader in close]])
         return [model for model in chosen if model.n_components > 1]
 
     def _intensify(self) -> list[ModelSpec]:
@@ -396,6 +427,9 @@ class Search:
             for model, bic in self._ranking().items():
                 if before.get(model, np.inf) - bic > QUIET_GAIN * abs(bic):
                     quiet[model] = 0
+        leaders = [] if self._large else list(self._ranking())[:1]
+        tasks = [self._task([model]) for model in leaders if model.n_components > 1]
+        self._update(replicate, tasks, "Checking the best fit")
         return [model for model, bic in self._ranking().items() if bic != first.get(model)]
 
     def _spread_best(self, lead: float) -> None:

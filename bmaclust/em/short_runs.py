@@ -44,11 +44,15 @@ class Objective(NamedTuple):
 
 
 class Optima(NamedTuple):
-    """A model's best flat state so far, earlier bests, and its commonest rejection."""
+    """A model's best flat state so far, earlier bests, and its commonest rejection.
+
+    `settled` is False if fresh starts were asked to reach the best again, and did not.
+    """
 
     best: Floats | None = None
     others: tuple[Floats, ...] = ()
     rejection: int = TOO_FEW_ROWS
+    settled: bool = True
 
 
 class ShortRuns:
@@ -81,13 +85,14 @@ class ShortRuns:
     def resume(self, model: ModelSpec, optima: Optima, stopping: Stopping) -> Optima:
         """Run the best so far on, here. If it degenerates, the others get their turn."""
         known = [] if optima.best is None else [optima.best, *optima.others]
+        settled = optima.settled
         for position, optimum in enumerate(known):
             states = optimum[None].copy()
             # Its objective may be of other rows, so the first iteration must not look converged.
             states[0, STATUS], states[0, OBJECTIVE] = RUNNING, -np.inf
             optima = self._run(model, states, stopping)
             if optima.best is not None:
-                return Optima(optima.best, tuple(known[position + 1 :]))
+                return Optima(optima.best, tuple(known[position + 1 :]), settled=settled)
         return optima
 
     def _run(self, model: ModelSpec, states: Floats, stopping: Stopping) -> Optima:

@@ -156,7 +156,7 @@ class ModelSpec:
     def with_components(self, n_components: int) -> "ModelSpec":
         """The same model with another G, under its one name."""
         structure = distinct_structure(self.structure, n_components, self.n_columns)
-        return replace(self, structure=structure, n_components=n_components)
+        return ModelSpec(structure, n_components, self.view, self.noise, self.n_known)
 
 
 def distinct_structure(structure: str, n_components: int, n_columns: int) -> str:

@@ -13,6 +13,7 @@ from bmaclust.weighting.laplace import log_posterior_and_gradient
 from tests.helpers import CASES, TINY_PRIOR, blobs, make_target
 
 
+@pytest.mark.filterwarnings("ignore:The prior's mean lies far")
 @pytest.mark.parametrize(("structure", "p", "G"), CASES)
 def test_the_chart_inverts_and_its_gradient_is_the_derivative(structure, p, G):
     target, rng = (

@@ -40,14 +40,22 @@ def dot_rows(left: Floats, i: int, right: Floats, j: int) -> float:
 
 @step
 def multiply(left: Floats, right: Floats, product: Floats) -> None:
-    """Product ← left @ right."""
-    p = left.shape[0]
-    for i in range(p):
+    """Product ← left @ right, four rows at a time so that each load serves four sums."""
+    last = left.shape[0] - 1
+    for i in range(0, last + 1, 4):
+        b, c, d = min(i + 1, last), min(i + 2, last), min(i + 3, last)
         for k in range(0, left.shape[1], WIDTH):
-            row = lanes.fill(0.0)
-            for j in range(p):
-                row += left[i, j] * load(right, (j, k))
-            store(product, (i, k), row)
+            first = second = third = fourth = lanes.fill(0.0)
+            for j in range(last + 1):
+                row = load(right, (j, k))
+                first += left[i, j] * row
+                second += left[b, j] * row
+                third += left[c, j] * row
+                fourth += left[d, j] * row
+            store(product, (i, k), first)
+            store(product, (b, k), second)
+            store(product, (c, k), third)
+            store(product, (d, k), fourth)
 
 
 @step

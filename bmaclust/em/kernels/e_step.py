@@ -23,6 +23,10 @@ from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import step
 from bmaclust.support.lanes import WIDTH, load, store
 
+# In this many columns most memberships are all but zero, and skipping them repays the search.
+LEAST_SPARSE_COLUMNS = 24
+NEGLIGIBLE_SHARE = 1e-17
+
 
 @step
 def prepare_components(state: State, letters: Letters, blocks: Blocks) -> None:
@@ -46,10 +50,22 @@ def prepare_components(state: State, letters: Letters, blocks: Blocks) -> None:
 def rotate_block(
     values: Floats, start: int, size: int, axes: Floats, triangular: int, rotated: Floats
 ) -> None:
-    """Rotated ← B x, two axes at a time so that each load serves twice."""
+    """Rotated ← B x, four axes at a time and then two, so that each load serves several sums."""
     p = axes.shape[0]
     for i in range(0, size, WIDTH):
-        for j in range(0, p, 2):
+        for j in range(0, p - 3, 4):
+            first = second = third = fourth = lanes.fill(0.0)
+            for k in range(j + 4 if triangular else p):
+                column = load(values, (k, start + i))
+                first += axes[j, k] * column
+                second += axes[j + 1, k] * column
+                third += axes[j + 2, k] * column
+                fourth += axes[j + 3, k] * column
+            store(rotated, (j, i), first)
+            store(rotated, (j + 1, i), second)
+            store(rotated, (j + 2, i), third)
+            store(rotated, (j + 3, i), fourth)
+        for j in range(p - p % 4, p, 2):
             partner = min(j + 1, p - 1)
             first = second = lanes.fill(0.0)
             for k in range(partner + 1 if triangular else p):
@@ -130,11 +146,29 @@ def accumulate_products(
 
 
 @step
+def gather_members(values: Floats, start: int, size: int, shares: Floats, members: Floats) -> int:
+    """Members ← √z x for the rows whose share is not negligible. Returns their padded count."""
+    count = 0
+    for i in range(size):
+        if shares[i] > NEGLIGIBLE_SHARE:
+            root = math.sqrt(shares[i])
+            for j in range(len(values)):
+                members[j, count] = root * values[j, start + i]
+            count += 1
+    while count % WIDTH:
+        for j in range(len(values)):
+            members[j, count] = 0.0
+        count += 1
+    return count
+
+
+@step
 def accumulate_moments(
     rows: Rows, start: int, size: int, blocks: Blocks, full: bool, state: State
 ) -> None:
     """Add a block to the lower triangle of the moments; cross products only if `full`."""
     G, p = state.means.shape
+    sparse = G > 1 and p >= LEAST_SPARSE_COLUMNS
     for g in range(G):
         mass = support = lanes.fill(0.0)
         for i in range(0, size, WIDTH):
@@ -148,14 +182,18 @@ def accumulate_moments(
             for i in range(0, size, WIDTH):
                 column = load(rows.values, (j, start + i))
                 weighted = load(blocks.shares, (g, i)) * column
-                if full:
+                if full and not sparse:
                     store(blocks.columns, (j, i), weighted)
                 first += weighted
                 second += weighted * column
             state.moments[g, -1, j] += lanes.total(first)
             state.moments[g, square_row(state.compact, j), j] += lanes.total(second)
         if full:
-            accumulate_products(rows.values, start, size, blocks.columns, state.moments[g])
+            values, offset, count = rows.values, start, size
+            if sparse:
+                values, offset = blocks.columns, 0
+                count = gather_members(rows.values, start, size, blocks.shares[g], blocks.columns)
+            accumulate_products(values, offset, count, blocks.columns, state.moments[g])
 
 
 @step
