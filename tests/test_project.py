@@ -12,7 +12,7 @@ import pytest
 from matplotlib import pyplot
 
 import bmaclust as bc
-from tests.helpers import TOP_OF_RANGE, allow
+from tests.helpers import NOT_SETTLED, TOP_OF_RANGE, allow
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
@@ -27,7 +27,7 @@ def code_of(page):
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
-@allow(TOP_OF_RANGE)
+@allow(TOP_OF_RANGE, NOT_SETTLED, "models disagree")
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "docs"}

@@ -1,13 +1,16 @@
 """One structure as a PyMC model, and draws from its posterior."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from bmaclust.data.dataset import prepare
 from bmaclust.em.results import Fit, fitted_model
 from bmaclust.model.prior import Prior, check_prior, resolve_prior
-from bmaclust.model.spec import distinct_model
+from bmaclust.model.spec import check_room_for_classes, distinct_model
 from bmaclust.posterior.pymc.nuts import run_nuts
 from bmaclust.posterior.pymc.variables import free_values, signature_of, unconstrain
 from bmaclust.posterior.sampling import ChainPlan, sample_fit
@@ -31,6 +34,9 @@ def build_model(
     priors: Mapping[str, Any] | None = None,
     standardize: bool = True,
     missing: str = "raise",
+    sample_weight: Any = None,
+    known_labels: Any = None,
+    noise: bool = False,
 ) -> Any:
     """One structure as an ordinary PyMC model, with the labels summed out.
 
@@ -50,8 +56,9 @@ def build_model(
         ``{"volumes": pm.LogNormal.dist(-2, 1)}``. Each is broadcast to its variable's shape, and
         one for a variable that this structure lacks is not used. For hyperpriors, call this inside
         the ``with pm.Model():`` that defines them.
-    standardize, missing
-        As in `fit`.
+    standardize, missing, sample_weight, known_labels, noise
+        As in `fit`. With missing cells or any of the last three, ``X`` is a Potential that holds
+        the log-likelihood, so there are no predictive draws.
 
     Returns
     -------
@@ -59,8 +66,13 @@ def build_model(
     """
     from bmaclust.posterior.pymc.model import define_model
 
-    data = prepare(X, standardize, missing)
+    if not isinstance(noise, bool | np.bool_):
+        raise ValueError(f"noise must be True or False, not {noise!r}.")
+    data = prepare(X, standardize, missing, sample_weight, known_labels)
+    data = data.with_noise_box() if noise else data
     model = distinct_model(structure, n_components, data.view)
+    check_room_for_classes(model.n_components, data.n_known)
+    model = replace(model, noise=bool(noise), n_known=data.n_known)
     n_bytes = 8 * data.n_rows * model.n_components * data.n_columns**2
     require_within(model.n_components, MAX_COMPONENTS, "components", n_bytes, "Use fewer.")
     return define_model(data, model, resolve_prior(prior, data), priors)

@@ -110,11 +110,16 @@ def fit_grid(
     """
     diagonal = [model for model in models if model.letters.orientation == "I"]
     if 0 < len(diagonal) < len(models) and _searches_apart(diagonal, data, options):
+        others = [model for model in models if model not in diagonal]
+        check_size(data, others, options)
         first = fit_grid(data, diagonal, options, init)
         ranked = sorted((o for o in first if o.parameters), key=lambda o: -o.bic(data.size))
         leaders = {o.model.n_components: o for o in ranked if o.model.n_components > 1}
-        seeds = [evaluate_fitted(data, o.model, o.parameters)[0] for o in leaders.values()]
-        others = [model for model in models if model not in diagonal]
+        seeds = [
+            evaluate_fitted(data, o.model, o.parameters)[0]
+            for o in leaders.values()
+            if o.parameters
+        ]
         rival = min((o.bic(data.size) + 2 * o.model.log_jacobian for o in ranked), default=rival)
         return first + fit_grid(data, others, options, [*init, *seeds], rival)
     check_size(data, models, options)

@@ -9,6 +9,7 @@ from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.pymc.variables import DIMENSIONS, free_values
 from bmaclust.posterior.sampling import Sampled
+from bmaclust.posterior.target import centre_data
 from bmaclust.report.groups import labelled, observed_group, parameter_variables
 from bmaclust.report.inference_data import Result, convergence
 from bmaclust.support.alerts import warn
@@ -25,14 +26,14 @@ def posterior_result(
     """Relabelled draws in the user's units, with statistics and pointwise log-likelihood."""
     draws, log_likelihood, pointwise = sampled
     # Densities of the data as it is stored, so that fits on different working scales compare.
-    log_jacobian = -np.log(data.scale.spread).sum()
+    log_slopes = data.view.log_slopes(data.table.values)
 
     def by_chain(array: Floats) -> Floats:
         return array.reshape(draws.n_chains, -1, *array.shape[1:])
 
     points = draws.points
-    parameters = Parameters(*map(by_chain, points.to_parameters(data.working.mean(axis=0))))
-    log_likelihood = by_chain(log_likelihood) + data.n_rows * log_jacobian
+    parameters = Parameters(*map(by_chain, points.to_parameters(centre_data(data).centre)))
+    log_likelihood = by_chain(log_likelihood) + data.weights @ log_slopes
     statistics = {**draws.statistics, "total_log_likelihood": log_likelihood}
     statistics.setdefault("diverging", np.zeros(log_likelihood.shape, dtype=bool))
     label_free = {
@@ -45,7 +46,7 @@ def posterior_result(
     variables = parameter_variables(parameters.to_user(data.scale), "chain", "draw")
     # PyMC draws a free variable from its prior if a trace lacks it.
     for name, values in free_values(model, parameters).items():
-        variables[name] = ("chain", "draw", *DIMENSIONS[name]), values
+        variables[name] = ("chain", "draw", *DIMENSIONS.get(name, ["share"])), values
     statistic_variables = {name: (("chain", "draw"), array) for name, array in statistics.items()}
     groups = {
         "posterior": labelled(variables, data.table).assign_attrs(attrs),
@@ -54,8 +55,9 @@ def posterior_result(
         "constant_data": labelled({"signature": ("signature_entry", signature)}, data.table),
     }
     if pointwise is not None:
-        terms = ("chain", "draw", "obs"), by_chain(pointwise) + log_jacobian
-        groups["log_likelihood"] = labelled({"X": terms}, data.table)
+        rows = data.observations()
+        terms = ("chain", "draw", "obs"), by_chain(pointwise) + log_slopes[rows]
+        groups["log_likelihood"] = labelled({"X": terms}, data.table, obs=data.table.index[rows])
     return Result(groups, attrs)
 
 

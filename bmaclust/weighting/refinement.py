@@ -1,9 +1,9 @@
 """Spend effort on each model's evidence by its effect on the weights, within any time limit."""
 
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
+from time import monotonic
 
 import numpy as np
 
@@ -73,7 +73,7 @@ class Refinement:
         if self._smaller or np.isfinite(deadline):
             self._raise(fitted[:FIRST_MODELS], [])
         while pending := self._pending() or [m for m in self._unseen() if every_model]:
-            ready = self._affordable(self._ready(pending), deadline - time.monotonic())
+            ready = self._affordable(self._ready(pending), deadline - monotonic())
             if not ready:
                 break
             self._raise(ready, pending)
@@ -140,7 +140,7 @@ class Refinement:
         return chosen or [m for m in models if self._seconds(self._cost(m)) <= max(seconds, 0)][:1]
 
     def _raise(self, models: list[ModelSpec], pending: list[ModelSpec]) -> None:
-        cost, began = sum(map(self._cost, models)), time.monotonic()
+        cost, began = sum(map(self._cost, models)), monotonic()
         stage = f"Evidence by {self._method}"
         if left := round(self._seconds(sum(map(self._cost, pending)))):
             stage += f", {left} s or more to go"
@@ -150,7 +150,7 @@ class Refinement:
             self._own[model] = attempt.estimate._replace(note=note)
         self._levels |= raised
         if cost:
-            self._timings.append((time.monotonic() - began, cost))
+            self._timings.append((monotonic() - began, cost))
         self._update()
 
     def _update(self) -> None:

@@ -6,10 +6,10 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import bmaclust as bc
-from tests.helpers import TOP_OF_RANGE, allow, blobs, labels_of
+from tests.helpers import NOT_SETTLED, TOP_OF_RANGE, allow, blobs, labels_of
 
 # What the checks' few rows of small whole numbers rightly draw.
-TOY_DATA = TOP_OF_RANGE, "left out of the average", "want of a rival", "tied values"
+TOY_DATA = TOP_OF_RANGE, NOT_SETTLED, "left out of the average", "want of a rival", "tied values"
 
 
 def departures(estimator):

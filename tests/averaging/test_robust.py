@@ -12,8 +12,10 @@ from sklearn.metrics import adjusted_rand_score as ari
 import bmaclust as bc
 from bmaclust.averaging.variation_of_information import cut_consensus_tree
 from bmaclust.cli.main import main
-from tests.helpers import TOP_OF_RANGE, allow, blobs, labels_of, memberships_of
+from tests.helpers import NOT_SETTLED, TOP_OF_RANGE, allow, blobs, labels_of, memberships_of
 from tests.shared import load_data, load_reference
+
+pytestmark = allow(NOT_SETTLED)
 
 ROBUST = {"weights": "tempered", "reference": "consensus"}
 slow = pytest.mark.slow

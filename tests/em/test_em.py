@@ -57,11 +57,11 @@ def test_the_objective_never_falls(iris, structure, method):
             target=-np.inf,
             abandon_below=0.0,
         )
-        path.append(
-            runs.improve(ModelSpec(structure, 3, data.view), Optima(), [start], plan).best[
-                OBJECTIVE
-            ]
-        )
+        best = runs.improve(ModelSpec(structure, 3, data.view), Optima(), [start], plan).best
+        if best is None:  # So poor a start may climb into a degenerate fit.
+            break
+        path.append(best[OBJECTIVE])
+    assert len(path) > 20
     assert np.diff(path).min() > -1e-9
     assert path[-1] > path[0] + 10
 

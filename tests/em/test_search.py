@@ -4,8 +4,19 @@ import pytest
 from sklearn.metrics import adjusted_rand_score as ari
 
 import bmaclust as bc
-from tests.helpers import allow, blobs, labels_of, memberships_of, mixture_of, window_of
+from tests.helpers import (
+    NOT_SETTLED,
+    allow,
+    blobs,
+    labels_of,
+    memberships_of,
+    mixture_of,
+    scipy_log_likelihood,
+    window_of,
+)
 from tests.shared import load_data, load_reference
+
+pytestmark = allow(NOT_SETTLED)
 
 DEEP = ("iris", "banknote", "voles", "coffee", "wine", "faithful")
 
@@ -203,3 +214,28 @@ def test_twenty_components_and_a_window_of_one(name):
     fits = bc.fit(load_data(name)[0], range(1, 21))
     assert len(fits.table) == 3 + 19 * 14
     np.testing.assert_array_equal(memberships_of(bc.average(fits, occam=1)), fits.best.memberships)
+
+
+def test_a_search_that_fresh_starts_cannot_repeat_says_so():
+    X = load_data("olive")[0]
+    with pytest.warns(bc.BMAWarning, match="has not settled.*VVE 9"):
+        bics = [bc.fit(X, [8, 9], "VVE", random_seed=seed).best.bic for seed in range(3)]
+    assert np.ptp(bics) > 2
+    settled = [bc.fit(blobs(200, 4, 3)[0], 3, "VVE", random_seed=seed).table for seed in range(3)]
+    assert [table["reason"].item() for table in settled] == [""] * 3
+
+
+def test_wide_data_searches_the_diagonal_structures_apart_to_the_same_optima():
+    X, labels = blobs(240, 70, 2, gap=6)
+    fits = bc.fit(X, [1, 2, 3], ["VVI", "EEE"])
+    for structure, covariances in {
+        "VVI": [np.diag(X[labels == g].var(axis=0)) for g in range(2)],
+        "EEE": [sum(np.cov(X[labels == g].T, bias=True) * (labels == g).mean() for g in range(2))]
+        * 2,
+    }.items():
+        means = [X[labels == g].mean(axis=0) for g in range(2)]
+        known = scipy_log_likelihood(X, np.bincount(labels) / 240, means, covariances)
+        found = fits[structure, 2].log_likelihood - 240 * np.log(X.std(axis=0, ddof=1)).sum()
+        assert -1e-6 < found - known < 5
+    mixed = bc.average(fits, {("VVI", 2): 1, ("EEE", 2): 1})
+    np.testing.assert_allclose(bc.predict(mixed, X), memberships_of(mixed), atol=1e-9)

@@ -11,9 +11,9 @@ import xarray as xr
 import bmaclust as bc
 from bmaclust.em.results import fitted_grid
 from bmaclust.report.inference_data import unwrap
-from tests.helpers import TOP_OF_RANGE, allow, blobs
+from tests.helpers import NOT_SETTLED, TOP_OF_RANGE, allow, blobs
 
-pytestmark = allow(TOP_OF_RANGE)
+pytestmark = allow(TOP_OF_RANGE, NOT_SETTLED)
 
 
 def reloaded(work, folder):

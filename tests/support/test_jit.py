@@ -125,7 +125,10 @@ def test_disabled_compilation_is_named():
 @pytest.mark.parametrize(
     "damage",
     [
-        "import numba.core.ccallback, numba.core.caching as c; del c.FunctionCache",
+        pytest.param(
+            "import numba.core.ccallback, numba.core.caching as c; del c.FunctionCache",
+            marks=[pytest.mark.slow, pytest.mark.ci],
+        ),
         pytest.param(
             "import numba, numba.core.cgutils as c; numba.__version__ = '0.99.0';"
             "import numba.np.arrayobj; real = c.get_item_pointer;"

@@ -35,9 +35,9 @@ def assert_evidence(X, structure, G, count, **options):
     assert abs(row["log_evidence"] - expected) < min(4 * np.hypot(row["mcse"], error), 0.1)
 
 
-@pytest.mark.parametrize("structure", ["VVI", "VEV"])
-def test_the_evidence_is_the_mean_likelihood_of_separated_prior_draws(structure):
-    assert_evidence(SMALL, structure, 2, 150_000, target_mcse=0.025)
+@pytest.mark.parametrize(("structure", "count"), [("VVI", 1_000_000), ("VEV", 150_000)])
+def test_the_evidence_is_the_mean_likelihood_of_separated_prior_draws(structure, count):
+    assert_evidence(SMALL, structure, 2, count, target_mcse=0.025)
 
 
 @pytest.mark.slow

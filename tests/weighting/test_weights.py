@@ -16,7 +16,15 @@ from bmaclust.report.inference_data import Result, pareto_smooth, unwrap, wrap
 from bmaclust.weighting import screening
 from bmaclust.weighting.predictive import stacking_weights
 from bmaclust.weighting.results import grid_evidence
-from tests.helpers import SHORT_CHAINS, TOP_OF_RANGE, allow, blobs, labels_of, memberships_of
+from tests.helpers import (
+    NOT_SETTLED,
+    SHORT_CHAINS,
+    TOP_OF_RANGE,
+    allow,
+    blobs,
+    labels_of,
+    memberships_of,
+)
 
 pytestmark = allow(TOP_OF_RANGE)
 GRID = {"n_components": [2, 3], "structures": ["EII", "VEV", "VVV"]}
@@ -73,6 +81,7 @@ def test_an_unreliable_estimate_never_takes_weight_in_silence(fits):
 
 
 @allow(SHORT_CHAINS)
+@allow(NOT_SETTLED)
 def test_too_few_draws_for_the_parameters_are_marked_unreliable():
     fits = bc.fit(blobs(60, 12, 2)[0], 3, "VVV", method="map")
     draws = bc.sample(fits.best, "gibbs", draws=64, chains=1)

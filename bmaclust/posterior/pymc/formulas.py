@@ -51,7 +51,28 @@ def mixture_log_density(
     gaps = rows[..., None, None, :] - means[..., None, :]
     squares = pt.square((whiteners * gaps).sum(axis=-1)).sum(axis=-1) / volumes
     terms = pt.log(weights) - 0.5 * (rows.shape[-1] * pt.log(2 * np.pi * volumes) + squares)
-    # PyTensor's logsumexp is only stable in the modes that rewrite it.
+    return log_sum(terms)
+
+
+def observed_log_densities(means: Tensor, covariances: Tensor, rows: Floats) -> Tensor:
+    """Log N(x_i | μ_g, Σ_g) of each row's observed cells, of shape (n, G).
+
+    For each pattern of missing cells, those rows and columns of Σ become the identity's.
+    """
+    seen, p = ~np.isnan(rows), rows.shape[1]
+    patterns, own = np.unique(seen, axis=0, return_inverse=True)
+    both = (patterns[:, :, None] & patterns[:, None, :])[:, None].astype(float)
+    blocks = both * covariances + (1 - both) * np.eye(p)
+    gaps = seen[:, None].astype(float) * (np.nan_to_num(rows)[:, None] - means)
+    squares = (gaps[..., :, None] * pt.linalg.inv(blocks)[own.ravel()] * gaps[..., None, :]).sum(
+        (2, 3)
+    )
+    constants = _log_determinant(blocks, p) + np.log(2 * np.pi) * patterns.sum(axis=1)[:, None]
+    return -0.5 * (constants[own.ravel()] + squares)
+
+
+def log_sum(terms: Tensor) -> Tensor:
+    """Over the last axis. PyTensor's logsumexp is only stable in the modes that rewrite it."""
     largest = disconnected_grad(terms.max(axis=-1))
     return largest + pt.log(pt.exp(terms - largest[..., None]).sum(axis=-1))
 

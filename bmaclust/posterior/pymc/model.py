@@ -21,11 +21,19 @@ from bmaclust.posterior.pymc.formulas import (
     PYTHON_MODE,
     Tensor,
     least_squared_separation,
+    log_sum,
+    observed_log_densities,
     product,
     whitening_matrices,
 )
 from bmaclust.posterior.pymc.operations import compiled
-from bmaclust.posterior.pymc.variables import DIMENSIONS, factors_at, free_shapes, signature_of
+from bmaclust.posterior.pymc.variables import (
+    DIMENSIONS,
+    factors_at,
+    free_shapes,
+    options_in_use,
+    signature_of,
+)
 from bmaclust.posterior.separation import prior_separations, separations
 from bmaclust.support.arguments import check_choice
 from bmaclust.support.arrays import Floats
@@ -51,9 +59,14 @@ def define_model(
     coords |= {"obs": _plain_labels(data.table.index), "feature": features, "feature_2": features}
     with pm.Model(coords=coords) as built:
         pm.Data("signature", signature_of(model, prior, edited=bool(replaced)))
-        if G == 1:
+        laws = define_priors(model, prior)
+        if model.noise:
+            laws.pop("weights", None)
+            shares = pm.Dirichlet("proportions", np.append(np.full(G, prior.concentration), 1.0))
+            pm.Deterministic("weights", shares[:G], dims="component")
+        elif G == 1:
             pm.Deterministic("weights", pt.ones(1, dtype="float64"), dims="component")
-        for name, law in define_priors(model, prior).items():
+        for name, law in laws.items():
             own = {"default_transform": CubicTransform()} if name == "rotation" else {}
             built.register_rv(replaced.get(name, law), name, dims=DIMENSIONS[name], **own)
         weights, means, volumes = built["weights"], built["working_means"], built["volumes"]
@@ -67,13 +80,17 @@ def define_model(
             covariances * np.outer(scale.spread, scale.spread),
             dims=("component", "feature", "feature_2"),
         )
-        pm.CustomDist(
-            "X",
-            *(weights, means, _whiteners(built, model, sign=1.0), volumes),
-            **_custom(GaussianMixture(G, p)),
-            observed=data.working.copy(),
-            dims=("obs", "feature"),
-        )
+        if options_in_use(data, model):
+            shares = built["proportions" if model.noise else "weights"]
+            pm.Potential("X", _log_likelihood(data, model, shares, means, covariances))
+        else:
+            pm.CustomDist(
+                "X",
+                *(weights, means, _whiteners(built, model, sign=1.0), volumes),
+                **_custom(GaussianMixture(G, p)),
+                observed=data.working.copy(),
+                dims=("obs", "feature"),
+            )
         if prior.separation and G > 1:
             rng = np.random.default_rng(model.seed)
             if replaced:
@@ -83,6 +100,22 @@ def define_model(
             _separate(model, prior.separation, drawn, least_squared_separation(means, covariances))
     # Hyperpriors belong to the enclosing model, without which this one would be incomplete.
     return built.root if replaced else built
+
+
+def _log_likelihood(
+    data: Dataset, model: ModelSpec, shares: Tensor, means: Tensor, covariances: Tensor
+) -> Tensor:
+    """With missing cells, row weights, known classes or noise, whose share comes last."""
+    terms = observed_log_densities(means, covariances, data.working)
+    if model.log_widths is not None:
+        uniform = -(~np.isnan(data.working) @ model.log_widths)
+        terms = pt.concatenate([terms, uniform[:, None]], axis=1)
+    if (classes := data.table.classes) is not None:
+        possible = (classes[:, None] < 0) | (
+            classes[:, None] == np.arange(model.n_components + model.noise)
+        )
+        terms += np.where(possible, 0.0, -np.inf)
+    return (data.weights * log_sum(pt.log(shares) + terms)).sum()
 
 
 def define_priors(model: ModelSpec, prior: Hyperparameters) -> dict[str, Tensor]:
@@ -156,6 +189,10 @@ def _checked(replaced: Mapping[str, Any], model: ModelSpec) -> dict[str, Tensor]
             raise TypeError(
                 f"priors[{name!r}] must be a continuous PyMC distribution without a name, as from "
                 "pm.StudentT.dist(nu=5). Only its hyperparameters are named variables."
+            )
+        if name == "weights" and model.noise:
+            raise ValueError(
+                "With noise, priors cannot replace 'weights'. Set Prior(concentration=)."
             )
         if name not in shapes:
             continue

@@ -25,7 +25,7 @@ from bmaclust.posterior.pymc.variables import (
     free_shapes,
     free_values,
     mixtures_at,
-    require_pymc_model,
+    require_plain,
     unconstrain,
 )
 from bmaclust.posterior.sampling import ChainPlan, Draws
@@ -51,7 +51,7 @@ def run_nuts(
     data: Dataset, model: ModelSpec, prior: Hyperparameters, fit: Parameters, plan: ChainPlan
 ) -> Draws:
     """Sample one model. Chains start at a fit, and orientations are measured from the fit's."""
-    require_pymc_model(data, model)
+    require_plain(data, model)
     frames = frames_at(model, fit)
     values = free_values(model, fit, frames)
     shapes = {name: value.shape for name, value in values.items()}

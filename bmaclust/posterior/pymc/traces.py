@@ -14,6 +14,7 @@ from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.points import as_points
 from bmaclust.posterior.pymc.variables import free_shapes, signature_of, unconstrain
 from bmaclust.posterior.sampling import Draws
+from bmaclust.posterior.target import centre_data
 
 # Rounding in the factorisation of a covariance stays far below this.
 CONSTRAINT_TOLERANCE = 1e-5
@@ -54,7 +55,7 @@ def as_draws(parameters: Parameters, sample_stats: Any, data: Dataset, model: Mo
         for name, array in sample_stats.data_vars.items()
     }
     kept = {name: statistics[name] for name in STATISTICS if name in statistics}
-    points = as_points(model, parameters, data.working.mean(axis=0))
+    points = as_points(model, parameters, centre_data(data).centre)
     return Draws(points, len(parameters.weights), kept)
 
 
@@ -76,7 +77,10 @@ def check_origin(
     }
     for name, found in recorded.items():
         candidates, what = expected[name]
-        if not any(found.shape == own.shape and np.allclose(found, own) for own in candidates):
+        if not any(
+            found.shape == own.shape and np.allclose(found, own, equal_nan=True)
+            for own in candidates
+        ):
             raise other_density(model, f"were made with another {what}")
     if (gap := _log_density_gap(groups, data, model, prior)) > LOG_DENSITY_TOLERANCE:
         fault = f"record a log density that is {gap:.3g} from this model's, as after an edit to it"
@@ -98,6 +102,8 @@ def _log_density_gap(
     """How far the log density that NUTS recorded typically is from the model's, or else 0."""
     posterior, statistics = (groups.get(k, xr.Dataset()) for k in ("posterior", "sample_stats"))
     name, names = "lp" if "lp" in statistics else "logp", list(free_shapes(model))
+    if model.noise:
+        names = ["proportions", *(each for each in names if each != "weights")]
     # With several step methods, the record is of a point between two draws.
     if name not in statistics or "scaling" in statistics or not set(names) <= set(posterior):
         return 0.0

@@ -29,7 +29,7 @@ from bmaclust.posterior.pymc.variables import (
     free_shapes,
     free_values,
     mixtures_at,
-    require_pymc_model,
+    require_plain,
 )
 from bmaclust.posterior.sampling import ChainPlan
 from bmaclust.support.alerts import listing
@@ -62,7 +62,7 @@ class UserModel:
             raise TypeError(
                 f"build must return a pm.Model, as bc.build_model does, not {type(built).__name__}."
             )
-        require_pymc_model(data, model)
+        require_plain(data, model)
         self.built, self.data, self.model = built.root, data, model
         self._rng, self._names = (
             np.random.default_rng([seed, *model.seed]),

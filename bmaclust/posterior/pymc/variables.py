@@ -30,12 +30,13 @@ from bmaclust.model.coordinates import (
     unpack_skew,
     unpack_symmetric,
 )
+from bmaclust.model.density import with_noise
 from bmaclust.model.parameters import Factors, Parameters, factorize
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.relabelling import assign
 from bmaclust.support.alerts import listing
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import TINY, Floats
 
 # The dimensions of each variable that can be free.
 DIMENSIONS = {
@@ -65,18 +66,23 @@ def free_shapes(model: ModelSpec) -> dict[str, tuple[int, ...]]:
     return {name: shape for name, shape in shapes.items() if shape[0]}
 
 
-def require_pymc_model(data: Dataset, model: ModelSpec) -> None:
-    """Refuse a fit whose likelihood the PyMC model does not have."""
-    extras = {
+def options_in_use(data: Dataset, model: ModelSpec) -> list[str]:
+    """What makes the likelihood other than a Gaussian mixture's of complete rows."""
+    options = {
         "missing cells": not data.is_complete,
         "row weights": (data.weights != 1).any(),
         "known labels": model.n_known,
         "noise": model.noise,
     }
-    if present := [name for name, has in extras.items() if has]:
+    return [name for name, has in options.items() if has]
+
+
+def require_plain(data: Dataset, model: ModelSpec) -> None:
+    """Refuse a fit whose likelihood the precompiled density for NUTS does not have."""
+    if options := options_in_use(data, model):
         raise ValueError(
-            f"The PyMC model has no {listing(present)}, so it is not the model of this fit. Use "
-            'the built-in prior with sampler="gibbs".'
+            f'sampler="nuts" and build do not take {listing(options)}. Use sampler="gibbs", or '
+            "give bc.build_model the same options and sample that with pm.sample."
         )
 
 
@@ -102,7 +108,9 @@ def free_values(
     if frames is not None:
         axes = frames.mT @ axes
     values = {"working_means": fit.means, "volumes": volumes[..., : model.copies.volumes]}
-    if G > 1:
+    if model.noise:
+        values["proportions"] = with_noise(fit.weights)
+    elif G > 1:
         values["weights"] = fit.weights
     if letters.has_explicit_orientation and letters.orientation == "E":
         # Of all orders of the axes, take the one nearest the origin of Cayley's chart.
@@ -127,9 +135,9 @@ def unconstrain(values: Mapping[str, Floats]) -> dict[str, Floats]:
     """Free values under PyMC's default transforms, and by the names of its value variables."""
     point = dict(values)
     point["volumes_log__"] = np.log(point.pop("volumes"))
-    if "weights" in point:
-        logs = np.log(point.pop("weights"))
-        point["weights_simplex__"] = (logs - logs.mean())[:-1]
+    for name in {"weights", "proportions"} & set(point):
+        logs = np.log(np.maximum(point.pop(name), TINY))
+        point[f"{name}_simplex__"] = (logs - logs.mean())[:-1]
     if "rotation" in point:
         p = point["working_means"].shape[-1]
         left, tangents, right = np.linalg.svd(unpack_skew(point.pop("rotation"), p))

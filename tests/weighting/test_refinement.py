@@ -1,0 +1,68 @@
+"""Effort goes where it changes the weights, and a time limit returns what is known."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import bmaclust as bc
+from bmaclust.weighting import refinement
+from tests.helpers import allow, blobs
+
+GRID = {"n_components": range(1, 9), "structures": ["EII", "VVI", "EEE", "VVV"]}
+
+
+@pytest.fixture(scope="module")
+def fits():
+    return bc.fit(blobs(150, 2, 3, gap=5)[0], **GRID)
+
+
+@pytest.mark.parametrize("method", [pytest.param("laplace", marks=pytest.mark.slow), "bridge"])
+def test_the_models_that_a_bound_skips_would_take_no_weight(iris, method):
+    fits = bc.fit(iris, **GRID)
+    table = bc.compare_weights(fits, ["bic", method]).table.set_index(["structure", "n_components"])
+    skipped = table.index[table[f"log_evidence_{method}"].isna()]
+    assert len(skipped) > 3
+    assert set(table.loc[skipped, f"status_{method}"]) == {"screened"}
+    every = bc.evidence(fits, method).table.set_index(["structure", "n_components"])
+    sound = every.loc[skipped].query("not mcse > 0.3")["log_evidence"].dropna()
+    assert len(sound) > 1
+    assert sound.max() < every.query("status == 'ok'")["log_evidence"].max() - 8
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_the_probabilities_of_g_agree_with_a_long_run_within_their_errors(fits):
+    quick = bc.compare_weights(fits, ["bic", "bridge"])
+    contenders = quick.table.query("weight_bridge > 0.002")[["structure", "n_components"]]
+    models = list(contenders.itertuples(index=False, name=None))
+    long = bc.compare_weights(fits, ["bic", bc.evidence(fits, models=models, random_seed=1)])
+    gaps = (quick.by_components - long.by_components)["bridge"].abs()
+    errors = np.hypot(quick.by_components_se, long.by_components_se)["bridge"]
+    assert (gaps < 3 * errors + 0.005).all()
+    assert 1e-4 < errors.max() < 0.03
+    assert quick.by_components_se["bic"].isna().all()
+
+
+@allow("time limit")
+def test_a_time_limit_marks_what_it_did_not_reach(iris, monkeypatch):
+    fits, ticks = bc.fit(iris, **GRID), itertools.count()
+    monkeypatch.setattr(refinement, "monotonic", lambda: 1e12 + next(ticks))
+    with pytest.warns(bc.BMAWarning, match="time limit came before any estimate"):
+        table = bc.evidence(fits, time_limit=5).table
+    done = table.dropna(subset="log_evidence")
+    assert set(done["structure"] + done["n_components"].astype(str)) == {
+        f"{structure}{G}" for structure, G in fits.table.iloc[:4, :2].to_numpy()
+    }
+    assert done["reason"][0] == refinement.CUT_SHORT
+    assert abs(done["log_evidence"][0] + 403.8) < 4 * done["mcse"][0] < 0.6
+    assert "ok" not in set(table.drop(done.index)["status"])
+
+
+def test_a_time_limit_is_refused_where_it_cannot_be_kept(fits):
+    with pytest.raises(ValueError, match="cannot shorten 'stacking'"):
+        bc.compare_weights(fits, ["bic", "stacking"], time_limit=5)
+    with pytest.raises(ValueError, match="cannot shorten sampler"):
+        bc.evidence(fits, sampler="nuts", time_limit=5)
+    with pytest.raises(ValueError, match="time_limit must be"):
+        bc.compare_weights(fits, time_limit=-1)
