@@ -226,7 +226,8 @@ def test_a_search_that_fresh_starts_cannot_repeat_says_so():
 
 
 def test_wide_data_searches_the_diagonal_structures_apart_to_the_same_optima():
-    X, labels = blobs(240, 70, 2, gap=6)
+    labels = np.arange(240) % 2
+    X = np.random.default_rng(0).normal(size=(240, 70)) + 2 * labels[:, None]
     fits = bc.fit(X, [1, 2, 3], ["VVI", "EEE"])
     for structure, covariances in {
         "VVI": [np.diag(X[labels == g].var(axis=0)) for g in range(2)],
@@ -236,6 +237,6 @@ def test_wide_data_searches_the_diagonal_structures_apart_to_the_same_optima():
         means = [X[labels == g].mean(axis=0) for g in range(2)]
         known = scipy_log_likelihood(X, np.bincount(labels) / 240, means, covariances)
         found = fits[structure, 2].log_likelihood - 240 * np.log(X.std(axis=0, ddof=1)).sum()
-        assert -1e-6 < found - known < 5
+        assert found == pytest.approx(known, abs=1e-4)
     mixed = bc.average(fits, {("VVI", 2): 1, ("EEE", 2): 1})
     np.testing.assert_allclose(bc.predict(mixed, X), memberships_of(mixed), atol=1e-9)
