@@ -37,6 +37,8 @@ def check_average(
     if averaged.losses is None:
         found += [*_reference(averaged, attrs), *_disagreement(averaged, data)]
         found += _top_of_range(averaged, attrs, known)
+    else:
+        found += _outvoted(averaged, data)
     if data is not None and data.n_rows >= LEAST_ROWS:
         found += [*_one_column(averaged, data), *_below_rounding(averaged, data)]
     return found
@@ -92,6 +94,18 @@ def _top_of_range(
             "top of range",
             f"The best model, {averaged.facts.index[best]}, has the most components that were "
             f"tried. {advice} the range: n_components=range(1, {sizes.max() + 6}).",
+        )
+
+
+def _outvoted(averaged: Averaged, data: Dataset | None) -> Iterator[Finding]:
+    clusters = averaged.named(data.table.class_names if data else None)
+    labels = averaged.average.memberships.argmax(axis=1)
+    if len(empty := np.setdiff1d(np.arange(clusters.n_clusters), labels)):
+        yield Finding(
+            "outvoted",
+            f"No row is likeliest to be in cluster {listing(clusters.names[empty].tolist())}: most "
+            "of the weight is on models that do not make that cut. Ask for fewer clusters, or for "
+            "the best models with this many, by bc.average(fits, reference=) with BIC weights.",
         )
 
 

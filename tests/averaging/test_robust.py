@@ -214,3 +214,10 @@ def test_real_data_is_clustered_better_than_by_the_best_model():
     scores = [ari(classes, labels_of(bc.cluster(X, robust=True))) for X, classes in sets]
     assert len(scores) == 28
     assert np.mean(scores) > reference["recipe_ari"].mean()
+
+
+def test_a_cut_that_most_models_do_not_make_is_reported():
+    fits = bc.fit(blobs(200, 2, 2, gap=8)[0], [2, 3], "EII")
+    with pytest.warns(bc.BMAWarning, match="No row is likeliest to be in cluster 2"):
+        three = bc.average(fits, {("EII", 2): 0.9, ("EII", 3): 0.1}, reference=("consensus", 3))
+    assert set(labels_of(three)) == {0, 1}
