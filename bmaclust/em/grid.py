@@ -1,6 +1,5 @@
 """Fit a grid of models to a data set, and account for every one of them."""
 
-import sys
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import islice
@@ -74,13 +73,11 @@ ROUNDING_ADDED = (
     "rounding error added to each component's scatter."
 )
 
-# With fewer cells than this, a second thread mostly waits for the interpreter.
-LEAST_THREADED_CELLS = 400
-
 # With fewer columns whole matrices cost little, and they show where best to split a component.
 LEAST_COMPACT_COLUMNS = 32
-# From this many, whole matrices for every structure would take most of the memory.
-LEAST_APART_COLUMNS = 64
+# From this many, whole matrices for every structure would take most of the memory. With more rows,
+# the structures with an orientation contend, and do better in one search with the others.
+LEAST_APART_COLUMNS, MOST_APART_ROWS_PER_COLUMN = 64, 4
 
 
 class FitOptions(NamedTuple):
@@ -139,9 +136,7 @@ def fit_grid(
         starts.append(shared.objective.classes + FAINT * shared.objective.classes.sum(axis=0))
 
     def search(shared: SearchData, models: Sequence[ModelSpec]) -> dict[ModelSpec, Outcome]:
-        tiny = shared.rows.values.size < LEAST_THREADED_CELLS
-        threads = min(count_threads(options.n_jobs), 1 if tiny else sys.maxsize)
-        with Workers(shared, threads, options.executor, options.progressbar) as workers:
+        with Workers(shared, options.n_jobs, options.executor, options.progressbar) as workers:
             found = Search(shared, models, workers, rival).run(starts)
         return interruptibly(_conclude, shared, found, canonical, options)
 
@@ -277,7 +272,7 @@ def can_be_compact(models: Sequence[ModelSpec], data: Dataset, options: FitOptio
 
 def _searches_apart(diagonal: Sequence[ModelSpec], data: Dataset, options: FitOptions) -> bool:
     """Whether the structures with no orientation go first, compactly, and seed the others."""
-    wide = data.n_columns >= LEAST_APART_COLUMNS and data.n_rows <= 2 * SAMPLE_ROWS
+    wide = data.n_columns >= max(LEAST_APART_COLUMNS, data.n_rows / MOST_APART_ROWS_PER_COLUMN)
     plain = options.n_starts > 1 and not diagonal[0].noise
     return wide and plain and can_be_compact(diagonal, data, options)
 

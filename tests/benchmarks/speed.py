@@ -5,7 +5,8 @@
 A name is a file in ../shared/data; a number is that many simulated rows in five columns, and
 1000x30 gives the columns too. mclust comes from Debian's r-cran-mclust. Each contestant runs in a
 process of its own, on standardised data, and is timed after a warm-up. Run nothing else meanwhile.
-With --release FOLDER, the defaults of the checkout in that folder run too.
+With --release FOLDER, the defaults of the checkout in that folder run too. --no-variants leaves out
+one start and scikit-learn, and --no-peers mclust as well.
 """
 
 import argparse
@@ -109,7 +110,7 @@ def measure(command, checkout=ROOT):
     return {**json.loads(output), "peak MB": usage.ru_maxrss / 1024}
 
 
-def compare(name, folder, release, with_peers):
+def compare(name, folder, release, with_peers, variants):
     if name[0].isdecimal():
         X = simulate(*map(int, name.split("x")))
     else:
@@ -120,7 +121,7 @@ def compare(name, folder, release, with_peers):
     if with_peers and shutil.which("Rscript"):
         results["mclust"] = measure(["Rscript", "-e", MCLUST, *where, str(REPEAT_SECONDS)])
     command = [sys.executable, "-W", "ignore", __file__, "--contestant"]
-    for who in [*OURS, "scikit-learn"] if with_peers else ["defaults"]:
+    for who in [*OURS, "scikit-learn"] if with_peers and variants else ["defaults"]:
         results[who] = measure([*command, who, *where])
     if release:
         results["release"] = measure([*command, "defaults", *where], release)
@@ -145,13 +146,16 @@ def main():
     parser.add_argument("--contestant", nargs=3, help=argparse.SUPPRESS)
     parser.add_argument("--release", type=Path)
     parser.add_argument("--peers", action=argparse.BooleanOptionalAction, default=True)
+    parser.add_argument("--variants", action=argparse.BooleanOptionalAction, default=True)
     arguments = parser.parse_args()
     if arguments.contestant:
         return contestant(*arguments.contestant)
     with tempfile.TemporaryDirectory() as folder:
         ratios = pd.DataFrame(
             {
-                name: compare(name, Path(folder), arguments.release, arguments.peers)
+                name: compare(
+                    name, Path(folder), arguments.release, arguments.peers, arguments.variants
+                )
                 for name in arguments.data
             }
         )
