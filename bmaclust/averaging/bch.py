@@ -58,7 +58,7 @@ def corrected_means(memberships: Floats, outcomes: Floats) -> Corrected:
     squares = np.square(outcomes - memberships @ means) / room
     covariances = np.array([(loadings.T * column) @ loadings for column in squares.T])
     counts = np.square(np.square(loadings).sum(axis=0)) / (loadings**4).sum(axis=0)
-    return Corrected(means, covariances, loadings, np.maximum(counts - 1, 1))
+    return Corrected(means, covariances, np.asarray(loadings, float), np.maximum(counts - 1, 1))
 
 
 def welch_test(corrected: Corrected) -> Test:

@@ -56,7 +56,7 @@ def count_values(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
         levels, counts = np.unique(values[counted], return_counts=True)
         return levels, counts.astype(float)
     levels, codes = np.unique(values[counted], return_inverse=True)
-    return levels, np.bincount(codes, weights[counted])
+    return levels, np.bincount(codes, weights[counted]).astype(float)
 
 
 def tie_chance(counts: Floats) -> float:

@@ -193,7 +193,7 @@ def prepare(
 
 def row_weights(table: Table) -> Floats:
     """The caller's weights, or ones; a row with no observed cell has none."""
-    counts = 1.0 if table.sample_weight is None else table.sample_weight
+    counts = np.ones(len(table.values)) if table.sample_weight is None else table.sample_weight
     return read_only(counts * ~np.isnan(table.values).all(axis=1))
 
 

@@ -65,7 +65,7 @@ def canonicalize(data: Dataset) -> Canonical:
     del ordered
 
     values = typical = np.ascontiguousarray((filled[order] - centre)[:, column_order])
-    if (far := data.far.any(axis=1)[order]).any():
+    if (far := np.asarray(data.far.any(axis=1))[order]).any():
         typical = (data.typical[order] - centre)[:, column_order]
     differs = np.abs(np.diff(values, axis=0)) > REPEAT_DISTANCE * typical.std(axis=0)
     group = np.concatenate([[0], np.cumsum(differs.any(axis=1))])

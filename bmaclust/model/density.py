@@ -91,7 +91,7 @@ def _evaluate_complete(values: Floats, parameters: Parameters) -> tuple[Floats, 
     if parameters.is_compact:
         deviations, roots = np.sqrt(covariances), np.zeros((G, 0, p))
     else:
-        roots = np.linalg.cholesky(covariances)
+        roots = np.asarray(np.linalg.cholesky(covariances), float)
         deviations = roots.diagonal(0, 1, 2)
     with np.errstate(divide="ignore"):
         constants = np.log(weights) - np.log(deviations).sum(axis=1) - 0.5 * p * LOG_TWO_PI

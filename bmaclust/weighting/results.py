@@ -106,7 +106,9 @@ def log_model_prior(
         names = set(grid.aliases.get(model, ()))
         names = names if names and model.structure not in names else {model.structure}
         given = [factor(name, model.n_components) for name in sorted(names)]
-        return _log(np.mean([check_weight(f"model_prior for {model}", each) for each in given]))
+        return _log(
+            sum(check_weight(f"model_prior for {model}", each) for each in given) / len(given)
+        )
 
     if callable(model_prior):
         return {model: mean_over_aliases(model, model_prior) for model in models}
