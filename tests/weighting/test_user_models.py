@@ -210,5 +210,5 @@ def test_pymcs_draws_of_an_edited_model_are_refused(iris):
 def test_a_likelihood_that_the_pymc_model_lacks_is_refused(iris):
     fits = bc.fit(iris, 2, "EII", sample_weight=1 + np.arange(150) % 2)
     for options in ({"build": bc.build_model}, {"sampler": "nuts"}):
-        with pytest.raises(ValueError, match="has no row weights"):
+        with pytest.raises(ValueError, match="do not take row weights"):
             bc.evidence(fits, models=[("EII", 2)], **options)
