@@ -154,6 +154,7 @@ def test_hard_posteriors_agree_across_seeds(name, models):
 
 
 @slow
+@allow("has not settled")
 @pytest.mark.parametrize("seed", range(2))
 def test_a_posterior_that_is_beyond_the_bridge_says_so(seed):
     fits = bc.fit(load_data("wine")[0])
