@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from bmaclust.support.arrays import Floats, read_only
+from bmaclust.support.arrays import Floats, Integers, read_only
 
 
 @cache
@@ -13,6 +13,11 @@ def contrasts(size: int) -> Floats:
     from scipy.linalg import helmert
 
     return read_only(helmert(size))
+
+
+@cache
+def _planes(p: int) -> tuple[Integers, ...]:
+    return np.triu_indices(p, 1)
 
 
 def pack_symmetric(matrices: Floats) -> Floats:
@@ -30,7 +35,7 @@ def unpack_symmetric(coordinates: Floats, p: int) -> Floats:
 
 def pack_skew(matrices: Floats) -> Floats:
     """The entries above the diagonal."""
-    return matrices[(..., *np.triu_indices(matrices.shape[-1], 1))]
+    return matrices[(..., *_planes(matrices.shape[-1]))]
 
 
 def unpack_skew(coordinates: Floats, p: int) -> Floats:
@@ -41,7 +46,7 @@ def unpack_skew(coordinates: Floats, p: int) -> Floats:
 
 def _upper_triangle(entries: Floats, p: int) -> Floats:
     matrices = np.zeros((*entries.shape[:-1], p, p))
-    matrices[(..., *np.triu_indices(p, 1))] = entries
+    matrices[(..., *_planes(p))] = entries
     return matrices
 
 
@@ -58,6 +63,7 @@ def log_orthogonal_volume(p: int) -> float:
     return float(p * np.log(2) + p * p / 2 * np.log(np.pi) - multigammaln(p / 2, p))
 
 
+@cache
 def log_haar_constant(p: int) -> float:
     """In Cayley's chart, uniform measure on O(p) is this constant times det(I + K)^−(p−1)."""
     return p * (p - 1) / 2 * float(np.log(2)) - log_orthogonal_volume(p)

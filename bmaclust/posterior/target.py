@@ -71,7 +71,7 @@ def centre_data(data: Dataset) -> Centred:
 
 def _contiguous(points: Points) -> Points:
     """Each other layout would be compiled for anew."""
-    return Points(*(np.require(array, np.float64, ["C", "W"]) for array in points))
+    return Points(*(a if a.flags.carray else a.copy() for a in points))
 
 
 class Target:
@@ -83,6 +83,7 @@ class Target:
         self.n_rows, self.n_columns = data.values.shape
         G, p, letters = model.n_components, self.n_columns, model.letters
         self._prior = encode_prior(prior, letters, data.centre)
+        self._log_constant = self.prior.log_constant(model)
         layout = Layout(G, p)
         self._workspace = Workspace(
             rows=data.rows,
@@ -108,7 +109,7 @@ class Target:
         """The normalised density of each point, as `Hyperparameters.log_constant` defines it."""
         values, eigenvalues = np.zeros(points.size), self.model.letters.has_repulsion
         score_priors(self._workspace, self._prior, _contiguous(points), eigenvalues, values)
-        return values + self.prior.log_constant(self.model)
+        return values + self._log_constant
 
     def pointwise(self, points: Points, rows: Rows | None = None) -> Floats:
         """Log f(x_i) for each point and each of `rows`, by default all: shape (N, n)."""
@@ -137,13 +138,14 @@ class Target:
         rows: Rows | None = None,
     ) -> tuple[Points, Floats]:
         """`draws` from each start, chain after chain, and their log-likelihoods."""
-        schedule = Schedule(seed=int(rng.integers(2**32)), burn=burn, draws=draws, thin=thin)
-        return self._run(starts, schedule, rows)
+        return self._run(starts, Schedule(burn=burn, draws=draws, thin=thin), rng, rows)
 
-    def _run(self, starts: Points, schedule: Schedule, rows: Rows | None) -> tuple[Points, Floats]:
+    def _run(
+        self, starts: Points, schedule: Schedule, rng: np.random.Generator, rows: Rows | None = None
+    ) -> tuple[Points, Floats]:
         kept = empty_points(self.model, starts.size * schedule.draws)
         totals = np.zeros(kept.size)
-        run_chains(self._on(rows), self._prior, _contiguous(starts), schedule, kept, totals)
+        run_chains(rng, self._on(rows), self._prior, _contiguous(starts), schedule, kept, totals)
         check_stop()
         return kept, totals
 
@@ -163,8 +165,8 @@ class Target:
         means = sums / masses[:, None]
         scatter = products - sums[:, :, None] * means[:, None] + np.diag(values.var(axis=0))
         sketch = Parameters(masses / masses.sum(), means, scatter / masses[:, None, None])
-        schedule = Schedule(seed=int(rng.integers(2**32)), frozen=SETTLING_SWEEPS)
-        return self._run(as_points(self.model, sketch, np.zeros(p)), schedule, None)[0]
+        start = as_points(self.model, sketch, np.zeros(p))
+        return self._run(start, Schedule(frozen=SETTLING_SWEEPS), rng)[0]
 
     def start_from_mixture(self, parameters: Parameters, rng: np.random.Generator) -> Points:
         """A point that suits the partition of a mixture of any structure with this G."""
@@ -181,13 +183,9 @@ class Target:
 
         Returns the mean log-likelihood in each block of sweeps, and the covariances at the end.
         """
-        schedule = Schedule(
-            seed=int(rng.integers(2**32)), burn=blocks * length // 3, draws=blocks, thin=length
-        )
+        schedule = Schedule(burn=blocks * length // 3, draws=blocks, thin=length)
         saved, sizes = np.zeros_like(self._workspace.flat), np.full(N_MOVES, 1 / self.n_columns)
-        means = np.zeros(blocks)
-        run_tempered(
-            self._workspace, self._prior, _contiguous(start), power, schedule, saved, sizes, means
-        )
+        start, means = _contiguous(start), np.zeros(blocks)
+        run_tempered(rng, self._workspace, self._prior, start, power, schedule, saved, sizes, means)
         check_stop()
         return means, self._workspace.layout.parameters(self._workspace.flat).covariances

@@ -95,13 +95,19 @@ def allocating(function: Function) -> Function:
     return cast(Function, _compile_cached(function, dispatch.ALLOCATING_OPTIONS if USABLE else {}))
 
 
-def kernel(purpose: str) -> Callable[[Function], Function]:
-    """Compile and cache a function that Python calls; `purpose` is announced on a cache miss."""
+def kernel(purpose: str, takes_generator: bool = False) -> Callable[[Function], Function]:
+    """Compile and cache a function that Python calls; `purpose` is announced on a cache miss.
+
+    One that takes a random generator must count references, or the generator would never be
+    freed. It may then only hand its arguments to a step that returns nothing.
+    """
 
     def decorate(function: Function) -> Function:
-        compiled = _compile_cached(function, dispatch.KERNEL_OPTIONS if USABLE else {})
-        if USABLE:
-            dispatch.ANNOUNCER.purposes[compiled] = purpose
+        if not USABLE:
+            return cast(Function, _compile_cached(function, {}))
+        options = dispatch.ALLOCATING_OPTIONS if takes_generator else dispatch.KERNEL_OPTIONS
+        compiled = _compile_cached(function, options)
+        dispatch.ANNOUNCER.purposes[compiled] = purpose
         return cast(Function, compiled)
 
     return decorate

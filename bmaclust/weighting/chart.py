@@ -6,9 +6,9 @@ and rotations are taken in fixed frames near the posterior, where they are nearl
 """
 
 import math
+from itertools import accumulate, pairwise
 
 import numpy as np
-from scipy.special import log_softmax
 
 from bmaclust.model.coordinates import (
     cayley,
@@ -41,18 +41,20 @@ class Chart:
             (n_shapes, p - 1 + planes * letters.has_free_matrix),
             (n_orientations * letters.has_explicit_orientation, planes),
         ]
-        self._edges = np.cumsum([math.prod(block) for block in self.blocks])
+        self._spans = list(pairwise([0, *accumulate(map(math.prod, self.blocks))]))
         self.mean_frames = frames if len(frames) else np.eye(p)[None]
 
     def split(self, vectors: Floats) -> list[Floats]:
         """The five blocks of coordinates (N, ρ)."""
-        parts = np.split(vectors, self._edges[:-1], axis=1)
-        return [part.reshape(len(part), *b) for part, b in zip(parts, self.blocks, strict=True)]
+        return [
+            vectors[:, start:end].reshape(len(vectors), *block)
+            for (start, end), block in zip(self._spans, self.blocks, strict=True)
+        ]
 
     @staticmethod
     def join(parts: list[Floats]) -> Floats:
         """Undo `split`."""
-        return np.hstack([part.reshape(len(part), math.prod(part.shape[1:])) for part in parts])
+        return np.concatenate([a.reshape(len(a), math.prod(a.shape[1:])) for a in parts], axis=1)
 
     def to_frames(self, means: Floats) -> Floats:
         """Vectors (N, G, p), each in its component's frame."""
@@ -92,11 +94,13 @@ class Chart:
         else:
             log_shapes = shapes @ contrasts(p) if shapes.size else np.zeros((N, 1, p))
             relative = cayley(unpack_skew(rotations, p))
+        logs = logits @ contrasts(logits.shape[1] + 1)
+        weights = np.exp(logs - logs.max(axis=1, keepdims=True))
         return Points(
-            np.exp(log_softmax(logits @ contrasts(logits.shape[1] + 1), axis=1))[:, :G],
+            weights[:, :G] / weights.sum(axis=1, keepdims=True),
             self.from_frames(means),
-            np.broadcast_to(np.exp(log_volumes), (N, G)),
-            np.broadcast_to(log_shapes, (N, G, p)),
+            np.full((N, G), np.exp(log_volumes)),
+            np.full((N, G, p), log_shapes),
             self.frames @ relative,
         )
 

@@ -1,5 +1,8 @@
 """Laplace's approximation: the mode and curvature in a minimal chart, times the copies."""
 
+import threading
+from contextlib import nullcontext
+
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import exprel
@@ -43,6 +46,11 @@ MOST_FALL = 4.0
 
 CHUNK_BYTES = 8e6
 
+# Below this many rows × parameters nearly all the time is Python's, and threads that pass its lock
+# back and forth take half as long again as threads that wait their turn.
+LEAST_PARALLEL_WORK = 5e4
+ONE_AT_A_TIME = threading.Lock()
+
 NOTE = "A normal approximation at one mode, with no Monte Carlo error."
 
 
@@ -54,7 +62,8 @@ def laplace_level(shared: EvidenceData, job: Job) -> Attempt:
         doubt = f'It has {count} parameters, past the limit of {MOST_PARAMETERS}. Use "bridge".'
         return Attempt(no_estimate(doubt))
     starts = start_chains(target, job.optima, min(max(len(job.optima), 1), MOST_STARTS), rng)
-    with np.errstate(all="ignore"):
+    in_python = target.n_rows * count < LEAST_PARALLEL_WORK
+    with np.errstate(all="ignore"), ONE_AT_A_TIME if in_python else nullcontext():
         estimates = [
             _approximate(target, starts.take([k]), shared.floor(job.model))
             for k in range(starts.size)
@@ -78,10 +87,14 @@ def _curvature(chart: Chart, vector: Floats, scales: Floats) -> Floats:
 
 
 def _maximize(chart: Chart, vector: Floats, root: Floats) -> Floats:
-    """L-BFGS in coordinates that `root` makes roughly round."""
+    """L-BFGS in coordinates that `root` makes roughly round.
+
+    The Jacobian of the rotations is left out. It is flat at the centre of the chart, which moves to
+    the mode, and elsewhere would only hold the search back.
+    """
 
     def loss(shift: Floats) -> tuple[float, Floats]:
-        values, gradients = log_posterior_and_gradient(chart, (vector + root @ shift)[None])
+        values, gradients = log_posterior_and_gradient(chart, (vector + root @ shift)[None], False)
         if not np.isfinite(values + gradients.sum()).all():
             return np.finfo(float).max ** 0.25, np.zeros_like(shift)
         return -values[0], -gradients[0] @ root
@@ -121,7 +134,9 @@ def _approximate(target: Target, point: Points, floor: Floats) -> Estimate:
     return no_estimate(doubt)
 
 
-def log_posterior_and_gradient(chart: Chart, vectors: Floats) -> tuple[Floats, Floats]:
+def log_posterior_and_gradient(
+    chart: Chart, vectors: Floats, jacobian: bool = True
+) -> tuple[Floats, Floats]:
     """Values (N,) and gradients (N, ρ) of log(prior × likelihood) at coordinates (N, ρ).
 
     By Fisher's identity, the gradient of the log-likelihood is that of the complete-data one with
@@ -153,9 +168,12 @@ def log_posterior_and_gradient(chart: Chart, vectors: Floats) -> tuple[Floats, F
     if chart.letters.has_repulsion:
         gaps = points.log_shapes[:, :1, :, None] - points.log_shapes[:, :1, None, :]
         by_shapes += (1 / (gaps + np.diag(np.full(p, np.inf)))).sum(axis=3) @ contrasts(p).T
-    by_rotations = _rotation_slopes(points, projected, rotations) if rotations.size else rotations
+    by_rotations = rotations
+    if rotations.size:
+        by_rotations = _rotation_slopes(points, projected, rotations, jacobian)
     gradients = [by_logits, chart.to_frames(by_means), by_volumes, by_shapes, by_rotations]
-    return log_likelihoods + chart.log_prior(vectors, points), chart.join(gradients)
+    log_priors = chart.log_prior(vectors, points) if jacobian else chart.target.log_prior(points)
+    return log_likelihoods + log_priors, chart.join(gradients)
 
 
 def _pool(slopes: Floats, block: Floats) -> Floats:
@@ -174,10 +192,12 @@ def _shape_slopes(chart: Chart, points: Points, projected: Floats, pulls: Floats
     return pack_symmetric(relative @ (0.5 * projected * differences) @ relative.mT)
 
 
-def _rotation_slopes(points: Points, projected: Floats, rotations: Floats) -> Floats:
+def _rotation_slopes(
+    points: Points, projected: Floats, rotations: Floats, jacobian: bool
+) -> Floats:
     """Of −½ tr(Σ⁻¹W) and the Haar density. With M = (I + K)⁻¹, Dᵀ dD = −2 Mᵀ dK M."""
     p = projected.shape[-1]
     inverse = np.linalg.inv(np.eye(p) + unpack_skew(rotations, p))
     torque = _pool(projected * np.exp(-points.log_shapes)[..., None, :], rotations)
-    slopes = 2 * inverse @ torque @ inverse.mT - (p - 1) * inverse.mT
+    slopes = 2 * inverse @ torque @ inverse.mT - jacobian * (p - 1) * inverse.mT
     return pack_skew(slopes - slopes.mT)

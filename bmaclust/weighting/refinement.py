@@ -10,7 +10,14 @@ import numpy as np
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.weighting.attempts import Estimate
-from bmaclust.weighting.screening import ESTIMATORS, MINOR_GAP, SCREEN_GAP, Contention, Screening
+from bmaclust.weighting.screening import (
+    BOUND,
+    ESTIMATORS,
+    MINOR_GAP,
+    SCREEN_GAP,
+    Contention,
+    Screening,
+)
 
 # A weight's error is about the weight times its log evidence's. Below this share the error allowed
 # grows in proportion, so that every weight is as precise as this one.
@@ -64,6 +71,7 @@ class Refinement:
                 for smaller, larger in pairwise(ordered)
                 if replace(smaller, n_components=larger.n_components) == larger
             }
+        self._likelihood_bounds: dict[ModelSpec, Estimate] = {}
         self._timings: list[tuple[float, float]] = []
         self._update()
 
@@ -73,6 +81,8 @@ class Refinement:
         if self._smaller or np.isfinite(deadline):
             self._raise(fitted[:FIRST_MODELS], [])
         while pending := self._pending() or [m for m in self._unseen() if every_model]:
+            if monotonic() < deadline and self._bound_by_likelihood():
+                continue
             ready = self._affordable(self._ready(pending), deadline - monotonic())
             if not ready:
                 break
@@ -98,6 +108,21 @@ class Refinement:
     def _pending(self) -> list[ModelSpec]:
         return [model for model in self._levels if self._needs_more(model)]
 
+    def _bound_by_likelihood(self) -> bool:
+        """Bound the unseen models whose fits suggest that it will do. Returns whether any were."""
+        outcomes, mark = self._screening.grid.outcomes, self._mark
+        behind = [
+            model
+            for model in (self._unseen() if self._smaller else [])
+            if model not in self._likelihood_bounds
+            and self._needs_more(model)
+            and outcomes[model].log_likelihood - model.n_parameters / 2 < mark - SCREEN_GAP
+        ]
+        attempts = self._screening.attempt(BOUND, dict.fromkeys(behind, 0), "Screening")
+        self._likelihood_bounds |= {model: a.estimate for model, a in attempts.items()}
+        self._update()
+        return bool(behind)
+
     def _needs_more(self, model: ModelSpec) -> bool:
         estimator, estimate, level = self._estimator, self.estimates[model], self._levels[model]
         gap, share, last = self._gaps[model], self._shares[model], len(estimator.costs) - 1
@@ -114,12 +139,26 @@ class Refinement:
 
     def _ready(self, pending: list[ModelSpec]) -> list[ModelSpec]:
         """Those whose need no other pending attempt may remove, the most promising first."""
+        pending = self._not_outclassed(pending)
         lowest = min(self._levels[model] for model in pending)
         level = [model for model in pending if self._levels[model] == lowest]
         open_ = {m for m in level if self.estimates[m].doubt and self._gaps[m] <= SCREEN_GAP}
         ready = [m for m in level if m not in open_ or self._smaller.get(m) not in open_]
         ranks = {model: rank for rank, model in enumerate(self._screening.grid.outcomes)}
         return sorted(ready, key=lambda m: (self._gaps[m] * (lowest >= 0), ranks.get(m, 0)))
+
+    def _not_outclassed(self, pending: list[ModelSpec]) -> list[ModelSpec]:
+        """Those that would contend even if the best of the doubtful estimates proved right."""
+        if self._contention is None:
+            return pending
+        hoped = {
+            m: e._replace(value=e.value - e.mcse, doubt="")
+            for m in pending
+            if (e := self.estimates[m]).doubt and e.value > -np.inf
+        }
+        gaps = self._contention.gaps(self.estimates | hoped)
+        reach = SCREEN_GAP + self._widening
+        return [m for m in pending if self._levels[m] < 0 or gaps[m] <= reach] or pending
 
     def _cost(self, model: ModelSpec) -> float:
         """Of its next attempt, in arbitrary units."""
@@ -162,6 +201,10 @@ class Refinement:
                 self.estimates[model], bounds[model] = own._replace(upper_bound=bound), bound
             elif own.upper_bound == -np.inf:  # It has no estimate, but larger ones may.
                 bounds[model] = bound
+        for model, by_likelihood in self._likelihood_bounds.items():
+            if self._levels[model] < 0 and by_likelihood.upper_bound < bounds[model]:
+                self.estimates[model] = by_likelihood
+        self._mark = max((e.value for e in self._own.values() if not e.doubt), default=-np.inf)
         if self._contention is None:
             self._gaps, self._shares = dict.fromkeys(self._own, 0.0), dict.fromkeys(self._own, 1.0)
         else:

@@ -25,6 +25,7 @@ from bmaclust.weighting.attempts import (
 )
 from bmaclust.weighting.bridge.sampling import EFFORTS, LEAST_DRAWS, bridge_level
 from bmaclust.weighting.laplace import laplace_level
+from bmaclust.weighting.likelihood_bound import likelihood_bound
 from bmaclust.weighting.separated import separate
 from bmaclust.weighting.smc import PARTICLES, smc_level
 from bmaclust.weighting.wbic import SWEEPS_PER_BATCH, wbic_level
@@ -58,7 +59,10 @@ class Estimator(NamedTuple):
     slack: float = 2.0
 
 
+BOUND = "likelihood bound"
+
 ESTIMATORS = {
+    BOUND: Estimator(likelihood_bound, [1]),
     "laplace": Estimator(laplace_level, [1]),
     "bridge": Estimator(bridge_level, [e.cost for e in EFFORTS], first_trusted=1),
     "smc": Estimator(smc_level, PARTICLES, slack=4.0),

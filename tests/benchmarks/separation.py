@@ -72,7 +72,9 @@ def main():
     parser.add_argument("--replicates", type=int, default=10)
     parser.add_argument("--passes", type=int, default=4, help="the bridge's most passes, 2 to 4")
     arguments = parser.parse_args()
-    ESTIMATORS["bridge"] = ESTIMATORS["bridge"]._replace(levels=arguments.passes)
+    ESTIMATORS["bridge"] = ESTIMATORS["bridge"]._replace(
+        costs=ESTIMATORS["bridge"].costs[: arguments.passes]
+    )
     warnings.simplefilter("ignore", bc.BMAWarning)
     seeds = range(arguments.replicates)
     for title, name in (("Scenario I", "scenario_1"), ("Scenario II", "scenario_2")):

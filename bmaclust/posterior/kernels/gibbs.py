@@ -2,16 +2,12 @@
 
 Labels, proportions, means and volumes are conjugate. Twice the angle of a plane rotation of D is
 von Mises. log A moves by Metropolis steps along e_i − e_j, which keep det A = 1.
-
-Random numbers come from numba's generator, which is private to each thread and is seeded at each
-entry.
 """
-# ruff: noqa: NPY002
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
+from numpy.random import Generator
 
 from bmaclust.em.kernels.conditionals import (
     KernelPrior,
@@ -66,14 +62,10 @@ from bmaclust.support.lanes import WIDTH, load, store
 METROPOLIS_STEP = 2.4
 SHAPE_MOVES_PER_AXIS = 3
 
-# Past this concentration von Mises is normal to seven digits, and its own sampler loses them.
-NORMAL_CONCENTRATION = 1e7
-
 
 class Schedule(NamedTuple):
     """Sweeps with the labels held, sweeps to discard, draws to keep, and sweeps per draw."""
 
-    seed: int
     frozen: int = 0
     burn: int = 0
     draws: int = 1
@@ -81,7 +73,9 @@ class Schedule(NamedTuple):
 
 
 @step
-def draw_gaps(extras: Extras | None, values: Floats, start: int, size: int, blocks: Blocks) -> None:
+def draw_gaps(
+    extras: Extras | None, values: Floats, start: int, size: int, blocks: Blocks, rng: Generator
+) -> None:
     """Draw a block's missing cells given its labels, one by one, and add them to the sums."""
     if extras is not None:
         scratch, starts, G = blocks.conditional, extras.gap_starts, len(blocks.constants)
@@ -95,7 +89,7 @@ def draw_gaps(extras: Extras | None, values: Floats, start: int, size: int, bloc
                 invert_gaps(scratch, columns, g)
                 condition_row(values, start + i, columns, scratch, g)
                 for a in range(len(columns)):
-                    score = np.random.standard_normal() / math.sqrt(covariance[a, a, own])
+                    score = rng.standard_normal() / math.sqrt(covariance[a, a, own])
                     for b in range(a, len(columns)):
                         scratch.shifts[b, own] += score * covariance[a, b, own]
                         ratio = covariance[a, b, own] / covariance[a, a, own]
@@ -107,7 +101,7 @@ def draw_gaps(extras: Extras | None, values: Floats, start: int, size: int, bloc
 
 
 @step
-def draw_labels(workspace: Workspace, state: State) -> float:
+def draw_labels(workspace: Workspace, state: State, rng: Generator) -> float:
     """Draw each row's component and missing cells into the moments. Returns the log-likelihood."""
     rows, blocks, G = workspace.rows, workspace.blocks, len(workspace.blocks.shares)
     full = workspace.letters.orientation != IDENTITY
@@ -123,7 +117,7 @@ def draw_labels(workspace: Workspace, state: State) -> float:
         adjust_scores(rows.extras, rows.values, start, size, state, blocks)
         total += normalize_block(rows.weights, start, size, blocks.shares)[0]
         for i in range(size):
-            blocks.columns[0, i] = np.random.random()
+            blocks.columns[0, i] = rng.random()
         for i in range(0, size, WIDTH):
             uniform = load(blocks.columns, (0, i))
             cumulative = placed = lanes.fill(0.0)
@@ -134,34 +128,55 @@ def draw_labels(workspace: Workspace, state: State) -> float:
                 placed = reached
             store(blocks.shares, (G - 1, i), load(rows.present, start + i) - placed)
         accumulate_moments(rows, start, size, blocks, full, state)
-        draw_gaps(rows.extras, rows.values, start, size, blocks)
+        draw_gaps(rows.extras, rows.values, start, size, blocks, rng)
     finish_gaps(rows.extras, state, blocks, full)
     state.score[TOTAL] = rows.total
     return total
 
 
 @step
-def draw_centres(state: State, letters: Letters, prior: KernelPrior, matrices: Matrices) -> None:
+def draw_centres(
+    state: State, letters: Letters, prior: KernelPrior, matrices: Matrices, rng: Generator
+) -> None:
     """Proportions and means."""
     G, p = state.means.shape
     total, left = 0.0, state.score[TOTAL]
     for g in range(G):
         left -= state.moments[g, -1, p]
-        gamma = np.random.standard_gamma(prior.concentration + state.moments[g, -1, p])
+        gamma = rng.standard_gamma(prior.concentration + state.moments[g, -1, p])
         state.weights[g] = max(gamma, TINY)
         total += state.weights[g]
     if letters.noise:
-        total += np.random.standard_gamma(1.0 + max(left, 0.0))
+        total += rng.standard_gamma(1.0 + max(left, 0.0))
     for g in range(G):
         state.weights[g] /= total
         factor_mean(state, prior, g, matrices)
         for j in range(p):
-            matrices.vectors[2, j] += np.random.standard_normal() / math.sqrt(matrices.square[j, j])
+            matrices.vectors[2, j] += rng.standard_normal() / math.sqrt(matrices.square[j, j])
         set_mean(state, g, matrices)
 
 
 @step
-def draw_orientations(state: State, letter: int, matrices: Matrices) -> None:
+def draw_turn(concentration: float, rng: Generator) -> complex:
+    """An e^{iθ} with |θ| < π/2 and density ∝ exp(concentration · cos 2θ).
+
+    It is drawn by rejection from the direction of a normal vector (Kent, Ganeiber and Mardia,
+    2018), which needs no trigonometry and loses no digits at any concentration.
+    """
+    strength = 2.0 * concentration
+    b = 1.0 + 1.0 / (strength + math.sqrt(strength * strength + 1.0))
+    spread = math.sqrt(b / (b + 2.0 * strength))
+    while True:
+        x, y = abs(rng.standard_normal()), spread * rng.standard_normal()
+        scale = 1.0 / (x * x + y * y)
+        u, uniform = 0.5 * b + strength * y * y * scale, rng.random()
+        # The first test spares most exponentials. The second lets NaN out, to be seen as collapse.
+        if uniform < u * (2.0 - u) or not uniform >= u * math.exp(1.0 - u):
+            return complex(x * math.sqrt(scale), y * math.sqrt(scale))
+
+
+@step
+def draw_orientations(state: State, letter: int, matrices: Matrices, rng: Generator) -> None:
     """Turn every pair of axes by an angle drawn from its conditional."""
     G, p = state.means.shape
     count = count_sharing(letter, G)
@@ -170,12 +185,7 @@ def draw_orientations(state: State, letter: int, matrices: Matrices) -> None:
         for i in range(p):
             for j in range(i + 1, p):
                 a, b = plane_cost(state, matrices, first, count, i, j)
-                concentration = 0.5 * math.sqrt(a * a + b * b)
-                if concentration < NORMAL_CONCENTRATION:
-                    angle = 0.5 * np.random.vonmises(0.0, concentration)
-                else:
-                    angle = 0.5 * np.random.standard_normal() / math.sqrt(concentration)
-                turn = best_turn(a, b) * complex(math.cos(angle), math.sin(angle))
+                turn = best_turn(a, b) * draw_turn(0.5 * math.sqrt(a * a + b * b), rng)
                 turn_plane(state, matrices, first, count, i, j, turn)
     if count > 1:
         share_axes(state)
@@ -194,7 +204,7 @@ def repulsion_ratio(logs: Floats, p: int, i: int, j: int, shift: float) -> float
 
 @step
 def draw_shape(
-    workspace: Workspace, state: State, precision: float, first: int, count: int
+    workspace: Workspace, state: State, precision: float, first: int, count: int, rng: Generator
 ) -> None:
     """Move the shape that `count` components from `first` share."""
     p = state.means.shape[1]
@@ -207,17 +217,19 @@ def draw_shape(
         pulls[j] = 0.5 * max(pulls[j], 0.0) / state.shapes[first, j]
         logs[j] = math.log(state.shapes[first, j])
         mean_log += logs[j] / p
-    for move in range(SHAPE_MOVES_PER_AXIS * p):
-        i = move % p
-        j = (i + 1 + int(np.random.random() * (p - 1))) % p
-        shift = METROPOLIS_STEP * np.random.standard_normal() / math.sqrt(curvature)
+    i, size = p - 1, METROPOLIS_STEP / math.sqrt(curvature)
+    for _ in range(SHAPE_MOVES_PER_AXIS * p):
+        i = i + 1 if i + 1 < p else 0
+        j = int(rng.random() * (p - 1))
+        j += j >= i
+        shift = size * rng.standard_normal()
         factor = math.exp(shift)
         loss = pulls[i] * (1.0 / factor - 1.0) + pulls[j] * (factor - 1.0)
         ratio = math.exp(-loss - precision * shift * (logs[i] - logs[j] + shift))
         if workspace.spectral:
             ratio *= repulsion_ratio(logs, p, i, j, shift)
         # Tied eigenvalues, which only a start can have, give NaN: any move from there is taken.
-        if not np.random.random() >= ratio:
+        if not rng.random() >= ratio:
             logs[i], logs[j] = logs[i] + shift, logs[j] - shift
             pulls[i], pulls[j] = pulls[i] / factor, pulls[j] * factor
     for j in range(p):
@@ -226,27 +238,28 @@ def draw_shape(
 
 
 @step
-def draw_parameters(workspace: Workspace, prior: KernelPrior, state: State) -> None:
+def draw_parameters(workspace: Workspace, prior: KernelPrior, state: State, rng: Generator) -> None:
     """One sweep over the parameters, given the labels' moments."""
     letters, matrices, G = workspace.letters, workspace.matrices, len(state.weights)
-    draw_centres(state, letters, prior, matrices)
+    draw_centres(state, letters, prior, matrices, rng)
     centre_scatter(state, letters, matrices)
     if letters.orientation != IDENTITY:
-        draw_orientations(state, letters.orientation, matrices)
+        draw_orientations(state, letters.orientation, matrices, rng)
     if letters.shape != IDENTITY:
         count = count_sharing(letters.shape, G)
         for first in range(0, G, count):
-            draw_shape(workspace, state, prior.shape_precision, first, count)
+            draw_shape(workspace, state, prior.shape_precision, first, count, rng)
     count = count_sharing(letters.volume, G)
     for first in range(0, G, count):
         power, squares = gather_volume(state, matrices, first, count)
-        gamma = max(np.random.standard_gamma(prior.volume_shape + power), TINY)
+        gamma = max(rng.standard_gamma(prior.volume_shape + power), TINY)
         for g in range(first, first + count):
             state.volumes[g] = (prior.volume_scale + max(squares, 0.0)) / gamma
 
 
-@kernel("the Gibbs sampler")
-def run_chains(
+@step
+def sweep_chains(
+    rng: Generator,
     workspace: Workspace,
     prior: KernelPrior,
     starts: Points,
@@ -259,17 +272,22 @@ def run_chains(
     Frozen sweeps use the moments that the workspace's state holds on entry.
     """
     state = view_state(workspace.flat, workspace.layout)
-    np.random.seed(schedule.seed)
     for chain in range(len(starts.weights)):
         load_point(starts, chain, state)
         for sweep in range(-schedule.frozen - schedule.burn, schedule.draws * schedule.thin + 1):
             if workspace.blocks.stop[0]:
                 return
             if sweep >= -schedule.burn:
-                log_likelihood = draw_labels(workspace, state)
+                log_likelihood = draw_labels(workspace, state, rng)
                 if sweep > 0 and sweep % schedule.thin == 0:
                     t = chain * schedule.draws + sweep // schedule.thin - 1
                     store_point(state, kept, t)
                     log_likelihoods[t] = log_likelihood
             if sweep < schedule.draws * schedule.thin:
-                draw_parameters(workspace, prior, state)
+                draw_parameters(workspace, prior, state, rng)
+
+
+@kernel("the Gibbs sampler", takes_generator=True)
+def run_chains(rng: Generator, *arguments: Any) -> None:
+    """`sweep_chains`, for Python to call."""
+    sweep_chains(rng, *arguments)

@@ -4,11 +4,10 @@ A power of a mixture's likelihood has no labels to condition on, so Gibbs does n
 is scaled by quantities that it leaves unchanged, and is therefore symmetric.
 """
 
-# ruff: noqa: NPY002
-
 import math
+from typing import Any
 
-import numpy as np
+from numpy.random import Generator
 
 from bmaclust.em.kernels.algebra import copy_vector, rotate_rows
 from bmaclust.em.kernels.conditionals import KernelPrior, count_sharing, share_axes
@@ -31,34 +30,36 @@ LARGEST_STEP = 4.0
 
 
 @step
-def move_proportions(state: State, noise: int, size: float) -> None:
+def move_proportions(state: State, noise: int, size: float, rng: Generator) -> None:
     """Shift every log proportion."""
-    total = noise_proportion(state) * math.exp(size * np.random.standard_normal()) if noise else 0.0
+    total = noise_proportion(state) * math.exp(size * rng.standard_normal()) if noise else 0.0
     for g in range(len(state.weights)):
-        state.weights[g] *= math.exp(size * np.random.standard_normal())
+        state.weights[g] *= math.exp(size * rng.standard_normal())
         total += state.weights[g]
     for g in range(len(state.weights)):
         state.weights[g] /= total
 
 
 @step
-def move_mean(state: State, prior: KernelPrior, g: int, rows: float, size: float) -> None:
+def move_mean(
+    state: State, prior: KernelPrior, g: int, rows: float, size: float, rng: Generator
+) -> None:
     """Shift a mean along each of its component's axes."""
     p = state.means.shape[1]
     for j in range(p):
         precision = rows / (state.volumes[g] * state.shapes[g, j]) + prior.mean_precision[j]
-        shift = size * np.random.standard_normal() / math.sqrt(precision)
+        shift = size * rng.standard_normal() / math.sqrt(precision)
         for k in range(p):
             state.means[g, k] += shift * state.axes[g, j, k]
 
 
 @step
-def move_shape(state: State, first: int, count: int, size: float) -> None:
+def move_shape(state: State, first: int, count: int, size: float, rng: Generator) -> None:
     """Shift log A within the plane where it sums to zero."""
     p = state.means.shape[1]
     mean_log = 0.0
     for j in range(p):
-        state.shapes[first, j] *= math.exp(size * np.random.standard_normal())
+        state.shapes[first, j] *= math.exp(size * rng.standard_normal())
         mean_log += math.log(state.shapes[first, j]) / p
     for g in range(first + count - 1, first - 1, -1):
         for j in range(p):
@@ -66,10 +67,12 @@ def move_shape(state: State, first: int, count: int, size: float) -> None:
 
 
 @step
-def move_orientation(state: State, first: int, count: int, rows: float, size: float) -> None:
+def move_orientation(
+    state: State, first: int, count: int, rows: float, size: float, rng: Generator
+) -> None:
     """Turn every plane, in forward or reverse order so that the inverse move is as probable."""
     p = state.means.shape[1]
-    forward = np.random.random() < 0.5
+    forward = rng.random() < 0.5
     for position in range(p * p):
         i, j = divmod(position if forward else p * p - 1 - position, p)
         if i < j:
@@ -77,7 +80,7 @@ def move_orientation(state: State, first: int, count: int, rows: float, size: fl
             for g in range(first, first + count):
                 ratio = state.shapes[g, i] / state.shapes[g, j]
                 stiffness += rows * state.weights[g] * (ratio + 1.0 / ratio - 2.0)
-            angle = size * np.random.standard_normal() / math.sqrt(stiffness)
+            angle = size * rng.standard_normal() / math.sqrt(stiffness)
             rotate_rows(state.axes[first], i, j, math.cos(angle), math.sin(angle))
     if count > 1:
         share_axes(state)
@@ -93,27 +96,29 @@ def propose(
     count: int,
     rows: float,
     size: float,
+    rng: Generator,
 ) -> None:
     """Make one move of the `count` components from `first`; the data weighs as much as `rows`."""
     p = state.means.shape[1]
     held = rows * state.weights[first] if count == 1 else rows
     if move == PROPORTIONS:
-        move_proportions(state, noise, size)
+        move_proportions(state, noise, size, rng)
     elif move == MEAN:
-        move_mean(state, prior, first, held, size)
+        move_mean(state, prior, first, held, size, rng)
     elif move == VOLUME:
         spread = size / math.sqrt(prior.volume_shape + 0.5 * p * held)
-        factor = math.exp(spread * np.random.standard_normal())
+        factor = math.exp(spread * rng.standard_normal())
         for g in range(first, first + count):
             state.volumes[g] *= factor
     elif move == SHAPE:
-        move_shape(state, first, count, size / math.sqrt(prior.shape_precision + 0.5 * held))
+        move_shape(state, first, count, size / math.sqrt(prior.shape_precision + 0.5 * held), rng)
     else:
-        move_orientation(state, first, count, rows, size)
+        move_orientation(state, first, count, rows, size, rng)
 
 
-@kernel("the tempered sampler")
-def run_tempered(
+@step
+def sweep_tempered(
+    rng: Generator,
     workspace: Workspace,
     prior: KernelPrior,
     start: Points,
@@ -132,7 +137,6 @@ def run_tempered(
     )
     sharing = (EQUAL, VARIABLE, letters.volume, letters.shape, letters.orientation)
     rows = power * workspace.rows.total
-    np.random.seed(schedule.seed)
     load_point(start, 0, state)
     current = log_likelihood(workspace, state, nowhere)
     target = power * current + log_prior(state, letters, prior, workspace.spectral)
@@ -141,12 +145,12 @@ def run_tempered(
             count = count_sharing(sharing[move], G)
             for first in range(0, 0 if sharing[move] == IDENTITY else G, count):
                 copy_vector(workspace.flat, saved)
-                propose(state, letters.noise, prior, move, first, count, rows, sizes[move])
+                propose(state, letters.noise, prior, move, first, count, rows, sizes[move], rng)
                 proposed = log_likelihood(workspace, state, nowhere)
                 proposed_target = power * proposed + log_prior(
                     state, letters, prior, workspace.spectral
                 )
-                accepted = math.log(np.random.random()) < proposed_target - target
+                accepted = math.log(rng.random()) < proposed_target - target
                 if accepted:
                     current, target = proposed, proposed_target
                 else:
@@ -158,3 +162,9 @@ def run_tempered(
             return
         if sweep >= 0:
             log_likelihoods[sweep // schedule.thin] += current / schedule.thin
+
+
+@kernel("the tempered sampler", takes_generator=True)
+def run_tempered(rng: Generator, *arguments: Any) -> None:
+    """`sweep_tempered`, for Python to call."""
+    sweep_tempered(rng, *arguments)

@@ -76,7 +76,8 @@ def fit_proposal(vectors: Floats) -> Proposal:
 
 
 def _without_outliers(vectors: Floats) -> Floats:
-    low, middle, high = np.quantile(vectors[:: 1 + len(vectors) // 2000], [0.1, 0.5, 0.9], axis=0)
+    ordered = np.sort(vectors[:: 1 + len(vectors) // 2000], axis=0)
+    low, middle, high = ordered[len(ordered) * np.array([1, 5, 9]) // 10]
     ordinary = (np.abs(vectors - middle) <= OUTLIER_RANGES * (high - low)).all(axis=1)
     return vectors[ordinary] if ordinary.mean() > 0.5 else vectors
 

@@ -81,7 +81,7 @@ MODE_SHARE = 0.01
 
 # From this many components on, minor modes are presumed even if a short run shows none. On crabs
 # with eight they hold a tenth of the mass, and missing them left an error of six times the mcse.
-MULTIMODAL_COMPONENTS = 4
+MULTIMODAL_COMPONENTS, MOST_UNEXPLORED_ERRORS = 4, 6.0
 
 PARTLY_COLLAPSED = "A mode that collapses onto tied values was found, and is not counted."
 
@@ -103,7 +103,8 @@ def bridge_level(shared: EvidenceData, job: Job) -> Attempt:
     by_chain = log_likelihoods.reshape(n_chains, draws)
     floor = shared.floor(job.model)
     attempt = bridge_attempt(target, floor, points, by_chain, effort.cells, resumed, rng)
-    mcse = float(np.hypot(attempt.estimate.mcse, effort.unexplored * attempt.estimate.multimodal))
+    unexplored = min(effort.unexplored, MOST_UNEXPLORED_ERRORS * attempt.estimate.mcse)
+    mcse = float(np.hypot(attempt.estimate.mcse, unexplored * attempt.estimate.multimodal))
     return attempt._replace(estimate=attempt.estimate._replace(mcse=mcse))
 
 
