@@ -56,9 +56,9 @@ class Effort(NamedTuple):
 
 # Level 0 is the screen.
 EFFORTS = (
-    Effort(resumed=0, fresh=4, draws=400, thin=1, cells=1, cost=1, unexplored=0.2),
-    Effort(resumed=6, fresh=4, draws=1200, thin=2, cells=1, cost=8, unexplored=0.1),
-    Effort(resumed=8, fresh=2, draws=3000, thin=4, cells=5, cost=30),
+    Effort(resumed=0, fresh=4, draws=240, thin=3, cells=1, cost=1, unexplored=0.2),
+    Effort(resumed=6, fresh=4, draws=800, thin=2, cells=1, cost=6, unexplored=0.1),
+    Effort(resumed=8, fresh=2, draws=2400, thin=3, cells=5, cost=22),
     Effort(resumed=10, fresh=0, draws=8000, thin=6, cells=10, cost=110),
 )
 
