@@ -73,6 +73,10 @@ HOPELESS_GAP = 60.0
 # On large data, this many leaders are converged first, to set the mark for the others.
 CONVERGED_FIRST = 4
 
+# On large data in this many columns, a start costs ten times as much where axes must be turned.
+# Those structures leave fresh starts to the others, and take only this many of the best partitions.
+LEAST_WIDE_COLUMNS, FEW_PARTITIONS = 32, 2
+
 
 class SearchData(NamedTuple):
     """What all tasks share.
@@ -99,7 +103,8 @@ class Task(NamedTuple):
     """Work on `models`, which share one G, knowing `found`.
 
     `try_starts`, `run_given_starts` and `start_from_best` take `starts`, `converge` its limits,
-    and `intensify` the number of earlier `visits` to the model.
+    and `intensify` the number of earlier `visits` to the model. With `few_starts`, the models rely
+    on other structures to find partitions.
     """
 
     models: list[ModelSpec]
@@ -108,6 +113,7 @@ class Task(NamedTuple):
     most_iterations: int | None = None
     target: float = -np.inf
     visits: int = 0
+    few_starts: bool = False
 
 
 def _stopping(shared: SearchData, contender: bool = False) -> Stopping:
@@ -157,7 +163,7 @@ def _moves(shared: SearchData, task: Task, count: int) -> dict[ModelSpec, list[F
 def try_starts(shared: SearchData, task: Task) -> OptimaByModel:
     """Try one pool of fresh starts in every structure."""
     G = task.models[0].n_components
-    wanted = 1 if G == 1 else shared.n_starts
+    wanted = 1 if G == 1 or task.few_starts else shared.n_starts
     rng = np.random.default_rng([shared.seed, G])
     pool = [*task.starts, *tree_starts(shared.spaces, G)][: max(wanted, len(task.starts))]
     pool += random_starts(shared.spaces, G, max(wanted - len(pool), 0), rng)
@@ -179,10 +185,13 @@ def exchange_partitions(shared: SearchData, task: Task) -> OptimaByModel:
     G = task.models[0].n_components
     runs = ShortRuns(shared.sample, shared.objective, G)
     stopping = _stopping(shared)
-    partitions = _partitions(task.found, runs.layout)
+    partitions, count = _partitions(task.found, runs.layout), NEIGHBOUR_MOVES
+    if task.few_starts:
+        partitions, count = partitions[:FEW_PARTITIONS], 1
+        stopping = stopping._replace(long_runs=1)
     return {
         model: runs.improve(model, task.found[model], partitions + moves, stopping)
-        for model, moves in _moves(shared, task, NEIGHBOUR_MOVES).items()
+        for model, moves in _moves(shared, task, count).items()
     }
 
 
@@ -317,6 +326,11 @@ class Search:
             1 if shared.objective.compact else len(shared.rows.values)
         )
         self._large = self._sampled or work > LARGE_WORK
+        self._costly: set[ModelSpec] = set()
+        if self._large and len(shared.rows.values) >= LEAST_WIDE_COLUMNS:
+            served = {m.n_components for m in models if m.letters.has_free_matrix}
+            turned = [m for m in models if m.letters.has_explicit_orientation]
+            self._costly = {m for m in turned if m.n_components in served}
         self._found: OptimaByModel = {}
 
     def run(self, user_starts: Sequence[Floats]) -> OptimaByModel:
@@ -324,7 +338,10 @@ class Search:
         thorough, sampled = self._shared.n_starts > 1, self._sampled
         given = {m: tuple(s for s in user_starts if len(s) == m.n_components) for m in self._models}
         groups = self._groups([m for m in self._models if thorough or not (sampled and given[m])])
-        tasks = [Task(group, {}, given[group[0]]) for group in groups]
+        tasks = [
+            Task(group, {}, given[group[0]], few_starts=group[0] in self._costly)
+            for group in groups
+        ]
         self._update(try_starts, tasks, "Trying starts")
         if thorough:
             tasks = [self._task(group) for group in groups if group[0].n_components > 1]
@@ -354,10 +371,12 @@ class Search:
         """A task that carries only the optima that it can start from."""
         G = models[0].n_components
         peers = [model for model in self._models if model.n_components == G]
+        if few_starts := models[0] in self._costly:
+            peers = [model for model in self._ranking() if model in peers] + models
         peers += [model.with_components(G + step) for model in models for step in (-1, 1)]
         near = {m: Optima(known.best) for m in peers if (known := self._found.get(m)) is not None}
         near |= {model: self._found[model] for model in models if model in near}
-        return Task(models, near, **settings)
+        return Task(models, near, few_starts=few_starts, **settings)
 
     def _update(
         self, function: Callable[[SearchData, Task], OptimaByModel], tasks: list[Task], stage: str
@@ -412,13 +431,16 @@ class Search:
         """Search the contenders, and return the models whose fit changed."""
         visits, quiet = Counter[ModelSpec](), Counter[ModelSpec]()
         first = self._ranking()
-        if first and self._sampled:
-            self._spread_best(np.inf)  # It may hold a group that the sample all but lacks.
+        if first and (self._sampled or self._costly):
+            self._spread_best(np.inf)  # It may hold a group that a sample, or few starts, missed.
         for _ in range(MOST_ROUNDS):
-            models = [model for model in self._contenders() if quiet[model] < QUIET_ROUNDS]
+            before = self._ranking()
+            brief = self._costly - set(list(before)[:1])
+            models = [
+                m for m in self._contenders() if quiet[m] < (1 if m in brief else QUIET_ROUNDS)
+            ]
             if not models:
                 break
-            before = self._ranking()
             tasks = [self._task([model], visits=visits[model]) for model in models]
             self._update(intensify, tasks, "Searching the contenders")
             self._spread_best(min(before.values()))

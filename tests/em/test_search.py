@@ -240,3 +240,17 @@ def test_wide_data_searches_the_diagonal_structures_apart_to_the_same_optima():
         assert found == pytest.approx(known, abs=1e-4)
     mixed = bc.average(fits, {("VVI", 2): 1, ("EEE", 2): 1})
     np.testing.assert_allclose(bc.predict(mixed, X), memberships_of(mixed), atol=1e-9)
+
+
+def test_wide_data_with_shared_axes_keeps_a_small_group_and_converges():
+    rng, p, sizes = np.random.default_rng(0), 40, (700, 500, 100)
+    axes = np.linalg.qr(rng.normal(size=(p, p)))[0]
+    X = np.vstack([rng.normal(size=(n, p)) * np.exp(rng.normal(size=p) / 2) @ axes for n in sizes])
+    best = bc.fit(X, range(2, 5), ["EEE", "VVE", "VVV"], standardize=False).best
+    assert (best.structure, best.n_components) == ("VVE", 3)
+    assert ari(np.repeat(range(3), sizes), best.labels) > 0.98
+    # At a maximum over the shared axes, Σ_g Σ_g⁻¹ W_g is symmetric (Flury, 1984).
+    gaps = X - best.means[:, None]
+    scatter = (gaps * best.memberships.T[..., None]).mT @ gaps
+    total = np.linalg.solve(best.covariances, scatter).sum(axis=0) / len(X)
+    np.testing.assert_allclose(total, total.T, atol=2e-3)

@@ -32,6 +32,10 @@ from bmaclust.support.jit import step
 # A rotation by less than this angle changes nothing at double precision.
 NEGLIGIBLE_ANGLE = 1e-9
 
+# Shared axes and their shapes converge slowly by turns. From this many columns that is most of the
+# time, and the turns are over-relaxed.
+LEAST_OVERRELAXED_COLUMNS = 32
+
 
 class KernelPrior(NamedTuple):
     """The prior of one structure, for data that has been centred."""
@@ -235,7 +239,17 @@ def best_turn(cosine_term: float, sine_term: float) -> complex:
 
 
 @step
-def sweep_planes(state: State, letters: Letters, matrices: Matrices, stop: Integers) -> float:
+def overrelax(turn: complex) -> complex:
+    """A turn by 1.75 times the angle. Anything short of twice the best angle is still a gain."""
+    half = (1.0 + turn) * (1.0 / math.sqrt(2.0 + 2.0 * turn.real))
+    quarter = (1.0 + half) * (1.0 / math.sqrt(2.0 + 2.0 * half.real))
+    return turn * half * quarter
+
+
+@step
+def sweep_planes(
+    state: State, letters: Letters, matrices: Matrices, stop: Integers, fresh: bool
+) -> float:
     """Turn every pair of axes to its best angle, which never lowers the likelihood.
 
     With a component's own axes this is a sweep of Jacobi's method that also sorts the
@@ -243,6 +257,7 @@ def sweep_planes(state: State, letters: Letters, matrices: Matrices, stop: Integ
     """
     G, p = state.means.shape
     count = 1 if letters.orientation == VARIABLE else G
+    overrelaxed = count > 1 and p >= LEAST_OVERRELAXED_COLUMNS and not fresh
     largest = 0.0
     for gap in range(1, p):
         if stop[0]:
@@ -255,6 +270,8 @@ def sweep_planes(state: State, letters: Letters, matrices: Matrices, stop: Integ
                         a, b = plane_cost(state, matrices, first, count, i, i + gap)
                         turn = best_turn(a, b)
                         if abs(turn.imag) > NEGLIGIBLE_ANGLE:
+                            if overrelaxed:
+                                turn = overrelax(turn)
                             turn_plane(state, matrices, first, count, i, i + gap, turn)
                             largest = max(largest, abs(turn.imag))
     if count > 1:

@@ -173,7 +173,7 @@ def maximize(
     elif letters.orientation != IDENTITY:
         project_scatter(state, matrices)
         for _ in range(MOST_FIRST_SWEEPS if fresh else 1):
-            if sweep_planes(state, letters, matrices, stop) < ROUGH_SINE:
+            if sweep_planes(state, letters, matrices, stop, fresh) < ROUGH_SINE:
                 break
         if fresh:
             project_scatter(state, matrices)
