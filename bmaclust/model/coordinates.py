@@ -1,6 +1,7 @@
 """Minimal coordinates for shapes and orientations, shared by the PyMC model and the evidence."""
 
 from functools import cache
+from types import EllipsisType
 
 import numpy as np
 
@@ -16,8 +17,9 @@ def contrasts(size: int) -> Floats:
 
 
 @cache
-def _planes(p: int) -> tuple[Integers, ...]:
-    return np.triu_indices(p, 1)
+def _above_diagonal(p: int) -> tuple[EllipsisType, Integers, Integers]:
+    rows, columns = np.triu_indices(p, 1)
+    return ..., rows, columns
 
 
 def pack_symmetric(matrices: Floats) -> Floats:
@@ -35,7 +37,7 @@ def unpack_symmetric(coordinates: Floats, p: int) -> Floats:
 
 def pack_skew(matrices: Floats) -> Floats:
     """The entries above the diagonal."""
-    return matrices[(..., *_planes(matrices.shape[-1]))]
+    return matrices[_above_diagonal(matrices.shape[-1])]
 
 
 def unpack_skew(coordinates: Floats, p: int) -> Floats:
@@ -46,7 +48,7 @@ def unpack_skew(coordinates: Floats, p: int) -> Floats:
 
 def _upper_triangle(entries: Floats, p: int) -> Floats:
     matrices = np.zeros((*entries.shape[:-1], p, p))
-    matrices[(..., *_planes(p))] = entries
+    matrices[_above_diagonal(p)] = entries
     return matrices
 
 

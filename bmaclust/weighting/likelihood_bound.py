@@ -12,7 +12,7 @@ STREAM = 5
 
 CHAINS, BURN, DRAWS = 4, 30, 10
 
-NOT_ESTIMATED = "Its likelihood alone puts it too far behind, so it was not estimated."
+BY_LIKELIHOOD = "It was only bounded, by its likelihood."
 
 
 def likelihood_bound(shared: EvidenceData, job: Job) -> Attempt:
@@ -21,4 +21,4 @@ def likelihood_bound(shared: EvidenceData, job: Job) -> Attempt:
     starts = start_chains(target, job.optima, CHAINS, rng)
     means = target.gibbs(starts, rng, draws=DRAWS, burn=BURN)[1].reshape(CHAINS, DRAWS).mean(axis=1)
     bound = float(means.max()) if np.isfinite(means).all() else np.inf
-    return Attempt(Estimate(np.nan, np.nan, bound, doubt=NOT_ESTIMATED))
+    return Attempt(Estimate(np.nan, np.nan, bound, doubt=BY_LIKELIHOOD))

@@ -38,6 +38,9 @@ FIRST_MODELS = 4
 # A further component must pay at least this share of BIC's penalty out of its gain in log L.
 PENALTY_SHARE = 0.5
 
+# A bound by the likelihood costs about this share of a quick estimate.
+BOUND_COST = 0.1
+
 NOT_REACHED = Estimate(np.nan, np.nan, np.inf, doubt="The time limit came before any estimate.")
 CUT_SHORT = "The time limit came before its error was brought down."
 
@@ -46,7 +49,8 @@ class Refinement:
     """One method's estimates of some models, each at the lowest level that serves.
 
     Without a `contention` every model is brought to `error`. With one, the models that cannot
-    take weight are screened out: by a quick estimate, or unseen by a bound from fewer components.
+    take weight are screened out: by a quick estimate, or unseen by a bound from their likelihood or
+    from fewer components.
     """
 
     def __init__(
@@ -81,7 +85,7 @@ class Refinement:
         if self._smaller or np.isfinite(deadline):
             self._raise(fitted[:FIRST_MODELS], [])
         while pending := self._pending() or [m for m in self._unseen() if every_model]:
-            if monotonic() < deadline and self._bound_by_likelihood():
+            if self._bound_by_likelihood(deadline - monotonic()):
                 continue
             ready = self._affordable(self._ready(pending), deadline - monotonic())
             if not ready:
@@ -108,7 +112,7 @@ class Refinement:
     def _pending(self) -> list[ModelSpec]:
         return [model for model in self._levels if self._needs_more(model)]
 
-    def _bound_by_likelihood(self) -> bool:
+    def _bound_by_likelihood(self, seconds: float) -> bool:
         """Bound the unseen models whose fits suggest that it will do. Returns whether any were."""
         outcomes, mark = self._screening.grid.outcomes, self._mark
         behind = [
@@ -118,6 +122,7 @@ class Refinement:
             and self._needs_more(model)
             and outcomes[model].log_likelihood - model.n_parameters / 2 < mark - SCREEN_GAP
         ]
+        behind = self._affordable(behind, seconds / BOUND_COST)
         attempts = self._screening.attempt(BOUND, dict.fromkeys(behind, 0), "Screening")
         self._likelihood_bounds |= {model: a.estimate for model, a in attempts.items()}
         self._update()

@@ -18,6 +18,7 @@ from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_weight
 from bmaclust.support.display import Block, Displayable, with_error
 from bmaclust.weighting.attempts import Estimate
+from bmaclust.weighting.likelihood_bound import BY_LIKELIHOOD
 from bmaclust.weighting.screening import MINOR_GAP, Contention
 
 PREDICTIVE_METHODS = ("stacking", "pseudo-bma")
@@ -288,11 +289,11 @@ def name_statuses(
     statuses = {}
     for model, estimate in estimates.items():
         if model in screened:
-            source = (
-                "Those with fewer components put"
-                if np.isnan(estimate.value)
-                else "A quick run puts"
-            )
+            source = "A quick run puts"
+            if estimate.doubt == BY_LIKELIHOOD:
+                source = "Its likelihood puts"
+            elif np.isnan(estimate.value):
+                source = "Those with fewer components put"
             reason = f"{source} its log evidence below {estimate.upper_bound:.1f}."
             statuses[model] = "screened", reason
         else:

@@ -1,18 +1,23 @@
+import sys
 from dataclasses import replace
 
 import arviz as az
+import numba
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy import stats
 from scipy.special import logsumexp
 
 import bmaclust as bc
 from bmaclust.data.dataset import prepare
 from bmaclust.model.density import simulate
 from bmaclust.model.parameters import Parameters
+from bmaclust.posterior.kernels.gibbs import draw_turn
 from bmaclust.posterior.points import draw_prior, join_points
 from bmaclust.posterior.target import Target, centre_data
-from tests.helpers import CASES, TINY_PRIOR, blobs, make_target, run_python, scipy_terms
+from bmaclust.support.jit import OPTIONS
+from tests.helpers import CASES, TINY_PRIOR, allow, blobs, make_target, run_python, scipy_terms
 from tests.shared import load_data
 
 
@@ -46,9 +51,8 @@ def largest_drift(structure, p, G, sampler_prior, count):
             np.log(covariances[:, 0, 0, 0]),
             covariances[:, -1, 0, -1] / covariances[:, -1, 0, 0],
         ]
-        return np.column_stack(
-            [*firsts, *np.square(firsts), np.square(points.log_shapes).sum(axis=(1, 2))]
-        )
+        sums = [np.square(points.log_shapes).sum(axis=(1, 2)), np.log(weights).sum(axis=1)]
+        return np.column_stack([*firsts, *np.square(firsts), *sums])
 
     changes = np.column_stack([gains, features(join_points(after)) - features(before)])
     changes = changes[:, changes.std(axis=0) > 1e-9]
@@ -64,6 +68,33 @@ def test_gibbs_keeps_the_joint_distribution(structure, p, G, count):
 @pytest.mark.parametrize("wrong", [{"shape_sd": 0.95}, {"volume_shape": 3.8}, {"concentration": 1}])
 def test_the_joint_test_detects_a_wrong_prior(wrong):
     assert largest_drift("VEV", 3, 2, replace(TINY_PRIOR, **wrong), 800) > 4.2
+
+
+@numba.njit(**OPTIONS)
+def fill_with_turns(turns, concentration, rng):
+    for t in range(len(turns)):
+        turns[t] = draw_turn(concentration, rng)
+
+
+@pytest.mark.parametrize("concentration", [0.0, 0.3, 4.0, 40.0, 1e18])
+def test_twice_the_angle_of_a_turn_is_von_mises(concentration):
+    turns = np.zeros(50_000, dtype=complex)
+    fill_with_turns(turns, concentration, np.random.default_rng(0))
+    np.testing.assert_allclose(np.abs(turns), 1)
+    law = stats.vonmises(max(concentration, 1e-12))
+    if concentration > 1e9:
+        law = stats.norm(scale=concentration**-0.5)
+    assert stats.kstest(2 * np.angle(turns), law.cdf).pvalue > 1e-3
+
+
+def test_the_samplers_let_go_of_their_generator():
+    target, rng = make_target(blobs(30, 2)[0], "VVV", 2), np.random.default_rng(0)
+    start, counts = draw_prior(target.model, target.prior, 1, rng), set()
+    for _ in range(3):
+        target.gibbs(start, rng, draws=1)
+        target.tempered(start, 0.5, rng, 1, 1)
+        counts.add(sys.getrefcount(rng))
+    assert len(counts) == 1
 
 
 @pytest.fixture(scope="module")
@@ -108,6 +139,7 @@ def test_arviz_takes_the_results_unchanged(iris_fits, posterior):
     pyplot.close("all")
 
 
+@allow("R-hat")
 def test_short_chains_are_warned_of(iris_fits):
     with pytest.warns(bc.BMAWarning, match="effective sample size"):
         bc.sample(iris_fits["VVV", 3], "gibbs", draws=20)

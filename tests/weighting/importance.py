@@ -64,6 +64,9 @@ def masses_of_modes(frame, structure, G, count=40_000):
             continue
         seen.append(sizes)
         vectors = encode(draws, basis, n_volumes)
+        # A chain's excursion would stretch the proposal over a second mode.
+        gaps = np.abs(vectors - np.median(vectors, axis=0))
+        vectors = vectors[(gaps < 7 * np.median(gaps, axis=0)).all(axis=1)]
         proposal = stats.multivariate_t(vectors.mean(axis=0), np.cov(vectors.T), df=40, seed=rng)
         chunks = np.split(proposal.rvs(count), count // 2000)
         ratios = np.hstack(

@@ -29,9 +29,12 @@ def test_the_chart_inverts_and_its_gradient_is_the_derivative(structure, p, G):
     ):
         np.testing.assert_allclose(found, expected, atol=1e-9)
     steps = 1e-6 * np.eye(vectors.shape[1])
-    above, below = (log_posterior_and_gradient(chart, vectors[0] + s)[0] for s in (steps, -steps))
-    gradient = log_posterior_and_gradient(chart, vectors[:1])[1][0]
-    np.testing.assert_allclose(gradient, (above - below) / 2e-6, rtol=1e-5, atol=1e-4)
+    for jacobian in (True, False):
+        above, below = (
+            log_posterior_and_gradient(chart, vectors[0] + s, jacobian)[0] for s in (steps, -steps)
+        )
+        gradient = log_posterior_and_gradient(chart, vectors[:1], jacobian)[1][0]
+        np.testing.assert_allclose(gradient, (above - below) / 2e-6, rtol=1e-5, atol=1e-4)
 
 
 def exact_log_evidence(x, G):

@@ -76,6 +76,16 @@ def test_the_bridge_counts_both_modes_and_the_reference_one(name, structure, G):
     assert found == pytest.approx(logsumexp(masses), abs=0.15)
 
 
+@allow("linearly dependent")
+def test_laplace_finds_a_mode_whose_axes_are_loosely_held():
+    fits = bc.fit(load_data("bluejays")[0], 2, ["EEV", "VEV"])
+    laplace, bridge = (
+        bc.evidence(fits, method).table.set_index("structure") for method in ("laplace", "bridge")
+    )
+    assert laplace["log_evidence"].notna().all()
+    assert (laplace["log_evidence"] - bridge["log_evidence"]).abs().max() < 3
+
+
 def test_laplace_on_faithful():
     reference = load_reference("evidence").query("data == 'faithful' and n_components == 2")
     table = errors_against(reference, bc.fit(load_data("faithful")[0], 2), "laplace")

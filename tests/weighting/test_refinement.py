@@ -6,7 +6,11 @@ import numpy as np
 import pytest
 
 import bmaclust as bc
+from bmaclust.em.results import fitted_grid
 from bmaclust.weighting import refinement
+from bmaclust.weighting.attempts import Job, distinct_optima
+from bmaclust.weighting.likelihood_bound import likelihood_bound
+from bmaclust.weighting.screening import evidence_data
 from tests.helpers import allow, blobs
 
 GRID = {"n_components": range(1, 9), "structures": ["EII", "VVI", "EEE", "VVV"]}
@@ -18,6 +22,7 @@ def fits():
 
 
 @pytest.mark.parametrize("method", [pytest.param("laplace", marks=pytest.mark.slow), "bridge"])
+@allow("collapses onto tied")
 def test_the_models_that_a_bound_skips_would_take_no_weight(iris, method):
     fits = bc.fit(iris, **GRID)
     table = bc.compare_weights(fits, ["bic", method]).table.set_index(["structure", "n_components"])
@@ -28,6 +33,23 @@ def test_the_models_that_a_bound_skips_would_take_no_weight(iris, method):
     sound = every.loc[skipped].query("not mcse > 0.3")["log_evidence"].dropna()
     assert len(sound) > 1
     assert sound.max() < every.query("status == 'ok'")["log_evidence"].max() - 8
+
+
+def test_the_likelihood_bound_of_one_gaussian_is_its_posterior_mean():
+    X = np.random.default_rng(0).normal(size=(2000, 3))
+    grid = fitted_grid(bc.fit(X, 1, "EEE"))
+    (model,), shared = grid.fitted, evidence_data(grid, bc.Prior(), seed=0)
+    bound = likelihood_bound(shared, Job(model, distinct_optima(grid, model))).estimate.upper_bound
+    # Twice the fall from the maximum is χ² with ρ degrees of freedom.
+    expected = grid.outcomes[model].log_likelihood - model.n_parameters / 2
+    assert bound == pytest.approx(expected, abs=2.5)
+
+
+def test_on_many_rows_most_models_need_no_bridge():
+    fits = bc.fit(blobs(3000, 3, 3, gap=8)[0], **GRID)
+    table = bc.average(fits, "bridge")["models"]
+    assert np.mean([why.startswith("Its likelihood puts") for why in table["reason"].values]) > 0.5
+    assert table["weight"].to_series().idxmax() == f"{fits.best.structure} {fits.best.n_components}"
 
 
 @pytest.mark.slow

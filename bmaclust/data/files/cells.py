@@ -70,8 +70,10 @@ def _read_workbook(
     # xlrd would print its remarks on standard output.
     options = {"logfile": io.StringIO()} if engine == "xlrd" else {}
     try:
-        with pd.ExcelFile(io.BytesIO(content), engine, engine_kwargs=options) as book:
-            frames = book.parse(None, header=None, dtype=object, na_filter=False)
+        as_written = {"header": None, "dtype": object, "na_filter": False}
+        frames = pd.read_excel(
+            io.BytesIO(content), None, engine=engine, engine_kwargs=options, **as_written
+        )
     except ImportError as error:
         raise ImportError(f"The workbook {path} needs {engine}. {EXTRA}") from error
     except Exception as error:  # zipfile, the XML parser and each engine raise their own.
