@@ -51,6 +51,10 @@ CHUNK_BYTES = 8e6
 LEAST_PARALLEL_WORK = 5e4
 ONE_AT_A_TIME = threading.Lock()
 
+NO_MODE = no_estimate("No mode with positive curvature was found.")
+LOOSE_AXES = no_estimate(
+    'The data hardly fix some of its axes, so a normal approximation is far too low. Use "bridge".'
+)
 NOTE = "A normal approximation at one mode, with no Monte Carlo error."
 
 
@@ -104,7 +108,20 @@ def _maximize(chart: Chart, vector: Floats, root: Floats) -> Floats:
     return vector + root @ found.x
 
 
+def _has_loose_axes(chart: Chart, root: Floats) -> bool:
+    """Whether the chart's Jacobian, of curvature 2(p − 1), holds a turn more than the data do."""
+    turns = chart.split(root.T)[4].reshape(len(root), -1)
+    return bool(turns.size and 2 * (chart.p - 1) * np.linalg.norm(turns, 2) ** 2 > 0.5)
+
+
 def _approximate(target: Target, point: Points, floor: Floats) -> Estimate:
+    try:
+        return _approximate_at_mode(target, point, floor)
+    except np.linalg.LinAlgError:  # The search has overflowed.
+        return NO_MODE
+
+
+def _approximate_at_mode(target: Target, point: Points, floor: Floats) -> Estimate:
     letters = target.model.letters
     for _ in range(MOST_ROUNDS):
         if has_collapsed(point, floor):
@@ -121,6 +138,8 @@ def _approximate(target: Target, point: Points, floor: Floats) -> Estimate:
         precisions, axes = np.linalg.eigh(curvature * np.outer(scales, scales))
         root = scales[:, None] * axes / np.sqrt(np.abs(precisions))
         if precisions[0] > 0 and 0.5 * np.square(gradient @ root).sum() < MODE_TOLERANCE:
+            if _has_loose_axes(chart, root):
+                return LOOSE_AXES
             log_volume = np.log(scales).sum() + 0.5 * (LOG_TWO_PI - np.log(precisions)).sum()
             value = float(peak + log_volume + target.model.log_symmetries)
             sides = _evaluate(chart, np.vstack([vector - root.T, vector + root.T]))[0]
@@ -130,8 +149,7 @@ def _approximate(target: Target, point: Points, floor: Floats) -> Estimate:
                 value, mcse=np.nan, upper_bound=value, doubt=doubt, note=NOTE, final=True
             )
         point = chart.decode(_maximize(chart, vector, root)[None])
-    doubt = "No mode with positive curvature was found."
-    return no_estimate(doubt)
+    return NO_MODE
 
 
 def log_posterior_and_gradient(

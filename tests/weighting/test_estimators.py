@@ -7,10 +7,11 @@ from scipy.special import gammaln, logsumexp
 
 import bmaclust as bc
 from bmaclust.posterior.points import draw_prior
+from bmaclust.weighting import laplace
 from bmaclust.weighting.bridge.folding import fold_axes, mean_frames
 from bmaclust.weighting.chart import Chart
 from bmaclust.weighting.laplace import log_posterior_and_gradient
-from tests.helpers import CASES, TINY_PRIOR, blobs, make_target
+from tests.helpers import CASES, TINY_PRIOR, allow, blobs, make_target
 
 
 @pytest.mark.filterwarnings("ignore:The prior's mean lies far")
@@ -61,6 +62,13 @@ def test_evidence_equals_the_sum_over_labellings(method, G):
     assert row["status"] == "ok"
     assert row["mcse"] < 0.06
     assert abs(row["log_evidence"] - exact_log_evidence(x, G)) < 4 * row["mcse"] + 0.002
+
+
+@allow("laplace evidence of .* is unreliable")
+def test_a_search_for_the_mode_that_overflows_gives_no_estimate(monkeypatch):
+    monkeypatch.setattr(laplace, "_maximize", lambda chart, vector, root: vector * np.nan)
+    table = bc.evidence(bc.fit(blobs()[0], 2, "VVV"), "laplace").table
+    assert table["reason"].item() == laplace.NO_MODE.doubt
 
 
 def test_laplace_is_nearly_exact_for_one_large_component():

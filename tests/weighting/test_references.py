@@ -76,14 +76,12 @@ def test_the_bridge_counts_both_modes_and_the_reference_one(name, structure, G):
     assert found == pytest.approx(logsumexp(masses), abs=0.15)
 
 
-@allow("linearly dependent")
-def test_laplace_finds_a_mode_whose_axes_are_loosely_held():
-    fits = bc.fit(load_data("bluejays")[0], 2, ["EEV", "VEV"])
-    laplace, bridge = (
-        bc.evidence(fits, method).table.set_index("structure") for method in ("laplace", "bridge")
-    )
-    assert laplace["log_evidence"].notna().all()
-    assert (laplace["log_evidence"] - bridge["log_evidence"]).abs().max() < 3
+@allow("linearly dependent", "laplace evidence of .* is unreliable")
+def test_laplace_refuses_axes_that_the_data_hardly_fix():
+    fits = bc.fit(load_data("bluejays")[0], 2, ["EEE", "VEV"])
+    table = bc.evidence(fits, "laplace").table.set_index("structure")
+    assert table["status"].to_dict() == {"EEE": "ok", "VEV": "unreliable"}
+    assert "hardly fix some of its axes" in table["reason"]["VEV"]
 
 
 def test_laplace_on_faithful():
