@@ -174,6 +174,7 @@ def cluster_result(X: Any, options: dict[str, Any]) -> Result:
     weights = options.pop("weights", "bic")
     given = {name: options.pop(name) for name in AVERAGE_ARGUMENTS if name in options}
     averaging = AverageOptions(**given).checked(weights)
+    averaging.check_noise(bool(np.any(options.get("noise", False))))
     if unknown := set(options) - {*inspect.signature(fit).parameters, "fit_method"}:
         raise TypeError(f"Neither bc.fit nor bc.average has the option {sorted(unknown)[0]!r}.")
     grid = fitted_grid(fit(X, method=options.pop("fit_method", "ml"), **options))

@@ -43,6 +43,14 @@ class AverageOptions(NamedTuple):
     unreliable: str | None = None
     screened_to: float = OCCAM
 
+    def check_noise(self, has_noise: bool) -> None:
+        """Refuse what cannot be done if any model has noise."""
+        if has_noise and self.posterior_predictive:
+            raise ValueError(
+                "Noise has a density but no place, so its rows cannot be drawn. Leave out "
+                "posterior_predictive, or fit without noise."
+            )
+
     def settings(self) -> dict[str, Any]:
         """What a result records of it."""
         reference = str(self.reference) if isinstance(self.reference, Consensus) else self.reference

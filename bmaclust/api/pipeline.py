@@ -43,6 +43,7 @@ def average_result(
 ) -> Result:
     """`average`, before the result is wrapped for ArviZ and its findings are announced."""
     data, by_parameters = grid.data, options.method == "parameters"
+    options.check_noise(grid.has_noise)
     columns = options.log_likelihood + options.posterior_predictive * data.n_columns
     each = _bytes_to_stack(models_to_weight(grid, weights)) + 8 * round(data.size) * columns
     require_draws(options.draws, each)

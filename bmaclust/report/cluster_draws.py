@@ -145,11 +145,6 @@ def log_likelihood_group(drawn: Ensemble, data: Dataset) -> xr.Dataset:
 
 def predictive_group(drawn: Ensemble, data: Dataset, seed: int) -> xr.Dataset:
     """A new table from each drawn mixture, in the user's units."""
-    if drawn.has_noise:
-        raise ValueError(
-            "Noise has a density but no place, so its rows cannot be drawn. Leave out "
-            "posterior_predictive, or fit without noise."
-        )
     rng = np.random.default_rng([seed, PREDICTIVE_STREAM])
     tables = np.empty((1, len(drawn.members), data.n_rows, data.n_columns))
     for t, member in enumerate(drawn.members):

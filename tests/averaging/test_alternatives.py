@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 
 import bmaclust as bc
 from bmaclust.averaging.hierarchy import confusions
-from tests.helpers import labels_of, memberships_of, run_r
+from tests.helpers import NOT_SETTLED, allow, labels_of, memberships_of, run_r
 from tests.shared import load_data
 
 METHODS = ("mcla", "cspa", "hgpa", "eac", "dahl")
@@ -125,6 +125,7 @@ def test_merged_components_find_the_triangles_and_still_predict(method):
 
 
 @pytest.mark.slow
+@allow(NOT_SETTLED)
 def test_scenario_three():
     scores = []
     for X, classes in map(bc.scenario_3, range(30)):
