@@ -327,7 +327,9 @@ class Search:
         )
         self._large = self._sampled or work > LARGE_WORK
         self._costly: set[ModelSpec] = set()
-        if self._large and len(shared.rows.values) >= LEAST_WIDE_COLUMNS:
+        if self._large and rival < np.inf:
+            self._costly = set(models)  # The structures that were searched apart supply partitions.
+        elif self._large and len(shared.rows.values) >= LEAST_WIDE_COLUMNS:
             served = {m.n_components for m in models if m.letters.has_free_matrix}
             turned = [m for m in models if m.letters.has_explicit_orientation]
             self._costly = {m for m in turned if m.n_components in served}
@@ -449,7 +451,12 @@ class Search:
             for model, bic in self._ranking().items():
                 if before.get(model, np.inf) - bic > QUIET_GAIN * abs(bic):
                     quiet[model] = 0
-        leaders = [] if self._large else list(self._ranking())[:1]
+        # A rival means few rows for so many columns, where axes can fit a partition of no meaning.
+        leaders = [
+            model
+            for model, bic in list(self._ranking().items())[:1]
+            if not self._large or bic < self._rival < np.inf
+        ]
         tasks = [self._task([model]) for model in leaders if model.n_components > 1]
         self._update(replicate, tasks, "Checking the best fit")
         return [model for model, bic in self._ranking().items() if bic != first.get(model)]

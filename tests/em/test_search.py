@@ -254,3 +254,10 @@ def test_wide_data_with_shared_axes_keeps_a_small_group_and_converges():
     scatter = (gaps * best.memberships.T[..., None]).mT @ gaps
     total = np.linalg.solve(best.covariances, scatter).sum(axis=0) / len(X)
     np.testing.assert_allclose(total, total.T, atol=2e-3)
+
+
+def test_shared_axes_that_win_on_few_rows_a_column_are_not_taken_as_settled():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 84)) + rng.normal(size=(300, 4)) @ rng.normal(size=(4, 84))
+    with pytest.warns(bc.BMAWarning, match="has not settled.*VVE 2"):
+        bc.fit(X, [1, 2], ["EII", "VVE"])
