@@ -145,6 +145,10 @@ class Refinement:
     def _ready(self, pending: list[ModelSpec]) -> list[ModelSpec]:
         """Those whose need no other pending attempt may remove, the most promising first."""
         pending = self._not_outclassed(pending)
+        # Until a doubtful estimate far ahead is settled, the weight lies with the wrong models.
+        leads = {m: self.estimates[m].value - self.estimates[m].mcse - self._mark for m in pending}
+        ahead = [m for m in pending if self._levels[m] == 0 and leads[m] > SCREEN_GAP]
+        pending = ahead if ahead and self._contention else pending
         lowest = min(self._levels[model] for model in pending)
         level = [model for model in pending if self._levels[model] == lowest]
         open_ = {m for m in level if self.estimates[m].doubt and self._gaps[m] <= SCREEN_GAP}

@@ -8,9 +8,9 @@ import pytest
 import bmaclust as bc
 from bmaclust.em.results import fitted_grid
 from bmaclust.weighting import refinement
-from bmaclust.weighting.attempts import Job, distinct_optima
+from bmaclust.weighting.attempts import Attempt, Estimate, Job, distinct_optima
 from bmaclust.weighting.likelihood_bound import likelihood_bound
-from bmaclust.weighting.screening import evidence_data
+from bmaclust.weighting.screening import Screening, evidence_data
 from tests.helpers import allow, blobs
 
 GRID = {"n_components": range(1, 9), "structures": ["EII", "VVI", "EEE", "VVV"]}
@@ -88,3 +88,19 @@ def test_a_time_limit_is_refused_where_it_cannot_be_kept(fits):
         bc.evidence(fits, sampler="nuts", time_limit=5)
     with pytest.raises(ValueError, match="time_limit must be"):
         bc.compare_weights(fits, time_limit=-1)
+
+
+def test_a_doubtful_estimate_far_ahead_is_settled_before_the_rest(fits, monkeypatch):
+    best, order = (fits.best.structure, fits.best.n_components), []
+
+    def attempt(self, method, levels, stage):
+        order.extend((m.structure, m.n_components, level) for m, level in levels.items())
+        doubts = {m: "?" * (m.key == best and not level) for m, level in levels.items()}
+        values = {m: 100.0 * (m.key == best) for m in levels}
+        return {m: Attempt(Estimate(v, 0.01, v + 1, doubts[m])) for m, v in values.items()}
+
+    monkeypatch.setattr(Screening, "attempt", attempt)
+    monkeypatch.setattr(refinement.Refinement, "_bound_by_likelihood", lambda *_: False)
+    bc.average(fits, "bridge")
+    assert order[refinement.FIRST_MODELS] == (*best, 1)
+    assert [level for *_, level in order].count(1) == 1
