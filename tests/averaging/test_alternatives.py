@@ -124,8 +124,13 @@ def test_merged_components_find_the_triangles_and_still_predict(method):
     np.testing.assert_allclose(merged["clustering"]["cluster_mean"], centres, atol=0.1)
 
 
+spare_components = allow(
+    NOT_SETTLED, "models disagree about", "left out of the average", "most components"
+)
+
+
 @pytest.mark.slow
-@allow(NOT_SETTLED)
+@spare_components
 def test_scenario_three():
     scores = []
     for X, classes in map(bc.scenario_3, range(30)):
@@ -135,7 +140,10 @@ def test_scenario_three():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="The mean ARI is 0.8827, a hair short; mclust's own is 0.8828.")
+@spare_components
+@pytest.mark.xfail(
+    reason="The mean ARI is 0.8827, a hair short; mclust's own is 0.8828.", raises=AssertionError
+)
 def test_scenario_one_is_as_good_as_mclust():
     X, classes = load_data("scenario_1")
     replicates = [rows.drop(columns="replicate") for _, rows in X.groupby("replicate")]
