@@ -71,7 +71,7 @@ def centre_data(data: Dataset) -> Centred:
 
 def _contiguous(points: Points) -> Points:
     """Each other layout would be compiled for anew."""
-    return Points(*(a if a.flags.carray else a.copy() for a in points))
+    return Points(*(np.require(array, np.float64, ["C", "W"]) for array in points))
 
 
 class Target:

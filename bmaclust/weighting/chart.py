@@ -9,6 +9,7 @@ import math
 from itertools import accumulate, pairwise
 
 import numpy as np
+from scipy.special import softmax
 
 from bmaclust.model.coordinates import (
     cayley,
@@ -94,10 +95,8 @@ class Chart:
         else:
             log_shapes = shapes @ contrasts(p) if shapes.size else np.zeros((N, 1, p))
             relative = cayley(unpack_skew(rotations, p))
-        logs = logits @ contrasts(logits.shape[1] + 1)
-        weights = np.exp(logs - logs.max(axis=1, keepdims=True))
         return Points(
-            weights[:, :G] / weights.sum(axis=1, keepdims=True),
+            softmax(logits @ contrasts(logits.shape[1] + 1), axis=1)[:, :G],
             self.from_frames(means),
             np.full((N, G), np.exp(log_volumes)),
             np.full((N, G, p), log_shapes),

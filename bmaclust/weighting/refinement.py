@@ -106,6 +106,9 @@ class Refinement:
             and self._gaps[model] > (MINOR_GAP if estimate.doubt else SCREEN_GAP) + self._widening
         ]
 
+    def _best_reliable(self) -> float:
+        return max((e.value for e in self._own.values() if not e.doubt), default=-np.inf)
+
     def _unseen(self) -> list[ModelSpec]:
         return [model for model, level in self._levels.items() if level < 0]
 
@@ -114,7 +117,7 @@ class Refinement:
 
     def _bound_by_likelihood(self, seconds: float) -> bool:
         """Bound the unseen models whose fits suggest that it will do. Returns whether any were."""
-        outcomes, mark = self._screening.grid.outcomes, self._mark
+        outcomes, mark = self._screening.grid.outcomes, self._best_reliable()
         behind = [
             model
             for model in (self._unseen() if self._smaller else [])
@@ -123,10 +126,12 @@ class Refinement:
             and outcomes[model].log_likelihood - model.n_parameters / 2 < mark - SCREEN_GAP
         ]
         behind = self._affordable(behind, seconds / BOUND_COST)
+        if not behind:
+            return False
         attempts = self._screening.attempt(BOUND, dict.fromkeys(behind, 0), "Screening")
         self._likelihood_bounds |= {model: a.estimate for model, a in attempts.items()}
         self._update()
-        return bool(behind)
+        return True
 
     def _needs_more(self, model: ModelSpec) -> bool:
         estimator, estimate, level = self._estimator, self.estimates[model], self._levels[model]
@@ -146,7 +151,8 @@ class Refinement:
         """Those whose need no other pending attempt may remove, the most promising first."""
         pending = self._not_outclassed(pending)
         # Until a doubtful estimate far ahead is settled, the weight lies with the wrong models.
-        leads = {m: self.estimates[m].value - self.estimates[m].mcse - self._mark for m in pending}
+        mark = self._best_reliable()
+        leads = {m: self.estimates[m].value - self.estimates[m].mcse - mark for m in pending}
         ahead = [m for m in pending if self._levels[m] == 0 and leads[m] > SCREEN_GAP]
         pending = ahead if ahead and self._contention else pending
         lowest = min(self._levels[model] for model in pending)
@@ -213,7 +219,6 @@ class Refinement:
         for model, by_likelihood in self._likelihood_bounds.items():
             if self._levels[model] < 0 and by_likelihood.upper_bound < bounds[model]:
                 self.estimates[model] = by_likelihood
-        self._mark = max((e.value for e in self._own.values() if not e.doubt), default=-np.inf)
         if self._contention is None:
             self._gaps, self._shares = dict.fromkeys(self._own, 0.0), dict.fromkeys(self._own, 1.0)
         else:
