@@ -5,11 +5,14 @@ Start with `cluster`, or take it in steps: `fit`, `evidence`, `average`.
 
 from typing import TYPE_CHECKING, Any
 
+from bmaclust.analysis.prediction import impute, predict
+from bmaclust.analysis.relation import Relation, relate
 from bmaclust.api.alternatives import coclustering, consensus, merge_components
 from bmaclust.api.averaging import average, average_memberships, cluster
 from bmaclust.api.evidence import compare_priors, compare_weights, evidence
 from bmaclust.api.fitting import fit, from_parameters
 from bmaclust.api.posterior import build_model, sample, to_point
+from bmaclust.api.storage import load, save
 from bmaclust.data.examples import scenario_3
 from bmaclust.data.files.reading import read_table
 from bmaclust.em.results import Fit, Fits
@@ -22,9 +25,6 @@ from bmaclust.report.plots.merging import plot_merging
 from bmaclust.report.plots.models import plot_bic, plot_n_components, plot_weights
 from bmaclust.report.plots.profiles import plot_profiles
 from bmaclust.report.plots.scatter import plot_clusters, plot_pairs
-from bmaclust.report.prediction import impute, predict
-from bmaclust.report.relation import Relation, relate
-from bmaclust.report.storage import load, save
 from bmaclust.report.summary import Summary, summary
 from bmaclust.support.alerts import BMAWarning
 from bmaclust.support.version import __version__

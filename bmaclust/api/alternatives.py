@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.api.options import OCCAM, AverageOptions
-from bmaclust.api.pipeline import average_result, mixtures_for
-from bmaclust.api.weights import choose_prior, model_weights
+from bmaclust.analysis.merging import regroup_clusters
 from bmaclust.averaging.ari import contingency, merge_by_ari
 from bmaclust.averaging.coclustering import coclustering_matrix
 from bmaclust.averaging.consensus import METHODS, find_consensus
@@ -17,11 +15,13 @@ from bmaclust.averaging.window import normalize, occam_window
 from bmaclust.data.labels import read_labels, read_partitions, read_weights
 from bmaclust.em.results import Fit, Fits, FittedGrid, fitted_grid, fitted_model
 from bmaclust.model.density import evaluate_fitted, with_noise
-from bmaclust.report.clusters import NOISE_NUMBER, clusters_of, label_positions, row_counts
-from bmaclust.report.groups import clustered_memberships
-from bmaclust.report.indexes import read_index
-from bmaclust.report.inference_data import Result, read_result, wrap
-from bmaclust.report.regrouping import regroup_clusters
+from bmaclust.pipeline.average import average_result, mixtures_for
+from bmaclust.pipeline.options import OCCAM, AverageOptions
+from bmaclust.pipeline.weights import choose_prior, model_weights
+from bmaclust.result.clusters import NOISE_NUMBER, clusters_of, label_positions, row_counts
+from bmaclust.result.groups import clustered_memberships
+from bmaclust.result.indexes import read_index
+from bmaclust.result.inference_data import Result, read_result, wrap
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_choice, check_count, check_positive, check_seed
 from bmaclust.support.arrays import Booleans, Floats, Integers

@@ -9,9 +9,6 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.api.fitting import fit
-from bmaclust.api.options import AVERAGE_ARGUMENTS, BEST, OCCAM, ROBUST, AverageOptions
-from bmaclust.api.pipeline import average_result, count_robust_clusters, find_reference
-from bmaclust.api.weights import choose_prior
 from bmaclust.averaging.alignment import Clustering
 from bmaclust.averaging.averages import average_clusterings
 from bmaclust.averaging.reference import Population
@@ -21,9 +18,12 @@ from bmaclust.data.labels import check_same_index, read_memberships, read_weight
 from bmaclust.data.table import Table
 from bmaclust.em.results import Fits, FittedGrid, fitted_grid
 from bmaclust.model.prior import Prior
-from bmaclust.report.assembly import Averaged, assemble, describe_clusters, findings_of
-from bmaclust.report.checks import check_average
-from bmaclust.report.inference_data import Result, describe, wrap
+from bmaclust.pipeline.average import average_result, count_robust_clusters, find_reference
+from bmaclust.pipeline.checks import check_average
+from bmaclust.pipeline.options import AVERAGE_ARGUMENTS, BEST, OCCAM, ROBUST, AverageOptions
+from bmaclust.pipeline.weights import choose_prior
+from bmaclust.result.assembly import Averaged, assemble, describe_clusters, findings_of
+from bmaclust.result.inference_data import Result, describe, wrap
 from bmaclust.support.alerts import announce
 from bmaclust.support.arguments import check_seed
 from bmaclust.support.arrays import TINY, Integers

@@ -8,14 +8,14 @@ import pandas as pd
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from bmaclust.analysis.prediction import score_rows
 from bmaclust.api.averaging import cluster_result
 from bmaclust.data.containers import named_frame
 from bmaclust.em.grid import N_STARTS
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import STRUCTURES
-from bmaclust.report.clusters import clusters_of
-from bmaclust.report.inference_data import wrap
-from bmaclust.report.prediction import score_rows
+from bmaclust.result.clusters import clusters_of
+from bmaclust.result.inference_data import wrap
 from bmaclust.support.arguments import check_choice
 from bmaclust.support.arrays import Floats
 

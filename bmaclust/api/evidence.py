@@ -5,15 +5,15 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from bmaclust.api.options import AVERAGE_ARGUMENTS, AverageOptions
-from bmaclust.api.pipeline import average_result
-from bmaclust.api.weights import choose_prior
 from bmaclust.em.results import Fits, FittedGrid, fitted_grid
 from bmaclust.model.prior import Prior, check_prior
 from bmaclust.model.spec import ModelSpec
-from bmaclust.report.assembly import findings_of
+from bmaclust.pipeline.average import average_result
+from bmaclust.pipeline.options import AVERAGE_ARGUMENTS, AverageOptions
+from bmaclust.pipeline.weights import choose_prior
 from bmaclust.report.comparison import Comparison
-from bmaclust.report.inference_data import unwrap
+from bmaclust.result.assembly import findings_of
+from bmaclust.result.inference_data import unwrap
 from bmaclust.support.alerts import announce
 from bmaclust.support.arguments import check_choice, check_positive, check_seed
 from bmaclust.weighting.methods import (

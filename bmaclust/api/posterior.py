@@ -14,8 +14,8 @@ from bmaclust.model.spec import check_room_for_classes, distinct_model
 from bmaclust.posterior.pymc.nuts import run_nuts
 from bmaclust.posterior.pymc.variables import free_values, signature_of, unconstrain
 from bmaclust.posterior.sampling import ChainPlan, sample_fit
-from bmaclust.report.inference_data import describe, wrap
-from bmaclust.report.posterior import posterior_result
+from bmaclust.result.inference_data import describe, wrap
+from bmaclust.result.posterior import posterior_result
 from bmaclust.support.arguments import check_choice, check_count, check_seed
 from bmaclust.support.arrays import Floats
 from bmaclust.support.limits import MAX_COMPONENTS, require_draws, require_within

@@ -13,10 +13,10 @@ from typing import Any
 import pandas as pd
 
 from bmaclust.api.averaging import cluster_result
+from bmaclust.api.storage import save
 from bmaclust.cli.flags import READING, in_terms_of_flags, make_parser
 from bmaclust.data.examples import load_example
 from bmaclust.data.files.reading import read_table
-from bmaclust.report.storage import save
 from bmaclust.report.summary import summary
 from bmaclust.support.alerts import listing
 from bmaclust.support.display import as_text

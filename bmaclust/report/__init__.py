@@ -1,1 +1,1 @@
-"""Results out: InferenceData, summaries, plots, saving and loading."""
+"""What is shown: summaries, comparisons and plots."""

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bmaclust.report.clusters import as_counts, clusters_of, label_positions, row_counts
-from bmaclust.report.groups import cluster_covariances
-from bmaclust.report.indexes import read_index
-from bmaclust.report.inference_data import Result
-from bmaclust.report.members import n_draws
+from bmaclust.result.clusters import as_counts, clusters_of, label_positions, row_counts
+from bmaclust.result.groups import cluster_covariances
+from bmaclust.result.indexes import read_index
+from bmaclust.result.inference_data import Result
+from bmaclust.result.members import n_draws
 from bmaclust.support.arrays import TINY, Floats
 
 

@@ -15,9 +15,9 @@ from bmaclust.averaging.ari import adjusted_rand_index, contingency
 from bmaclust.averaging.window import normalize
 from bmaclust.data.views import PLAIN
 from bmaclust.model.spec import NOISE
-from bmaclust.report.clusters import Clusters, clusters_of, label_positions, row_counts
-from bmaclust.report.indexes import read_index
-from bmaclust.report.inference_data import Result, read_result, wrap
+from bmaclust.result.clusters import Clusters, clusters_of, label_positions, row_counts
+from bmaclust.result.indexes import read_index
+from bmaclust.result.inference_data import Result, read_result, wrap
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.display import Block, Displayable, with_error

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.report.assembly import findings_of
 from bmaclust.report.cluster_tables import (
     classification_table,
     profile_table,
     relative_entropy,
     size_table,
 )
-from bmaclust.report.clusters import NOISE_NAME, clusters_of, known_classes, row_counts
-from bmaclust.report.indexes import read_index
-from bmaclust.report.inference_data import Result, read_result
-from bmaclust.report.members import n_draws
+from bmaclust.result.assembly import findings_of
+from bmaclust.result.clusters import NOISE_NAME, clusters_of, known_classes, row_counts
+from bmaclust.result.indexes import read_index
+from bmaclust.result.inference_data import Result, read_result
+from bmaclust.result.members import n_draws
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arguments import check_probability
 from bmaclust.support.display import Block, Displayable, with_error

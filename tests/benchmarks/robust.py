@@ -103,9 +103,9 @@ def timed(function, least_seconds=1.5):
 
 
 def times(arguments):
-    from bmaclust.api.pipeline import count_robust_clusters
     from bmaclust.em.checks import check_grid
     from bmaclust.em.results import fitted_grid
+    from bmaclust.pipeline.average import count_robust_clusters
 
     def shares(X):
         default = timed(lambda: bc.cluster(X, **QUIET))

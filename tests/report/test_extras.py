@@ -14,9 +14,9 @@ import bmaclust as bc
 from bmaclust.cli.main import main
 from bmaclust.em.results import fitted_model
 from bmaclust.model.scores import row_scores
-from bmaclust.report.clusters import Clusters
-from bmaclust.report.inference_data import read_result, unwrap
-from bmaclust.report.members import used_mixtures
+from bmaclust.result.clusters import Clusters
+from bmaclust.result.inference_data import read_result, unwrap
+from bmaclust.result.members import used_mixtures
 from tests.em.test_extras import marginal_terms, with_holes, with_outliers
 from tests.helpers import TOP_OF_RANGE, allow, blobs, labels_of, memberships_of
 

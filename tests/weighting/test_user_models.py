@@ -10,7 +10,7 @@ from scipy import stats
 import bmaclust as bc
 from bmaclust.posterior.pymc.formulas import PYTHON_MODE
 from bmaclust.posterior.pymc.variables import unconstrain
-from bmaclust.report.inference_data import Result, unwrap, wrap
+from bmaclust.result.inference_data import Result, unwrap, wrap
 from tests.helpers import TINY_PRIOR
 from tests.shared import load_data
 from tests.weighting.prior_monte_carlo import mean_likelihood

@@ -12,7 +12,7 @@ import bmaclust as bc
 from bmaclust.em.results import fitted_grid, fitted_model
 from bmaclust.em.starts import distinct_partitions
 from bmaclust.model.density import row_moments
-from bmaclust.report.inference_data import Result, pareto_smooth, unwrap, wrap
+from bmaclust.result.inference_data import Result, pareto_smooth, unwrap, wrap
 from bmaclust.weighting import screening
 from bmaclust.weighting.predictive import stacking_weights
 from bmaclust.weighting.results import grid_evidence

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from bmaclust.averaging.coclustering import coclustering_matrix
-from bmaclust.report.clusters import label_positions, row_counts
-from bmaclust.report.groups import clustered_memberships
-from bmaclust.report.indexes import read_index
-from bmaclust.report.inference_data import Result, read_result
 from bmaclust.report.plots.style import cluster_legend, cluster_looks, get_axes, plain
+from bmaclust.result.clusters import label_positions, row_counts
+from bmaclust.result.groups import clustered_memberships
+from bmaclust.result.indexes import read_index
+from bmaclust.result.inference_data import Result, read_result
 from bmaclust.support.arrays import Floats, Integers
 
 # A figure has no more pixels than this across, so larger data is shown by evenly spaced rows.

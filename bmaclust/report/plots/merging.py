@@ -7,10 +7,6 @@ import numpy as np
 
 from bmaclust.averaging.ari import contingency
 from bmaclust.model.density import with_noise
-from bmaclust.report.clusters import known_classes, label_positions, row_counts
-from bmaclust.report.groups import used_weights
-from bmaclust.report.inference_data import Result, read_result
-from bmaclust.report.members import used_mixtures
 from bmaclust.report.plots.style import (
     cluster_legend,
     cluster_looks,
@@ -18,6 +14,10 @@ from bmaclust.report.plots.style import (
     is_narrow,
     plain,
 )
+from bmaclust.result.clusters import known_classes, label_positions, row_counts
+from bmaclust.result.groups import used_weights
+from bmaclust.result.inference_data import Result, read_result
+from bmaclust.result.members import used_mixtures
 from bmaclust.support.arguments import check_count
 from bmaclust.support.arrays import Integers
 

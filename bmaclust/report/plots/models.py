@@ -10,7 +10,6 @@ from bmaclust.data.views import PLAIN
 from bmaclust.em.results import Fits, fitted_grid
 from bmaclust.model.spec import STRUCTURES, distinct_structure
 from bmaclust.report.comparison import model_columns, named_results
-from bmaclust.report.inference_data import Result, read_result
 from bmaclust.report.plots.style import (
     ERROR_BAR,
     GREY,
@@ -20,6 +19,7 @@ from bmaclust.report.plots.style import (
     plain,
     side_legend,
 )
+from bmaclust.result.inference_data import Result, read_result
 from bmaclust.support.arguments import check_choice, check_count, check_positive
 
 # By default the axis of BIC reaches past the window and this many models, and at least this far.

@@ -9,9 +9,6 @@ import numpy as np
 
 from bmaclust.data.moments import column_moments
 from bmaclust.report.cluster_tables import profile_table
-from bmaclust.report.clusters import row_counts
-from bmaclust.report.inference_data import Result
-from bmaclust.report.members import n_draws
 from bmaclust.report.plots.scatter import choose_features, open_with_data
 from bmaclust.report.plots.style import (
     GREY,
@@ -22,6 +19,9 @@ from bmaclust.report.plots.style import (
     is_narrow,
     plain,
 )
+from bmaclust.result.clusters import row_counts
+from bmaclust.result.inference_data import Result
+from bmaclust.result.members import n_draws
 from bmaclust.support.arguments import check_probability
 from bmaclust.support.arrays import Floats
 

@@ -7,9 +7,6 @@ from typing import Any
 import numpy as np
 
 from bmaclust.data.moments import column_moments
-from bmaclust.report.clusters import clusters_of, label_positions, row_counts
-from bmaclust.report.groups import cluster_covariances
-from bmaclust.report.inference_data import Result, read_result
 from bmaclust.report.plots.style import (
     NOISE_MARKER,
     Look,
@@ -18,6 +15,9 @@ from bmaclust.report.plots.style import (
     get_axes,
     plain,
 )
+from bmaclust.result.clusters import clusters_of, label_positions, row_counts
+from bmaclust.result.groups import cluster_covariances
+from bmaclust.result.inference_data import Result, read_result
 from bmaclust.support.alerts import listing
 
 # An ellipse holds 90% of a Gaussian: this is the root of that quantile of χ²(2).

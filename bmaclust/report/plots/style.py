@@ -3,8 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
-from bmaclust.report.clusters import NOISE_NAME, clusters_of
-from bmaclust.report.inference_data import Result
+from bmaclust.result.clusters import NOISE_NAME, clusters_of
+from bmaclust.result.inference_data import Result
 
 # Okabe and Ito's palette without its yellow and black, then from Tol's muted one. Both are made
 # for colour-blind readers. Past nine, colours repeat and the markers tell clusters apart.

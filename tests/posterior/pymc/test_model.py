@@ -27,7 +27,7 @@ from bmaclust.posterior.pymc.variables import (
     mixtures_at,
     unconstrain,
 )
-from bmaclust.report.inference_data import unwrap
+from bmaclust.result.inference_data import unwrap
 from bmaclust.weighting.bridge.folding import fold_axes, mean_frames
 from bmaclust.weighting.chart import Chart
 from tests.helpers import (

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib import pyplot
 
 import bmaclust as bc
-from bmaclust.report.inference_data import FORMAT_VERSION, unwrap
+from bmaclust.result.inference_data import FORMAT_VERSION, unwrap
 from tests.helpers import SHORT_CHAINS, allow, blobs, memberships_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

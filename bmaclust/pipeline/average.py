@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.api.options import AverageOptions
-from bmaclust.api.weights import ModelWeights, model_weights, models_to_weight, own_samples
 from bmaclust.averaging.alignment import Alignment, Clustering
 from bmaclust.averaging.averages import average_clusterings, average_parameters
 from bmaclust.averaging.reference import (
@@ -27,10 +25,12 @@ from bmaclust.model.density import evaluate_fitted, in_user_units
 from bmaclust.model.ensemble import Ensemble, Mixture, stack_mixtures
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.report.assembly import Averaged, assemble, describe_clusters
-from bmaclust.report.checks import check_average
-from bmaclust.report.cluster_draws import log_likelihood_group, predictive_group, with_draws
-from bmaclust.report.inference_data import Result, describe
+from bmaclust.pipeline.checks import check_average
+from bmaclust.pipeline.draws import log_likelihood_group, predictive_group, with_draws
+from bmaclust.pipeline.options import AverageOptions
+from bmaclust.pipeline.weights import ModelWeights, model_weights, models_to_weight, own_samples
+from bmaclust.result.assembly import Averaged, assemble, describe_clusters
+from bmaclust.result.inference_data import Result, describe
 from bmaclust.support.limits import require_draws, require_memory
 from bmaclust.support.parallel.workers import Workers, interruptibly
 from bmaclust.weighting.draws import draw_models

@@ -9,9 +9,9 @@ import xarray as xr
 
 from bmaclust.em.results import Fits
 from bmaclust.report.comparison import Comparison
-from bmaclust.report.indexes import encode_labels
-from bmaclust.report.inference_data import Result, read_result, unwrap, wrap
-from bmaclust.report.work import WORK_KINDS, as_groups, from_groups, plain_attributes
+from bmaclust.result.indexes import encode_labels
+from bmaclust.result.inference_data import Result, read_result, unwrap, wrap
+from bmaclust.result.work import WORK_KINDS, as_groups, from_groups, plain_attributes
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.files import replace_file
 from bmaclust.weighting.results import Evidence

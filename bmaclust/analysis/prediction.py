@@ -8,11 +8,11 @@ import pandas as pd
 from bmaclust.data.table import Table, as_new_rows
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.typicality import tail_probability
-from bmaclust.report.clusters import clusters_of, known_classes, row_counts
-from bmaclust.report.groups import read_predictor
-from bmaclust.report.indexes import read_index
-from bmaclust.report.inference_data import Result, read_result
-from bmaclust.report.members import n_draws, used_mixtures
+from bmaclust.result.clusters import clusters_of, known_classes, row_counts
+from bmaclust.result.groups import read_predictor
+from bmaclust.result.indexes import read_index
+from bmaclust.result.inference_data import Result, read_result
+from bmaclust.result.members import n_draws, used_mixtures
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import interruptibly
 

@@ -45,7 +45,7 @@ def test_they_need_draws(iris_fits):
 
 def test_predictions_with_noise_are_refused_before_any_work(monkeypatch):
     fits = bc.fit(blobs()[0], 2, "EEE", noise=True)
-    monkeypatch.delattr("bmaclust.api.pipeline.model_weights")
+    monkeypatch.delattr("bmaclust.pipeline.average.model_weights")
     with pytest.raises(ValueError, match="Noise has a density but no place"):
         bc.average(fits, draws=100, **GROUPS)
     with pytest.raises(ValueError, match="Noise has a density but no place"):

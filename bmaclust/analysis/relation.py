@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.averaging.ari import contingency, table_index
-from bmaclust.averaging.bch import (
+from bmaclust.analysis.bch import (
     LEAST_EFFECTIVE_ROWS,
     Corrected,
     corrected_means,
@@ -15,11 +14,12 @@ from bmaclust.averaging.bch import (
     welch_test,
     wilson_interval,
 )
-from bmaclust.report.clusters import Clusters, clusters_of, label_positions, row_counts
-from bmaclust.report.inference_data import Result, read_result
-from bmaclust.report.members import n_draws, used_mixtures
-from bmaclust.report.outside import read_outside
-from bmaclust.report.relation_errors import between_models, within_models
+from bmaclust.analysis.outside import read_outside
+from bmaclust.analysis.relation_errors import between_models, within_models
+from bmaclust.averaging.ari import contingency, table_index
+from bmaclust.result.clusters import Clusters, clusters_of, label_positions, row_counts
+from bmaclust.result.inference_data import Result, read_result
+from bmaclust.result.members import n_draws, used_mixtures
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_probability
 from bmaclust.support.arrays import TINY, Booleans, Floats, Integers

@@ -13,8 +13,8 @@ from bmaclust.model.density import evaluate_fitted, row_moments, simulate, with_
 from bmaclust.model.ensemble import Ensemble, Mixture
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.report.assembly import Averaged
-from bmaclust.report.groups import ClusterDraws, labelled
+from bmaclust.result.assembly import Averaged
+from bmaclust.result.groups import ClusterDraws, labelled
 from bmaclust.support.alerts import warn
 from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
 from bmaclust.support.parallel.interrupt import check_stop

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bmaclust.report.label_text import describe_type, tag, typed_index, untag
+from bmaclust.result.label_text import describe_type, tag, typed_index, untag
 
 Record = TypeVar("Record")
 

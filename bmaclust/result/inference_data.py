@@ -18,7 +18,7 @@ import numpy as np
 import xarray as xr
 
 from bmaclust.model.prior import Prior
-from bmaclust.report.indexes import decode_labels, simplify_labels
+from bmaclust.result.indexes import decode_labels, simplify_labels
 from bmaclust.support.arrays import Floats
 from bmaclust.support.version import __version__
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 import bmaclust as bc
 from bmaclust.em.results import fitted_grid
-from bmaclust.report.inference_data import unwrap
+from bmaclust.result.inference_data import unwrap
 from tests.helpers import NOT_SETTLED, TOP_OF_RANGE, allow, blobs
 
 pytestmark = allow(TOP_OF_RANGE, NOT_SETTLED)

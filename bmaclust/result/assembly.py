@@ -15,10 +15,10 @@ from bmaclust.data.table import Table
 from bmaclust.model.density import row_moments
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.parameters import Parameters
-from bmaclust.report import groups
-from bmaclust.report.clusters import Clusters, with_names
-from bmaclust.report.groups import ClusterDraws
-from bmaclust.report.inference_data import Result
+from bmaclust.result import groups
+from bmaclust.result.clusters import Clusters, with_names
+from bmaclust.result.groups import ClusterDraws
+from bmaclust.result.inference_data import Result
 from bmaclust.support.alerts import Finding
 from bmaclust.support.arrays import TINY, Floats
 

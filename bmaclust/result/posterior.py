@@ -10,8 +10,8 @@ from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.pymc.variables import DIMENSIONS, free_values
 from bmaclust.posterior.sampling import Sampled
 from bmaclust.posterior.target import centre_data
-from bmaclust.report.groups import labelled, observed_group, parameter_variables
-from bmaclust.report.inference_data import Result, convergence
+from bmaclust.result.groups import labelled, observed_group, parameter_variables
+from bmaclust.result.inference_data import Result, convergence
 from bmaclust.support.alerts import warn
 from bmaclust.support.arrays import Floats
 

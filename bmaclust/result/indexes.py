@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bmaclust.data.table import comparable
-from bmaclust.report.label_text import describe_type, tag, typed_index, untag
+from bmaclust.result.label_text import describe_type, tag, typed_index, untag
 
 # Dimensions whose coordinates are the caller's own labels.
 LABELLED = ("obs", "tracked_obs", "dropped", "feature", "feature_2", "cluster")

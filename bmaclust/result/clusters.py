@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bmaclust.report.indexes import coordinate, read_index
-from bmaclust.report.inference_data import Result
+from bmaclust.result.indexes import coordinate, read_index
+from bmaclust.result.inference_data import Result
 from bmaclust.support.arrays import Floats, Integers
 
 NOISE_NUMBER, NOISE_NAME = -1, "noise"

@@ -9,8 +9,8 @@ import xarray as xr
 
 from bmaclust.em.results import Fits, FittedGrid, fitted_grid
 from bmaclust.report.comparison import Comparison, named_results, subject_of
-from bmaclust.report.inference_data import Result, describe, read_result
-from bmaclust.report.records import read_record, write_record
+from bmaclust.result.inference_data import Result, describe, read_result
+from bmaclust.result.records import read_record, write_record
 from bmaclust.weighting.results import Evidence, GridEvidence, grid_evidence
 from bmaclust.weighting.screening import REMEMBERED, Remembered
 

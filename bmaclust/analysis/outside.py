@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from bmaclust.data.containers import as_frame, has_names
-from bmaclust.report.indexes import read_index
-from bmaclust.report.inference_data import Result
+from bmaclust.result.indexes import read_index
+from bmaclust.result.inference_data import Result
 from bmaclust.support.arrays import Integers
 
 

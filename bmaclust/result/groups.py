@@ -17,9 +17,9 @@ from bmaclust.data.views import PLAIN, POWER, Scale, View
 from bmaclust.model.density import row_moments
 from bmaclust.model.ensemble import Ensemble, Mixture, stack_mixtures, stack_padded
 from bmaclust.model.parameters import Parameters
-from bmaclust.report.clusters import clusters_of, known_classes
-from bmaclust.report.indexes import coordinate
-from bmaclust.report.inference_data import Result
+from bmaclust.result.clusters import clusters_of, known_classes
+from bmaclust.result.indexes import coordinate
+from bmaclust.result.inference_data import Result
 from bmaclust.support.arrays import Floats, Integers
 
 # In `posterior.model`, the mark of the one draw that holds the average.

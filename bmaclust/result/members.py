@@ -6,8 +6,8 @@ from bmaclust.data.views import PLAIN, Scale, View
 from bmaclust.model.ensemble import Mixture
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.report.groups import read_predictor
-from bmaclust.report.inference_data import Result
+from bmaclust.result.groups import read_predictor
+from bmaclust.result.inference_data import Result
 
 
 def n_draws(result: Result) -> int:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmaclust.api.options import AverageOptions
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior, check_prior
 from bmaclust.model.spec import ModelSpec
+from bmaclust.pipeline.options import AverageOptions
 from bmaclust.posterior.points import Points
-from bmaclust.report.inference_data import pareto_smoother
+from bmaclust.result.inference_data import pareto_smoother
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.methods import (

@@ -10,7 +10,7 @@ from bmaclust.averaging.ari import adjusted_rand_index
 from bmaclust.averaging.averages import DISSOLVED
 from bmaclust.data.checks import LEAST_ROWS, drop_remedy, is_tied, name_columns
 from bmaclust.data.dataset import Dataset
-from bmaclust.report.assembly import Averaged
+from bmaclust.result.assembly import Averaged
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.limits import MAX_COMPONENTS
 

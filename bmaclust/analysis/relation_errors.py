@@ -9,10 +9,10 @@ import numpy as np
 from bmaclust.model.ensemble import Mixture
 from bmaclust.model.scores import influences
 from bmaclust.model.spec import ModelSpec
-from bmaclust.report.clusters import known_classes
-from bmaclust.report.groups import member_memberships, read_predictor, used_weights
-from bmaclust.report.inference_data import Result
-from bmaclust.report.members import n_draws
+from bmaclust.result.clusters import known_classes
+from bmaclust.result.groups import member_memberships, read_predictor, used_weights
+from bmaclust.result.inference_data import Result
+from bmaclust.result.members import n_draws
 from bmaclust.support.arrays import Floats, Integers
 
 # The error of the fits is taken on a sample of the rows.

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bmaclust.report.clusters import clusters_of, with_names
-from bmaclust.report.groups import assignment_variables, member_memberships
-from bmaclust.report.inference_data import Result
+from bmaclust.result.clusters import clusters_of, with_names
+from bmaclust.result.groups import assignment_variables, member_memberships
+from bmaclust.result.inference_data import Result
 from bmaclust.support.arrays import TINY, Floats, Integers
 
 

@@ -1,0 +1,1 @@
+"""What is computed from a result: prediction, imputation, merging, outside variables."""

@@ -1,0 +1,1 @@
+"""The steps of the method in order: weight, select, align, average, draw."""

@@ -1,0 +1,1 @@
+"""What a result holds: building it, reading it, and its files."""
