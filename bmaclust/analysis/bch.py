@@ -50,12 +50,15 @@ def effective_rows(memberships: Floats) -> Floats:
 
 
 def corrected_means(memberships: Floats, outcomes: Floats) -> Corrected:
-    """With the sandwich covariance, adjusted for leverage (HC2). `outcomes` has shape (n, L)."""
+    """The means of `outcomes` (n, L), with the sandwich covariance adjusted for leverage (HC2).
+
+    If a group was left out, so that memberships sum to less than 1, it has the overall mean.
+    """
     loadings = np.linalg.solve(memberships.T @ memberships, memberships.T).T
     centre = outcomes.mean(axis=0)
     means = centre + loadings.T @ (outcomes - centre)
     room = np.maximum(1 - (loadings * memberships).sum(axis=1, keepdims=True), TINY)
-    squares = np.square(outcomes - memberships @ means) / room
+    squares = np.square(outcomes - centre - memberships @ (means - centre)) / room
     covariances = np.array([(loadings.T * column) @ loadings for column in squares.T])
     counts = np.square(np.square(loadings).sum(axis=0)) / (loadings**4).sum(axis=0)
     return Corrected(means, covariances, np.asarray(loadings, float), np.maximum(counts - 1, 1))
@@ -95,7 +98,7 @@ def score_test(memberships: Floats, indicators: Floats, corrected: Corrected) ->
     from scipy import stats
 
     overall = indicators.mean(axis=0)
-    statistic = (np.square(memberships @ corrected.means - overall) / overall).sum()
+    statistic = (np.square(memberships @ (corrected.means - overall)) / overall).sum()
     freedom = (memberships.shape[1] - 1) * (len(overall) - 1)
     return Test(
         "chi-squared", float(statistic), freedom, np.nan, float(stats.chi2.sf(statistic, freedom))

@@ -1,57 +1,108 @@
-"""Rewrite a result so that groups of its clusters become single clusters."""
+"""Merge the clusters of a result into fewer, and rewrite the result for them."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from bmaclust.result.clusters import clusters_of, with_names
-from bmaclust.result.groups import assignment_variables, member_memberships
+from bmaclust.averaging.ari import contingency, merge_by_ari
+from bmaclust.averaging.hierarchy import build_hierarchy
+from bmaclust.data.labels import read_labels
+from bmaclust.model.moments import Moments
+from bmaclust.result.clusters import clusters_of, label_positions, row_counts, with_names
+from bmaclust.result.ensembles import member_memberships
+from bmaclust.result.groups import assignment_variables, cluster_variables, with_attributes
 from bmaclust.result.inference_data import Result
+from bmaclust.result.observed import observed_cases
+from bmaclust.support.alerts import listing
+from bmaclust.support.arguments import check_count, check_positive
 from bmaclust.support.arrays import TINY, Floats, Integers
+from bmaclust.support.parallel.workers import interruptibly
 
 
-def regroup_clusters(result: Result, groups: Integers, method: str, criteria: Floats) -> Result:
-    """`groups` gives the new cluster of each present one; `criteria` chose each merge in turn.
+def merge_clusters(
+    result: Result, n_clusters: int | None, method: str, labels: Any, cutoff: float
+) -> Result:
+    """Choose the groups of clusters as `merge_components` describes, and merge them."""
+    memberships = result.groups["clustering"]["membership"].values
+    clusters, counts = clusters_of(result), row_counts(result)
+    G, K = clusters.n_clusters, clusters.n_known
+    if n_clusters is not None and check_count("n_clusters", n_clusters) > G:
+        raise ValueError(f"n_clusters={n_clusters} is more than the {G} components. Use fewer.")
+    if n_clusters is not None and n_clusters < K:
+        raise ValueError(
+            f"n_clusters={n_clusters} would merge some of the {K} known classes. Ask for at least "
+            f"{K}, or give those classes one name in known_labels and fit again."
+        )
+    if method == "ari":
+        codes = read_labels(labels, len(counts))
+        shape = memberships.shape[1], codes.max() + 1
+        table = contingency(label_positions(result), codes, shape, counts)[:G]
+        count = n_clusters or max(min(G, int(table.any(axis=0).sum())), K, 1)
+        groups, index, exact = interruptibly(merge_by_ari, table, count)
+        if (joined := pd.Index(groups[:K]).duplicated(keep=False)).any():
+            raise ValueError(
+                "The best agreement with labels would merge among the known classes "
+                f"{listing(map(repr, clusters.names[:K][joined].tolist()))}. Give those that "
+                "belong together one name in known_labels and fit again, or use another method."
+            )
+        name = "ARI" if exact else "ARI, with a search that is not exact"
+        return _regroup_clusters(result, pd.factorize(groups)[0], name, np.array([index]))
+    hierarchy = build_hierarchy(memberships, method, counts, K, G)
+    if n_clusters is not None:
+        steps = G - n_clusters
+    elif method == "misclassification":
+        distinct = hierarchy.criteria <= check_positive("cutoff", cutoff)
+        steps = int(np.append(distinct, True).argmax())
+    else:
+        drops = ", ".join(f"{drop:.1f}" for drop in hierarchy.criteria)
+        raise ValueError(
+            f"Grouping by entropy needs n_clusters. From {G} clusters down, each merge lowers the "
+            f"entropy by {drops}; stop where the drops become small."
+        )
+    return _regroup_clusters(result, hierarchy.groups[steps], method, hierarchy.criteria)
 
-    Known classes must keep their positions. Any noise is not among the `groups`, and is kept.
+
+def _regroup_clusters(result: Result, merge_map: Integers, method: str, criteria: Floats) -> Result:
+    """`merge_map` gives the new cluster of each present one; `criteria` chose each merge in turn.
+
+    Known classes must keep their positions. A last column that the map omits stays the last.
     """
-    clusters = clusters_of(result)._replace(n_clusters=int(groups.max()) + 1)
-    merge_map = groups
-    if clusters.has_noise:
-        groups = np.append(groups, clusters.n_clusters)
-    indicator = xr.DataArray(np.eye(groups.max() + 1)[groups], dims=("cluster", "merged"))
-    merged = {name: _merge(group, groups, indicator) for name, group in result.groups.items()}
-    weights, memberships = member_memberships(Result(merged, {}), slice(None))
+    clusters = clusters_of(result)._replace(n_clusters=int(merge_map.max()) + 1)
+    groups = np.append(merge_map, clusters.n_clusters)[
+        : result.groups["clustering"].sizes["cluster"]
+    ]
+    merged = {name: _merge(group, groups) for name, group in result.groups.items()}
+    weights, memberships = member_memberships(Result(merged, {}), observed_cases(result))
     certainty: Any = sum(w * own.max(axis=1) for w, own in zip(weights, memberships, strict=True))
     assignments = assignment_variables(merged["clustering"]["membership"].values, certainty)
-    attrs = result.attrs | {"merged_by": method}
-    merged["clustering"] = merged["clustering"].assign(assignments).assign_attrs(attrs)
+    merged["clustering"] = merged["clustering"].assign(assignments)
     merged["merging"] = xr.Dataset(
         {"merge_map": ("component", merge_map), "criterion": ("step", criteria)},
         {"component": np.arange(len(merge_map)), "step": np.arange(1, len(criteria) + 1)},
     )
-    return Result(with_names(merged, clusters), attrs)
+    return with_attributes(
+        Result(with_names(merged, clusters), result.attrs), {"merged_by": method}
+    )
 
 
-def _merge(group: xr.Dataset, groups: Integers, indicator: xr.DataArray) -> xr.Dataset:
-    def add_up(array: xr.DataArray) -> xr.DataArray:
-        summed = xr.dot(array, indicator, dim="cluster").rename(merged="cluster")
-        return summed.transpose(*array.dims)
-
-    merged = group.drop_dims("cluster", errors="ignore").copy(deep=True)
+def _merge(group: xr.Dataset, groups: Integers) -> xr.Dataset:
+    merged, indicator = (
+        group.drop_dims("cluster", errors="ignore").copy(deep=True),
+        np.eye(groups.max() + 1)[groups],
+    )
     if "merge_map" in group:
         old = group["merge_map"]
         merged["merge_map"] = old.copy(data=np.where(old >= 0, groups[old.values], -1))
-    for name in {"membership", "proportion", "alignment"} & set(group):
-        merged[name] = add_up(group[name]).variable
     if "cluster_mean" in group:
-        shares = group["proportion"] + TINY**0.1  # A draw from a model without noise gives it none.
-        sums = add_up(group["cluster_mean"] * shares)
-        merged["cluster_mean"] = sums.variable / add_up(shares).variable
-    if "cluster_covariance" in group:
-        gaps = group["cluster_mean"] - merged["cluster_mean"].isel(cluster=groups).variable
-        between = gaps.values[..., :, None] * gaps.values[..., None, :]
-        sums = add_up((group["cluster_covariance"] + between) * shares)
-        merged["cluster_covariance"] = sums.variable / add_up(shares).variable
+        shares, means = group["proportion"], group["cluster_mean"].values
+        # The posterior of format 1 has no covariances, and a draw may give a cluster no mass.
+        kept = group.get("cluster_covariance")
+        covariances = np.zeros((*means.shape, means.shape[-1])) if kept is None else kept.values
+        pooled = Moments(shares.values + TINY**0.1, means, covariances).pool(indicator)
+        variables = cluster_variables(pooled, *map(str, shares.dims[:-1]))
+        merged = merged.assign({name: own for name, own in variables.items() if name in group})
+    for name in {"membership", "proportion", "alignment"} & set(group):
+        merged[name] = group[name].dims, group[name].values @ indicator
     return merged

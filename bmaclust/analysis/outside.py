@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bmaclust.data.containers import as_frame, has_names
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result
+from bmaclust.result.observed import table_group
 from bmaclust.support.arrays import Integers
 
 
@@ -24,7 +24,7 @@ def read_outside(result: Result, variable: Any) -> pd.Series:
         column = pd.Series(variable)
     column = column.rename(column.name if has_names(frame) else None)
     index, kept = read_index(result.groups["clustering"], "obs"), _kept_positions(result)
-    n_given = len(index) + result.groups.get("observed_data", xr.Dataset()).sizes.get("dropped", 0)
+    n_given = len(index) + table_group(result).sizes.get("dropped", 0)
     by_position = None
     if len(column) in (len(index), n_given):
         by_position = column if len(column) == len(index) else column.iloc[kept]
@@ -42,7 +42,7 @@ def read_outside(result: Result, variable: Any) -> pd.Series:
 
 def _kept_positions(result: Result) -> Integers:
     n = result.groups["clustering"].sizes["obs"]
-    observed = result.groups.get("observed_data", xr.Dataset())
+    observed = table_group(result)
     dropped: Any = observed["dropped_position"].values if "dropped_position" in observed else []
     return np.setdiff1d(np.arange(n + len(dropped)), dropped)
 

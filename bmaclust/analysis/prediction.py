@@ -1,18 +1,20 @@
 """Memberships of new rows, from a result alone."""
 
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bmaclust.data.cases import Cases
 from bmaclust.data.table import Table, as_new_rows
 from bmaclust.model.ensemble import Ensemble
-from bmaclust.model.typicality import tail_probability
-from bmaclust.result.clusters import clusters_of, known_classes, row_counts
-from bmaclust.result.groups import read_predictor
+from bmaclust.result.clusters import clusters_of, row_counts
+from bmaclust.result.ensembles import read_ensemble, used_models
 from bmaclust.result.indexes import read_index
-from bmaclust.result.inference_data import Result, read_result
-from bmaclust.result.members import n_draws, used_mixtures
+from bmaclust.result.inference_data import Result, n_draws
+from bmaclust.result.observed import observed_cases, table_group
+from bmaclust.result.upgrade import read_average
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import interruptibly
 
@@ -46,9 +48,12 @@ def predict(idata: Any, X_new: Any, *, typicality: bool = False) -> pd.DataFrame
         With the index of `X_new` and a column for each cluster and any noise, by name;
         ``.idxmax(axis=1)`` gives labels.
     """
-    result = read_result(idata, "average")
-    ensemble, rows = _new_rows(result, X_new)
-    memberships, log_density = _score(result, ensemble, rows)
+    result = read_average(idata)
+    ensemble = read_ensemble(result, "predictor")
+    rows = _new_rows(result, X_new)
+    memberships = pd.DataFrame(
+        ensemble.memberships(rows.cases), rows.index, clusters_of(result).names
+    )
     if not typicality:
         return memberships
     if taken := {"log_density", "typicality", "atypical"} & set(memberships.columns):
@@ -56,8 +61,8 @@ def predict(idata: Any, X_new: Any, *, typicality: bool = False) -> pd.DataFrame
             f"A class is named {taken.pop()!r}, as is a column that typicality=True adds. Give it "
             "another name in known_labels."
         )
-    chances = _typicality(result, ensemble, rows.values)
-    columns = {"log_density": log_density.to_numpy(), "typicality": chances}
+    chances = _typicality(result, ensemble, rows.cases)
+    columns = {"log_density": ensemble.log_density(rows.cases), "typicality": chances}
     return memberships.assign(**columns, atypical=chances < ATYPICAL).rename_axis(columns=None)
 
 
@@ -85,50 +90,31 @@ def impute(idata: Any, X_new: Any = None) -> Imputed:
         missing cell counts the doubt about its cluster and about the model, and with ``draws``
         about the parameters.
     """
-    result, classes = read_result(idata, "average"), None
-    if X_new is None and "predictor" in result.groups:
-        observed, classes = result.groups["observed_data"], known_classes(result)
-        X_new = pd.DataFrame(
-            observed["X"].values, *(read_index(observed, d) for d in ("obs", "feature"))
+    result = read_average(idata)
+    ensemble = read_ensemble(result, "predictor")
+    if X_new is None:
+        cases, labels = (
+            observed_cases(result),
+            [read_index(table_group(result), d) for d in ("obs", "feature")],
         )
-    ensemble, rows = _new_rows(result, X_new)
-    values, variances = interruptibly(ensemble.impute, rows.values, classes)
-    return Imputed(
-        *(
-            pd.DataFrame(a, rows.index, rows.columns, copy=True)
-            for a in (values, np.sqrt(variances))
-        )
-    )
+    else:
+        rows = _new_rows(result, X_new)
+        cases, labels = rows.cases, [rows.index, rows.columns]
+    values, variances = interruptibly(ensemble.impute, cases)
+    return Imputed(*(pd.DataFrame(cells, *labels) for cells in (values, np.sqrt(variances))))
 
 
-def score_rows(idata: Any, X_new: Any) -> tuple[pd.DataFrame, pd.Series]:
-    """Memberships, and the model-averaged log density in the user's units."""
-    result = read_result(idata, "average")
-    return _score(result, *_new_rows(result, X_new))
+def _new_rows(result: Result, X_new: Any) -> Table:
+    group = result.groups["predictor"]
+    return as_new_rows(X_new, read_index(group, "feature"), bool(group.attrs["named_columns"]))
 
 
-def _new_rows(result: Result, X_new: Any) -> tuple[Ensemble, Table]:
-    if (group := result.groups.get("predictor")) is None:
-        raise ValueError(
-            "This result averages membership matrices, and does not hold the models behind them. "
-            "Predict with each model, and combine them by models.merge_map and models.weight."
-        )
-    rows = as_new_rows(X_new, read_index(group, "feature"), bool(group.attrs["named_columns"]))
-    return read_predictor(group), rows
+def _typicality(result: Result, ensemble: Ensemble, cases: Cases) -> Floats:
+    """The weighted mean of the mixtures' typicalities, allowing for the error of their fits.
 
-
-def _score(result: Result, ensemble: Ensemble, rows: Table) -> tuple[pd.DataFrame, pd.Series]:
-    memberships, log_density = ensemble.evaluate(rows.values)
-    clusters = clusters_of(result).names
-    return pd.DataFrame(memberships, rows.index, clusters), pd.Series(log_density, rows.index)
-
-
-def _typicality(result: Result, ensemble: Ensemble, values: Floats) -> Floats:
-    """Draws carry the error of the parameters themselves. A mean of fits has the heaviest's."""
-    n_rows, total = float(row_counts(result).sum()), np.zeros(len(values))
-    models = [] if n_draws(result) else [model for model, _ in used_mixtures(result)]
-    working = {view: view.to_working(values) for view in {m.view for m in ensemble.members}}
-    for k, (view, mixture, *_) in enumerate(ensemble.members):
-        fitted = (models[k], n_rows) if models else None
-        total += ensemble.shares[k] * tail_probability(working[view], mixture, fitted)
-    return total
+    Posterior draws already vary by that error. An average of parameters is given the error of the
+    heaviest model's fit.
+    """
+    models = repeat(None) if n_draws(result) else used_models(result)[0]
+    size, pairs = float(row_counts(result).sum()), zip(ensemble.mixtures, models, strict=False)
+    return ensemble.shares @ [mixture.typicality(cases, model, size) for mixture, model in pairs]

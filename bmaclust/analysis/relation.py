@@ -17,9 +17,12 @@ from bmaclust.analysis.bch import (
 from bmaclust.analysis.outside import read_outside
 from bmaclust.analysis.relation_errors import between_models, within_models
 from bmaclust.averaging.ari import contingency, table_index
-from bmaclust.result.clusters import Clusters, clusters_of, label_positions, row_counts
-from bmaclust.result.inference_data import Result, read_result
-from bmaclust.result.members import n_draws, used_mixtures
+from bmaclust.data.cases import Cases
+from bmaclust.result.clusters import ClusterNames, clusters_of, label_positions, row_counts
+from bmaclust.result.ensembles import used_models
+from bmaclust.result.inference_data import Result, n_draws
+from bmaclust.result.observed import observed_cases
+from bmaclust.result.upgrade import read_average
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_probability
 from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
@@ -62,7 +65,8 @@ class Relation(Displayable):
     def __init__(
         self, result: Result, column: pd.Series, categorical: bool, ci_prob: float
     ) -> None:
-        rows, clusters = _observations(result), clusters_of(result)
+        cases, clusters = _observations(result), clusters_of(result)
+        rows = cases.positions
         known = column.notna().to_numpy()[rows]
         self._name = "the variable" if column.name is None else repr(column.name)
         self._ci_prob, self._n_rows, self._notes = ci_prob, int(known.sum()), list[str]()
@@ -79,9 +83,11 @@ class Relation(Displayable):
             outcomes = np.eye(len(levels))[levels.get_indexer(values)]
         else:
             levels, outcomes = None, values.to_numpy(dtype=float)[:, None]
-            self._check_numbers(result, rows[known], outcomes)
+            self._check_numbers(cases.values[known], outcomes)
         corrected = corrected_means(memberships, outcomes)
-        covariances = corrected.covariances + self._clustering_error(result, rows, known, corrected)
+        covariances = corrected.covariances + self._clustering_error(
+            result, cases, known, corrected
+        )
         self.test = (
             score_test(memberships, outcomes, corrected) if categorical else welch_test(corrected)
         )
@@ -94,7 +100,7 @@ class Relation(Displayable):
         warn(text)
         self._notes.append(text)
 
-    def _estimable(self, memberships: Floats, clusters: Clusters) -> Floats:
+    def _estimable(self, memberships: Floats, clusters: ClusterNames) -> Floats:
         """Noise is compared as a cluster is, unless there is too little of it to have a mean."""
         if clusters.has_noise and effective_rows(memberships)[-1] < LEAST_EFFECTIVE_ROWS:
             memberships = memberships[:, :-1]
@@ -109,12 +115,9 @@ class Relation(Displayable):
             )
         return memberships
 
-    def _check_numbers(self, result: Result, rows: Integers, outcomes: Floats) -> None:
+    def _check_numbers(self, values: Floats, outcomes: Floats) -> None:
         if not np.isfinite(outcomes).all():
             raise ValueError(f"There are infinite values in {self._name}. Correct or empty them.")
-        if (observed := result.groups.get("observed_data")) is None:
-            return
-        values = observed["X"].values[rows]
         same = values == outcomes
         if ((same | np.isnan(values)).all(axis=0) & same.any(axis=0)).any():
             self._note(
@@ -134,27 +137,27 @@ class Relation(Displayable):
         return corrected._replace(means=shares / shares.sum(axis=1, keepdims=True))
 
     def _clustering_error(
-        self, result: Result, rows: Integers, known: Booleans, corrected: Corrected
+        self, result: Result, cases: Cases, known: Booleans, corrected: Corrected
     ) -> Floats:
         """The covariances (L, H, H) that come from not knowing the model or its parameters."""
         loadings = np.zeros((len(known), len(corrected.means)))
         loadings[known] = corrected.loadings
         means = np.zeros((result.groups["clustering"].sizes["cluster"], corrected.means.shape[1]))
         means[: len(corrected.means)] = corrected.means - corrected.means.mean(axis=0)
-        between = between_models(result, rows, loadings, means)
+        between = between_models(result, cases, loadings, means)
         if n_draws(result):
             return between
-        fits = used_mixtures(result)
-        if not fits:
+        if "predictor" not in result.groups:
             self._notes.append("The errors take the supplied memberships as known.")
-        elif max(model.n_parameters for model, _ in fits[:MOST_MODELS]) > MOST_PARAMETERS:
+            return between
+        models, fits = used_models(result)
+        if max(model.n_parameters for model in models[:MOST_MODELS]) > MOST_PARAMETERS:
             self._note(
                 f"The mixtures have over {MOST_PARAMETERS:,} parameters, so their own error is not "
                 "counted and the intervals may be too short. Average with draws= to count it."
             )
-        else:
-            return between + within_models(result, fits[:MOST_MODELS], rows, loadings, means)
-        return between
+            return between
+        return between + within_models(models[:MOST_MODELS], fits, cases, loadings, means)
 
     def _blocks(self) -> list[Block]:
         is_numeric, test = self.table.index.nlevels == 1, self.test
@@ -188,7 +191,7 @@ class Relation(Displayable):
         return [title, table, " ".join([*notes, *self._notes])]
 
 
-def _observations(result: Result) -> Integers:
+def _observations(result: Result) -> Cases:
     """Each row as often as its weight says."""
     counts = row_counts(result)
     if (counts != counts.round()).any():
@@ -200,7 +203,7 @@ def _observations(result: Result) -> Integers:
     n_bytes = 64 * counts.sum() * result.groups["clustering"].sizes["cluster"]
     what = f"Relating with a sample_weight that sums to {counts.sum():,.0f}"
     require_memory(n_bytes, what, "Use a sample of the observations.")
-    return np.repeat(np.arange(len(counts)), counts.astype(int))
+    return observed_cases(result).observations()
 
 
 def _cross(
@@ -300,7 +303,7 @@ def relate(
     -------
     Relation
     """
-    result, ci_prob = read_result(idata, "average"), check_probability("ci_prob", ci_prob)
+    result, ci_prob = read_average(idata), check_probability("ci_prob", ci_prob)
     if clusters_of(result).n_clusters == 1:
         raise ValueError("There is one cluster, so nothing to compare. Ask for more: reference=2.")
     column = read_outside(result, variable).infer_objects()

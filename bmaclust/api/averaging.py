@@ -9,25 +9,19 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.api.fitting import fit
-from bmaclust.averaging.alignment import Clustering
-from bmaclust.averaging.averages import average_clusterings
-from bmaclust.averaging.reference import Population
-from bmaclust.averaging.window import select
 from bmaclust.data.dataset import prepare
 from bmaclust.data.labels import check_same_index, read_memberships, read_weights
-from bmaclust.data.table import Table
 from bmaclust.em.results import Fits, FittedGrid, fitted_grid
 from bmaclust.model.prior import Prior
-from bmaclust.pipeline.average import average_result, count_robust_clusters, find_reference
-from bmaclust.pipeline.checks import check_average
+from bmaclust.pipeline.average import average_fits, count_robust_clusters
 from bmaclust.pipeline.options import AVERAGE_ARGUMENTS, BEST, OCCAM, ROBUST, AverageOptions
+from bmaclust.pipeline.supplied import average_supplied
 from bmaclust.pipeline.weights import choose_prior
-from bmaclust.result.assembly import Averaged, assemble, describe_clusters, findings_of
-from bmaclust.result.inference_data import Result, describe, wrap
+from bmaclust.result.groups import with_attributes
+from bmaclust.result.inference_data import Result, findings_of, wrap
 from bmaclust.support.alerts import announce
 from bmaclust.support.arguments import check_seed
-from bmaclust.support.arrays import TINY, Integers
-from bmaclust.support.parallel.workers import Workers, interruptibly
+from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.methods import SamplingOptions
 
 
@@ -120,13 +114,13 @@ def _average(
     grid: FittedGrid, weights: Any, options: AverageOptions, sampling: SamplingOptions
 ) -> Result:
     """The result, with its new findings announced, and for the paper's average a second opinion."""
-    result = average_result(grid, weights, options, sampling)
+    result = average_fits(grid, weights, options, sampling)
     announce(finding for finding in findings_of(result) if finding not in grid.findings)
     is_papers = result.attrs["weights"] == "bic" and options.reference == "best"
     if is_papers and len({model.n_components for model in grid.fitted}) > 1:
-        count = interruptibly(count_robust_clusters, grid)
-        for attrs in (result.attrs, result.groups["clustering"].attrs):
-            attrs["robust_n_clusters"] = count
+        return with_attributes(
+            result, {"robust_n_clusters": interruptibly(count_robust_clusters, grid)}
+        )
     return result
 
 
@@ -174,7 +168,6 @@ def cluster_result(X: Any, options: dict[str, Any]) -> Result:
     weights = options.pop("weights", "bic")
     given = {name: options.pop(name) for name in AVERAGE_ARGUMENTS if name in options}
     averaging = AverageOptions(**given).checked(weights)
-    averaging.check_noise(bool(np.any(options.get("noise", False))))
     if unknown := set(options) - {*inspect.signature(fit).parameters, "fit_method"}:
         raise TypeError(f"Neither bc.fit nor bc.average has the option {sorted(unknown)[0]!r}.")
     grid = fitted_grid(fit(X, method=options.pop("fit_method", "ml"), **options))
@@ -238,31 +231,7 @@ def average_memberships(
         raise ValueError('match="means" needs the data. Pass X, or use match="overlap".')
     (n,), first = lengths, next(iter(memberships.values()))
     index = first.index if isinstance(first, pd.DataFrame) else pd.RangeIndex(n)
-    empty = Table(np.empty((n, 0)), index, pd.RangeIndex(0), False, index[:0], np.arange(0))
-    table, working = (data.table, data.working) if data else (empty, empty.values)
-    components = [
-        (z.mean(axis=0), z.T @ working / np.maximum(z.sum(axis=0), TINY)[:, None]) for z in matrices
-    ]
-
-    def clustering_of(position: int, rows: Any) -> Clustering:
-        return Clustering(matrices[position][rows], *components[position])
-
-    def spread_rows(most: int) -> Integers:
-        return data.spread_rows(most) if data else np.linspace(0, n - 1, min(most, n)).astype(int)
-
-    population = Population(np.ones(n), spread_rows)
-    sizes = np.array([matrix.shape[1] for matrix in matrices])
-    with np.errstate(divide="ignore"):
-        log_weights = np.log(read_weights(weights, len(matrices)))
-    selection = select(log_weights, sizes, averaging.reference, averaging.occam, same_size=False)
-    found, alignments = interruptibly(
-        find_reference, clustering_of, selection, averaging, population
-    )
-    with Workers(None, n_jobs=1) as workers:
-        mean = average_clusterings(clustering_of, selection, alignments, population, workers)
-    columns = {"n_components": sizes, "probability": selection.shares}
-    facts = pd.DataFrame(columns, [str(name) for name in memberships])
-    averaged = Averaged(facts, selection, mean, describe_clusters(mean, table.values), found.losses)
-    attrs = describe("average", {**averaging.settings(), "weights": "supplied"}, None)
-    announce(findings := check_average(averaged, data, attrs, known=()))
-    return wrap(assemble(averaged, table, None, attrs, findings))
+    named = dict(zip(map(str, memberships), matrices, strict=True))
+    result = average_supplied(named, read_weights(weights, len(matrices)), data or index, averaging)
+    announce(findings_of(result))
+    return wrap(result)

@@ -1,6 +1,5 @@
 """The scikit-learn estimator."""
 
-import inspect
 from typing import Any, Self
 
 import numpy as np
@@ -8,16 +7,22 @@ import pandas as pd
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from bmaclust.analysis.prediction import score_rows
 from bmaclust.api.averaging import cluster_result
-from bmaclust.data.containers import named_frame
+from bmaclust.data.cases import Cases
+from bmaclust.data.containers import named_frame, unmask
 from bmaclust.em.grid import N_STARTS
+from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import STRUCTURES
+from bmaclust.pipeline.options import BEST, OCCAM
 from bmaclust.result.clusters import clusters_of
+from bmaclust.result.ensembles import read_ensemble
 from bmaclust.result.inference_data import wrap
-from bmaclust.support.arguments import check_choice
+from bmaclust.result.upgrade import read_average
+from bmaclust.support.arguments import DefaultText, DefaultTuple, check_choice, was_given
 from bmaclust.support.arrays import Floats
+
+BIC, PLAIN_ONLY = DefaultText("bic"), DefaultTuple(["none"])
 
 
 class BMAClustering(ClusterMixin, BaseEstimator):
@@ -36,7 +41,7 @@ class BMAClustering(ClusterMixin, BaseEstimator):
     weights, method, reference, occam, match, model_prior
         As in `average`.
     robust : bool, default False
-        As in `cluster`. It sets `transforms`, `weights` and `reference`, unless you change them.
+        As in `cluster`. It sets `transforms`, `weights` and `reference`, unless you pass them.
     random_state : int, numpy.random.RandomState or None, default 0
 
     Attributes
@@ -62,16 +67,16 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         fit_method: str = "ml",
         prior: Prior | None = None,
         n_starts: int = N_STARTS,
-        weights: Any = "bic",
+        weights: Any = BIC,
         method: str = "memberships",
-        reference: str | int = "best",
-        occam: float | None = 20,
+        reference: str | int = BEST,
+        occam: float | None = OCCAM,
         match: str = "overlap",
         model_prior: Any = None,
         random_state: Any = 0,
         n_jobs: int | None = -1,
         robust: bool = False,
-        transforms: Any = ("none",),
+        transforms: Any = PLAIN_ONLY,
         missing: str = "raise",
         noise: Any = False,
     ) -> None:
@@ -113,11 +118,7 @@ class BMAClustering(ClusterMixin, BaseEstimator):
             raise ValueError(
                 'X contains NaN. Pass missing="model" to use the other cells of those rows.'
             )
-        options = self.get_params(deep=False)
-        for name in ("transforms", "weights", "reference", "occam"):
-            default = inspect.signature(BMAClustering).parameters[name].default
-            if type(options[name]) is type(default) and options[name] == default:
-                del options[name]  # What its default means depends on the others.
+        options = {name: item for name, item in self.get_params(False).items() if was_given(item)}
         options |= {"random_seed": options.pop("random_state"), "progressbar": False}
         options |= {"sample_weight": sample_weight, "known_labels": known_labels}
         result = cluster_result(X if hasattr(X, "columns") else values, options)
@@ -130,14 +131,14 @@ class BMAClustering(ClusterMixin, BaseEstimator):
     def _validate(self, X: Any, **checks: Any) -> Any:
         return validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", **checks)
 
-    def _score(self, X: Any) -> tuple[Any, Any]:
+    def _new_rows(self, X: Any) -> tuple[Ensemble, Cases]:
         check_is_fitted(self)
         values = self._validate(_keeping_names(X), reset=False)
-        return score_rows(self.idata_, values)
+        return read_ensemble(read_average(self.idata_), "predictor"), Cases.of(values)
 
     def predict_proba(self, X: Any) -> Floats:
         """The averaged memberships of `X` (m, p), with a column for each of `clusters_`."""
-        return self._score(X)[0].to_numpy(copy=True)
+        return Ensemble.memberships(*self._new_rows(X))
 
     def predict(self, X: Any) -> Any:
         """The most probable cluster of each row of `X`."""
@@ -146,7 +147,7 @@ class BMAClustering(ClusterMixin, BaseEstimator):
 
     def score_samples(self, X: Any) -> Floats:
         """The log of the model-averaged density at each row of `X`, in the units of `X`."""
-        return self._score(X)[1].to_numpy(copy=True)
+        return Ensemble.log_density(*self._new_rows(X))
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean of `score_samples`, by which a grid search compares settings."""
@@ -156,4 +157,4 @@ class BMAClustering(ClusterMixin, BaseEstimator):
 def _keeping_names(X: Any) -> Any:
     """scikit-learn checks the names of only some kinds of table, and refuses a Series."""
     frame = None if isinstance(X, pd.Series) or hasattr(X, "toarray") else named_frame(X)
-    return X if frame is None else frame
+    return unmask(X) if frame is None else frame

@@ -8,12 +8,11 @@ from typing import Any
 from bmaclust.em.results import Fits, FittedGrid, fitted_grid
 from bmaclust.model.prior import Prior, check_prior
 from bmaclust.model.spec import ModelSpec
-from bmaclust.pipeline.average import average_result
+from bmaclust.pipeline.average import average_fits
 from bmaclust.pipeline.options import AVERAGE_ARGUMENTS, AverageOptions
 from bmaclust.pipeline.weights import choose_prior
 from bmaclust.report.comparison import Comparison
-from bmaclust.result.assembly import findings_of
-from bmaclust.result.inference_data import unwrap
+from bmaclust.result.inference_data import findings_of, unwrap
 from bmaclust.support.alerts import announce
 from bmaclust.support.arguments import check_choice, check_positive, check_seed
 from bmaclust.weighting.methods import (
@@ -268,7 +267,7 @@ def _compare(
     made = {}
     for name in order:
         sampling = runs[name][1]._replace(deadline=deadlines.get(name, math.inf))
-        made[name] = average_result(grid, runs[name][0], checked[name], sampling)
+        made[name] = average_fits(grid, runs[name][0], checked[name], sampling)
     results = {str(name): made[name] for name in runs}
     by_kind = {f.kind: f for result in reversed(results.values()) for f in findings_of(result)}
     announce(finding for finding in by_kind.values() if finding not in grid.findings)

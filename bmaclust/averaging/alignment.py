@@ -5,59 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from bmaclust.averaging.ari import adjusted_rand_index, contingency, merge_by_ari
-from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
+from bmaclust.model.moments import weighted_moments
+from bmaclust.support.arrays import TINY, Floats, Integers
 
 MATCHES = ("overlap", "means")
 
 
-class Clustering(NamedTuple):
-    """Memberships (n, G), proportions (G,) and means (G, p); p may be 0 if there is no data.
-
-    What the memberships and the proportions leave of 1 is noise.
-    """
-
-    memberships: Floats
-    proportions: Floats
-    means: Floats
-
-
 class Alignment(NamedTuple):
-    """Each component's share in each cluster (G, H), and the ARI with the reference that it gives.
+    """Each component's share in each cluster, and the ARI with the reference that this gives.
 
-    `exact` says that no merging has a larger one.
+    `exact` says that no other merging has a larger ARI.
     """
 
     shares: Floats
     ari: float
     exact: bool
-
-    @property
-    def clusters(self) -> Integers:
-        """The main cluster of each component."""
-        return self.shares.argmax(axis=1)
-
-
-def pool(clustering: Clustering, groups: Integers, n_groups: int) -> Clustering:
-    """Add up each group's components; its mean is their proportion-weighted mean.
-
-    The arrays may have leading axes.
-    """
-    indicator = np.eye(n_groups)[groups]
-    proportions = clustering.proportions @ indicator
-    sums = indicator.T @ (clustering.proportions[..., None] * clustering.means)
-    means = sums / np.maximum(proportions, np.finfo(float).tiny)[..., None]
-    return Clustering(clustering.memberships @ indicator, proportions, means)
-
-
-def is_clustered(memberships: Floats) -> Booleans:
-    """The rows that are not mostly noise."""
-    return memberships @ np.ones(memberships.shape[1]) > 0.5
-
-
-def keep_classes(alignment: Alignment, n_known: int) -> Alignment:
-    """With the components that are known classes wholly in their own clusters."""
-    own = np.eye(n_known, alignment.shares.shape[1])
-    return alignment._replace(shares=np.vstack([own, alignment.shares[n_known:]]))
 
 
 def best_assignment(costs: Floats) -> Integers:
@@ -67,30 +29,34 @@ def best_assignment(costs: Floats) -> Integers:
     return linear_sum_assignment(costs)[1]
 
 
-def align(
-    clustering: Clustering, reference: Clustering, match: str, weights: Floats | None = None
+def merge_and_match(
+    memberships: Floats,
+    reference: Floats,
+    weights: Floats,
+    means: tuple[Floats, Floats, Floats] | None = None,
 ) -> Alignment:
-    """Merge by ARI down to the reference's size, and match the groups to its clusters.
+    """Merge G components by ARI into the reference's H, and match the groups to its clusters.
 
-    Rows count by their `weights`, unless either takes them for noise.
+    Groups are matched by the membership that they share with a cluster, or by distance if `means`
+    gives the components' proportions and means and the clusters' means. Rows count by their
+    `weights`, unless either model leaves most of a row outside its clusters.
     """
-    G, H = len(clustering.proportions), len(reference.proportions)
-    labels = clustering.memberships.argmax(axis=1), reference.memberships.argmax(axis=1)
-    counted = is_clustered(clustering.memberships) & is_clustered(reference.memberships)
-    counts = np.where(counted, 1.0 if weights is None else weights, 0.0)
+    G, H = memberships.shape[1], reference.shape[1]
+    labels = memberships.argmax(axis=1), reference.argmax(axis=1)
+    counts = weights * (memberships @ np.ones(G) > 0.5) * (reference @ np.ones(H) > 0.5)
     table = contingency(*labels, shape=(G, H), weights=counts)
     groups, ari, exact = merge_by_ari(table, H)
     # ARI is blind to a component that is no row's first choice, so overlap places it.
-    overlap = (clustering.memberships.T * counts) @ reference.memberships
+    overlap = (memberships.T * counts) @ reference
     for component in np.flatnonzero(table.sum(axis=1) == 0):
         if np.count_nonzero(groups == groups[component]) > 1:
             partners = best_assignment(-np.eye(H)[groups].T @ overlap)
             groups[component] = overlap[component, partners].argmax()
-    if match == "overlap":
-        costs = -np.eye(H)[groups].T @ overlap
-    else:
-        means = pool(clustering, groups, H).means
-        costs = np.linalg.norm(means[:, None] - reference.means, axis=2)
+    costs = -np.eye(H)[groups].T @ overlap
+    if means is not None:
+        proportions, own, targets = means
+        pooled = weighted_moments(own, proportions[:, None] * np.eye(H)[groups]).means
+        costs = np.linalg.norm(pooled[:, None] - targets, axis=2)
     return Alignment(np.eye(H)[best_assignment(costs)[groups]], ari, exact)
 
 

@@ -1,17 +1,17 @@
-"""The weighted average of aligned clusterings, and of matched parameters."""
+"""The weighted average of aligned memberships, and of matched parameters."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.averaging.alignment import Alignment
 from bmaclust.averaging.ari import contingency
-from bmaclust.averaging.reference import ALIGNED_ROWS, ClusteringOf, Population
-from bmaclust.averaging.window import Selection
-from bmaclust.model.density import with_noise
+from bmaclust.averaging.reference import ALIGNED_ROWS, comparison_rows, noise_width
+from bmaclust.data.cases import Cases
+from bmaclust.model.ensemble import Ensemble
+from bmaclust.model.moments import Moments
 from bmaclust.model.parameters import Parameters
-from bmaclust.support.arrays import TINY, Floats, Integers
+from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
 from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.workers import Workers
 
@@ -23,129 +23,141 @@ MOST_MEMBERSHIP_BYTES = 400e6
 
 
 class Average(NamedTuple):
-    """An averaged clustering, with what went into it from each of the M models used.
-
-    Any noise is the last of the H clusters; the alignments do not count it.
+    """An averaged clustering of n rows into H clusters, from M models.
 
     Attributes
     ----------
     memberships : ndarray of shape (n, H)
-    proportions : ndarray of shape (H,)
-    alignments : list of Alignment
-    aligned : ndarray of shape (M, n, H), or None if it was not kept
+    clusters : Moments
+        Each cluster's proportion, mean and covariance, in the user's units.
     certainty : ndarray of shape (n,)
-        The models' mean of their own largest membership.
+        The mean over the models of their own largest membership.
     overlaps : ndarray of shape (M, H)
         The Jaccard index between the rows that a model and the average give to a cluster.
-    describing : ndarray of shape (n, H)
-        The weight of each row in each cluster's mean and covariance.
+    aligned : ndarray of shape (M, n, H), or None if it was not kept
+        Each model's own memberships of the clusters.
     """
 
     memberships: Floats
-    proportions: Floats
-    alignments: list[Alignment]
-    aligned: Floats | None
+    clusters: Moments
     certainty: Floats
     overlaps: Floats
-    describing: Floats
-
-    @property
-    def has_noise(self) -> bool:
-        """Whether the last of the clusters is noise."""
-        return bool(len(self.proportions) > self.alignments[0].shares.shape[1])
+    aligned: Floats | None
 
 
-def average_clusterings(
-    clustering_of: ClusteringOf,
-    selection: Selection,
-    alignments: list[Alignment],
-    population: Population,
+def average_memberships(
+    models: Ensemble,
+    log_probabilities: Floats,
+    cases: Cases,
     workers: Workers,
-    reported: Floats | None = None,
-    optional: bool = False,
+    required: bool,
+    stand_in: Ensemble | None,
 ) -> Average:
-    """The weighted mean of aligned memberships, and the rows that describe each cluster.
+    """The weighted mean of the aligned memberships, and a description of each cluster.
 
-    A cluster is described by the models that agree with the average about its rows. A model that
-    splits the data elsewhere still has a component matched to it, and the mean
-    of the two would describe nobody. `reported` replaces the mean as the result's memberships. If
-    the aligned memberships are `optional`, large ones are not kept.
+    `log_probabilities` say how far to trust each model about missing cells. The models' own
+    memberships are kept if they are `required`, or small. With a `stand_in`, such as the average
+    of the parameters, its memberships are reported in place of the mean.
     """
-    used, H = selection.used, alignments[0].shares.shape[1] + population.has_noise
-    sample, n_rows = population.spread_rows(ALIGNED_ROWS), len(population.weights)
-    complete = with_noise if population.has_noise else np.asarray
-    weights, n_bytes = selection.weights[used], 8 * n_rows * H
-    keep = not optional or n_bytes * len(used) <= MOST_MEMBERSHIP_BYTES
-    what = f"The memberships of {n_rows:,} rows in {H} clusters under {len(used)} models"
-    require_memory(
-        n_bytes * (keep * len(used) + 5), what, "Narrow the window with a smaller occam."
-    )
-
-    mean, own_labels, proportions = np.zeros((len(sample), H)), [], []
-    for position, weight, alignment in zip(used, weights, alignments, strict=True):
-        clustering = clustering_of(position, sample)
-        own = complete(clustering.memberships @ alignment.shares)
-        mean += weight * own
-        own_labels.append(own.argmax(axis=1))
-        proportions.append(clustering.proportions)
-    labels = (mean if reported is None else reported[sample]).argmax(axis=1)
-    overlaps = np.array([jaccard(own, labels, H) for own in own_labels])
-    coefficients = []
-    for weight, alignment, own, agrees in zip(
-        weights, alignments, proportions, overlaps >= AGREEING, strict=True
-    ):
-        whole = np.eye(H)[alignment.clusters]
-        describing = whole * (weight * agrees / np.maximum(own @ whole, TINY**0.1))
-        coefficients.append(
-            np.hstack([alignment.shares @ np.eye(alignment.shares.shape[1], H), describing]).T
-        )
-
-    totals, aligned = np.zeros((2 * H + 1, n_rows)), np.empty((len(used) * keep, n_rows, H))
+    (n, M), H = (len(cases), len(models.shares)), models.alignments[0].shape[1]
+    keep = required or 8 * n * H * M <= MOST_MEMBERSHIP_BYTES
+    what = f"The memberships of {n:,} rows in {H} clusters under {M} models"
+    require_memory(8 * n * H * (keep * M + 5), what, "Narrow the window with a smaller occam.")
+    overlaps = cluster_overlaps(models, stand_in or models, cases)
+    describers, agreed = _describers(models, overlaps)
+    both = [
+        np.hstack(pair).T for pair in zip(models.alignments, describers.alignments, strict=True)
+    ]
+    totals, aligned = np.zeros((2 * H + 1, n)), np.empty((M * keep, n, H))
 
     def add_models(shared: None, rows: slice) -> None:
-        for slot, (position, weight) in enumerate(zip(used, weights, strict=True)):
-            both = coefficients[slot] @ clustering_of(position, rows).memberships.T
-            if population.has_noise:
-                both[H - 1] = np.maximum(1 - both[:H].sum(axis=0), 0)
-            totals[:H, rows] += weight * both[:H]
-            totals[H:-1, rows] += both[H:]
-            totals[-1, rows] += weight * both[:H].max(axis=0)
+        some = cases.take(rows)
+        for k, (weight, mixture) in enumerate(zip(models.shares, models.mixtures, strict=True)):
+            own = both[k] @ mixture.memberships(some).T
+            totals[:-1, rows] += weight * own
+            totals[-1, rows] += weight * own[:H].max(axis=0)
             if keep:
-                aligned[slot, rows] = both[:H].T
+                aligned[k, rows] = own[:H].T
 
-    chunks = [slice(start, start + ALIGNED_ROWS) for start in range(0, n_rows, ALIGNED_ROWS)]
+    chunks = [slice(start, start + ALIGNED_ROWS) for start in range(0, n, ALIGNED_ROWS)]
     workers.map(add_models, chunks, "Averaging")
-    memberships = np.ascontiguousarray(totals[:H].T) if reported is None else reported
-    describing = totals[H:-1].T
-    for cluster in np.flatnonzero(~describing.any(axis=0)):
-        labelled = memberships.argmax(axis=1) == cluster
-        describing[:, cluster] = labelled if labelled.any() else memberships[:, cluster]
-    return Average(
-        memberships=memberships,
-        proportions=weights
-        @ [complete(own @ a.shares) for own, a in zip(proportions, alignments, strict=True)],
-        alignments=alignments,
-        aligned=aligned if keep else None,
-        certainty=totals[-1],
-        overlaps=overlaps,
-        describing=describing * population.weights[:, None],
-    )
+    memberships = totals[:H].T.copy() if stand_in is None else stand_in.memberships(cases)
+    describing = np.where(agreed, totals[H:-1].T, labelled_rows(memberships, cases))
+    imputers = _most_probable(describers, log_probabilities)
+    _, means, covariances = imputers.row_moments(cases, describing * cases.weights[:, None])
+    parts = zip(models.mixtures, models.alignments, strict=True)
+    proportions = models.shares @ [mixture.proportions @ shares for mixture, shares in parts]
+    clusters = Moments(proportions, means, covariances)
+    return Average(memberships, clusters, totals[-1], overlaps, aligned if keep else None)
 
 
-def jaccard(left: Integers, right: Integers, n_clusters: int) -> Floats:
+def cluster_overlaps(models: Ensemble, average: Ensemble, cases: Cases) -> Floats:
+    """For each model and cluster, the Jaccard index between its rows there and the average's."""
+    sample = comparison_rows(average.mixtures[0], cases)
+    labels, H = average.memberships(sample).argmax(axis=1), average.alignments[0].shape[1]
+    each = models.aligned_memberships(sample)
+    return np.array([_jaccard(own.argmax(axis=1), labels, H) for own in each])
+
+
+def _describers(models: Ensemble, overlaps: Floats) -> tuple[Ensemble, Booleans]:
+    """How much each component counts in each cluster's mean, and the clusters that a model has.
+
+    A cluster is described by the models that agree with the average about its rows. A model that
+    splits the data elsewhere still has a component matched to the cluster, and the mean of the two
+    would describe nobody. Where no model agrees, all of them count.
+    """
+    agrees = agreement(models, overlaps >= AGREEING)
+    alignments, agreed = [], agrees.any(axis=0)
+    for mixture, shares, own in zip(models.mixtures, models.alignments, agrees, strict=True):
+        whole = main_clusters(shares)
+        describing = whole * own / np.maximum(mixture.proportions @ whole, TINY**0.1)
+        alignments.append(np.where(agreed, describing, shares))
+    return models._replace(alignments=alignments), agreed
+
+
+def _most_probable(describers: Ensemble, log_probabilities: Floats) -> Ensemble:
+    """The same models, weighted in each cluster by their probabilities among its describers."""
+    counts = np.array([shares.any(axis=0) for shares in describers.alignments])
+    logs = np.where(counts, log_probabilities[:, None], np.finfo(float).min / 2)
+    ratios = np.exp(logs - logs.max(axis=0))
+    ratios[ratios < np.finfo(float).eps] = 0
+    alignments = [shares * own for shares, own in zip(describers.alignments, ratios, strict=True)]
+    return Ensemble(np.ones(len(ratios)), describers.mixtures, alignments)
+
+
+def agreement(models: Ensemble, overlapping: Booleans) -> Booleans:
+    """Which clusters (M, H) each model has: it gives them a component, and the same rows.
+
+    Noise is the same thing in every model that has it, whichever rows it holds.
+    """
+    H = overlapping.shape[1]
+    present = np.array([main_clusters(shares).any(axis=0) for shares in models.alignments])
+    return present & (overlapping | (np.arange(H) >= H - noise_width(models.mixtures)))
+
+
+def main_clusters(shares: Floats) -> Floats:
+    """An alignment (C, H) with each component wholly in the cluster that has most of it."""
+    return np.eye(shares.shape[1])[shares.argmax(axis=1)]
+
+
+def labelled_rows(memberships: Floats, cases: Cases) -> Floats:
+    """Indicators (n, H) of the labels; the memberships themselves for a cluster with no rows."""
+    indicators = main_clusters(memberships)
+    return np.where(cases.weights @ indicators > 0, indicators, memberships)
+
+
+def _jaccard(left: Integers, right: Integers, n_clusters: int) -> Floats:
     """For each cluster, the rows that both give it over those that either does; 1 for no rows."""
     table = contingency(left, right, (n_clusters, n_clusters))
     either = table.sum(axis=0) + table.sum(axis=1) - np.diag(table)
     return np.where(either > 0, np.diag(table) / np.maximum(either, 1), 1.0)
 
 
-def average_parameters(
-    mixtures: Sequence[Parameters], alignments: Sequence[Alignment], weights: Floats
-) -> Parameters:
-    """The weighted mean of matched proportions, means and covariances."""
-    orders = [np.argsort(alignment.clusters) for alignment in alignments]
+def average_parameters(fits: Sequence[Parameters], models: Ensemble) -> Parameters:
+    """The weighted mean of the matched proportions, means and covariances of the models' fits."""
+    orders = [np.argsort(a.argmax(axis=1))[: len(fits[0].weights)] for a in models.alignments]
     matched = (
         [array[order] for array, order in zip(arrays, orders, strict=True)]
-        for arrays in zip(*mixtures, strict=True)
+        for arrays in zip(*(fit.expanded() for fit in fits), strict=True)
     )
-    return Parameters(*(np.tensordot(weights, np.array(arrays), 1) for arrays in matched))
+    return Parameters(*(np.tensordot(models.shares, np.array(arrays), 1) for arrays in matched))

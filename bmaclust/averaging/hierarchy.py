@@ -36,17 +36,17 @@ CRITERIA = {"entropy": entropy_drops, "misclassification": confusions}
 
 
 def build_hierarchy(
-    memberships: Floats, criterion: str, weights: Floats, n_known: int, has_noise: bool
+    memberships: Floats, criterion: str, weights: Floats, n_known: int, G: int
 ) -> Hierarchy:
     """Merge the pair with the largest criterion, again and again, down to one cluster.
 
-    No two of the first `n_known` are merged, so it stops at those. A last column of noise is never
-    merged, and is not among the groups.
+    Only the first `G` columns are merged, and no two of the first `n_known`, so it stops at those.
     """
-    G = memberships.shape[1] - has_noise
-    levels, criteria = [np.arange(G + has_noise)], []
+    levels, criteria = [np.arange(memberships.shape[1])], []
     for size in range(G, max(n_known, 1), -1):
-        values = CRITERIA[criterion](memberships @ np.eye(size + has_noise)[levels[-1]], weights)
+        values = CRITERIA[criterion](
+            memberships @ np.eye(levels[-1].max() + 1)[levels[-1]], weights
+        )
         left, right = np.triu_indices(size, 1)
         best = np.where(right >= n_known, values[left, right], -np.inf).argmax()
         merged = np.where(levels[-1] == right[best], left[best], levels[-1])

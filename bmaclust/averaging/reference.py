@@ -1,11 +1,12 @@
 """The clusters that all models are aligned to: one model's components, or a consensus."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from bmaclust.averaging.alignment import Alignment, Clustering, align, align_softly, keep_classes
+from bmaclust.averaging.alignment import Alignment, align_softly, merge_and_match
 from bmaclust.averaging.variation_of_information import (
     MOST_CLUSTERS,
     TREE_ROWS,
@@ -13,84 +14,141 @@ from bmaclust.averaging.variation_of_information import (
     extend_labels,
     without_outvoted,
 )
-from bmaclust.averaging.window import Selection
+from bmaclust.data.cases import Cases
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats, Integers
 
 # A consensus aligns models, and any average compares them, on at most this many rows.
 ALIGNED_ROWS = 20_000
-ALL = slice(None)
-
-# The clustering of some rows by the model at a position.
-ClusteringOf: TypeAlias = Callable[[int, Any], Clustering]
 
 
-class Population(NamedTuple):
-    """The rows that are clustered.
+class Member(Protocol):
+    """What averaging needs of a model: a `Mixture`, or memberships that the caller supplied.
 
-    `spread_rows` gives at most so many observations that stand for all, with repeats for heavy
-    rows. The first `n_known` components of every model are the known classes.
+    Of its C components, the first G make up clusters. A further one is noise.
     """
 
-    weights: Floats
-    spread_rows: Callable[[int], Integers]
-    n_known: int = 0
-    has_noise: bool = False
+    @property
+    def n_components(self) -> int:
+        """G."""
+
+    @property
+    def proportions(self) -> Floats:
+        """The proportions of all C components."""
+
+    @property
+    def centres(self) -> Floats:
+        """The means (G, p) on the working scale."""
+
+    def memberships(self, cases: Cases) -> Floats:
+        """The memberships (n, C) of some rows."""
+
+    def complete(self, cases: Cases, rng: np.random.Generator) -> Cases:
+        """The rows with their missing cells drawn."""
 
 
 class Reference(NamedTuple):
-    """The clusters that models are aligned to, as some `rows` of the data show them.
+    """The clusters that models are aligned to.
 
-    A consensus has `losses` for 1, 2, ... clusters. The paper's reference is a model, and has none.
+    Attributes
+    ----------
+    cases : Cases
+        The rows on which a model is compared with it.
+    match : callable
+        Aligns a member's G components, given their memberships of those rows.
+    n_known : int
+        So many of the first clusters are known classes.
+    losses : ndarray or None
+        The loss of a consensus at 1, 2, ... clusters. A reference model has none.
     """
 
-    rows: Any
-    align: Callable[[Clustering], Alignment]
+    cases: Cases
+    match: Callable[[Member, Floats], Alignment]
+    n_known: int
     losses: Floats | None = None
 
+    def align(self, member: Member, width: int) -> Alignment:
+        """The shares (C, H + `width`) of a member's components, where `width` is 1 with noise.
 
-def model_reference(
-    clustering_of: ClusteringOf, position: int, match: str, population: Population
+        Known classes and noise need no matching: they are the same thing in every model.
+        """
+        found = self.match(member, _clustered(member, self.cases))
+        (G, H), K = found.shares.shape, self.n_known
+        shares = np.zeros((len(member.proportions), H + width))
+        shares[:K, :K], shares[K:G, :H], shares[G:, H:] = np.eye(K), found.shares[K:], 1
+        return found._replace(shares=shares)
+
+
+def noise_width(members: Sequence[Member]) -> int:
+    """The columns that an average of these members needs for noise: 0 or 1."""
+    return max(len(member.proportions) - member.n_components for member in members)
+
+
+def comparison_rows(model: Member, cases: Cases, most: int = ALIGNED_ROWS) -> Cases:
+    """At most so many observations on which to compare clusterings, completed by a good `model`.
+
+    A row that lacks the telling cells is as likely to be in one cluster as another. Its label
+    would make models that agree seem to differ, and would blur the boundary between clusters.
+    """
+    return model.complete(cases.spread(most), np.random.default_rng(0))
+
+
+def _clustered(member: Member, cases: Cases) -> Floats:
+    return member.memberships(cases)[:, : member.n_components]
+
+
+def model_reference(model: Member, cases: Cases, match: str) -> Reference:
+    """The paper's reference: one model's components, to which the others are matched."""
+    rows = comparison_rows(model, cases) if len(cases.incomplete) else cases
+    reference = _clustered(model, rows)
+
+    def align(member: Member, memberships: Floats) -> Alignment:
+        if member is model:
+            return Alignment(np.eye(model.n_components), 1.0, exact=True)
+        means = member.proportions[: member.n_components], member.centres, model.centres
+        return merge_and_match(
+            memberships, reference, rows.weights, means if match == "means" else None
+        )
+
+    return Reference(rows, align, cases.n_known)
+
+
+def consensus_reference(
+    members: Sequence[Member], weights: Floats, cases: Cases, count: int | None
 ) -> Reference:
-    """The paper's reference: one model's components."""
-    reference, (weights, _, n_known, _) = clustering_of(position, ALL), population
-    return Reference(ALL, lambda own: keep_classes(align(own, reference, match, weights), n_known))
+    """The consensus of the members, heaviest first: found on a few rows, and extended to more."""
+    rows, labels, losses = consensus_labels(members, weights, cases, count)
+    H = max(labels.max() + 1, cases.n_known)
+    if len(cases.spread(TREE_ROWS + 1)) > TREE_ROWS:
+        more = _without_noise(members, weights, comparison_rows(members[0], cases))
+        values = np.vstack([rows.values, more.values])
+        rows = replace(cases.take(np.append(rows.positions, more.positions)), values=values)
+        both = (_clustered(member, rows) for member in members)
+        labels = np.append(labels, extend_labels(labels, both, weights))
+    return Reference(rows, lambda _, own: align_softly(own, labels, H), cases.n_known, losses)
 
 
-def _clustered_rows(
-    clustering_of: ClusteringOf, selection: Selection, population: Population, most: int
-) -> Integers:
-    rows = population.spread_rows(most)
-    if not population.has_noise:
-        return rows
-    shares = (
-        selection.weights[k] * clustering_of(k, rows).memberships.sum(axis=1)
-        for k in selection.used
-    )
-    mass: Any = sum(shares)
-    return rows[mass >= min(0.5, np.sort(mass)[-2])]
+def _without_noise(members: Sequence[Member], weights: Floats, cases: Cases) -> Cases:
+    """The rows that are mostly in clusters, and at least two."""
+    if not noise_width(members):
+        return cases
+    masses: Any = weights @ [_clustered(member, cases).sum(axis=1) for member in members]
+    return cases.take(masses >= min(0.5, np.sort(masses)[-2]))
 
 
 def consensus_labels(
-    clustering_of: ClusteringOf,
-    selection: Selection,
-    population: Population,
-    count: int | None = None,
-) -> tuple[Integers, Integers, Floats]:
+    members: Sequence[Member], weights: Floats, cases: Cases, count: int | None = None
+) -> tuple[Cases, Integers, Floats]:
     """A few rows, their cut with the least loss or with `count` clusters, and every cut's loss."""
-    rows = _clustered_rows(clustering_of, selection, population, TREE_ROWS)
-    memberships = [clustering_of(k, rows).memberships for k in selection.used]
-    weights, K = selection.weights[selection.used], population.n_known
+    rows = _without_noise(members, weights, comparison_rows(members[0], cases, TREE_ROWS))
+    memberships, K = [_clustered(member, rows) for member in members], cases.n_known
     cuts, losses = cut_consensus_tree(memberships, weights, max(MOST_CLUSTERS, count or 0))
     if count is not None and count > len(cuts):
         raise ValueError(f"{len(cuts)} rows cannot be cut into {count} clusters. Ask for fewer.")
-    if not K:
-        chosen = cuts[losses.argmin() if count is None else count - 1]
-        return (
-            rows,
-            without_outvoted(chosen, memberships, weights) if count is None else chosen,
-            losses,
-        )
+    if not K and count is None:
+        return rows, without_outvoted(cuts[losses.argmin()], memberships, weights), losses
+    if not K and count is not None:
+        return rows, cuts[count - 1], losses
     # A group of the cut is a new cluster if most of it lies outside the known classes.
     known = np.tensordot(weights, [own[:, :K] for own in memberships], 1)
     options = []
@@ -106,34 +164,3 @@ def consensus_labels(
     by_size = np.array([losses[sizes == H].min(initial=np.inf) for H in range(1, sizes.max() + 1)])
     allowed = np.where(sizes == (count or by_size.argmin() + 1), losses, np.inf)
     return rows, options[allowed.argmin()], by_size
-
-
-def consensus_reference(
-    clustering_of: ClusteringOf, selection: Selection, population: Population, count: int | None
-) -> Reference:
-    """The consensus, found on a few rows and extended to more."""
-    rows, labels, losses = consensus_labels(clustering_of, selection, population, count)
-    H = max(labels.max() + 1, population.n_known)
-    if len(population.spread_rows(TREE_ROWS + 1)) > TREE_ROWS:
-        rows = np.append(rows, _clustered_rows(clustering_of, selection, population, ALIGNED_ROWS))
-        both = (clustering_of(k, rows).memberships for k in selection.used)
-        labels = np.append(labels, extend_labels(labels, both, selection.weights[selection.used]))
-
-    def align_to_labels(clustering: Clustering) -> Alignment:
-        return keep_classes(align_softly(clustering.memberships, labels, H), population.n_known)
-
-    return Reference(rows, align_to_labels, losses)
-
-
-def align_models(
-    clustering_of: ClusteringOf, selection: Selection, reference: Reference
-) -> list[Alignment]:
-    """The alignment of each model used."""
-    alignments = []
-    for position in selection.used:
-        clustering = clustering_of(position, reference.rows)
-        if position == selection.reference and reference.losses is None:
-            alignments.append(Alignment(np.eye(len(clustering.proportions)), 1.0, exact=True))
-        else:
-            alignments.append(reference.align(clustering))
-    return alignments

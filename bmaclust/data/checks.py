@@ -31,7 +31,7 @@ EXACT = 2e-14
 # A column takes part in a relation if it has this share of the largest coefficient.
 INVOLVED = 0.01
 # Rows are repeated if this share are copies, or half of it are copies of one row; and if copies are
-# this many times as likely as one Gaussian recorded in the same steps would make them. Clusters
+# this many times as likely as one Gaussian recorded in the same steps would make them. ClusterNames
 # raise that chance some tenfold.
 REPEATED_SHARE, REPEATED_RATIO = 0.1, 30.0
 # A measurement in whole numbers would have tied this many times over by chance.

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+# What may hold masked cells.
+NESTED = list, tuple, np.ma.MaskedArray
+
 
 def as_frame(X: Any) -> pd.DataFrame:
     """From an array, a list of rows, or any container that `named_frame` knows."""
@@ -34,7 +37,8 @@ def named_frame(X: Any) -> pd.DataFrame | None:
             raise ValueError("Only some rows of the data name their values. Name all or none.")
         return pd.DataFrame(records)
     if isinstance(X, np.ndarray):
-        return None if X.dtype.names is None else pd.DataFrame(np.atleast_1d(X))
+        fields = {name: as_array(np.atleast_1d(X)[name]) for name in X.dtype.names or ()}
+        return pd.DataFrame(fields) if fields else None
     polars = sys.modules.get("polars")
     if polars is not None and isinstance(X, polars.DataFrame | polars.Series | polars.LazyFrame):
         table = X.to_frame() if isinstance(X, polars.Series) else X.lazy().collect()
@@ -51,10 +55,31 @@ def has_names(frame: pd.DataFrame) -> bool:
 def _as_record(row: Any) -> dict[Any, Any] | None:
     """Values by name, from a mapping, a Series, a named tuple or a row of a structured array."""
     if isinstance(row, Mapping | pd.Series) and not hasattr(row, "to_pandas"):
-        return dict(row.items())
-    names = row.dtype.names if isinstance(row, np.void) else None
-    names = getattr(row, "_fields", None) if isinstance(row, tuple) else names
-    return None if names is None else dict(zip(names, row, strict=True))
+        pairs = list(row.items())
+    elif isinstance(row, np.void | np.ma.mvoid) and (names := row.dtype.names):
+        pairs = [(name, row[name]) for name in names]
+    elif isinstance(row, tuple) and hasattr(row, "_fields"):
+        pairs = list(zip(row._fields, row, strict=True))
+    else:
+        return None
+    return {name: unmask(value) for name, value in pairs}
+
+
+def unmask(item: Any) -> Any:
+    """An array, a cell or a list of them, with NaN for whatever NumPy's masks hide."""
+    if isinstance(item, list | tuple):
+        return [unmask(part) if isinstance(part, NESTED) else part for part in item]
+    if not isinstance(item, np.ma.MaskedArray):
+        return item
+    cells = item.data if item.dtype.kind in "biufc" else item.data.astype(object)
+    return np.where(item.mask, np.nan, cells)[()] if np.ma.is_masked(item) else item.data[()]
+
+
+def as_array(X: Any) -> Any:
+    """A plain array, in which masked cells are missing and numbers beside text stay numbers."""
+    array = np.asarray(cells := unmask(X))
+    is_mixed = array.dtype.kind in "US" and not isinstance(cells, np.ndarray)
+    return np.asarray(cells, dtype=object) if is_mixed else array
 
 
 def _from_other_library(X: Any) -> pd.DataFrame | None:
@@ -74,18 +99,14 @@ def _from_other_library(X: Any) -> pd.DataFrame | None:
 
 def _from_array(X: Any) -> pd.DataFrame:
     try:
-        array = np.asanyarray(X)
+        array = as_array(X)
     except ValueError as error:
         raise ValueError(
             "The rows of the data differ in length. Give every row one value for each column."
         ) from error
-    if array.dtype.kind in "US" and not isinstance(X, np.ndarray):
-        array = np.asarray(X, dtype=object)  # One word would turn every number into text.
     if array.ndim not in (1, 2):
         raise ValueError(
             f"The data must be a table of rows and columns, but this {type(X).__name__} has "
             f"{array.ndim} dimensions. Pass a data frame, or an array of shape (n, p)."
         )
-    if np.ma.is_masked(array):
-        array = np.where(np.ma.getmaskarray(array), np.nan, np.ma.getdata(array))
-    return pd.DataFrame(np.asarray(array), copy=False)
+    return pd.DataFrame(array, copy=False)

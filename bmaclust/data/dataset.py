@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from bmaclust.data.cases import Cases
 from bmaclust.data.columns import Column, describe_column, far_cells
 from bmaclust.data.labels import with_known_labels, with_sample_weight
-from bmaclust.data.moments import fill_missing, weighted_covariance
+from bmaclust.data.moments import fill_missing
 from bmaclust.data.table import Table, as_table, drop_hint
-from bmaclust.data.views import PLAIN, Scale, View, measure_scale, plain_view, power_view
+from bmaclust.data.views import PLAIN, Box, Scale, View, measure_scale, plain_view, power_view
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Booleans, Floats, Integers, read_only
 from bmaclust.support.limits import MAX_COLUMNS, require_memory, require_within
@@ -20,8 +21,6 @@ ROUNDING_STEPS = 4
 
 # Covariances are squares of the data, and must neither overflow nor underflow.
 SMALLEST_RANGE, LARGEST_RANGE = 1e-140, 1e140
-# Rows with this share of the largest variance along some axis fill no box along it.
-FLAT = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +47,15 @@ class Dataset:
         """The number of columns, p."""
         return self.working.shape[1]
 
-    @cached_property
+    @property
+    def cases(self) -> Cases:
+        """The rows, with their weights and known classes."""
+        return self.table.cases
+
+    @property
     def weights(self) -> Floats:
         """How many observations each row stands for: none, if all its cells are missing."""
-        return row_weights(self.table)
+        return self.cases.weights
 
     @cached_property
     def size(self) -> float:
@@ -100,24 +104,6 @@ class Dataset:
         """The working values, with a first guess in the missing cells."""
         return self.working if self.is_complete else np.where(self.far, self.working, self.typical)
 
-    @cached_property
-    def _by_distance(self) -> Integers:
-        scale = measure_scale(self.table.values, True, self.weights)
-        scores = np.nan_to_num(scale.to_working(self.table.values))
-        return np.lexsort([scores.sum(axis=1).round(9), np.square(scores).sum(axis=1).round(9)])
-
-    def spread_rows(self, most: int) -> Integers:
-        """At most `most` observations, evenly spaced by their distance from the centre.
-
-        A far group gets its share, and neither the order nor the units of the table matter. A row
-        with a large weight comes several times.
-        """
-        count = min(most, max(round(self.size), int(np.count_nonzero(self.weights))))
-        ticks = (np.arange(count) + 0.5) * self.size / count
-        return self._by_distance[
-            np.searchsorted(self.weights[self._by_distance].cumsum(), ticks, "right")
-        ]
-
     def transformed(self, name: str) -> "Dataset":
         """The plain data, in the view of that name."""
         if name == PLAIN:
@@ -126,20 +112,8 @@ class Dataset:
         return replace(self, view=view, working=read_only(view.to_working(self.table.values)))
 
     def with_noise_box(self) -> "Dataset":
-        """With the box in which noise is uniform.
-
-        Its volume is the smaller of those that just hold the rows along the columns and along the
-        principal axes (Fraley and Raftery, 1998). Its sides are in proportion to the columns'
-        ranges, which gives a row with missing cells a density too.
-        """
-        rows, p = self.filled[self.weights > 0], self.n_columns
-        log_widths = np.log(np.ptp(rows, axis=0))
-        if self.is_complete and p < len(rows):
-            variances, axes = np.linalg.eigh(weighted_covariance(self.working, self.weights))
-            if variances[0] > FLAT * variances[-1]:
-                turned = np.log(np.ptp(rows @ axes, axis=0))
-                log_widths += min(turned.mean() - log_widths.mean(), 0)
-        return replace(self, view=replace(self.view, log_widths=log_widths))
+        """With the box in which noise is uniform."""
+        return replace(self, view=replace(self.view, box=Box.around(self.working, self.weights)))
 
     def observations(self) -> Integers:
         """Each row as often as its weight says, which is how samplers take weights."""
@@ -151,7 +125,7 @@ class Dataset:
             )
         what = f"Sampling with weights that sum to {self.size:,.0f}"
         require_memory(32 * self.size * self.n_columns, what, "Use BIC or robust=True.")
-        return np.repeat(np.arange(self.n_rows), self.weights.astype(int))
+        return self.cases.observations().positions
 
     def same_as(self, other: "Dataset") -> bool:
         """Whether both hold the same numbers, weights and classes on the same working scale."""
@@ -177,7 +151,7 @@ def prepare(
         table = with_sample_weight(table, sample_weight, X)
     if known_labels is not None:
         table = with_known_labels(table, known_labels, X)
-    (n_rows, n_columns), weights = table.values.shape, row_weights(table)
+    (n_rows, n_columns), weights = table.values.shape, table.cases.weights
     if n_rows < 2:
         raise ValueError(
             "The data has 1 sample (row), so no covariance can be estimated. Give at least 2 "
@@ -189,12 +163,6 @@ def prepare(
     view = plain_view(table.values, bool(standardize), None if (weights == 1).all() else weights)
     working = read_only(view.scale.to_working(table.values)) if standardize else table.values
     return Dataset(table=table, view=view, standardized=bool(standardize), working=working)
-
-
-def row_weights(table: Table) -> Floats:
-    """The caller's weights, or ones; a row with no observed cell has none."""
-    counts = np.ones(len(table.values)) if table.sample_weight is None else table.sample_weight
-    return read_only(counts * ~np.isnan(table.values).all(axis=1))
 
 
 def check_pairs_observed(data: Dataset) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bmaclust.data.containers import as_array, unmask
 from bmaclust.data.table import Table
 from bmaclust.support.arguments import check_weight
 from bmaclust.support.arrays import Floats, Integers, read_only
@@ -18,7 +19,7 @@ SUM_TOLERANCE = 1e-3
 
 def read_labels(labels: Any, n_rows: int | None = None, name: str = "labels") -> Integers:
     """Labels of any type, as codes from 0 in order of first appearance."""
-    array = np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
+    array = np.asarray(unmask(labels), dtype=object if isinstance(labels, list | tuple) else None)
     if array.ndim != 1 or not len(array) or n_rows not in (None, len(array)):
         rows = "row" if n_rows is None else f"of the {n_rows} rows"
         raise ValueError(f"{name} has shape {array.shape}. Give one label for each {rows}.")
@@ -42,7 +43,7 @@ def read_partitions(partitions: Any) -> Integers:
 
 def read_memberships(memberships: Any, name: str) -> Floats:
     """A matrix (n, G) whose rows are probabilities, scaled to sum to one exactly."""
-    array = np.asarray(memberships)
+    array = as_array(memberships)
     if array.ndim != 2 or array.dtype.kind not in "biuf" or not array.size:
         raise ValueError(f"{name} must be numbers of shape (n, G), not of shape {array.shape}.")
     sums = array.sum(axis=1, keepdims=True, dtype=float)
@@ -99,7 +100,7 @@ def read_init(init: Any, n_rows: int, kept: Integers) -> list[Floats]:
     ):
         init = [init]
     starts = []
-    for array in map(np.asarray, init):
+    for array in map(as_array, init):
         if array.ndim not in (1, 2) or len(array) not in (n_rows, len(kept)):
             raise ValueError(
                 f"init has shape {array.shape}, but the data has {n_rows} rows. Give one label for "
@@ -127,16 +128,14 @@ def _one_for_each_row(given: Any, name: str, X: Any, table: Table) -> pd.Series:
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         given = given.iloc[:, 0]
     elif hasattr(given, "__array__") and not isinstance(given, pd.Series | pd.Categorical):
-        given = np.asanyarray(given)
+        given = as_array(given)
     if isinstance(given, str) or np.shape(given) != (n_given,):
         raise ValueError(
             f"{name} has shape {np.shape(given)}, but the data has {n_given} rows. Give one value "
             "for each row."
         )
     if not isinstance(given, pd.Series):
-        given = pd.Series(
-            given if isinstance(given, list | tuple | pd.Categorical) else np.asanyarray(given)
-        )
+        given = pd.Series(unmask(given))
     elif isinstance(X, pd.DataFrame | pd.Series) and not given.index.equals(X.index):
         raise ValueError(
             f"The index of {name} does not match the data's. Align it with .reindex(X.index), or "
@@ -165,8 +164,10 @@ def with_sample_weight(table: Table, sample_weight: Any, X: Any) -> Table:
 
 
 def with_known_labels(table: Table, known_labels: Any, X: Any) -> Table:
-    """The table with the classes that the caller knows; a missing label is an unknown one."""
+    """The table with the classes that the caller knows; a missing or blank label is unknown."""
     given = _one_for_each_row(known_labels, "known_labels", X, table)
+    blank = [name for name in given.unique() if isinstance(name, str | bytes) and not name.strip()]
+    given = given.mask(given.isin(blank)) if blank else given
     if table.sample_weight is not None:  # A class must have some weight.
         given = given.where(given.isin(given[table.sample_weight > 0]))
     try:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bmaclust.data.containers import as_frame, has_names, named_frame
+from bmaclust.data.cases import Cases
+from bmaclust.data.containers import as_array, as_frame, has_names, named_frame
 from bmaclust.data.files.numbers import readings
 from bmaclust.support.alerts import listing
 from bmaclust.support.arguments import check_choice
@@ -50,6 +52,12 @@ class Table:
     sample_weight: Floats | None = None
     classes: Integers | None = None
     class_names: pd.Index | None = None
+
+    @cached_property
+    def cases(self) -> Cases:
+        """Its rows, as the likelihood sees them."""
+        weights = 1.0 if self.sample_weight is None else self.sample_weight
+        return Cases.of(self.values, weights, self.classes)
 
 
 def as_table(X: Any, missing: str = "raise") -> Table:
@@ -98,8 +106,8 @@ def as_new_rows(X: Any, columns: pd.Index, named: bool) -> Table:
         X = X.to_frame().T.infer_objects()
     elif (frame := named_frame(X)) is not None:
         X = frame
-    elif isinstance(X, list | tuple | np.ndarray) and len(columns) > 1 and np.ndim(X) == 1:
-        X = np.asanyarray(X)[None, :]
+    elif isinstance(X, list | tuple | np.ndarray) and len(columns) > 1 and as_array(X).ndim == 1:
+        X = as_array(X)[None, :]
     frame = as_frame(X)
     given, fitted = (list(map(comparable, names)) for names in (frame.columns, columns))
     if has_names(frame) and (named or set(given) == set(fitted)):

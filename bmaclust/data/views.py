@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmaclust.data.moments import column_moments, fill_missing
+from bmaclust.data.moments import column_moments, fill_missing, weighted_covariance
 from bmaclust.data.powers import Powers, fit_powers
 from bmaclust.support.arguments import check_choice
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import Floats, Integers
 
 TRANSFORMS = PLAIN, POWER = "none", "power"
+
+# Rows with this share of the largest variance along some axis fill no box along it.
+FLAT = 1e-12
 
 
 class Scale(NamedTuple):
@@ -50,6 +53,39 @@ def measure_scale(values: Floats, standardize: bool, weights: Floats | None = No
     return Scale(mean, np.sqrt(variance))
 
 
+class Box(NamedTuple):
+    """The box in which noise is uniform, on the working scale.
+
+    `limits` (2, p) are the least and greatest value in each column. The box lies along the columns
+    of `axes` (p, p), between the `axis_limits` (2, p).
+    """
+
+    limits: Floats
+    axes: Floats
+    axis_limits: Floats
+
+    @classmethod
+    def around(cls, values: Floats, weights: Floats) -> "Box":
+        """The smaller box that just holds the rows: along the columns, or the principal axes.
+
+        The choice is Fraley and Raftery's (1998). With missing cells it lies along the columns.
+        """
+        rows, p = values[weights > 0], values.shape[1]
+        limits = np.array([np.fmin.reduce(rows), np.fmax.reduce(rows)])
+        boxes = [cls(limits, np.eye(p), limits)]
+        if p < len(rows) and not np.isnan(values).any():
+            variances, axes = np.linalg.eigh(weighted_covariance(values, weights))
+            if variances[0] > FLAT * variances[-1]:
+                boxes.append(cls(limits, axes, np.quantile(rows @ axes, [0, 1], axis=0)))
+        return min(boxes, key=lambda box: box.log_widths.sum())
+
+    @property
+    def log_widths(self) -> Floats:
+        """Its log volume, shared among the columns by their ranges, as compiled code takes it."""
+        ranges, sides = (np.log(np.ptp(a, axis=0)) for a in (self.limits, self.axis_limits))
+        return ranges + (sides.mean() - ranges.mean())
+
+
 @dataclass(frozen=True)
 class View:
     """One way to see the data. Views of one table are told apart by their names.
@@ -63,8 +99,8 @@ class View:
     powers : Powers or None
     log_jacobian : float
         What turns a log-likelihood of the view's values into one on the plain working scale.
-    log_widths : ndarray of shape (p,), or None
-        The sides of the box in which noise is uniform, if any model has noise.
+    box : Box or None
+        Where noise lies, if any model has noise.
     """
 
     name: str
@@ -72,12 +108,22 @@ class View:
     scale: Scale = field(compare=False)
     powers: Powers | None = field(default=None, compare=False)
     log_jacobian: float = field(default=0.0, compare=False)
-    log_widths: Floats | None = field(default=None, compare=False)
+    box: Box | None = field(default=None, compare=False)
+
+    @property
+    def log_widths(self) -> Floats | None:
+        """The log sides of the box, if there is one."""
+        return None if self.box is None else self.box.log_widths
 
     @property
     def n_parameters(self) -> int:
         """How many numbers were fitted to make the view."""
         return 0 if self.powers is None else self.n_columns
+
+    def take(self, columns: Integers) -> "View":
+        """The view of some columns, which may repeat."""
+        powers = self.powers and Powers(*(array[columns] for array in self.powers))
+        return View(self.name, len(columns), Scale(*(a[columns] for a in self.scale)), powers)
 
     def to_working(self, rows: Floats) -> Floats:
         """Rows, from the user's units."""

@@ -9,7 +9,6 @@ from bmaclust.data.dataset import prepare
 from bmaclust.data.views import POWER
 from bmaclust.em.grid import NOT_SETTLED, ROUNDING_ADDED, FitOptions, fit_grid
 from bmaclust.em.results import FittedGrid
-from bmaclust.model.density import evaluate
 from bmaclust.model.spec import model_grid
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arrays import TINY
@@ -87,8 +86,9 @@ def _skew(grid: FittedGrid) -> Iterator[Finding]:
     counts = sorted({m.n_components for m in grid.outcomes if m.n_components < best.n_components})
     if not counts or best.noise or best.n_known or any(view.name == POWER for view in grid.views):
         return
-    rows = data.spread_rows(TRIAL_ROWS)
-    values = data.table.values[rows] if data.is_complete else data.view.to_user(data.filled[rows])
+    mixture, sample = grid.mixture(best), data.cases.spread(TRIAL_ROWS)
+    sample = mixture.complete(sample, np.random.default_rng(0))
+    values = sample.values
     if data.far.any() or len(values) <= 3 * data.n_columns or not np.ptp(values, axis=0).all():
         return
     skewness = np.abs(np.mean(((values - values.mean(0)) / values.std(0)) ** 3, axis=0))
@@ -99,11 +99,10 @@ def _skew(grid: FittedGrid) -> Iterator[Finding]:
     trial = prepare(values, data.standardized).transformed(POWER)
     counts = [*counts[:TRIAL_COMPONENTS], best.n_components]
     models = model_grid(sorted({best.structure, "EEE"}), counts, trial.view)
-    memberships, log_density = evaluate(data.filled[rows], grid.fitted[best])
     options = FitOptions(n_starts=1, tolerance=1e-4, n_jobs=1)
-    outcomes = fit_grid(trial, list(models), options, [memberships + TINY**0.1])
+    outcomes = fit_grid(trial, list(models), options, [mixture.memberships(sample) + TINY**0.1])
     # Log-likelihoods of the trial's rows, in the user's units.
-    m, n, mark = len(values), data.size, (log_density + data.view.log_slopes(values)).sum()
+    m, n, mark = len(values), data.size, mixture.log_density(sample).sum()
     to_units, gains = trial.view.log_slopes(values).sum() - trial.view.log_jacobian, {}
     for outcome in (outcome for outcome in outcomes if outcome.parameters is not None):
         # A fit to a sample gains about ρ/2 on it that the other rows would not give.

@@ -31,7 +31,7 @@ from bmaclust.em.starts import (
     membership_moments,
     spaced_rows,
 )
-from bmaclust.model.density import evaluate_fitted
+from bmaclust.model.mixture import Mixture
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
 from bmaclust.model.spec import ModelSpec
@@ -113,7 +113,7 @@ def fit_grid(
         ranked = sorted((o for o in first if o.parameters), key=lambda o: -o.bic(data.size))
         leaders = {o.model.n_components: o for o in ranked if o.model.n_components > 1}
         seeds = [
-            evaluate_fitted(data, o.model, o.parameters)[0]
+            Mixture.of(o.model, o.parameters).memberships(data.cases)
             for o in leaders.values()
             if o.parameters
         ]

@@ -13,7 +13,8 @@ from bmaclust.data.dataset import Dataset
 from bmaclust.data.table import as_new_rows
 from bmaclust.data.views import PLAIN, View
 from bmaclust.em.degeneracy import MIN_VARIANCE
-from bmaclust.model.density import evaluate, evaluate_fitted, in_user_units, simulate, with_noise
+from bmaclust.model.ensemble import component_moments
+from bmaclust.model.mixture import Mixture
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec, read_model
@@ -122,6 +123,10 @@ class FittedGrid:
             {m.seed[2:]: m for m in self.outcomes}.values(), key=lambda m: (m.noise, m.seed[2:])
         )
 
+    def has_kind_of(self, model: ModelSpec) -> bool:
+        """Whether models were fitted that differ from this one in structure and G alone."""
+        return any(kind.seed[2:] == model.seed[2:] for kind in self._kinds)
+
     @property
     def has_noise(self) -> bool:
         """Whether any model has."""
@@ -131,9 +136,13 @@ class FittedGrid:
         """NaN for a model without a fit."""
         return self.outcomes[model].bic(self.data.size) if model in self.outcomes else np.nan
 
-    def memberships(self, model: ModelSpec, rows: Any = slice(None)) -> Floats:
-        """Of some rows under a model's fit."""
-        return evaluate_fitted(self.views[model.view], model, self.fitted[model], rows)[0]
+    def mixture(self, model: ModelSpec) -> Mixture:
+        """A model's fit, ready to be evaluated."""
+        return Mixture.of(model, self.fitted[model])
+
+    def memberships(self, model: ModelSpec) -> Floats:
+        """The memberships (n, G) of a fit's Gaussian components, from which others can start."""
+        return self.mixture(model).memberships(self.data.cases)[:, : model.n_components]
 
 
 def rank_outcomes(outcomes: Sequence[Outcome], size: float) -> dict[ModelSpec, Outcome]:
@@ -162,7 +171,8 @@ class Fit(Displayable):
 
     Means and covariances are in the user's units; the likelihood and the criteria are on the
     working scale. Memberships are computed when asked for, so a grid holds no n × G matrices.
-    In the power view, means and covariances are those of the rows, weighted by membership.
+    In the power view, means and covariances are those of the rows, weighted by membership, with
+    missing cells as each component expects them.
 
     Attributes
     ----------
@@ -182,8 +192,8 @@ class Fit(Displayable):
 
     def __init__(self, fitted: FittedModel) -> None:
         self._fitted, self._data, outcome = fitted, fitted.data, fitted.outcome
-        self._mixture, self._model = fitted.mixture, fitted.model
-        self.noise = max(1 - float(self._mixture.weights.sum()), 0.0) if self._model.noise else 0.0
+        self._mixture, self._model = Mixture.of(fitted.model, fitted.mixture), fitted.model
+        self.noise = float(self._mixture.proportions[self._model.n_components :].sum())
         self.classes = fitted.data.table.class_names
         self.structure, self.n_components = outcome.model.structure, outcome.model.n_components
         self.transform = outcome.model.view.name
@@ -196,32 +206,31 @@ class Fit(Displayable):
     @property
     def weights(self) -> Floats:
         """Mixing proportions, of shape (G,)."""
-        return self._mixture.weights.copy()
+        return self._mixture.proportions[: self.n_components].copy()
 
     @property
     def means(self) -> Floats:
         """Component means, of shape (G, p)."""
         if self.transform == PLAIN:  # Whole covariances may be far larger than the fit.
-            return self._data.scale.to_user(self._mixture.means)
-        return in_user_units(self._mixture, self._data, self._model).means
+            return self._data.scale.to_user(self._mixture.centres)
+        return component_moments(self._mixture, self._data.cases).means
 
     @property
     def covariances(self) -> Floats:
         """Component covariances, of shape (G, p, p)."""
-        return in_user_units(self._mixture, self._data, self._model).covariances
+        return component_moments(self._mixture, self._data.cases).covariances
 
     @property
     def memberships(self) -> Floats:
         """The probability that each fitted row belongs to each component, of shape (n, G)."""
-        return self._whole(evaluate_fitted(self._data, self._model, self._mixture)[0])
-
-    def _whole(self, memberships: Floats) -> Floats:
-        return with_noise(memberships) if self._model.noise else np.ascontiguousarray(memberships)
+        return np.ascontiguousarray(self._mixture.memberships(self._data.cases))
 
     @property
     def labels(self) -> Integers:
         """Each fitted row's most probable component, counted from 0."""
-        labels = self.memberships.argmax(axis=1)
+        return self._as_labels(self.memberships.argmax(axis=1))
+
+    def _as_labels(self, labels: Integers) -> Integers:
         return np.where(labels < self.n_components, labels, -1)
 
     def predict_proba(self, X: Any) -> Floats:
@@ -237,8 +246,7 @@ class Fit(Displayable):
         ndarray of shape (m, G)
         """
         rows = as_new_rows(X, self._data.table.columns, self._data.table.named)
-        working = self._data.view.to_working(rows.values)
-        return self._whole(evaluate(working, self._mixture, self._model.log_widths)[0])
+        return np.ascontiguousarray(self._mixture.memberships(rows.cases))
 
     def simulate(self, n_rows: int, random_seed: Any = 0) -> tuple[pd.DataFrame, Integers]:
         """Draw new rows from the fitted mixture.
@@ -259,13 +267,8 @@ class Fit(Displayable):
         n_bytes = 32 * n_rows * self._data.n_columns
         require_memory(n_bytes, f"Simulating {n_rows:,} rows", "Ask for fewer.")
         rng = np.random.default_rng(check_seed(random_seed))
-        values, labels = simulate(self._mixture.expanded(), n_rows, rng)
-        if self._model.noise:
-            labels[noisy := rng.random(n_rows) < self.noise] = -1
-            low, high = np.nanmin(self._data.working, axis=0), np.nanmax(self._data.working, axis=0)
-            values[noisy] = rng.uniform(low, high, (noisy.sum(), len(low)))
-        rows = pd.DataFrame(self._data.view.to_user(values), columns=self._data.table.columns)
-        return rows, labels
+        values, labels = self._mixture.simulate(n_rows, rng)
+        return pd.DataFrame(values, columns=self._data.table.columns), self._as_labels(labels)
 
     def _blocks(self) -> list[Block]:
         names = self._data.table.columns[:SHOWN_MEANS].tolist()

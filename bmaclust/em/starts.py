@@ -18,7 +18,7 @@ from bmaclust.em.kernels.partitions import (
     partition_by_centres,
 )
 from bmaclust.em.kernels.state import Layout, Observations
-from bmaclust.model.density import evaluate
+from bmaclust.model.mixture import evaluate
 from bmaclust.model.parameters import Parameters
 from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
 from bmaclust.support.parallel.interrupt import check_stop

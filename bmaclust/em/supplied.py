@@ -9,7 +9,7 @@ import numpy as np
 from bmaclust.data.dataset import Dataset
 from bmaclust.em.degeneracy import MIN_VARIANCE, ScaleRows, breaks_floor, covariance_floor
 from bmaclust.em.results import Outcome
-from bmaclust.model.density import evaluate
+from bmaclust.model.mixture import evaluate
 from bmaclust.model.parameters import Parameters, constraint_gap
 from bmaclust.model.spec import ModelSpec, distinct_model
 from bmaclust.support.alerts import listing, warn

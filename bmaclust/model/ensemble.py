@@ -1,101 +1,90 @@
 """A weighted set of mixtures whose components are shared out among common clusters."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bmaclust.data.views import View
-from bmaclust.model.density import evaluate, with_noise
-from bmaclust.model.missing import impute_rows
-from bmaclust.model.parameters import Parameters
-from bmaclust.support.arrays import Floats, Integers
-
-
-class Mixture(NamedTuple):
-    """One member: its view, its parameters, each component's clusters (G, H), and any noise."""
-
-    view: View
-    parameters: Parameters
-    alignment: Floats
-    noise: bool = False
-
-    def evaluate(self, working: Floats, classes: Integers | None) -> tuple[Floats, Floats]:
-        """Memberships of its components, and the log density, for rows in its view."""
-        log_widths = self.view.log_widths if self.noise else None
-        return evaluate(working, self.parameters, log_widths, classes)
+from bmaclust.data.cases import Cases
+from bmaclust.model.mixture import Mixture
+from bmaclust.model.moments import Moments, combine, weighted_moments
+from bmaclust.support.arrays import TINY, Floats
 
 
 class Ensemble(NamedTuple):
-    """M mixtures and their shares (M,).
+    """M mixtures, their `shares` (M,), and for each its components' shares (C, H) in the clusters.
 
-    With `keeps_noise` there is a column for noise even if no member has any, as when none of the
-    draws came from a model with noise.
+    If any mixture has noise, that is the last of the H clusters.
     """
 
     shares: Floats
-    members: Sequence[Mixture]
-    keeps_noise: bool = False
+    mixtures: Sequence[Mixture]
+    alignments: Sequence[Floats]
 
-    @property
-    def has_noise(self) -> bool:
-        """Whether the last column of the memberships is noise."""
-        return self.keeps_noise or any(member.noise for member in self.members)
+    @classmethod
+    def of(cls, mixture: Mixture) -> "Ensemble":
+        """One mixture, with each component as a cluster."""
+        return cls(np.ones(1), [mixture], [np.eye(len(mixture.proportions))])
 
-    @property
-    def n_clusters(self) -> int:
-        """H, counting any noise."""
-        return self.members[0].alignment.shape[1] + self.has_noise
+    def aligned_memberships(self, cases: Cases) -> Iterator[Floats]:
+        """The memberships (n, H) of the clusters under each mixture."""
+        for mixture, alignment in zip(self.mixtures, self.alignments, strict=True):
+            yield mixture.memberships(cases) @ alignment
 
-    def evaluate_each(
-        self, rows: Floats, classes: Integers | None = None
-    ) -> Iterator[tuple[Floats, Floats]]:
-        """Each member's memberships (n, H) and log density (n,), for rows in the user's units."""
-        views, has_noise = {member.view for member in self.members}, self.has_noise
-        seen = {view: (view.to_working(rows), view.log_slopes(rows)) for view in views}
-        for member in self.members:
-            working, log_slopes = seen[member.view]
-            memberships, log_density = member.evaluate(working, classes)
-            aligned = memberships @ member.alignment
-            yield with_noise(aligned) if has_noise else aligned, log_density + log_slopes
+    def memberships(self, cases: Cases) -> Floats:
+        """The weighted mean of the aligned memberships."""
+        terms = zip(self.shares, self.aligned_memberships(cases), strict=True)
+        return np.asarray(sum(share * own for share, own in terms))
 
-    def evaluate(self, rows: Floats, classes: Integers | None = None) -> tuple[Floats, Floats]:
-        """The mean memberships (n, H) of rows, and the log of their mean density (n,)."""
-        memberships = np.zeros((len(rows), self.n_clusters))
-        log_density = np.full(len(rows), -np.inf)
-        for share, own in zip(self.shares, self.evaluate_each(rows, classes), strict=True):
-            memberships += share * own[0]
-            log_density = np.logaddexp(log_density, np.log(share) + own[1])
-        return memberships, log_density
+    def log_density(self, cases: Cases) -> Floats:
+        """The log of the weighted mean density of each row, in the user's units."""
+        total = np.full(len(cases), -np.inf)
+        for share, mixture in zip(self.shares, self.mixtures, strict=True):
+            total = np.logaddexp(total, np.log(share) + mixture.log_density(cases))
+        return total
 
-    def impute(self, rows: Floats, classes: Integers | None = None) -> tuple[Floats, Floats]:
-        """The mean and variance of every cell (n, p), within and between the members."""
-        if not (incomplete := np.isnan(rows).any(axis=1)).any():
-            return rows, np.broadcast_to(0.0, rows.shape)
-        values, variances = rows.copy(), np.zeros(rows.shape)
-        rows, classes = rows[incomplete], None if classes is None else classes[incomplete]
-        mean, spread, total = np.zeros(rows.shape), np.zeros(rows.shape), 0.0
-        for share, member in zip(self.shares, self.members, strict=True):
-            memberships = member.evaluate(member.view.to_working(rows), classes)[0]
-            own, variance = impute_rows(rows, member.view, member.parameters, memberships)
-            # West's update of a weighted mean and its sum of squares.
-            gaps, total = own - mean, total + share
-            mean += share / total * gaps
-            spread += share * (variance + gaps * (own - mean))
-        values[incomplete] = np.where(np.isnan(rows), mean, rows)
-        variances[incomplete] = np.isnan(rows) * np.maximum(spread, 0)
-        return values, variances
+    def impute(self, cases: Cases) -> tuple[Floats, Floats]:
+        """The mean and variance of every cell (n, p), over the mixtures and their components."""
+        mean, spread, total = np.zeros(cases.values.shape), np.zeros(cases.values.shape), 0.0
+        for share, mixture in zip(self.shares, self.mixtures, strict=True):
+            total += share
+            for rows, laws in mixture.conditionals(cases):
+                _, means, covariances = laws.pool(np.ones((len(mixture.proportions), 1)))
+                # West's update of a weighted mean and its sum of squares.
+                own, gaps = covariances[:, 0].diagonal(0, 1, 2), means[:, 0] - mean[rows]
+                mean[rows] += share / total * gaps
+                spread[rows] += share * (own + gaps * (means[:, 0] - mean[rows]))
+        missing = np.isnan(cases.values)
+        return np.where(missing, mean, cases.values), missing * np.maximum(spread, 0)
 
+    def row_moments(self, cases: Cases, weights: Floats) -> Moments:
+        """Each cluster's moments in the user's units, if rows count in it by `weights` (n, H).
 
-def stack_padded(arrays: Sequence[NDArray[Any]], padding: float = np.nan) -> NDArray[Any]:
-    """Stack arrays whose first axes, over components, differ in length."""
-    stacked = np.full((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]), padding)
-    for row, own in zip(stacked, arrays, strict=True):
-        row[: len(own)] = own
-    return stacked
+        An incomplete row enters a cluster with its conditional moments under that cluster's own
+        components. Filling it in once, for all clusters, would put it between them.
+        """
+        complete = np.delete(np.arange(len(cases)), cases.incomplete)
+        moments = weighted_moments(cases.values[complete], weights[complete])
+        if len(complete) == len(cases):
+            return moments
+        some, weights = cases.take(cases.incomplete), weights[cases.incomplete]
+        factors = weights / np.maximum(self.memberships(some), TINY)
+        for share, mixture, alignment in zip(*self, strict=True):
+            for rows, laws in mixture.conditionals(some) if alignment.any() else ():
+                shares = share * alignment * factors[rows, None]
+                flat = Moments(*(np.reshape(array, (-1, *array.shape[2:])) for array in laws))
+                moments = combine([moments, flat.pool(shares.reshape(-1, shares.shape[2]))])
+        return moments
 
 
-def stack_mixtures(mixtures: Sequence[Parameters]) -> Parameters:
-    """With leading axes (M, G), padded with NaN."""
-    return Parameters(*map(stack_padded, zip(*mixtures, strict=True)))
+def component_moments(mixture: Mixture, cases: Cases) -> Moments:
+    """The proportions, means and covariances of a mixture's G components, in the user's units.
+
+    After powers, a component is not Gaussian in those units. It is then described by the mean and
+    covariance of its rows, which is what maximum likelihood gives in the plain view too.
+    """
+    if (exact := mixture.exact_moments()) is not None:
+        return exact
+    weights = cases.weights[:, None] * mixture.memberships(cases)
+    moments = Ensemble.of(mixture).row_moments(cases, weights)._replace(masses=mixture.proportions)
+    return Moments(*(array[: mixture.n_components].copy() for array in moments))

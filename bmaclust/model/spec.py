@@ -13,9 +13,11 @@ from itertools import islice, product
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bmaclust.data.views import PLAIN, TRANSFORMS, View
 from bmaclust.support.arguments import check_choice, check_count
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import TINY, Floats
 from bmaclust.support.limits import MAX_COMPONENTS
 
 STRUCTURES = (
@@ -72,7 +74,7 @@ class ModelSpec:
     """What a model is: a structure and a number of components, fitted to one view of the data.
 
     The first `n_known` components are the known classes, in order. With `noise` there is also a
-    uniform component, whose proportion is what the Gaussians' proportions leave.
+    uniform component, which comes last.
     """
 
     structure: str
@@ -152,6 +154,11 @@ class ModelSpec:
         if self.letters.has_explicit_orientation:
             axes = math.lgamma(p + 1) + self.copies.orientations * p * math.log(2)
         return math.lgamma(self.n_components - self.n_known + 1) + axes
+
+    def proportions(self, weights: Floats) -> Floats:
+        """The proportions of all components, from the G `weights` that compiled code works with."""
+        rest = np.maximum(1 - weights.sum(axis=-1, keepdims=True), TINY)
+        return np.concatenate([weights, rest], axis=-1) if self.noise else weights
 
     def with_components(self, n_components: int) -> "ModelSpec":
         """The same model with another G, under its one name."""

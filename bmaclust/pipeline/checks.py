@@ -1,5 +1,6 @@
 """Findings about an average: where it is not what its weights might suggest."""
 
+import json
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,7 +11,10 @@ from bmaclust.averaging.ari import adjusted_rand_index
 from bmaclust.averaging.averages import DISSOLVED
 from bmaclust.data.checks import LEAST_ROWS, drop_remedy, is_tied, name_columns
 from bmaclust.data.dataset import Dataset
-from bmaclust.result.assembly import Averaged
+from bmaclust.result.clusters import clusters_of, label_positions
+from bmaclust.result.ensembles import used_weights
+from bmaclust.result.groups import model_facts, with_attributes
+from bmaclust.result.inference_data import Result
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.limits import MAX_COMPONENTS
 
@@ -29,27 +33,25 @@ CAUSES = {
 }
 
 
-def check_average(
-    averaged: Averaged, data: Dataset | None, attrs: dict[str, Any], known: Sequence[Finding]
-) -> list[Finding]:
-    """`known` are the findings about the data and the fits."""
-    found = list(_unconverged(averaged))
-    if averaged.losses is None:
-        found += [*_reference(averaged, attrs), *_disagreement(averaged, data)]
-        found += _top_of_range(averaged, attrs, known)
+def with_findings(result: Result, data: Dataset | None, known: Sequence[Finding]) -> Result:
+    """The result with the `known` findings about its data and fits, and with its own."""
+    facts, found = model_facts(result), list(known)
+    found += _unconverged(facts)
+    if "consensus" in result.groups:
+        found += _outvoted(result)
     else:
-        found += _outvoted(averaged, data)
+        found += [*_reference(facts, result.attrs), *_disagreement(result)]
+        found += _top_of_range(facts, result.attrs, known)
     if data is not None and data.n_rows >= LEAST_ROWS:
-        found += [*_one_column(averaged, data), *_below_rounding(averaged, data)]
-    return found
+        found += [*_one_column(result, data), *_below_rounding(result, data)]
+    return with_attributes(result, {"findings": json.dumps(found)})
 
 
-def _unconverged(averaged: Averaged) -> Iterator[Finding]:
-    facts, weights = averaged.facts, averaged.selection.weights
+def _unconverged(facts: pd.DataFrame) -> Iterator[Finding]:
     # Tempered weights hardly depend on the last digits of a likelihood.
     if "status" in facts and facts["probability"].notna().any():
         unfinished = facts["status"].isin(["stopped", "not converged"])
-        if names := facts.index[unfinished & (weights > NOTABLE_WEIGHT)].tolist():
+        if names := facts.index[unfinished & (facts["weight"] > NOTABLE_WEIGHT)].tolist():
             yield Finding(
                 "upper bounds",
                 f"EM was not run to convergence for {listing(names)}, so these weights rest on "
@@ -58,30 +60,28 @@ def _unconverged(averaged: Averaged) -> Iterator[Finding]:
             )
 
 
-def _reference(averaged: Averaged, attrs: dict[str, Any]) -> Iterator[Finding]:
-    names, selection = averaged.facts.index, averaged.selection
-    sizes = averaged.facts["n_components"].to_numpy()
-    H = sizes[selection.reference]
-    if attrs["reference"] == "fewest" and H == 1 < sizes[selection.in_window].max():
+def _reference(facts: pd.DataFrame, attrs: dict[str, Any]) -> Iterator[Finding]:
+    name, sizes = attrs["reference_model"], facts["n_components"]
+    if attrs["reference"] == "fewest" and sizes[name] == 1 < sizes[facts["in_window"]].max():
         yield Finding(
             "one cluster",
-            f'{names[selection.reference]} is in the window, so reference="fewest" merges '
+            f'{name} is in the window, so reference="fewest" merges '
             'every model into one cluster. Use reference="best", or a number of clusters.',
         )
-    if selection.left_out > 0.5:
-        heaviest = int(np.where(selection.weights > 0, -1, selection.shares).argmax())
+    if (left_out := attrs["weight_left_out"]) > 0.5:
+        heaviest = facts["grid_weight"][facts["weight"] == 0].idxmax()
         yield Finding(
             "weight left out",
-            f"The models left out of the average held {selection.left_out:.0%} of the weight; the "
-            f"heaviest is {names[heaviest]} ({selection.why_unused[heaviest]}). "
+            f"The models left out of the average held {left_out:.0%} of the weight; the "
+            f"heaviest is {heaviest} ({facts.at[heaviest, 'why_unused']}). "
             'Compare with reference="consensus", which leaves none out, or a wider occam.',
         )
 
 
 def _top_of_range(
-    averaged: Averaged, attrs: dict[str, Any], known: Sequence[Finding]
+    facts: pd.DataFrame, attrs: dict[str, Any], known: Sequence[Finding]
 ) -> Iterator[Finding]:
-    sizes, best = averaged.facts["n_components"].to_numpy(), int(averaged.selection.shares.argmax())
+    sizes, best = facts["n_components"], facts["grid_weight"].idxmax()
     searched = attrs.get("fit_method") in ("ml", "map") and attrs["weights"] != "supplied"
     if searched and sizes.min() < sizes.max() == sizes[best]:
         advice = "More may fit better. Extend"
@@ -92,14 +92,13 @@ def _top_of_range(
             )
         yield Finding(
             "top of range",
-            f"The best model, {averaged.facts.index[best]}, has the most components that were "
+            f"The best model, {best}, has the most components that were "
             f"tried. {advice} the range: n_components=range(1, {sizes.max() + 6}).",
         )
 
 
-def _outvoted(averaged: Averaged, data: Dataset | None) -> Iterator[Finding]:
-    clusters = averaged.named(data.table.class_names if data else None)
-    labels = averaged.average.memberships.argmax(axis=1)
+def _outvoted(result: Result) -> Iterator[Finding]:
+    clusters, labels = clusters_of(result), label_positions(result)
     if len(empty := np.setdiff1d(np.arange(clusters.n_clusters), labels)):
         yield Finding(
             "outvoted",
@@ -109,13 +108,9 @@ def _outvoted(averaged: Averaged, data: Dataset | None) -> Iterator[Finding]:
         )
 
 
-def _disagreement(averaged: Averaged, data: Dataset | None) -> Iterator[Finding]:
-    selection, clusters = (
-        averaged.selection,
-        averaged.named(data.table.class_names if data else None),
-    )
-    overlaps = averaged.average.overlaps[:, : clusters.n_clusters]
-    weights = selection.weights[selection.used]
+def _disagreement(result: Result) -> Iterator[Finding]:
+    models, clusters = result.groups["models"], clusters_of(result)
+    overlaps, weights = models["overlap"].values[:, : clusters.n_clusters], used_weights(models)
     dissent = weights @ (overlaps < DISSOLVED)
     if len(weights) > 1 and len(disputed := np.flatnonzero(dissent >= NOTABLE_DISSENT)):
         worst, names = int(dissent.argmax()), list(map(repr, clusters.names.tolist()))
@@ -126,15 +121,15 @@ def _disagreement(averaged: Averaged, data: Dataset | None) -> Iterator[Finding]
             "models disagree",
             f"The models disagree about cluster{'s' * (len(disputed) > 1)} "
             f"{listing(names[h] for h in disputed)}. Of the rows that the average or "
-            f"{averaged.facts.index[selection.used[slot]]} ({weights[slot]:.0%} of the weight) "
+            f"{models['used_model'].values[slot]} ({weights[slot]:.0%} of the weight) "
             f"puts in cluster {names[worst]}, {shared} are put there by both. "
             "Such a cluster may be a spare cut; its mean is from the models that agree "
             'about it. Try reference="consensus", or robust=True in bc.cluster.',
         )
 
 
-def _one_column(averaged: Averaged, data: Dataset) -> Iterator[Finding]:
-    labels = averaged.average.memberships.argmax(axis=1)
+def _one_column(result: Result, data: Dataset) -> Iterator[Finding]:
+    labels = label_positions(result)
     for j, column in enumerate(data.columns if labels.any() and not data.n_known else ()):
         if is_tied(column):
             values = data.table.values[:, j]
@@ -150,19 +145,19 @@ def _one_column(averaged: Averaged, data: Dataset) -> Iterator[Finding]:
                 return
 
 
-def _below_rounding(averaged: Averaged, data: Dataset) -> Iterator[Finding]:
-    if averaged.mixtures is None or averaged.losses is not None:
+def _below_rounding(result: Result, data: Dataset) -> Iterator[Finding]:
+    models = result.groups["models"]
+    if "covariances" not in models or "consensus" in result.groups:
         return
-    selection = averaged.selection
-    notable = selection.weights[selection.used] >= NOTABLE_DISSENT
+    notable = used_weights(models) >= NOTABLE_DISSENT
     rounding = np.array([column.step**2 / 12 for column in data.columns])
-    below = averaged.mixtures.variances[notable] < rounding
-    if below.any() and len(averaged.clusters.weights) > 1:
+    below = models["covariances"].values.diagonal(0, -2, -1)[notable] < rounding
+    if below.any() and models.sizes["cluster"] > 1:
         columns, slot = np.flatnonzero(below.any(axis=(0, 1))), int(below.any(axis=(1, 2)).argmax())
         yield Finding(
             "below rounding",
             f"{name_columns(data, columns)}: a component of "
-            f"{averaged.facts.index[selection.used[notable][slot]]} has less variance there than "
+            f"{models['used_model'].values[notable][slot]} has less variance there than "
             f"rounding to steps of {data.columns[columns[0]].step:.4g} would give (h²/12), so it "
             "sits on a tied value and is not a cluster. Leave such a column out: "
             f"{drop_remedy(data, columns)}.",

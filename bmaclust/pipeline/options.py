@@ -7,23 +7,21 @@ import numpy as np
 from bmaclust.averaging.alignment import MATCHES
 from bmaclust.averaging.window import Consensus, check_occam, check_reference
 from bmaclust.data.views import TRANSFORMS
-from bmaclust.support.arguments import check_choice, check_count
+from bmaclust.support.arguments import (
+    DefaultInteger,
+    DefaultText,
+    check_choice,
+    check_count,
+    was_given,
+)
 from bmaclust.weighting.results import POLICIES, PREDICTIVE_METHODS, WEIGHTS
 
 # Without a window, a consensus leaves out only what has less than this share of the largest weight.
 NEGLIGIBLE_WEIGHT = 1e-12
 
 
-class _DefaultNumber(int):
-    pass
-
-
-class _DefaultWord(str):
-    pass
-
-
-# These equal 20 and "best", but can be told from a caller's own, who then asks for them.
-OCCAM, BEST = _DefaultNumber(20), _DefaultWord("best")
+# A caller who passes either of these asks for the paper's window, whatever the weights are.
+OCCAM, BEST = DefaultInteger(20), DefaultText("best")
 
 
 class AverageOptions(NamedTuple):
@@ -42,14 +40,6 @@ class AverageOptions(NamedTuple):
     posterior_predictive: bool = False
     unreliable: str | None = None
     screened_to: float = OCCAM
-
-    def check_noise(self, has_noise: bool) -> None:
-        """Refuse what cannot be done if any model has noise."""
-        if has_noise and self.posterior_predictive:
-            raise ValueError(
-                "Noise has a density but no place, so its rows cannot be drawn. Leave out "
-                "posterior_predictive, or fit without noise."
-            )
 
     def settings(self) -> dict[str, Any]:
         """What a result records of it."""
@@ -80,9 +70,7 @@ class AverageOptions(NamedTuple):
                 raise ValueError(f"{name} has an entry for each draw. Ask for some: draws=1000.")
         named = check_choice("weights", weights, WEIGHTS) if isinstance(weights, str) else None
         reference, occam = check_reference(self.reference), check_occam(self.occam)
-        asked = not isinstance(self.reference, _DefaultWord) or not isinstance(
-            self.occam, _DefaultNumber
-        )
+        asked = was_given(self.reference) or was_given(self.occam)
         if named in PREDICTIVE_METHODS and not asked and not by_parameters:
             reference = Consensus()
         if isinstance(reference, Consensus) and by_parameters:
@@ -91,9 +79,7 @@ class AverageOptions(NamedTuple):
                 'Use method="memberships", or a model as the reference.'
             )
         whole = isinstance(reference, Consensus) or named in (*PREDICTIVE_METHODS, "tempered")
-        window = (
-            1 / NEGLIGIBLE_WEIGHT if whole and isinstance(self.occam, _DefaultNumber) else occam
-        )
+        window = 1 / NEGLIGIBLE_WEIGHT if whole and not was_given(self.occam) else occam
         return self._replace(reference=reference, occam=window, screened_to=occam)
 
 

@@ -1,16 +1,19 @@
 """Turn any kind of weights, and the model prior, into a log weight for each model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from bmaclust.em.results import FittedGrid
+from bmaclust.averaging.window import normalize
+from bmaclust.em.results import FittedGrid, Outcome, model_keys
 from bmaclust.model.prior import Prior, check_prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.pipeline.options import AverageOptions
 from bmaclust.posterior.points import Points
 from bmaclust.result.inference_data import pareto_smoother
+from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.methods import (
@@ -23,6 +26,7 @@ from bmaclust.weighting.predictive import predictive_scores
 from bmaclust.weighting.results import (
     PREDICTIVE_METHODS,
     Evidence,
+    GridEvidence,
     Score,
     Scores,
     bic_scores,
@@ -37,12 +41,42 @@ NOT_WEIGHTED = Score(np.nan, np.nan, "not weighed", "", counts=False)
 
 
 class ModelWeights(NamedTuple):
-    """Every model of the grid, with its score and its unnormalised log weight."""
+    """Every model of the grid, with its score and its unnormalised log weight.
+
+    If the weights are the evidence of the caller's own models, `samples` are those models' draws.
+    """
 
     models: list[ModelSpec]
     scores: Scores
     log_priors: Floats
     log_weights: Floats
+    samples: Mapping[ModelSpec, Points] | None
+
+    def log_probabilities(self, grid: FittedGrid, models: Iterable[ModelSpec]) -> Floats:
+        """How far to trust each of these models as a density, which tempered weights do not say."""
+        if self.scores.method == "tempered":
+            return np.array([-grid.bic(model) / 2 for model in models])
+        return self.log_weights[[self.models.index(model) for model in models]]
+
+    def table(self, grid: FittedGrid) -> pd.DataFrame:
+        """A row of facts for each model, indexed by its name."""
+        models, scores = self.models, self.scores
+        outcomes = [grid.outcomes.get(model, Outcome(model, "")) for model in models]
+        values, errors, statuses, reasons, counts = zip(*scores.by_model.values(), strict=True)
+        columns = {
+            **model_keys(models),
+            "n_parameters": [model.n_parameters for model in models],
+            "log_likelihood": [outcome.log_likelihood for outcome in outcomes],
+            "bic": [grid.bic(model) for model in models],
+            "log_evidence": values if scores.is_evidence else np.nan,
+            "mcse": errors,
+            "status": statuses,
+            "reason": reasons,
+            "prior_probability": normalize(self.log_priors),
+            "probability": normalize(self.log_weights) if scores.is_probability else np.nan,
+            "why_unused": np.where(counts, "", statuses).tolist(),
+        }
+        return pd.DataFrame(columns, [str(model) for model in models])
 
 
 def choose_prior(grid: FittedGrid, prior: Any, weights: Any = None) -> Prior:
@@ -54,11 +88,6 @@ def choose_prior(grid: FittedGrid, prior: Any, weights: Any = None) -> Prior:
     return check_prior(grid.prior if prior is None else prior)
 
 
-def own_samples(weights: Any) -> Mapping[ModelSpec, Points] | None:
-    """Posterior draws of the caller's own models, if the weights are their evidence."""
-    return grid_evidence(weights).samples if isinstance(weights, Evidence) else None
-
-
 def models_to_weight(grid: FittedGrid, weights: Any) -> list[ModelSpec]:
     """The grid, and any further models that an `Evidence` holds."""
     further = grid_evidence(weights).ranked() if isinstance(weights, Evidence) else []
@@ -66,7 +95,7 @@ def models_to_weight(grid: FittedGrid, weights: Any) -> list[ModelSpec]:
     return list(dict.fromkeys([*grid.outcomes, *further]))
 
 
-def model_weights(
+def weigh_models(
     grid: FittedGrid, weights: Any, options: AverageOptions, sampling: SamplingOptions
 ) -> ModelWeights:
     """Combine the scores with the model prior."""
@@ -88,7 +117,8 @@ def model_weights(
         )
     values = [score.log_value if score.counts else -np.inf for score in scores.by_model.values()]
     log_priors = np.array(list(offsets.values()))
-    return ModelWeights(models, scores, log_priors, log_priors + values)
+    samples = grid_evidence(weights).samples if isinstance(weights, Evidence) else None
+    return ModelWeights(models, scores, log_priors, log_priors + values, samples)
 
 
 def _score_models(
@@ -111,11 +141,7 @@ def _score_models(
         weights = Evidence(estimate_grid(grid, weights, sampling, contention, policy or "drop"))
     if isinstance(weights, Evidence):
         record = grid_evidence(weights)
-        if not record.data.same_as(grid.data):
-            raise ValueError(
-                "This evidence is of other data, or of another working scale, than these fits. "
-                "Compute it from them: bc.evidence(fits)."
-            )
+        _check_same_models(record, grid)
         record.review(policy or record.policy, contention)
         return record.scores(policy or record.policy)
     if isinstance(weights, Mapping) or hasattr(weights, "items"):
@@ -124,3 +150,24 @@ def _score_models(
         f"weights must be the name of a method, the result of bc.evidence, or a mapping such as "
         f'{{("VEV", 3): 0.7}}, not {type(weights).__name__}.'
     )
+
+
+def _check_same_models(record: GridEvidence, grid: FittedGrid) -> None:
+    """Refuse an evidence that is not about these fits, and say what part of one goes unused."""
+    remedy = "Compute it from these fits: bc.evidence(fits)."
+    if not record.data.same_as(grid.data):
+        raise ValueError(
+            f"This evidence is of other data, or of another working scale, than the fits. {remedy}"
+        )
+    foreign = [model for model in record.estimates if not grid.has_kind_of(model)]
+    if foreign and (
+        len(foreign) == len(record.estimates) or any(m.view in grid.views for m in foreign)
+    ):
+        raise ValueError(
+            f"This evidence weighs {listing(foreign, most=3)}, but the fits were made with other "
+            f"values of noise or transforms, and hold no such model. {remedy}"
+        )
+    if foreign:
+        warn(
+            f"The fits lack the view of {listing(foreign, most=3)}, which therefore take no weight."
+        )

@@ -18,7 +18,7 @@ from bmaclust.em.kernels.state import (
     new_matrices,
 )
 from bmaclust.em.starts import label_moments
-from bmaclust.model.density import evaluate
+from bmaclust.model.mixture import evaluate
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec

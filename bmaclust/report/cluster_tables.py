@@ -4,11 +4,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bmaclust.result.clusters import as_counts, clusters_of, label_positions, row_counts
-from bmaclust.result.groups import cluster_covariances
+from bmaclust.result.clusters import clusters_of, label_positions, row_counts
 from bmaclust.result.indexes import read_index
-from bmaclust.result.inference_data import Result
-from bmaclust.result.members import n_draws
+from bmaclust.result.inference_data import Result, n_draws
 from bmaclust.support.arrays import TINY, Floats
 
 
@@ -22,7 +20,7 @@ def size_table(result: Result, ci_prob: float) -> pd.DataFrame:
     clustering = result.groups["clustering"]
     sizes, means = _by_label(result, clustering["uncertainty"].values[:, None])
     columns = {
-        "size": as_counts(sizes),
+        "size": sizes.astype(int) if (sizes == sizes.round()).all() else sizes,
         "proportion": clustering["proportion"].values,
         "uncertainty": means[:, 0],
     }
@@ -44,7 +42,7 @@ def profile_table(result: Result, ci_prob: float) -> pd.DataFrame:
     if n_draws(result):
         limits = credible_limits(posterior["cluster_mean"].values, ci_prob)
         columns["mean_lower"], columns["mean_upper"] = limits
-    columns["sd"] = _deviations(cluster_covariances(result))
+    columns["sd"] = _deviations(clustering["cluster_covariance"].values)
     if n_draws(result) and "cluster_covariance" in posterior:
         limits = credible_limits(_deviations(posterior["cluster_covariance"].values), ci_prob)
         columns["sd_lower"], columns["sd_upper"] = limits

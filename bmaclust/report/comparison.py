@@ -15,9 +15,10 @@ from bmaclust.averaging.ari import adjusted_rand_index, contingency
 from bmaclust.averaging.window import normalize
 from bmaclust.data.views import PLAIN
 from bmaclust.model.spec import NOISE
-from bmaclust.result.clusters import Clusters, clusters_of, label_positions, row_counts
+from bmaclust.result.clusters import ClusterNames, clusters_of, label_positions, row_counts
 from bmaclust.result.indexes import read_index
-from bmaclust.result.inference_data import Result, read_result, wrap
+from bmaclust.result.inference_data import Result, wrap
+from bmaclust.result.upgrade import read_average
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.display import Block, Displayable, with_error
@@ -217,7 +218,7 @@ def _matched_labels(results: Mapping[str, Result]) -> tuple[pd.Index, dict[str, 
         if matched:
             order[K:H] = K + best_assignment(-table[K:H, K:H])
         matched[name] = order[labels]
-    return Clusters(each[0].classes, H, any(own.has_noise for own in each)).names, matched
+    return ClusterNames(each[0].classes, H, any(own.has_noise for own in each)).names, matched
 
 
 def _perturbed_weights(models: xr.Dataset) -> Floats:
@@ -268,5 +269,5 @@ def named_results(source: Any) -> dict[str, Result]:
     """A comparison's results, or one result under the name of its weights."""
     if isinstance(source, Comparison):
         return source._results
-    result = read_result(source, "average")
+    result = read_average(source)
     return {result.attrs["weights"]: result}

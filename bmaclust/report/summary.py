@@ -12,11 +12,11 @@ from bmaclust.report.cluster_tables import (
     relative_entropy,
     size_table,
 )
-from bmaclust.result.assembly import findings_of
-from bmaclust.result.clusters import NOISE_NAME, clusters_of, known_classes, row_counts
+from bmaclust.result.clusters import NOISE_NAME, clusters_of, row_counts
 from bmaclust.result.indexes import read_index
-from bmaclust.result.inference_data import Result, read_result
-from bmaclust.result.members import n_draws
+from bmaclust.result.inference_data import Result, findings_of, n_draws
+from bmaclust.result.observed import observed_cases, table_group
+from bmaclust.result.upgrade import read_average
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arguments import check_probability
 from bmaclust.support.display import Block, Displayable, with_error
@@ -220,10 +220,10 @@ def _count(total: float) -> str:
 
 def _describe_table(result: Result) -> Iterator[str]:
     """How the data differed from complete rows that count once each and have no class."""
-    observed, clusters = result.groups.get("observed_data"), clusters_of(result)
+    observed, clusters = table_group(result), clusters_of(result)
     if clusters.has_noise and (name := clusters.names.tolist()[-1]) != NOISE_NAME:
         yield f"Noise has the label {name!r}."
-    if observed is None:
+    if "X" not in observed:
         return
     if n_dropped := observed.sizes.get("dropped", 0):
         yield f"Rows left out for missing values: {n_dropped:,}."
@@ -231,7 +231,7 @@ def _describe_table(result: Result) -> Iterator[str]:
         yield f"Missing cells, taken to be missing at random: {n_missing:,}."
     if "sample_weight" in observed:
         yield f"Rows count by their weights, which sum to {_count(row_counts(result).sum())}."
-    if (classes := known_classes(result)) is not None:
+    if (classes := observed_cases(result).classes) is not None:
         yield f"Rows of known class: {(classes >= 0).sum():,}."
 
 
@@ -250,4 +250,4 @@ def summary(idata: Any, *, ci_prob: float = 0.95) -> Summary:
     Summary
         It prints as text and displays as HTML; its attributes are data frames.
     """
-    return Summary(read_result(idata, "average"), check_probability("ci_prob", ci_prob))
+    return Summary(read_average(idata), check_probability("ci_prob", ci_prob))

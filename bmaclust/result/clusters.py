@@ -1,4 +1,4 @@
-"""The clusters of a result: their names, their positions, and how much each row counts in them.
+"""The clusters of a result: their names and their positions.
 
 Arrays hold clusters by position: the known classes, then the others, then any noise. The caller
 sees names, in the coordinate ``cluster`` and in ``clustering.label``.
@@ -7,18 +7,20 @@ sees names, in the coordinate ``cluster`` and in ``clustering.label``.
 from itertools import count, islice
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bmaclust.averaging.coclustering import coclustering_matrix
+from bmaclust.result.ensembles import member_memberships
 from bmaclust.result.indexes import coordinate, read_index
 from bmaclust.result.inference_data import Result
+from bmaclust.result.observed import observed_cases
 from bmaclust.support.arrays import Floats, Integers
 
 NOISE_NUMBER, NOISE_NAME = -1, "noise"
 
 
-class Clusters(NamedTuple):
+class ClusterNames(NamedTuple):
     """The known classes, the number of clusters with those, and whether noise follows them."""
 
     classes: pd.Index | None
@@ -49,17 +51,15 @@ class Clusters(NamedTuple):
         return pd.Index(names, name="cluster", tupleize_cols=False)
 
 
-def clusters_of(result: Result) -> Clusters:
+def clusters_of(result: Result) -> ClusterNames:
     """Of an averaged result."""
     names = read_index(result.groups["clustering"], "cluster")
-    classes, has_noise = known_classes(result), bool(result.attrs.get("noise", 0))
-    known = None
-    if classes is not None:
-        known = pd.Index(names[: classes.max() + 1].tolist(), tupleize_cols=False)
-    return Clusters(known, len(names) - has_noise, has_noise)
+    K, has_noise = observed_cases(result).n_known, bool(result.attrs.get("noise", 0))
+    known = pd.Index(names[:K].tolist(), tupleize_cols=False) if K else None
+    return ClusterNames(known, len(names) - has_noise, has_noise)
 
 
-def with_names(groups: dict[str, xr.Dataset], clusters: Clusters) -> dict[str, xr.Dataset]:
+def with_names(groups: dict[str, xr.Dataset], clusters: ClusterNames) -> dict[str, xr.Dataset]:
     """Groups whose clusters and labels are positions, with names in their place."""
     names = clusters.names
     labels = coordinate("cluster", pd.Index(names.to_numpy(), tupleize_cols=False))
@@ -77,20 +77,13 @@ def label_positions(result: Result) -> Integers:
     return result.groups["clustering"]["membership"].values.argmax(axis=1)
 
 
-def known_classes(result: Result, rows: Any = slice(None)) -> Integers | None:
-    """The position among the clusters of each row's known class, or −1; None if none is known."""
-    observed = result.groups.get("observed_data", xr.Dataset())
-    return observed["known_class"].values[rows] if "known_class" in observed else None
-
-
 def row_counts(result: Result) -> Floats:
     """How many observations each row stood for in the fit."""
-    if (observed := result.groups.get("observed_data")) is None:
-        return np.ones(result.groups["clustering"].sizes["obs"])
-    given: Any = observed["sample_weight"].values if "sample_weight" in observed else 1.0
-    return given * ~np.isnan(observed["X"].values).all(axis=1)
+    return observed_cases(result).weights
 
 
-def as_counts(totals: Floats) -> Floats | Integers:
-    """Sums of `row_counts`, as integers if all are whole."""
-    return totals.astype(int) if (totals == totals.round()).all() else totals
+def coclustering_of(result: Result, rows: Any) -> Floats:
+    """The probability that each two of these rows share a cluster, which noise is not."""
+    cases, H = observed_cases(result).take(rows), clusters_of(result).n_clusters
+    weights, memberships = member_memberships(result, cases)
+    return coclustering_matrix((own[:, :H] for own in memberships), weights, len(cases))

@@ -19,11 +19,12 @@ import xarray as xr
 
 from bmaclust.model.prior import Prior
 from bmaclust.result.indexes import decode_labels, simplify_labels
+from bmaclust.support.alerts import Finding
 from bmaclust.support.arrays import Floats
 from bmaclust.support.version import __version__
 
-# Raise this when a saved result changes meaning, and migrate the older ones in `read_result`.
-FORMAT_VERSION = 2
+# Raise this when a saved result changes meaning, and migrate the older ones in upgrade.py.
+FORMAT_VERSION = 3
 
 RECORDED_PACKAGES = ("numpy", "scipy", "numba", "xarray", "arviz", "pymc")
 
@@ -148,8 +149,8 @@ def _plain(value: Any) -> Any:
     return "none" if value is None else value
 
 
-def read_result(idata: Any, kind: str | None = None, source: str = "This") -> Result:
-    """Check that `idata` is a result of ours, of this `kind`, in a format that we can read."""
+def read_result(idata: Any, source: str = "This") -> Result:
+    """Check that `idata` is a result of ours, in a format that we can read."""
     groups, attrs = unwrap(idata)
     # Some ArviZ operations drop the root's attributes, so the main group carries a copy.
     for main in ("clustering", "posterior"):
@@ -165,9 +166,14 @@ def read_result(idata: Any, kind: str | None = None, source: str = "This") -> Re
             f"{source} is a result in format {attrs['format_version']}, newer than the format "
             f"{FORMAT_VERSION} that bmaclust {__version__} reads. Upgrade bmaclust."
         )
-    if kind is not None and attrs["kind"] != kind:
-        raise ValueError(
-            "This holds the posterior of one model, not a clustering. Use ArviZ on it "
-            "(az.summary), or pass a result of bc.cluster or bc.average."
-        )
     return Result({name: decode_labels(group) for name, group in groups.items()}, attrs)
+
+
+def n_draws(result: Result) -> int:
+    """How many posterior draws an average is of; 0 if it is of fits."""
+    return int(result.attrs.get("draws", 0))
+
+
+def findings_of(result: Result) -> list[Finding]:
+    """What was warned of while the result was made. Format 1 has not kept it."""
+    return [Finding(*pair) for pair in json.loads(result.attrs.get("findings", "[]"))]

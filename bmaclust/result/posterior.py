@@ -10,8 +10,9 @@ from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.pymc.variables import DIMENSIONS, free_values
 from bmaclust.posterior.sampling import Sampled
 from bmaclust.posterior.target import centre_data
-from bmaclust.result.groups import labelled, observed_group, parameter_variables
+from bmaclust.result.ensembles import parameter_variables
 from bmaclust.result.inference_data import Result, convergence
+from bmaclust.result.observed import labelled, log_likelihood_group, observed_group
 from bmaclust.support.alerts import warn
 from bmaclust.support.arrays import Floats
 
@@ -55,9 +56,8 @@ def posterior_result(
         "constant_data": labelled({"signature": ("signature_entry", signature)}, data.table),
     }
     if pointwise is not None:
-        rows = data.observations()
-        terms = ("chain", "draw", "obs"), by_chain(pointwise) + log_slopes[rows]
-        groups["log_likelihood"] = labelled({"X": terms}, data.table, obs=data.table.index[rows])
+        terms = by_chain(pointwise) + log_slopes[data.observations()]
+        groups["log_likelihood"] = log_likelihood_group(terms, data.table)
     return Result(groups, attrs)
 
 

@@ -10,6 +10,35 @@ import numpy as np
 from bmaclust.support.alerts import listing
 
 
+class Default:
+    """Marks an argument's default, where passing the same value on purpose means something else.
+
+    A marked value equals the plain one, and stays marked when it is copied or pickled. Calling it
+    gives the plain value; scikit-learn allows a default of our own type only if it is callable.
+    """
+
+    def __call__(self) -> Any:
+        """The plain value."""
+        return type(self).__bases__[-1](self)
+
+
+class DefaultText(Default, str):
+    """A default that is a word."""
+
+
+class DefaultInteger(Default, int):
+    """A default that is a whole number."""
+
+
+class DefaultTuple(Default, tuple[str, ...]):
+    """A default that is several words."""
+
+
+def was_given(value: Any) -> bool:
+    """Whether the caller passed this value, and did not leave a marked default in place."""
+    return not isinstance(value, Default)
+
+
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
     """Return `value` if it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:

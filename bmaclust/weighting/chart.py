@@ -20,10 +20,9 @@ from bmaclust.model.coordinates import (
     unpack_skew,
     unpack_symmetric,
 )
-from bmaclust.model.density import with_noise
 from bmaclust.posterior.points import Points
 from bmaclust.posterior.target import Target
-from bmaclust.support.arrays import TINY, Floats
+from bmaclust.support.arrays import Floats
 
 
 class Chart:
@@ -67,11 +66,7 @@ class Chart:
 
     def proportions(self, points: Points) -> Floats:
         """Of the components, and of any noise."""
-        return (
-            np.maximum(with_noise(points.weights), TINY)
-            if self.target.model.noise
-            else points.weights
-        )
+        return self.target.model.proportions(points.weights)
 
     def encode(self, points: Points) -> Floats:
         """Coordinates (N, ρ). Explicit orientations must be rotations of their frames."""

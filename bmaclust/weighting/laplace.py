@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.special import exprel
 
 from bmaclust.model.coordinates import contrasts, pack_skew, pack_symmetric, unpack_skew
-from bmaclust.model.density import LOG_TWO_PI
+from bmaclust.model.gaussian.kernels import LOG_TWO_PI
 from bmaclust.posterior.points import Points, point_bytes
 from bmaclust.posterior.target import Target
 from bmaclust.support.arrays import Floats

@@ -12,7 +12,6 @@ from itertools import combinations
 import numpy as np
 
 from bmaclust.em.results import FittedGrid
-from bmaclust.model.density import with_noise
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.weighting.results import Scores, bic_scores
@@ -42,11 +41,12 @@ def tempered_scores(grid: FittedGrid) -> Scores:
     cannot be outvoted: every pair of rows is then together with probability ½ or more.
     """
     n, choice = grid.data.size, _bic_choice(grid)
-    rows = grid.data.spread_rows(VALLEY_ROWS)
-    smooth = [column.mode_share < TIED_SHARE for column in grid.data.columns]
-    labels = with_noise(grid.memberships(choice, rows)).argmax(axis=1)
+    mixture, smooth = grid.mixture(choice), [c.mode_share < TIED_SHARE for c in grid.data.columns]
+    # Missing cells are drawn: their conditional means would lie in the valleys that are sought.
+    sample = mixture.complete(grid.data.cases.spread(VALLEY_ROWS), np.random.default_rng(0))
+    labels = mixture.memberships(sample).argmax(axis=1)
     clustered = labels < choice.n_components
-    modes = count_modes(grid.data.filled[rows[clustered]][:, smooth], labels[clustered])
+    modes = count_modes(sample.working(grid.data.view)[clustered][:, smooth], labels[clustered])
     weights: dict[ModelSpec, float] = {}
     for view in grid.views:
         models = [m for m in grid.fitted if m.view == view and m.n_components >= modes]

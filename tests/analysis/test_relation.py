@@ -7,8 +7,9 @@ from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import bmaclust as bc
+from bmaclust.analysis.influence import influences, row_scores
 from bmaclust.em.results import fitted_model
-from bmaclust.model.scores import influences, row_scores
+from bmaclust.model.mixture import Mixture
 from tests.helpers import blobs, labels_of, memberships_of, mixture_of
 
 
@@ -98,7 +99,7 @@ def test_the_scores_are_those_of_each_structure(structure):
     X, labels = blobs(300, 3, gap=2.5)
     fit = bc.fit(X, 2, structure, init=labels, n_starts=1, tol=1e-13).best
     fitted = fitted_model(fit)
-    scores = row_scores(fitted.data.working, fitted.model, mixture_of(fit))
+    scores = row_scores(fitted.data.cases, fitted.model, Mixture.of(fitted.model, mixture_of(fit)))
     np.testing.assert_allclose(scores.mean(axis=0), 0, atol=1e-4)
     assert np.linalg.matrix_rank(scores, 1e-7) == fit.n_parameters
 
@@ -107,7 +108,8 @@ def test_an_influence_is_the_change_from_refitting():
     X, y, _ = overlapping(3000, 2)
     fit = bc.fit(X, 2, "VVE", standardize=False, tol=1e-13).best
     loadings, levels = y[:, None] / len(y), np.array([[0.0], [1.0]])
-    found = influences(X, fitted_model(fit).model, mixture_of(fit), loadings, levels).ravel()
+    cases, model = fitted_model(fit).data.cases, fitted_model(fit).model
+    found = influences(cases, model, Mixture.of(model, mixture_of(fit)), loadings, levels).ravel()
     rows = np.argsort(found)[-100:-80]
     again = bc.fit(np.vstack([X, X[rows]]), 2, "VVE", standardize=False, tol=1e-13).best
     same = np.abs(again.means[:, 0] - fit.means[1, 0]).argmin()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bmaclust as bc
-from bmaclust.model.density import evaluate
+from bmaclust.model.mixture import evaluate
 from bmaclust.model.parameters import Parameters
 from tests.helpers import run_python
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.metrics import adjusted_rand_score
 
-from bmaclust.averaging.alignment import Clustering, align
+from bmaclust.averaging.alignment import merge_and_match
 from bmaclust.averaging.ari import adjusted_rand_index, merge_by_ari, table_index
 
 label_pairs = st.lists(st.tuples(st.integers(0, 3), st.integers(0, 3)), min_size=1, max_size=30)
@@ -48,21 +48,19 @@ def test_thirty_into_ten_recovers_a_planted_merging():
     assert adjusted_rand_score(planted, merge_by_ari(table, 10).groups) == 1
 
 
-def clustering(memberships, means):
-    memberships = np.array(memberships, dtype=float)
-    return Clustering(memberships, memberships.mean(axis=0), np.array(means, dtype=float))
-
-
 def test_overlap_matches_clusters_that_share_a_centre_and_means_do_not():
-    reference = clustering([[1, 0], [1, 0], [0, 1], [0, 1]], [[0.01], [-0.01]])
-    swapped = clustering([[0, 1], [0, 1], [1, 0], [1, 0]], [[0.02], [-0.02]])
-    assert align(swapped, reference, "overlap").clusters.tolist() == [1, 0]
-    assert align(swapped, reference, "means").clusters.tolist() == [0, 1]
+    reference, weights = np.eye(2)[[0, 0, 1, 1]], np.ones(4)
+    means = np.full(2, 0.5), np.array([[0.02], [-0.02]]), np.array([[0.01], [-0.01]])
+    for given, expected in ((None, [1, 0]), (means, [0, 1])):
+        shares = merge_and_match(reference[:, ::-1], reference, weights, given).shares
+        assert shares.argmax(axis=1).tolist() == expected
 
 
 @pytest.mark.parametrize("side", [0, 1])
 def test_a_component_that_wins_no_row_goes_where_its_mass_is(side):
-    reference = clustering(np.eye(2)[[0, 0, 1, 1]], [[0], [1]])
-    weak = 0.4 * reference.memberships[:, [side]]
-    model = clustering(np.hstack([reference.memberships * (1 - weak), weak]), [[0], [1], [side]])
-    assert align(model, reference, "overlap").clusters.tolist() == [0, 1, side]
+    reference = np.eye(2)[[0, 0, 1, 1]]
+    weak = 0.4 * reference[:, [side]]
+    shares = merge_and_match(
+        np.hstack([reference * (1 - weak), weak]), reference, np.ones(4)
+    ).shares
+    assert shares.argmax(axis=1).tolist() == [0, 1, side]

@@ -41,12 +41,3 @@ def test_they_undo_a_power_transform():
 def test_they_need_draws(iris_fits):
     with pytest.raises(ValueError, match="draws=1000"):
         bc.average(iris_fits, log_likelihood=True)
-
-
-def test_predictions_with_noise_are_refused_before_any_work(monkeypatch):
-    fits = bc.fit(blobs()[0], 2, "EEE", noise=True)
-    monkeypatch.delattr("bmaclust.pipeline.average.model_weights")
-    with pytest.raises(ValueError, match="Noise has a density but no place"):
-        bc.average(fits, draws=100, **GROUPS)
-    with pytest.raises(ValueError, match="Noise has a density but no place"):
-        bc.cluster("never read", noise=True, draws=100, **GROUPS)

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 import bmaclust as bc
 from bmaclust.data.dataset import prepare
-from bmaclust.model.density import simulate
+from bmaclust.model.gaussian.block import Gaussian
 from bmaclust.model.parameters import Parameters
 from bmaclust.posterior.kernels.gibbs import draw_turn
 from bmaclust.posterior.points import draw_prior, join_points
@@ -34,7 +34,7 @@ def largest_drift(structure, p, G, sampler_prior, count):
     for t in range(count):
         point = before.take([t])
         mixture = Parameters(*(array[0] for array in point.to_parameters(np.zeros(p))))
-        data = centre_data(prepare(simulate(mixture, 6, rng)[0], standardize=False))
+        data = centre_data(prepare(simulate(mixture, rng), standardize=False))
         target, start = (
             Target(data, template.model, prior),
             point._replace(means=point.means - data.centre),
@@ -196,3 +196,9 @@ def test_nuts_agrees_with_gibbs_on_real_data(structure, name, G):
     fits = bc.fit(load_data(name)[0], G)
     nuts = assert_samplers_agree(fits[structure, G])
     assert nuts.attrs["r_hat"] < 1.02
+
+
+def simulate(mixture, rng):
+    labels = rng.choice(len(mixture.weights), size=6, p=mixture.weights / mixture.weights.sum())
+    empty = np.full((6, mixture.means.shape[1]), np.nan)
+    return Gaussian(mixture.means, mixture.covariances).draw(empty, labels, rng)

@@ -11,12 +11,14 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bmaclust as bc
+from bmaclust.analysis.influence import row_scores
 from bmaclust.cli.main import main
+from bmaclust.data.cases import Cases
 from bmaclust.em.results import fitted_model
-from bmaclust.model.scores import row_scores
-from bmaclust.result.clusters import Clusters
+from bmaclust.model.mixture import Mixture
+from bmaclust.result.clusters import ClusterNames
+from bmaclust.result.ensembles import read_ensemble
 from bmaclust.result.inference_data import read_result, unwrap
-from bmaclust.result.members import used_mixtures
 from tests.em.test_extras import marginal_terms, with_holes, with_outliers
 from tests.helpers import TOP_OF_RANGE, allow, blobs, labels_of, memberships_of
 
@@ -74,7 +76,7 @@ def result(fits):
     ],
 )
 def test_names_cannot_clash(classes, expected):
-    assert Clusters(classes and pd.Index(classes), 4, True).names.tolist() == expected
+    assert ClusterNames(classes and pd.Index(classes), 4, True).names.tolist() == expected
 
 
 @pytest.mark.parametrize(
@@ -241,7 +243,7 @@ def test_scores_are_the_derivatives_of_the_observed_likelihood(table, fits):
         terms = np.column_stack([marginal_terms(X, shares[:3], means, scaled), noise])
         return np.where(classes < 0, logsumexp(terms, axis=1), terms[np.arange(170), classes])
 
-    scores, h = row_scores(X, model, mixture, classes), 1e-5
+    scores, h = row_scores(fitted.data.cases, model, Mixture.of(model, mixture)), 1e-5
     for column, step in ((10, np.array([h, 0])), (3, np.array([0, h]))):
         slopes = (log_density(*step) - log_density(*-step)) / (2 * h)
         np.testing.assert_allclose(scores[:, column], slopes, atol=1e-6)
@@ -274,8 +276,8 @@ def test_the_errors_of_relate_match_its_spread(option):
 def test_a_power_fit_is_kept_beside_its_draws():
     X = np.exp(blobs(80, 2)[0] / 2)
     fits = bc.fit(X, 2, "VVV", transforms="power")
-    ((model, member),) = used_mixtures(read_result(bc.average(fits, draws=5)))
-    own = member.evaluate(model.view.to_working(X), None)[0]
+    (mixture,) = read_ensemble(read_result(bc.average(fits, draws=5)), "fits").mixtures
+    own = mixture.memberships(Cases.of(X))
     np.testing.assert_allclose(own, fits.best.memberships, atol=1e-12)
 
 

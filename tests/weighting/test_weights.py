@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 import bmaclust as bc
 from bmaclust.em.results import fitted_grid, fitted_model
 from bmaclust.em.starts import distinct_partitions
-from bmaclust.model.density import row_moments
+from bmaclust.model.moments import weighted_moments
 from bmaclust.result.inference_data import Result, pareto_smooth, unwrap, wrap
 from bmaclust.weighting import screening
 from bmaclust.weighting.predictive import stacking_weights
@@ -304,7 +304,9 @@ def square_of_groups():
 def test_balanced_partitions_are_told_apart_by_more_than_their_sizes():
     X, corner = square_of_groups()
     halves = [np.eye(2)[labels] for labels in (*corner.T, 1 - corner[:, 0], corner.sum(axis=1) % 2)]
-    means, covariances = map(np.array, zip(*(row_moments(X, z) for z in halves), strict=True))
+    means, covariances = map(
+        np.array, zip(*(weighted_moments(X, z)[1:] for z in halves), strict=True)
+    )
     assert distinct_partitions(np.full((4, 2), 0.5), means, covariances.diagonal(0, 2, 3)) == [
         0,
         1,

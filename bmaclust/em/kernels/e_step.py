@@ -17,7 +17,7 @@ from bmaclust.em.kernels.state import (
     square_row,
     used_entries,
 )
-from bmaclust.model.density import LOG_TWO_PI
+from bmaclust.model.gaussian.kernels import LOG_TWO_PI
 from bmaclust.support import lanes
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import step

@@ -11,7 +11,7 @@ Each step takes `extras` first, so that numba drops its body for data that has n
 import math
 
 from bmaclust.em.kernels.state import Blocks, Conditional, Extras, State
-from bmaclust.model.density import LOG_TWO_PI
+from bmaclust.model.gaussian.kernels import LOG_TWO_PI
 from bmaclust.support import lanes
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.jit import step

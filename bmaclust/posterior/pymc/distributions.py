@@ -8,8 +8,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bmaclust.model.coordinates import cayley, log_haar_constant, pack_skew, random_rotations
-from bmaclust.model.density import simulate
-from bmaclust.model.parameters import Parameters
+from bmaclust.model.gaussian.block import Gaussian
 from bmaclust.posterior.pymc.formulas import (
     Tensor,
     cubic_inverse,
@@ -100,8 +99,11 @@ class GaussianMixture:
         G, p, shape = self.G, self.p, tuple(size or ())
         roots = np.linalg.inv(whiteners.reshape(-1, p, p))
         covariances = np.broadcast_to(volumes.reshape(-1, 1, 1) * (roots @ roots.mT), (G, p, p))
-        mixture = Parameters(weights.reshape(G), means.reshape(G, p), covariances)
-        return simulate(mixture, math.prod(shape), rng)[0].reshape(*shape, p)
+        labels = rng.choice(G, size=math.prod(shape), p=weights.ravel() / weights.sum())
+        empty = np.full((len(labels), p), np.nan)
+        return (
+            Gaussian(means.reshape(G, p), covariances).draw(empty, labels, rng).reshape(*shape, p)
+        )
 
     def support_point(self, variable: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
         """The origin."""

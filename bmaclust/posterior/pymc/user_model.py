@@ -18,7 +18,7 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.model.density import evaluate
+from bmaclust.model.mixture import evaluate
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec

@@ -30,7 +30,6 @@ from bmaclust.model.coordinates import (
     unpack_skew,
     unpack_symmetric,
 )
-from bmaclust.model.density import with_noise
 from bmaclust.model.parameters import Factors, Parameters, factorize
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
@@ -109,7 +108,7 @@ def free_values(
         axes = frames.mT @ axes
     values = {"working_means": fit.means, "volumes": volumes[..., : model.copies.volumes]}
     if model.noise:
-        values["proportions"] = with_noise(fit.weights)
+        values["proportions"] = model.proportions(fit.weights)
     elif G > 1:
         values["weights"] = fit.weights
     if letters.has_explicit_orientation and letters.orientation == "E":

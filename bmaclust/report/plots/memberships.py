@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from bmaclust.averaging.coclustering import coclustering_matrix
 from bmaclust.report.plots.style import cluster_legend, cluster_looks, get_axes, plain
-from bmaclust.result.clusters import label_positions, row_counts
-from bmaclust.result.groups import clustered_memberships
+from bmaclust.result.clusters import coclustering_of, label_positions, row_counts
 from bmaclust.result.indexes import read_index
-from bmaclust.result.inference_data import Result, read_result
+from bmaclust.result.inference_data import Result
+from bmaclust.result.upgrade import read_average
 from bmaclust.support.arrays import Floats, Integers
 
 # A figure has no more pixels than this across, so larger data is shown by evenly spaced rows.
@@ -46,7 +45,7 @@ def plot_memberships(idata: Any, *, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    result = read_result(idata, "average")
+    result = read_average(idata)
     clustering, rows = result.groups["clustering"], _sorted_rows(result)
     counts, looks = row_counts(result), cluster_looks(result)
     n = counts.sum()
@@ -74,11 +73,10 @@ def plot_coclustering(idata: Any, *, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    result = read_result(idata, "average")
+    result = read_average(idata)
     rows, counts, looks = _sorted_rows(result), row_counts(result), cluster_looks(result)
     n = counts.sum()
-    weights, memberships = clustered_memberships(result, rows)
-    matrix = coclustering_matrix(memberships, weights, len(rows))
+    matrix = coclustering_of(result, rows)
     ax = get_axes(ax, 5.4, 4.4)
     image = ax.imshow(matrix, cmap="Greys", vmin=0, vmax=1, extent=(0, n, n, 0))
     ax.figure.colorbar(image, ax=ax, label="probability of sharing a cluster")

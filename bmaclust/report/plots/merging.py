@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from bmaclust.averaging.ari import contingency
-from bmaclust.model.density import with_noise
 from bmaclust.report.plots.style import (
     cluster_legend,
     cluster_looks,
@@ -14,10 +13,11 @@ from bmaclust.report.plots.style import (
     is_narrow,
     plain,
 )
-from bmaclust.result.clusters import known_classes, label_positions, row_counts
-from bmaclust.result.groups import used_weights
-from bmaclust.result.inference_data import Result, read_result
-from bmaclust.result.members import used_mixtures
+from bmaclust.result.clusters import label_positions, row_counts
+from bmaclust.result.ensembles import read_ensemble, used_weights
+from bmaclust.result.inference_data import Result
+from bmaclust.result.observed import observed_cases
+from bmaclust.result.upgrade import read_average
 from bmaclust.support.arguments import check_count
 from bmaclust.support.arrays import Integers
 
@@ -44,7 +44,7 @@ def plot_merging(idata: Any, *, n_models: int = 12, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    result = read_result(idata, "average")
+    result = read_average(idata)
     shown = result.groups["models"].isel(used_model=slice(check_count("n_models", n_models)))
     labels, counts, looks = label_positions(result), row_counts(result), cluster_looks(result)
     H, n = len(looks), counts.sum()
@@ -84,14 +84,11 @@ def plot_merging(idata: Any, *, n_models: int = 12, ax: Any = None) -> Any:
 def _components(result: Result) -> Iterator[tuple[Integers, list[str], Integers]]:
     """For each model: every row's component, and each component's letter and cluster."""
     models = result.groups["models"]
-    if fits := used_mixtures(result):
-        values = result.groups["observed_data"]["X"].values
-        for _, member in fits:
-            own = member.evaluate(member.view.to_working(values), known_classes(result))[0]
-            letters, clusters = list(map(_letter, range(own.shape[1]))), member.alignment.argmax(1)
-            if member.noise:
-                own, clusters = with_noise(own), np.append(clusters, member.alignment.shape[1])
-            yield own.argmax(axis=1), letters + [""] * member.noise, clusters
+    if "predictor" in result.groups:
+        fits, cases = read_ensemble(result, "fits"), observed_cases(result)
+        for mixture, shares in zip(fits.mixtures, fits.alignments, strict=True):
+            letters = [_letter(g) * (g < mixture.n_components) for g in range(len(shares))]
+            yield mixture.memberships(cases).argmax(axis=1), letters, shares.argmax(axis=1)
         return
     # Only merged memberships were kept, so components that share a cluster share a segment.
     clusters = np.arange(models.sizes["cluster"])

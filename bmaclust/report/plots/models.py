@@ -19,7 +19,9 @@ from bmaclust.report.plots.style import (
     plain,
     side_legend,
 )
-from bmaclust.result.inference_data import Result, read_result
+from bmaclust.result.groups import model_facts
+from bmaclust.result.inference_data import Result
+from bmaclust.result.upgrade import read_average
 from bmaclust.support.arguments import check_choice, check_count, check_positive
 
 # By default the axis of BIC reaches past the window and this many models, and at least this far.
@@ -30,11 +32,9 @@ LEAST_SHOWN_WEIGHT = 0.002
 
 def model_table(result: Result) -> pd.DataFrame:
     """A row for each model of the grid."""
-    models = result.groups["models"]
-    if "bic" not in models:
+    if "bic" not in result.groups["models"]:
         raise ValueError("This result averages membership matrices, so it has no BIC or evidence.")
-    columns = {name: v.values for name, v in models.items() if v.dims == ("model",)}
-    return pd.DataFrame(columns, models["model"].values)
+    return model_facts(result)
 
 
 def plot_bic(
@@ -71,7 +71,7 @@ def plot_bic(
         log_weights = -table["bic"].fillna(np.inf).to_numpy() / 2
         table["in_window"] = occam_window(log_weights, check_occam(occam))
     else:
-        result = read_result(source, "average")
+        result = read_average(source)
         table, p = model_table(result), result.groups["models"].sizes["feature"]
     if "transform" in table or transform is not None:
         views = table.get("transform", pd.Series(PLAIN, table.index))

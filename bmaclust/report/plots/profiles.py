@@ -20,8 +20,8 @@ from bmaclust.report.plots.style import (
     plain,
 )
 from bmaclust.result.clusters import row_counts
-from bmaclust.result.inference_data import Result
-from bmaclust.result.members import n_draws
+from bmaclust.result.inference_data import Result, n_draws
+from bmaclust.result.observed import table_group
 from bmaclust.support.arguments import check_probability
 from bmaclust.support.arrays import Floats
 
@@ -61,7 +61,7 @@ def plot_profiles(
     """
     result, ci_prob = open_with_data(idata), check_probability("ci_prob", ci_prob)
     observed, chosen = (
-        result.groups["observed_data"],
+        table_group(result),
         choose_features(result, features, MOST_FEATURES),
     )
     if not chosen:
@@ -87,7 +87,7 @@ def _means_and_limits(result: Result, ci_prob: float) -> Floats:
     clustering, table = result.groups["clustering"], profile_table(result, ci_prob)
     H = clustering.sizes["cluster"]
     if not n_draws(result):
-        seen = result.groups["observed_data"]["X"].notnull().values
+        seen = table_group(result)["X"].notnull().values
         counts = ((clustering["membership"].values.T * row_counts(result)) @ seen).ravel()
         freedom = np.where(counts > 1, counts - 1, np.nan)
         half = stats.t.isf((1 - ci_prob) / 2, freedom) * table["sd"] / np.sqrt(freedom)

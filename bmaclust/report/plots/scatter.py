@@ -16,8 +16,9 @@ from bmaclust.report.plots.style import (
     plain,
 )
 from bmaclust.result.clusters import clusters_of, label_positions, row_counts
-from bmaclust.result.groups import cluster_covariances
-from bmaclust.result.inference_data import Result, read_result
+from bmaclust.result.inference_data import Result
+from bmaclust.result.observed import table_group
+from bmaclust.result.upgrade import read_average
 from bmaclust.support.alerts import listing
 
 # An ellipse holds 90% of a Gaussian: this is the root of that quantile of χ²(2).
@@ -34,7 +35,7 @@ MOST_PANELS = 4
 
 def open_with_data(idata: Any) -> Result:
     """An averaged result that holds its data."""
-    result = read_result(idata, "average")
+    result = read_average(idata)
     if "observed_data" not in result.groups:
         raise ValueError("This result holds no data to plot. Pass X to bc.average_memberships.")
     return result
@@ -42,7 +43,7 @@ def open_with_data(idata: Any) -> Result:
 
 def choose_features(result: Result, features: Any, count: int) -> list[int]:
     """Positions of the caller's features, or of the `count` that best separate the clusters."""
-    data, clustering = result.groups["observed_data"]["X"], result.groups["clustering"]
+    data, clustering = table_group(result)["X"], result.groups["clustering"]
     names = data.indexes["feature"].tolist()
     if features is None:
         centres, variances = column_moments(data.values, row_counts(result))
@@ -65,14 +66,14 @@ def choose_features(result: Result, features: Any, count: int) -> list[int]:
 def _clusters(result: Result) -> Iterator[tuple[Look, float, Any, Any]]:
     """The look, proportion, mean and covariance of each cluster. Noise is not among them."""
     looks = cluster_looks(result)[: clusters_of(result).n_clusters]
-    shares, means = (result.groups["clustering"][n].values for n in ("proportion", "cluster_mean"))
-    return zip(looks, shares, means, cluster_covariances(result), strict=False)
+    names = "proportion", "cluster_mean", "cluster_covariance"
+    return zip(looks, *(result.groups["clustering"][name].values for name in names), strict=False)
 
 
 def _scatter(ax: Any, result: Result, pair: list[int], scale: float = 1.0) -> None:
     from matplotlib.patches import Ellipse
 
-    clustering, values = result.groups["clustering"], result.groups["observed_data"]["X"].values
+    clustering, values = result.groups["clustering"], table_group(result)["X"].values
     areas = scale * (SURE_AREA + UNSURE_AREA * clustering["uncertainty"].values)
     areas *= min(np.sqrt(CROWD / len(values)), 1)
     labels = np.where(np.isnan(values[:, pair]).any(axis=1), -1, label_positions(result))
@@ -91,7 +92,7 @@ def _scatter(ax: Any, result: Result, pair: list[int], scale: float = 1.0) -> No
 def _histogram(ax: Any, result: Result, feature: int) -> None:
     from scipy.stats import norm
 
-    values, counts = result.groups["observed_data"]["X"].values[:, feature], row_counts(result)
+    values, counts = table_group(result)["X"].values[:, feature], row_counts(result)
     seen = ~np.isnan(values) & (counts > 0)
     values, counts = values[seen], counts[seen]
     memberships = result.groups["clustering"]["membership"].values[seen] * counts[:, None]
@@ -137,9 +138,9 @@ def plot_clusters(idata: Any, features: Sequence[Any] | None = None, *, ax: Any 
         _histogram(ax, result, chosen[0])
     else:
         _scatter(ax, result, chosen)
-    names = [plain(name) for name in result.groups["observed_data"].indexes["feature"][chosen]]
+    names = [plain(name) for name in table_group(result).indexes["feature"][chosen]]
     ax.set(xlabel=names[0], ylabel=[*names, "density"][1])
-    if hidden := np.isnan(result.groups["observed_data"]["X"].values[:, chosen]).any(axis=1).sum():
+    if hidden := np.isnan(table_group(result)["X"].values[:, chosen]).any(axis=1).sum():
         ax.set_xlabel(f"{names[0]}\n(incomplete rows not shown: {hidden:,})")
     cluster_legend(ax, cluster_looks(result), markers=True)
     return ax
@@ -165,7 +166,7 @@ def plot_pairs(idata: Any, features: Sequence[Any] | None = None, *, ax: Any = N
 
     result = open_with_data(idata)
     chosen = choose_features(result, features, MOST_PANELS)
-    k, names = len(chosen), result.groups["observed_data"].indexes["feature"]
+    k, names = len(chosen), table_group(result).indexes["feature"]
     if ax is None:
         side = max(1.9 * k, 4.0)
         figure = pyplot.figure(figsize=(side + 0.5, side), layout="constrained")

@@ -1,0 +1,97 @@
+"""Rows as the likelihood sees them: their cells, how often each counts, and any known class."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bmaclust.data.moments import patterns_of
+from bmaclust.data.views import View, measure_scale
+from bmaclust.support.arrays import Floats, Integers, read_only
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """Some rows of a table, without its names.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n, p)
+        In the user's units, with NaN in missing cells.
+    weights : ndarray of shape (n,)
+        How many observations each row stands for.
+    classes : ndarray of shape (n,), or None
+        The component that a row is known to be in, or −1.
+    positions : ndarray of shape (n,)
+        Where the rows are in their table.
+    """
+
+    values: Floats
+    weights: Floats
+    classes: Integers | None
+    positions: Integers
+    _working: dict[View, Floats] = field(default_factory=dict, init=False)
+    _log_slopes: dict[View, Floats] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, values: Floats, weights: Any = 1.0, classes: Integers | None = None) -> "Cases":
+        """A whole table. A row in which every cell is missing counts for nothing."""
+        empty = np.isnan(values).all(axis=1) & (values.shape[1] > 0)
+        return cls(
+            values, read_only(np.where(empty, 0.0, weights)), classes, np.arange(len(values))
+        )
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def n_known(self) -> int:
+        """The number of known classes in a whole table."""
+        return 0 if self.classes is None else int(self.classes.max()) + 1
+
+    @cached_property
+    def incomplete(self) -> Integers:
+        """The rows that have missing cells, with those that lack the same cells together."""
+        return np.concatenate([np.arange(0), *patterns_of(np.isnan(self.values))])
+
+    def working(self, view: View) -> Floats:
+        """The values on a view's working scale."""
+        if view not in self._working:
+            self._working[view] = view.to_working(self.values)
+        return self._working[view]
+
+    def log_slopes(self, view: View) -> Floats:
+        """What turns each row's log density on a view's scale into one in the user's units."""
+        if view not in self._log_slopes:
+            self._log_slopes[view] = view.log_slopes(self.values)
+        return self._log_slopes[view]
+
+    def take(self, rows: Any) -> "Cases":
+        """Some of the rows."""
+        classes = None if self.classes is None else self.classes[rows]
+        return Cases(self.values[rows], self.weights[rows], classes, self.positions[rows])
+
+    def observations(self) -> "Cases":
+        """Each row as often as its weight says. The weights must be whole."""
+        rows = np.repeat(np.arange(len(self)), self.weights.astype(int))
+        return replace(self.take(rows), weights=np.ones(len(rows)))
+
+    def spread(self, most: int) -> "Cases":
+        """At most `most` observations that stand for all, evenly spaced from the centre outwards.
+
+        A far group gets its share, and neither the order nor the units of the table matter. A row
+        with a large weight comes several times.
+        """
+        size, order = self.weights.sum(), self._by_distance
+        count = min(most, max(round(size), int(np.count_nonzero(self.weights))))
+        ticks = (np.arange(count) + 0.5) * size / count
+        rows = order[np.searchsorted(self.weights[order].cumsum(), ticks, "right")]
+        return replace(self.take(rows), weights=np.ones(count))
+
+    @cached_property
+    def _by_distance(self) -> Integers:
+        scores = np.nan_to_num(
+            measure_scale(self.values, True, self.weights).to_working(self.values)
+        )
+        return np.lexsort([scores.sum(axis=1).round(9), np.square(scores).sum(axis=1).round(9)])

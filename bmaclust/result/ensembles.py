@@ -1,0 +1,142 @@
+"""The mixtures behind a result: written to its groups, and read back ready to be evaluated."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from bmaclust.data.cases import Cases
+from bmaclust.data.dataset import Dataset
+from bmaclust.data.powers import Powers
+from bmaclust.data.views import PLAIN, POWER, Box, Scale, View
+from bmaclust.model.ensemble import Ensemble
+from bmaclust.model.gaussian.block import Gaussian
+from bmaclust.model.mixture import Mixture
+from bmaclust.model.spec import ModelSpec
+from bmaclust.model.uniform import Uniform
+from bmaclust.result.inference_data import Result
+from bmaclust.result.observed import labelled
+from bmaclust.support.arrays import Floats
+
+# The variables of a view, in the order of its records' fields. Each has its view's prefix.
+PREFIXES = {PLAIN: "", POWER: "power_"}
+SCALE, POWERS = ("center", "spread"), ("positive", "origin", "unit", "exponent", "low", "high")
+BOX = {
+    "box_limits": ("end", "feature"),
+    "box_axes": ("feature", "box_axis"),
+    "box_axis_limits": ("end", "box_axis"),
+}
+
+
+def stack_padded(arrays: Sequence[NDArray[Any]], padding: float = np.nan) -> NDArray[Any]:
+    """Stack arrays whose first axes, over components, differ in length."""
+    stacked = np.full((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]), padding)
+    for row, own in zip(stacked, arrays, strict=True):
+        row[: len(own)] = own
+    return stacked
+
+
+def parameter_variables(arrays: Sequence[Floats], *leading: str) -> dict[str, Any]:
+    """Proportions, means and covariances as variables, with their dimensions."""
+    return {
+        "weights": ((*leading, "component"), arrays[0]),
+        "means": ((*leading, "component", "feature"), arrays[1]),
+        "covariances": ((*leading, "component", "feature", "feature_2"), arrays[2]),
+    }
+
+
+def alignment_variables(shares: Sequence[Floats], leading: str) -> dict[str, Any]:
+    """Each component's share in each cluster, and its main cluster."""
+    return {
+        "alignment": ((leading, "component", "cluster"), stack_padded(shares, 0.0)),
+        "merge_map": ((leading, "component"), stack_padded([s.argmax(axis=1) for s in shares], -1)),
+    }
+
+
+def box_variables(box: Box, prefix: str) -> dict[str, Any]:
+    """The box in which a view's noise lies."""
+    parts = zip(BOX.items(), box, strict=True)
+    variables = {prefix + name: (dimensions, array.copy()) for (name, dimensions), array in parts}
+    return variables | {f"{prefix}log_widths": (("feature",), box.log_widths)}
+
+
+def ensemble_group(ensemble: Ensemble, data: Dataset) -> xr.Dataset:
+    """All that prediction needs. It is on the working scale, so that no digits are lost."""
+    shares, mixtures, alignments = ensemble
+    own = [(m.proportions[: m.n_components], *m.block.moments()) for m in mixtures]
+    variables = parameter_variables(list(map(stack_padded, zip(*own, strict=True))), "mixture")
+    clustered = [a[: m.n_components] for a, m in zip(alignments, mixtures, strict=True)]
+    variables |= alignment_variables(clustered, "mixture")
+    variables |= {
+        "share": ("mixture", shares),
+        "transform": ("mixture", [m.view.name for m in mixtures]),
+    }
+    for view in dict.fromkeys([data.view, *(mixture.view for mixture in mixtures)]):
+        arrays = zip((*SCALE, *POWERS), (*view.scale, *(view.powers or ())), strict=False)
+        variables |= {PREFIXES[view.name] + name: ("feature", a.copy()) for name, a in arrays}
+    for name, box in {m.view.name: m.noise.box for m in mixtures if m.noise}.items():
+        variables |= box_variables(box, PREFIXES[name]) | {
+            "noise": ("mixture", np.array([m.noise is not None for m in mixtures])),
+            "noise_weight": ("mixture", [m.proportions[m.n_components :].sum() for m in mixtures]),
+        }
+    return labelled(variables, data.table).assign_attrs(named_columns=int(data.table.named))
+
+
+def read_view(group: xr.Dataset, name: str) -> View:
+    """One view of an `ensemble_group`."""
+
+    def read(record: Any, names: Iterable[str]) -> Any:
+        keys = [PREFIXES[name] + key for key in names]
+        return record(*(group[key].values for key in keys)) if keys[0] in group else None
+
+    p = group.sizes["feature"]
+    return View(name, p, read(Scale, SCALE), read(Powers, POWERS), box=read(Box, BOX))
+
+
+def read_ensemble(result: Result, name: str) -> Ensemble:
+    """The mixtures of the group ``predictor``, or those of ``fits``, which default to the same."""
+    if (group := result.groups.get(name, result.groups.get("predictor"))) is None:
+        raise ValueError(
+            "This result averages membership matrices, and does not hold the models behind them. "
+            "Predict with each model, and combine them by models.merge_map and models.weight."
+        )
+    arrays = {str(key): variable.values for key, variable in group.items()}
+    views = {view: read_view(group, view) for view in set(arrays["transform"])}
+    mixtures, alignments = [], []
+    for k, real in enumerate(arrays["merge_map"] >= 0):
+        weights, means, covariances, shares = (
+            arrays[key][k, real] for key in ("weights", "means", "covariances", "alignment")
+        )
+        view, noise = views[arrays["transform"][k]], None
+        if "noise" in arrays and arrays["noise"][k] and view.box is not None:
+            noise, weights = Uniform(view.box), np.append(weights, arrays["noise_weight"][k])
+            shares = np.vstack([shares, np.eye(shares.shape[1])[-1]])
+        mixtures.append(Mixture(view, weights, Gaussian(means, covariances), noise))
+        alignments.append(shares)
+    return Ensemble(arrays["share"], mixtures, alignments)
+
+
+def used_models(result: Result) -> tuple[list[ModelSpec], Ensemble]:
+    """The models that an average used, heaviest first, and their fits."""
+    models, fits = result.groups["models"], read_ensemble(result, "fits")
+    structures = models["structure"].sel(model=models["used_model"]).values
+    return [
+        ModelSpec(str(structure), own.n_components, own.view, own.noise is not None)
+        for structure, own in zip(structures, fits.mixtures, strict=True)
+    ], fits
+
+
+def used_weights(models: xr.Dataset) -> Floats:
+    """The weights in the group ``models``, along its dimension ``used_model``."""
+    return models["weight"].sel(model=models["used_model"]).values
+
+
+def member_memberships(result: Result, cases: Cases) -> tuple[Floats, Iterable[Floats]]:
+    """The weights behind an average, and each model's aligned memberships of some of its rows."""
+    models = result.groups["models"]
+    if "membership" in models:
+        return used_weights(models), models["membership"].values[:, cases.positions]
+    ensemble = read_ensemble(result, "predictor")
+    return ensemble.shares, ensemble.aligned_memberships(cases)

@@ -1,0 +1,79 @@
+"""The groups of a result that hold its table, and those that ArviZ sets beside the table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bmaclust.data.cases import Cases
+from bmaclust.data.table import Table
+from bmaclust.model.mixture import Mixture
+from bmaclust.result.indexes import coordinate, simplify_labels
+from bmaclust.result.inference_data import Result
+from bmaclust.support.arrays import Floats
+
+PREDICTIVE_STREAM = 7
+
+
+def labelled(variables: dict[str, Any], table: Table, **indexes: pd.Index) -> xr.Dataset:
+    """A dataset whose dimensions have the caller's labels, or else count from 0."""
+    dataset = xr.Dataset(variables)
+    known = {"obs": table.index, "feature": table.columns, "feature_2": table.columns, **indexes}
+    for dimension, size in dataset.sizes.items():
+        index = known.get(str(dimension), pd.Index(np.arange(size)))
+        dataset = dataset.assign_coords(coordinate(str(dimension), index))
+    return dataset
+
+
+def observed_group(table: Table) -> xr.Dataset:
+    """The data, and the rows that were dropped from it."""
+    variables: dict[str, Any] = {"X": (("obs", "feature"), table.values.copy())}
+    if table.sample_weight is not None:
+        variables["sample_weight"] = ("obs", table.sample_weight.copy())
+    if table.classes is not None:
+        variables["known_class"] = ("obs", table.classes.copy())
+    if len(table.dropped_positions):
+        variables["dropped_position"] = ("dropped", table.dropped_positions)
+    return labelled(variables, table, dropped=table.dropped_index)
+
+
+def table_group(result: Result) -> xr.Dataset:
+    """The `observed_group` of a result, with one row for each row of its clustering."""
+    return result.groups.get("table", result.groups.get("observed_data", xr.Dataset()))
+
+
+def observed_cases(result: Result) -> Cases:
+    """The rows of an averaged result. They have no columns if it was given no data."""
+    if "X" not in (group := table_group(result)):
+        return Cases.of(np.empty((result.groups["clustering"].sizes["obs"], 0)))
+    weights = group["sample_weight"].values if "sample_weight" in group else 1.0
+    classes = group["known_class"].values if "known_class" in group else None
+    return Cases.of(group["X"].values, weights, classes)
+
+
+def log_likelihood_group(terms: Floats, table: Table) -> xr.Dataset:
+    """From the log density (chain, draw, observation) of each observation."""
+    index = table.index[table.cases.observations().positions]
+    return labelled({"X": (("chain", "draw", "obs"), terms)}, table, obs=index)
+
+
+def predictive_groups(
+    chains: Sequence[Sequence[Mixture]], table: Table, seed: int
+) -> dict[str, xr.Dataset]:
+    """A new table from each drawn mixture, in the user's units, and the data to compare it with.
+
+    ArviZ knows nothing of weights. So where rows do not count once each, ``observed_data`` repeats
+    each row as often as it counts, and the table as it was given moves to the group ``table``.
+    """
+    cases, rng = table.cases.observations(), np.random.default_rng([seed, PREDICTIVE_STREAM])
+    index, tables = table.index[cases.positions], np.empty((*np.shape(chains), *cases.values.shape))
+    for c, t in np.ndindex(tables.shape[:2]):
+        tables[c, t] = chains[c][t].simulate(len(cases), rng)[0]
+    drawn = labelled({"X": (("chain", "draw", "obs", "feature"), tables)}, table, obs=index)
+    groups = {"posterior_predictive": drawn}
+    if (table.cases.weights != 1).any():
+        repeated = labelled({"X": (("obs", "feature"), cases.values)}, table, obs=index)
+        groups |= {"observed_data": simplify_labels(repeated), "table": observed_group(table)}
+    return groups

@@ -1,0 +1,71 @@
+"""Give an averaged result of an earlier format the variables that today's code reads."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bmaclust.data.views import PLAIN, Box
+from bmaclust.model.moments import weighted_moments
+from bmaclust.model.parameters import Parameters
+from bmaclust.result.ensembles import PREFIXES, box_variables, read_view, used_weights
+from bmaclust.result.groups import cluster_variables
+from bmaclust.result.inference_data import FORMAT_VERSION, Result, read_result
+from bmaclust.result.observed import observed_cases
+from bmaclust.support.arrays import TINY
+
+
+def read_average(idata: Any) -> Result:
+    """A caller's averaged result, checked and in today's format. The original is not changed."""
+    result = read_result(idata)
+    if result.attrs["kind"] != "average":
+        raise ValueError(
+            "This holds the posterior of one model, not a clustering. Use ArviZ on it "
+            "(az.summary), or pass a result of bc.cluster or bc.average."
+        )
+    for upgrade in (_from_format_1, _from_format_2)[result.attrs["format_version"] - 1 :]:
+        upgrade(result)
+    return result._replace(attrs=result.attrs | {"format_version": FORMAT_VERSION})
+
+
+def _from_format_1(result: Result) -> None:
+    """It has one view, whole components in clusters, no cluster covariances and no ``fits``."""
+    groups, attrs = result
+    clustering, values = groups["clustering"], observed_cases(result).values
+    if values.size:
+        moments = cluster_variables(weighted_moments(values, clustering["membership"].values))
+        groups["clustering"] = clustering.assign(cluster_covariance=moments["cluster_covariance"])
+    for name in {"models", "predictor"} & set(groups):
+        maps = groups[name]["merge_map"]
+        whole = maps.values[..., None] == np.arange(clustering.sizes["cluster"])
+        groups[name] = groups[name].assign(alignment=((*maps.dims, "cluster"), 1.0 * whole))
+    if (predictor := groups.get("predictor")) is None:
+        return
+    if attrs["draws"] or attrs["method"] == "parameters":
+        models, names = groups["models"], ["weights", "means", "covariances"]
+        fits = models[[*names, "alignment", "merge_map"]].drop_vars("used_model")
+        own = Parameters(*(fits[n].values for n in names)).to_working(
+            read_view(predictor, PLAIN).scale
+        )
+        fits = fits.assign({n: fits[n].copy(data=a) for n, a in zip(names, own, strict=True)})
+        fits = fits.assign(
+            {**predictor[["center", "spread"]], "share": ("used_model", used_weights(models))}
+        )
+        groups["fits"] = fits.rename(used_model="mixture")
+    for name in {"predictor", "fits"} & set(groups):
+        groups[name] = groups[name].assign(
+            transform=("mixture", [PLAIN] * groups[name].sizes["mixture"])
+        )
+
+
+def _from_format_2(result: Result) -> None:
+    """It has only the volume of the noise's box, and leaves the proportion of noise implicit."""
+    for name in {"predictor", "fits"} & set(result.groups):
+        group: xr.Dataset = result.groups[name]
+        for view, prefix in PREFIXES.items():
+            if f"{prefix}log_widths" in group:
+                cases = observed_cases(result)
+                box = Box.around(cases.working(read_view(group, view)), cases.weights)
+                rest = (1 - group["weights"].sum("component")).clip(TINY) * group["noise"]
+                group = group.assign(box_variables(box, prefix) | {"noise_weight": rest})
+        result.groups[name] = group

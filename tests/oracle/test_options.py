@@ -1,0 +1,246 @@
+"""Every derived quantity against the reference, under each pair of options and under all.
+
+A new option joins by one line in `OPTIONS`, and a pair that cannot work by one in `REFUSED`.
+"""
+
+from itertools import combinations
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.metrics import jaccard_score
+
+import bmaclust as bc
+from tests.oracle import reference
+
+pytestmark = pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")
+
+N, N_DRAWS = 60, 8
+RNG = np.random.default_rng(0)
+TRUTH = np.arange(N) % 2
+# Two correlated groups, with a skewed column, a positive one and a few outliers.
+VALUES = RNG.multivariate_normal([0, 0, 0], 0.7 + 0.3 * np.eye(3), N) + np.outer(TRUTH, [6, 3, 1])
+VALUES[:4] += [[3, -5, 1], [-4, 4, 0], [9, 7, 2], [-9, -6, -2]]
+VALUES[:, 2] = np.exp(VALUES[:, 2] / 3)
+HOLES = np.tile(
+    [[0, 0, 0]] * 4 + [[1, 0, 0], [0, 1, 1], [1, 1, 0], [0, 0, 0], [1, 0, 0], [0, 0, 0]], (6, 1)
+)
+HOLES[-1] = 1
+WEIGHTS = np.append(RNG.integers(1, 4, N - 2), [0, 1]) + TRUTH * (np.arange(N) < N - 2)
+LABELS = np.where((np.arange(N) % 7 == 4), np.array(["a", "b"])[TRUTH], None)
+NEW = np.array(
+    [[3, 1.5, 1.2], [np.nan, 3, 1], [np.nan, np.nan, 2], [40, -30, 0.1], [np.nan, 50, 1]]
+)
+OUTCOME = TRUTH + RNG.normal(size=N)
+
+OPTIONS = {
+    "missing": {"missing": "model", "X": np.where(HOLES, np.nan, VALUES)},
+    "weights": {"sample_weight": WEIGHTS},
+    "classes": {"known_labels": LABELS},
+    "noise": {"noise": True},
+    "optional noise": {"noise": (False, True), "occam": 1e6},
+    "power": {"transforms": "power"},
+    "robust": {"robust": True},
+    "draws": {"draws": N_DRAWS, "log_likelihood": True, "posterior_predictive": True},
+    "parameters": {"method": "parameters"},
+    "map": {"fit_method": "map"},
+    "unscaled": {"standardize": False},
+}
+REFUSED = {
+    ("robust", "parameters"): "A consensus has no components",
+    ("draws", "parameters"): "A parameter average is one mixture",
+}
+EVERYTHING = tuple(name for name in OPTIONS if name not in ("noise", "power", "parameters"))
+CHOICES = [(), *(pair for pair in combinations(OPTIONS, 2) if pair not in REFUSED), EVERYTHING]
+
+
+def settings(names):
+    chosen = {"X": VALUES, "n_components": (2, 3), "structures": ("VVI", "EEE"), "n_jobs": 1}
+    for name in names:
+        chosen |= OPTIONS[name]
+    return chosen
+
+
+@pytest.mark.parametrize(("names", "message"), REFUSED.items())
+def test_a_pair_that_cannot_work_is_refused_by_name(names, message):
+    with pytest.raises(ValueError, match=message):
+        bc.cluster(**settings(names))
+
+
+@pytest.mark.parametrize("names", CHOICES, ids=" + ".join)
+def test_every_derived_quantity(names, tmp_path):
+    options = settings(names)
+    X, idata = options["X"], bc.cluster(**options)
+    weights = options.get("sample_weight", 1) * ~np.isnan(X).all(axis=1)
+    classes = pd.Categorical(options.get("known_labels", [None] * N)).codes
+    models = reference.models_of(idata["predictor"], X, weights)
+    has_fits = "draws" in names or "parameters" in names
+    fits = reference.models_of(idata["fits"], X, weights) if has_fits else models
+    # Quadrature through a power is good to a few digits, since the tangents make kinks.
+    tolerance = 1e-8 if all(fit.scale.powers is None for fit in fits) else 5e-3
+    case = SimpleNamespace(**locals())
+
+    check_memberships(case)
+    check_single_fits(case)
+    (check_draws if "draws" in names else check_clusters)(case)
+    check_relation(case)
+    bc.save(idata, tmp_path / "result.nc")
+    for copy in (idata, bc.load(tmp_path / "result.nc")):
+        check_prediction(case, copy)
+    if "draws" not in names:
+        check_estimator(case)
+
+
+def check_memberships(case):
+    expected = reference.memberships(case.models, case.X, case.classes)
+    assert_allclose(case.idata["clustering"]["membership"], expected, atol=1e-10)
+    proportions = sum(model.share * model.proportions @ model.alignment for model in case.fits)
+    if "draws" in case.names:
+        proportions = np.mean(
+            [model.proportions @ model.alignment for model in case.models], axis=0
+        )
+    assert_allclose(case.idata["clustering"]["proportion"], proportions, atol=1e-10)
+
+
+def check_prediction(case, idata):
+    predicted = bc.predict(idata, NEW, typicality=True)
+    assert_allclose(predicted.iloc[:, :-3], reference.memberships(case.models, NEW), atol=1e-10)
+    assert_allclose(predicted["log_density"], reference.log_density(case.models, NEW), rtol=1e-9)
+    for given, rows, classes in ((NEW[:3], NEW[:3], None), (None, case.X, case.classes)):
+        expected = reference.imputed(case.models, rows, classes)
+        for found, own in zip(bc.impute(idata, given), expected, strict=True):
+            assert_allclose(found, own, atol=4 * case.tolerance + 1e-7)
+
+
+def check_single_fits(case):
+    """The heaviest fit, as `Fit` shows it."""
+    given = {
+        "method" if k == "fit_method" else k: v for k, v in case.options.items() if k != "method"
+    }
+    given = ({"transforms": ("none", "power")} if given.pop("robust", False) else {}) | given
+    averaging = ("occam", "draws", "log_likelihood", "posterior_predictive")
+    fits = bc.fit(**{name: value for name, value in given.items() if name not in averaging})
+    fit, model = fits[str(case.idata["models"]["used_model"].values[0])], case.fits[0]
+    z, log_densities, means, covariances = model.rows(case.X, case.classes)
+    assert_allclose(fit.memberships, z, atol=1e-10)
+    assert_allclose(fit.predict_proba(NEW), model.rows(NEW)[0], atol=1e-10)
+    to_working = case.weights @ ~np.isnan(case.X) @ np.log(case.idata["predictor"]["spread"].values)
+    counted = case.weights > 0
+    assert_allclose(fit.log_likelihood, case.weights[counted] @ log_densities[counted] + to_working)
+
+    rows, labels = fit.simulate(4000)
+    working = model.scale.table(rows.to_numpy())
+    shares = np.bincount(labels % len(model.laws), minlength=len(model.laws)) / len(labels)
+    assert_allclose(shares, model.proportions, atol=0.035)
+    for g, law in enumerate(model.laws[: model.G]):
+        if model.scale.powers is None:
+            spread = model.scale.spread
+            expected = (
+                law.mean * spread + model.scale.center,
+                law.covariance * np.outer(spread, spread),
+            )
+        else:
+            expected = reference.mixed_moments(
+                case.weights * z[:, g], means[:, g], covariances[:, g]
+            )
+        for found in (
+            (fit.means, fit.covariances),
+            (case.idata["models"][n].values[0] for n in ("means", "covariances")),
+        ):
+            for array, own in zip(found, expected, strict=True):
+                assert_allclose(array[g], own, rtol=case.tolerance, atol=case.tolerance)
+        gaps = working[labels == g] - law.mean
+        distances = (gaps * np.linalg.solve(law.covariance, gaps.T).T).sum(axis=1)
+        assert stats.kstest(distances, stats.chi2(3).cdf).pvalue > 1e-5
+    if (labels == -1).any():
+        (low, high), turned = model.laws[-1].ends, working[labels == -1] @ model.laws[-1].axes
+        assert stats.kstest(((turned - low) / (high - low)).ravel(), "uniform").pvalue > 1e-5
+
+
+def expected_clusters(case, labels):
+    H, has_noise = case.idata["clustering"].sizes["cluster"], case.idata.attrs["noise"]
+    overlaps, given = case.idata["models"]["overlap"].values, (case.X, case.weights, case.classes)
+    if "missing" not in case.names:  # Otherwise they are of rows whose missing cells were drawn.
+        for model, found in zip(case.fits, overlaps, strict=True):
+            own = (model.rows(case.X, case.classes)[0] @ model.alignment).argmax(axis=1)
+            expected = jaccard_score(
+                labels,
+                own,
+                labels=range(H),
+                average=None,
+                sample_weight=case.weights,
+                zero_division=1,
+            )
+            assert_allclose(found, expected)
+    models = case.idata["models"]
+    bics = models["bic"].sel(model=models["used_model"]).values if "robust" in case.names else None
+    agreeing = (overlaps >= 0.75) | (np.arange(H) >= H - has_noise)
+    moments = [
+        reference.cluster_moments(case.fits, bics, agreeing[:, h], labels, h, *given)
+        for h in range(H)
+    ]
+    means, covariances = map(np.array, zip(*moments, strict=True))
+    return means, covariances, np.sqrt(covariances.diagonal(0, 1, 2))
+
+
+def check_clusters(case):
+    clustering, close = case.idata["clustering"], {"rtol": case.tolerance, "atol": case.tolerance}
+    means, covariances, deviations = expected_clusters(
+        case, clustering["membership"].values.argmax(axis=1)
+    )
+    assert_allclose(clustering["cluster_mean"], means, **close)
+    assert_allclose(clustering["cluster_covariance"], covariances, **close)
+    profiles = np.column_stack([means.ravel(), deviations.ravel()])
+    assert_allclose(bc.summary(case.idata).profiles, profiles, **close)
+
+
+def check_draws(case):
+    idata, rows = case.idata, np.repeat(np.arange(N), case.weights)
+    evaluated = [model.rows(case.X, case.classes) for model in case.models]
+    aligned = [own[0] @ model.alignment for own, model in zip(evaluated, case.models, strict=True)]
+    assert_allclose(idata["posterior"]["membership"][0], aligned, atol=1e-10)
+    assert_allclose(idata["log_likelihood"]["X"][0], [own[1][rows] for own in evaluated], rtol=1e-9)
+    assert_allclose(idata["observed_data"]["X"], case.X[rows])
+    assert idata["posterior_predictive"]["X"].shape == (1, N_DRAWS, len(rows), 3)
+    gaps = idata["posterior_predictive"]["X"].values.mean(axis=(0, 1, 2)) - np.nanmean(
+        case.X[rows], 0
+    )
+    assert (np.abs(gaps) < 0.35 * np.nanstd(case.X[rows], axis=0)).all()
+    # The two real groups are drawn around their description at the fits.
+    labels = reference.memberships(case.fits, case.X, case.classes).argmax(axis=1)
+    means, _, deviations = expected_clusters(case, labels)
+    large = np.argsort(-np.bincount(labels, case.weights))[:2]
+    profiles = bc.summary(idata).profiles[["mean", "sd"]].to_numpy().T.reshape(2, -1, 3)[:, large]
+    assert (np.abs(profiles[0] - means[large]) < 0.6 * deviations[large]).all()
+    assert_allclose(np.log(profiles[1] / deviations[large]), 0, atol=np.log(1.8))
+
+
+def check_relation(case):
+    rows = np.repeat(np.arange(N), case.weights)
+    z = reference.memberships(case.models, case.X, case.classes)[rows]
+    clusters = z[:, : z.shape[1] - case.idata.attrs["noise"]]
+    if np.linalg.inv(clusters.T @ clusters).diagonal().max() > 1 / 1.5:
+        with pytest.raises(ValueError, match="Too few of the rows"):
+            bc.relate(case.idata, OUTCOME)
+        return
+    table, shifted = (bc.relate(case.idata, OUTCOME + shift).table for shift in (0, 1000))
+    z = z[:, : len(table)]
+    centre = OUTCOME[rows].mean()
+    assert_allclose(table["estimate"], centre + np.linalg.lstsq(z, OUTCOME[rows] - centre)[0])
+    assert_allclose(shifted - [1000, 0, 1000, 1000], table, atol=1e-7)
+
+
+def check_estimator(case):
+    options = dict(case.options)
+    data = {name: options.pop(name, None) for name in ("X", "sample_weight", "known_labels")}
+    estimator = bc.BMAClustering(**options).fit(**data)
+    np.testing.assert_array_equal(estimator.labels_, case.idata["clustering"]["label"])
+    assert_allclose(
+        estimator.predict_proba(NEW), reference.memberships(case.models, NEW), atol=1e-10
+    )
+    assert_allclose(
+        estimator.score_samples(NEW), reference.log_density(case.models, NEW), rtol=1e-9
+    )
