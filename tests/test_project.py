@@ -65,7 +65,7 @@ def source_files():
 
 
 def test_no_module_reads_another_modules_private_attributes():
-    standard, checked = {"_replace", "_fields", "_asdict", "_getframe", "_exit"}, 0
+    standard, checked = {"_replace", "_make", "_fields", "_asdict", "_getframe", "_exit"}, 0
     for file, tree in source_files().items():
         nodes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
         own = {node.attr for node in nodes if isinstance(node.ctx, ast.Store)}

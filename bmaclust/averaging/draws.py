@@ -72,7 +72,7 @@ def average_draws(
     total, certainty = np.zeros((n, H)), np.zeros(n)
     for source in np.unique(sources):
         own_total, own_draws = np.zeros((n, H)), np.flatnonzero(sources == source)
-        for t in own_draws:
+        for t in own_draws.tolist():
             memberships = mixtures[t].memberships(cases) @ alignments[t]
             own_total += memberships
             tracked[t] = memberships if rows is None else memberships[rows]

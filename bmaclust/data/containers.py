@@ -57,7 +57,7 @@ def _as_record(row: Any) -> dict[Any, Any] | None:
     if isinstance(row, Mapping | pd.Series) and not hasattr(row, "to_pandas"):
         pairs = list(row.items())
     elif isinstance(row, np.void | np.ma.mvoid) and (names := row.dtype.names):
-        pairs = [(name, row[name]) for name in names]
+        pairs = [(name, row[k]) for k, name in enumerate(names)]
     elif isinstance(row, tuple) and hasattr(row, "_fields"):
         pairs = list(zip(row._fields, row, strict=True))
     else:

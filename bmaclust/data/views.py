@@ -122,7 +122,7 @@ class View:
 
     def take(self, columns: Integers) -> "View":
         """The view of some columns, which may repeat."""
-        powers = self.powers and Powers(*(array[columns] for array in self.powers))
+        powers = self.powers and Powers._make(array[columns] for array in self.powers)
         return View(self.name, len(columns), Scale(*(a[columns] for a in self.scale)), powers)
 
     def to_working(self, rows: Floats) -> Floats:

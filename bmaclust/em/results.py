@@ -119,9 +119,8 @@ class FittedGrid:
     @cached_property
     def _kinds(self) -> list[ModelSpec]:
         """A model with each view and noise, the plain and noiseless first."""
-        return sorted(
-            {m.seed[2:]: m for m in self.outcomes}.values(), key=lambda m: (m.noise, m.seed[2:])
-        )
+        kinds = {model.key[2:]: model for model in self.outcomes}.values()
+        return sorted(kinds, key=lambda model: (model.noise, model.view.name != PLAIN))
 
     def has_kind_of(self, model: ModelSpec) -> bool:
         """Whether models were fitted that differ from this one in structure and G alone."""

@@ -45,10 +45,10 @@ class Uniform:
 
     def draw(self, values: Floats, components: Integers, rng: np.random.Generator) -> Floats:
         """Uniform cells. A whole row comes from the box as it lies."""
-        missing = np.isnan(values)
-        values = np.where(missing, rng.uniform(*self.box.limits, values.shape), values)
-        whole = missing.all(axis=1)
-        values[whole] = rng.uniform(*self.box.axis_limits, values[whole].shape) @ self.box.axes.T
+        missing, shares = np.isnan(values), rng.random(values.shape)
+        (low, high), (start, end) = self.box.limits, self.box.axis_limits
+        values, whole = np.where(missing, low + (high - low) * shares, values), missing.all(axis=1)
+        values[whole] = (start + (end - start) * shares[whole]) @ self.box.axes.T
         return values
 
 

@@ -68,7 +68,10 @@ def predictive_groups(
     each row as often as it counts, and the table as it was given moves to the group ``table``.
     """
     cases, rng = table.cases.observations(), np.random.default_rng([seed, PREDICTIVE_STREAM])
-    index, tables = table.index[cases.positions], np.empty((*np.shape(chains), *cases.values.shape))
+    index, tables = (
+        table.index[cases.positions],
+        np.empty((len(chains), len(chains[0]), *cases.values.shape)),
+    )
     for c, t in np.ndindex(tables.shape[:2]):
         tables[c, t] = chains[c][t].simulate(len(cases), rng)[0]
     drawn = labelled({"X": (("chain", "draw", "obs", "feature"), tables)}, table, obs=index)

@@ -51,8 +51,8 @@ def test_thirty_into_ten_recovers_a_planted_merging():
 def test_overlap_matches_clusters_that_share_a_centre_and_means_do_not():
     reference, weights = np.eye(2)[[0, 0, 1, 1]], np.ones(4)
     means = np.full(2, 0.5), np.array([[0.02], [-0.02]]), np.array([[0.01], [-0.01]])
-    for given, expected in ((None, [1, 0]), (means, [0, 1])):
-        shares = merge_and_match(reference[:, ::-1], reference, weights, given).shares
+    for by, expected in ((None, [1, 0]), (means, [0, 1])):
+        shares = merge_and_match(reference[:, ::-1], reference, weights, by).shares
         assert shares.argmax(axis=1).tolist() == expected
 
 

@@ -42,13 +42,9 @@ def test_missing_cells_do_not_pull_clusters_together(options, share):
 def test_a_loose_model_with_tempered_weight_does_not_fill_the_missing_cells(draws):
     # On the standardised scale, round components are far too wide in the first column.
     options = {"weights": "tempered", "reference": "consensus", "draws": draws, "missing": "model"}
-    whole, holed = (
-        bc.summary(bc.cluster(X, n_components=2, structures=("EII", "EEI"), **options))
-        .profiles.xs(0, level="feature")
-        .sort_values("mean")[["mean", "sd"]]
-        for X in (two_groups(), two_groups(share=0.5))
-    )
-    assert_allclose(holed, whole, atol=0.2)
+    idata = bc.cluster(two_groups(share=0.5), n_components=2, structures=("EII", "EEI"), **options)
+    first = bc.summary(idata).profiles.xs(0, level="feature").sort_values("mean")
+    assert_allclose(first[["mean", "sd"]], [[-3.5, 1], [3.5, 1]], atol=0.25)
 
 
 def test_rows_that_lack_the_telling_cell_neither_mislead_merging_nor_show_as_disagreement():

@@ -28,6 +28,7 @@ VALUES[:, 2] = np.exp(VALUES[:, 2] / 3)
 HOLES = np.tile(
     [[0, 0, 0]] * 4 + [[1, 0, 0], [0, 1, 1], [1, 1, 0], [0, 0, 0], [1, 0, 0], [0, 0, 0]], (6, 1)
 )
+HOLES = RNG.permutation(HOLES)
 HOLES[-1] = 1
 WEIGHTS = np.append(RNG.integers(1, 4, N - 2), [0, 1]) + TRUTH * (np.arange(N) < N - 2)
 LABELS = np.where((np.arange(N) % 7 == 4), np.array(["a", "b"])[TRUTH], None)
@@ -55,6 +56,8 @@ REFUSED = {
 }
 EVERYTHING = tuple(name for name in OPTIONS if name not in ("noise", "power", "parameters"))
 CHOICES = [(), *(pair for pair in combinations(OPTIONS, 2) if pair not in REFUSED), EVERYTHING]
+# Writing a file is slow, so the default run saves only these, which hold every group and variable.
+ALWAYS_SAVED = [("noise", "power"), ("classes", "parameters"), EVERYTHING]
 
 
 def settings(names):
@@ -71,7 +74,32 @@ def test_a_pair_that_cannot_work_is_refused_by_name(names, message):
 
 
 @pytest.mark.parametrize("names", CHOICES, ids=" + ".join)
-def test_every_derived_quantity(names, tmp_path):
+def test_every_derived_quantity(names):
+    case = make_case(names)
+    check_memberships(case)
+    check_single_fits(case)
+    (check_draws if "draws" in names else check_clusters)(case)
+    check_relation(case)
+    check_prediction(case)
+    if "draws" not in names:
+        check_estimator(case)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [own if own in ALWAYS_SAVED else pytest.param(own, marks=pytest.mark.slow) for own in CHOICES],
+    ids=" + ".join,
+)
+def test_a_saved_and_loaded_copy(names, tmp_path):
+    case = make_case(names)
+    bc.save(case.idata, tmp_path / "result.nc")
+    case.idata = bc.load(tmp_path / "result.nc")
+    check_memberships(case)
+    (check_draws if "draws" in names else check_clusters)(case)
+    check_prediction(case)
+
+
+def make_case(names):
     options = settings(names)
     X, idata = options["X"], bc.cluster(**options)
     weights = options.get("sample_weight", 1) * ~np.isnan(X).all(axis=1)
@@ -81,17 +109,7 @@ def test_every_derived_quantity(names, tmp_path):
     fits = reference.models_of(idata["fits"], X, weights) if has_fits else models
     # Quadrature through a power is good to a few digits, since the tangents make kinks.
     tolerance = 1e-8 if all(fit.scale.powers is None for fit in fits) else 5e-3
-    case = SimpleNamespace(**locals())
-
-    check_memberships(case)
-    check_single_fits(case)
-    (check_draws if "draws" in names else check_clusters)(case)
-    check_relation(case)
-    bc.save(idata, tmp_path / "result.nc")
-    for copy in (idata, bc.load(tmp_path / "result.nc")):
-        check_prediction(case, copy)
-    if "draws" not in names:
-        check_estimator(case)
+    return SimpleNamespace(**locals())
 
 
 def check_memberships(case):
@@ -105,7 +123,8 @@ def check_memberships(case):
     assert_allclose(case.idata["clustering"]["proportion"], proportions, atol=1e-10)
 
 
-def check_prediction(case, idata):
+def check_prediction(case):
+    idata = case.idata
     predicted = bc.predict(idata, NEW, typicality=True)
     assert_allclose(predicted.iloc[:, :-3], reference.memberships(case.models, NEW), atol=1e-10)
     assert_allclose(predicted["log_density"], reference.log_density(case.models, NEW), rtol=1e-9)

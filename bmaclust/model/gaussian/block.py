@@ -140,10 +140,8 @@ def _through_powers(means: Floats, covariances: Floats, view: View) -> tuple[Flo
     points -= centres[cells]
     coefficients, variances = np.zeros((MEHLER_TERMS + 1, *means.shape)), np.zeros(means.shape)
     polynomials = hermevander(NODES, MEHLER_TERMS) / np.sqrt(factorials)
-    coefficients[:, *cells], variances[cells] = (
-        (polynomials.T * masses) @ points,
-        masses @ points**2,
-    )
+    coefficients[:, deviations > 0] = (polynomials.T * masses) @ points
+    variances[cells] = masses @ points**2
     sizes = deviations[..., :, None] * deviations[..., None, :]
     correlations, total = covariances / np.maximum(sizes, TINY), np.zeros(covariances.shape)
     for own in coefficients[:0:-1]:
