@@ -23,7 +23,7 @@ from bmaclust.support.arrays import Floats
 from bmaclust.support.version import __version__
 
 # Raise this when a saved result changes meaning, and migrate the older ones in `read_result`.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 RECORDED_PACKAGES = ("numpy", "scipy", "numba", "xarray", "arviz", "pymc")
 

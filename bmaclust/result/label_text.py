@@ -10,6 +10,7 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -82,15 +83,16 @@ def describe_type(index: pd.Index) -> Any:
 def typed_index(labels: list[Any], kind: Any) -> pd.Index:
     """An index of these labels, of the described type if they can have it."""
     if isinstance(kind, list):
-        levels = zip(zip(*labels, strict=True), kind, strict=True)
-        return pd.MultiIndex.from_arrays([typed_index(list(level), of) for level, of in levels])
+        parts = [_typed_level([label[k] for label in labels], of) for k, of in enumerate(kind)]
+        return pd.MultiIndex([level for level, _ in parts], [codes for _, codes in parts])
     plain = pd.Index(labels, dtype=object, tupleize_cols=False)
     if isinstance(kind, dict):
         categories = typed_index([untag(item) for item in kind["categories"]], kind["of"])
         codes = categories.astype(object).get_indexer(plain)
         return pd.CategoricalIndex(pd.Categorical.from_codes(codes, categories, kind["ordered"]))
     with suppress(TypeError, ValueError, NotImplementedError, ImportError, OverflowError, KeyError):
-        if (zoned := re.fullmatch(r"datetime64\[(\w+), (.*)\]", kind or "")) is not None:
+        zoned = re.fullmatch(r"datetime64\[(\w+), (.*)\]", kind or "")
+        if zoned is not None and plain.notna().any():
             times = [time if pd.isna(time) else _in_zone(time, zoned[2]) for time in labels]
             return pd.DatetimeIndex(times, dtype=_zoned_dtype(times, zoned[1]))
         if (digits := re.fullmatch(r"(decimal\d+)\((\d+), (-?\d+)\).*", kind or "")) is not None:
@@ -100,6 +102,15 @@ def typed_index(labels: list[Any], kind: Any) -> pd.Index:
             kind = pd.ArrowDtype(getattr(pyarrow, digits[1])(int(digits[2]), int(digits[3])))
         return pd.Index(plain.tolist(), dtype=kind, tupleize_cols=False)
     return plain
+
+
+def _typed_level(labels: list[Any], kind: Any) -> tuple[Any, Any]:
+    """The distinct labels of a level, and codes. A missing label has a code of −1 and no type."""
+    present = [pd.isna(label) is not True for label in labels]
+    level = pd.MultiIndex.from_arrays([typed_index(list(compress(labels, present)), kind)])
+    codes = np.full(len(labels), -1)
+    codes[present] = level.codes[0]
+    return level.levels[0], codes
 
 
 def _zoned_dtype(times: list[pd.Timestamp], unit: Any) -> pd.DatetimeTZDtype:

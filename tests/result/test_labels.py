@@ -2,6 +2,7 @@
 
 import datetime
 import uuid
+import warnings
 from decimal import Decimal
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 
 import bmaclust as bc
 from bmaclust.data.table import comparable
+from bmaclust.em.results import fitted_grid
 from tests.helpers import blobs, memberships_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -46,6 +48,8 @@ INDEXES = ONCE_UNREADABLE | {
     "typed levels": pd.MultiIndex.from_arrays(
         [pd.Categorical(list("abab")), SEASONS.tz_localize("Europe/Paris")]
     ),
+    "levels with holes": pd.MultiIndex([[False, True], [7, 8]], [[-1, 0, 1, 1], [0, -1, 0, 1]]),
+    "zoned times with a hole": SEASONS.insert(0, pd.NaT)[:N].tz_localize("Europe/Paris"),
     "times": SEASONS,
     "zoned times": SEASONS.tz_localize("Europe/Paris"),
     "an offset named like a zone": SEASONS.tz_localize(NAMED_OFFSET),
@@ -93,7 +97,52 @@ def test_an_index_keeps_its_labels_and_type_and_arviz_summarises_it(tmp_path, ki
         "mean"
     ]
     np.testing.assert_allclose(means.astype(float), [*VALUES.mean(axis=0), *np.ones(N)])
-    assert loaded["posterior"].indexes["obs"].equals(result["posterior"].indexes["obs"])
+    assert_same_labels(loaded["posterior"].indexes["obs"], result["posterior"].indexes["obs"])
+
+
+def work_round_trip(frame, folder, n_dropped):
+    """Fits keep the labels of their rows, their columns, and the rows that they dropped."""
+    frame = frame.copy()
+    frame.iloc[:n_dropped, 0] = np.nan
+    with warnings.catch_warnings(action="ignore", category=bc.BMAWarning):  # Of so few rows.
+        fits = bc.fit(frame, 1, "EII", missing="drop")
+    bc.save(fits, folder / "fits.nc")
+    table = fitted_grid(bc.load(folder / "fits.nc")).data.table
+    found = table.index, table.dropped_index, table.columns
+    expected = frame.index[n_dropped:], frame.index[:n_dropped], frame.columns
+    for pair in zip(found, expected, strict=True):
+        assert_same_labels(*pair)
+    return zip(found, expected, strict=True)
+
+
+@pytest.mark.parametrize("kind", INDEXES)
+def test_fits_keep_an_index(tmp_path, kind):
+    index = INDEXES[kind]
+    frame = pd.DataFrame(VALUES, index, index if index.is_unique else None)
+    for pair in work_round_trip(frame, tmp_path, n_dropped=0):
+        if kind != "Arrow text":
+            pd.testing.assert_index_equal(*pair)
+
+
+@pytest.mark.parametrize("kind", ["levels", "levels with holes", "zoned times with a hole"])
+def test_dropped_rows_keep_their_labels(tmp_path, kind):
+    for pair in work_round_trip(pd.DataFrame(VALUES, INDEXES[kind]), tmp_path, n_dropped=1):
+        pd.testing.assert_index_equal(*pair)
+
+
+@pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")
+@pytest.mark.parametrize("names", [["a\0", "é"], [("x", 1), ("x", 2)], [True, False], SEASONS[:2]])
+def test_fits_and_evidence_keep_the_names_of_classes(tmp_path, names):
+    rows = pd.MultiIndex.from_product([["x", "y"], range(6)])
+    known = pd.Series([*names, *[None] * 10], rows, dtype=object)
+    fits = bc.fit(pd.DataFrame(blobs(12, 2)[0], rows), [2, 12], "EII", known_labels=known)
+    bc.save(fits, tmp_path / "fits.nc")
+    bc.save(bc.evidence(fits, "bic"), tmp_path / "evidence.nc")
+    loaded, evidence = bc.load(tmp_path / "fits.nc"), bc.load(tmp_path / "evidence.nc")
+    pd.testing.assert_index_equal(loaded.best.classes, fits.best.classes)
+    found, expected = (bc.summary(bc.average(each, evidence)).rows for each in (loaded, fits))
+    pd.testing.assert_frame_equal(found, expected)
+    assert found["label"].tolist()[:2] == list(names)
 
 
 @pytest.mark.parametrize("kind", ONCE_UNREADABLE)
@@ -142,7 +191,9 @@ def indexes(draw):
 
 def survives(folders, index, columns):
     is_distinct = columns.is_unique and len(set(map(comparable, columns))) == N
-    round_trip(pd.DataFrame(VALUES, index, columns if is_distinct else None), folders.mktemp("nc"))
+    frame = pd.DataFrame(VALUES, index, columns if is_distinct else None)
+    round_trip(frame, folder := folders.mktemp("nc"))
+    work_round_trip(frame, folder, n_dropped=1)
 
 
 @settings(max_examples=6)

@@ -1,19 +1,56 @@
 """Fits, evidence and comparisons go on from a file where they were."""
 
 import json
-from dataclasses import replace
+import re
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
 
 import bmaclust as bc
 from bmaclust.em.results import fitted_grid
 from bmaclust.result.inference_data import unwrap
+from bmaclust.result.netcdf import pack_rows, unpack_rows
+from bmaclust.weighting.results import grid_evidence
+from bmaclust.weighting.screening import REMEMBERED
 from tests.helpers import NOT_SETTLED, TOP_OF_RANGE, allow, blobs
 
 pytestmark = allow(TOP_OF_RANGE, NOT_SETTLED)
+
+ROOT = Path(__file__).parents[2]
+
+
+def assert_identical(left, right):
+    """Field by field, so that a field which the schema lacks is noticed."""
+    if isinstance(left, np.ndarray):
+        np.testing.assert_array_equal(left, right, strict=True)
+        assert np.isfortran(left) == np.isfortran(right)
+    elif isinstance(left, pd.Index):
+        pd.testing.assert_index_equal(left, right, exact=True)
+    elif isinstance(left, Mapping):
+        assert left.keys() == right.keys()
+        assert_identical(list(left.values()), [right[key] for key in left])
+    elif is_dataclass(left):
+        assert_identical(*([getattr(each, f.name) for f in fields(left)] for each in (left, right)))
+    elif isinstance(left, tuple | list):
+        assert type(left) is type(right)
+        for pair in zip(left, right, strict=True):
+            assert_identical(*pair)
+    else:
+        np.testing.assert_equal(left, right)
+
+
+def records_of(work):
+    if isinstance(work, bc.Fits):
+        return fitted_grid(work), REMEMBERED.get(fitted_grid(work))
+    return grid_evidence(work) if isinstance(work, bc.Evidence) else None
 
 
 def reloaded(work, folder):
@@ -22,6 +59,7 @@ def reloaded(work, folder):
     assert type(loaded) is type(work)
     assert repr(loaded) == repr(work)
     pd.testing.assert_frame_equal(loaded.table, work.table, check_exact=True)
+    assert_identical(records_of(loaded), records_of(work))
     return loaded
 
 
@@ -85,13 +123,69 @@ def test_comparisons(fits, tmp_path):
             assert repr(bc.summary(loaded.results[name])) == repr(bc.summary(result))
 
 
-def test_a_file_can_name_only_our_records(fits, tmp_path):
+@pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")
+def test_every_option_at_once_with_only_documented_names(frame, tmp_path):
+    fits = bc.fit(
+        frame,
+        2,
+        ["EII", "VEV"],
+        transforms=("none", "power"),
+        noise=(False, True),
+        missing="model",
+        sample_weight=np.arange(60) % 3,
+        known_labels=[None, "ant", "bee"] + [None] * 57,
+        prior=bc.Prior(separation=1),
+        random_seed=2**70,
+    )
+    outside_the_grid = ("EEE", 2, "power", "noise")
+    evidence = bc.evidence(fits, models=[("EII", 2), outside_the_grid], target_mcse=1)
+    page = (ROOT / "docs" / "format.md").read_text(encoding="utf-8")
+    for work in (fits, evidence):
+        reloaded(work, tmp_path)
+        with xr.open_datatree(tmp_path / "work.nc", engine="h5netcdf") as tree:
+            names = {name for group in tree.children.values() for name in group.variables}
+            names |= {*tree.children, *json.loads(tree.attrs["about"])}
+        parts = r"^(power|resume|sample(?!_weight)|separation)_|_(shape|fortran|numbers)$"
+        assert {"X", "mcse"} <= names
+        assert [name for name in names if f"`{re.sub(parts, '', name)}" not in page] == []
+
+
+def test_supplied_parameters_and_bic_as_evidence(tmp_path):
+    model = {"structure": "VVV", "weights": [1], "means": [[0, 0]], "covariances": [np.eye(2)]}
+    fits = bc.from_parameters(blobs(20, 2)[0], [model], standardize=False)
+    assert_same(bc.average(reloaded(fits, tmp_path)), bc.average(fits))
+    reloaded(bc.evidence(fits, "bic"), tmp_path)
+
+
+MATRICES = arrays.arrays(float, arrays.array_shapes(min_dims=2, max_dims=2, min_side=0))
+ROWS = st.fixed_dictionaries(
+    {"matrix": st.none() | MATRICES | MATRICES.map(np.transpose), "flag": st.booleans()}
+)
+
+
+@settings(max_examples=30)
+@given(st.lists(ROWS, max_size=4))
+def test_any_table_of_arrays_is_unpacked_as_it_was(rows):
+    assert_identical(unpack_rows(pack_rows(rows)), rows)
+
+
+@pytest.mark.parametrize("lost", ["models/status", "parameters/means_shape", "views/spread"])
+def test_a_file_that_lacks_a_variable_is_refused(fits, tmp_path, lost):
     bc.save(fits, tmp_path / "work.nc")
     with xr.open_datatree(tmp_path / "work.nc", engine="h5netcdf") as tree:
-        graph = np.frombuffer(json.dumps([["Popen", {"args": "true"}]]).encode(), np.uint8)
+        group, name = lost.split("/")
+        del tree[group][name]
+        tree.to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    with pytest.raises(ValueError, match="cannot be rebuilt"):
+        bc.load(tmp_path / "other.nc")
+
+
+def test_a_graph_of_other_records_is_refused(tmp_path):
+    with xr.open_datatree(ROOT / "tests/fixtures/format-2-fits.nc", engine="h5netcdf") as tree:
+        graph = np.frombuffer(json.dumps([["Unknown", {"size": 1}]]).encode(), np.uint8)
         tree["record"] = xr.Dataset({"graph": ("entry", graph)})
         tree.to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
-    with pytest.raises(ValueError, match=r"cannot be rebuilt.*Popen"):
+    with pytest.raises(ValueError, match="cannot be rebuilt"):
         bc.load(tmp_path / "other.nc")
 
 

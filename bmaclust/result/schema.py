@@ -1,0 +1,295 @@
+"""What a file of fits, evidence or a comparison holds, as docs/format.md describes it.
+
+Fits and evidence are saved as a few tables. Every name in a file is spelled out here, so classes
+and fields may be renamed freely. A table is a list of rows, which `netcdf.pack_rows` stores.
+"""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bmaclust.data.dataset import Dataset
+from bmaclust.data.powers import Powers
+from bmaclust.data.table import Table
+from bmaclust.data.views import Scale, View
+from bmaclust.em.results import FittedGrid, Outcome
+from bmaclust.model.parameters import CompactParameters, Parameters
+from bmaclust.model.prior import Prior
+from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.points import Points
+from bmaclust.result.inference_data import Result, describe, read_result
+from bmaclust.result.label_text import describe_type, tag, typed_index, untag
+from bmaclust.result.netcdf import Row, Tables, pack_rows, unpack_rows
+from bmaclust.result.old_formats import format_2_tables
+from bmaclust.support.alerts import Finding
+from bmaclust.support.arrays import read_only
+from bmaclust.weighting.attempts import Attempt, Estimate, Separations
+from bmaclust.weighting.results import GridEvidence
+from bmaclust.weighting.screening import REMEMBERED, Remembered
+
+
+class Columns:
+    """The columns that hold a record, each given as ``name_in_the_file="field"``."""
+
+    def __init__(self, record: Callable[..., Any], /, **fields: str) -> None:
+        self.record, self.fields = record, fields
+
+    def write(self, item: Any, prefix: str = "") -> Row:
+        """The cells of a record. They are all empty if the record is None."""
+        return {
+            prefix + column: None if item is None else getattr(item, field)
+            for column, field in self.fields.items()
+        }
+
+    def read(self, row: Row, prefix: str = "", **others: Any) -> Any:
+        """The record in a row, given its `others` fields, or None if its cells are all empty."""
+        cells = {field: row[prefix + column] for column, field in self.fields.items()}
+        is_empty = all(cell is None for cell in cells.values())
+        return None if is_empty else self.record(**cells, **others)
+
+
+TABLE = Columns(
+    Table,
+    X="values",
+    named="named",
+    dropped_position="dropped_positions",
+    sample_weight="sample_weight",
+    known_class="classes",
+)
+LABELS = {"obs": "index", "feature": "columns", "dropped": "dropped_index", "class": "class_names"}
+VIEW = Columns(View, transform="name", log_jacobian="log_jacobian", noise_log_widths="log_widths")
+SCALE = Columns(Scale, center="center", spread="spread")
+POWERS = Columns(
+    Powers,
+    positive="positive",
+    origin="origin",
+    unit="unit",
+    exponent="exponent",
+    low="low",
+    high="high",
+)
+MODEL = Columns(ModelSpec, structure="structure", n_components="n_components", noise="noise")
+OUTCOME = Columns(
+    Outcome,
+    status="status",
+    reason="reason",
+    log_likelihood="log_likelihood",
+    log_certainty="log_certainty",
+)
+WHOLE = Columns(Parameters, proportions="weights", means="means", covariances="covariances")
+COMPACT = Columns(CompactParameters, proportions="weights", means="means", variances="covariances")
+ESTIMATE = Columns(
+    Estimate,
+    log_evidence="value",
+    mcse="mcse",
+    upper_bound="upper_bound",
+    doubt="doubt",
+    note="note",
+    final="final",
+    multimodal="multimodal",
+)
+POINTS = Columns(
+    Points,
+    proportions="weights",
+    means="means",
+    volumes="volumes",
+    log_shapes="log_shapes",
+    orientations="orientations",
+)
+SEPARATIONS = Columns(Separations, posterior="posterior", weights="weights", prior="prior")
+
+
+def write_fits(grid: FittedGrid) -> Result:
+    """A grid, and the sampling that has been done on it, as groups of a file."""
+    models, parameters, attempts = [], [], []
+    for k, (model, outcome) in enumerate(grid.outcomes.items()):
+        aliases = " ".join(grid.aliases.get(model, ()))
+        models.append(_write_model(model) | OUTCOME.write(outcome) | {"aliases": aliases})
+        for rank, optimum in enumerate((outcome.parameters, *outcome.other_optima)):
+            if optimum is not None:
+                columns = COMPACT if optimum.is_compact else WHOLE
+                parameters.append({"model": k, "rank": rank} | columns.write(optimum))
+    about = {"settings": grid.settings, "prior": grid.prior, "findings": grid.findings}
+    if (remembered := REMEMBERED.get(grid)) is not None:
+        about |= {"attempts_prior": remembered.prior, "attempts_seed": remembered.seed}
+        attempts = [_write_attempt(*key, made) for key, made in remembered.attempts.items()]
+    tables = {"models": models, "parameters": parameters, "attempts": attempts}
+    return _pack("fits", about, _write_data(grid.data, list(grid.views)) | tables)
+
+
+def read_fits(stored: Result) -> FittedGrid:
+    """Undo `write_fits`."""
+    about, tables = _unpack(stored)
+    data, seen = _read_data(tables)
+    optima: list[dict[int, Parameters]] = [{} for _ in tables["models"]]
+    for row in tables["parameters"]:
+        columns = WHOLE if row.get("variances") is None else COMPACT
+        optima[row["model"]][row["rank"]] = columns.read(row)
+    outcomes, aliases = {}, {}
+    for row, ranked in zip(tables["models"], optima, strict=True):
+        model, fit, others = _read_model(row, seen), ranked.pop(0, None), tuple(ranked.values())
+        outcomes[model] = OUTCOME.read(row, model=model, parameters=fit, other_optima=others)
+        aliases[model] = tuple(row["aliases"].split())
+    views, prior = {d.view: d for d in seen.values()}, about["prior"] and Prior(**about["prior"])
+    findings = tuple(Finding(kind, message) for kind, message in about["findings"])
+    grid = FittedGrid(outcomes, data, views, about["settings"], prior, aliases, findings)
+    if "attempts_prior" in about:
+        made = dict(_read_attempt(row, seen) for row in tables["attempts"])
+        prior, seed = Prior(**about["attempts_prior"]), about["attempts_seed"]
+        REMEMBERED[grid] = Remembered(prior, seed, made)
+    return grid
+
+
+def write_evidence(evidence: GridEvidence) -> Result:
+    """The evidence of some models, as groups of a file."""
+    rows = [
+        _write_model(model)
+        | ESTIMATE.write(estimate)
+        | dict(zip(("status", "reason"), evidence.statuses[model], strict=True))
+        | POINTS.write((evidence.samples or {}).get(model), "sample_")
+        for model, estimate in evidence.estimates.items()
+    ]
+    about = {"method": evidence.method, "prior": evidence.prior, "unreliable": evidence.policy}
+    about["built"] = evidence.samples is not None
+    views = list(dict.fromkeys(model.view for model in evidence.estimates))
+    return _pack("evidence", about, _write_data(evidence.data, views) | {"estimates": rows})
+
+
+def read_evidence(stored: Result) -> GridEvidence:
+    """Undo `write_evidence`."""
+    about, tables = _unpack(stored)
+    data, seen = _read_data(tables)
+    rows = {_read_model(row, seen): row for row in tables["estimates"]}
+    samples = {m: drawn for m, row in rows.items() if (drawn := POINTS.read(row, "sample_"))}
+    return GridEvidence(
+        method=about["method"],
+        data=data,
+        prior=Prior(**about["prior"]),
+        estimates={model: ESTIMATE.read(row) for model, row in rows.items()},
+        statuses={model: (row["status"], row["reason"]) for model, row in rows.items()},
+        policy=about["unreliable"],
+        samples=samples if about["built"] else None,
+    )
+
+
+def write_comparison(results: Mapping[str, Result], subject: str) -> Result:
+    """The results of a comparison, each as a group that holds its own groups."""
+    groups = {}
+    for k, result in enumerate(results.values()):
+        groups[f"result_{k}"] = xr.Dataset(attrs=result.attrs)
+        groups |= {f"result_{k}/{name}": group for name, group in result.groups.items()}
+    settings = {"names": json.dumps(list(results)), "subject": subject}
+    return Result(groups, describe("comparison", settings, None))
+
+
+def read_comparison(stored: Result) -> tuple[dict[str, Result], str]:
+    """Undo `write_comparison`."""
+    results, groups = {}, stored.groups
+    for k, name in enumerate(json.loads(stored.attrs["names"])):
+        start = f"result_{k}/"
+        own = {path.removeprefix(start): g for path, g in groups.items() if path.startswith(start)}
+        results[name] = read_result(Result(own, groups[f"result_{k}"].attrs))
+    return results, stored.attrs["subject"]
+
+
+def _pack(kind: str, about: Row, tables: Tables) -> Result:
+    # A prior is saved as the arguments of `Prior`, which are public and so keep their names.
+    about = {key: asdict(item) if isinstance(item, Prior) else item for key, item in about.items()}
+    groups = {name: pack_rows(rows) for name, rows in tables.items()}
+    return Result(groups, describe(kind, {"about": json.dumps(about)}, None))
+
+
+def _unpack(stored: Result) -> tuple[Row, Tables]:
+    if stored.attrs["format_version"] == 2:
+        return format_2_tables(stored)
+    tables = {name: unpack_rows(group) for name, group in stored.groups.items()}
+    return json.loads(stored.attrs["about"]), tables
+
+
+def _write_data(data: Dataset, views: list[View]) -> Tables:
+    """The table, and its views: first that of `data`, and then those of the models."""
+    row = TABLE.write(data.table) | {"standardized": data.standardized}
+    for name, field in LABELS.items():
+        row[f"{name}_labels"], row[f"{name}_numbers"] = _write_index(getattr(data.table, field))
+    return {"table": [row], "views": [_write_view(view) for view in (data.view, *views)]}
+
+
+def _read_data(tables: Tables) -> tuple[Dataset, dict[str, Dataset]]:
+    """The data, and the data in each of the models' views, by name."""
+    (row,) = tables["table"]
+    labels = {f: _read_index(row[f"{n}_labels"], row[f"{n}_numbers"]) for n, f in LABELS.items()}
+    if labels["dropped_index"].empty:  # Some types are known only from their labels.
+        labels["dropped_index"] = labels["index"][:0]
+    table = TABLE.read(row, **labels)
+    for shared in (table.values, table.sample_weight, table.classes):
+        if shared is not None:
+            read_only(shared)
+    data, *seen = (_read_view(view, table, row["standardized"]) for view in tables["views"])
+    return data, {each.view.name: each for each in seen}
+
+
+def _write_view(view: View) -> Row:
+    return VIEW.write(view) | SCALE.write(view.scale) | POWERS.write(view.powers, "power_")
+
+
+def _read_view(row: Row, table: Table, standardized: bool) -> Dataset:
+    scale, powers = SCALE.read(row), POWERS.read(row, "power_")
+    view = VIEW.read(row, n_columns=len(table.columns), scale=scale, powers=powers)
+    return Dataset(table, view, standardized, read_only(view.to_working(table.values)))
+
+
+def _write_model(model: ModelSpec) -> Row:
+    return MODEL.write(model) | {"transform": model.view.name}
+
+
+def _read_model(row: Row, seen: Mapping[str, Dataset]) -> Any:
+    data = seen[row["transform"]]
+    return MODEL.read(row, view=data.view, n_known=data.n_known)
+
+
+def _write_attempt(method: str, model: ModelSpec, level: int, attempt: Attempt) -> Row:
+    return (
+        _write_model(model)
+        | {"method": method, "level": level}
+        | ESTIMATE.write(attempt.estimate)
+        | POINTS.write(attempt.resume, "resume_")
+        | POINTS.write(attempt.sample, "sample_")
+        | SEPARATIONS.write(attempt.separations, "separation_")
+    )
+
+
+def _read_attempt(row: Row, seen: Mapping[str, Dataset]) -> tuple[Any, Attempt]:
+    return (row["method"], _read_model(row, seen), row["level"]), Attempt(
+        estimate=ESTIMATE.read(row),
+        resume=POINTS.read(row, "resume_"),
+        sample=POINTS.read(row, "sample_"),
+        separations=SEPARATIONS.read(row, "separation_"),
+    )
+
+
+def _write_index(index: pd.Index | None) -> tuple[str, Any]:
+    """JSON text of the names, type and labels; labels that are numbers go beside it in an array."""
+    if index is None:
+        return "null", None
+    names = [tag(name) for name in index.names]
+    if isinstance(index, pd.RangeIndex):
+        return json.dumps([names, "range", [index.start, index.stop, index.step]]), None
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf":
+        return json.dumps([names, "numbers", None]), index.to_numpy()
+    return json.dumps([names, describe_type(index), [tag(label) for label in index]]), None
+
+
+def _read_index(text: str, numbers: Any) -> Any:
+    if text == "null":
+        return None
+    names, kind, labels = json.loads(text)
+    if kind in ("range", "numbers"):
+        index = pd.RangeIndex(*labels) if kind == "range" else pd.Index(numbers)
+    else:
+        index = typed_index([untag(label) for label in labels], kind)
+    return index.set_names([untag(name) for name in names])
