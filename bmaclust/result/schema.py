@@ -114,7 +114,7 @@ def write_fits(grid: FittedGrid) -> Result:
             if optimum is not None:
                 columns = COMPACT if optimum.is_compact else WHOLE
                 parameters.append({"model": k, "rank": rank} | columns.write(optimum))
-    about = {"settings": grid.settings, "prior": grid.prior, "findings": grid.findings}
+    about: Row = {"settings": grid.settings, "prior": grid.prior, "findings": grid.findings}
     if (remembered := REMEMBERED.get(grid)) is not None:
         about |= {"attempts_prior": remembered.prior, "attempts_seed": remembered.seed}
         attempts = [_write_attempt(*key, made) for key, made in remembered.attempts.items()]

@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 import bmaclust as bc
 from bmaclust.data.table import comparable
 from bmaclust.em.results import fitted_grid
+from bmaclust.result.schema import read_fits, write_fits
 from tests.helpers import blobs, memberships_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -100,14 +101,13 @@ def test_an_index_keeps_its_labels_and_type_and_arviz_summarises_it(tmp_path, ki
     assert_same_labels(loaded["posterior"].indexes["obs"], result["posterior"].indexes["obs"])
 
 
-def work_round_trip(frame, folder, n_dropped):
-    """Fits keep the labels of their rows, their columns, and the rows that they dropped."""
+def work_round_trip(frame, n_dropped):
+    """The schema keeps the labels of the rows, the columns, and the rows that were dropped."""
     frame = frame.copy()
     frame.iloc[:n_dropped, 0] = np.nan
     with warnings.catch_warnings(action="ignore", category=bc.BMAWarning):  # Of so few rows.
         fits = bc.fit(frame, 1, "EII", missing="drop")
-    bc.save(fits, folder / "fits.nc")
-    table = fitted_grid(bc.load(folder / "fits.nc")).data.table
+    table = read_fits(write_fits(fitted_grid(fits))).data.table
     found = table.index, table.dropped_index, table.columns
     expected = frame.index[n_dropped:], frame.index[:n_dropped], frame.columns
     for pair in zip(found, expected, strict=True):
@@ -116,17 +116,17 @@ def work_round_trip(frame, folder, n_dropped):
 
 
 @pytest.mark.parametrize("kind", INDEXES)
-def test_fits_keep_an_index(tmp_path, kind):
+def test_fits_keep_an_index(kind):
     index = INDEXES[kind]
     frame = pd.DataFrame(VALUES, index, index if index.is_unique else None)
-    for pair in work_round_trip(frame, tmp_path, n_dropped=0):
+    for pair in work_round_trip(frame, n_dropped=0):
         if kind != "Arrow text":
             pd.testing.assert_index_equal(*pair)
 
 
 @pytest.mark.parametrize("kind", ["levels", "levels with holes", "zoned times with a hole"])
-def test_dropped_rows_keep_their_labels(tmp_path, kind):
-    for pair in work_round_trip(pd.DataFrame(VALUES, INDEXES[kind]), tmp_path, n_dropped=1):
+def test_dropped_rows_keep_their_labels(kind):
+    for pair in work_round_trip(pd.DataFrame(VALUES, INDEXES[kind]), n_dropped=1):
         pd.testing.assert_index_equal(*pair)
 
 
@@ -192,8 +192,8 @@ def indexes(draw):
 def survives(folders, index, columns):
     is_distinct = columns.is_unique and len(set(map(comparable, columns))) == N
     frame = pd.DataFrame(VALUES, index, columns if is_distinct else None)
-    round_trip(frame, folder := folders.mktemp("nc"))
-    work_round_trip(frame, folder, n_dropped=1)
+    round_trip(frame, folders.mktemp("nc"))
+    work_round_trip(frame, n_dropped=1)
 
 
 @settings(max_examples=6)

@@ -128,7 +128,7 @@ def test_every_option_at_once_with_only_documented_names(frame, tmp_path):
     fits = bc.fit(
         frame,
         2,
-        ["EII", "VEV"],
+        ["EII", "EEE"],
         transforms=("none", "power"),
         noise=(False, True),
         missing="model",
@@ -137,8 +137,11 @@ def test_every_option_at_once_with_only_documented_names(frame, tmp_path):
         prior=bc.Prior(separation=1),
         random_seed=2**70,
     )
-    outside_the_grid = ("EEE", 2, "power", "noise")
-    evidence = bc.evidence(fits, models=[("EII", 2), outside_the_grid], target_mcse=1)
+    outside_the_grid = ("VII", 2, "power", "noise")
+    bc.average(fits, {("EII", 2): 1}, draws=8, random_seed=2**70)
+    evidence = bc.evidence(
+        fits, "laplace", models=[outside_the_grid], prior=bc.Prior(), random_seed=2**70
+    )
     page = (ROOT / "docs" / "format.md").read_text(encoding="utf-8")
     for work in (fits, evidence):
         reloaded(work, tmp_path)
@@ -146,7 +149,8 @@ def test_every_option_at_once_with_only_documented_names(frame, tmp_path):
             names = {name for group in tree.children.values() for name in group.variables}
             names |= {*tree.children, *json.loads(tree.attrs["about"])}
         parts = r"^(power|resume|sample(?!_weight)|separation)_|_(shape|fortran|numbers)$"
-        assert {"X", "mcse"} <= names
+        assert {"X", "mcse", "power_low"} <= names
+        assert ("separation_prior" in names) == (work is fits)
         assert [name for name in names if f"`{re.sub(parts, '', name)}" not in page] == []
 
 
