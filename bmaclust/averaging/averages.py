@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bmaclust.averaging.ari import contingency
-from bmaclust.averaging.reference import ALIGNED_ROWS, comparison_rows, noise_width
+from bmaclust.averaging.reference import ALIGNED_ROWS, AlignedModels, comparison_rows, noise_width
 from bmaclust.data.cases import Cases
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.moments import Moments
@@ -34,7 +34,7 @@ class Average(NamedTuple):
         The mean over the models of their own largest membership.
     overlaps : ndarray of shape (M, H)
         The Jaccard index between the rows that a model and the average give to a cluster.
-    aligned : ndarray of shape (M, n, H), or None if it was not kept
+    by_model : ndarray of shape (M, n, H), or None if it was not kept
         Each model's own memberships of the clusters.
     """
 
@@ -42,25 +42,21 @@ class Average(NamedTuple):
     clusters: Moments
     certainty: Floats
     overlaps: Floats
-    aligned: Floats | None
+    by_model: Floats | None
 
 
 def average_memberships(
-    models: Ensemble,
-    log_probabilities: Floats,
-    cases: Cases,
-    workers: Workers,
-    required: bool,
-    stand_in: Ensemble | None,
+    aligned: AlignedModels, log_probabilities: Floats, stand_in: Ensemble | None, workers: Workers
 ) -> Average:
     """The weighted mean of the aligned memberships, and a description of each cluster.
 
-    `log_probabilities` say how far to trust each model about missing cells. The models' own
-    memberships are kept if they are `required`, or small. With a `stand_in`, such as the average
-    of the parameters, its memberships are reported in place of the mean.
+    `log_probabilities` say how far to trust each model about missing cells. With a `stand_in`,
+    such as the average of the parameters, its memberships are reported in place of the mean.
     """
+    models, cases = aligned.ensemble, aligned.cases
     (n, M), H = (len(cases), len(models.shares)), models.alignments[0].shape[1]
-    keep = required or 8 * n * H * M <= MOST_MEMBERSHIP_BYTES
+    # A consensus may use very many models, so their own memberships are kept only if they fit.
+    keep = aligned.reference.losses is None or 8 * n * H * M <= MOST_MEMBERSHIP_BYTES
     what = f"The memberships of {n:,} rows in {H} clusters under {M} models"
     require_memory(8 * n * H * (keep * M + 5), what, "Narrow the window with a smaller occam.")
     overlaps = cluster_overlaps(models, stand_in or models, cases)
@@ -68,7 +64,7 @@ def average_memberships(
     both = [
         np.hstack(pair).T for pair in zip(models.alignments, describers.alignments, strict=True)
     ]
-    totals, aligned = np.zeros((2 * H + 1, n)), np.empty((M * keep, n, H))
+    totals, by_model = np.zeros((2 * H + 1, n)), np.empty((M * keep, n, H))
 
     def add_models(shared: None, rows: slice) -> None:
         some = cases.take(rows)
@@ -77,7 +73,7 @@ def average_memberships(
             totals[:-1, rows] += weight * own
             totals[-1, rows] += weight * own[:H].max(axis=0)
             if keep:
-                aligned[k, rows] = own[:H].T
+                by_model[k, rows] = own[:H].T
 
     chunks = [slice(start, start + ALIGNED_ROWS) for start in range(0, n, ALIGNED_ROWS)]
     workers.map(add_models, chunks, "Averaging")
@@ -88,7 +84,7 @@ def average_memberships(
     parts = zip(models.mixtures, models.alignments, strict=True)
     proportions = models.shares @ [mixture.proportions @ shares for mixture, shares in parts]
     clusters = Moments(proportions, means, covariances)
-    return Average(memberships, clusters, totals[-1], overlaps, aligned if keep else None)
+    return Average(memberships, clusters, totals[-1], overlaps, by_model if keep else None)
 
 
 def cluster_overlaps(models: Ensemble, average: Ensemble, cases: Cases) -> Floats:

@@ -15,7 +15,7 @@ from bmaclust.averaging.averages import (
     labelled_rows,
     main_clusters,
 )
-from bmaclust.averaging.reference import Reference, noise_width
+from bmaclust.averaging.reference import AlignedModels, noise_width
 from bmaclust.data.cases import Cases
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.mixture import Mixture
@@ -49,25 +49,22 @@ class ClusterDraws(NamedTuple):
 def average_draws(
     mixtures: Sequence[Mixture],
     sources: Integers,
-    models: Ensemble,
+    aligned: AlignedModels,
     at_fits: Average,
-    reference: Reference,
-    cases: Cases,
     imputers: Sequence[Mixture] | None,
     rng: np.random.Generator,
 ) -> tuple[Average, ClusterDraws]:
-    """The mean over mixtures drawn from the `models`, in place of the average `at_fits`.
+    """The mean over mixtures drawn from the aligned models, in place of the average `at_fits`.
 
     Each draw is aligned afresh, since it may be from another mode than its model's fit.
     If the models' weights are not probabilities, `imputers` are as many draws under weights that
     are, from which to draw missing cells.
     """
-    (n, H), N = at_fits.memberships.shape, len(mixtures)
-    alignments = [reference.align(m, noise_width(models.mixtures)).shares for m in mixtures]
-    drawn, rows = (
-        Ensemble(np.full(N, 1 / N), mixtures, alignments),
-        _tracked(at_fits.memberships, N),
-    )
+    (n, H), N, cases = at_fits.memberships.shape, len(mixtures), aligned.cases
+    width = noise_width(aligned.ensemble.mixtures)
+    alignments = [aligned.reference.align(mixture, width).shares for mixture in mixtures]
+    drawn = Ensemble(np.full(N, 1 / N), mixtures, alignments)
+    rows = _tracked(at_fits.memberships, N)
     tracked = np.empty((N, n if rows is None else len(rows), H))
     total, certainty = np.zeros((n, H)), np.zeros(n)
     for source in np.unique(sources):
@@ -78,9 +75,9 @@ def average_draws(
             tracked[t] = memberships if rows is None else memberships[rows]
         total += own_total
         certainty += own_total.max(axis=1)
-        if at_fits.aligned is not None:
-            at_fits.aligned[source] = own_total / len(own_draws)
-    overlapping = cluster_overlaps(drawn, models, cases) >= DISSOLVED
+        if at_fits.by_model is not None:
+            at_fits.by_model[source] = own_total / len(own_draws)
+    overlapping = cluster_overlaps(drawn, aligned.ensemble, cases) >= DISSOLVED
     overlapping &= at_fits.overlaps[sources] >= AGREEING
     agrees, labelled = agreement(drawn, overlapping), labelled_rows(at_fits.memberships, cases)
     clusters = _draw_clusters(drawn, agrees, labelled, cases, imputers, rng)

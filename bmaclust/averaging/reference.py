@@ -1,6 +1,6 @@
 """The clusters that all models are aligned to: one model's components, or a consensus."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
@@ -14,9 +14,11 @@ from bmaclust.averaging.variation_of_information import (
     extend_labels,
     without_outvoted,
 )
+from bmaclust.averaging.window import Consensus, Selection
 from bmaclust.data.cases import Cases
+from bmaclust.model.ensemble import Ensemble
 from bmaclust.support.alerts import listing
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import Booleans, Floats, Integers
 
 # A consensus aligns models, and any average compares them, on at most this many rows.
 ALIGNED_ROWS = 20_000
@@ -77,6 +79,36 @@ class Reference(NamedTuple):
         shares = np.zeros((len(member.proportions), H + width))
         shares[:K, :K], shares[K:G, :H], shares[G:, H:] = np.eye(K), found.shares[K:], 1
         return found._replace(shares=shares)
+
+
+class AlignedModels(NamedTuple):
+    """The models that an average uses, heaviest first, as they are aligned to its reference.
+
+    `ari` is each one's adjusted Rand index with the reference, and `exact` says that no other
+    merging has a larger one. `cases` are all the rows.
+    """
+
+    selection: Selection
+    reference: Reference
+    ensemble: Ensemble
+    ari: Floats
+    exact: Booleans
+    cases: Cases
+
+
+def align_models(
+    members: Mapping[int, Any], selection: Selection, asked: Any, match: str, cases: Cases
+) -> AlignedModels:
+    """Find the reference that was `asked` for, and align the selected `members` to it."""
+    used, weights = [members[k] for k in selection.used], selection.weights[selection.used]
+    if isinstance(asked, Consensus):
+        reference = consensus_reference(used, weights, cases, asked.n_clusters)
+    else:
+        reference = model_reference(members[selection.reference], cases, match)
+    width = noise_width(used)
+    shares, ari, exact = zip(*(reference.align(member, width) for member in used), strict=True)
+    ensemble = Ensemble(weights, used, shares)
+    return AlignedModels(selection, reference, ensemble, np.array(ari), np.array(exact), cases)
 
 
 def noise_width(members: Sequence[Member]) -> int:

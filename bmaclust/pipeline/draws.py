@@ -5,10 +5,9 @@ import xarray as xr
 
 from bmaclust.averaging.averages import Average
 from bmaclust.averaging.draws import ClusterDraws, average_draws
-from bmaclust.averaging.reference import Reference
+from bmaclust.averaging.reference import AlignedModels
 from bmaclust.averaging.window import normalize
 from bmaclust.data.table import Table
-from bmaclust.em.results import FittedGrid
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.parameters import Parameters
@@ -24,31 +23,27 @@ from bmaclust.weighting.methods import SamplingOptions, open_screening
 
 
 def draw(
-    grid: FittedGrid,
     weighted: ModelWeights,
     fits: dict[ModelSpec, Parameters],
-    models: Ensemble,
+    aligned: AlignedModels,
     at_fits: Average,
-    reference: Reference,
     count: int,
     sampling: SamplingOptions,
 ) -> tuple[Average, ClusterDraws, list[Finding]]:
     """Draw a model by its weight and then its parameters, `count` times, and average the draws."""
-    used, cases, rng = list(fits), grid.data.cases, np.random.default_rng(sampling.seed)
+    used, rng = list(fits), np.random.default_rng(sampling.seed)
 
     def draw_mixtures(shares: Floats) -> tuple[list[Mixture], Integers, list[Finding]]:
-        with open_screening(grid, sampling) as screening:
+        with open_screening(weighted.grid, sampling) as screening:
             drawn, sources, doubts = draw_models(screening, fits, shares, count, weighted.samples)
         mixtures = [Mixture.of(used[k], own) for k, own in zip(sources, drawn, strict=True)]
         return mixtures, sources, doubts
 
-    mixtures, sources, doubts = draw_mixtures(models.shares)
+    mixtures, sources, doubts = draw_mixtures(aligned.ensemble.shares)
     imputers = None if weighted.scores.is_probability else mixtures
-    if weighted.scores.method == "tempered" and len(cases.incomplete):
-        imputers = draw_mixtures(normalize(weighted.log_probabilities(grid, used)))[0]
-    return *interruptibly(
-        average_draws, mixtures, sources, models, at_fits, reference, cases, imputers, rng
-    ), doubts
+    if weighted.scores.method == "tempered" and len(aligned.cases.incomplete):
+        imputers = draw_mixtures(normalize(weighted.log_probabilities(used)))[0]
+    return *interruptibly(average_draws, mixtures, sources, aligned, at_fits, imputers, rng), doubts
 
 
 def draw_groups(

@@ -1,24 +1,23 @@
 """The same steps for membership matrices that the caller supplies."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bmaclust.averaging.averages import average_memberships
+from bmaclust.averaging.reference import align_models
 from bmaclust.averaging.window import select
 from bmaclust.data.cases import Cases
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.table import Table
 from bmaclust.model.moments import weighted_moments
-from bmaclust.model.prior import Prior
-from bmaclust.pipeline.average import align, average
 from bmaclust.pipeline.checks import with_findings
 from bmaclust.pipeline.options import AverageOptions
-from bmaclust.result.groups import average_result, models_group
+from bmaclust.result.groups import average_result
 from bmaclust.result.inference_data import Result, describe
 from bmaclust.support.arrays import Floats
-from bmaclust.support.parallel.workers import interruptibly
-from bmaclust.weighting.methods import SamplingOptions
+from bmaclust.support.parallel.workers import Workers, interruptibly
 
 
 class Supplied(NamedTuple):
@@ -48,21 +47,23 @@ def average_supplied(
     data = source if isinstance(source, Dataset) else None
     table = source.table if isinstance(source, Dataset) else _without_columns(source)
     working = table.values if data is None else data.working
-    members: dict[int, Any] = {
+    members = {
         k: Supplied(z, z.shape[1], z.mean(axis=0), weighted_moments(working, z).means)
         for k, z in enumerate(matrices.values())
     }
     sizes = np.array([member.n_components for member in members.values()])
     with np.errstate(divide="ignore"):
         selection = select(np.log(weights), sizes, options.reference, options.occam, False)
-    reference, alignments, models = interruptibly(align, members, selection, options, table.cases)
-    alone = SamplingOptions(Prior(), seed=0, n_jobs=1, progressbar=False)
-    averaged = average(models, np.log(models.shares), reference, table.cases, alone)
+    aligned = interruptibly(
+        align_models, members, selection, options.reference, options.match, table.cases
+    )
+    with Workers(None, n_jobs=1) as workers:
+        average = average_memberships(aligned, np.log(aligned.ensemble.shares), None, workers)
     facts = pd.DataFrame({"n_components": sizes, "probability": selection.shares}, list(matrices))
-    groups = {"models": models_group(facts, selection, alignments, averaged, None, table)}
     attrs = describe("average", {**options.settings(), "weights": "supplied"}, None)
-    result = average_result(averaged, selection, reference, models, None, table, groups, attrs)
-    return with_findings(result, data, [])
+    return with_findings(
+        average_result(facts, aligned, average, None, None, table, attrs), data, []
+    )
 
 
 def _without_columns(index: pd.Index) -> Table:

@@ -46,21 +46,22 @@ class ModelWeights(NamedTuple):
     If the weights are the evidence of the caller's own models, `samples` are those models' draws.
     """
 
+    grid: FittedGrid
     models: list[ModelSpec]
     scores: Scores
     log_priors: Floats
     log_weights: Floats
     samples: Mapping[ModelSpec, Points] | None
 
-    def log_probabilities(self, grid: FittedGrid, models: Iterable[ModelSpec]) -> Floats:
+    def log_probabilities(self, models: Iterable[ModelSpec]) -> Floats:
         """How far to trust each of these models as a density, which tempered weights do not say."""
         if self.scores.method == "tempered":
-            return np.array([-grid.bic(model) / 2 for model in models])
+            return np.array([-self.grid.bic(model) / 2 for model in models])
         return self.log_weights[[self.models.index(model) for model in models]]
 
-    def table(self, grid: FittedGrid) -> pd.DataFrame:
+    def table(self) -> pd.DataFrame:
         """A row of facts for each model, indexed by its name."""
-        models, scores = self.models, self.scores
+        grid, models, scores = self.grid, self.models, self.scores
         outcomes = [grid.outcomes.get(model, Outcome(model, "")) for model in models]
         values, errors, statuses, reasons, counts = zip(*scores.by_model.values(), strict=True)
         columns = {
@@ -118,7 +119,7 @@ def weigh_models(
     values = [score.log_value if score.counts else -np.inf for score in scores.by_model.values()]
     log_priors = np.array(list(offsets.values()))
     samples = grid_evidence(weights).samples if isinstance(weights, Evidence) else None
-    return ModelWeights(models, scores, log_priors, log_priors + values, samples)
+    return ModelWeights(grid, models, scores, log_priors, log_priors + values, samples)
 
 
 def _score_models(

@@ -1,22 +1,26 @@
 """The groups of an averaged result. docs/result.md describes each variable."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bmaclust.averaging.alignment import Alignment
 from bmaclust.averaging.averages import Average
 from bmaclust.averaging.draws import ClusterDraws
-from bmaclust.averaging.reference import Reference, noise_width
+from bmaclust.averaging.reference import ALIGNED_ROWS, AlignedModels, noise_width
 from bmaclust.averaging.window import Selection
+from bmaclust.data.dataset import Dataset
 from bmaclust.data.table import Table
-from bmaclust.model.ensemble import Ensemble
+from bmaclust.model.ensemble import Ensemble, component_moments
 from bmaclust.model.moments import Moments
 from bmaclust.result.clusters import ClusterNames, with_names
-from bmaclust.result.ensembles import alignment_variables, parameter_variables, stack_padded
+from bmaclust.result.ensembles import (
+    alignment_variables,
+    ensemble_group,
+    parameter_variables,
+    stack_padded,
+)
 from bmaclust.result.inference_data import Result
 from bmaclust.result.observed import labelled, observed_group
 from bmaclust.support.arrays import Floats
@@ -26,38 +30,42 @@ THE_AVERAGE = -1
 
 
 def average_result(
+    facts: pd.DataFrame,
+    aligned: AlignedModels,
     average: Average,
-    selection: Selection,
-    reference: Reference,
-    models: Ensemble,
     draws: ClusterDraws | None,
-    table: Table,
-    groups: dict[str, xr.Dataset],
+    stand_in: Ensemble | None,
+    source: Dataset | Table,
     attrs: dict[str, Any],
 ) -> Result:
-    """A whole result, given its ``models`` group and any further `groups`."""
-    names, losses, width = (
-        groups["models"].indexes["model"],
-        reference.losses,
-        noise_width(models.mixtures),
+    """The groups of an average. `facts` has a row for each model, indexed by its name.
+
+    The `source` is only a table if the models are known only by their memberships of its rows.
+    """
+    (selection, reference, models), table = (
+        aligned[:3],
+        source.table if isinstance(source, Dataset) else source,
     )
-    attrs = attrs | {
-        "reference_model": names[selection.reference] if losses is None else "consensus",
-        "weight_left_out": selection.left_out,
-        "noise": width,
-    }
     variables = assignment_variables(average.memberships, average.certainty)
-    parts = {
+    groups = {
         "posterior": _posterior_group(average, draws, selection, table),
         "clustering": labelled(variables | cluster_variables(average.clusters), table),
+        "models": _models_group(facts, aligned, average, source),
     }
-    if losses is not None:
-        counts = {"n_clusters": np.arange(1, len(losses) + 1)}
-        parts["consensus"] = xr.Dataset({"loss": ("n_clusters", losses)}, counts)
+    if reference.losses is not None:
+        counts = {"n_clusters": np.arange(1, len(reference.losses) + 1)}
+        groups["consensus"] = xr.Dataset({"loss": ("n_clusters", reference.losses)}, counts)
     if table.values.size:
-        parts["observed_data"] = observed_group(table)
+        groups["observed_data"] = observed_group(table)
+    if isinstance(source, Dataset):
+        predictor = draws.mixtures if draws else stand_in
+        groups["predictor"] = ensemble_group(predictor or models, source)
+        groups |= {"fits": ensemble_group(models, source)} if predictor else {}
+    name = facts.index[selection.reference] if reference.losses is None else "consensus"
+    width = noise_width(models.mixtures)
     clusters = ClusterNames(table.class_names, average.memberships.shape[1] - width, bool(width))
-    return Result(with_names(parts | groups, clusters), attrs)
+    attrs = attrs | {"reference_model": name, "weight_left_out": selection.left_out, "noise": width}
+    return Result(with_names(groups, clusters), attrs)
 
 
 def assignment_variables(memberships: Floats, certainty: Floats) -> dict[str, Any]:
@@ -103,18 +111,11 @@ def _posterior_group(
     return labelled(variables | cluster_variables(clusters, "chain", "draw"), table, **tracked)
 
 
-def models_group(
-    facts: pd.DataFrame,
-    selection: Selection,
-    alignments: Sequence[Alignment],
-    average: Average,
-    components: Sequence[Moments] | None,
-    table: Table,
+def _models_group(
+    facts: pd.DataFrame, aligned: AlignedModels, average: Average, source: Dataset | Table
 ) -> xr.Dataset:
-    """Every model's part in the average. `facts` has a row for each, indexed by its name.
-
-    Where `facts` has a column ``why_unused``, its reasons come before the selection's.
-    """
+    """Every model's part in the average. A reason in ``facts["why_unused"]`` comes first."""
+    selection, (_, mixtures, alignments), cases = aligned.selection, aligned.ensemble, aligned.cases
     given = facts.get("why_unused", pd.Series("", facts.index))
     facts = facts.drop(columns="why_unused", errors="ignore").assign(
         grid_weight=selection.shares,
@@ -125,20 +126,23 @@ def models_group(
     variables: dict[str, Any] = {
         str(name): ("model", column.to_numpy(copy=True)) for name, column in facts.items()
     }
-    shares, indices, exact = zip(*alignments, strict=True)
-    sizes = facts["n_components"].to_numpy()[selection.used]
+    shares = [own[: m.n_components] for own, m in zip(alignments, mixtures, strict=True)]
     variables |= {
-        **alignment_variables([s[:G] for s, G in zip(shares, sizes, strict=True)], "used_model"),
-        "merge_exact": ("used_model", np.array(exact)),
-        "ari": ("used_model", np.array(indices)),
+        **alignment_variables(shares, "used_model"),
+        "merge_exact": ("used_model", aligned.exact),
+        "ari": ("used_model", aligned.ari),
         "overlap": (("used_model", "cluster"), average.overlaps),
     }
-    if average.aligned is not None:
-        variables["membership"] = (("used_model", "obs", "cluster"), average.aligned)
-    if components is not None:
-        stacked = map(stack_padded, zip(*components, strict=True))
-        variables |= parameter_variables(list(stacked), "used_model")
-    return labelled(variables, table, model=facts.index, used_model=facts.index[selection.used])
+    if average.by_model is not None:
+        variables["membership"] = (("used_model", "obs", "cluster"), average.by_model)
+    if isinstance(source, Dataset):
+        sample, source = (
+            cases if len(cases) <= ALIGNED_ROWS else cases.spread(ALIGNED_ROWS),
+            source.table,
+        )
+        components = zip(*(component_moments(m, sample) for m in mixtures), strict=True)
+        variables |= parameter_variables(list(map(stack_padded, components)), "used_model")
+    return labelled(variables, source, model=facts.index, used_model=facts.index[selection.used])
 
 
 def model_facts(result: Result) -> pd.DataFrame:
