@@ -65,6 +65,11 @@ def empty_points(model: ModelSpec, count: int) -> Points:
     return Points(*(np.zeros((count, *s)) for s in ((G,), (G, p), (G,), (G, p), (K, p, p))))
 
 
+def contiguous(points: Points) -> Points:
+    """The points as kernels take them. Each other layout would be compiled for anew."""
+    return Points(*(a if a.flags.carray else np.array(a, order="C") for a in points))
+
+
 def point_bytes(model: ModelSpec) -> int:
     """The memory that one point takes."""
     return sum(array.nbytes for array in empty_points(model, 1))

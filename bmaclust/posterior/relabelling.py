@@ -12,7 +12,7 @@ from bmaclust.support.jit import kernel, step
 from bmaclust.support.parallel.interrupt import check_stop
 
 ROW_PRICE, COLUMN_PRICE, SLACK = range(3)
-OWNER, PREVIOUS, VISITED = range(3)
+OWNER, PREVIOUS, VISITED, PLACED = range(4)
 
 # Stands in for a cost that is not finite.
 PROHIBITIVE = 1e150
@@ -35,8 +35,13 @@ def assign(costs: Floats, n_fixed: int = 0) -> tuple[Integers, Floats]:
     if not np.isfinite(stacked).all():
         stacked = np.where(np.isfinite(stacked), stacked, PROHIBITIVE)
     orders, totals = np.empty((len(stacked), k), dtype=np.int64), np.zeros(len(stacked))
-    _assign_all(stacked, np.empty((3, k + 1)), np.empty((3, k + 1), dtype=np.int64), orders, totals)
+    _assign_all(stacked, *assignment_scratch(k), orders, totals)
     return orders.reshape(costs.shape[:-1]), totals.reshape(costs.shape[:-2])
+
+
+def assignment_scratch(k: int) -> tuple[Floats, Integers]:
+    """The prices and links that a problem of size k needs."""
+    return np.empty((3, k + 1)), np.empty((4, k + 1), dtype=np.int64)
 
 
 @step
@@ -69,19 +74,38 @@ def place_row(costs: Floats, row: int, prices: Floats, links: Integers) -> None:
         column = links[PREVIOUS, column]
 
 
+@step
+def assign_one(costs: Floats, prices: Floats, links: Integers) -> float:
+    """The least total of finite costs (k, k). The row of column j is left in links[OWNER, j]."""
+    k = len(costs)
+    for j in range(k + 1):
+        prices[ROW_PRICE, j], prices[COLUMN_PRICE, j], links[OWNER, j] = 0.0, 0.0, -1
+    # Each row first takes its cheapest column, if that is free. Mostly this settles them all.
+    for row in range(k):
+        nearest = 0
+        for j in range(k):
+            nearest = j if costs[row, j] < costs[row, nearest] else nearest
+        prices[ROW_PRICE, row] = costs[row, nearest]
+        links[PLACED, row] = links[OWNER, nearest] < 0
+        if links[PLACED, row]:
+            links[OWNER, nearest] = row
+    for row in range(k):
+        if not links[PLACED, row]:
+            place_row(costs, row, prices, links)
+    total = 0.0
+    for j in range(k):
+        total += costs[links[OWNER, j], j]
+    return total
+
+
 @kernel("the relabelling")
 def _assign_all(
     costs: Floats, prices: Floats, links: Integers, orders: Integers, totals: Floats
 ) -> None:
-    k = costs.shape[1]
     for t in range(len(costs)):
-        for j in range(k + 1):
-            prices[ROW_PRICE, j], prices[COLUMN_PRICE, j], links[OWNER, j] = 0.0, 0.0, -1
-        for row in range(k):
-            place_row(costs[t], row, prices, links)
-        for j in range(k):
+        totals[t] = assign_one(costs[t], prices, links)
+        for j in range(costs.shape[1]):
             orders[t, j] = links[OWNER, j]
-            totals[t] += costs[t, links[OWNER, j], j]
 
 
 def relabel(model: ModelSpec, centre: Floats, points: Points, fit: Parameters) -> Points:

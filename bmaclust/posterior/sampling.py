@@ -11,12 +11,13 @@ from bmaclust.em.results import FittedModel
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.points import Points, as_points, join_points
+from bmaclust.posterior.floor import posterior_floor
+from bmaclust.posterior.points import Points, join_points
 from bmaclust.posterior.relabelling import relabel
 from bmaclust.posterior.separation import separations
 from bmaclust.posterior.target import Centred, Target, centre_data
 from bmaclust.support.arrays import Floats, Integers
-from bmaclust.support.parallel.workers import Workers
+from bmaclust.support.parallel.workers import Workers, interruptibly
 
 # A Gibbs sweep is cheap, and five of them give about one independent draw.
 GIBBS_THIN = 5
@@ -59,7 +60,7 @@ def draw_chain(
     target: Target, fit: Parameters, rng: np.random.Generator, draws: int, tune: int, thin: int
 ) -> Points:
     """One Gibbs chain that starts at a fit."""
-    start = as_points(target.model, fit, target.data.centre)
+    start = target.start_at(fit._replace(means=fit.means - target.data.centre))
     return target.gibbs(start, rng, draws=draws, burn=tune, thin=thin)[0]
 
 
@@ -105,10 +106,11 @@ class _Posterior(NamedTuple):
     data: Centred
     model: ModelSpec
     prior: Hyperparameters
+    floor: Floats
     fit: Parameters
 
     def target(self) -> Target:
-        return Target(self.data, self.model, self.prior)
+        return Target(self.data, self.model, self.prior, self.floor)
 
 
 def sample_fit(
@@ -118,9 +120,13 @@ def sample_fit(
     pointwise: bool,
     sampler: Callable[[ChainPlan], Draws] | None = None,
 ) -> Sampled:
-    """Relabel and score the draws of `sampler`, or else of Gibbs chains that start at the fit."""
+    """Relabel and score the draws of `sampler`, or else of Gibbs chains that start at the fit.
+
+    The Gibbs chains keep above the floor of rounded data.
+    """
     data = centre_data(fitted.data)
-    shared = _Posterior(data, fitted.model, prior, fitted.mixture.expanded())
+    floor = interruptibly(posterior_floor, fitted.data)
+    shared = _Posterior(data, fitted.model, prior, floor, fitted.mixture.expanded())
     with Workers(shared, plan.cores, None, plan.progressbar) as workers:
 
         def draw(count: int) -> Draws:

@@ -22,17 +22,19 @@ from bmaclust.model.density import evaluate
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.floor import lift_volumes
+from bmaclust.posterior.kernels.floor import encode_floor
 from bmaclust.posterior.kernels.gibbs import Schedule, run_chains
 from bmaclust.posterior.kernels.likelihood import (
     Workspace,
-    expect_points,
+    check_points,
     score_points,
     score_priors,
 )
 from bmaclust.posterior.kernels.metropolis import N_MOVES, run_tempered
-from bmaclust.posterior.points import Points, as_points, empty_points
+from bmaclust.posterior.points import Points, as_points, contiguous, empty_points
 from bmaclust.posterior.relabelling import assign
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import Booleans, Floats, Integers
 from bmaclust.support.lanes import aligned_zeros
 from bmaclust.support.parallel.interrupt import check_stop
 
@@ -69,63 +71,65 @@ def centre_data(data: Dataset) -> Centred:
     return Centred(observed, lay_out_rows(observed), centre)
 
 
-def _contiguous(points: Points) -> Points:
-    """Each other layout would be compiled for anew."""
-    return Points(*(np.require(array, np.float64, ["C", "W"]) for array in points))
-
-
 class Target:
-    """One model, its prior and its data. It holds scratch space, so each thread makes its own."""
+    """One model, its prior and its data. It holds scratch space, so each thread makes its own.
 
-    def __init__(self, data: Centred, model: ModelSpec, prior: Hyperparameters) -> None:
+    Its samplers keep every covariance above `floor` (p, p), if there is one. Its densities do not
+    look at the floor. `workspace` and `kernel_prior` are what kernels take.
+    """
+
+    def __init__(
+        self, data: Centred, model: ModelSpec, prior: Hyperparameters, floor: Floats | None = None
+    ) -> None:
         self.data, self.model = data, model
         self.prior = prior._replace(mean=prior.mean - data.centre)
         self.n_rows, self.n_columns = data.values.shape
         G, p, letters = model.n_components, self.n_columns, model.letters
-        self._prior = encode_prior(prior, letters, data.centre)
-        self._log_constant = self.prior.log_constant(model)
+        self.kernel_prior = encode_prior(prior, letters, data.centre)
+        self.floor = np.zeros((p, p)) if floor is None else floor
+        self.log_prior_constant = self.prior.log_constant(model)
         layout = Layout(G, p)
-        self._workspace = Workspace(
+        self.workspace = Workspace(
             rows=data.rows,
             layout=layout,
             letters=encode_letters(model),
             spectral=letters.has_spectral_shape,
+            floor=encode_floor(self.floor, model),
             flat=aligned_zeros(layout.size),
             blocks=new_blocks(data.rows, G, model.noise),
             matrices=new_matrices(layout),
         )
 
     def _on(self, rows: Rows | None) -> Workspace:
-        return self._workspace if rows is None else self._workspace._replace(rows=rows)
+        return self.workspace if rows is None else self.workspace._replace(rows=rows)
 
     def log_likelihood(self, points: Points) -> Floats:
         """Of each point; −∞ where it overflows."""
         totals = np.zeros(points.size)
-        score_points(self._workspace, _contiguous(points), totals, np.zeros((points.size, 0)))
+        score_points(self.workspace, contiguous(points), totals, np.zeros((points.size, 0)))
         check_stop()
         return np.where(np.isfinite(totals), totals, -np.inf)
 
     def log_prior(self, points: Points) -> Floats:
         """The normalised density of each point, as `Hyperparameters.log_constant` defines it."""
         values, eigenvalues = np.zeros(points.size), self.model.letters.has_repulsion
-        score_priors(self._workspace, self._prior, _contiguous(points), eigenvalues, values)
-        return values + self._log_constant
+        score_priors(self.workspace, self.kernel_prior, contiguous(points), eigenvalues, values)
+        return values + self.log_prior_constant
 
     def pointwise(self, points: Points, rows: Rows | None = None) -> Floats:
         """Log f(x_i) for each point and each of `rows`, by default all: shape (N, n)."""
         workspace = self._on(rows)
         terms = np.zeros((points.size, len(workspace.rows.weights)))
-        score_points(workspace, _contiguous(points), np.zeros(points.size), terms)
+        score_points(workspace, contiguous(points), np.zeros(points.size), terms)
         check_stop()
         return terms[:, : int(workspace.rows.present.sum())]
 
-    def expectations(self, points: Points) -> tuple[Floats, Floats]:
-        """Log-likelihoods (N,), and the E-step's moments (N, G, p + 1, p + 1)."""
-        size = self.n_columns + 1
-        totals, moments = np.zeros(points.size), np.zeros((*points.weights.shape, size, size))
-        expect_points(self._workspace, _contiguous(points), totals, moments)
-        check_stop()
-        return totals, moments
+    def exceeds(self, points: Points, floor: Floats) -> Booleans:
+        """Whether all the covariances of each point exceed a matrix (p, p)."""
+        workspace = self.workspace._replace(floor=encode_floor(floor, self.model))
+        above = np.zeros(points.size, dtype=bool)
+        check_points(workspace, contiguous(points), above)
+        return above
 
     def gibbs(
         self,
@@ -137,7 +141,10 @@ class Target:
         thin: int = 1,
         rows: Rows | None = None,
     ) -> tuple[Points, Floats]:
-        """`draws` from each start, chain after chain, and their log-likelihoods."""
+        """`draws` from each start, chain after chain, and their log-likelihoods.
+
+        The starts must be above the floor.
+        """
         return self._run(starts, Schedule(burn=burn, draws=draws, thin=thin), rng, rows)
 
     def _run(
@@ -145,9 +152,18 @@ class Target:
     ) -> tuple[Points, Floats]:
         kept = empty_points(self.model, starts.size * schedule.draws)
         totals = np.zeros(kept.size)
-        run_chains(rng, self._on(rows), self._prior, _contiguous(starts), schedule, kept, totals)
+        run_chains(rng, self._on(rows), self.kernel_prior, contiguous(starts), schedule, kept, totals)
         check_stop()
         return kept, totals
+
+    def start_at(self, centred: Parameters) -> Points:
+        """A point at a mixture of the centred data, or near it if that is below the floor."""
+        origin = np.zeros(self.n_columns)
+        start = as_points(self.model, centred, origin)
+        if self.exceeds(start, self.floor).all():
+            return start
+        wider = centred._replace(covariances=centred.covariances + self.floor)
+        return lift_volumes(self.model, as_points(self.model, wider, origin), self.floor)
 
     def start_from_labels(self, labels: Integers, rng: np.random.Generator) -> Points:
         """A point that suits a partition of the rows."""
@@ -157,35 +173,34 @@ class Target:
             np.add.at(table, (labels[known], classes[known]), 1)
             labels = np.where(known, classes, np.argsort(assign(-table)[0])[labels])
         moments = label_moments(self.data.observed, labels, G)
-        self._workspace.flat[TOTAL] = self.n_rows / (1 - FIRST_NOISE * self.model.noise)
-        self._workspace.flat[self._workspace.layout.moment_slice] = moments.ravel()
+        self.workspace.flat[TOTAL] = self.n_rows / (1 - FIRST_NOISE * self.model.noise)
+        self.workspace.flat[self.workspace.layout.moment_slice] = moments.ravel()
         # A sketch, shrunk by one row's worth of the whole data so that any partition has one.
         sums, masses = moments[:, p, :p], moments[:, p, p] + 1
         products = moments[:, :p, :p] + np.tril(moments[:, :p, :p], -1).mT
         means = sums / masses[:, None]
         scatter = products - sums[:, :, None] * means[:, None] + np.diag(values.var(axis=0))
         sketch = Parameters(masses / masses.sum(), means, scatter / masses[:, None, None])
-        start = as_points(self.model, sketch, np.zeros(p))
-        return self._run(start, Schedule(frozen=SETTLING_SWEEPS), rng)[0]
+        return self._run(self.start_at(sketch), Schedule(frozen=SETTLING_SWEEPS), rng)[0]
 
     def start_from_mixture(self, parameters: Parameters, rng: np.random.Generator) -> Points:
         """A point that suits the partition of a mixture of any structure with this G."""
         centred = parameters._replace(means=parameters.means - self.data.centre)
         if self.model.noise and parameters.weights.sum() < 1 - 1 / self.n_rows:
             # A partition of all rows would spread the noise over the components.
-            return as_points(self.model, centred.expanded(), np.zeros(self.n_columns))
+            return self.start_at(centred.expanded())
         return self.start_from_labels(evaluate(self.data.values, centred)[0].argmax(axis=1), rng)
 
     def tempered(
         self, start: Points, power: float, rng: np.random.Generator, blocks: int, length: int
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Floats, Parameters]:
         """Sample prior × likelihood^power.
 
-        Returns the mean log-likelihood in each block of sweeps, and the covariances at the end.
+        Returns the mean log-likelihood in each block of sweeps, and the mixture at the end.
         """
         schedule = Schedule(burn=blocks * length // 3, draws=blocks, thin=length)
-        saved, sizes = np.zeros_like(self._workspace.flat), np.full(N_MOVES, 1 / self.n_columns)
-        start, means = _contiguous(start), np.zeros(blocks)
-        run_tempered(rng, self._workspace, self._prior, start, power, schedule, saved, sizes, means)
+        saved, sizes = np.zeros_like(self.workspace.flat), np.full(N_MOVES, 1 / self.n_columns)
+        start, means = contiguous(start), np.zeros(blocks)
+        run_tempered(rng, self.workspace, self.kernel_prior, start, power, schedule, saved, sizes, means)
         check_stop()
-        return means, self._workspace.layout.parameters(self._workspace.flat).covariances
+        return means, self.workspace.layout.parameters(self.workspace.flat)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bmaclust.data.views import View
-from bmaclust.em.degeneracy import breaks_floor
+from bmaclust.em.degeneracy import ROUNDING_VARIANCE
 from bmaclust.em.kernels.partitions import partition_by_centres
 from bmaclust.em.results import FittedGrid
 from bmaclust.em.starts import LLOYD_PASSES, distinct_partitions
@@ -20,17 +20,20 @@ from bmaclust.support.arrays import Floats
 # The evidence is taken to lie below its estimate plus this many errors.
 ERRORS_TO_BOUND = 3.0
 
+# A posterior presses on the floor if more than `PRESSED_SHARE` of it is within this factor of it.
+NEAR_FLOOR, PRESSED_SHARE = 1.5, 0.2
 
-# This many evenly spaced points are checked, and this share of them may be below the floor.
-COLLAPSE_CHECKS = 20
-MOST_COLLAPSED_SHARE = 0.2
+ON_THE_FLOOR = (
+    "The posterior presses on the floor that the rounding of the data sets on covariances, so this "
+    "value depends on that floor."
+)
 
 
 class Estimate(NamedTuple):
     """A log evidence and its Monte Carlo error, which is NaN if nothing was sampled.
 
     `upper_bound` is a value that the log evidence is unlikely to exceed, even if the estimate is
-    not to be trusted. `doubt` is empty, or says why it is not; `note` is any other remark.
+    not to be trusted; it is ∞ if none is known. `doubt` is empty, or says why it is not; `note` is any other remark.
     `final` says that more effort would not help, and `multimodal` that modes may be missing.
     """
 
@@ -49,12 +52,12 @@ class Estimate(NamedTuple):
 
 def no_estimate(doubt: str) -> Estimate:
     """What stands for an evidence that more effort would not give."""
-    return Estimate(value=np.nan, mcse=np.nan, upper_bound=-np.inf, doubt=doubt, final=True)
+    return Estimate(value=np.nan, mcse=np.nan, upper_bound=np.inf, doubt=doubt, final=True)
 
 
-DEGENERATE_POSTERIOR = no_estimate(
-    "The posterior collapses onto tied or repeated values, so its evidence would reflect the "
-    "rounding of the data and not its clusters."
+SINGULAR = no_estimate(
+    "A covariance shrinks to the resolution of floating point, as when one column is an exact "
+    "function of others, so the evidence has no meaningful value. Drop such a column."
 )
 
 
@@ -79,7 +82,7 @@ class Attempt(NamedTuple):
 
 
 class ViewData(NamedTuple):
-    """One view's data and prior. `floor` (p, p) is the least covariance that has not collapsed."""
+    """One view's data and prior. `floor` (p, p) is what every covariance must exceed."""
 
     data: Centred
     prior: Hyperparameters
@@ -94,11 +97,12 @@ class EvidenceData(NamedTuple):
 
     def target(self, model: ModelSpec) -> Target:
         """A model's posterior."""
-        return Target(self.views[model.view].data, model, self.views[model.view].prior)
+        data, prior, floor = self.views[model.view]
+        return Target(data, model, prior, floor)
 
-    def floor(self, model: ModelSpec) -> Floats:
-        """Of the model's view."""
-        return self.views[model.view].floor
+    def price_of_powers(self, model: ModelSpec) -> float:
+        """What its log evidence pays for the fitted powers of its view: ½ log n each, as in BIC."""
+        return 0.5 * model.view.n_parameters * float(np.log(len(self.views[model.view].data.values)))
 
 
 class Job(NamedTuple):
@@ -153,8 +157,17 @@ def start_chains(
     return join_points(starts)
 
 
-def has_collapsed(points: Points, floor: Floats) -> bool:
-    """Whether a chain or a population sits on tied values for more than a passing moment."""
-    checked = points.take(np.linspace(0, points.size - 1, COLLAPSE_CHECKS).astype(int))
-    covariances = checked.to_parameters(np.zeros(len(floor))).covariances
-    return bool(breaks_floor(covariances, floor).mean() > MOST_COLLAPSED_SHARE)
+def check_floor(estimate: Estimate, target: Target, sample: Points, floor: Floats) -> Estimate:
+    """The estimate, with a note if its posterior, of which this is a sample, presses on the floor.
+
+    Where that floor is only the resolution of floats, the estimate is withdrawn.
+    """
+
+    def presses(limit: Floats) -> bool:
+        return bool(target.exceeds(sample, NEAR_FLOOR * limit).mean() < 1 - PRESSED_SHARE)
+
+    if not presses(floor):
+        return estimate
+    if presses(2 * ROUNDING_VARIANCE * np.diag(target.data.values.var(axis=0))):
+        return SINGULAR
+    return estimate._replace(note=f"{estimate.note} {ON_THE_FLOOR}".strip())

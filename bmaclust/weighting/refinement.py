@@ -200,8 +200,7 @@ class Refinement:
             stage += f", {left} s or more to go"
         raised = {model: self._levels[model] + 1 for model in models}
         for model, attempt in self._screening.attempt(self._method, raised, stage).items():
-            note = attempt.estimate.note or self._own[model].note
-            self._own[model] = attempt.estimate._replace(note=note)
+            self._own[model] = attempt.estimate
         self._levels |= raised
         if cost:
             self._timings.append((monotonic() - began, cost))

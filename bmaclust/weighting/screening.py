@@ -7,10 +7,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from bmaclust.em.degeneracy import ScaleRows, covariance_floor
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior, resolve_prior
 from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.floor import posterior_floor
 from bmaclust.posterior.points import point_bytes
 from bmaclust.posterior.target import centre_data
 from bmaclust.support.limits import require_memory
@@ -40,9 +40,6 @@ MINOR_GAP = 5.0
 
 # A model with less of the weight cannot move an average, whichever mode its draws are from.
 NOTABLE_SHARE = 0.02
-
-# Posterior draws spread around a fit, so the floor that they must clear is lower than EM's.
-DRAW_FLOOR_SHARE = 0.1
 
 
 class Estimator(NamedTuple):
@@ -115,16 +112,16 @@ def evidence_data(grid: FittedGrid, prior: Prior, seed: int) -> EvidenceData:
     """What the tasks share."""
     views = {}
     for view, data in grid.views.items():
-        floor = interruptibly(covariance_floor, ScaleRows.of(data), grid.min_variance)
-        centred, resolved = centre_data(data), resolve_prior(prior, data)
-        views[view] = ViewData(centred, resolved, DRAW_FLOOR_SHARE * floor)
+        floor = interruptibly(posterior_floor, data)
+        views[view] = ViewData(centre_data(data), resolve_prior(prior, data), floor)
     return EvidenceData(views, seed)
 
 
 def _run_job(shared: EvidenceData, task: tuple[str, Job]) -> Attempt:
     method, job = task
     attempt = ESTIMATORS[method].attempt(shared, job)
-    return attempt._replace(estimate=attempt.estimate.shifted(job.model.log_jacobian))
+    offset = job.model.log_jacobian - shared.price_of_powers(job.model)
+    return attempt._replace(estimate=attempt.estimate.shifted(offset))
 
 
 class Remembered(NamedTuple):

@@ -9,7 +9,7 @@ from bmaclust.posterior.points import Points
 from bmaclust.posterior.separation import separations
 from bmaclust.posterior.target import Target
 from bmaclust.support.arrays import Floats
-from bmaclust.weighting.attempts import DEGENERATE_POSTERIOR, ERRORS_TO_BOUND, Estimate, Separations
+from bmaclust.weighting.attempts import ERRORS_TO_BOUND, Estimate, Separations, no_estimate
 from bmaclust.weighting.bridge.meng_wong import MOST_ERROR, sum_variance
 
 # So many draws in a row may all miss a region by chance: three independent ones, ten sweeps apart.
@@ -21,7 +21,7 @@ def separate(estimate: Estimate, drawn: Separations | None, separation: float) -
     if not separation or np.isnan(estimate.value):
         return estimate
     if drawn is None:
-        return DEGENERATE_POSTERIOR
+        return no_estimate("The bridge gave no draws with which to measure the separation.")
     inside, weights = drawn.posterior >= separation, drawn.weights / drawn.weights.sum()
     posterior, count = float(weights[inside].sum()), int((drawn.prior >= separation).sum())
     spread = float(np.sqrt(sum_variance(weights * (inside - posterior))))

@@ -8,17 +8,18 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bmaclust.em.kernels.state import lay_out_rows
-from bmaclust.posterior.points import Points, draw_prior, point_bytes
+from bmaclust.posterior.floor import draw_prior_above
+from bmaclust.posterior.points import Points, point_bytes
 from bmaclust.posterior.sampling import systematic_choices
 from bmaclust.posterior.target import Target
+from bmaclust.support.arrays import Floats
 from bmaclust.weighting.attempts import (
-    DEGENERATE_POSTERIOR,
     ERRORS_TO_BOUND,
     Attempt,
     Estimate,
     EvidenceData,
     Job,
-    has_collapsed,
+    check_floor,
     relative_variance,
 )
 from bmaclust.weighting.bridge.sampling import MOST_DRAW_BYTES
@@ -51,21 +52,23 @@ def smc_level(shared: EvidenceData, job: Job) -> Attempt:
     for run in range(RUNS):
         with np.errstate(all="ignore"):
             values[run], particles = _run(target, count, rng)
-        if has_collapsed(particles, shared.floor(job.model)):
-            return Attempt(DEGENERATE_POSTERIOR)
+    return Attempt(check_floor(_pool_runs(values), target, particles, target.floor))
+
+
+def _pool_runs(values: Floats) -> Estimate:
     value, spread = float(logsumexp(values) - np.log(RUNS)), float(values.std(ddof=1))
     error = float(np.sqrt(relative_variance(np.exp(values - value))))
     if spread <= MOST_SPREAD:
-        return Attempt(Estimate(value, error, value + ERRORS_TO_BOUND * error))
+        return Estimate(value, error, value + ERRORS_TO_BOUND * error)
     doubt = f"Independent runs scatter with a standard deviation of {spread:.2f}."
     upper_bound = value + ERRORS_TO_BOUND * spread
-    return Attempt(Estimate(value, spread, upper_bound, doubt, final=not spread < HOPELESS_SPREAD))
+    return Estimate(value, spread, upper_bound, doubt, final=not spread < HOPELESS_SPREAD)
 
 
 def _run(target: Target, count: int, rng: np.random.Generator) -> tuple[float, Points]:
     observed = target.data.observed.take(rng.permutation(target.n_rows))
-    particles = draw_prior(target.model, target.prior, count, rng)
-    log_evidence, log_weights, seen = 0.0, np.zeros(count), 0
+    particles, log_weights = draw_prior_above(target.model, target.prior, target.floor, count, rng)
+    log_evidence, seen = 0.0, 0
     while seen < target.n_rows:
         ahead = lay_out_rows(observed.take(slice(seen, seen + ROWS_AHEAD)))
         terms = target.pointwise(particles, ahead)

@@ -2,16 +2,14 @@
 
 import numpy as np
 
-from bmaclust.em.degeneracy import breaks_floor
+from bmaclust.posterior.points import as_points, join_points
 from bmaclust.weighting.attempts import (
-    DEGENERATE_POSTERIOR,
     ERRORS_TO_BOUND,
-    MOST_COLLAPSED_SHARE,
     Attempt,
     Estimate,
     EvidenceData,
     Job,
-    has_collapsed,
+    check_floor,
     start_chains,
 )
 from bmaclust.weighting.bridge.meng_wong import BATCHES, sum_variance
@@ -33,11 +31,12 @@ def wbic_level(shared: EvidenceData, job: Job) -> Attempt:
     starts = start_chains(target, job.optima[:1] * CHAINS, CHAINS, rng)
     power, length = 1 / np.log(target.n_rows), SWEEPS_PER_BATCH[job.level]
     runs = [target.tempered(starts.take([k]), power, rng, BATCHES, length) for k in range(CHAINS)]
-    means, ends = map(np.array, zip(*runs, strict=True))
-    floor = shared.floor(job.model)
-    if has_collapsed(starts, floor) or breaks_floor(ends, floor).mean() > MOST_COLLAPSED_SHARE:
-        return Attempt(DEGENERATE_POSTERIOR)
+    means = np.array([means for means, _ in runs])
+    ends = join_points([as_points(job.model, end, np.zeros(target.n_columns)) for _, end in runs])
     value = float(means.mean())
     error = float(np.sqrt(sum_variance((means - value) / means.size)))
     doubt = "" if error <= MOST_ERROR else f"The tempered chains leave an error of {error:.1f}."
-    return Attempt(Estimate(value, error, value + ERRORS_TO_BOUND * error, doubt, NOTE))
+    estimate = Estimate(value, error, value + ERRORS_TO_BOUND * error, doubt, NOTE)
+    # Tempering spreads the chains, so the starts show better where the posterior itself lies.
+    near = check_floor(estimate, target, starts, target.floor)
+    return Attempt(check_floor(estimate, target, ends, target.floor) if near is estimate else near)

@@ -6,22 +6,23 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 import bmaclust as bc
+from bmaclust.posterior.floor import lift_volumes
 from bmaclust.posterior.points import draw_prior
+from bmaclust.posterior.target import Target
 from bmaclust.weighting import laplace
 from bmaclust.weighting.bridge.folding import fold_axes, mean_frames
 from bmaclust.weighting.chart import Chart
-from bmaclust.weighting.laplace import log_posterior_and_gradient
+from bmaclust.weighting.kernels.gradient import Objective
 from tests.helpers import CASES, TINY_PRIOR, allow, blobs, make_target
 
 
 @pytest.mark.filterwarnings("ignore:The prior's mean lies far")
 @pytest.mark.parametrize(("structure", "p", "G"), CASES)
 def test_the_chart_inverts_and_its_gradient_is_the_derivative(structure, p, G):
-    target, rng = (
-        make_target(blobs(30, p, G)[0], structure, G, TINY_PRIOR),
-        np.random.default_rng(0),
-    )
-    points = draw_prior(target.model, target.prior, 5, rng)
+    plain, rng = make_target(blobs(30, p, G)[0], structure, G, TINY_PRIOR), np.random.default_rng(0)
+    floor = 0.1 * np.eye(p) + 0.05
+    target = Target(plain.data, plain.model, plain.prior, floor)
+    points = lift_volumes(target.model, draw_prior(target.model, target.prior, 5, rng), 1.2 * floor)
     chart = Chart(target, mean_frames(target.model.letters, points))
     vectors = chart.encode(fold_axes(chart.letters, points, chart.frames))
     assert vectors.shape[1] == target.model.n_parameters
@@ -30,12 +31,15 @@ def test_the_chart_inverts_and_its_gradient_is_the_derivative(structure, p, G):
     ):
         np.testing.assert_allclose(found, expected, atol=1e-9)
     steps = 1e-6 * np.eye(vectors.shape[1])
-    for jacobian in (True, False):
-        above, below = (
-            log_posterior_and_gradient(chart, vectors[0] + s, jacobian)[0] for s in (steps, -steps)
-        )
-        gradient = log_posterior_and_gradient(chart, vectors[:1], jacobian)[1][0]
+    for objective in (Objective(haar=1.0, barrier=0.0), Objective(haar=0.0, barrier=0.5)):
+        above, below = (chart.log_posterior(vectors[0] + s, objective)[0] for s in (steps, -steps))
+        gradient = chart.log_posterior(vectors[:1], objective)[1][0]
         np.testing.assert_allclose(gradient, (above - below) / 2e-6, rtol=1e-5, atol=1e-4)
+    values, _, barriers = chart.log_posterior(vectors, Objective(haar=1.0, barrier=0.5))
+    shares = np.linalg.solve(points.to_parameters(np.zeros(p)).covariances, floor)
+    np.testing.assert_allclose(barriers, np.linalg.slogdet(np.eye(p) - shares)[1].sum(axis=1) / 2)
+    expected = target.log_likelihood(points) + chart.log_prior(vectors, points)
+    np.testing.assert_allclose(values - barriers, expected)
 
 
 def exact_log_evidence(x, G):
@@ -66,7 +70,7 @@ def test_evidence_equals_the_sum_over_labellings(method, G):
 
 @allow("laplace evidence of .* is unreliable")
 def test_a_search_for_the_mode_that_overflows_gives_no_estimate(monkeypatch):
-    monkeypatch.setattr(laplace, "_maximize", lambda chart, vector, root: vector * np.nan)
+    monkeypatch.setattr(laplace, "_maximize", lambda chart, objective, vector, root: vector * np.nan)
     table = bc.evidence(bc.fit(blobs()[0], 2, "VVV"), "laplace").table
     assert table["reason"].item() == laplace.NO_MODE.doubt
 

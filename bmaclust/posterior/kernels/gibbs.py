@@ -2,6 +2,9 @@
 
 Labels, proportions, means and volumes are conjugate. Twice the angle of a plane rotation of D is
 von Mises. log A moves by Metropolis steps along e_i − e_j, which keep det A = 1.
+
+Each such move is a Metropolis–Hastings step on its own, so refusing those that would take a
+covariance below the floor samples the restricted posterior exactly.
 """
 
 import math
@@ -51,6 +54,12 @@ from bmaclust.em.kernels.state import (
     State,
     view_state,
 )
+from bmaclust.posterior.kernels.floor import (
+    exceeds_variance,
+    is_above,
+    project_floor,
+    turn_floor,
+)
 from bmaclust.posterior.kernels.likelihood import Workspace, load_point, store_point
 from bmaclust.posterior.points import Points
 from bmaclust.support import lanes
@@ -61,6 +70,9 @@ from bmaclust.support.lanes import WIDTH, load, store
 # The best step for a one-dimensional Metropolis move, in posterior standard deviations.
 METROPOLIS_STEP = 2.4
 SHAPE_MOVES_PER_AXIS = 3
+
+# Metropolis steps that stand in for a draw of a volume which fell below the floor.
+VOLUME_MOVES = 4
 
 
 class Schedule(NamedTuple):
@@ -176,17 +188,27 @@ def draw_turn(concentration: float, rng: Generator) -> complex:
 
 
 @step
-def draw_orientations(state: State, letter: int, matrices: Matrices, rng: Generator) -> None:
+def draw_orientations(workspace: Workspace, state: State, rng: Generator) -> None:
     """Turn every pair of axes by an angle drawn from its conditional."""
-    G, p = state.means.shape
-    count = count_sharing(letter, G)
+    (G, p), matrices, floor = state.means.shape, workspace.matrices, workspace.floor
+    count = count_sharing(workspace.letters.orientation, G)
     project_scatter(state, matrices)
     for first in range(0, G, count):
+        can_touch = not exceeds_variance(state, first, count, floor.largest)
+        if can_touch:
+            project_floor(state, floor, first)
         for i in range(p):
             for j in range(i + 1, p):
                 a, b = plane_cost(state, matrices, first, count, i, j)
                 turn = best_turn(a, b) * draw_turn(0.5 * math.sqrt(a * a + b * b), rng)
+                if can_touch:
+                    turn_floor(floor, first, i, j, turn)
+                    if not is_above(state, floor, first, count):
+                        turn_floor(floor, first, i, j, turn.conjugate())
+                        continue
                 turn_plane(state, matrices, first, count, i, j, turn)
+        if not can_touch:
+            project_floor(state, floor, first)
     if count > 1:
         share_axes(state)
 
@@ -200,6 +222,21 @@ def repulsion_ratio(logs: Floats, p: int, i: int, j: int, shift: float) -> float
             above, below = logs[i] - logs[k], logs[j] - logs[k]
             ratio *= (above + shift) * (below - shift) / (above * below)
     return abs(ratio)
+
+
+@step
+def try_stretch(
+    workspace: Workspace, state: State, first: int, count: int, i: int, j: int, factor: float
+) -> bool:
+    """Multiply A_i and divide A_j by `factor`, unless that breaks the floor. Says if it did so."""
+    along, across = state.shapes[first, i], state.shapes[first, j]
+    for g in range(first, first + count):
+        state.shapes[g, i], state.shapes[g, j] = along * factor, across / factor
+    if is_above(state, workspace.floor, first, count):
+        return True
+    for g in range(first, first + count):
+        state.shapes[g, i], state.shapes[g, j] = along, across
+    return False
 
 
 @step
@@ -229,12 +266,46 @@ def draw_shape(
         if workspace.spectral:
             ratio *= repulsion_ratio(logs, p, i, j, shift)
         # Tied eigenvalues, which only a start can have, give NaN: any move from there is taken.
-        if not rng.random() >= ratio:
+        if not rng.random() >= ratio and try_stretch(workspace, state, first, count, i, j, factor):
             logs[i], logs[j] = logs[i] + shift, logs[j] - shift
             pulls[i], pulls[j] = pulls[i] / factor, pulls[j] * factor
     for j in range(p):
         pulls[j] = math.exp(logs[j] - mean_log)
     set_shape(state, first, count, pulls, 1.0)
+
+
+@step
+def try_volume(workspace: Workspace, state: State, first: int, count: int, volume: float) -> bool:
+    """Set the volume of `count` components, unless that breaks the floor. Says if it did so."""
+    before = state.volumes[first]
+    for g in range(first, first + count):
+        state.volumes[g] = volume
+    if is_above(state, workspace.floor, first, count):
+        return True
+    for g in range(first, first + count):
+        state.volumes[g] = before
+    return False
+
+
+@step
+def draw_volume(
+    workspace: Workspace, prior: KernelPrior, state: State, first: int, count: int, rng: Generator
+) -> None:
+    """Draw the volume that `count` components from `first` share.
+
+    If the draw falls below the floor, short Metropolis steps on log λ are taken in its place. The
+    chance of that does not depend on λ, so this is a fixed mixture of two exact moves.
+    """
+    power, squares = gather_volume(state, workspace.matrices, first, count)
+    shape, scale = prior.volume_shape + power, prior.volume_scale + max(squares, 0.0)
+    if try_volume(workspace, state, first, count, scale / max(rng.standard_gamma(shape), TINY)):
+        return
+    for _ in range(VOLUME_MOVES):
+        shift = rng.random() * rng.standard_normal() / math.sqrt(1.0 + shape)
+        volume = state.volumes[first] * math.exp(shift)
+        loss = shape * shift + scale / volume - scale / state.volumes[first]
+        if rng.random() < math.exp(-loss):
+            try_volume(workspace, state, first, count, volume)
 
 
 @step
@@ -244,17 +315,14 @@ def draw_parameters(workspace: Workspace, prior: KernelPrior, state: State, rng:
     draw_centres(state, letters, prior, matrices, rng)
     centre_scatter(state, letters, matrices)
     if letters.orientation != IDENTITY:
-        draw_orientations(state, letters.orientation, matrices, rng)
+        draw_orientations(workspace, state, rng)
     if letters.shape != IDENTITY:
         count = count_sharing(letters.shape, G)
         for first in range(0, G, count):
             draw_shape(workspace, state, prior.shape_precision, first, count, rng)
     count = count_sharing(letters.volume, G)
     for first in range(0, G, count):
-        power, squares = gather_volume(state, matrices, first, count)
-        gamma = max(rng.standard_gamma(prior.volume_shape + power), TINY)
-        for g in range(first, first + count):
-            state.volumes[g] = (prior.volume_scale + max(squares, 0.0)) / gamma
+        draw_volume(workspace, prior, state, first, count, rng)
 
 
 @step
@@ -269,7 +337,7 @@ def sweep_chains(
 ) -> None:
     """Run a chain from each start, filling `kept` chain by chain.
 
-    Frozen sweeps use the moments that the workspace's state holds on entry.
+    The starts must be above the floor. Frozen sweeps use the moments that the workspace's state holds on entry.
     """
     state = view_state(workspace.flat, workspace.layout)
     for chain in range(len(starts.weights)):

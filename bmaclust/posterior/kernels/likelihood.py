@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 from bmaclust.em.kernels.algebra import set_identity
 from bmaclust.em.kernels.conditionals import KernelPrior, count_sharing, log_prior_kernel
-from bmaclust.em.kernels.e_step import expect, prepare_components, score_block
+from bmaclust.em.kernels.e_step import prepare_components, score_block
 from bmaclust.em.kernels.extras import adjust_scores, noise_proportion, prepare_gaps
 from bmaclust.em.kernels.state import (
     BLOCK_ROWS,
-    LOG_LIKELIHOOD,
     Blocks,
     Layout,
     Letters,
@@ -18,9 +17,10 @@ from bmaclust.em.kernels.state import (
     State,
     view_state,
 )
+from bmaclust.posterior.kernels.floor import KernelFloor, is_mixture_above
 from bmaclust.posterior.points import Points
 from bmaclust.support import lanes
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import Booleans, Floats
 from bmaclust.support.jit import kernel, step
 from bmaclust.support.lanes import WIDTH, load, store
 
@@ -35,6 +35,7 @@ class Workspace(NamedTuple):
     layout: Layout
     letters: Letters
     spectral: bool
+    floor: KernelFloor
     flat: Floats
     blocks: Blocks
     matrices: Matrices
@@ -137,18 +138,10 @@ def score_priors(
         values[t] = log_prior(state, workspace.letters, prior, eigenvalues)
 
 
-@kernel("the gradient of the likelihood")
-def expect_points(workspace: Workspace, points: Points, totals: Floats, moments: Floats) -> None:
-    """Totals (N,) ← log-likelihoods, and moments (N, G, p + 1, p + 1) ← the E-step's."""
-    G, p = workspace.blocks.slopes.shape
+@kernel("the likelihood of draws")
+def check_points(workspace: Workspace, points: Points, above: Booleans) -> None:
+    """Above (N,) ← whether every covariance of a point exceeds the floor."""
     state = view_state(workspace.flat, workspace.layout)
-    for t in range(len(totals)):
+    for t in range(len(above)):
         load_point(points, t, state)
-        prepare_components(state, workspace.letters, workspace.blocks)
-        # In full. A literal True would have numba compile `expect` a second time.
-        expect(workspace.rows, workspace.letters, state, workspace.blocks, G > 0)
-        totals[t] = state.score[LOG_LIKELIHOOD]
-        for g in range(G):
-            for j in range(p + 1):
-                for k in range(j + 1):
-                    moments[t, g, j, k] = moments[t, g, k, j] = state.moments[g, j, k]
+        above[t] = is_mixture_above(state, workspace.floor)

@@ -1,4 +1,4 @@
-"""Metropolis sampling of prior × likelihood^β.
+"""Metropolis sampling of prior × likelihood^β, above the floor.
 
 A power of a mixture's likelihood has no labels to condition on, so Gibbs does not apply. Each move
 is scaled by quantities that it leaves unchanged, and is therefore symmetric.
@@ -13,6 +13,7 @@ from bmaclust.em.kernels.algebra import copy_vector, rotate_rows
 from bmaclust.em.kernels.conditionals import KernelPrior, count_sharing, share_axes
 from bmaclust.em.kernels.extras import noise_proportion
 from bmaclust.em.kernels.state import EQUAL, IDENTITY, VARIABLE, State, view_state
+from bmaclust.posterior.kernels.floor import is_mixture_above
 from bmaclust.posterior.kernels.gibbs import Schedule
 from bmaclust.posterior.kernels.likelihood import Workspace, load_point, log_likelihood, log_prior
 from bmaclust.posterior.points import Points
@@ -151,6 +152,7 @@ def sweep_tempered(
                     state, letters, prior, workspace.spectral
                 )
                 accepted = math.log(rng.random()) < proposed_target - target
+                accepted = accepted and is_mixture_above(state, workspace.floor)
                 if accepted:
                     current, target = proposed, proposed_target
                 else:

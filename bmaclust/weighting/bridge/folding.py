@@ -10,13 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.model.coordinates import orient_axes, pack_symmetric
 from bmaclust.model.spec import Structure
-from bmaclust.posterior.points import Points
-from bmaclust.posterior.relabelling import assign
-from bmaclust.support.arrays import CHUNK_FLOATS, Floats, Integers
+from bmaclust.posterior.points import Points, contiguous
+from bmaclust.posterior.relabelling import assignment_scratch
+from bmaclust.support.arrays import Floats
+from bmaclust.support.lanes import aligned_zeros, padded
 from bmaclust.support.parallel.interrupt import check_stop
 from bmaclust.weighting.bridge.proposal import LEAST_VARIANCE
+from bmaclust.weighting.kernels.folding import (
+    Assignment,
+    Located,
+    Quadratics,
+    fill_features,
+    fold_points,
+    locate_points,
+)
 
 # Templates are fitted to at most this many draws, in this many passes of hard EM.
 TEMPLATE_DRAWS = 2400
@@ -29,7 +37,7 @@ NEW_CELL_GAIN, GAIN_PER_FEATURE = 2.0, 0.1
 # Smaller cells cannot support a proposal, and are given up to their neighbours.
 LEAST_CELL_SHARE = 0.02
 
-FRAME_DRAWS = 500
+FRAME_DRAWS = 250
 FRAME_PASSES = 3
 
 
@@ -42,60 +50,56 @@ class Templates(NamedTuple):
 
 
 def component_features(points: Points, whitener: Floats) -> Floats:
-    """Features (N, G, k) of each component; `whitener` (p, p) decorrelates the means."""
-    shapes = (
-        pack_symmetric(points.log_matrices()) if points.orientations.size else points.log_shapes
-    )
-    scalars = np.log(np.stack([points.weights, points.volumes], axis=2))
-    return np.concatenate([scalars, points.means @ whitener, shapes], axis=2)
+    """Features (N, G, k) of each component; `whitener` (p, p) decorrelates the means.
+
+    They are padded with zeros, which are alike in every template and so decide nothing.
+    """
+    N, G, p = points.means.shape
+    shape_size = p * (p + 1) // 2 if points.orientations.shape[1] else p
+    features = aligned_zeros(N, G, padded(2 + p + shape_size))
+    fill_features(contiguous(points), np.ascontiguousarray(whitener), features)
+    check_stop()
+    return features
 
 
-def locate(
-    features: Floats, templates: Templates, n_known: int
-) -> tuple[Integers, Integers, Floats]:
-    """Each point's cell (N,), the order of its components (N, G), and its cost there (N,)."""
-    (N, G, k), R = features.shape, len(templates.shares)
-    precisions = (0.5 / templates.variances).reshape(R * G, k)
-    centres = templates.means.reshape(R * G, k)
-    constants = (precisions * centres**2).sum(axis=1) - 0.5 * np.log(precisions).sum(axis=1)
-    cells, orders, totals = np.empty(N, dtype=int), np.empty((N, G), dtype=int), np.empty(N)
-    size = max(CHUNK_FLOATS // (G * (R * G + k)), 1)
-    for start in range(0, N, size):
-        rows = slice(start, start + size)
-        flat = features[rows].reshape(-1, k)
-        costs = flat**2 @ precisions.T - flat @ (2 * precisions * centres).T + constants
-        all_orders, all_totals = assign(costs.reshape(-1, G, R, G).swapaxes(1, 2), n_known)
-        all_totals -= np.log(templates.shares)
-        cells[rows] = best = all_totals.argmin(axis=1)
-        orders[rows], totals[rows] = all_orders[np.arange(len(best)), best], all_totals.min(axis=1)
-        check_stop()
-    return cells, orders, totals
+def _assignment(size: int) -> Assignment:
+    return Assignment(np.empty((size, size)), *assignment_scratch(size))
+
+
+def locate(features: Floats, templates: Templates, n_known: int) -> Located:
+    """Each point's cell, the order of its components, and its cost there."""
+    (N, G, _), (means, variances, shares) = features.shape, templates
+    constants = 0.5 * np.log(variances).sum(axis=(1, 2)) - np.log(shares)
+    quadratics = Quadratics(np.ascontiguousarray(means), 0.5 / variances, constants)
+    sums, squares = np.zeros((2, *means.shape))
+    located = Located(np.zeros(N, np.int64), np.zeros((N, G), np.int64), np.zeros(N), sums, squares)
+    locate_points(np.ascontiguousarray(features), quadratics, _assignment(G - n_known), located)
+    check_stop()
+    return located
 
 
 def _refit(features: Floats, templates: Templates, passes: int, n_known: int) -> Templates:
     for _ in range(passes):
-        cells, orders, _ = locate(features, templates, n_known)
-        aligned = features[np.arange(len(features))[:, None], orders]
-        shares = np.bincount(cells) / len(cells)
-        kept = np.flatnonzero(shares >= min(LEAST_CELL_SHARE, shares.max()))
+        located = locate(features, templates, n_known)
+        counts = np.bincount(located.cells)
+        kept = np.flatnonzero(counts >= min(LEAST_CELL_SHARE * len(features), counts.max()))
+        shifts = located.sums[kept] / counts[kept, None, None]
+        variances = np.maximum(located.squares[kept] / counts[kept, None, None] - shifts**2, 0)
         templates = Templates(
-            np.array([aligned[cells == cell].mean(axis=0) for cell in kept]),
-            np.array([aligned[cells == cell].var(axis=0) + LEAST_VARIANCE for cell in kept]),
-            shares[kept],
+            templates.means[kept] + shifts, variances + LEAST_VARIANCE, counts[kept] / len(features)
         )
     return templates
 
 
 def _fit_one(features: Floats, n_known: int) -> Templates:
-    spread = np.broadcast_to(features.var(axis=(0, 1)) + LEAST_VARIANCE, features[-1:].shape)
-    return _refit(
-        features, Templates(features[-1:], spread, np.ones(1)), TEMPLATE_PASSES - 1, n_known
-    )
+    spread = np.tile(features.var(axis=(0, 1)) + LEAST_VARIANCE, (1, features.shape[1], 1))
+    first = Templates(features[-1:], spread, np.ones(1))
+    return _refit(features, first, TEMPLATE_PASSES - 1, n_known)
 
 
 def _split_largest(features: Floats, templates: Templates, n_known: int) -> Templates:
     """Cut the most populous cell in two, across the direction in which it is longest."""
-    cells, orders, _ = locate(features, templates, n_known)
+    cells, orders, *_ = locate(features, templates, n_known)
     cell = int(np.bincount(cells).argmax())
     aligned = features[np.arange(len(features))[:, None], orders][cells == cell]
     deviations = np.sqrt(templates.variances[cell])
@@ -116,15 +120,14 @@ def fit_templates(features: Floats, least_cells: int, n_known: int) -> Templates
 
     `features` has shape (chain, draw, G, k).
     """
-    chains = features[:, :: max(features.shape[0] * features.shape[1] // TEMPLATE_DRAWS, 1)]
-    threshold = NEW_CELL_GAIN + GAIN_PER_FEATURE * features[0, 0].size
+    stride = max(features.shape[0] * features.shape[1] // TEMPLATE_DRAWS, 1)
+    chains = np.ascontiguousarray(features[:, ::stride])
+    threshold = NEW_CELL_GAIN + GAIN_PER_FEATURE * np.count_nonzero(features[0, 0])
     templates = _fit_one(chains[0], n_known)
     for chain in chains[1:]:
         own = _fit_one(chain, n_known)
-        if (
-            np.median(locate(chain, templates, n_known)[2] - locate(chain, own, n_known)[2])
-            > threshold
-        ):
+        gains = locate(chain, templates, n_known).costs - locate(chain, own, n_known).costs
+        if np.median(gains) > threshold:
             templates = Templates(*map(np.concatenate, zip(templates, own, strict=True)))
     pooled = chains.reshape(-1, *features.shape[2:])
     templates = _refit(pooled, templates, TEMPLATE_PASSES, n_known)
@@ -141,13 +144,15 @@ def fold_axes(letters: Structure, points: Points, frames: Floats) -> Points:
     """
     if not letters.has_explicit_orientation:
         return points
-    if letters.shape == "E":
-        order: Integers = np.argsort(points.log_shapes[:, 0], axis=1)
-    else:
-        order = assign(-np.square(points.orientations[:, 0].mT @ frames[0]))[0]
-    axes = np.take_along_axis(points.orientations, order[:, None, None], axis=3)
-    log_shapes = np.take_along_axis(points.log_shapes, order[:, None], axis=2)
-    return points._replace(log_shapes=log_shapes, orientations=orient_axes(axes, frames))
+    points, p = contiguous(points), frames.shape[1]
+    folded = points._replace(
+        log_shapes=np.empty_like(points.log_shapes), orientations=np.empty_like(points.orientations)
+    )
+    frames, matrices = np.array(frames, order="C"), aligned_zeros(2, p, padded(p))
+    by_length = letters.shape == "E"
+    fold_points(points, frames, np.linalg.det(frames), by_length, _assignment(p), matrices, folded)
+    check_stop()
+    return folded
 
 
 def mean_frames(letters: Structure, points: Points) -> Floats:

@@ -21,11 +21,18 @@ ROUNDING = 1e-9
 
 
 def find_drift(target: Target, draws: Draws, rng: np.random.Generator) -> str:
-    """What moves when each draw is swept, by more than chance allows; nothing if none does."""
+    """What moves when each draw is swept, by more than chance allows; nothing if none does.
+
+    Draws below the floor, which NUTS may make, are left where they are. Those above it have the
+    same law under the restricted posterior as under the whole one.
+    """
     points, n_chains, _ = draws
     rows = np.arange(points.size).reshape(n_chains, -1)
     before = points.take(rows[:, :: math.ceil(points.size / MOST_DRAWS)].ravel())
-    after = target.gibbs(before, rng, draws=1, thin=SWEEPS)[0]
+    above, after = target.exceeds(before, target.floor), before.take(np.arange(before.size))
+    swept = target.gibbs(before.take(above), rng, draws=1, thin=SWEEPS)[0]
+    for array, part in zip(after, swept, strict=True):
+        array[above] = part
     limit, moved = -stdtrit(BATCHES * n_chains - 1, FALSE_ALARM / 2), _features(target, after)
     for name, features in _features(target, before).items():
         for changes in (moved[name] - features).reshape(before.size, -1).T:

@@ -2,7 +2,8 @@
 
 Draws are mapped into one copy of the posterior, which is cut into cells. Each cell is bridged to
 a proposal of its own, with density zero for proposals that fall outside it. The evidence is the
-sum of the cells times the number of copies, exactly, however much the components overlap.
+sum of the cells times the number of copies, exactly, however much the components overlap. Proposals
+below the floor of rounded data have density zero too.
 """
 
 from typing import NamedTuple
@@ -13,15 +14,15 @@ from bmaclust.posterior.points import Points, join_points, point_bytes
 from bmaclust.posterior.sampling import systematic_choices
 from bmaclust.posterior.separation import prior_separations, separations
 from bmaclust.posterior.target import Target
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import Booleans, Floats, Integers
 from bmaclust.weighting.attempts import (
-    DEGENERATE_POSTERIOR,
     Attempt,
     Estimate,
     EvidenceData,
     Job,
     Separations,
-    has_collapsed,
+    check_floor,
+    no_estimate,
     start_chains,
 )
 from bmaclust.weighting.bridge.folding import (
@@ -83,7 +84,14 @@ MODE_SHARE = 0.01
 # with eight they hold a tenth of the mass, and missing them left an error of six times the mcse.
 MULTIMODAL_COMPONENTS, MOST_UNEXPLORED_ERRORS = 4, 6.0
 
-PARTLY_COLLAPSED = "A mode that collapses onto tied values was found, and is not counted."
+# A chain with less than this share of its draws above the floor is left out.
+LEAST_SHARE_ABOVE = 0.1
+
+BELOW_THE_FLOOR = no_estimate(
+    "The draws collapse onto tied values, below the floor that the rounding of the data sets on "
+    "covariances, and too few are left above it for a bridge. Only the Gibbs sampler keeps to "
+    'that floor: use sampler="gibbs".'
+)
 
 
 def bridge_level(shared: EvidenceData, job: Job) -> Attempt:
@@ -101,8 +109,7 @@ def bridge_level(shared: EvidenceData, job: Job) -> Attempt:
     points, log_likelihoods = target.gibbs(join_points(starts), rng, draws=draws, thin=effort.thin)
     resumed = EFFORTS[min(job.level + 1, len(EFFORTS) - 1)].resumed
     by_chain = log_likelihoods.reshape(n_chains, draws)
-    floor = shared.floor(job.model)
-    attempt = bridge_attempt(target, floor, points, by_chain, effort.cells, resumed, rng)
+    attempt = bridge_attempt(target, target.floor, points, by_chain, effort.cells, resumed, rng)
     unexplored = min(effort.unexplored, MOST_UNEXPLORED_ERRORS * attempt.estimate.mcse)
     mcse = float(np.hypot(attempt.estimate.mcse, unexplored * attempt.estimate.multimodal))
     return attempt._replace(estimate=attempt.estimate._replace(mcse=mcse))
@@ -118,16 +125,14 @@ def bridge_attempt(
     rng: np.random.Generator,
     n_kept: int = SAMPLE_SIZE,
 ) -> Attempt:
-    """Bridge on those chains of draws that have not collapsed."""
-    rows = np.arange(points.size).reshape(log_likelihoods.shape)
-    sound = np.array([not has_collapsed(points.take(slice(r[0], r[-1] + 1)), floor) for r in rows])
-    if not sound.any():
-        return Attempt(DEGENERATE_POSTERIOR)
-    if not sound.all():
-        points, log_likelihoods = points.take(rows[sound].ravel()), log_likelihoods[sound]
-    estimate, tested, (weights, shares) = bridge(target, points, log_likelihoods, cells, rng)
+    """Bridge on the draws that are above the floor, whether or not their sampler kept to it."""
+    above = target.exceeds(points, floor).reshape(log_likelihoods.shape)
+    if not above.all():
+        if not (rows := _equal_chains(above)).size:
+            return Attempt(BELOW_THE_FLOOR)
+        points, log_likelihoods = points.take(rows.ravel()), log_likelihoods.ravel()[rows]
+    estimate, tested, (weights, shares) = bridge(target, floor, points, log_likelihoods, cells, rng)
     estimate = estimate._replace(
-        note="" if sound.all() else PARTLY_COLLAPSED,
         multimodal=target.model.n_components >= MULTIMODAL_COMPONENTS
         or len(np.unique(shares[shares > MODE_SHARE])) > cells,
     )
@@ -139,11 +144,21 @@ def bridge_attempt(
         shape = len(log_likelihoods), -1
         from_prior = prior_separations(target.model, target.prior, 2 * tested.size, rng)
         drawn = Separations(separations(tested).reshape(shape), weights.reshape(shape), from_prior)
-    return Attempt(estimate, tested.take(resume), tested.take(sample), drawn)
+    estimate = check_floor(estimate, target, kept := tested.take(sample), floor)
+    return Attempt(estimate, tested.take(resume), kept, drawn)
+
+
+def _equal_chains(above: Booleans) -> Integers:
+    """Positions (chain, draw) of as many draws above the floor from each chain that has enough."""
+    counts, length = above.sum(axis=1), above.shape[1]
+    chains = np.flatnonzero(counts >= max(LEAST_SHARE_ABOVE * length, LEAST_DRAWS // 2))
+    count = counts[chains].min(initial=length)
+    evenly = [np.flatnonzero(above[c])[np.arange(count) * counts[c] // count] for c in chains]
+    return np.array(evenly, dtype=int).reshape(-1, count) + length * chains[:, None]
 
 
 def bridge(
-    target: Target, points: Points, log_likelihoods: Floats, cells: int, rng: np.random.Generator
+    target: Target, floor: Floats, points: Points, log_likelihoods: Floats, cells: int, rng: np.random.Generator
 ) -> tuple[Estimate, Points, Floats]:
     """The evidence from draws whose log-likelihoods have shape (chain, draw).
 
@@ -154,15 +169,15 @@ def bridge(
     is_training = np.tile(np.arange(n_draws) < n_draws // 2, n_chains)
     whitener = _mean_whitener(points)
     features = component_features(points, whitener)
-    training = features[is_training].reshape(n_chains, -1, *features.shape[1:])
+    training = features.reshape(n_chains, n_draws, *features.shape[1:])[:, : n_draws // 2]
     templates = fit_templates(training, cells, target.model.n_known)
-    homes, orders, _ = locate(features, templates, target.model.n_known)
+    homes, orders, *_ = locate(features, templates, target.model.n_known)
     del features, training
     points, flat = points.reorder(orders), log_likelihoods.ravel()
     bridges = []
     with np.errstate(all="ignore"):
         for cell in range(len(templates.shares)):
-            domain = _Domain(cell, templates, whitener)
+            domain = _Domain(cell, templates, whitener, floor)
             here = homes == cell
             fitted = here & is_training if (here & is_training).sum() > 3 else is_training
             tested = here & ~is_training
@@ -191,15 +206,18 @@ class _Domain(NamedTuple):
     cell: int
     templates: Templates
     whitener: Floats
+    floor: Floats
 
-    def holds(self, chart: Chart, points: Points) -> Floats:
-        """Whether each point is in this cell, and is already the copy that folding would choose."""
-        homes, orders, _ = locate(
+    def holds(self, chart: Chart, points: Points) -> Booleans:
+        """Whether each point is in this cell, above the floor, and the copy that folding chooses."""
+        homes, orders, *_ = locate(
             component_features(points, self.whitener), self.templates, chart.target.model.n_known
         )
         inside = (homes == self.cell) & (orders == np.arange(chart.G)).all(axis=1)
-        folded = fold_axes(chart.letters, points, chart.frames)
-        return inside & (folded.orientations == points.orientations).all(axis=(1, 2, 3))
+        if chart.letters.has_explicit_orientation:
+            folded = fold_axes(chart.letters, points, chart.frames)
+            inside &= (folded.orientations == points.orientations).all(axis=(1, 2, 3))
+        return inside & chart.target.exceeds(points, self.floor)
 
 
 def _bridge_domain(

@@ -1,0 +1,1 @@
+"""Compiled steps of the bridge and of Laplace's approximation."""
