@@ -152,7 +152,9 @@ class Target:
     ) -> tuple[Points, Floats]:
         kept = empty_points(self.model, starts.size * schedule.draws)
         totals = np.zeros(kept.size)
-        run_chains(rng, self._on(rows), self.kernel_prior, contiguous(starts), schedule, kept, totals)
+        run_chains(
+            rng, self._on(rows), self.kernel_prior, contiguous(starts), schedule, kept, totals
+        )
         check_stop()
         return kept, totals
 
@@ -201,6 +203,8 @@ class Target:
         schedule = Schedule(burn=blocks * length // 3, draws=blocks, thin=length)
         saved, sizes = np.zeros_like(self.workspace.flat), np.full(N_MOVES, 1 / self.n_columns)
         start, means = contiguous(start), np.zeros(blocks)
-        run_tempered(rng, self.workspace, self.kernel_prior, start, power, schedule, saved, sizes, means)
+        run_tempered(
+            rng, self.workspace, self.kernel_prior, start, power, schedule, saved, sizes, means
+        )
         check_stop()
         return means, self.workspace.layout.parameters(self.workspace.flat)

@@ -21,7 +21,7 @@ from bmaclust.support.arrays import Floats
 ERRORS_TO_BOUND = 3.0
 
 # A posterior presses on the floor if more than `PRESSED_SHARE` of it is within this factor of it.
-NEAR_FLOOR, PRESSED_SHARE = 1.5, 0.2
+NEAR_FLOOR, PRESSED_SHARE = 1.2, 0.2
 
 ON_THE_FLOOR = (
     "The posterior presses on the floor that the rounding of the data sets on covariances, so this "
@@ -102,7 +102,9 @@ class EvidenceData(NamedTuple):
 
     def price_of_powers(self, model: ModelSpec) -> float:
         """What its log evidence pays for the fitted powers of its view: ½ log n each, as in BIC."""
-        return 0.5 * model.view.n_parameters * float(np.log(len(self.views[model.view].data.values)))
+        return (
+            0.5 * model.view.n_parameters * float(np.log(len(self.views[model.view].data.values)))
+        )
 
 
 class Job(NamedTuple):
@@ -168,6 +170,6 @@ def check_floor(estimate: Estimate, target: Target, sample: Points, floor: Float
 
     if not presses(floor):
         return estimate
-    if presses(2 * ROUNDING_VARIANCE * np.diag(target.data.values.var(axis=0))):
+    if presses(3 * ROUNDING_VARIANCE * np.diag(target.data.values.var(axis=0))):
         return SINGULAR
     return estimate._replace(note=f"{estimate.note} {ON_THE_FLOOR}".strip())

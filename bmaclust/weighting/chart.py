@@ -86,7 +86,9 @@ class Chart:
         """
         target, results = self.target, np.zeros((len(vectors), self.starts.end + 2))
         vectors = np.ascontiguousarray(vectors)
-        score_vectors(target.workspace, self._chart, target.kernel_prior, objective, vectors, results)
+        score_vectors(
+            target.workspace, self._chart, target.kernel_prior, objective, vectors, results
+        )
         check_stop()
         constant = target.log_prior_constant + self._log_haar_constant
         return results[:, -2] + constant, results[:, :-2], results[:, -1]

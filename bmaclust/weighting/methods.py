@@ -10,10 +10,7 @@ from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.parallel.workers import Workers, count_threads
-from bmaclust.weighting.attempts import (
-    Estimate,
-    no_estimate,
-)
+from bmaclust.weighting.attempts import Estimate, EvidenceData, no_estimate
 from bmaclust.weighting.other_draws import (
     Build,
     bridge_built,
@@ -35,7 +32,8 @@ class SamplingOptions(NamedTuple):
     """The checked arguments that every sampled weight takes.
 
     `deadline` is on the clock of `time.monotonic`. `every_model` asks for an estimate even of
-    those that a bound screens out.
+    those that a bound screens out. Without a `target_mcse`, a grid is refined until its weights are
+    precise enough, and models that are asked for by name until their error is `TARGET_MCSE`.
     """
 
     prior: Prior
@@ -43,7 +41,7 @@ class SamplingOptions(NamedTuple):
     n_jobs: int | None = -1
     executor: Any = None
     progressbar: bool = True
-    target_mcse: float = TARGET_MCSE
+    target_mcse: float | None = None
     deadline: float = np.inf
     every_model: bool = False
 
@@ -90,7 +88,7 @@ def estimate_grid(
             estimates, screened = _after_screening(screening, method, candidates, sampling, screen)
     statuses = name_statuses(estimates, screened)
     for model in [] if models else [m for m in grid.outcomes if m not in estimates]:
-        estimates[model] = no_estimate("skipped")
+        estimates[model] = no_estimate("skipped")._replace(upper_bound=-np.inf)
         statuses[model] = "skipped", grid.outcomes[model].reason
     return GridEvidence(method, grid.data, sampling.prior, estimates, statuses, policy)
 
@@ -101,7 +99,7 @@ def estimate_with_draws(
     """The evidence by a bridge on the caller's own draws."""
     shared = evidence_data(grid, sampling.prior, sampling.seed)
     with sampling.workers(shared) as workers:
-        estimates = estimate_from_traces(grid, traces, shared, workers)
+        estimates = _pay_for_powers(estimate_from_traces(grid, traces, shared, workers), shared)
     statuses = name_statuses(estimates, ())
     return GridEvidence("bridge", grid.data, sampling.prior, estimates, statuses, policy)
 
@@ -112,11 +110,18 @@ def estimate_built(
     """The evidence of the caller's own models, with draws from each."""
     sampling = sampling._replace(prior=Prior())
     with open_screening(grid, sampling) as screening:
-        attempts = bridge_built(screening, build, models, sampling.target_mcse)
+        attempts = bridge_built(screening, build, models, sampling.target_mcse or TARGET_MCSE)
     estimates = {model: attempt.estimate for model, attempt in attempts.items()}
     samples = {model: a.sample for model, a in attempts.items() if a.sample is not None}
     statuses = name_statuses(estimates, ())
     return GridEvidence("bridge", grid.data, sampling.prior, estimates, statuses, policy, samples)
+
+
+def _pay_for_powers(
+    estimates: Mapping[ModelSpec, Estimate], shared: EvidenceData
+) -> dict[ModelSpec, Estimate]:
+    """For estimates that were not made through a `Screening`, which does this itself."""
+    return {m: estimate.shifted(-shared.price_of_powers(m)) for m, estimate in estimates.items()}
 
 
 def _from_bic(
@@ -158,7 +163,6 @@ def _after_screening(
         models = [model for model in models if gaps[model] <= reach]
         screened = [m for m, e in estimates.items() if gaps[m] > reach and not e.final]
     if method == "bridge":
-        return estimates | estimate_by_nuts(
-            screening, models, count_threads(sampling.n_jobs)
-        ), screened
+        by_nuts = estimate_by_nuts(screening, models, count_threads(sampling.n_jobs))
+        return estimates | _pay_for_powers(by_nuts, screening.shared), screened
     return estimates | _refine(screening, method, models, sampling, None)[0], screened

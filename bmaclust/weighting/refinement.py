@@ -15,11 +15,28 @@ from bmaclust.weighting.screening import (
     ESTIMATORS,
     MINOR_GAP,
     SCREEN_GAP,
+    TARGET_MCSE,
     Contention,
     Screening,
 )
 
-# A weight's error is about the weight times its log evidence's. Below this share the error allowed
+# Unless an error is asked for, effort ends when every weight and P(G) has this standard error.
+WEIGHT_ERROR = 0.02
+
+# It also ends when this much work has gone into levels after the first. The unit is `_cost` times
+# the rows, plus `OVERHEAD_ROWS` for the updates of the parameters, and takes about a microsecond.
+# No one attempt, which cannot be shared between workers, may take more than `LARGEST_PART` of it.
+# Tables with more than `ORDINARY_ROWS` or `ORDINARY_COLUMNS` get more, in proportion to their cost.
+WORK_LIMIT, OVERHEAD_ROWS, LARGEST_PART = 3e7, 500, 0.5
+ORDINARY_ROWS, ORDINARY_COLUMNS = 1000, 10
+
+# Nor does a doubtful estimate go past the second level unless its overlap is improving: its error
+# has fallen to this share of what it was. Longer chains and more cells often rescue one whose error
+# is below the first of these limits, and are worth a try up to the second if it would lead.
+IMPROVED_SHARE = 0.6
+PROMISING_ERROR, LEADING_ERROR = 3.5, 8.0
+
+# Where an error is asked for: a weight's error is about the weight times its log evidence's. Below this share the error allowed
 # grows in proportion, so that every weight is as precise as this one.
 LEADING_SHARE = 0.25
 
@@ -43,6 +60,7 @@ BOUND_COST = 0.1
 
 NOT_REACHED = Estimate(np.nan, np.nan, np.inf, doubt="The time limit came before any estimate.")
 CUT_SHORT = "The time limit came before its error was brought down."
+STOPPED = "The default effort ended here. To spend more, pass target_mcse or models to bc.evidence."
 
 
 class Refinement:
@@ -50,7 +68,8 @@ class Refinement:
 
     Without a `contention` every model is brought to `error`. With one, the models that cannot
     take weight are screened out: by a quick estimate, or unseen by a bound from their likelihood or
-    from fewer components.
+    from fewer components. Then `error` may be None, which asks only for weights that are precise
+    enough, within a limit on the work.
     """
 
     def __init__(
@@ -58,14 +77,21 @@ class Refinement:
         screening: Screening,
         method: str,
         models: Sequence[ModelSpec],
-        error: float,
+        error: float | None,
         contention: Contention | None,
     ) -> None:
         self._screening, self._method, self._estimator = screening, method, ESTIMATORS[method]
-        self._error, self._contention = error, contention
+        self._error = TARGET_MCSE if error is None and contention is None else error
+        self._contention, data = contention, screening.grid.data
+        self._rows = data.size + OVERHEAD_ROWS
+        self._work_limit = np.inf if self._error is not None else WORK_LIMIT
+        self._work_limit *= max(self._rows / (ORDINARY_ROWS + OVERHEAD_ROWS), 1)
+        self._work_limit *= max(data.n_columns / ORDINARY_COLUMNS, 1) ** 2
+        self._work_done = 0.0
         self._widening = contention.widening if contention else 0.0
         self._levels = dict.fromkeys(models, -1)
         self._own = dict.fromkeys(models, NOT_REACHED)
+        self._before = dict(self._own)
         self._smaller: dict[ModelSpec, ModelSpec] = {}
         # The bound rests on the likelihood, which a prior in conflict with the data can overrule.
         if contention and screening.prior == Prior() and len(models) >= LEAST_BOUNDED_MODELS:
@@ -87,13 +113,17 @@ class Refinement:
         while pending := self._pending() or [m for m in self._unseen() if every_model]:
             if self._bound_by_likelihood(deadline - monotonic()):
                 continue
-            ready = self._affordable(self._ready(pending), deadline - monotonic())
+            ready = self._affordable(
+                self._within_work(self._ready(pending)), deadline - monotonic()
+            )
             if not ready:
                 break
             self._raise(ready, pending)
-        for model in self._pending():
-            note = f"{self.estimates[model].note} {CUT_SHORT * (self._levels[model] >= 0)}"
-            self.estimates[model] = self.estimates[model]._replace(note=note.strip())
+        for model in (model for model, level in self._levels.items() if level >= 0):
+            if self._falls_short(model):
+                why = CUT_SHORT if self._can_go_on(model) else STOPPED
+                note = f"{self.estimates[model].note} {why}".strip()
+                self.estimates[model] = self.estimates[model]._replace(note=note)
 
     @property
     def screened(self) -> list[ModelSpec]:
@@ -113,17 +143,21 @@ class Refinement:
         return [model for model, level in self._levels.items() if level < 0]
 
     def _pending(self) -> list[ModelSpec]:
-        return [model for model in self._levels if self._needs_more(model)]
+        return [
+            model for model in self._levels if self._falls_short(model) and self._can_go_on(model)
+        ]
 
     def _bound_by_likelihood(self, seconds: float) -> bool:
         """Bound the unseen models whose fits suggest that it will do. Returns whether any were."""
         outcomes, mark = self._screening.grid.outcomes, self._best_reliable()
+        price = self._screening.shared.price_of_powers
         behind = [
             model
             for model in (self._unseen() if self._smaller else [])
             if model not in self._likelihood_bounds
-            and self._needs_more(model)
-            and outcomes[model].log_likelihood - model.n_parameters / 2 < mark - SCREEN_GAP
+            and self._falls_short(model)
+            and outcomes[model].log_likelihood - model.n_parameters / 2 - price(model)
+            < mark - SCREEN_GAP
         ]
         behind = self._affordable(behind, seconds / BOUND_COST)
         if not behind:
@@ -133,7 +167,8 @@ class Refinement:
         self._update()
         return True
 
-    def _needs_more(self, model: ModelSpec) -> bool:
+    def _falls_short(self, model: ModelSpec) -> bool:
+        """Whether the weights need more of this model than is known, and a level is left."""
         estimator, estimate, level = self._estimator, self.estimates[model], self._levels[model]
         gap, share, last = self._gaps[model], self._shares[model], len(estimator.costs) - 1
         if level < 0:
@@ -144,8 +179,36 @@ class Refinement:
             return gap <= MINOR_GAP + self._widening
         if gap > MINOR_GAP or (level + 1 == last and estimate.mcse > HOPELESS_ERROR):
             return False
+        if self._error is None:
+            return bool(estimate.doubt) or model in self._imprecise
         error = self._error * estimator.error_factor * (estimator.slack if level + 1 == last else 1)
         return bool(estimate.doubt) or estimate.mcse * min(share / LEADING_SHARE, 1) > error
+
+    def _can_go_on(self, model: ModelSpec) -> bool:
+        """Whether its next level is within the default effort, if that is what limits it."""
+        estimate, level = self._own[model], self._levels[model]
+        if self._error is not None or level < 0:
+            return True
+        if level == len(self._estimator.costs) - 1 or not self._within_work([model]):
+            return False
+        if not estimate.doubt or level < self._estimator.first_trusted:
+            return True
+        if level > self._estimator.first_trusted:
+            return estimate.mcse < IMPROVED_SHARE * self._before[model].mcse
+        leads = estimate.value > self._best_reliable()
+        return not estimate.mcse > (LEADING_ERROR if leads else PROMISING_ERROR)
+
+    def _find_imprecise(self, contention: Contention) -> set[ModelSpec]:
+        """The fewest models whose errors keep a weight or a P(G) above `WEIGHT_ERROR`."""
+        imprecise = set()
+        for parts in contention.variance_parts(self.estimates):
+            excess = sum(parts.values()) - WEIGHT_ERROR**2
+            for model in sorted(parts, key=parts.__getitem__, reverse=True):
+                if excess <= 0:
+                    break
+                imprecise.add(model)
+                excess -= parts[model]
+        return imprecise
 
     def _ready(self, pending: list[ModelSpec]) -> list[ModelSpec]:
         """Those whose need no other pending attempt may remove, the most promising first."""
@@ -177,10 +240,26 @@ class Refinement:
 
     def _cost(self, model: ModelSpec) -> float:
         """Of its next attempt, in arbitrary units."""
-        level = self._levels[model] + 1
-        if self._screening.is_known((self._method, model, level)):
-            return 0.0
-        return self._estimator.costs[level] * (model.n_parameters + 10 * model.n_components)
+        size = model.n_parameters + 10 * model.n_components
+        return self._estimator.costs[self._levels[model] + 1] * size
+
+    def _new_cost(self, model: ModelSpec) -> float:
+        """`_cost`, or nothing if that attempt is remembered."""
+        known = self._screening.is_known((self._method, model, self._levels[model] + 1))
+        return 0.0 if known else self._cost(model)
+
+    def _work(self, model: ModelSpec) -> float:
+        """What its next attempt counts against the limit. Recalling one changes no answer."""
+        return self._cost(model) * self._rows * (self._levels[model] >= 0)
+
+    def _within_work(self, models: list[ModelSpec]) -> list[ModelSpec]:
+        """The first whose next attempts the limit on work allows."""
+        works, limit = [self._work(model) for model in models], self._work_limit
+        return [
+            model
+            for model, work, total in zip(models, works, accumulate(works), strict=True)
+            if work <= LARGEST_PART * limit and self._work_done + total <= limit
+        ]
 
     def _seconds(self, cost: float) -> float:
         """At the pace so far, leaving out the first attempts, which may have had to compile."""
@@ -189,18 +268,21 @@ class Refinement:
 
     def _affordable(self, models: list[ModelSpec], seconds: float) -> list[ModelSpec]:
         """The first that fit in half the time left, so that the pace is checked; or else one."""
-        totals = accumulate(self._seconds(self._cost(model)) for model in models)
+        totals = accumulate(self._seconds(self._new_cost(model)) for model in models)
         chosen = [m for m, total in zip(models, totals, strict=True) if total <= seconds / 2]
-        return chosen or [m for m in models if self._seconds(self._cost(m)) <= max(seconds, 0)][:1]
+        return (
+            chosen or [m for m in models if self._seconds(self._new_cost(m)) <= max(seconds, 0)][:1]
+        )
 
     def _raise(self, models: list[ModelSpec], pending: list[ModelSpec]) -> None:
-        cost, began = sum(map(self._cost, models)), monotonic()
+        cost, began = sum(map(self._new_cost, models)), monotonic()
+        self._work_done += sum(map(self._work, models))
         stage = f"Evidence by {self._method}"
-        if left := round(self._seconds(sum(map(self._cost, pending)))):
+        if left := round(self._seconds(sum(map(self._new_cost, pending)))):
             stage += f", {left} s or more to go"
         raised = {model: self._levels[model] + 1 for model in models}
         for model, attempt in self._screening.attempt(self._method, raised, stage).items():
-            self._own[model] = attempt.estimate
+            self._before[model], self._own[model] = self._own[model], attempt.estimate
         self._levels |= raised
         if cost:
             self._timings.append((monotonic() - began, cost))
@@ -213,16 +295,17 @@ class Refinement:
             own = self._own[model]
             if own.doubt and (bound := self._bound(model, bounds)) < own.upper_bound:
                 self.estimates[model], bounds[model] = own._replace(upper_bound=bound), bound
-            elif own.upper_bound == -np.inf:  # It has no estimate, but larger ones may.
-                bounds[model] = bound
         for model, by_likelihood in self._likelihood_bounds.items():
-            if self._levels[model] < 0 and by_likelihood.upper_bound < bounds[model]:
-                self.estimates[model] = by_likelihood
+            own, bound = self._own[model], by_likelihood.upper_bound
+            if np.isnan(own.value) and bound < bounds[model]:
+                unseen = self._levels[model] < 0
+                self.estimates[model] = by_likelihood if unseen else own._replace(upper_bound=bound)
         if self._contention is None:
             self._gaps, self._shares = dict.fromkeys(self._own, 0.0), dict.fromkeys(self._own, 1.0)
         else:
             self._gaps = self._contention.gaps(self.estimates)
             self._shares = self._contention.shares(self.estimates)
+            self._imprecise = self._find_imprecise(self._contention)
 
     def _bound(self, model: ModelSpec, bounds: Mapping[ModelSpec, float]) -> float:
         """What its evidence is unlikely to exceed, given the same structure with fewer components.

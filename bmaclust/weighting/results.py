@@ -180,12 +180,18 @@ class GridEvidence:
     samples: Mapping[ModelSpec, Points] | None = None
 
     def ranked(self) -> list[ModelSpec]:
-        """The models, highest evidence first."""
-        models, values = list(self.estimates), [-e.value for e in self.estimates.values()]
-        return [models[k] for k in np.argsort(values, kind="stable")]
+        """The models that take weight and then the others, each by their evidence."""
+        scores = self.scores(self.policy).by_model
+        order = np.argsort([-score.log_value for score in scores.values()], kind="stable")
+        models = list(scores)
+        return sorted((models[k] for k in order), key=lambda model: not scores[model].counts)
 
-    def _with_status(self, status: str) -> list[ModelSpec]:
-        return [model for model in self.ranked() if self.statuses[model][0] == status]
+    def probabilities(self) -> dict[ModelSpec, float]:
+        """Under equal prior probabilities, among the models that take weight; 0 for the others."""
+        logs = {m: s.log_value for m, s in self.scores(self.policy).by_model.items() if s.counts}
+        total = np.logaddexp.reduce(list(logs.values()))
+        shares = {model: float(np.exp(log - total)) for model, log in logs.items()}
+        return dict.fromkeys(self.estimates, 0.0) | shares
 
     def _is_past_peak(self, model: ModelSpec, gaps: Mapping[ModelSpec, float]) -> bool:
         """Whether its structure was already falling, and far behind, with fewer components."""
@@ -194,22 +200,40 @@ class GridEvidence:
         values = [self.estimates[other].value for other in smaller]
         return bool(values) and values[-1] < max(values) and gaps[smaller[-1]] > MINOR_GAP
 
-    def review(self, policy: str, contention: Contention) -> None:
-        """Warn of, or refuse, estimates that are not ok and that might have taken weight."""
-        gaps = contention.gaps(self.estimates)
-        unreliable = self._with_status("unreliable")
-        unknown = [
+    def unresolved(self, contention: Contention) -> list[ModelSpec]:
+        """The models that lack a reliable estimate, and whose upper bound is not far behind.
+
+        If more effort would give neither an estimate nor a bound, a model is excused only where its
+        structure was already falling, and far behind, with fewer components.
+        """
+        # Older files mark an unknown bound as −∞.
+        estimates = {
+            model: e._replace(upper_bound=np.inf) if e.doubt and e.upper_bound == -np.inf else e
+            for model, e in self.estimates.items()
+        }
+        gaps = contention.gaps(estimates)
+        unbounded = {model for model, e in estimates.items() if e.final and e.upper_bound == np.inf}
+        return [
             model
-            for model in unreliable
-            if np.isnan(self.estimates[model].value) and not self._is_past_peak(model, gaps)
+            for model in self.ranked()
+            if self.statuses[model][0] in ("unreliable", "screened")
+            and gaps[model] < MINOR_GAP + contention.widening
+            and not (model in unbounded and self._is_past_peak(model, gaps))
         ]
-        close = [model for model in unreliable if gaps[model] < MINOR_GAP]
-        for models in filter(None, (close, unknown)):
-            causes = " ".join(dict.fromkeys(self.estimates[m].doubt for m in models[:2]))
-            message = f"The {self.method} evidence of {listing(models, most=12)} is unreliable."
-            apply_policy(policy, f"{message} {causes}", has_value=models is close)
-        reach = MINOR_GAP + contention.widening
-        if screened := [m for m in self._with_status("screened") if gaps[m] < reach]:
+
+    def review(self, policy: str, contention: Contention) -> None:
+        """Warn of, or refuse, the `unresolved` models."""
+        unresolved = self.unresolved(contention)
+        screened = [model for model in unresolved if self.statuses[model][0] == "screened"]
+        unreliable = [model for model in unresolved if model not in screened]
+        for has_value in (True, False):
+            if models := [
+                m for m in unreliable if np.isfinite(self.estimates[m].value) == has_value
+            ]:
+                causes = " ".join(dict.fromkeys(self.estimates[m].doubt for m in models[:2]))
+                message = f"The {self.method} evidence of {listing(models, most=12)} is unreliable."
+                apply_policy(policy, f"{message} {causes}", has_value)
+        if screened:
             warn(
                 f"{listing(screened)} was screened out of this evidence, but might matter under "
                 f'these settings. Pass weights="{self.method}" to screen with them in view.'
@@ -236,21 +260,28 @@ class Evidence(Displayable):
     method : str
     prior : Prior or None
         None for the models of ``build``.
+    log_jacobian : float
+        Every log evidence is a density of the data on the working scale, which is standardised by
+        default. Add this constant for one in the data's own units, which ``az.loo`` uses. It is the
+        same for all models, so it changes no probability.
     """
 
     def __init__(self, record: GridEvidence) -> None:
         self._record, self.method = record, record.method
         self.prior = record.prior if record.samples is None else None
         self._estimates = {model: record.estimates[model] for model in record.ranked()}
-        self._statuses = record.statuses
+        self._statuses, self._probabilities = record.statuses, record.probabilities()
+        data = record.data
+        self.log_jacobian = float(data.weights @ data.view.log_slopes(data.table.values))
 
     @property
     def table(self) -> pd.DataFrame:
-        """One row for each model, highest evidence first.
+        """One row for each model: those that take weight first, by their evidence.
 
         ``structure``, ``n_components``, ``log_evidence`` (on the working scale) and ``mcse``, its
-        Monte Carlo standard error, which is NaN where nothing was sampled. ``reason`` explains
-        the ``status``:
+        Monte Carlo standard error, which is NaN where nothing was sampled. ``probability`` is the
+        model's posterior probability under equal prior ones, and 0 if it takes no weight.
+        ``reason`` explains the ``status``:
 
         - ``"ok"``.
         - ``"screened"``: a cheap estimate, the one shown, put it too far behind to refine. It
@@ -259,8 +290,13 @@ class Evidence(Displayable):
 
         With ``method="bic"``, status and reason are those of `Fits.table`.
         """
-        rows = [(e.value, e.mcse, *self._statuses[m]) for m, e in self._estimates.items()]
-        table = pd.DataFrame(rows, columns=["log_evidence", "mcse", "status", "reason"])
+        rows = [
+            (estimate.value, estimate.mcse, self._probabilities[model], *self._statuses[model])
+            for model, estimate in self._estimates.items()
+        ]
+        table = pd.DataFrame(
+            rows, columns=["log_evidence", "mcse", "probability", "status", "reason"]
+        )
         return pd.DataFrame(model_keys(self._estimates)).join(table)
 
     def _blocks(self) -> list[Block]:
@@ -268,13 +304,23 @@ class Evidence(Displayable):
             {
                 "model": str(model),
                 "log evidence": with_error(estimate.value, estimate.mcse),
+                "probability": f"{self._probabilities[model]:.3f}",
                 "status": self._statuses[model][0],
             }
             for model, estimate in list(self._estimates.items())[: SHOWN_MODELS + 3]
         )
         counts = Counter(status for status, _ in self._statuses.values())
         statuses = listing(f"{count} {status}" for status, count in counts.most_common())
-        return [TITLES[self.method], leaders, f"Status: {statuses}. Every model is in .table."]
+        scale = "The log evidence is in the data's own units."
+        if self._record.data.standardized:
+            scale = (
+                f"The log evidence is on the working scale of standardised columns. Add "
+                f"{self.log_jacobian:.2f} (.log_jacobian) for the data's own units, as az.loo has."
+            )
+        remarks = [f"Status: {statuses}. Every model is in .table.", scale]
+        if unresolved := self._record.unresolved(Contention()):
+            remarks.insert(1, f"No reliable estimate of {listing(unresolved)}, which might matter.")
+        return [TITLES[self.method], leaders, *remarks]
 
 
 def grid_evidence(evidence: Evidence) -> GridEvidence:

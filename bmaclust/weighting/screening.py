@@ -1,11 +1,12 @@
 """Attempts at the evidence of a grid's models, and how far behind a model may be and contend."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.special import softmax
 
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior, resolve_prior
@@ -30,6 +31,7 @@ from bmaclust.weighting.separated import separate
 from bmaclust.weighting.smc import PARTICLES, smc_level
 from bmaclust.weighting.wbic import SWEEPS_PER_BATCH, wbic_level
 
+# The error to which a model that is asked for by name is brought.
 TARGET_MCSE = 0.05
 
 # A model is screened out when even its upper bound is this far behind: under 1/2,900 of the weight.
@@ -40,6 +42,10 @@ MINOR_GAP = 5.0
 
 # A model with less of the weight cannot move an average, whichever mode its draws are from.
 NOTABLE_SHARE = 0.02
+
+# A gap is measured from the total evidence, but never from more than this above the best model's.
+# So a model that is `MINOR_GAP` behind is also outside the default Occam's window.
+MOST_POOLED = 2.0
 
 
 class Estimator(NamedTuple):
@@ -84,14 +90,15 @@ class Contention(NamedTuple):
         return max(self.width - Contention().width, 0)
 
     def gaps(self, estimates: Mapping[ModelSpec, Estimate]) -> dict[ModelSpec, float]:
-        """How far each upper bound is behind the best reliable estimate that it competes with."""
+        """How far each upper bound is behind the reliable estimates that it competes with."""
         gaps = dict.fromkeys(estimates, np.inf)
         for group in (list(estimates), *self.groups):
             members = {m: self.offsets.get(m, 0.0) for m in group if m in estimates}
             reliable = [
                 estimates[m].value + o for m, o in members.items() if not estimates[m].doubt
             ]
-            mark = max(reliable, default=-np.inf)
+            best = max(reliable, default=-np.inf)
+            mark = min(float(np.logaddexp.reduce(reliable)), best + MOST_POOLED)
             for model, offset in members.items():
                 if (upper_bound := estimates[model].upper_bound + offset) > -np.inf:
                     gaps[model] = min(gaps[model], mark - upper_bound)
@@ -106,6 +113,24 @@ class Contention(NamedTuple):
             total = np.logaddexp.reduce([logs[model] for model in members])
             shares |= {m: max(shares[m], float(np.exp(logs[m] - total))) for m in members}
         return shares
+
+    def variance_parts(
+        self, estimates: Mapping[ModelSpec, Estimate]
+    ) -> Iterator[dict[ModelSpec, float]]:
+        """For each weight and each P(G), what each reliable estimate adds to its variance.
+
+        By the delta method, the weight W of a set of models moves by w (1 − W) for each unit of log
+        evidence of a member with weight w, and by −w W for any other model.
+        """
+        logs = {m: e.value + self.offsets.get(m, 0.0) for m, e in estimates.items() if not e.doubt}
+        for group in (logs, *self.groups):
+            if not (members := [model for model in group if logs.get(model, -np.inf) > -np.inf]):
+                continue
+            weights, G = softmax([logs[m] for m in members]), [m.n_components for m in members]
+            errors = np.nan_to_num([estimates[model].mcse for model in members])
+            sets = np.vstack([np.eye(len(members)), np.unique(G)[:, None] == G])
+            for slopes in weights * (sets - (sets @ weights)[:, None]):
+                yield dict(zip(members, np.square(slopes * errors).tolist(), strict=True))
 
 
 def evidence_data(grid: FittedGrid, prior: Prior, seed: int) -> EvidenceData:

@@ -70,7 +70,9 @@ def test_evidence_equals_the_sum_over_labellings(method, G):
 
 @allow("laplace evidence of .* is unreliable")
 def test_a_search_for_the_mode_that_overflows_gives_no_estimate(monkeypatch):
-    monkeypatch.setattr(laplace, "_maximize", lambda chart, objective, vector, root: vector * np.nan)
+    monkeypatch.setattr(
+        laplace, "_maximize", lambda chart, objective, vector, root: vector * np.nan
+    )
     table = bc.evidence(bc.fit(blobs()[0], 2, "VVV"), "laplace").table
     assert table["reason"].item() == laplace.NO_MODE.doubt
 

@@ -1,6 +1,8 @@
 """Test whether covariances exceed the floor F, cheaply enough to follow every move of a sampler.
 
 Along a component's axes B, Σ − F is diag(λA) − M with M = B F Bᵀ. M changes only when B does.
+Σ exceeds F if the ratios M_jj / λA_j sum to less than 1. The sampler tracks that sum from move to
+move, and makes the full test only when it is reached.
 """
 
 import math
@@ -8,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.em.kernels.algebra import dot_rows, multiply, rotate_rows
+from bmaclust.em.kernels.algebra import dot_rows, multiply
 from bmaclust.em.kernels.state import IDENTITY, VARIABLE, State
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Floats
@@ -31,6 +33,7 @@ class KernelFloor(NamedTuple):
     projected : (K, p, P)
         M for each set of axes that the model has, or F if it has none.
     scratch : (p, P)
+    ratios : (p,)
     """
 
     matrix: Floats
@@ -39,6 +42,7 @@ class KernelFloor(NamedTuple):
     diagonal: bool
     projected: Floats
     scratch: Floats
+    ratios: Floats
 
 
 def encode_floor(floor: Floats, model: ModelSpec) -> KernelFloor:
@@ -54,6 +58,7 @@ def encode_floor(floor: Floats, model: ModelSpec) -> KernelFloor:
         diagonal=bool(diagonal and orientation == IDENTITY),
         projected=matrices[2:],
         scratch=matrices[1],
+        ratios=np.zeros(p),
     )
 
 
@@ -69,14 +74,29 @@ def project_floor(state: State, floor: KernelFloor, g: int) -> None:
 
 
 @step
-def turn_floor(floor: KernelFloor, g: int, i: int, j: int, turn: complex) -> None:
-    """Update the g-th M for a turn of axes i and j by the angle of the unit number `turn`."""
-    projected = floor.projected[g]
-    rotate_rows(projected, i, j, turn.real, turn.imag)
+def turn_floor(projected: Floats, i: int, j: int, turn: complex) -> None:
+    """Update M for a turn of axes i and j by the angle of the unit number `turn`."""
+    cosine, sine = turn.real, turn.imag
+    along, cross, across = projected[i, i], projected[i, j], projected[j, j]
     for k in range(len(projected)):
-        first, second = projected[k, i], projected[k, j]
-        projected[k, i] = turn.real * first + turn.imag * second
-        projected[k, j] = turn.real * second - turn.imag * first
+        first, second = projected[i, k], projected[j, k]
+        projected[i, k] = projected[k, i] = cosine * first + sine * second
+        projected[j, k] = projected[k, j] = cosine * second - sine * first
+    mixed = 2.0 * cosine * sine * cross
+    projected[i, i] = cosine * cosine * along + sine * sine * across + mixed
+    projected[j, j] = sine * sine * along + cosine * cosine * across - mixed
+    cross = (cosine * cosine - sine * sine) * cross + cosine * sine * (across - along)
+    projected[i, j] = projected[j, i] = cross
+
+
+@step
+def largest_ratio(state: State, floor: KernelFloor, first: int, count: int, j: int) -> float:
+    """The largest M_jj / λA_j among `count` components from `first`."""
+    largest = 0.0
+    for g in range(first, first + count):
+        own = floor.projected[g if floor.orientation == VARIABLE else 0, j, j]
+        largest = max(largest, own / (state.volumes[g] * state.shapes[g, j]))
+    return largest
 
 
 @step

@@ -55,8 +55,10 @@ from bmaclust.em.kernels.state import (
     view_state,
 )
 from bmaclust.posterior.kernels.floor import (
+    KernelFloor,
     exceeds_variance,
     is_above,
+    largest_ratio,
     project_floor,
     turn_floor,
 )
@@ -69,7 +71,7 @@ from bmaclust.support.lanes import WIDTH, load, store
 
 # The best step for a one-dimensional Metropolis move, in posterior standard deviations.
 METROPOLIS_STEP = 2.4
-SHAPE_MOVES_PER_AXIS = 3
+SHAPE_MOVES_PER_AXIS = 2
 
 # Metropolis steps that stand in for a draw of a volume which fell below the floor.
 VOLUME_MOVES = 4
@@ -195,16 +197,26 @@ def draw_orientations(workspace: Workspace, state: State, rng: Generator) -> Non
     project_scatter(state, matrices)
     for first in range(0, G, count):
         can_touch = not exceeds_variance(state, first, count, floor.largest)
+        projected, precisions = floor.projected[first], floor.ratios
         if can_touch:
             project_floor(state, floor, first)
+            for j in range(p):
+                precisions[j] = 0.0
+                for g in range(first, first + count):
+                    precisions[j] = max(
+                        precisions[j], 1.0 / (state.volumes[g] * state.shapes[g, j])
+                    )
         for i in range(p):
             for j in range(i + 1, p):
                 a, b = plane_cost(state, matrices, first, count, i, j)
                 turn = best_turn(a, b) * draw_turn(0.5 * math.sqrt(a * a + b * b), rng)
                 if can_touch:
-                    turn_floor(floor, first, i, j, turn)
-                    if not is_above(state, floor, first, count):
-                        turn_floor(floor, first, i, j, turn.conjugate())
+                    turn_floor(projected, i, j, turn)
+                    total = 0.0
+                    for k in range(p):
+                        total += precisions[k] * projected[k, k]
+                    if not (total < 1.0 or is_above(state, floor, first, count)):
+                        turn_floor(projected, i, j, turn.conjugate())
                         continue
                 turn_plane(state, matrices, first, count, i, j, turn)
         if not can_touch:
@@ -225,18 +237,11 @@ def repulsion_ratio(logs: Floats, p: int, i: int, j: int, shift: float) -> float
 
 
 @step
-def try_stretch(
-    workspace: Workspace, state: State, first: int, count: int, i: int, j: int, factor: float
-) -> bool:
-    """Multiply A_i and divide A_j by `factor`, unless that breaks the floor. Says if it did so."""
-    along, across = state.shapes[first, i], state.shapes[first, j]
+def stretch(shapes: Floats, first: int, count: int, i: int, j: int, factor: float) -> None:
+    """Multiply A_i and divide A_j by `factor`, in `count` components from `first`."""
+    along, across = shapes[first, i] * factor, shapes[first, j] / factor
     for g in range(first, first + count):
-        state.shapes[g, i], state.shapes[g, j] = along * factor, across / factor
-    if is_above(state, workspace.floor, first, count):
-        return True
-    for g in range(first, first + count):
-        state.shapes[g, i], state.shapes[g, j] = along, across
-    return False
+        shapes[g, i], shapes[g, j] = along, across
 
 
 @step
@@ -244,7 +249,7 @@ def draw_shape(
     workspace: Workspace, state: State, precision: float, first: int, count: int, rng: Generator
 ) -> None:
     """Move the shape that `count` components from `first` share."""
-    p = state.means.shape[1]
+    p, floor, ratios, total = state.means.shape[1], workspace.floor, workspace.floor.ratios, 0.0
     pulls, logs = workspace.matrices.vectors[1], workspace.matrices.vectors[2]
     gather_shape(state, workspace.matrices, first, count, pulls)
     curvature, mean_log = 2.0 * precision, 0.0
@@ -254,6 +259,8 @@ def draw_shape(
         pulls[j] = 0.5 * max(pulls[j], 0.0) / state.shapes[first, j]
         logs[j] = math.log(state.shapes[first, j])
         mean_log += logs[j] / p
+        ratios[j] = largest_ratio(state, floor, first, count, j)
+        total += ratios[j]
     i, size = p - 1, METROPOLIS_STEP / math.sqrt(curvature)
     for _ in range(SHAPE_MOVES_PER_AXIS * p):
         i = i + 1 if i + 1 < p else 0
@@ -266,21 +273,30 @@ def draw_shape(
         if workspace.spectral:
             ratio *= repulsion_ratio(logs, p, i, j, shift)
         # Tied eigenvalues, which only a start can have, give NaN: any move from there is taken.
-        if not rng.random() >= ratio and try_stretch(workspace, state, first, count, i, j, factor):
+        if rng.random() >= ratio:
+            continue
+        stretch(state.shapes, first, count, i, j, factor)
+        along, across = ratios[i] / factor, ratios[j] * factor
+        moved = total + along + across - ratios[i] - ratios[j]
+        clear = moved < 1.0 or (floor.diagonal and along < 1.0 and across < 1.0)
+        if clear or is_above(state, floor, first, count):
             logs[i], logs[j] = logs[i] + shift, logs[j] - shift
             pulls[i], pulls[j] = pulls[i] / factor, pulls[j] * factor
+            ratios[i], ratios[j], total = along, across, moved
+        else:
+            stretch(state.shapes, first, count, i, j, 1.0 / factor)
     for j in range(p):
         pulls[j] = math.exp(logs[j] - mean_log)
     set_shape(state, first, count, pulls, 1.0)
 
 
 @step
-def try_volume(workspace: Workspace, state: State, first: int, count: int, volume: float) -> bool:
+def try_volume(floor: KernelFloor, state: State, first: int, count: int, volume: float) -> bool:
     """Set the volume of `count` components, unless that breaks the floor. Says if it did so."""
     before = state.volumes[first]
     for g in range(first, first + count):
         state.volumes[g] = volume
-    if is_above(state, workspace.floor, first, count):
+    if is_above(state, floor, first, count):
         return True
     for g in range(first, first + count):
         state.volumes[g] = before
@@ -298,14 +314,15 @@ def draw_volume(
     """
     power, squares = gather_volume(state, workspace.matrices, first, count)
     shape, scale = prior.volume_shape + power, prior.volume_scale + max(squares, 0.0)
-    if try_volume(workspace, state, first, count, scale / max(rng.standard_gamma(shape), TINY)):
+    volume = scale / max(rng.standard_gamma(shape), TINY)
+    if try_volume(workspace.floor, state, first, count, volume):
         return
     for _ in range(VOLUME_MOVES):
         shift = rng.random() * rng.standard_normal() / math.sqrt(1.0 + shape)
         volume = state.volumes[first] * math.exp(shift)
         loss = shape * shift + scale / volume - scale / state.volumes[first]
         if rng.random() < math.exp(-loss):
-            try_volume(workspace, state, first, count, volume)
+            try_volume(workspace.floor, state, first, count, volume)
 
 
 @step

@@ -57,10 +57,10 @@ class Effort(NamedTuple):
 
 # Level 0 is the screen.
 EFFORTS = (
-    Effort(resumed=0, fresh=4, draws=240, thin=3, cells=1, cost=1, unexplored=0.2),
-    Effort(resumed=6, fresh=4, draws=800, thin=2, cells=1, cost=6, unexplored=0.1),
-    Effort(resumed=8, fresh=2, draws=2400, thin=3, cells=5, cost=22),
-    Effort(resumed=10, fresh=0, draws=8000, thin=6, cells=10, cost=110),
+    Effort(resumed=0, fresh=4, draws=240, thin=2, cells=1, cost=1, unexplored=0.2),
+    Effort(resumed=6, fresh=4, draws=800, thin=2, cells=1, cost=7, unexplored=0.1),
+    Effort(resumed=8, fresh=2, draws=2400, thin=3, cells=5, cost=28),
+    Effort(resumed=10, fresh=0, draws=8000, thin=6, cells=10, cost=150),
 )
 
 # Draws that a level keeps in memory; past this it keeps fewer.
@@ -158,7 +158,12 @@ def _equal_chains(above: Booleans) -> Integers:
 
 
 def bridge(
-    target: Target, floor: Floats, points: Points, log_likelihoods: Floats, cells: int, rng: np.random.Generator
+    target: Target,
+    floor: Floats,
+    points: Points,
+    log_likelihoods: Floats,
+    cells: int,
+    rng: np.random.Generator,
 ) -> tuple[Estimate, Points, Floats]:
     """The evidence from draws whose log-likelihoods have shape (chain, draw).
 

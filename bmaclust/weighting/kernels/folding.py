@@ -126,7 +126,9 @@ def locate_points(
             if cost < best:
                 best, cell = cost, (first + turn) % R
                 for h in range(G):
-                    located.orders[t, h] = h if h < known else known + scratch.links[OWNER, h - known]
+                    located.orders[t, h] = (
+                        h if h < known else known + scratch.links[OWNER, h - known]
+                    )
         located.cells[t], located.costs[t] = cell, best
         sums, squares = located.sums[cell], located.squares[cell]
         for h in range(G):

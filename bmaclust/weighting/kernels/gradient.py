@@ -171,7 +171,11 @@ def rotation_slopes(
 ) -> None:
     """The slopes of explicit orientations. With N = (I − K)⁻¹ = (I + Q)/2, Dᵀ dD = −2 N dK Nᵀ."""
     (G, p), position = state.means.shape, chart.starts.rotations
-    count, inverse, torque = count_sharing(workspace.letters.orientation, G), chart.right, chart.left
+    count, inverse, torque = (
+        count_sharing(workspace.letters.orientation, G),
+        chart.right,
+        chart.left,
+    )
     for first in range(0, G, count):
         set_identity(inverse, 0.5)
         set_identity(torque, 0.0)
