@@ -2,6 +2,9 @@
 
 Labels, proportions, means and volumes are conjugate. Twice the angle of a plane rotation of D is
 von Mises. log A moves by Metropolis steps along e_i − e_j, which keep det A = 1.
+
+Each such move is a Metropolis–Hastings step on its own, so refusing those that would take a
+covariance below the floor samples the restricted posterior exactly.
 """
 
 import math
@@ -51,6 +54,14 @@ from bmaclust.em.kernels.state import (
     State,
     view_state,
 )
+from bmaclust.posterior.kernels.floor import (
+    KernelFloor,
+    exceeds_variance,
+    is_above,
+    largest_ratio,
+    project_floor,
+    turn_floor,
+)
 from bmaclust.posterior.kernels.likelihood import Workspace, load_point, store_point
 from bmaclust.posterior.points import Points
 from bmaclust.support import lanes
@@ -60,7 +71,10 @@ from bmaclust.support.lanes import WIDTH, load, store
 
 # The best step for a one-dimensional Metropolis move, in posterior standard deviations.
 METROPOLIS_STEP = 2.4
-SHAPE_MOVES_PER_AXIS = 3
+SHAPE_MOVES_PER_AXIS = 2
+
+# Metropolis steps that stand in for a draw of a volume which fell below the floor.
+VOLUME_MOVES = 4
 
 
 class Schedule(NamedTuple):
@@ -176,17 +190,37 @@ def draw_turn(concentration: float, rng: Generator) -> complex:
 
 
 @step
-def draw_orientations(state: State, letter: int, matrices: Matrices, rng: Generator) -> None:
+def draw_orientations(workspace: Workspace, state: State, rng: Generator) -> None:
     """Turn every pair of axes by an angle drawn from its conditional."""
-    G, p = state.means.shape
-    count = count_sharing(letter, G)
+    (G, p), matrices, floor = state.means.shape, workspace.matrices, workspace.floor
+    count = count_sharing(workspace.letters.orientation, G)
     project_scatter(state, matrices)
     for first in range(0, G, count):
+        can_touch = not exceeds_variance(state, first, count, floor.largest)
+        projected, precisions = floor.projected[first], floor.ratios
+        if can_touch:
+            project_floor(state, floor, first)
+            for j in range(p):
+                precisions[j] = 0.0
+                for g in range(first, first + count):
+                    precisions[j] = max(
+                        precisions[j], 1.0 / (state.volumes[g] * state.shapes[g, j])
+                    )
         for i in range(p):
             for j in range(i + 1, p):
                 a, b = plane_cost(state, matrices, first, count, i, j)
                 turn = best_turn(a, b) * draw_turn(0.5 * math.sqrt(a * a + b * b), rng)
+                if can_touch:
+                    turn_floor(projected, i, j, turn)
+                    total = 0.0
+                    for k in range(p):
+                        total += precisions[k] * projected[k, k]
+                    if not (total < 1.0 or is_above(state, floor, first, count)):
+                        turn_floor(projected, i, j, turn.conjugate())
+                        continue
                 turn_plane(state, matrices, first, count, i, j, turn)
+        if not can_touch:
+            project_floor(state, floor, first)
     if count > 1:
         share_axes(state)
 
@@ -203,11 +237,19 @@ def repulsion_ratio(logs: Floats, p: int, i: int, j: int, shift: float) -> float
 
 
 @step
+def stretch(shapes: Floats, first: int, count: int, i: int, j: int, factor: float) -> None:
+    """Multiply A_i and divide A_j by `factor`, in `count` components from `first`."""
+    along, across = shapes[first, i] * factor, shapes[first, j] / factor
+    for g in range(first, first + count):
+        shapes[g, i], shapes[g, j] = along, across
+
+
+@step
 def draw_shape(
     workspace: Workspace, state: State, precision: float, first: int, count: int, rng: Generator
 ) -> None:
     """Move the shape that `count` components from `first` share."""
-    p = state.means.shape[1]
+    p, floor, ratios, total = state.means.shape[1], workspace.floor, workspace.floor.ratios, 0.0
     pulls, logs = workspace.matrices.vectors[1], workspace.matrices.vectors[2]
     gather_shape(state, workspace.matrices, first, count, pulls)
     curvature, mean_log = 2.0 * precision, 0.0
@@ -217,6 +259,8 @@ def draw_shape(
         pulls[j] = 0.5 * max(pulls[j], 0.0) / state.shapes[first, j]
         logs[j] = math.log(state.shapes[first, j])
         mean_log += logs[j] / p
+        ratios[j] = largest_ratio(state, floor, first, count, j)
+        total += ratios[j]
     i, size = p - 1, METROPOLIS_STEP / math.sqrt(curvature)
     for _ in range(SHAPE_MOVES_PER_AXIS * p):
         i = i + 1 if i + 1 < p else 0
@@ -229,12 +273,56 @@ def draw_shape(
         if workspace.spectral:
             ratio *= repulsion_ratio(logs, p, i, j, shift)
         # Tied eigenvalues, which only a start can have, give NaN: any move from there is taken.
-        if not rng.random() >= ratio:
+        if rng.random() >= ratio:
+            continue
+        stretch(state.shapes, first, count, i, j, factor)
+        along, across = ratios[i] / factor, ratios[j] * factor
+        moved = total + along + across - ratios[i] - ratios[j]
+        clear = moved < 1.0 or (floor.diagonal and along < 1.0 and across < 1.0)
+        if clear or is_above(state, floor, first, count):
             logs[i], logs[j] = logs[i] + shift, logs[j] - shift
             pulls[i], pulls[j] = pulls[i] / factor, pulls[j] * factor
+            ratios[i], ratios[j], total = along, across, moved
+        else:
+            stretch(state.shapes, first, count, i, j, 1.0 / factor)
     for j in range(p):
         pulls[j] = math.exp(logs[j] - mean_log)
     set_shape(state, first, count, pulls, 1.0)
+
+
+@step
+def try_volume(floor: KernelFloor, state: State, first: int, count: int, volume: float) -> bool:
+    """Set the volume of `count` components, unless that breaks the floor. Says if it did so."""
+    before = state.volumes[first]
+    for g in range(first, first + count):
+        state.volumes[g] = volume
+    if is_above(state, floor, first, count):
+        return True
+    for g in range(first, first + count):
+        state.volumes[g] = before
+    return False
+
+
+@step
+def draw_volume(
+    workspace: Workspace, prior: KernelPrior, state: State, first: int, count: int, rng: Generator
+) -> None:
+    """Draw the volume that `count` components from `first` share.
+
+    If the draw falls below the floor, short Metropolis steps on log λ are taken in its place. The
+    chance of that does not depend on λ, so this is a fixed mixture of two exact moves.
+    """
+    power, squares = gather_volume(state, workspace.matrices, first, count)
+    shape, scale = prior.volume_shape + power, prior.volume_scale + max(squares, 0.0)
+    volume = scale / max(rng.standard_gamma(shape), TINY)
+    if try_volume(workspace.floor, state, first, count, volume):
+        return
+    for _ in range(VOLUME_MOVES):
+        shift = rng.random() * rng.standard_normal() / math.sqrt(1.0 + shape)
+        volume = state.volumes[first] * math.exp(shift)
+        loss = shape * shift + scale / volume - scale / state.volumes[first]
+        if rng.random() < math.exp(-loss):
+            try_volume(workspace.floor, state, first, count, volume)
 
 
 @step
@@ -244,17 +332,14 @@ def draw_parameters(workspace: Workspace, prior: KernelPrior, state: State, rng:
     draw_centres(state, letters, prior, matrices, rng)
     centre_scatter(state, letters, matrices)
     if letters.orientation != IDENTITY:
-        draw_orientations(state, letters.orientation, matrices, rng)
+        draw_orientations(workspace, state, rng)
     if letters.shape != IDENTITY:
         count = count_sharing(letters.shape, G)
         for first in range(0, G, count):
             draw_shape(workspace, state, prior.shape_precision, first, count, rng)
     count = count_sharing(letters.volume, G)
     for first in range(0, G, count):
-        power, squares = gather_volume(state, matrices, first, count)
-        gamma = max(rng.standard_gamma(prior.volume_shape + power), TINY)
-        for g in range(first, first + count):
-            state.volumes[g] = (prior.volume_scale + max(squares, 0.0)) / gamma
+        draw_volume(workspace, prior, state, first, count, rng)
 
 
 @step
@@ -269,7 +354,7 @@ def sweep_chains(
 ) -> None:
     """Run a chain from each start, filling `kept` chain by chain.
 
-    Frozen sweeps use the moments that the workspace's state holds on entry.
+    The starts must be above the floor. Frozen sweeps use the moments that the workspace's state holds on entry.
     """
     state = view_state(workspace.flat, workspace.layout)
     for chain in range(len(starts.weights)):
