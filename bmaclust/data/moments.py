@@ -35,13 +35,11 @@ def weighted_covariance(values: Floats, weights: Floats) -> Floats:
 def patterns_of(missing: Booleans) -> list[Integers]:
     """The positions of the incomplete rows, grouped by which of their cells are missing."""
     rows = np.flatnonzero(missing.any(axis=1))
+    if not len(rows):
+        return []
     keys = np.packbits(missing[rows], axis=1)
     order = np.lexsort(keys.T)
-    return (
-        np.split(rows[order], np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)) + 1)
-        if len(rows)
-        else []
-    )
+    return np.split(rows[order], np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)) + 1)
 
 
 def fill_missing(values: Floats, weights: Floats) -> Floats:

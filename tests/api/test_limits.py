@@ -40,7 +40,7 @@ def test_a_mistaken_range_or_init_is_refused_before_it_is_expanded(iris):
 def test_an_average_is_refused_before_its_work_starts(iris_fits, monkeypatch, options, refusal):
     monkeypatch.setattr("bmaclust.support.limits.NEGLIGIBLE_BYTES", 0)
     monkeypatch.setattr("bmaclust.support.limits.available_memory", lambda: 400_000)
-    monkeypatch.setattr("bmaclust.pipeline.average.average_clusterings", pytest.fail)
+    monkeypatch.setattr("bmaclust.pipeline.average.average_memberships", pytest.fail)
     with pytest.raises(MemoryError, match=refusal):
         bc.average(iris_fits, **options)
 
