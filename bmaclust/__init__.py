@@ -5,6 +5,7 @@ Start with `cluster`, or take it in steps: `fit`, `evidence`, `average`.
 
 from typing import TYPE_CHECKING, Any
 
+from bmaclust.analysis.by_column import by_column
 from bmaclust.analysis.prediction import impute, predict
 from bmaclust.analysis.relation import Relation, relate
 from bmaclust.api.alternatives import coclustering, consensus, merge_components
@@ -48,6 +49,7 @@ __all__ = [
     "average",
     "average_memberships",
     "build_model",
+    "by_column",
     "cluster",
     "coclustering",
     "compare_priors",

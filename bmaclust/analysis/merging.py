@@ -11,7 +11,7 @@ from bmaclust.averaging.hierarchy import build_hierarchy
 from bmaclust.data.labels import read_labels
 from bmaclust.model.moments import Moments
 from bmaclust.result.clusters import clusters_of, label_positions, row_counts, with_names
-from bmaclust.result.ensembles import member_memberships
+from bmaclust.result.ensembles import measure_support, member_memberships
 from bmaclust.result.groups import assignment_variables, cluster_variables, with_attributes
 from bmaclust.result.inference_data import Result
 from bmaclust.result.observed import observed_cases
@@ -77,6 +77,7 @@ def _regroup_clusters(result: Result, merge_map: Integers, method: str, criteria
     weights, memberships = member_memberships(Result(merged, {}), observed_cases(result))
     certainty: Any = sum(w * own.max(axis=1) for w, own in zip(weights, memberships, strict=True))
     assignments = assignment_variables(merged["clustering"]["membership"].values, certainty)
+    assignments["support"] = "cluster", measure_support(Result(merged, {}))
     merged["clustering"] = merged["clustering"].assign(assignments)
     merged["merging"] = xr.Dataset(
         {"merge_map": ("component", merge_map), "criterion": ("step", criteria)},

@@ -21,13 +21,19 @@ from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, wrap
 from bmaclust.result.upgrade import read_average
 from bmaclust.support.alerts import warn
-from bmaclust.support.arguments import check_choice, check_count, check_seed
+from bmaclust.support.arguments import (
+    DefaultFloat,
+    check_choice,
+    check_count,
+    check_seed,
+    warn_unused,
+)
 from bmaclust.support.arrays import Integers
 from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.methods import SamplingOptions
 
 # Hennig's cutoff for the estimated probability of misclassification.
-MISCLASSIFICATION_CUTOFF = 0.025
+MISCLASSIFICATION_CUTOFF = DefaultFloat(0.025)
 
 
 def consensus(
@@ -72,6 +78,7 @@ def consensus(
         labels, shares, clustered = window_labels(fitted_grid(partitions), weights, occam, seed)
         default = int(labels[0].max()) + 1
     else:
+        warn_unused("label vectors have no window", occam=occam)
         labels = read_partitions(partitions)
         shares, clustered = read_weights(weights, len(labels)), np.ones(labels.shape[1], bool)
         default = int(np.bincount(labels.max(axis=1) + 1, shares).argmax())
@@ -123,6 +130,7 @@ def coclustering(
     elif weights is not None:
         raise ValueError("A result has its weights already. Pass the fits to choose others.")
     else:
+        warn_unused("a result has its own window", occam=occam)
         result = read_average(source)
         index = read_index(result.groups["clustering"], "obs")[chosen]
         matrix = coclustering_of(result, chosen)
@@ -166,6 +174,8 @@ def merge_components(
     check_choice("method", method, [*CRITERIA, "ari"])
     if (labels is None) == (method == "ari"):
         raise ValueError('method="ari" and labels go together. Give both, or neither.')
+    if method != "misclassification" or n_clusters is not None:
+        warn_unused('it serves method="misclassification" without n_clusters', cutoff=cutoff)
     return wrap(merge_clusters(_as_result(source), n_clusters, method, labels, cutoff))
 
 

@@ -14,7 +14,15 @@ from bmaclust.data.labels import check_same_index, read_memberships, read_weight
 from bmaclust.em.results import Fits, FittedGrid, fitted_grid
 from bmaclust.model.prior import Prior
 from bmaclust.pipeline.average import average_fits, count_robust_clusters
-from bmaclust.pipeline.options import AVERAGE_ARGUMENTS, BEST, OCCAM, ROBUST, AverageOptions
+from bmaclust.pipeline.options import (
+    AVERAGE_ARGUMENTS,
+    BEST,
+    OCCAM,
+    OVERLAP,
+    ROBUST,
+    AverageOptions,
+    warn_of_unused,
+)
 from bmaclust.pipeline.supplied import average_supplied
 from bmaclust.pipeline.weights import choose_prior
 from bmaclust.result.groups import with_attributes
@@ -32,7 +40,7 @@ def average(
     method: str = "memberships",
     reference: Any = BEST,
     occam: float | None = OCCAM,
-    match: str = "overlap",
+    match: str = OVERLAP,
     model_prior: Any = None,
     draws: int = 0,
     log_likelihood: bool = False,
@@ -81,7 +89,8 @@ def average(
         ``az.loo``, or a new table, for predictive checks. They take 8 bytes a draw for each row,
         or for each cell.
     prior : Prior, optional
-        For sampled weights and for `draws`.
+        For the evidence and for `draws`. Like any option that nothing uses, it otherwise draws a
+        warning.
     unreliable : {"drop", "keep", "raise"}, optional
         As in `evidence`. By default what the evidence was given, or "drop".
     random_seed, n_jobs, executor, progressbar
@@ -105,6 +114,7 @@ def average(
         posterior_predictive=posterior_predictive,
         unreliable=unreliable,
     ).checked(weights)
+    warn_of_unused([(weights, averaging)], prior)
     prior = choose_prior(grid, prior, weights)
     sampling = SamplingOptions(prior, check_seed(random_seed), n_jobs, executor, progressbar)
     return wrap(_average(grid, weights, averaging, sampling))
@@ -151,11 +161,11 @@ def cluster(X: Any, *, robust: bool = False, **options: Any) -> Any:
     >>> idata.clustering.membership.shape
     (150, 3)
     """
-    return wrap(cluster_result(X, options | {"robust": robust}))
+    return wrap(fit_and_average(X, options | {"robust": robust})[1])
 
 
-def cluster_result(X: Any, options: dict[str, Any]) -> Result:
-    """`cluster`, before the result is wrapped for ArviZ."""
+def fit_and_average(X: Any, options: dict[str, Any]) -> tuple[Fits, Result]:
+    """The fits that `cluster` makes, and its result before that is wrapped for ArviZ."""
     options = {**options, "random_seed": check_seed(options.get("random_seed", 0))}
     if options.get("method") in ("ml", "map") and "fit_method" not in options:
         options["fit_method"] = options.pop("method")
@@ -170,12 +180,14 @@ def cluster_result(X: Any, options: dict[str, Any]) -> Result:
     averaging = AverageOptions(**given).checked(weights)
     if unknown := set(options) - {*inspect.signature(fit).parameters, "fit_method"}:
         raise TypeError(f"Neither bc.fit nor bc.average has the option {sorted(unknown)[0]!r}.")
-    grid = fitted_grid(fit(X, method=options.pop("fit_method", "ml"), **options))
+    method = options.pop("fit_method", "ml")
+    grid = fitted_grid(fits := fit(X, method=method, **options))
+    warn_of_unused([(weights, averaging)], grid.prior if method == "ml" else None)
     shared = {
         name: options[name] for name in ("n_jobs", "executor", "progressbar") if name in options
     }
     sampling = SamplingOptions(choose_prior(grid, None, weights), options["random_seed"], **shared)
-    return _average(grid, weights, averaging, sampling)
+    return fits, _average(grid, weights, averaging, sampling)
 
 
 def average_memberships(
@@ -185,7 +197,7 @@ def average_memberships(
     X: Any = None,
     reference: str | int = "best",
     occam: float | None = None,
-    match: str = "overlap",
+    match: str = OVERLAP,
 ) -> Any:
     """Average membership matrices from any models, with the merging and matching of `average`.
 
@@ -208,6 +220,7 @@ def average_memberships(
         As from `average`, but without the models' parameters, so it cannot `predict`.
     """
     averaging = AverageOptions(reference=reference, occam=occam, match=match).checked()
+    warn_of_unused([(weights, averaging)])
     if not isinstance(memberships, Mapping):
         memberships = {f"model {k}": matrix for k, matrix in enumerate(memberships)}
     if isinstance(weights, Mapping) or (

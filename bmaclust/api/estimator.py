@@ -7,14 +7,14 @@ import pandas as pd
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from bmaclust.api.averaging import cluster_result
+from bmaclust.api.averaging import fit_and_average
 from bmaclust.data.cases import Cases
 from bmaclust.data.containers import named_frame, unmask
 from bmaclust.em.grid import N_STARTS
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import STRUCTURES
-from bmaclust.pipeline.options import BEST, OCCAM
+from bmaclust.pipeline.options import BEST, OCCAM, OVERLAP
 from bmaclust.result.clusters import clusters_of
 from bmaclust.result.ensembles import read_ensemble
 from bmaclust.result.inference_data import wrap
@@ -71,7 +71,7 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         method: str = "memberships",
         reference: str | int = BEST,
         occam: float | None = OCCAM,
-        match: str = "overlap",
+        match: str = OVERLAP,
         model_prior: Any = None,
         random_state: Any = 0,
         n_jobs: int | None = -1,
@@ -121,7 +121,7 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         options = {name: item for name, item in self.get_params(False).items() if was_given(item)}
         options |= {"random_seed": options.pop("random_state"), "progressbar": False}
         options |= {"sample_weight": sample_weight, "known_labels": known_labels}
-        result = cluster_result(X if hasattr(X, "columns") else values, options)
+        _, result = fit_and_average(X if hasattr(X, "columns") else values, options)
         self.labels_ = result.groups["clustering"]["label"].values.copy()
         clusters = clusters_of(result)
         self.clusters_, self.n_clusters_ = clusters.names.to_numpy(copy=True), clusters.n_clusters

@@ -9,12 +9,20 @@ from bmaclust.em.results import Fits, FittedGrid, fitted_grid
 from bmaclust.model.prior import Prior, check_prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.pipeline.average import average_fits
-from bmaclust.pipeline.options import AVERAGE_ARGUMENTS, AverageOptions
+from bmaclust.pipeline.options import AVERAGE_ARGUMENTS, AverageOptions, warn_of_unused
 from bmaclust.pipeline.weights import choose_prior
 from bmaclust.report.comparison import Comparison
 from bmaclust.result.inference_data import findings_of, unwrap
 from bmaclust.support.alerts import announce
-from bmaclust.support.arguments import check_choice, check_positive, check_seed
+from bmaclust.support.arguments import (
+    DefaultFloat,
+    DefaultText,
+    check_choice,
+    check_positive,
+    check_seed,
+    warn_unused,
+    was_given,
+)
 from bmaclust.weighting.methods import (
     SamplingOptions,
     estimate_built,
@@ -23,6 +31,8 @@ from bmaclust.weighting.methods import (
 )
 from bmaclust.weighting.results import POLICIES, PREDICTIVE_METHODS, TITLES, WEIGHTS, Evidence
 from bmaclust.weighting.screening import ESTIMATORS, TARGET_MCSE, Contention
+
+DEFAULT_MCSE, DROP = DefaultFloat(TARGET_MCSE), DefaultText("drop")
 
 
 def evidence(
@@ -34,9 +44,9 @@ def evidence(
     sampler: str = "gibbs",
     draws: Any = None,
     build: Callable[[Any, str, int], Any] | None = None,
-    target_mcse: float = TARGET_MCSE,
+    target_mcse: float = DEFAULT_MCSE,
     time_limit: float | None = None,
-    unreliable: str = "drop",
+    unreliable: str = DROP,
     random_seed: Any = 0,
     n_jobs: int | None = -1,
     executor: Any = None,
@@ -67,8 +77,10 @@ def evidence(
         from `build_model` with ``priors``. It is sampled by NUTS from the fit, on this machine, and
         bridged on its own density. The prior must be proper, and treat all components alike.
     target_mcse : float, default 0.05
-        Effort on a model is raised, up to a limit, until its error is this. Unless it is among
-        `models`, one with under a quarter of the weight is allowed more error in proportion.
+        Effort on each of `models` is raised, up to a limit, until its error is this. A whole grid
+        is by default refined only until every weight and P(G) is within ±0.02. If you pass a value,
+        a model with a quarter of the weight is brought to it, and a lighter one is allowed more
+        error in proportion.
     time_limit : float, optional
         Seconds after which to return what is known, with its errors and statuses. It is kept to
         within one attempt on one model. The result then depends on the machine's speed.
@@ -86,6 +98,12 @@ def evidence(
     check_choice("method", method, list(TITLES))
     check_choice("sampler", sampler, ("gibbs", "nuts"))
     check_choice("unreliable", unreliable, POLICIES)
+    if method == "bic":
+        unused = {"target_mcse": target_mcse, "time_limit": time_limit, "unreliable": unreliable}
+        warn_unused("BIC needs no prior and no sampling", prior=prior, **unused)
+    elif draws is not None or (method == "laplace" and not choose_prior(grid, prior).separation):
+        warn_unused("no draws are made here, so effort cannot be raised", target_mcse=target_mcse)
+    unreliable = str(unreliable)
     if method != "bridge" and (sampler == "nuts" or draws is not None):
         raise ValueError(f'sampler="nuts" and draws serve method="bridge", not {method!r}.')
     error, seed = check_positive("target_mcse", target_mcse), check_seed(random_seed)
@@ -93,7 +111,9 @@ def evidence(
         raise ValueError('time_limit cannot shorten sampler="nuts", draws or build. Leave it out.')
     sampling = SamplingOptions(choose_prior(grid, prior), seed, n_jobs, executor, progressbar)
     (deadline,) = _deadlines(time_limit, 1)
-    sampling = sampling._replace(target_mcse=error, deadline=deadline, every_model=True)
+    sampling = sampling._replace(
+        target_mcse=error if was_given(target_mcse) else None, deadline=deadline, every_model=True
+    )
     chosen = None if models is None else _read_models(models, grid)
     if build is not None:
         _check_build(build, method, chosen, prior, draws)
@@ -198,7 +218,7 @@ def compare_weights(
         )
         for name, weights in methods.items()
     }
-    return _compare(grid, runs, options, "weighting method", time_limit)
+    return _compare(grid, runs, options, "weighting method", time_limit, prior)
 
 
 def compare_priors(
@@ -251,18 +271,21 @@ def _compare(
     options: dict[str, Any],
     subject: str,
     time_limit: float | None,
+    prior: Prior | None = None,
 ) -> Comparison:
     if len(runs) < 2:
         raise ValueError(f"A comparison needs at least two {subject}s, and has {len(runs)}.")
     if unknown := set(options) - set(AVERAGE_ARGUMENTS):
         raise TypeError(f"bc.average has no option {sorted(unknown)[0]!r}.")
     checked = {name: AverageOptions(**options).checked(run[0]) for name, run in runs.items()}
+    warn_of_unused([(runs[name][0], own) for name, own in checked.items()], prior)
     # Draws that are made for a separated prior serve the plain one too, so those go first.
     order = sorted(runs, key=lambda name: not runs[name][1].prior.separation)
     methods = {name: weights for name, (weights, _) in runs.items() if isinstance(weights, str)}
     if time_limit is not None and (slow := set(methods.values()) & set(PREDICTIVE_METHODS)):
         raise ValueError(f"time_limit cannot shorten {min(slow)!r}, which samples every model.")
     timed = [name for name in order if methods.get(name) in ESTIMATORS]
+    warn_unused("none of these weights is sampled here", time_limit=None if timed else time_limit)
     deadlines = dict(zip(timed, _deadlines(time_limit, len(timed)), strict=True))
     made = {}
     for name in order:

@@ -106,6 +106,7 @@ def sample(
     chains: int = 4,
     prior: Prior | None = None,
     log_likelihood: bool = True,
+    posterior_predictive: bool = False,
     random_seed: Any = 0,
     n_jobs: int | None = -1,
     progressbar: bool = True,
@@ -125,6 +126,10 @@ def sample(
     log_likelihood : bool, default True
         Store the pointwise log-likelihood, which ``az.loo`` needs: 8 bytes a row and draw. It is
         a density in the user's units, so ``az.compare`` can set any fits of one table side by side.
+    posterior_predictive : bool, default False
+        Store a new table for each draw, in the user's units: 8 bytes a cell and draw. See
+        `by_column`. PyMC's own predictive sampling is on the working scale, so never let it extend
+        this result: ``extend_inferencedata=True`` would mix the two scales.
     random_seed, n_jobs, progressbar
         As in `fit`.
 
@@ -156,7 +161,8 @@ def sample(
         cores=count_threads(n_jobs),
         progressbar=progressbar,
     )
-    each = 56 * model.n_components * (data.n_columns + 1) ** 2 + 8 * data.n_rows * log_likelihood
+    cells = round(data.size) * (log_likelihood + data.n_columns * posterior_predictive)
+    each = 56 * model.n_components * (data.n_columns + 1) ** 2 + 8 * cells
     require_draws(plan.draws * plan.chains, each, "Take fewer, or pass log_likelihood=False.")
     prior = check_prior(fitted.prior if prior is None else prior)
     resolved = resolve_prior(prior, data)
@@ -172,4 +178,5 @@ def sample(
         "standardize": data.standardized,
     }
     attrs, signature = describe("posterior", settings, prior), signature_of(model, resolved)
-    return wrap(interruptibly(posterior_result, sampled, data, model, signature, attrs))
+    seed = plan.seed if posterior_predictive else None
+    return wrap(interruptibly(posterior_result, sampled, data, model, signature, attrs, seed))

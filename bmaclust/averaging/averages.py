@@ -34,6 +34,8 @@ class Average(NamedTuple):
         The mean over the models of their own largest membership.
     overlaps : ndarray of shape (M, H)
         The Jaccard index between the rows that a model and the average give to a cluster.
+    support : ndarray of shape (H,)
+        The weight of the models that have each cluster, which are those that describe it.
     by_model : ndarray of shape (M, n, H), or None if it was not kept
         Each model's own memberships of the clusters.
     """
@@ -42,6 +44,7 @@ class Average(NamedTuple):
     clusters: Moments
     certainty: Floats
     overlaps: Floats
+    support: Floats
     by_model: Floats | None
 
 
@@ -60,7 +63,8 @@ def average_memberships(
     what = f"The memberships of {n:,} rows in {H} clusters under {M} models"
     require_memory(8 * n * H * (keep * M + 5), what, "Narrow the window with a smaller occam.")
     overlaps = cluster_overlaps(models, stand_in or models, cases)
-    describers, agreed = _describers(models, overlaps)
+    agrees = agreement(models, overlaps >= AGREEING)
+    describers, support = _describers(models, agrees), np.minimum(models.shares @ agrees, 1)
     both = [
         np.hstack(pair).T for pair in zip(models.alignments, describers.alignments, strict=True)
     ]
@@ -78,13 +82,13 @@ def average_memberships(
     chunks = [slice(start, start + ALIGNED_ROWS) for start in range(0, n, ALIGNED_ROWS)]
     workers.map(add_models, chunks, "Averaging")
     memberships = totals[:H].T.copy() if stand_in is None else stand_in.memberships(cases)
-    describing = np.where(agreed, totals[H:-1].T, labelled_rows(memberships, cases))
+    describing = np.where(support > 0, totals[H:-1].T, labelled_rows(memberships, cases))
     imputers = _most_probable(describers, log_probabilities)
     _, means, covariances = imputers.row_moments(cases, describing * cases.weights[:, None])
     parts = zip(models.mixtures, models.alignments, strict=True)
     proportions = models.shares @ [mixture.proportions @ shares for mixture, shares in parts]
     clusters = Moments(proportions, means, covariances)
-    return Average(memberships, clusters, totals[-1], overlaps, by_model if keep else None)
+    return Average(memberships, clusters, totals[-1], overlaps, support, by_model if keep else None)
 
 
 def cluster_overlaps(models: Ensemble, average: Ensemble, cases: Cases) -> Floats:
@@ -92,23 +96,22 @@ def cluster_overlaps(models: Ensemble, average: Ensemble, cases: Cases) -> Float
     sample = comparison_rows(average.mixtures[0], cases)
     labels, H = average.memberships(sample).argmax(axis=1), average.alignments[0].shape[1]
     each = models.aligned_memberships(sample)
-    return np.array([_jaccard(own.argmax(axis=1), labels, H) for own in each])
+    return np.array([jaccard(own.argmax(axis=1), labels, H) for own in each])
 
 
-def _describers(models: Ensemble, overlaps: Floats) -> tuple[Ensemble, Booleans]:
-    """How much each component counts in each cluster's mean, and the clusters that a model has.
+def _describers(models: Ensemble, agrees: Booleans) -> Ensemble:
+    """How much each component counts in each cluster's mean and covariance.
 
     A cluster is described by the models that agree with the average about its rows. A model that
     splits the data elsewhere still has a component matched to the cluster, and the mean of the two
     would describe nobody. Where no model agrees, all of them count.
     """
-    agrees = agreement(models, overlaps >= AGREEING)
     alignments, agreed = [], agrees.any(axis=0)
     for mixture, shares, own in zip(models.mixtures, models.alignments, agrees, strict=True):
         whole = main_clusters(shares)
         describing = whole * own / np.maximum(mixture.proportions @ whole, TINY**0.1)
         alignments.append(np.where(agreed, describing, shares))
-    return models._replace(alignments=alignments), agreed
+    return models._replace(alignments=alignments)
 
 
 def _most_probable(describers: Ensemble, log_probabilities: Floats) -> Ensemble:
@@ -142,7 +145,7 @@ def labelled_rows(memberships: Floats, cases: Cases) -> Floats:
     return np.where(cases.weights @ indicators > 0, indicators, memberships)
 
 
-def _jaccard(left: Integers, right: Integers, n_clusters: int) -> Floats:
+def jaccard(left: Integers, right: Integers, n_clusters: int) -> Floats:
     """For each cluster, the rows that both give it over those that either does; 1 for no rows."""
     table = contingency(left, right, (n_clusters, n_clusters))
     either = table.sum(axis=0) + table.sum(axis=1) - np.diag(table)

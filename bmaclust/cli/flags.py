@@ -30,6 +30,7 @@ READING = (
 AS_FLAGS: dict[str, Any] = {
     r'reference=\("consensus", (\d+)\)': r"--robust --reference \1",
     r"robust=True( (to|in) bc\.cluster)?": "--robust",
+    r"\bdraws=(?=\d)": "--draws ",
     r"header=True": "--header",
     r"header=False": "--no-header",
     r"id_column=": "--id ",
@@ -148,11 +149,14 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--occam", type=float, metavar="C", help="the window; default: 20")
     add("--method", choices=("memberships", "parameters"), help="default: memberships")
+    add("--draws", type=int, metavar="N", help="posterior draws, which give credible intervals")
+    add("--compare", action="store_true", help="also compare BIC weights with the evidence")
     add("--seed", dest="random_seed", type=int, metavar="N", help="default: 0")
     add("--jobs", dest="n_jobs", type=int, metavar="N", help="default: all cores")
 
     add = parser.add_argument_group("output, beside the printed summary").add_argument
     add("--memberships", metavar="OUT.csv", help="each row's label and memberships")
+    add("--models", metavar="OUT.csv", help="each model's BIC, log evidence, error and weights")
     add("--output", metavar="OUT.nc", help="the whole result, as netCDF")
     return parser
 

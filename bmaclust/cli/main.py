@@ -12,17 +12,26 @@ from typing import Any
 
 import pandas as pd
 
-from bmaclust.api.averaging import cluster_result
+from bmaclust.analysis.model_weights import MODEL_KEYS, model_columns
+from bmaclust.api.averaging import fit_and_average
+from bmaclust.api.evidence import compare_weights
 from bmaclust.api.storage import save
 from bmaclust.cli.flags import READING, in_terms_of_flags, make_parser
 from bmaclust.data.examples import load_example
 from bmaclust.data.files.reading import read_table
+from bmaclust.em.results import Fits
+from bmaclust.report.comparison import Comparison, named_results
 from bmaclust.report.summary import summary
-from bmaclust.support.alerts import listing
+from bmaclust.result.groups import model_facts
+from bmaclust.result.inference_data import Result
+from bmaclust.support.alerts import holding_warnings, listing
 from bmaclust.support.display import as_text
 from bmaclust.support.files import check_destination, replace_file
 
 INTERRUPTED = 130
+
+# The flags that apply to a comparison too.
+COMPARED = ("reference", "occam", "method", "random_seed", "n_jobs")
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
 FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
@@ -31,7 +40,9 @@ FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 def _check_outputs(source: str | None, outputs: list[str]) -> None:
     files = [check_destination(output) for output in outputs]
     if len(set(files)) < len(files):
-        raise ValueError("--memberships and --output name the same file. Give each its own.")
+        raise ValueError(
+            "Two of --memberships, --models and --output name the same file. Give each its own."
+        )
     for file in files:
         if source is not None and file.exists() and file.samefile(Path(source).expanduser()):
             raise ValueError(
@@ -62,9 +73,10 @@ def _read(source: str, reading: dict[str, Any], weight_column: str | None) -> pd
 def _run(options: dict[str, Any]) -> None:
     source, example = options.pop("file"), options.pop("example", None)
     memberships, output = options.pop("memberships", None), options.pop("output", None)
+    models, compare = options.pop("models", None), options.pop("compare", False)
     reading = {name: options.pop(name) for name in READING if name in options}
     weight_column = options.pop("sample_weight", None)
-    _check_outputs(source, [path for path in (memberships, output) if path is not None])
+    _check_outputs(source, [path for path in (memberships, models, output) if path is not None])
     if example is not None and (reading or weight_column is not None):
         raise ValueError(
             "The options for reading a file do not apply to --example. Leave them out."
@@ -74,13 +86,36 @@ def _run(options: dict[str, Any]) -> None:
         frame.index += 1  # People count the rows of a file from 1.
     roles = {"sample_weight": weight_column, "known_labels": reading.get("label_column")}
     options |= {role: frame.pop(name) for role, name in roles.items() if name is not None}
-    result = cluster_result(frame, options)
-    account = summary(result)
+    fits, result = fit_and_average(frame, options)
+    account, comparison = summary(result), _compare(fits, options) if compare else None
+    if models is not None:
+        with replace_file(models) as draft:
+            _model_table(result, comparison).to_csv(draft, index_label="model")
     if memberships is not None:
         write_rows(account.rows, memberships)
     if output is not None:
         save(result, output)
-    print(as_text(account, in_terms_of_flags), flush=True)
+    shown = [account] if comparison is None else [account, comparison]
+    print("\n\n\n".join(as_text(each, in_terms_of_flags) for each in shown), flush=True)
+
+
+def _compare(fits: Fits, options: dict[str, Any]) -> Comparison:
+    """BIC against the evidence, under the same window and reference as were asked for."""
+    given = {name: options[name] for name in COMPARED if name in options}
+    with holding_warnings([]):  # The printed comparison has them.
+        return compare_weights(fits, **given)
+
+
+def _model_table(result: Result, comparison: Comparison | None) -> pd.DataFrame:
+    """A row for each model: its BIC, its weight as used, and the columns of each method."""
+    facts = model_facts(result)
+    table = facts[[name for name in (*MODEL_KEYS, "n_parameters", "bic") if name in facts]]
+    table = table.assign(weight_used=facts["weight"])
+    results = named_results(result) | ({} if comparison is None else named_results(comparison))
+    for name, own in results.items():
+        columns = model_columns(own).drop(columns=list(MODEL_KEYS), errors="ignore")
+        table = table.join(columns.add_suffix(f"_{name}"))
+    return table
 
 
 def _tell(kind: str, message: object) -> None:

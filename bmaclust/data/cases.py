@@ -67,6 +67,10 @@ class Cases:
             self._log_slopes[view] = view.log_slopes(self.values)
         return self._log_slopes[view]
 
+    def log_jacobian(self, view: View) -> float:
+        """What turns the log-likelihood of all rows on a view's scale into the user's units."""
+        return float(self.weights @ self.log_slopes(view))
+
     def take(self, rows: Any) -> "Cases":
         """Some of the rows."""
         classes = None if self.classes is None else self.classes[rows]

@@ -147,9 +147,9 @@ def _attributes(
         **options.settings(),
         "weights": weighted.scores.method,
         "standardize": grid.data.standardized,
+        "log_jacobian": grid.data.cases.log_jacobian(grid.data.view),
         "random_seed": sampling.seed,
     }
-    attrs = describe(
-        "average", settings, sampling.prior if options.draws else weighted.scores.prior
-    )
+    prior = weighted.scores.prior or (grid.prior if grid.settings.get("method") == "map" else None)
+    attrs = describe("average", settings, sampling.prior if options.draws else prior)
     return attrs if weighted.samples is None else attrs | {"prior": "build"}

@@ -14,7 +14,7 @@ from bmaclust.data.dataset import Dataset
 from bmaclust.result.clusters import clusters_of, label_positions
 from bmaclust.result.ensembles import used_weights
 from bmaclust.result.groups import model_facts, with_attributes
-from bmaclust.result.inference_data import Result
+from bmaclust.result.inference_data import Result, n_draws
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.limits import MAX_COMPONENTS
 
@@ -112,6 +112,14 @@ def _disagreement(result: Result) -> Iterator[Finding]:
     models, clusters = result.groups["models"], clusters_of(result)
     overlaps, weights = models["overlap"].values[:, : clusters.n_clusters], used_weights(models)
     dissent = weights @ (overlaps < DISSOLVED)
+    support = result.groups["clustering"]["support"].values[: clusters.n_clusters]
+    if dissent.max() < NOTABLE_DISSENT and n_draws(result) and support.min() <= 1 - NOTABLE_DISSENT:
+        yield Finding(
+            "models disagree",
+            f"The models disagree about cluster {clusters.names.tolist()[support.argmin()]!r}: "
+            f"only {support.min():.0%} of the weight is on models that give it much the same rows. "
+            "Its intervals are conditional on those models, so report its support beside them.",
+        )
     if len(weights) > 1 and len(disputed := np.flatnonzero(dissent >= NOTABLE_DISSENT)):
         worst, names = int(dissent.argmax()), list(map(repr, clusters.names.tolist()))
         slot = int((weights * (overlaps[:, worst] < DISSOLVED)).argmax())

@@ -1,5 +1,6 @@
 """The options of an average, and the defaults that depend on its weights."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,14 +8,16 @@ import numpy as np
 from bmaclust.averaging.alignment import MATCHES
 from bmaclust.averaging.window import Consensus, check_occam, check_reference
 from bmaclust.data.views import TRANSFORMS
+from bmaclust.support.alerts import listing
 from bmaclust.support.arguments import (
     DefaultInteger,
     DefaultText,
     check_choice,
     check_count,
+    warn_unused,
     was_given,
 )
-from bmaclust.weighting.results import POLICIES, PREDICTIVE_METHODS, WEIGHTS
+from bmaclust.weighting.results import POLICIES, PREDICTIVE_METHODS, WEIGHTS, Evidence
 
 # Without a window, a consensus leaves out only what has less than this share of the largest weight.
 NEGLIGIBLE_WEIGHT = 1e-12
@@ -22,6 +25,7 @@ NEGLIGIBLE_WEIGHT = 1e-12
 
 # A caller who passes either of these asks for the paper's window, whatever the weights are.
 OCCAM, BEST = DefaultInteger(20), DefaultText("best")
+OVERLAP = DefaultText("overlap")
 
 
 class AverageOptions(NamedTuple):
@@ -33,7 +37,7 @@ class AverageOptions(NamedTuple):
     method: str = "memberships"
     reference: Any = BEST
     occam: Any = OCCAM
-    match: str = "overlap"
+    match: str = OVERLAP
     model_prior: Any = None
     draws: int = 0
     log_likelihood: bool = False
@@ -44,8 +48,9 @@ class AverageOptions(NamedTuple):
     def settings(self) -> dict[str, Any]:
         """What a result records of it."""
         reference = str(self.reference) if isinstance(self.reference, Consensus) else self.reference
-        names = ("method", "occam", "match", "draws")
-        return {"reference": reference} | {name: getattr(self, name) for name in names}
+        match = None if isinstance(self.reference, Consensus) else str(self.match)
+        names = ("method", "occam", "draws")
+        return {"reference": reference, "match": match} | {n: getattr(self, n) for n in names}
 
     def checked(self, weights: Any = "bic") -> "AverageOptions":
         """With each argument checked, and in its plain form.
@@ -81,6 +86,22 @@ class AverageOptions(NamedTuple):
         whole = isinstance(reference, Consensus) or named in (*PREDICTIVE_METHODS, "tempered")
         window = 1 / NEGLIGIBLE_WEIGHT if whole and not was_given(self.occam) else occam
         return self._replace(reference=reference, occam=window, screened_to=occam)
+
+
+def warn_of_unused(runs: Sequence[tuple[Any, AverageOptions]], prior: Any = None) -> None:
+    """Warn of the options that none of these averages, each with its weights, has a use for."""
+    options = runs[0][1]
+    methods = {
+        getattr(weights, "method", weights) if isinstance(weights, str | Evidence) else "supplied"
+        for weights, _ in runs
+    }
+    if methods <= {"bic", "tempered", "supplied"}:
+        what = f"{listing(sorted(methods))} weights"
+        warn_unused(f"{what} rest on no estimate that could fail", unreliable=options.unreliable)
+        reason = f'{what} need no prior, which serves weights="bridge", draws= and method="map"'
+        warn_unused(reason, prior=None if options.draws else prior)
+    if all(isinstance(own.reference, Consensus) for _, own in runs):
+        warn_unused("a consensus shares out each component by its rows", match=options.match)
 
 
 # What `robust=True` stands for.

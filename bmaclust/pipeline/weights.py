@@ -34,7 +34,7 @@ from bmaclust.weighting.results import (
     log_model_prior,
     supplied_scores,
 )
-from bmaclust.weighting.screening import Contention
+from bmaclust.weighting.screening import MINOR_GAP, Contention
 from bmaclust.weighting.tempered import tempered_scores
 
 NOT_WEIGHTED = Score(np.nan, np.nan, "not weighed", "", counts=False)
@@ -75,6 +75,7 @@ class ModelWeights(NamedTuple):
             "reason": reasons,
             "prior_probability": normalize(self.log_priors),
             "probability": normalize(self.log_weights) if scores.is_probability else np.nan,
+            "unresolved": [model in scores.unresolved for model in models],
             "why_unused": np.where(counts, "", statuses).tolist(),
         }
         return pd.DataFrame(columns, [str(model) for model in models])
@@ -144,13 +145,32 @@ def _score_models(
         record = grid_evidence(weights)
         _check_same_models(record, grid)
         record.review(policy or record.policy, contention)
-        return record.scores(policy or record.policy)
+        found = record.scores(policy or record.policy)
+        return found._replace(unresolved=_unresolved(grid, record, found, contention))
     if isinstance(weights, Mapping) or hasattr(weights, "items"):
         return supplied_scores(grid, dict(weights.items()))
     raise TypeError(
         f"weights must be the name of a method, the result of bc.evidence, or a mapping such as "
         f'{{("VEV", 3): 0.7}}, not {type(weights).__name__}.'
     )
+
+
+def _unresolved(
+    grid: FittedGrid, record: GridEvidence, scores: Scores, contention: Contention
+) -> set[ModelSpec]:
+    """The models of the grid that an evidence gives no weight, though they might matter.
+
+    One that it never weighed is ruled out only by its likelihood, which no evidence can exceed.
+    """
+    offsets, counted = contention.offsets, {m: s for m, s in scores.by_model.items() if s.counts}
+    best = max((s.log_value + offsets.get(m, -np.inf) for m, s in counted.items()), default=-np.inf)
+    unweighed = [
+        model
+        for model in set(candidate_models(grid)) - set(record.estimates)
+        if offsets[model] > -np.inf
+        and not grid.outcomes[model].log_likelihood + offsets[model] < best - MINOR_GAP
+    ]
+    return {*record.unresolved(contention), *unweighed} - set(counted)
 
 
 def _check_same_models(record: GridEvidence, grid: FittedGrid) -> None:

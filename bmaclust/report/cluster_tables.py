@@ -23,6 +23,7 @@ def size_table(result: Result, ci_prob: float) -> pd.DataFrame:
         "size": sizes.astype(int) if (sizes == sizes.round()).all() else sizes,
         "proportion": clustering["proportion"].values,
         "uncertainty": means[:, 0],
+        "support": clustering["support"].values,
     }
     if n_draws(result):
         limits = credible_limits(result.groups["posterior"]["proportion"].values, ci_prob)

@@ -7,25 +7,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from scipy.special import logsumexp
 
+from bmaclust.analysis.model_weights import (
+    EXACT_METHODS,
+    MODEL_KEYS,
+    component_errors,
+    model_columns,
+    total_evidence,
+    unresolved_models,
+    weight_moved,
+)
 from bmaclust.averaging.alignment import best_assignment
 from bmaclust.averaging.ari import adjusted_rand_index, contingency
-from bmaclust.averaging.window import normalize
-from bmaclust.data.views import PLAIN
-from bmaclust.model.spec import NOISE
 from bmaclust.result.clusters import ClusterNames, clusters_of, label_positions, row_counts
+from bmaclust.result.groups import model_facts
 from bmaclust.result.indexes import read_index
-from bmaclust.result.inference_data import Result, wrap
+from bmaclust.result.inference_data import Result, findings_of, wrap
 from bmaclust.result.upgrade import read_average
 from bmaclust.support.alerts import listing
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import Integers
 from bmaclust.support.display import Block, Displayable, with_error
-from bmaclust.weighting.results import PREDICTIVE_METHODS
-from bmaclust.weighting.screening import MINOR_GAP
-
-MODEL_KEYS = ("structure", "n_components", "transform", "noise")
+from bmaclust.weighting.results import PREDICTIVE_METHODS, describe_scale
 
 SHOWN_MODELS, SHOWN_WEIGHT = 8, 0.005
 
@@ -36,9 +38,6 @@ SAME_CLUSTERING, SAME_WEIGHTS = 0.95, 0.1
 # A change in the vagueness of a prior that covers the data costs a few units.
 CONFLICT = 10.0
 
-# Errors reach the weights through this many normal draws of the log evidences.
-ERROR_DRAWS = 4000
-
 
 class Comparison(Displayable):
     """Weights and clusterings under several methods or priors.
@@ -48,11 +47,16 @@ class Comparison(Displayable):
 
     Attributes
     ----------
+    verdict : str
+        Whether the choice matters. It says "inconclusive" if a method has no estimate of models
+        that might matter.
+    unresolved : dict of str to list of str
+        For each name, those models.
     table : pandas.DataFrame
         A row for each model, by its largest weight: ``structure``, ``n_components``, any
-        ``transform`` and ``noise``, and for each name ``log_evidence_name``, ``mcse_name``,
-        ``weight_name`` (over the whole grid), ``weight_se_name`` (the Monte Carlo error carried
-        into it) and ``status_name``.
+        ``transform`` and ``noise``, ``bic``, and for each name ``log_evidence_name``,
+        ``mcse_name``, ``weight_name`` (over the whole grid), ``weight_se_name`` (its Monte Carlo
+        error) and ``status_name``.
     by_components, by_structure : pandas.DataFrame
         The total weight of each G and each structure. For an evidence these are probabilities.
     by_components_se : pandas.DataFrame
@@ -61,9 +65,10 @@ class Comparison(Displayable):
     log_evidence : pandas.Series
         For each name, the log evidence of the whole grid: the mean of its models' evidences under
         their prior probabilities. A difference between two priors is their log Bayes factor. It is
-        NaN for weights that are not an evidence.
+        NaN for weights that are not an evidence. Every log evidence is on the working scale.
     distance : pandas.DataFrame
-        The total variation distance between weight vectors: the share of weight that moves.
+        The share of the weight that moves between two names (the total variation distance), among
+        the models that both weighed.
     ari : pandas.DataFrame
         The adjusted Rand index between the averaged clusterings, with rows counted by weight.
     changed : pandas.DataFrame
@@ -71,29 +76,33 @@ class Comparison(Displayable):
     """
 
     def __init__(self, results: Mapping[str, Result], subject: str) -> None:
-        self._results, self._subject = dict(results), subject
-        keys = [k for k in MODEL_KEYS if any(k in r.groups["models"] for r in results.values())]
-        columns = [model_columns(r).set_index(keys).add_suffix(f"_{n}") for n, r in results.items()]
-        table = pd.concat(columns, axis=1)
-        weight_columns = [f"weight_{name}" for name in results]
-        table[weight_columns] = table[weight_columns].fillna(0.0)
-        table = table.iloc[np.argsort(-table[weight_columns].max(axis=1).to_numpy(), kind="stable")]
-        weights = table[weight_columns].set_axis(list(results), axis=1)
-        self.table = table.reset_index()
-        self.by_components = weights.groupby("n_components").sum()
-        errors = {name: _component_errors(result) for name, result in results.items()}
+        self._subject = subject
+        self._results = results = {name: read_average(own) for name, own in results.items()}
+        each = {name: model_columns(result) for name, result in results.items()}
+        facts = pd.concat(map(model_facts, results.values())).groupby(level=0, sort=False).first()
+        weights = pd.DataFrame({name: own["weight"] for name, own in each.items()}, facts.index)
+        order = np.argsort(-weights.max(axis=1).to_numpy(), kind="stable")
+        self._weights = weights = weights.fillna(0.0).iloc[order]
+        self._table = facts[[key for key in (*MODEL_KEYS, "bic") if key in facts]].iloc[order]
+        for name, own in each.items():
+            own = own.drop(columns=list(MODEL_KEYS), errors="ignore").reindex(weights.index)
+            self._table = self._table.join(own.assign(weight=weights[name]).add_suffix(f"_{name}"))
+        self.table = self._table.reset_index(drop=True)
+        self.by_components = weights.groupby(self._table["n_components"]).sum()
+        errors = {name: component_errors(result) for name, result in results.items()}
         self.by_components_se = pd.DataFrame(errors).reindex(self.by_components.index)
-        self.by_structure = weights.groupby("structure", sort=False).sum()
-        self.log_evidence = pd.Series({n: _total_evidence(r) for n, r in results.items()})
-        self.distance = self._pairwise(lambda a, b: (weights[a] - weights[b]).abs().sum() / 2)
+        self.by_structure = weights.groupby(self._table["structure"], sort=False).sum()
+        self.log_evidence = pd.Series({name: total_evidence(r) for name, r in results.items()})
+        self.distance = self._pairwise(lambda a, b: weight_moved(results[a], results[b]))
         first = next(iter(results.values()))
-        counts, (names, labels) = row_counts(first), _matched_labels(results)
+        counts, (names, self._renumbered) = row_counts(first), _match_clusters(results)
+        labels = {n: self._renumbered[n][label_positions(result)] for n, result in results.items()}
         self.ari = self._pairwise(lambda a, b: adjusted_rand_index(labels[a], labels[b], counts))
         named = {name: names.to_numpy()[own] for name, own in labels.items()}
         frame = pd.DataFrame(named, read_index(first.groups["clustering"], "obs"))
-        self.changed = frame[np.ptp(list(labels.values()), axis=0) > 0]
-        self._sizes = {name: clusters_of(result).n_clusters for name, result in results.items()}
-        self._n_rows = len(frame)
+        self._labels, self.changed = labels, frame[np.ptp(list(labels.values()), axis=0) > 0]
+        self.unresolved = unresolved_models(results)
+        self.verdict = self._verdict()
 
     @cached_property
     def results(self) -> dict[str, Any]:
@@ -105,24 +114,33 @@ class Comparison(Displayable):
         return pd.DataFrame([[measure(a, b) for b in names] for a in names], names, names)
 
     def _blocks(self) -> list[Block]:
-        names = list(self._results)
-        heaviest = self.table[[f"weight_{name}" for name in names]].max(axis=1)
-        shown = self.table[heaviest >= SHOWN_WEIGHT].head(SHOWN_MODELS)
-        cells = [[_name(row), *(_cell(row, name) for name in names)] for _, row in shown.iterrows()]
-        table = pd.DataFrame(cells, columns=["model", *names])
-        blocks: list[Block] = [f"Model weights by {self._subject}", table]
+        names, weights = list(self._results), self._weights
+        shown = self._table[weights.max(axis=1) >= SHOWN_WEIGHT].head(SHOWN_MODELS)
+        cells = [[model, *(_cell(row, name) for name in names)] for model, row in shown.iterrows()]
+        totals, errors = self.by_components, self.by_components_se
+        by_size = [
+            [str(G), *(with_error(totals.at[G, n], errors.at[G, n], decimals=3) for n in names)]
+            for G in totals.index[totals.max(axis=1) >= SHOWN_WEIGHT]
+        ]
+        blocks: list[Block] = [
+            f"Model weights by {self._subject}",
+            pd.DataFrame(cells, columns=["model", *names]),
+            "P(G), the total weight of the models with G components",
+            pd.DataFrame(by_size, columns=["G", *names]),
+        ]
         if self._subject == "prior" and np.isfinite(self.log_evidence).any():
-            blocks += ["Log evidence by prior", self._evidence_table(shown)]
-        return [*blocks, self._verdict(), *self._conflicts(), *self._cautions()]
+            scale = describe_scale(self._results[names[0]].attrs["log_jacobian"])
+            blocks += [f"Log evidence by prior. {scale}", self._evidence_table(shown)]
+        return [*blocks, self.verdict, *self._conflicts(), *self._cautions(), *self._warnings()]
 
     def _evidence_table(self, shown: pd.DataFrame) -> pd.DataFrame:
         names = list(self._results)
         cells = [
             [
-                _name(row),
+                model,
                 *(with_error(row[f"log_evidence_{n}"], row[f"mcse_{n}"]) for n in names),
             ]
-            for _, row in shown.iterrows()
+            for model, row in shown.iterrows()
         ]
         cells.append(["all models", *(f"{value:.1f}" for value in self.log_evidence)])
         return pd.DataFrame(cells, columns=["model", *names])
@@ -139,12 +157,40 @@ class Comparison(Displayable):
         ]
 
     def _verdict(self) -> str:
-        names = list(self._results)
+        """An approximation that lacks some models is set aside, if an exact method lacks none."""
+        names, gaps = list(self._results), {n: own for n, own in self.unresolved.items() if own}
+        if not gaps:
+            return f"The choice of {self._subject} {self._judge(names)}"
+        lacking = "; ".join(f"{n} has no estimate of {listing(own)}" for n, own in gaps.items())
+        exact = {n for n in names if self._results[n].attrs["weights"] in EXACT_METHODS}
+        if exact and not exact & set(gaps) and len(names) - len(gaps) > 1:
+            whole = [name for name in names if name not in gaps]
+            return (
+                f"Between {listing(whole)}, the choice of {self._subject} {self._judge(whole)} The "
+                f"comparison with {listing(gaps)} is inconclusive: {lacking}."
+            )
+        pairs = [pair for pair in combinations(names, 2) if np.isfinite(self.distance.at[pair])]
+        shared = "They give weight to no model that they all weighed."
+        if pairs:
+            a, b = max(pairs, key=lambda pair: self.distance.at[pair])
+            shared = (
+                f"On the models that both weighed, up to {self.distance.at[a, b]:.0%} of the "
+                f"weight moves ({a} against {b})."
+            )
+        return (
+            f"The comparison is inconclusive: {lacking}. Those models might matter, and the "
+            f"weights and clusterings leave them out. {shared} To settle it, estimate them all "
+            "with no time limit, or fit a grid without the models that cannot be estimated."
+        )
+
+    def _judge(self, names: list[str]) -> str:
+        """The rest of a sentence about whether the choice among these matters, and the reasons."""
         a, b = max(combinations(names, 2), key=lambda pair: self.distance.at[pair])
-        moved, agreement = self.distance.at[a, b], self.ari.to_numpy().min()
-        if len(set(self._sizes.values())) > 1:
-            sizes = listing(f"{size} by {name}" for name, size in self._sizes.items())
-            verdict = f"matters on this data: the number of clusters is {sizes}"
+        moved, agreement = self.distance.at[a, b], self.ari.loc[names, names].to_numpy().min()
+        sizes = {name: clusters_of(self._results[name]).n_clusters for name in names}
+        if len(set(sizes.values())) > 1:
+            counts = listing(f"{size} by {name}" for name, size in sizes.items())
+            verdict = f"matters on this data: the number of clusters is {counts}"
         elif agreement < SAME_CLUSTERING:
             verdict = "matters on this data: the clusterings differ"
         elif moved > SAME_WEIGHTS:
@@ -153,15 +199,33 @@ class Comparison(Displayable):
             verdict = "changes the evidence, though hardly the weights or the clustering"
         else:
             verdict = "hardly matters on this data"
-        leaders = self.table.loc[[self.table[f"weight_{name}"].idxmax() for name in names]]
-        favourites = listing(
-            f"{_name(row)} by {name}"
-            for name, (_, row) in zip(names, leaders.iterrows(), strict=True)
-        )
+        favourites = listing(f"{self._weights[name].idxmax()} by {name}" for name in names)
+        changed = np.ptp([self._labels[name] for name in names], axis=0) > 0
+        cause = self._blame_references(names, changed) if agreement < SAME_CLUSTERING else ""
         return (
-            f"The choice of {self._subject} {verdict}. The heaviest model is {favourites}. Up to "
-            f"{moved:.0%} of the weight moves ({a} against {b}). {len(self.changed):,} of "
-            f"{self._n_rows:,} rows change cluster, and the lowest ARI is {agreement:.3f}."
+            f"{verdict}. The heaviest model is {favourites}. Up to {moved:.0%} of the weight moves "
+            f"({a} against {b}). {changed.sum():,} of {len(changed):,} rows change cluster, and "
+            f"the lowest ARI is {agreement:.3f}.{cause}"
+        )
+
+    def _blame_references(self, names: list[str], changed: Any) -> str:
+        """Say so if the reference models themselves differ on most of the rows that change."""
+        references = {name: self._results[name].attrs["reference_model"] for name in names}
+        labels = []
+        for name, reference in references.items():
+            models = self._results[name].groups["models"]
+            if reference not in models.indexes["used_model"]:
+                return ""
+            own = models["membership"].sel(used_model=reference).values.argmax(axis=1)
+            labels.append(self._renumbered[name][own])
+        count = int((changed & (np.ptp(labels, axis=0) > 0)).sum())
+        if len(set(references.values())) == 1 or 2 * count < changed.sum():
+            return ""
+        which = listing(f"{reference} by {name}" for name, reference in references.items())
+        return (
+            f" That is mostly because another reference model defines the clusters ({which}): the "
+            f'references alone differ on {count:,} of those rows. With reference="consensus", no '
+            "single model defines them."
         )
 
     def _cautions(self) -> list[str]:
@@ -177,18 +241,16 @@ class Comparison(Displayable):
                 cautions.append("WBIC is an asymptotic approximation.")
         return [" ".join(cautions)] if cautions else []
 
-
-def _total_evidence(result: Result) -> float:
-    models = result.groups["models"]
-    counted = models["grid_weight"].values > 0
-    values, priors = (models[n].values[counted] for n in ("log_evidence", "prior_probability"))
-    return float(logsumexp(values + np.log(priors)))
-
-
-def _name(row: pd.Series) -> str:
-    view = row.get("transform", PLAIN)
-    variants = [view] * (view != PLAIN) + [NOISE] * bool(row.get("noise", False))
-    return " ".join([row["structure"], str(row["n_components"]), *variants])
+    def _warnings(self) -> list[str]:
+        """The findings of the fits, once, and those of each average under its name."""
+        owners: dict[str, list[str]] = {}
+        for name, result in self._results.items():
+            for finding in findings_of(result):
+                owners.setdefault(finding.message, []).append(name)
+        return [
+            f"Warning{f' ({listing(names)})' * (len(names) < len(self._results))}: {message}"
+            for message, names in owners.items()
+        ]
 
 
 def _cell(row: pd.Series, name: str) -> str:
@@ -198,66 +260,23 @@ def _cell(row: pd.Series, name: str) -> str:
     return with_error(row[f"weight_{name}"], row[f"weight_se_{name}"], decimals=3)
 
 
-def _matched_labels(results: Mapping[str, Result]) -> tuple[pd.Index, dict[str, Integers]]:
-    """Names for the clusters of all, and each one's labels as positions among them.
+def _match_clusters(results: Mapping[str, Result]) -> tuple[pd.Index, dict[str, Integers]]:
+    """Names for the clusters of all results, and where each one's clusters are among them.
 
     Clusters are renumbered to agree with the first's on as many rows as can be. Known classes and
     noise stay what they are.
     """
-    each, counts = (
-        [clusters_of(r) for r in results.values()],
-        row_counts(next(iter(results.values()))),
-    )
-    H, K = max(own.n_clusters for own in each), each[0].n_known
-    matched: dict[str, Integers] = {}
-    for (name, result), own in zip(results.items(), each, strict=True):
-        labels = label_positions(result)
-        labels = np.where(labels < own.n_clusters, labels, H)
-        table = contingency(labels, next(iter(matched.values()), labels), (H + 1, H + 1), counts)
+    each, first = [clusters_of(own) for own in results.values()], next(iter(results.values()))
+    H, K, counts = max(own.n_clusters for own in each), each[0].n_known, row_counts(first)
+    places = [np.append(np.arange(own.n_clusters), H) for own in each]
+    target, matched = places[0][label_positions(first)], dict[str, Integers]()
+    for (name, result), own in zip(results.items(), places, strict=True):
+        table = contingency(own[label_positions(result)], target, (H + 1, H + 1), counts)
         order = np.arange(H + 1)
         if matched:
             order[K:H] = K + best_assignment(-table[K:H, K:H])
-        matched[name] = order[labels]
+        matched[name] = order[own]
     return ClusterNames(each[0].classes, H, any(own.has_noise for own in each)).names, matched
-
-
-def _perturbed_weights(models: xr.Dataset) -> Floats:
-    """Weights (draw, model) as the errors of the log evidences move them; NaN without errors."""
-    weights = models["grid_weight"].values
-    errors = models["mcse"].values if "mcse" in models else np.full(len(weights), np.nan)
-    if not np.isfinite(errors[counted := weights > 0]).all():
-        return np.full((1, len(weights)), np.nan)
-    noise = np.random.default_rng(0).standard_normal((ERROR_DRAWS, counted.sum()))
-    draws = np.zeros((ERROR_DRAWS, len(weights)))
-    draws[:, counted] = normalize(np.log(weights[counted]) + errors[counted] * noise)
-    return draws
-
-
-def _component_errors(result: Result) -> pd.Series:
-    models = result.groups["models"]
-    weights, G = models["grid_weight"].values, models["n_components"].values
-    variances = pd.DataFrame(_perturbed_weights(models).T).groupby(G).sum(min_count=1).var(axis=1)
-    with np.errstate(divide="ignore"):
-        logs = models["log_evidence"].values + np.log(models["prior_probability"].values)
-    # A screened model's own estimate may be far too high, but it was shown to be this far behind.
-    screened = models["status"].values == "screened"
-    behind = np.minimum(logs - logs[weights.argmax()], np.where(screened, -MINOR_GAP, 0))
-    whole = np.where(weights > 0, weights, weights.max() * np.nan_to_num(np.exp(behind)))
-    shifts = pd.Series(whole / whole.sum() - weights).groupby(G).sum()
-    return (variances + shifts**2) ** 0.5
-
-
-def model_columns(result: Result) -> pd.DataFrame:
-    """Each model's evidence and weight, with their errors, indexed by its name."""
-    models = result.groups["models"]
-    weights = models["grid_weight"].values
-    spread = np.where(weights > 0, _perturbed_weights(models).std(axis=0), np.nan)
-    names = (*MODEL_KEYS, "log_evidence", "mcse")
-    columns = {name: models[name].values for name in names if name in models}
-    columns |= {"weight": weights, "weight_se": spread}
-    if "status" in models:
-        columns["status"] = models["status"].values
-    return pd.DataFrame(columns, models["model"].values)
 
 
 def subject_of(comparison: Comparison) -> str:

@@ -13,13 +13,15 @@ from bmaclust.report.cluster_tables import (
     size_table,
 )
 from bmaclust.result.clusters import NOISE_NAME, clusters_of, row_counts
+from bmaclust.result.groups import model_facts
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, findings_of, n_draws
 from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.result.upgrade import read_average
 from bmaclust.support.alerts import Finding, listing
-from bmaclust.support.arguments import check_probability
+from bmaclust.support.arguments import DefaultFloat, check_probability, warn_unused
 from bmaclust.support.display import Block, Displayable, with_error
+from bmaclust.weighting.results import describe_scale
 
 SHOWN_MODELS = 10
 SHOWN_COLUMNS = 5
@@ -27,6 +29,7 @@ SHOWN_LOSSES = 9
 
 # A row is called uncertain if its cluster is less probable than this.
 SURE = 0.9
+CI_PROB = DefaultFloat(0.95)
 
 MODEL_COLUMNS = (
     *("structure", "n_components", "transform", "noise", "bic", "log_evidence", "mcse"),
@@ -56,11 +59,13 @@ class Summary(Displayable):
         and each used model's ``ari`` with the reference.
     clusters : pandas.DataFrame
         For each cluster and any noise, ``size`` (rows labelled, each counted by its weight),
-        ``proportion`` and the mean ``uncertainty`` of those rows. With draws, also
-        ``proportion_lower`` and ``proportion_upper``.
+        ``proportion``, the mean ``uncertainty`` of those rows, and ``support``: the share of the
+        weight used that is on models which have the cluster. With draws, also ``proportion_lower``
+        and ``proportion_upper``.
     profiles : pandas.DataFrame
         For each cluster and feature, ``mean`` and ``sd`` in the user's units. With draws, also the
-        credible limits ``mean_lower``, ``mean_upper``, ``sd_lower`` and ``sd_upper``.
+        credible limits ``mean_lower``, ``mean_upper``, ``sd_lower`` and ``sd_upper``. All of these
+        are conditional on the cluster's existing: they come from the models in its support.
     classification : pandas.DataFrame
         The mean membership of each cluster (columns), among the rows with each label.
     relative_entropy : float
@@ -86,6 +91,10 @@ class Summary(Displayable):
         consensus = result.groups.get("consensus")
         self.losses = pd.Series(dtype=float) if consensus is None else consensus["loss"].to_series()
         self._n_models = models.sizes["model"]
+        facts = model_facts(result)
+        self._unresolved = (
+            facts[facts["unresolved"]].sort_values("bic").index if "bic" in facts else []
+        )
         self._inexact = not models["merge_exact"].values.all()
         table = models[[name for name in MODEL_COLUMNS if name in models]].to_pandas()
         self._n_in_window = int(models["in_window"].sum())
@@ -121,10 +130,16 @@ class Summary(Displayable):
         title += f", from {self._n_draws:,} posterior draws" * (self._n_draws > 0)
         window = (
             f"Occam's window (c = {self._attrs['occam']:g}) holds {self._n_in_window} of "
-            f"{self._n_models} models. The reference is {self._attrs['reference_model']}; unused "
-            f"models held {self._attrs['weight_left_out']:.1%} of the weight."
+            f"{self._n_models} models. The reference is {self._attrs['reference_model']}"
         )
-        models = [window, self._model_table()] if self.losses.empty else self._consensus_blocks()
+        unused = f"; unused models held {self._attrs['weight_left_out']:.1%} of the weight."
+        window += "." if len(self._unresolved) else unused
+        models = [window, *self._model_table()] if self.losses.empty else self._consensus_blocks()
+        if len(self._unresolved):
+            models.append(
+                f"There is no estimate of {listing(self._unresolved)}, which might matter. These "
+                "weights are shares among the other models only, so the weight left out is unknown."
+            )
         warnings = [f"Warning: {message}" for message in self.findings["message"]]
         return [title, *models, *self._cluster_blocks(), self._notes(), *warnings]
 
@@ -147,7 +162,7 @@ class Summary(Displayable):
         is_reference = self.models.index == self._attrs["reference_model"]
         return self.models[(np.arange(len(self.models)) < SHOWN_MODELS) | is_reference]
 
-    def _model_table(self) -> pd.DataFrame:
+    def _model_table(self) -> list[Block]:
         models = self._shown_models()
         cells: dict[str, Any] = {"model": models.index}
         if "bic" in models:
@@ -162,34 +177,32 @@ class Summary(Displayable):
         cells["ARI with reference"] = [with_error(ari, np.nan, decimals=3) for ari in models["ari"]]
         if models["why_unused"].str.len().any():
             cells["unused because"] = models["why_unused"].tolist()
-        return pd.DataFrame(cells)
+        if "log evidence" in cells:
+            return [pd.DataFrame(cells), describe_scale(self._attrs["log_jacobian"])]
+        return [pd.DataFrame(cells)]
 
     def _cluster_blocks(self) -> list[Block]:
         """A line for each cluster, and with draws one for each limit under it."""
-        H, names = len(self.clusters), self.means.columns[:SHOWN_COLUMNS]
-        lines = []
-        for end in ("", "_lower", "_upper") if self._n_draws else ("",):
-            means = (
-                self.profiles[f"mean{end}"].to_numpy().reshape(H, -1)
-                if len(names)
-                else np.zeros((H, 0))
+        names, cells = self.means.columns[:SHOWN_COLUMNS], []
+        for h, (name, row) in enumerate(self.clusters.iterrows()):
+            own = self.profiles.iloc[h * self.means.shape[1] :].head(len(names))
+            for end in ("", "_lower", "_upper") if self._n_draws else ("",):
+                first = (
+                    (end[1:], "", "")
+                    if end
+                    else (str(name), _count(row["size"]), f"{row['support']:.2f}")
+                )
+                means = (f"{mean:.4g}" for mean in own[f"mean{end}"])
+                cells.append([*first, f"{row[f'proportion{end}']:.3f}", *means])
+        columns = ["cluster", "rows", "support", "proportion", *map(str, names)]
+        text = "A cluster's support is the weight of the models that have it, and its means are theirs."
+        if self._n_draws:
+            text = (
+                f"Posterior means, with the limits of {100 * self._ci_prob:g}% credible intervals. A "
+                "cluster's support is the weight of the models that have it; its means and their "
+                "intervals are conditional on those models."
             )
-            first = [
-                (f"{end[1:]}", "") if end else (str(name), _count(size))
-                for name, size in self.clusters["size"].items()
-            ]
-            lines.append(
-                [
-                    [*start, f"{share:.3f}", *(f"{x:.4g}" for x in row[:SHOWN_COLUMNS])]
-                    for start, share, row in zip(
-                        first, self.clusters[f"proportion{end}"], means, strict=True
-                    )
-                ]
-            )
-        cells = [line for of_cluster in zip(*lines, strict=True) for line in of_cluster]
-        table = pd.DataFrame(cells, columns=["cluster", "rows", "proportion", *map(str, names)])
-        limits = f"Posterior means, with the limits of {100 * self._ci_prob:g}% credible intervals:"
-        return [limits, table] if self._n_draws else [table]
+        return [text, pd.DataFrame(cells, columns=columns)]
 
     def _notes(self) -> str:
         unsure, H = self._counts @ (self.rows["uncertainty"] > 1 - SURE), self._named.n_clusters
@@ -235,7 +248,7 @@ def _describe_table(result: Result) -> Iterator[str]:
         yield f"Rows of known class: {(classes >= 0).sum():,}."
 
 
-def summary(idata: Any, *, ci_prob: float = 0.95) -> Summary:
+def summary(idata: Any, *, ci_prob: float = CI_PROB) -> Summary:
     """Summarise an averaged clustering: its window, its clusters and its rows.
 
     Parameters
@@ -250,4 +263,7 @@ def summary(idata: Any, *, ci_prob: float = 0.95) -> Summary:
     Summary
         It prints as text and displays as HTML; its attributes are data frames.
     """
-    return Summary(read_average(idata), check_probability("ci_prob", ci_prob))
+    result, level = read_average(idata), check_probability("ci_prob", ci_prob)
+    if not n_draws(result):
+        warn_unused("intervals need an average with draws=", ci_prob=ci_prob)
+    return Summary(result, level)

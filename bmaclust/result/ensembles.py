@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from bmaclust.averaging.averages import AGREEING, jaccard
+from bmaclust.averaging.reference import ALIGNED_ROWS
 from bmaclust.data.cases import Cases
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.powers import Powers
@@ -17,7 +19,7 @@ from bmaclust.model.mixture import Mixture
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.uniform import Uniform
 from bmaclust.result.inference_data import Result
-from bmaclust.result.observed import labelled
+from bmaclust.result.observed import labelled, observed_cases
 from bmaclust.support.arrays import Floats
 
 # The variables of a view, in the order of its records' fields. Each has its view's prefix.
@@ -131,6 +133,26 @@ def used_models(result: Result) -> tuple[list[ModelSpec], Ensemble]:
 def used_weights(models: xr.Dataset) -> Floats:
     """The weights in the group ``models``, along its dimension ``used_model``."""
     return models["weight"].sel(model=models["used_model"]).values
+
+
+def measure_support(result: Result) -> Floats:
+    """The weight of the models that have each cluster, for a result that has not recorded it."""
+    models, labels = (
+        result.groups["models"],
+        result.groups["clustering"]["membership"].values.argmax(axis=1),
+    )
+    if "overlap" in models:
+        weights, overlaps = used_weights(models), models["overlap"].values
+    else:
+        rows = observed_cases(result).spread(ALIGNED_ROWS)
+        (weights, each), H = (
+            member_memberships(result, rows),
+            result.groups["clustering"].sizes["cluster"],
+        )
+        overlaps = np.array(
+            [jaccard(own.argmax(axis=1), labels[rows.positions], H) for own in each]
+        )
+    return np.minimum(weights @ (overlaps >= AGREEING), 1)
 
 
 def member_memberships(result: Result, cases: Cases) -> tuple[Floats, Iterable[Floats]]:

@@ -47,6 +47,7 @@ def average_result(
         source.table if isinstance(source, Dataset) else source,
     )
     variables = assignment_variables(average.memberships, average.certainty)
+    variables["support"] = "cluster", average.support
     groups = {
         "posterior": _posterior_group(average, draws, selection, table),
         "clustering": labelled(variables | cluster_variables(average.clusters), table),

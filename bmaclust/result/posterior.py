@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
+from bmaclust.model.mixture import Mixture
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.pymc.variables import DIMENSIONS, free_values
@@ -12,7 +13,12 @@ from bmaclust.posterior.sampling import Sampled
 from bmaclust.posterior.target import centre_data
 from bmaclust.result.ensembles import parameter_variables
 from bmaclust.result.inference_data import Result, convergence
-from bmaclust.result.observed import labelled, log_likelihood_group, observed_group
+from bmaclust.result.observed import (
+    labelled,
+    log_likelihood_group,
+    observed_group,
+    predictive_groups,
+)
 from bmaclust.support.alerts import warn
 from bmaclust.support.arrays import Floats
 
@@ -22,9 +28,14 @@ LEAST_EFFECTIVE_PER_CHAIN = 100
 
 
 def posterior_result(
-    sampled: Sampled, data: Dataset, model: ModelSpec, signature: Floats, attrs: dict[str, Any]
+    sampled: Sampled,
+    data: Dataset,
+    model: ModelSpec,
+    signature: Floats,
+    attrs: dict[str, Any],
+    seed: int | None,
 ) -> Result:
-    """Relabelled draws in the user's units, with statistics and pointwise log-likelihood."""
+    """Relabelled draws in the user's units, with predictive draws if there is a `seed` for them."""
     draws, log_likelihood, pointwise = sampled
     # Densities of the data as it is stored, so that fits on different working scales compare.
     log_slopes = data.view.log_slopes(data.table.values)
@@ -58,6 +69,12 @@ def posterior_result(
     if pointwise is not None:
         terms = by_chain(pointwise) + log_slopes[data.observations()]
         groups["log_likelihood"] = log_likelihood_group(terms, data.table)
+    if seed is not None:
+        chains = [
+            [Mixture.of(model, Parameters(*arrays)) for arrays in zip(*chain, strict=True)]
+            for chain in zip(*parameters, strict=True)
+        ]
+        groups |= predictive_groups(chains, data.table, seed)
     return Result(groups, attrs)
 
 

@@ -8,16 +8,25 @@ import xarray as xr
 from bmaclust.data.views import PLAIN, Box
 from bmaclust.model.moments import weighted_moments
 from bmaclust.model.parameters import Parameters
-from bmaclust.result.ensembles import PREFIXES, box_variables, read_view, used_weights
+from bmaclust.result.ensembles import (
+    PREFIXES,
+    box_variables,
+    measure_support,
+    read_view,
+    used_weights,
+)
 from bmaclust.result.groups import cluster_variables
 from bmaclust.result.inference_data import FORMAT_VERSION, Result, read_result
 from bmaclust.result.observed import observed_cases
 from bmaclust.support.arrays import TINY
+from bmaclust.weighting.attempts import ERRORS_TO_BOUND
+from bmaclust.weighting.screening import MINOR_GAP
 
 
 def read_average(idata: Any) -> Result:
     """A caller's averaged result, checked and in today's format. The original is not changed."""
-    result = read_result(idata)
+    groups, attrs = read_result(idata)
+    result = Result(groups, dict(attrs))
     if result.attrs["kind"] != "average":
         raise ValueError(
             "This holds the posterior of one model, not a clustering. Use ArviZ on it "
@@ -59,7 +68,18 @@ def _from_format_1(result: Result) -> None:
 
 
 def _from_format_2(result: Result) -> None:
-    """It has only the volume of the noise's box, and leaves the proportion of noise implicit."""
+    """It lacks the supports, the unresolved models, the log Jacobian and the box of any noise."""
+    groups, models = result.groups, result.groups["models"]
+    groups["clustering"] = groups["clustering"].assign(support=("cluster", measure_support(result)))
+    if "predictor" in groups:
+        lacking = models["status"].isin(["unreliable", "not weighed"]) & (
+            models["grid_weight"] == 0
+        )
+        best = models["log_evidence"].where(models["grid_weight"] > 0).max()
+        behind = models["log_evidence"] + ERRORS_TO_BOUND * models["mcse"] < best - MINOR_GAP
+        groups["models"] = models.assign(unresolved=lacking & ~behind)
+        view = read_view(groups["predictor"], PLAIN)
+        result.attrs["log_jacobian"] = observed_cases(result).log_jacobian(view)
     for name in {"predictor", "fits"} & set(result.groups):
         group: xr.Dataset = result.groups[name]
         for view, prefix in PREFIXES.items():

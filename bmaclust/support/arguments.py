@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bmaclust.support.alerts import listing
+from bmaclust.support.alerts import listing, warn
 
 
 class Default:
@@ -30,6 +30,10 @@ class DefaultInteger(Default, int):
     """A default that is a whole number."""
 
 
+class DefaultFloat(Default, float):
+    """A default that is any other number."""
+
+
 class DefaultTuple(Default, tuple[str, ...]):
     """A default that is several words."""
 
@@ -37,6 +41,17 @@ class DefaultTuple(Default, tuple[str, ...]):
 def was_given(value: Any) -> bool:
     """Whether the caller passed this value, and did not leave a marked default in place."""
     return not isinstance(value, Default)
+
+
+def warn_unused(reason: str, **arguments: Any) -> None:
+    """Warn of those `arguments` that the caller passed, which have no effect for this `reason`."""
+    if names := [
+        name for name, value in arguments.items() if value is not None and was_given(value)
+    ]:
+        verb, them = ("is", "it") if len(names) == 1 else ("are", "them")
+        warn(
+            f"{listing(f'{name}=' for name in names)} {verb} not used: {reason}. Leave {them} out."
+        )
 
 
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:

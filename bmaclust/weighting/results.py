@@ -50,11 +50,15 @@ class Score(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """A method's score for each model of the grid, and the prior that they assume, if any."""
+    """A method's score for each model of the grid, and the prior that they assume, if any.
+
+    The `unresolved` models take no weight for want of a reliable estimate, and might matter.
+    """
 
     method: str
     by_model: dict[ModelSpec, Score]
     prior: Prior | None = None
+    unresolved: Collection[ModelSpec] = ()
 
     @property
     def is_evidence(self) -> bool:
@@ -75,7 +79,7 @@ def bic_scores(grid: FittedGrid) -> Scores:
         )
         for model, outcome in grid.outcomes.items()
     }
-    return Scores("bic", by_model, grid.prior)
+    return Scores("bic", by_model)
 
 
 def supplied_scores(grid: FittedGrid, weights: Mapping[Any, Any]) -> Scores:
@@ -88,7 +92,7 @@ def supplied_scores(grid: FittedGrid, weights: Mapping[Any, Any]) -> Scores:
                 "Leave it out."
             )
         by_model[model] = by_model[model]._replace(log_value=_log(weight))
-    return Scores("supplied", by_model, grid.prior)
+    return Scores("supplied", by_model)
 
 
 def log_model_prior(
@@ -247,7 +251,7 @@ class GridEvidence:
             status, reason = self.statuses[model]
             counts = bool(np.isfinite(estimate.value)) and status not in left_out
             by_model[model] = Score(estimate.value, estimate.mcse, status, reason, counts)
-        return Scores(self.method, by_model, self.prior)
+        return Scores(self.method, by_model, None if self.method == "bic" else self.prior)
 
 
 class Evidence(Displayable):
@@ -271,8 +275,7 @@ class Evidence(Displayable):
         self.prior = record.prior if record.samples is None else None
         self._estimates = {model: record.estimates[model] for model in record.ranked()}
         self._statuses, self._probabilities = record.statuses, record.probabilities()
-        data = record.data
-        self.log_jacobian = float(data.weights @ data.view.log_slopes(data.table.values))
+        self.log_jacobian = record.data.cases.log_jacobian(record.data.view)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -311,16 +314,21 @@ class Evidence(Displayable):
         )
         counts = Counter(status for status, _ in self._statuses.values())
         statuses = listing(f"{count} {status}" for status, count in counts.most_common())
-        scale = "The log evidence is in the data's own units."
-        if self._record.data.standardized:
-            scale = (
-                f"The log evidence is on the working scale of standardised columns. Add "
-                f"{self.log_jacobian:.2f} (.log_jacobian) for the data's own units, as az.loo has."
-            )
+        scale = describe_scale(self.log_jacobian)
         remarks = [f"Status: {statuses}. Every model is in .table.", scale]
         if unresolved := self._record.unresolved(Contention()):
             remarks.insert(1, f"No reliable estimate of {listing(unresolved)}, which might matter.")
         return [TITLES[self.method], leaders, *remarks]
+
+
+def describe_scale(log_jacobian: float) -> str:
+    """Sentences that name the scale of a log evidence, given the constant to the data's units."""
+    if not log_jacobian:
+        return "The log evidence is in the data's own units."
+    return (
+        f"The log evidence is on the working scale of standardised columns. Add {log_jacobian:.2f} "
+        "(log_jacobian) for the data's own units, which az.loo uses."
+    )
 
 
 def grid_evidence(evidence: Evidence) -> GridEvidence:

@@ -61,7 +61,7 @@ def tempered_scores(grid: FittedGrid) -> Scores:
     for model, score in bic_scores(grid).by_model.items():
         with np.errstate(divide="ignore"):
             by_model[model] = score._replace(log_value=float(np.log(weights.get(model, 0.0))))
-    return Scores("tempered", by_model, grid.prior)
+    return Scores("tempered", by_model)
 
 
 def _bic_choice(grid: FittedGrid) -> ModelSpec:

@@ -26,6 +26,7 @@ from bmaclust.weighting.results import Evidence, grid_evidence
 from bmaclust.weighting.screening import MINOR_GAP
 
 NAMED_MODELS = 6
+DIAGONAL = "evidence = −BIC/2"
 
 # The share of the axes' width that is kept for the names.
 NAME_ROOM = 0.3
@@ -48,9 +49,9 @@ def plot_evidence(
 ) -> Any:
     """The estimated log evidence against −BIC/2, each measured from its best model.
 
-    Points on the diagonal get the same weight from both. Bars span two Monte Carlo errors each way.
-    Hollow points were screened out, and half-filled ones are unreliable. An axis with a long range
-    is compressed away from the best.
+    Points on the dotted line get the same weight from both. Bars span two Monte Carlo errors each
+    way. Hollow points were screened out, and half-filled ones are unreliable. An axis with a long
+    range is compressed away from the best.
 
     Parameters
     ----------
@@ -123,7 +124,7 @@ def _set_scales(ax: Any, table: pd.DataFrame, has_bic: bool) -> None:
     if has_bic:
         _scale_axis(ax, "x", table["x"].to_numpy(), NAME_ROOM)
         diagonal = np.sinh(np.linspace(np.arcsinh(ax.get_xlim()[0]), 0.3, 100))
-        ax.plot(diagonal, diagonal, color=GREY, linewidth=0.8, linestyle=":")
+        ax.plot(diagonal, diagonal, color=GREY, linewidth=0.8, linestyle=":", label=DIAGONAL)
     else:
         counts = sorted(set(table["n_components"])) or [1]
         low, width = counts[0] - 0.5, counts[-1] - counts[0] + 1
@@ -170,6 +171,7 @@ def _draw_points(ax: Any, table: pd.DataFrame) -> None:
         errors, look = ERROR_BAR * models["mcse"], sharp if counts else faint
         bars = ax.errorbar(models["x"], models["y"], errors, fmt="none", elinewidth=0.7, **look)
         key[f"± {ERROR_BAR} mcse"] = bars
+    key |= {line.get_label(): line for line in ax.lines if line.get_label() == DIAGONAL}
     side_legend(ax, list(key.values()), list(key))
 
 

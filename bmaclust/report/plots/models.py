@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bmaclust.analysis.model_weights import model_columns
 from bmaclust.averaging.window import check_occam, occam_window
 from bmaclust.data.views import PLAIN
 from bmaclust.em.results import Fits, fitted_grid
 from bmaclust.model.spec import STRUCTURES, distinct_structure
-from bmaclust.report.comparison import model_columns, named_results
+from bmaclust.pipeline.options import NEGLIGIBLE_WEIGHT, OCCAM
+from bmaclust.report.comparison import named_results
 from bmaclust.report.plots.style import (
     ERROR_BAR,
     GREY,
@@ -19,15 +21,26 @@ from bmaclust.report.plots.style import (
     plain,
     side_legend,
 )
+from bmaclust.result.clusters import clusters_of
 from bmaclust.result.groups import model_facts
 from bmaclust.result.inference_data import Result
 from bmaclust.result.upgrade import read_average
-from bmaclust.support.arguments import check_choice, check_count, check_positive
+from bmaclust.support.arguments import (
+    DefaultInteger,
+    check_choice,
+    check_count,
+    check_positive,
+    warn_unused,
+    was_given,
+)
 
 # By default the axis of BIC reaches past the window and this many models, and at least this far.
 CONTENDERS, LEAST_SPAN = 10, 50.0
 
-LEAST_SHOWN_WEIGHT = 0.002
+N_MODELS, LEAST_SHOWN_WEIGHT = DefaultInteger(8), 0.002
+
+# Under a bar chart that shows less of some method's weight than this, a note says how much.
+MOST_OF_THE_WEIGHT = 0.9
 
 
 def model_table(result: Result) -> pd.DataFrame:
@@ -40,7 +53,7 @@ def model_table(result: Result) -> pd.DataFrame:
 def plot_bic(
     source: Any,
     *,
-    occam: float = 20,
+    occam: float = OCCAM,
     within: float | None = None,
     transform: str | None = None,
     noise: bool | None = None,
@@ -52,7 +65,7 @@ def plot_bic(
     ----------
     source : Fits, or a result of `average`
     occam : float, default 20
-        The window, for fits. A result has its own.
+        The window, for fits. A result has its own; a robust one has none, so nothing is ringed.
     within : float, optional
         Show only BICs this close to the best. By default, enough for the window and the ten best
         models; ``numpy.inf`` shows all. An arrow marks a G that has none in range, with its gap.
@@ -73,6 +86,8 @@ def plot_bic(
     else:
         result = read_average(source)
         table, p = model_table(result), result.groups["models"].sizes["feature"]
+        table["in_window"] &= result.attrs["occam"] < 1 / NEGLIGIBLE_WEIGHT
+        warn_unused("a result has its own window", occam=occam)
     if "transform" in table or transform is not None:
         views = table.get("transform", pd.Series(PLAIN, table.index))
         transform = transform or str(views[table["bic"].idxmin()])
@@ -94,15 +109,14 @@ def plot_bic(
                 style |= {"linestyle": "--", "markerfacecolor": "none"}
             handles += ax.plot(counts, values, linewidth=1, **style)
             labels.append(structure)
-    window = table[table["in_window"]]
-    ring = ax.xaxis.label.get_color()
-    handles.append(
-        ax.scatter(window["n_components"], window["bic"], 130, "none", edgecolors=ring, zorder=3)
-    )
     _limit_bic(ax, table, within)
-    top = ax.get_ylim()[1]
-    seen = [k for k, line in enumerate(handles[:-1]) if (np.array(line.get_ydata()) < top).any()]
-    side_legend(ax, [handles[k] for k in (*seen, -1)], [*(labels[k] for k in seen), "window"])
+    top, window = ax.get_ylim()[1], table[table["in_window"]]
+    lines = zip(labels, handles, strict=True)
+    key = {name: line for name, line in lines if (np.array(line.get_ydata()) < top).any()}
+    if len(window):
+        ring = {"edgecolors": ax.xaxis.label.get_color(), "zorder": 3}
+        key["window"] = ax.scatter(window["n_components"], window["bic"], 130, "none", **ring)
+    side_legend(ax, list(key.values()), list(key))
     label = "BIC" if transform in (None, PLAIN) else f"BIC, {transform} view"
     label += (", with noise" if noise else ", without noise") * bool(noisy.any())
     ax.set(xlabel="number of components, G", ylabel=f"{label} (smaller is better)")
@@ -114,7 +128,7 @@ def _limit_bic(ax: Any, table: pd.DataFrame, within: float | None) -> None:
     best = table["bic"].min()
     gaps = table["bic"] - best
     if within is None:
-        reach = max(gaps.nsmallest(CONTENDERS).max(), gaps[table["in_window"]].max())
+        reach = max([gaps.nsmallest(CONTENDERS).max(), *gaps[table["in_window"]]])
         span = max(1.3 * reach, LEAST_SPAN)
     else:
         span = within if within == np.inf else check_positive("within", within)
@@ -150,8 +164,11 @@ def _grouped_bars(ax: Any, draw: Any, values: pd.DataFrame, errors: Any = None) 
     side_legend(ax, handles, [plain(name) for name in values])
 
 
-def plot_weights(source: Any, *, n_models: int = 8, ax: Any = None) -> Any:
+def plot_weights(source: Any, *, n_models: int = N_MODELS, ax: Any = None) -> Any:
     """The heaviest models' weights under each method, with two Monte Carlo errors each way.
+
+    Tempered weights, as in a robust result, are spread over most of the grid. Unless you pass
+    `n_models`, they are shown as a table of the total weight of each structure and G.
 
     Parameters
     ----------
@@ -165,6 +182,8 @@ def plot_weights(source: Any, *, n_models: int = 8, ax: Any = None) -> Any:
     matplotlib.axes.Axes
     """
     tables = _weight_tables(source)
+    if list(tables) == ["tempered"] and not was_given(n_models):
+        return _weights_by_structure(ax, tables["tempered"])
     weights = pd.DataFrame({name: table["weight"] for name, table in tables.items()}).fillna(0)
     errors = pd.DataFrame({name: table["weight_se"] for name, table in tables.items()})
     heaviest = weights.max(axis=1).nlargest(check_count("n_models", n_models))
@@ -172,12 +191,52 @@ def plot_weights(source: Any, *, n_models: int = 8, ax: Any = None) -> Any:
     ax = get_axes(ax, height=1.2 + len(shown) * (0.2 + 0.12 * len(tables)))
     _grouped_bars(ax, ax.barh, weights.loc[shown], errors.loc[shown])
     ax.set_yticks(range(len(shown)), [plain(name) for name in shown])
-    ax.set(xlabel=_weight_label(source), xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5))
+    label, held = _weight_label(source), weights.loc[shown].sum()
+    if held.min() < MOST_OF_THE_WEIGHT:
+        label += f"\n(these hold {held.min():.0%} by {plain(held.idxmin())})"
+    ax.set(xlabel=label, xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5))
+    return ax
+
+
+def _weights_by_structure(ax: Any, table: pd.DataFrame) -> Any:
+    from matplotlib.colors import PowerNorm
+
+    totals = table.groupby(["structure", "n_components"])["weight"].sum().unstack()
+    totals = totals.reindex([name for name in STRUCTURES if name in totals.index])
+    ax = get_axes(ax, 5.6, 1.3 + 0.24 * len(totals))
+    # One model may hold half of the weight, and on a linear scale would hide the others.
+    image = ax.imshow(100 * totals, cmap="Blues", norm=PowerNorm(0.5, vmin=0), aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label="tempered weight, %")
+    ax.set_xticks(range(totals.shape[1]), totals.columns)
+    ax.set_yticks(range(len(totals)), totals.index, fontsize="small")
+    ax.set(xlabel="number of components, G", ylabel="structure")
+    return ax
+
+
+def _consensus_losses(ax: Any, result: Result) -> Any:
+    from matplotlib.ticker import MaxNLocator
+
+    losses = result.groups["consensus"]["loss"].to_series()
+    gaps, H = losses[np.isfinite(losses)] - losses.min(), clusters_of(result).n_clusters
+    ax = get_axes(ax, height=3.2)
+    key = {"loss": ax.plot(gaps.index, gaps, color=colour(0), marker="o", markersize=4)[0]}
+    if H in gaps:
+        ring = {"edgecolors": ax.xaxis.label.get_color(), "zorder": 3}
+        key[f"reported: {H}"] = ax.scatter(H, gaps[H], 130, "none", **ring)
+    side_legend(ax, list(key.values()), list(key))
+    ax.xaxis.set_major_locator(MaxNLocator(15, integer=True))
+    ax.set(
+        xlabel="number of clusters", ylabel="consensus loss above the least\n(smaller is better)"
+    )
     return ax
 
 
 def plot_n_components(source: Any, *, ax: Any = None) -> Any:
     """The probability of each number of components under each method.
+
+    A consensus, as in a robust result, finds its clusters in models of every size, so their weights
+    say nothing about how many there are. It is shown by what decided that: its loss, the expected
+    variation of information, at each number of clusters.
 
     Parameters
     ----------
@@ -188,6 +247,9 @@ def plot_n_components(source: Any, *, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
+    result, *others = named_results(source).values()
+    if not others and "consensus" in result.groups:
+        return _consensus_losses(ax, result)
     tables = _weight_tables(source)
     totals = pd.DataFrame({n: t.groupby("n_components")["weight"].sum() for n, t in tables.items()})
     ax = get_axes(ax, height=3.2)

@@ -68,8 +68,8 @@ def plot_profiles(
         raise ValueError("features is empty. Name some columns, or leave it out for all.")
     names = [plain(name) for name in observed.indexes["feature"][chosen]]
     means = _means_and_limits(result, ci_prob)[..., chosen]
-    kind = "credible interval" if n_draws(result) else "interval, given the clusters"
-    note = f"mean, with {100 * ci_prob:g}% {kind}"
+    kind = "credible interval" if n_draws(result) else "interval"
+    note = f"mean, with {100 * ci_prob:g}% {kind}, given the clusters"
     looks = cluster_looks(result)
     if panels:
         return _draw_panels(ax, means, looks, names, note)

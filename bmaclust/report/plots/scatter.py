@@ -1,6 +1,7 @@
 """Plots of the clusters among the variables."""
 
 from collections.abc import Iterator, Sequence
+from itertools import combinations
 from numbers import Integral
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from bmaclust.data.moments import column_moments
 from bmaclust.report.plots.style import (
+    GREY,
     NOISE_MARKER,
     Look,
     cluster_legend,
@@ -30,7 +32,15 @@ SURE_AREA, UNSURE_AREA = 9.0, 160.0
 # Past this many rows, markers shrink and are drawn as an image.
 CROWD = 2000
 
-MOST_PANELS = 4
+# The legend shows markers of these uncertainties, once some row's is visibly above 0.
+KEYED_UNCERTAINTIES, VISIBLE_UNCERTAINTY = (0.0, 0.25, 0.5), 0.02
+
+MOST_PANELS, PANEL_SCALE = 4, 0.6
+
+# Pairs are tried among this many columns. The ridge gives a cluster of one row some width.
+MOST_TRIED, RIDGE = 30, 1e-3
+
+MOMENTS = "proportion", "cluster_mean", "cluster_covariance"
 
 
 def open_with_data(idata: Any) -> Result:
@@ -48,9 +58,14 @@ def choose_features(result: Result, features: Any, count: int) -> list[int]:
     if features is None:
         centres, variances = column_moments(data.values, row_counts(result))
         H = clusters_of(result).n_clusters
-        gaps = clustering["cluster_mean"].values[:H] - centres
-        explained = clustering["proportion"].values[:H] @ gaps**2 / variances
-        return sorted(np.argsort(-explained.round(9), kind="stable")[:count].tolist())
+        shares, means, covariances = (clustering[name].values[:H] for name in MOMENTS)
+        explained = shares @ (means - centres) ** 2 / variances
+        order = np.argsort(-explained.round(9), kind="stable").tolist()
+        if H > 1 and len(order) > count:
+            scaled = covariances / np.sqrt(np.outer(variances, variances))
+            pair = _clearest_pair(order[:MOST_TRIED], shares, means / np.sqrt(variances), scaled)
+            order = list(dict.fromkeys([*pair, *order]))
+        return sorted(order[:count])
     positions = []
     for feature in [features] if isinstance(features, str | Integral) else features:
         if feature not in names and not (
@@ -63,19 +78,49 @@ def choose_features(result: Result, features: Any, count: int) -> list[int]:
     return positions
 
 
+def _clearest_pair(columns: list[int], shares: Any, means: Any, covariances: Any) -> list[int]:
+    """The two columns on which the clusters overlap least, by Bhattacharyya's bound on the error.
+
+    The columns that explain the most variance may all set apart the same one cluster.
+    """
+    pairs, (h, k) = np.array(list(combinations(columns, 2))), np.triu_indices(len(shares), 1)
+    spreads = covariances[:, pairs[:, :, None], pairs[:, None]] + RIDGE * np.eye(2)
+    gaps, pooled = (means[h] - means[k])[:, pairs], (spreads[h] + spreads[k]) / 2
+    own, distances = (
+        np.linalg.slogdet(spreads)[1],
+        gaps * np.linalg.solve(pooled, gaps[..., None])[..., 0],
+    )
+    exponents = distances.sum(axis=2) / 8 + np.linalg.slogdet(pooled)[1] / 2 - (own[h] + own[k]) / 4
+    return list(pairs[(np.sqrt(shares[h] * shares[k]) @ np.exp(-exponents)).argmin()].tolist())
+
+
+def _marker_areas(uncertainty: Any, n_rows: int, scale: float) -> Any:
+    return scale * (SURE_AREA + UNSURE_AREA * uncertainty) * min(np.sqrt(CROWD / n_rows), 1)
+
+
+def _scatter_legend(ax: Any, result: Result, scale: float) -> None:
+    """The clusters, and the sizes of markers if there are any (`scale`) and they differ."""
+    from matplotlib.lines import Line2D
+
+    uncertainty, sizes = result.groups["clustering"]["uncertainty"].values, {}
+    for level in KEYED_UNCERTAINTIES if scale and uncertainty.max() > VISIBLE_UNCERTAINTY else ():
+        size = np.sqrt(_marker_areas(level, len(uncertainty), scale))
+        look = {"marker": "o", "markerfacecolor": "none", "color": GREY, "linestyle": "none"}
+        sizes[f"{1 - level:.0%} sure"] = Line2D([], [], markersize=size, **look)
+    cluster_legend(ax, cluster_looks(result), markers=True, others=sizes)
+
+
 def _clusters(result: Result) -> Iterator[tuple[Look, float, Any, Any]]:
     """The look, proportion, mean and covariance of each cluster. Noise is not among them."""
     looks = cluster_looks(result)[: clusters_of(result).n_clusters]
-    names = "proportion", "cluster_mean", "cluster_covariance"
-    return zip(looks, *(result.groups["clustering"][name].values for name in names), strict=False)
+    return zip(looks, *(result.groups["clustering"][name].values for name in MOMENTS), strict=False)
 
 
 def _scatter(ax: Any, result: Result, pair: list[int], scale: float = 1.0) -> None:
     from matplotlib.patches import Ellipse
 
     clustering, values = result.groups["clustering"], table_group(result)["X"].values
-    areas = scale * (SURE_AREA + UNSURE_AREA * clustering["uncertainty"].values)
-    areas *= min(np.sqrt(CROWD / len(values)), 1)
+    areas = _marker_areas(clustering["uncertainty"].values, len(values), scale)
     labels = np.where(np.isnan(values[:, pair]).any(axis=1), -1, label_positions(result))
     for position, look in enumerate(cluster_looks(result)):
         rows, stroke = labels == position, 0.8 * (look.marker == NOISE_MARKER)
@@ -122,7 +167,7 @@ def plot_clusters(idata: Any, features: Sequence[Any] | None = None, *, ax: Any 
     ----------
     idata : a result of `average`
     features : one or two column names or positions, optional
-        By default the two that best separate the clusters.
+        By default the two on which the clusters overlap least.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -142,7 +187,7 @@ def plot_clusters(idata: Any, features: Sequence[Any] | None = None, *, ax: Any 
     ax.set(xlabel=names[0], ylabel=[*names, "density"][1])
     if hidden := np.isnan(table_group(result)["X"].values[:, chosen]).any(axis=1).sum():
         ax.set_xlabel(f"{names[0]}\n(incomplete rows not shown: {hidden:,})")
-    cluster_legend(ax, cluster_looks(result), markers=True)
+    _scatter_legend(ax, result, scale=len(chosen) - 1)
     return ax
 
 
@@ -182,11 +227,11 @@ def plot_pairs(idata: Any, features: Sequence[Any] | None = None, *, ax: Any = N
             _histogram(panel, result, chosen[row])
             panel.set_yticks([])
         else:
-            _scatter(panel, result, [chosen[column], chosen[row]], scale=0.6)
+            _scatter(panel, result, [chosen[column], chosen[row]], scale=PANEL_SCALE)
         if row > column:
             panel.sharex(panels[column, column])
         panel.tick_params(labelbottom=row == k - 1, labelleft=column == 0, labelsize="small")
         panel.set_xlabel(plain(names[chosen[column]]) if row == k - 1 else "", fontsize="small")
         panel.set_ylabel(plain(names[chosen[row]]) if column == 0 < row else "", fontsize="small")
-    cluster_legend(panels[0, -1], cluster_looks(result), markers=True)
+    _scatter_legend(panels[0, -1], result, scale=PANEL_SCALE * (k > 1))
     return ax

@@ -1,6 +1,7 @@
 """What the plots share: axes, colours and plain text."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from bmaclust.result.clusters import NOISE_NAME, clusters_of
@@ -88,8 +89,10 @@ def side_legend(ax: Any, handles: list[Any], labels: list[str], title: str | Non
     ax.legend(handles, labels, title=title, frameon=False, ncols=columns, borderaxespad=0, **place)
 
 
-def cluster_legend(ax: Any, looks: list[Look], markers: bool = False) -> None:
-    """A side legend of the clusters: patches of colour, or their `markers`."""
+def cluster_legend(
+    ax: Any, looks: list[Look], markers: bool = False, others: Mapping[str, Any] = {}
+) -> None:
+    """A side legend of the clusters, as patches or as their `markers`, and then of any `others`."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
@@ -99,4 +102,6 @@ def cluster_legend(ax: Any, looks: list[Look], markers: bool = False) -> None:
         else Patch(color=look.colour)
         for look in looks
     ]
-    side_legend(ax, handles, [look.name for look in looks], "cluster")
+    side_legend(
+        ax, [*handles, *others.values()], [*(look.name for look in looks), *others], "cluster"
+    )
