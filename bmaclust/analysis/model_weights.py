@@ -114,7 +114,6 @@ def unresolved_models(results: Mapping[str, Result]) -> dict[str, list[str]]:
         telling = heaviest[own.index] >= LEAST_TELLING_WEIGHT
         excused = own.index.isin(weighed) & ~telling & (name not in exact)
         unknown = lacks_estimate(own) & own["log_evidence"].isna() & telling
-        models = own.index[own["unresolved"] & ~excused | unknown]
-        order = own.loc[models].assign(lighter=-heaviest).sort_values(["lighter", "bic"])
-        found[name] = order.index.tolist()
+        own = own.assign(lighter=-heaviest)[own["unresolved"] & ~excused | unknown]
+        found[name] = own.sort_values(["lighter", "bic"]).index.tolist()
     return found

@@ -17,7 +17,7 @@ from bmaclust.support.arguments import (
     warn_unused,
     was_given,
 )
-from bmaclust.weighting.results import POLICIES, PREDICTIVE_METHODS, WEIGHTS, Evidence
+from bmaclust.weighting.results import POLICIES, PREDICTIVE_METHODS, WEIGHTS
 
 # Without a window, a consensus leaves out only what has less than this share of the largest weight.
 NEGLIGIBLE_WEIGHT = 1e-12
@@ -91,10 +91,7 @@ class AverageOptions(NamedTuple):
 def warn_of_unused(runs: Sequence[tuple[Any, AverageOptions]], prior: Any = None) -> None:
     """Warn of the options that none of these averages, each with its weights, has a use for."""
     options = runs[0][1]
-    methods = {
-        getattr(weights, "method", weights) if isinstance(weights, str | Evidence) else "supplied"
-        for weights, _ in runs
-    }
+    methods = {w if isinstance(w, str) else getattr(w, "method", "supplied") for w, _ in runs}
     if methods <= {"bic", "tempered", "supplied"}:
         what = f"{listing(sorted(methods))} weights"
         warn_unused(f"{what} rest on no estimate that could fail", unreliable=options.unreliable)

@@ -119,7 +119,10 @@ class Comparison(Displayable):
         cells = [[model, *(_cell(row, name) for name in names)] for model, row in shown.iterrows()]
         totals, errors = self.by_components, self.by_components_se
         by_size = [
-            [str(G), *(with_error(totals.at[G, n], errors.at[G, n], decimals=3) for n in names)]
+            [
+                str(G),
+                *(with_error(totals.at[G, n], float(errors.at[G, n]), decimals=3) for n in names),
+            ]
             for G in totals.index[totals.max(axis=1) >= SHOWN_WEIGHT]
         ]
         blocks: list[Block] = [

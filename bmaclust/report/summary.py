@@ -195,12 +195,12 @@ class Summary(Displayable):
                 means = (f"{mean:.4g}" for mean in own[f"mean{end}"])
                 cells.append([*first, f"{row[f'proportion{end}']:.3f}", *means])
         columns = ["cluster", "rows", "support", "proportion", *map(str, names)]
-        text = "A cluster's support is the weight of the models that have it, and its means are theirs."
+        support = "A cluster's support is the weight of the models that have it"
+        text = f"{support}; its means come from those."
         if self._n_draws:
             text = (
-                f"Posterior means, with the limits of {100 * self._ci_prob:g}% credible intervals. A "
-                "cluster's support is the weight of the models that have it; its means and their "
-                "intervals are conditional on those models."
+                f"Posterior means, with the limits of {100 * self._ci_prob:g}% credible intervals. "
+                f"{support}; its means and their intervals are conditional on those models."
             )
         return [text, pd.DataFrame(cells, columns=columns)]
 

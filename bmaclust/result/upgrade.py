@@ -78,8 +78,8 @@ def _from_format_2(result: Result) -> None:
         best = models["log_evidence"].where(models["grid_weight"] > 0).max()
         behind = models["log_evidence"] + ERRORS_TO_BOUND * models["mcse"] < best - MINOR_GAP
         groups["models"] = models.assign(unresolved=lacking & ~behind)
-        view = read_view(groups["predictor"], PLAIN)
-        result.attrs["log_jacobian"] = observed_cases(result).log_jacobian(view)
+        plain = read_view(groups["predictor"], PLAIN)
+        result.attrs["log_jacobian"] = observed_cases(result).log_jacobian(plain)
     for name in {"predictor", "fits"} & set(result.groups):
         group: xr.Dataset = result.groups[name]
         for view, prefix in PREFIXES.items():

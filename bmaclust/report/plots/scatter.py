@@ -105,8 +105,9 @@ def _scatter_legend(ax: Any, result: Result, scale: float) -> None:
     uncertainty, sizes = result.groups["clustering"]["uncertainty"].values, {}
     for level in KEYED_UNCERTAINTIES if scale and uncertainty.max() > VISIBLE_UNCERTAINTY else ():
         size = np.sqrt(_marker_areas(level, len(uncertainty), scale))
-        look = {"marker": "o", "markerfacecolor": "none", "color": GREY, "linestyle": "none"}
-        sizes[f"{1 - level:.0%} sure"] = Line2D([], [], markersize=size, **look)
+        sizes[f"{1 - level:.0%} sure"] = Line2D(
+            [], [], ms=size, marker="o", mfc="none", color=GREY, ls=""
+        )
     cluster_legend(ax, cluster_looks(result), markers=True, others=sizes)
 
 
