@@ -70,6 +70,8 @@ def test_no_module_reads_another_modules_private_attributes():
         nodes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
         own = {node.attr for node in nodes if isinstance(node.ctx, ast.Store)}
         own |= {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+        fields = (node.target for node in ast.walk(tree) if isinstance(node, ast.AnnAssign))
+        own |= {node.id for node in fields if isinstance(node, ast.Name)}
         private = {node.attr for node in nodes if re.match(r"_[a-z]", node.attr)}
         assert private <= own | standard, file
         checked += len(private)

@@ -83,3 +83,22 @@ def test_missing_codes_follow_their_flag(tmp_path, capsys):
     assert "--na-values '*'" in capsys.readouterr().err
     assert main(["--na-values", "-99,*", str(file), "--missing", "drop", "--components", "1"]) == 0
     assert "1 cluster in 4 rows" in capsys.readouterr().out
+
+
+def test_a_comparison_draws_and_the_table_of_models(source, tmp_path, capsys):
+    options = ["--columns", "a,b", "--components", "1-3", "--structures", "EEE", "--draws", "50"]
+    assert main([str(source), *options, "--compare", "--models", str(tmp_path / "m.csv")]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "from 50 posterior draws" in printed
+    assert "The choice of weighting method" in printed
+    expected = bc.compare_weights(bc.fit(FRAME, [1, 2, 3], "EEE")).table
+    found = pd.read_csv(tmp_path / "m.csv").set_index("n_components").loc[expected["n_components"]]
+    names = [
+        "bic",
+        "log_evidence_bridge",
+        "mcse_bridge",
+        "weight_bic",
+        "weight_laplace",
+        "weight_bridge",
+    ]
+    np.testing.assert_allclose(found[names], expected[names])

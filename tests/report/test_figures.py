@@ -124,3 +124,29 @@ def test_every_kind_of_average_can_be_reported(kind):
     assert bc.relate(result, labels).ari == pytest.approx(1 if H == 3 else 0.57, abs=0.05)
     flagged = bc.predict(result, np.vstack([X, [[40, -40]]]), typicality=True)["atypical"]
     assert np.flatnonzero(flagged).tolist() == [150]
+
+
+def legend_of(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_robust_result_is_shown_by_what_decided_it(iris_fits):
+    robust = bc.average(iris_fits, "tempered", reference="consensus")
+    assert "window" not in legend_of(bc.plot_bic(robust))
+    assert "window" in legend_of(bc.plot_bic(bc.average(iris_fits)))
+    shown, models = bc.plot_weights(robust).images[0].get_array(), robust["models"]
+    assert shown.sum() == pytest.approx(100)
+    assert shown[-1, 2] == pytest.approx(100 * models["grid_weight"].sel(model="VVV 3"))
+    losses = robust["consensus"]["loss"].values
+    np.testing.assert_allclose(
+        bc.plot_n_components(robust).lines[0].get_ydata(), losses - losses.min()
+    )
+
+
+def test_the_default_axes_tell_every_cluster_apart():
+    # The first two columns explain the most variance, but both set apart only the third group.
+    centres = np.repeat([[0, 0, 0], [0, 0, 4], [30, 30, 2]], 60, axis=0)
+    X = centres + np.random.default_rng(0).normal(size=centres.shape)
+    ax = bc.plot_clusters(bc.cluster(X, n_components=3, structures="EEI"))
+    assert ax.get_ylabel() == "2"
+    assert legend_of(ax)[3:] == ["100% sure", "75% sure", "50% sure"]
