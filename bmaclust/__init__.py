@@ -17,6 +17,7 @@ from bmaclust.api.storage import load, save
 from bmaclust.data.examples import scenario_3
 from bmaclust.data.files.reading import read_table
 from bmaclust.em.results import Fit, Fits
+from bmaclust.families.factor.parameters import FACTOR_STRUCTURES
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import STRUCTURES
 from bmaclust.report.comparison import Comparison
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from bmaclust.api.estimator import BMAClustering
 
 __all__ = [
+    "FACTOR_STRUCTURES",
     "STRUCTURES",
     "BMAClustering",
     "BMAWarning",

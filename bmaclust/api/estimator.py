@@ -32,7 +32,7 @@ class BMAClustering(ClusterMixin, BaseEstimator):
     ----------
     n_components : int or sequence of int, default (1, ..., 9)
     structures : str or sequence of str, default STRUCTURES
-    standardize, transforms, noise, prior, n_starts, n_jobs
+    n_factors, standardize, transforms, noise, prior, n_starts, n_jobs
         As in `fit`.
     missing : {"raise", "model"}, default "raise"
         Whether `fit` takes missing cells. Prediction always does.
@@ -79,6 +79,7 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         transforms: Any = PLAIN_ONLY,
         missing: str = "raise",
         noise: Any = False,
+        n_factors: Any = None,
     ) -> None:
         self.n_components = n_components
         self.structures = structures
@@ -98,6 +99,7 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         self.transforms = transforms
         self.missing = missing
         self.noise = noise
+        self.n_factors = n_factors
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

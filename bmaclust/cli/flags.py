@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from bmaclust.data.examples import EXAMPLES
 from bmaclust.data.table import MISSING
+from bmaclust.families.factor.parameters import FACTOR_STRUCTURES
 from bmaclust.model.spec import STRUCTURES
 from bmaclust.support.limits import MAX_COMPONENTS
 from bmaclust.support.version import __version__
@@ -46,6 +47,10 @@ AS_FLAGS: dict[str, Any] = {
     ),
     r"n_components=(?=\d)": "--components ",
     r"structures=bc\.STRUCTURES\[:6\]": "--structures " + ",".join(STRUCTURES[:6]),
+    r"structures=bc\.FACTOR_STRUCTURES": "--factors 1-5",
+    r"n_factors=range\((\d+), (\d+)\)": lambda found: f"--factors {found[1]}-{int(found[2]) - 1}",
+    r"n_factors=": "--factors",
+    r"bc\.FACTOR_STRUCTURES": ",".join(FACTOR_STRUCTURES),
     r"\bnoise=True": "--noise",
     r"(?<![\w'])sample_weight\b": "--sample-weight",
     r"(?<![\w'])known_labels\b": "--known-labels",
@@ -126,6 +131,13 @@ def make_parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("the models").add_argument
     add("--components", dest="n_components", type=_counts, metavar="G", help="default: 1-9")
     add("--structures", type=_names, metavar="EEE,VVV", help="default: all 14")
+    add(
+        "--factors",
+        dest="n_factors",
+        type=_counts,
+        metavar="Q",
+        help="numbers of factors, as 1-5; --structures then defaults to the 8 with factors",
+    )
     add("--no-standardize", dest="standardize", action="store_false", help="keep the units")
     add("--transforms", type=_names, metavar="none,power", help="the views; default: none")
     add("--noise", action="store_true", help="add a uniform component for outliers")

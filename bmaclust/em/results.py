@@ -119,12 +119,12 @@ class FittedGrid:
     @cached_property
     def _kinds(self) -> list[ModelSpec]:
         """A model with each view and noise, the plain and noiseless first."""
-        kinds = {model.key[2:]: model for model in self.outcomes}.values()
+        kinds = {model.variant: model for model in self.outcomes}.values()
         return sorted(kinds, key=lambda model: (model.noise, model.view.name != PLAIN))
 
     def has_kind_of(self, model: ModelSpec) -> bool:
         """Whether models were fitted that differ from this one in structure and G alone."""
-        return any(kind.seed[2:] == model.seed[2:] for kind in self._kinds)
+        return any(kind.variant == model.variant for kind in self._kinds)
 
     @property
     def has_noise(self) -> bool:
@@ -153,11 +153,13 @@ def rank_outcomes(outcomes: Sequence[Outcome], size: float) -> dict[ModelSpec, O
 
 
 def model_keys(models: Collection[ModelSpec]) -> dict[str, list[Any]]:
-    """The columns that name models in a table. ``transform`` and ``noise`` only if one has."""
+    """The columns that name models in a table. Those after the first two only if one needs them."""
     columns: dict[str, list[Any]] = {
         "structure": [model.structure for model in models],
         "n_components": [model.n_components for model in models],
     }
+    if any(model.n_factors for model in models):
+        columns["n_factors"] = [model.n_factors for model in models]
     if any(model.view.name != PLAIN for model in models):
         columns["transform"] = [model.view.name for model in models]
     if any(model.noise for model in models):
@@ -177,6 +179,8 @@ class Fit(Displayable):
     ----------
     structure, transform : str
     n_components, n_parameters : int
+    n_factors : int
+        0 for the 14 structures without factors.
     log_likelihood : float
     bic, icl : float
         Smaller is better. ICL is BIC − 2 Σ_i log max_g z_ig.
@@ -196,7 +200,7 @@ class Fit(Displayable):
         self.classes = fitted.data.table.class_names
         self.structure, self.n_components = outcome.model.structure, outcome.model.n_components
         self.transform = outcome.model.view.name
-        self.n_parameters = outcome.model.n_parameters
+        self.n_factors, self.n_parameters = outcome.model.n_factors, outcome.model.n_parameters
         self.log_likelihood = outcome.log_likelihood
         self.bic = outcome.bic(fitted.data.size)
         self.icl = self.bic - 2 * outcome.log_certainty
@@ -218,6 +222,25 @@ class Fit(Displayable):
     def covariances(self) -> Floats:
         """Component covariances, of shape (G, p, p)."""
         return component_moments(self._mixture, self._data.cases).covariances
+
+    @property
+    def loadings(self) -> Floats:
+        """A factor model's loadings, of shape (G, p, q), in the units of the columns.
+
+        They are rotated to the principal axes of the working scale, with the longest first. In the
+        power view, they and `uniquenesses` are those of the transformed columns.
+        """
+        return self._part("loadings") * self._data.scale.spread[:, None]
+
+    @property
+    def uniquenesses(self) -> Floats:
+        """The variances (G, p) that a factor model's factors leave to each column."""
+        return self._part("uniquenesses") * self._data.scale.spread**2
+
+    def _part(self, name: str) -> Floats:
+        if name not in (parts := self._mixture.block.parts()):
+            raise AttributeError(f"{self._model} has no {name}. Fit bc.FACTOR_STRUCTURES for them.")
+        return parts[name]
 
     @property
     def memberships(self) -> Floats:
@@ -302,8 +325,8 @@ class Fits(Displayable):
     """The models fitted to one data set, as returned by `fit` and `from_parameters`.
 
     ``fits["VEV", 3]`` is one `Fit`; an alias such as ``fits["VVV", 1]`` gives the model that it
-    equals. ``fits["VEV", 3, "power"]`` is in the power view. Iteration and `len` cover the models
-    that have a fit, best BIC first.
+    equals. ``fits["VEV", 3, "power"]`` is in the power view, and ``fits["CUU", 3, 4]`` has 4
+    factors. Iteration and `len` cover the models that have a fit, best BIC first.
     """
 
     def __init__(self, grid: FittedGrid) -> None:
@@ -318,14 +341,16 @@ class Fits(Displayable):
         """One row for each requested model, best BIC first.
 
         ``structure``, ``n_components``, ``log_likelihood``, ``n_parameters``, ``bic``,
-        ``delta_bic`` (behind the best) and ``icl`` describe the fit, and ``transform`` its view if
-        the grid has a power view. ``reason`` explains any ``status`` but ``"ok"``:
+        ``delta_bic`` (behind the best) and ``icl`` describe the fit. If the grid has them, so do
+        ``n_factors``, ``transform`` and ``noise``. ``reason`` reports a uniqueness at its floor,
+        and explains any ``status`` but ``"ok"``:
 
         - ``"not converged"``: EM reached its iteration limit, so the BIC is an upper bound.
         - ``"stopped"``: on large data, EM was ended early because the model was too far behind
           to gain weight. The BIC is an upper bound.
         - ``"failed"``: every start was degenerate. There is no fit.
-        - ``"skipped"``: the model needs more rows than there are, or exceeds `max_parameters`.
+        - ``"skipped"``: the model needs more rows or columns than there are, or exceeds
+          `max_parameters`.
         """
         outcomes = list(self._outcomes.values())
         bic = np.array([self._grid.bic(model) for model in self._outcomes])

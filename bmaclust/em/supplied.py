@@ -11,7 +11,7 @@ from bmaclust.em.degeneracy import MIN_VARIANCE, ScaleRows, breaks_floor, covari
 from bmaclust.em.results import Outcome
 from bmaclust.model.mixture import evaluate
 from bmaclust.model.parameters import Parameters, constraint_gap
-from bmaclust.model.spec import ModelSpec, distinct_model
+from bmaclust.model.spec import ModelSpec, model_grid, require_support
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats
 
@@ -38,7 +38,8 @@ def _score(description: Any, name: str, data: Dataset, floor: Floats) -> Outcome
     if not isinstance(description, Mapping) or any(key not in description for key in KEYS):
         raise ValueError(f"{name} must be a dict with the keys {listing(map(repr, KEYS))}.")
     parameters = _read_arrays(description, name, data.n_columns).to_working(data.scale)
-    model = distinct_model(description["structure"], len(parameters.weights), data.view)
+    model = next(iter(model_grid([description["structure"]], len(parameters.weights), data.view)))
+    require_support([model], "from_parameters")
     weights, means, covariances = parameters
     if (weights <= 0).any() or abs(weights.sum() - 1) > ROUNDING_TOLERANCE:
         raise ValueError(f"{name}: weights must be positive and sum to 1, not {weights.tolist()}.")

@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from bmaclust.data.views import View
+from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Booleans, Floats, Integers
 
 
@@ -36,3 +37,20 @@ class Block(Protocol):
 
     def draw(self, values: Floats, components: Integers, rng: np.random.Generator) -> Floats:
         """The rows, with their missing cells drawn given the others and each row's component."""
+
+
+class ClusterBlock(Block, Protocol):
+    """A block whose components can make up clusters, as those of noise cannot."""
+
+    @property
+    def means(self) -> Floats:
+        """The means (G, p) on the working scale."""
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The means, and the whole covariance matrices, on the working scale."""
+
+    def parts(self) -> dict[str, Floats]:
+        """Any parameters (G, p, ...) that the moments do not determine, by their public names."""
+
+    def tail_probabilities(self, values: Floats, model: ModelSpec | None, sizes: Floats) -> Floats:
+        """The chance (G, n) that each component gives a row further from its mean than each row."""

@@ -12,9 +12,7 @@ import numpy as np
 
 from bmaclust.data.cases import Cases
 from bmaclust.data.views import View
-from bmaclust.model.block import Block
-from bmaclust.model.gaussian.block import Gaussian
-from bmaclust.model.gaussian.scores import gaussian_scores
+from bmaclust.model.block import Block, ClusterBlock
 from bmaclust.model.moments import Moments
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
@@ -35,15 +33,14 @@ class Mixture:
 
     view: View
     proportions: Floats
-    block: Gaussian
+    block: ClusterBlock
     noise: Uniform | None = None
 
     @classmethod
     def of(cls, model: ModelSpec, parameters: Parameters) -> "Mixture":
         """The mixture at parameters that EM or a sampler found for a model."""
         noise = Uniform(model.view.box) if model.noise and model.view.box else None
-        block = Gaussian(parameters.means, parameters.covariances)
-        return cls(model.view, model.proportions(parameters.weights), block, noise)
+        return cls(model.view, model.proportions(parameters.weights), parameters.block(), noise)
 
     @property
     def n_components(self) -> int:
@@ -157,7 +154,8 @@ class Mixture:
 
         The first C parameters are logits. The view and the box of any noise are taken as known.
         """
-        C, own = len(self.proportions), gaussian_scores(self.block, cases.working(self.view), model)
+        C, values = len(self.proportions), cases.working(self.view)
+        own = model.family.scores(self.block, values, model)
         for logits in np.eye(C) - self.proportions:
             positions, slopes = next(own, (np.arange(0), np.zeros((len(cases), 0))))
             by_logits = np.broadcast_to(logits, (len(cases), C))
@@ -167,10 +165,10 @@ class Mixture:
 def evaluate(values: Floats, parameters: Parameters) -> tuple[Floats, Floats]:
     """The memberships (n, G) and log density (n,) of rows that are on the parameters' own scale.
 
-    Starts for EM and for the samplers take partitions from it. It sees the Gaussians alone.
+    Starts for EM and for the samplers take partitions from it. It does not see any noise.
     """
     terms = np.empty((len(parameters.weights) + 1, padded(len(values))))
-    Gaussian(parameters.means, parameters.covariances).log_densities(values, terms[:-1])
+    parameters.block().log_densities(values, terms[:-1])
     return _apply_bayes_rule(parameters.weights, terms, len(values))
 
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bmaclust.data.views import Scale
+from bmaclust.model.block import ClusterBlock
+from bmaclust.model.gaussian.block import Gaussian
 from bmaclust.model.spec import Structure
 from bmaclust.support.arrays import Floats
 
@@ -18,7 +20,7 @@ class Parameters(NamedTuple):
 
     @property
     def is_compact(self) -> bool:
-        """Whether the covariances are only their diagonals."""
+        """Whether the covariances are held in a smaller form, whose last axis is the columns."""
         return False
 
     @property
@@ -30,9 +32,13 @@ class Parameters(NamedTuple):
         """The same mixture with whole covariance matrices."""
         return self
 
+    def block(self) -> ClusterBlock:
+        """The laws of the components of one mixture."""
+        return Gaussian(self.means, self.covariances)
+
     def to_user(self, scale: Scale) -> "Parameters":
         """The same mixture in the user's units."""
-        covariances = scale.covariances_to_user(self.covariances)
+        covariances = scale.covariances_to_user(self.expanded().covariances)
         return Parameters(self.weights.copy(), scale.to_user(self.means), covariances)
 
     def to_working(self, scale: Scale) -> "Parameters":

@@ -1,4 +1,4 @@
-"""The 14 covariance structures, and the models that they make with a number of components.
+"""What a model is, how a caller names one, and the letters of the 14 Gaussian structures.
 
 A component's covariance is Σ_g = λ_g D_g A_g D_gᵀ. A structure's letters say whether the volume
 λ, the shape A and the orientation D are Equal across components, Variable, or the Identity.
@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmaclust.data.views import PLAIN, TRANSFORMS, View
-from bmaclust.support.arguments import check_choice, check_count
+from bmaclust.model.family import FAMILIES, Family
+from bmaclust.support.arguments import check_choice, check_count, warn_unused
 from bmaclust.support.arrays import TINY, Floats
 from bmaclust.support.limits import MAX_COMPONENTS
 
@@ -31,6 +32,8 @@ STRUCTURES = (
 MOST_COUNTS = 100_000
 # The word that marks a model with noise, and what sets its random stream apart from any view's.
 NOISE, NOISE_SEED = "noise", 100
+# Each factor adds this to the number of a structure in its seed.
+FACTOR_SEED = 100
 
 
 class Copies(NamedTuple):
@@ -74,7 +77,7 @@ class ModelSpec:
     """What a model is: a structure and a number of components, fitted to one view of the data.
 
     The first `n_known` components are the known classes, in order. With `noise` there is also a
-    uniform component, which comes last.
+    uniform component, which comes last. `n_factors` is 0 in a family without factors.
     """
 
     structure: str
@@ -82,6 +85,7 @@ class ModelSpec:
     view: View
     noise: bool = False
     n_known: int = 0
+    n_factors: int = 0
 
     def __str__(self) -> str:
         return self.name
@@ -95,30 +99,39 @@ class ModelSpec:
         return " ".join(map(str, self.key))
 
     @property
+    def family(self) -> Family:
+        """What knows the law of its components."""
+        return FAMILIES[self.structure]
+
+    @property
+    def variant(self) -> tuple[str, ...]:
+        """The words for its view and its noise, if they are not the plain ones."""
+        view = () if self.view.name == PLAIN else (self.view.name,)
+        return *view, *(NOISE,) * self.noise
+
+    @property
     def key(self) -> tuple[Any, ...]:
         """How a caller looks it up."""
-        view = () if self.view.name == PLAIN else (self.view.name,)
-        return self.structure, self.n_components, *view, *(NOISE,) * self.noise
+        factors = (self.n_factors,) if self.n_factors else ()
+        return self.structure, self.n_components, *factors, *self.variant
 
     @cached_property
     def seed(self) -> tuple[int, ...]:
         """Numbers that give this model a random stream of its own, whatever else is in the grid."""
         view = () if self.view.name == PLAIN else (TRANSFORMS.index(self.view.name),)
-        return (
-            STRUCTURES.index(self.structure),
-            self.n_components,
-            *view,
-            *(NOISE_SEED,) * self.noise,
-        )
+        noise, family = (NOISE_SEED,) * self.noise, self.family
+        number = family.first_seed + family.structures.index(self.structure)
+        return number + FACTOR_SEED * self.n_factors, self.n_components, *view, *noise
 
     @cached_property
     def letters(self) -> Structure:
-        """The structure as a record."""
+        """A Gaussian structure as a record."""
+        assert self.structure in STRUCTURES
         return Structure(*self.structure)
 
     @cached_property
     def copies(self) -> "Copies":
-        """How many free volumes, shapes and orientations it has."""
+        """How many free volumes, shapes and orientations a Gaussian structure has."""
         return Copies(*({"I": 0, "E": 1, "V": self.n_components}[k] for k in self.structure))
 
     @property
@@ -129,8 +142,8 @@ class ModelSpec:
     @cached_property
     def n_parameters(self) -> int:
         """The number of free parameters, ρ. Noise has two: its proportion and its volume."""
-        G, p, (volumes, shapes, orientations) = self.n_components, self.n_columns, self.copies
-        covariances = volumes + shapes * (p - 1) + orientations * p * (p - 1) // 2
+        G, p = self.n_components, self.n_columns
+        covariances = sum(copies * size for copies, size in self.family.covariance_parts(self))
         return G - 1 + G * p + covariances + self.view.n_parameters + 2 * self.noise
 
     @property
@@ -147,63 +160,74 @@ class ModelSpec:
     def log_symmetries(self) -> float:
         """The log number of identical copies of its posterior.
 
-        They are the labellings of the components that are not known classes and, where D is
-        explicit, p! orders of the axes and 2^p signs for each D.
+        They are the labellings of the components that are not known classes, times any that its
+        family has.
         """
-        p, axes = self.n_columns, 0.0
-        if self.letters.has_explicit_orientation:
-            axes = math.lgamma(p + 1) + self.copies.orientations * p * math.log(2)
-        return math.lgamma(self.n_components - self.n_known + 1) + axes
+        return math.lgamma(self.n_components - self.n_known + 1) + self.family.log_symmetries(self)
 
     def proportions(self, weights: Floats) -> Floats:
         """The proportions of all components, from the G `weights` that compiled code works with."""
         rest = np.maximum(1 - weights.sum(axis=-1, keepdims=True), TINY)
         return np.concatenate([weights, rest], axis=-1) if self.noise else weights
 
-    def with_components(self, n_components: int) -> "ModelSpec":
-        """The same model with another G, under its one name."""
-        structure = distinct_structure(self.structure, n_components, self.n_columns)
-        return ModelSpec(structure, n_components, self.view, self.noise, self.n_known)
-
 
 def distinct_structure(structure: str, n_components: int, n_columns: int) -> str:
-    """The one name under which a structure is counted.
-
-    With one component, Variable is the same as Equal; with one column there is no shape and no
-    orientation. Counting such aliases apart would multiply their weight.
-    """
-    structure = structure[0] + "II" if n_columns == 1 else structure
-    return structure.replace("V", "E") if n_components == 1 else structure
+    """The one name under which a structure is counted."""
+    return FAMILIES[structure].distinct_structure(structure, n_components, n_columns)
 
 
-def distinct_model(structure: Any, n_components: Any, view: View) -> ModelSpec:
-    """Check a caller's structure and number of components, and give the model that they equal."""
+def read_structure(structure: Any) -> str:
+    """Check a caller's structure."""
     name = structure.upper() if isinstance(structure, str) else structure
-    check_choice("structure", name, STRUCTURES)
-    n_components = check_count("n_components", n_components)
-    return ModelSpec(distinct_structure(name, n_components, view.n_columns), n_components, view)
+    return check_choice("structure", name, list(FAMILIES))
+
+
+def distinct_model(
+    structure: Any, n_components: Any, view: View, n_factors: Any = None
+) -> ModelSpec:
+    """Check a caller's structure and numbers, and give the model that they equal."""
+    name, G = read_structure(structure), check_count("n_components", n_components)
+    if FAMILIES[name].has_factors and n_factors is None:
+        raise ValueError(
+            f'{name} needs a number of factors too. Name the model as ("{name}", {G}, 2), or pass '
+            "n_factors=2 to bc.build_model."
+        )
+    if not FAMILIES[name].has_factors and n_factors is not None:
+        raise ValueError(
+            f"{name} has no factors. Leave their number out, or use one of bc.FACTOR_STRUCTURES."
+        )
+    q = 0 if n_factors is None else check_count("n_factors", n_factors)
+    return ModelSpec(distinct_structure(name, G, view.n_columns), G, view, n_factors=q)
+
+
+def require_support(models: Iterable[ModelSpec], argument: str) -> None:
+    """Refuse an argument that does not work for the family of one of the models."""
+    if model := next((model for model in models if argument in model.family.refused), None):
+        raise ValueError(
+            f"{argument} does not take {model}, or any other model of its family. Keep to the "
+            "models of bc.STRUCTURES; docs/factor.md says what the others take."
+        )
 
 
 def read_model(key: Any, kinds: Sequence[ModelSpec]) -> ModelSpec:
-    """Read a caller's ``("VEV", 3)`` or ``("VEV", 3, "power", "noise")``, or its name, ``"VEV 3"``.
+    """Read a caller's ``("VEV", 3)`` or ``("CUU", 3, 4, "power")``, or its name, ``"VEV 3"``.
 
     It has the view and the noise of the first of `kinds` that has all that the key names.
     """
-    parts = key.split() if isinstance(key, str) else key
+    parts = key
+    if isinstance(key, str):
+        parts = [int(part) if part.isdecimal() else part for part in key.split()]
     if not isinstance(parts, tuple | list) or len(parts) < 2:
         raise ValueError(f'{key!r} does not name a model. Write it as ("VEV", 3).')
     structure, count, *words = parts
-    if isinstance(key, str) and count.isdigit():
-        count = int(count)
+    n_factors = words.pop(0) if words and not isinstance(words[0], str) else None
     named = {check_choice("The variant of a model", word, (*TRANSFORMS, NOISE)) for word in words}
-    kind = next((k for k in kinds if named <= {k.view.name, *k.key[2:]}), None)
+    kind = next((k for k in kinds if named <= {k.view.name, *k.variant}), None)
     if kind is None:
         raise ValueError(f"{key!r} is of a kind that was not fitted. See transforms and noise.")
-    model = replace(
-        distinct_model(structure, count, kind.view), noise=kind.noise, n_known=kind.n_known
-    )
-    check_room_for_classes(model.n_components, model.n_known)
-    return model
+    model = distinct_model(structure, count, kind.view, n_factors)
+    check_room_for_classes(model.n_components, kind.n_known)
+    return replace(model, noise=kind.noise, n_known=kind.n_known)
 
 
 def check_room_for_classes(n_components: int, n_known: int) -> None:
@@ -215,23 +239,35 @@ def check_room_for_classes(n_components: int, n_known: int) -> None:
         )
 
 
-def model_grid(structures: Any, n_components: Any, view: View) -> dict[ModelSpec, tuple[str, ...]]:
-    """Each distinct model once, by G and then as in `STRUCTURES`, with the names asked for."""
+def model_grid(
+    structures: Any, n_components: Any, view: View, n_factors: Any = None
+) -> dict[ModelSpec, tuple[str, ...]]:
+    """Each distinct model once, by G and then as in `FAMILIES`, with the names asked for."""
     names = [structures] if isinstance(structures, str) else structures
-    counts = [n_components] if isinstance(n_components, Integral) else n_components
-    if not isinstance(names, Iterable) or not (names := list(names)):
+    if not isinstance(names, Iterable) or not (names := list(map(read_structure, names))):
         raise ValueError(f"structures={structures!r} names no structure. See bc.STRUCTURES.")
+    counts = _read_counts("n_components", n_components, "range(1, 10)")
+    factors = None if n_factors is None else _read_counts("n_factors", n_factors, "range(1, 6)")
+    if not any(FAMILIES[name].has_factors for name in names):
+        warn_unused("structures holds none of bc.FACTOR_STRUCTURES", n_factors=n_factors)
+    aliases: dict[ModelSpec, tuple[str, ...]] = defaultdict(tuple)
+    for name, count in product(names, counts):
+        family = FAMILIES[name]
+        for q in (factors or family.default_factors) if family.has_factors else [None]:
+            aliases[distinct_model(name, count, view, q)] += (name,)
+    return {model: aliases[model] for model in sorted(aliases, key=lambda m: m.seed[::-1])}
+
+
+def _read_counts(name: str, given: Any, example: str) -> list[Any]:
+    counts, what = [given] if isinstance(given, Integral) else given, name.removeprefix("n_")
     if not isinstance(counts, Iterable) or not (counts := list(islice(counts, MOST_COUNTS + 1))):
         raise ValueError(
-            f"n_components={n_components!r} holds no number of components. "
-            "Give a whole number, or several: range(1, 10)."
+            f"{name}={given!r} holds no number of {what}. "
+            f"Give a whole number, or several: {example}."
         )
     if len(counts) > MOST_COUNTS:
         raise ValueError(
-            f"n_components holds more than {MOST_COUNTS:,} numbers, and no model of more than "
-            f"{MAX_COMPONENTS} components is fitted. Give a shorter range: range(1, 10)."
+            f"{name} holds more than {MOST_COUNTS:,} numbers, and no model of more than "
+            f"{MAX_COMPONENTS} components is fitted. Give a shorter range: {example}."
         )
-    aliases: dict[ModelSpec, tuple[str, ...]] = defaultdict(tuple)
-    for name, count in product(names, counts):
-        aliases[distinct_model(name, count, view)] += (name.upper(),)
-    return {model: aliases[model] for model in sorted(aliases, key=lambda m: m.seed[::-1])}
+    return counts

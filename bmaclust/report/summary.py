@@ -32,8 +32,8 @@ SURE = 0.9
 CI_PROB = DefaultFloat(0.95)
 
 MODEL_COLUMNS = (
-    *("structure", "n_components", "transform", "noise", "bic", "log_evidence", "mcse"),
-    *("probability", "grid_weight", "weight", "why_unused"),
+    *("structure", "n_components", "n_factors", "transform", "noise", "bic", "log_evidence"),
+    *("mcse", "probability", "grid_weight", "weight", "why_unused"),
 )
 
 WEIGHT_NAMES = {

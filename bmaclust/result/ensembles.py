@@ -14,7 +14,7 @@ from bmaclust.data.dataset import Dataset
 from bmaclust.data.powers import Powers
 from bmaclust.data.views import PLAIN, POWER, Box, Scale, View
 from bmaclust.model.ensemble import Ensemble
-from bmaclust.model.gaussian.block import Gaussian
+from bmaclust.model.family import FAMILIES
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.uniform import Uniform
@@ -33,11 +33,21 @@ BOX = {
 
 
 def stack_padded(arrays: Sequence[NDArray[Any]], padding: float = np.nan) -> NDArray[Any]:
-    """Stack arrays whose first axes, over components, differ in length."""
-    stacked = np.full((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]), padding)
+    """Stack arrays whose axes, such as those over components, differ in length."""
+    stacked = np.full((len(arrays), *np.max([own.shape for own in arrays], axis=0)), padding)
     for row, own in zip(stacked, arrays, strict=True):
-        row[: len(own)] = own
+        row[tuple(map(slice, own.shape))] = own
     return stacked
+
+
+def part_variables(mixtures: Sequence[Mixture]) -> dict[str, Any]:
+    """The `parts` of the mixtures' blocks as variables, with NaN for a block that lacks one."""
+    parts, variables = [mixture.block.parts() for mixture in mixtures], {}
+    for name, ndim in {name: array.ndim for own in parts for name, array in own.items()}.items():
+        empty = [np.zeros((m.n_components, *[0] * (ndim - 1))) for m in mixtures]
+        arrays = [own.get(name, none) for own, none in zip(parts, empty, strict=True)]
+        variables[name] = ("mixture", "component", "feature", "factor")[: 1 + ndim], stack_padded(arrays)
+    return variables
 
 
 def parameter_variables(arrays: Sequence[Floats], *leading: str) -> dict[str, Any]:
@@ -70,7 +80,7 @@ def ensemble_group(ensemble: Ensemble, data: Dataset) -> xr.Dataset:
     own = [(m.proportions[: m.n_components], *m.block.moments()) for m in mixtures]
     variables = parameter_variables(list(map(stack_padded, zip(*own, strict=True))), "mixture")
     clustered = [a[: m.n_components] for a, m in zip(alignments, mixtures, strict=True)]
-    variables |= alignment_variables(clustered, "mixture")
+    variables |= alignment_variables(clustered, "mixture") | part_variables(mixtures)
     variables |= {
         "share": ("mixture", shares),
         "transform": ("mixture", [m.view.name for m in mixtures]),
@@ -106,16 +116,19 @@ def read_ensemble(result: Result, name: str) -> Ensemble:
         )
     arrays = {str(key): variable.values for key, variable in group.items()}
     views = {view: read_view(group, view) for view in set(arrays["transform"])}
+    by_component = [str(key) for key, own in group.items() if "component" in own.dims]
     mixtures, alignments = [], []
+    # A later family may be a special case of an earlier one, so it is asked first.
+    families = list(dict.fromkeys(FAMILIES.values()))[::-1]
     for k, real in enumerate(arrays["merge_map"] >= 0):
-        weights, means, covariances, shares = (
-            arrays[key][k, real] for key in ("weights", "means", "covariances", "alignment")
-        )
+        own = {key: arrays[key][k, real] for key in by_component}
+        block = next(block for family in families if (block := family.read_block(own)))
+        weights, shares = own["weights"], own["alignment"]
         view, noise = views[arrays["transform"][k]], None
         if "noise" in arrays and arrays["noise"][k] and view.box is not None:
             noise, weights = Uniform(view.box), np.append(weights, arrays["noise_weight"][k])
             shares = np.vstack([shares, np.eye(shares.shape[1])[-1]])
-        mixtures.append(Mixture(view, weights, Gaussian(means, covariances), noise))
+        mixtures.append(Mixture(view, weights, block, noise))
         alignments.append(shares)
     return Ensemble(arrays["share"], mixtures, alignments)
 
@@ -123,10 +136,11 @@ def read_ensemble(result: Result, name: str) -> Ensemble:
 def used_models(result: Result) -> tuple[list[ModelSpec], Ensemble]:
     """The models that an average used, heaviest first, and their fits."""
     models, fits = result.groups["models"], read_ensemble(result, "fits")
-    structures = models["structure"].sel(model=models["used_model"]).values
+    used = models.sel(model=models["used_model"])
+    factors = used["n_factors"].values if "n_factors" in used else [0] * len(fits.mixtures)
     return [
-        ModelSpec(str(structure), own.n_components, own.view, own.noise is not None)
-        for structure, own in zip(structures, fits.mixtures, strict=True)
+        ModelSpec(str(name), own.n_components, own.view, own.noise is not None, n_factors=int(q))
+        for name, q, own in zip(used["structure"].values, factors, fits.mixtures, strict=True)
     ], fits
 
 

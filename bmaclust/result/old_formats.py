@@ -106,7 +106,7 @@ def _view(view: Row) -> Row:
 
 
 def _model(model: Row) -> Row:
-    return model | {"transform": model["view"]["name"]}
+    return model | {"transform": model["view"]["name"], "n_factors": 0}
 
 
 def _key(model: Row) -> tuple[Any, ...]:

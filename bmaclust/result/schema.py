@@ -18,6 +18,7 @@ from bmaclust.data.powers import Powers
 from bmaclust.data.table import Table
 from bmaclust.data.views import Box, Scale, View
 from bmaclust.em.results import FittedGrid, Outcome
+from bmaclust.families.factor.parameters import FactorParameters
 from bmaclust.model.parameters import CompactParameters, Parameters
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
@@ -74,7 +75,9 @@ POWERS = Columns(
     low="low",
     high="high",
 )
-MODEL = Columns(ModelSpec, structure="structure", n_components="n_components", noise="noise")
+MODEL = Columns(
+    ModelSpec, structure="structure", n_components="n_components", n_factors="n_factors", noise="noise"
+)
 OUTCOME = Columns(
     Outcome,
     status="status",
@@ -82,8 +85,15 @@ OUTCOME = Columns(
     log_likelihood="log_likelihood",
     log_certainty="log_certainty",
 )
-WHOLE = Columns(Parameters, proportions="weights", means="means", covariances="covariances")
-COMPACT = Columns(CompactParameters, proportions="weights", means="means", variances="covariances")
+# The last column of each kind of parameters is its own.
+PARAMETERS = {
+    kind: Columns(make, proportions="weights", means="means", **own)
+    for kind, make, own in [
+        (Parameters, Parameters, {"covariances": "covariances"}),
+        (CompactParameters, CompactParameters, {"variances": "covariances"}),
+        (FactorParameters, FactorParameters.of, {n: n for n in ("loadings", "uniquenesses")}),
+    ]
+}
 ESTIMATE = Columns(
     Estimate,
     log_evidence="value",
@@ -113,8 +123,8 @@ def write_fits(grid: FittedGrid) -> Result:
         models.append(_write_model(model) | OUTCOME.write(outcome) | {"aliases": aliases})
         for rank, optimum in enumerate((outcome.parameters, *outcome.other_optima)):
             if optimum is not None:
-                columns = COMPACT if optimum.is_compact else WHOLE
-                parameters.append({"model": k, "rank": rank} | columns.write(optimum))
+                cells = PARAMETERS[type(optimum)].write(optimum)
+                parameters.append({"model": k, "rank": rank} | cells)
     about: Row = {"settings": grid.settings, "prior": grid.prior, "findings": grid.findings}
     if (remembered := REMEMBERED.get(grid)) is not None:
         about |= {"attempts_prior": remembered.prior, "attempts_seed": remembered.seed}
@@ -129,7 +139,7 @@ def read_fits(stored: Result) -> FittedGrid:
     data, seen = _read_data(tables)
     optima: list[dict[int, Parameters]] = [{} for _ in tables["models"]]
     for row in tables["parameters"]:
-        columns = WHOLE if row.get("variances") is None else COMPACT
+        columns = next(c for c in PARAMETERS.values() if row.get([*c.fields][-1]) is not None)
         optima[row["model"]][row["rank"]] = columns.read(row)
     outcomes, aliases = {}, {}
     for row, ranked in zip(tables["models"], optima, strict=True):
@@ -166,7 +176,7 @@ def read_evidence(stored: Result) -> GridEvidence:
     about, tables = _unpack(stored)
     data, seen = _read_data(tables)
     rows = {_read_model(row, seen): row for row in tables["estimates"]}
-    samples = {m: drawn for m, row in rows.items() if (drawn := POINTS.read(row, "sample_"))}
+    samples = {m: drawn for m, row in rows.items() if (drawn := _read_points(row, "sample_", m))}
     return GridEvidence(
         method=about["method"],
         data=data,
@@ -255,6 +265,11 @@ def _read_model(row: Row, seen: Mapping[str, Dataset]) -> Any:
     return MODEL.read(row, view=data.view, n_known=data.n_known)
 
 
+def _read_points(row: Row, prefix: str, model: ModelSpec) -> Any:
+    points = POINTS.read(row, prefix)
+    return points and model.family.points(*points)
+
+
 def _write_attempt(method: str, model: ModelSpec, level: int, attempt: Attempt) -> Row:
     return (
         _write_model(model)
@@ -267,10 +282,11 @@ def _write_attempt(method: str, model: ModelSpec, level: int, attempt: Attempt) 
 
 
 def _read_attempt(row: Row, seen: Mapping[str, Dataset]) -> tuple[Any, Attempt]:
-    return (row["method"], _read_model(row, seen), row["level"]), Attempt(
+    model = _read_model(row, seen)
+    return (row["method"], model, row["level"]), Attempt(
         estimate=ESTIMATE.read(row),
-        resume=POINTS.read(row, "resume_"),
-        sample=POINTS.read(row, "sample_"),
+        resume=_read_points(row, "resume_", model),
+        sample=_read_points(row, "sample_", model),
         separations=SEPARATIONS.read(row, "separation_"),
     )
 

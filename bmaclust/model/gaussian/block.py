@@ -43,6 +43,10 @@ class Gaussian:
         """The means, and the whole covariance matrices, on the working scale."""
         return self.means, np.array([self.covariance(g) for g in range(self.n_components)])
 
+    def parts(self) -> dict[str, Floats]:
+        """None: the moments are all that there is."""
+        return {}
+
     @cached_property
     def _cholesky(self) -> Cholesky:
         G, p = self.means.shape
@@ -120,7 +124,7 @@ class Gaussian:
         if model is None:
             return special.chdtrc(q, distances)
         own, shares = np.maximum(sizes, 1.0)[:, None], (sizes / sizes.sum())[:, None]
-        parts = zip(model.copies, (1, p - 1, p * (p - 1) / 2), strict=True)
+        parts = model.family.covariance_parts(model)
         borne = sum(size * (shares if copies == 1 else 1) for copies, size in parts if copies)
         rows = np.maximum(own * p * (p + 1) / 2 / borne, p + 1)
         return special.fdtrc(q, rows - q, distances / (1 + 1 / own) * (rows - q) / (rows * q))

@@ -1,0 +1,93 @@
+"""Factor analysers as a block. They are Gaussians whose densities need no p × p matrix."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bmaclust.model.gaussian.block import Gaussian
+from bmaclust.model.gaussian.kernels import LOG_TWO_PI
+from bmaclust.support.arrays import CHUNK_FLOATS, Floats, Integers
+from bmaclust.support.parallel.interrupt import check_stop
+
+
+class FactorLaws(NamedTuple):
+    """Under one component, the normal law of each row's factors, given its observed cells.
+
+    `pulls` (n, p) are the residuals at the `means` (n, q), times the `precisions`, which are the
+    diagonal of Ψ⁻¹ and zero where a cell is missing. Complete rows share one of the `covariances`.
+    """
+
+    log_densities: Floats
+    means: Floats
+    covariances: Floats
+    precisions: Floats
+    pulls: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class FactorAnalysers(Gaussian):
+    """A `Block` whose `covariances` (G, q + 1, p) hold Λᵀ and then the diagonal of Ψ."""
+
+    def covariance(self, g: int) -> Floats:
+        """The whole covariance matrix of one component."""
+        transposed = self.covariances[g, :-1]
+        return transposed.T @ transposed + np.diag(self.covariances[g, -1])
+
+    def parts(self) -> dict[str, Floats]:
+        """The loadings (G, p, q) and the uniquenesses (G, p)."""
+        return {"loadings": self.covariances[:, :-1].mT, "uniquenesses": self.covariances[:, -1]}
+
+    def factor_laws(self, values: Floats, g: int) -> FactorLaws:
+        """By Woodbury's identity."""
+        loadings, uniquenesses = self.covariances[g, :-1].T, self.covariances[g, -1]
+        (p, q), gaps, seen = loadings.shape, values - self.means[g], np.ones((1, len(loadings)))
+        if np.isnan(gaps.sum()):
+            seen, gaps = 1.0 - np.isnan(gaps), np.where(np.isnan(gaps), 0, gaps)
+        precisions = seen / uniquenesses
+        products = (loadings[:, :, None] * loadings[:, None]).reshape(p, -1)
+        inner = np.eye(q) + (precisions @ products).reshape(-1, q, q)
+        covariances, projections = np.linalg.inv(inner), (gaps * precisions) @ loadings
+        means = np.einsum("...kl,...l->...k", covariances, projections)
+        gaps -= means @ loadings.T
+        pulls = gaps * precisions
+        distances = np.einsum("ij,ij->i", gaps, pulls) + np.einsum("ik,ik->i", means, means)
+        log_volumes = seen @ (np.log(uniquenesses) + LOG_TWO_PI) + np.linalg.slogdet(inner)[1]
+        return FactorLaws(-0.5 * (log_volumes + distances), means, covariances, precisions, pulls)
+
+    def log_densities(self, values: Floats, out: Floats) -> None:
+        """Of each row's observed cells."""
+        n, size = len(values), 1 + CHUNK_FLOATS // (8 * values.shape[1])
+        out[:, n:] = 0.0
+        for start in range(0, n, size):
+            rows = slice(start, min(start + size, n))
+            for g in range(self.n_components):
+                with np.errstate(over="ignore", invalid="ignore"):  # The mixture names such a row.
+                    out[g, rows] = self.factor_laws(values[rows], g).log_densities
+            check_stop()
+
+    def scores(
+        self, values: Floats, n_loadings: int, n_uniquenesses: int, isotropic: bool
+    ) -> Iterator[tuple[Integers, Floats]]:
+        """For each component, the positions of its parameters and the derivatives (n, k) by them.
+
+        The parameters are the means, the entries of each Λ, and the logarithms of each Ψ.
+        """
+        G = self.n_components
+        for g in range(G):
+            loadings, laws = self.covariances[g, :-1].T, self.factor_laws(values, g)
+            spreads = laws.precisions[..., None] * (loadings @ laws.covariances)
+            by_loadings = laws.pulls[..., None] * laws.means[:, None] - spreads
+            squares = laws.pulls**2 * self.covariances[g, -1] + (spreads * loadings).sum(axis=2)
+            by_logs = (squares - (laws.precisions > 0)) / 2
+            parts = [
+                (G, laws.pulls),
+                (n_loadings, by_loadings.reshape(len(values), -1)),
+                (n_uniquenesses, by_logs.sum(axis=1, keepdims=True) if isotropic else by_logs),
+            ]
+            positions, start = [], 0
+            for copies, part in parts:
+                positions.append(start + (g % copies) * part.shape[1] + np.arange(part.shape[1]))
+                start += copies * part.shape[1]
+            yield np.concatenate(positions), np.hstack([part for _, part in parts])

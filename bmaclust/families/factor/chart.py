@@ -1,0 +1,149 @@
+"""A factor model's parameters as unconstrained coordinates, with the prior's density in them.
+
+The coordinates are, in order: contrasts of log π, the means, log Ψ, and the loadings.
+
+The loadings over their prior deviations are independent standard normals, and stay so in any
+orthonormal frame of the columns. Rotating the factors makes their first q rows in that frame lower
+triangular, with a k-th diagonal entry that is χ with q − k + 1 degrees of freedom (Leung and Drton,
+2016). That integrates the rotations out. The frame is the loadings' own principal axes, so that the
+diagonal, which is taken by its logarithm, stays far from zero.
+"""
+
+import math
+from itertools import accumulate
+
+import numpy as np
+from scipy.special import gammaln, softmax
+
+from bmaclust.families.factor.parameters import FactorParameters, count_loadings
+from bmaclust.families.factor.prior import FactorPoints
+from bmaclust.families.factor.target import FactorTarget
+from bmaclust.model.coordinates import contrasts
+from bmaclust.model.gaussian.kernels import LOG_TWO_PI
+from bmaclust.posterior.points import Points
+from bmaclust.support.arrays import Floats
+from bmaclust.support.lanes import aligned_zeros, padded
+from bmaclust.weighting.bridge.folding import FRAME_DRAWS
+from bmaclust.weighting.chart import Chart
+from bmaclust.weighting.kernels.gradient import Objective
+
+
+def factor_features(points: Points) -> Floats:
+    """Features (N, G, k) of each component that no rotation of its factors changes."""
+    mixtures = FactorPoints(*points).to_parameters(np.zeros(1))
+    logs = np.log(mixtures.weights)[..., None], np.log(mixtures.variances)
+    parts = np.concatenate([*logs, np.log(mixtures.uniquenesses), points.means], axis=2)
+    features = aligned_zeros(*parts.shape[:2], padded(parts.shape[2]))
+    features[..., : parts.shape[2]] = parts
+    return features
+
+
+class FactorChart(Chart):
+    """Coordinates near some points. Without points, every loading is a coordinate, as for NUTS."""
+
+    target: FactorTarget
+
+    def __init__(self, target: FactorTarget, points: Points | None) -> None:
+        self.target, (G, p, q, noise, _, _, isotropic) = target, target.shape
+        self._copies = count_loadings(target.model), target.diagonal.copies.volumes
+        self._basis = contrasts(G + noise) if G + noise > 1 else np.zeros((0, 1))
+        self._free, self._freedoms = np.ones((p, q), dtype=bool), np.zeros(0)
+        self._frames = np.eye(p)[None]
+        if points is not None:
+            some = points.take(slice(None, None, max(points.size // FRAME_DRAWS, 1)))
+            scaled = some.orientations / target.deviations[:, None]
+            products = np.einsum("ngik,ngjk->gij", scaled, scaled, optimize=True)
+            self._frames = np.linalg.eigh(products)[1][..., ::-1]
+            self._free, self._freedoms = np.tri(p, q, dtype=bool), np.arange(q, 0.0, -1)
+        self._diagonal = ..., *np.diag_indices(len(self._freedoms))
+        n_logs = self._copies[1] * (1 if isotropic else p)
+        self._edges = list(accumulate([len(self._basis), G * p, n_logs]))
+        # From the density of every loading, in its own units, to that of these coordinates.
+        normals = p * q - self._free.sum() + len(self._freedoms)
+        chi = (self._freedoms / 2 - 1) * math.log(2) + gammaln(self._freedoms / 2)
+        each = q * np.log(target.deviations).sum() + 0.5 * normals * LOG_TWO_PI - chi.sum()
+        # A volume and its shape span log Ψ with a Jacobian of √p.
+        self._constant = self._copies[0] * each - 0.5 * math.log(p) * n_logs / p * (not isotropic)
+
+    def encode(self, points: Points) -> Floats:
+        """Coordinates (N, ρ)."""
+        N, q = points.size, len(self._freedoms)
+        scaled = self._frames.mT @ (points.orientations / self.target.deviations[:, None])
+        if q:
+            turn, triangle = np.linalg.qr(scaled[..., :q, :].mT)
+            scaled = scaled @ (turn * np.sign(triangle[self._diagonal])[..., None, :])
+            scaled[self._diagonal] = np.log(scaled[self._diagonal])
+        logs = np.log(points.volumes)[..., None] + points.log_shapes
+        parts = (
+            np.log(self.target.model.proportions(points.weights)) @ self._basis.T,
+            points.means,
+            logs[:, : self._copies[1], : 1 if self.target.shape.isotropic else None],
+            scaled[..., self._free],
+        )
+        return np.hstack([part.reshape(N, math.prod(part.shape[1:])) for part in parts])
+
+    def _scaled_loadings(self, vectors: Floats) -> Floats:
+        """The loadings (N, copies, p, q) in the frames, with logarithms on any diagonal."""
+        scaled = np.zeros((len(vectors), self._copies[0], *self._free.shape))
+        entries = vectors[:, self._edges[-1] :]
+        scaled[..., self._free] = entries.reshape(*scaled.shape[:2], self._free.sum())
+        return scaled
+
+    def decode(self, vectors: Floats) -> FactorPoints:
+        """The points at coordinates (N, ρ)."""
+        (G, p, q, *_), N = self.target.shape, len(vectors)
+        logits, means, logs, _ = np.split(vectors, self._edges, axis=1)
+        scaled = self._scaled_loadings(vectors)
+        scaled[self._diagonal] = np.exp(scaled[self._diagonal])
+        loadings = self._frames @ scaled * self.target.deviations[:, None]
+        mixtures = FactorParameters.of(
+            softmax(logits @ self._basis, axis=1)[:, :G],
+            means.reshape(N, G, p),
+            np.broadcast_to(loadings, (N, G, p, q)),
+            np.broadcast_to(np.exp(logs.reshape(N, self._copies[1], -1)), (N, G, p)),
+        )
+        return FactorPoints.of(self.target.model, mixtures)
+
+    def log_prior(self, vectors: Floats, points: Points) -> Floats:
+        """The normalised density of one labelling of the parameters, which `vectors` encode."""
+        diagonal = self._scaled_loadings(vectors)[self._diagonal]
+        return self.target.log_prior(points) + (diagonal @ self._freedoms).sum(1) + self._constant
+
+    def log_posterior(self, vectors: Floats, objective: Objective) -> tuple[Floats, Floats, Floats]:
+        """The log of prior × likelihood × a barrier at the floor, at coordinates (N, ρ).
+
+        Returns the values (N,), their gradients (N, ρ), and the barrier's part of the values.
+        """
+        target, prior, points = self.target, self.target.prior, self.decode(vectors)
+        (G, p, q, noise, _, _, isotropic), N = target.shape, len(vectors)
+        values, slopes, masses = target.slopes(points)
+        masses = masses + np.append(np.full(G, prior.concentration), np.ones(noise))
+        by_logits = masses - masses.sum(1, keepdims=True) * target.model.proportions(points.weights)
+        by_means = slopes[:, :, q] - (points.means - prior.mean) / prior.mean_sd**2
+
+        count = self._copies[1]
+        by_logs = slopes[:, :, q + 1].reshape(N, count, -1, p).sum(axis=2)
+        by_logs += (prior.volume_scale / points.volumes[:, :count, None] - prior.volume_shape) / p
+        by_logs -= points.log_shapes[:, :count] / prior.shape_sd**2
+        by_logs = by_logs.sum(axis=2, keepdims=True) if isotropic else by_logs
+        barrier = np.zeros(N)
+        if objective.barrier:
+            shares = (target.least / points.uniquenesses[:, :count])[..., : by_logs.shape[2]]
+            barrier = objective.barrier * np.log1p(-np.minimum(shares, 1)).sum(axis=(1, 2))
+            by_logs += objective.barrier * shares / (1 - shares)
+
+        by_loadings = slopes[:, :, :q].mT.reshape(N, self._copies[0], -1, p, q).sum(axis=2)
+        deviations = target.deviations[:, None]
+        by_loadings = self._frames.mT @ (by_loadings * deviations - points.loadings / deviations)
+        diagonal = np.exp(self._scaled_loadings(vectors)[self._diagonal])
+        by_loadings[self._diagonal] = by_loadings[self._diagonal] * diagonal + self._freedoms
+
+        parts = by_logits @ self._basis.T, by_means, by_logs, by_loadings[..., self._free]
+        gradients = np.hstack([part.reshape(N, -1) for part in parts])
+        return values + self.log_prior(vectors, points) + barrier, gradients, barrier
+
+    def rough_scales(self, point: Points) -> Floats:
+        """How far each coordinate may move before one row's density changes much."""
+        scales = np.ones(self._edges[-1] + self._copies[0] * self._free.sum())
+        scales[self._edges[0] : self._edges[1]] = np.sqrt(FactorPoints(*point).uniquenesses).ravel()
+        return scales
