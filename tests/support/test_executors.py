@@ -63,10 +63,10 @@ class Remote(ThreadPoolExecutor):
         super().__init__(1)
         self.shares_files, self.parcels_with_data = shares_files, 0
 
-    def submit(self, function, order, folder, host, content):
+    def submit(self, function, order, content):
         self.parcels_with_data += content is not None
-        folder = folder if self.shares_files else os.devnull
-        return super().submit(function, order, folder, host, content)
+        order.folder = order.folder if self.shares_files else os.devnull
+        return super().submit(function, order, content)
 
 
 @pytest.mark.parametrize("shares_files", [True, False])

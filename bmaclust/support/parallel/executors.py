@@ -1,11 +1,12 @@
 """Workers in other processes: any `concurrent.futures` executor, or a Dask cluster.
 
-Messages are plain classes, because Dask looks inside containers and turns named tuples into
+Messages are not tuples, because Dask looks inside containers and turns named tuples into
 plain ones.
 """
 
 import pickle
 import platform
+import sys
 import tempfile
 import threading
 import uuid
@@ -14,14 +15,14 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bmaclust.support.arrays import Integers
-from bmaclust.support.parallel.interrupt import new_flag
-from bmaclust.support.parallel.threads import run_task
+from bmaclust.support.parallel.interrupt import new_flag, run_task
 
 # Jobs whose data a worker keeps; more than one lets two calls share a pool.
 JOBS_KEPT = 2
@@ -35,68 +36,58 @@ DATA_FILE, FLAG_FILE = "shared.pickle", "stop"
 CLOSING_SECONDS = 1.0
 
 
+@dataclass
 class Order:
-    """A task of the job `key`."""
+    """A task of the job `key`, whose data and stop flag may be in a `folder` on `host`."""
 
-    def __init__(self, key: str, function: Callable[[Any, Any], Any], task: Any) -> None:
-        self.key, self.function, self.task = key, function, task
+    key: str
+    function: Callable[[Any, Any], Any]
+    task: Any
+    folder: str = ""
+    host: str = ""
 
 
+@dataclass
 class Reply:
-    """What a task returned."""
+    """What a task returned, or the name of the worker that lacked the data to run it."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-
-class DataMissing:
-    """The reply of a worker that lacks the job's data; `worker` is its address, if it has one."""
-
-    def __init__(self, worker: str | None = None) -> None:
-        self.worker = worker
+    value: Any = None
+    lacking: str = ""
 
 
-class OpenJob(NamedTuple):
-    """What a worker keeps between the tasks of one call."""
-
-    shared: Any
-    flag: Integers
-
-
-_jobs: dict[str, OpenJob] = {}
+# The shared data and the stop flag of each job that this process has worked on lately.
+_jobs: dict[str, tuple[Any, Integers]] = {}
 _ended: deque[str] = deque(maxlen=ENDED_JOBS_KEPT)
 _lock = threading.Lock()
 
 
-def open_job(
-    key: str, fetch: Callable[[], bytes | None], open_flag: Callable[[], Integers]
-) -> OpenJob | None:
-    """A job's data and flag. The first time, `fetch` gives the pickled data; None if it cannot."""
+def _run(order: Order, content: bytes | None) -> Reply:
+    """Run a task in a worker. The job's first task there unpickles `content`, or else the file."""
     with _lock:
-        job = _jobs.get(key)
-        if job is None and (content := fetch()) is not None:
-            job = _jobs[key] = OpenJob(pickle.loads(content), open_flag())
+        if (job := _jobs.get(order.key)) is None:
+            flag = new_flag()
+            if order.folder:
+                with suppress(OSError):
+                    content = content or Path(order.folder, DATA_FILE).read_bytes()
+                    # Over a network, reading the map of a deleted file would crash the worker.
+                    if order.host == platform.node():
+                        flag = np.asarray(np.memmap(Path(order.folder, FLAG_FILE), np.int64, "r+"))
+            if content is None:
+                dask = None if order.folder else sys.modules["distributed"]
+                return Reply(lacking=dask.get_worker().address if dask else "some worker")
+            job = _jobs[order.key] = pickle.loads(content), flag
             for older in list(_jobs)[:-JOBS_KEPT]:
                 _jobs.pop(older, None)
-    if key in _ended:
-        end_job(key)
-    return job
+    if order.key in _ended:
+        _end_job(order.key)
+    return Reply(run_task(job[1], order.function, job[0], order.task))
 
 
-def run_order(
-    order: Order, fetch: Callable[[], bytes | None], open_flag: Callable[[], Integers]
-) -> Reply | None:
-    """Run a task, or return None if its job cannot be opened."""
-    if (job := open_job(order.key, fetch, open_flag)) is None:
-        return None
-    return Reply(run_task(job.flag, order.function, job.shared, order.task))
-
-
-def end_job(key: str) -> None:
+def _end_job(key: str) -> None:
     """Stop the job's tasks in this process, and drop its data."""
     _ended.append(key)
     if (job := _jobs.pop(key, None)) is not None:
-        job.flag[0] = 1
+        job[1][0] = 1
 
 
 class AnyExecutor:
@@ -115,45 +106,17 @@ class AnyExecutor:
         with (self._folder / DATA_FILE).open("wb") as file:
             pickle.dump(shared, file)
 
-    def submit(self, function: Callable[[Any, Any], Any], task: Any) -> Future[Any]:
-        """Queue one task, without the data."""
-        return self._submit(Order(self._key, function, task), None)
-
-    def deliver(
-        self, function: Callable[[Any, Any], Any], task: Any, request: DataMissing
-    ) -> Future[Any]:
-        """Queue a task again, with the data."""
-        content = (self._folder / DATA_FILE).read_bytes()
-        return self._submit(Order(self._key, function, task), content)
-
-    def _submit(self, order: Order, content: bytes | None) -> Future[Any]:
-        return self._executor.submit(
-            _run_from_folder, order, str(self._folder), platform.node(), content
-        )
+    def submit(self, function: Callable[..., Any], task: Any, lacking: str = "") -> Future[Any]:
+        """Queue one task, with the data if a worker was `lacking` it."""
+        order = Order(self._key, function, task, str(self._folder), platform.node())
+        content = (self._folder / DATA_FILE).read_bytes() if lacking else None
+        return self._executor.submit(_run, order, content)
 
     def close(self) -> None:
         """Stop what is running on this machine, and delete the folder."""
         with suppress(OSError), (self._folder / FLAG_FILE).open("r+b") as file:
             file.write(b"\1")
         self._temporary.cleanup()
-
-
-def _run_from_folder(
-    order: Order, folder: str, host: str, content: bytes | None
-) -> Reply | DataMissing:
-    def fetch() -> bytes | None:
-        with suppress(OSError):
-            return content or Path(folder, DATA_FILE).read_bytes()
-        return None
-
-    def open_flag() -> Integers:
-        # Over a network, reading the map of a deleted file would crash the worker.
-        if host == platform.node():
-            with suppress(OSError):
-                return np.asarray(np.memmap(Path(folder, FLAG_FILE), np.int64, "r+"))
-        return new_flag()
-
-    return run_order(order, fetch, open_flag) or DataMissing()
 
 
 class Cluster:
@@ -176,18 +139,11 @@ class Cluster:
             self._data = client.submit(_keep, self._key, content, key=f"data-{self._key}")
         self._data.exception()  # This waits; distributed.wait would need a default client.
 
-    def submit(self, function: Callable[[Any, Any], Any], task: Any) -> Future[Any]:
-        """Queue one task, without the data."""
-        return self._executor.submit(_run_on_cluster, Order(self._key, function, task), None)
-
-    def deliver(
-        self, function: Callable[[Any, Any], Any], task: Any, request: DataMissing
-    ) -> Future[Any]:
-        """Queue a task again with the data, if possible on the worker that asked for it."""
+    def submit(self, function: Callable[..., Any], task: Any, lacking: str = "") -> Future[Any]:
+        """Queue one task. If a worker was `lacking` the data, take both there if possible."""
+        where = {"workers": [lacking], "allow_other_workers": True} if lacking else {}
         order = Order(self._key, function, task)
-        return self._executor.submit(
-            _run_on_cluster, order, self._data, workers=[request.worker], allow_other_workers=True
-        )
+        return self._executor.submit(_run, order, self._data if lacking else None, **where)
 
     def close(self) -> None:
         """Cancel what is queued, stop what is running, and release the data."""
@@ -195,18 +151,12 @@ class Cluster:
             with suppress(OSError):  # A cluster that does not answer must not hide the cause.
                 self._executor.shutdown(wait=False)
                 self._client.run(
-                    end_job, self._key, on_error="ignore", callback_timeout=CLOSING_SECONDS
+                    _end_job, self._key, on_error="ignore", callback_timeout=CLOSING_SECONDS
                 )
         self._data.release()
 
 
 def _keep(key: str, content: bytes) -> bytes:
     """Hold the data for the others. This worker opens it now, before Dask can drop its copy."""
-    open_job(key, lambda: content, new_flag)
+    _run(Order(key, lambda shared, task: None, None), content)
     return content
-
-
-def _run_on_cluster(order: Order, content: bytes | None) -> Reply | DataMissing:
-    from distributed import get_worker
-
-    return run_order(order, lambda: content, new_flag) or DataMissing(get_worker().address)

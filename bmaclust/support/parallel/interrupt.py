@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bmaclust.support.arrays import Integers
+from bmaclust.support.parallel.blas import single_threaded_blas
 
 Returned = TypeVar("Returned")
 
@@ -51,14 +52,13 @@ def check_stop() -> None:
         raise Stopped
 
 
-def run_with_flag(
-    flag: Integers, function: Callable[..., Returned], *arguments: Any
-) -> Returned | None:
-    """Call `function` with `flag` as this thread's stop flag. None if it was stopped."""
+def run_task(flag: Integers, function: Callable[[Any, Any], Any], shared: Any, task: Any) -> Any:
+    """Run a task on one BLAS thread, with `flag` as its stop flag. None if it was stopped."""
     _thread.flag = flag
     try:
         check_stop()
-        return function(*arguments)
+        with single_threaded_blas():
+            return function(shared, task)
     except Stopped:
         return None
     finally:
@@ -73,7 +73,9 @@ def in_own_process(function: Callable[..., Returned], *arguments: Any) -> Return
         command = [sys.executable, "-P", "-c", CHILD, str(file), *map(str, sys.path)]
         with log.open("wb") as errors, subprocess.Popen(command, stderr=errors) as child:
             try:
-                _wait(child)
+                while child.poll() is None:
+                    check_stop()
+                    time.sleep(POLL_SECONDS)
             finally:
                 child.kill()
         if child.returncode:
@@ -83,9 +85,3 @@ def in_own_process(function: Callable[..., Returned], *arguments: Any) -> Return
                 f"{cause or 'it may have run out of memory'}. Try a smaller problem."
             )
         return pickle.loads(file.read_bytes())  # type: ignore[no-any-return]
-
-
-def _wait(child: subprocess.Popen[bytes]) -> None:
-    while child.poll() is None:
-        check_stop()
-        time.sleep(POLL_SECONDS)

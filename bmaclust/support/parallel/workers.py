@@ -1,10 +1,13 @@
 """Run independent tasks in parallel, with progress and a prompt interrupt."""
 
+import atexit
 import sys
+import threading
+import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from functools import cache
+from functools import cache, partial
 from numbers import Integral
 from queue import Empty, SimpleQueue
 from typing import Any, ParamSpec, Self, TypeVar
@@ -12,12 +15,18 @@ from typing import Any, ParamSpec, Self, TypeVar
 from bmaclust.support.alerts import holding_warnings, warn
 from bmaclust.support.display import Progress
 from bmaclust.support.parallel.blas import single_threaded_blas
-from bmaclust.support.parallel.executors import AnyExecutor, Cluster, DataMissing, Reply
-from bmaclust.support.parallel.interrupt import POLL_SECONDS, Returned, check_stop
-from bmaclust.support.parallel.threads import DaemonPool, Threads
+from bmaclust.support.parallel.executors import AnyExecutor, Cluster, Reply
+from bmaclust.support.parallel.interrupt import POLL_SECONDS, check_stop, new_flag, run_task
 
+Returned = TypeVar("Returned")
 Task = TypeVar("Task")
 Arguments = ParamSpec("Arguments")
+
+THREAD_NAME = "bmaclust-worker"
+
+# After Ctrl-C, tasks get this long to stop what they started: nutpie's own threads crash if Python
+# ends under them.
+GRACE_SECONDS = 0.6
 
 
 @cache
@@ -38,11 +47,58 @@ def count_threads(n_jobs: int | None) -> int:
     return int(n_jobs) if n_jobs > 0 else max(_count_cores() + 1 + int(n_jobs), 1)
 
 
+class Threads:
+    """The caller's thread pool or, without one, daemon threads.
+
+    A `ThreadPoolExecutor` of our own would hold up the exit after Ctrl-C: Python waits for its
+    threads, and one step of LLVM or LAPACK can take many seconds.
+    """
+
+    def __init__(self, shared: Any, n_threads: int, pool: Executor | None) -> None:
+        self._shared, self._pool, self._flag = shared, pool, new_flag()
+        self._n_threads, self._started = n_threads, 0
+        self._queue: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
+
+    def submit(self, function: Callable[[Any, Any], Any], task: Any) -> Future[Any]:
+        """Queue one task, and start a thread unless all are running."""
+        call = partial(run_task, self._flag, function, self._shared, task)
+        if self._pool is not None:
+            return self._pool.submit(call)
+        future: Future[Any] = Future()
+        self._queue.put((future, call))
+        if self._started < self._n_threads:
+            self._started += 1
+            threading.Thread(target=self._serve, name=THREAD_NAME, daemon=True).start()
+        return future
+
+    def close(self) -> None:
+        """Stop whatever is still running, and let the threads end without waiting for them."""
+        self._flag[0] = 1
+        for _ in range(self._started):
+            self._queue.put(None)
+
+    def _serve(self) -> None:
+        for future, call in iter(self._queue.get, None):
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(call())
+                except BaseException as error:
+                    future.set_exception(error)
+
+
+@atexit.register
+def _wait_for_threads() -> None:
+    """A normal exit unloads libraries that a thread may be in. An exit by Ctrl-C does not."""
+    interrupted = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+    deadline = time.monotonic() + GRACE_SECONDS
+    for thread in threading.enumerate():
+        if thread.name == THREAD_NAME:
+            thread.join(max(deadline - time.monotonic(), 0) if interrupted else None)
+
+
 def _choose_backend(shared: Any, n_threads: int, executor: Any) -> Any:
-    if executor is None:
-        return Threads(shared, DaemonPool(n_threads))
-    if type(executor) is ThreadPoolExecutor:
-        return Threads(shared, executor)
+    if executor is None or type(executor) is ThreadPoolExecutor:
+        return Threads(shared, n_threads, executor)
     distributed = sys.modules.get("distributed")
     if distributed is not None and isinstance(executor, distributed.Client):
         return Cluster(shared, executor)
@@ -73,16 +129,12 @@ class Workers:
     def __enter__(self) -> Self:
         self._cleanup.enter_context(single_threaded_blas())
         self._cleanup.callback(self._progress.close)
-        self._cleanup.callback(self._cancel_the_rest)
+        self._cleanup.callback(lambda: [future.cancel() for future in self._running])
         self._cleanup.callback(self._backend.close)
         return self
 
     def __exit__(self, *error: object) -> None:
         self._cleanup.close()
-
-    def _cancel_the_rest(self) -> None:
-        for future in self._running:
-            future.cancel()
 
     def report(self, stage: str, done: int, total: int) -> None:
         """Show the progress of work that is done outside `map`."""
@@ -96,14 +148,15 @@ class Workers:
         running = self._running
         results: dict[int, Returned] = {}
         # Tasks by the worker that lacked their data. The first brings it; the rest then try again.
-        stranded: dict[str | None, list[int]] = {}
+        stranded: dict[str, list[int]] = {}
 
-        def watch(future: Future[Any], position: int) -> None:
+        def submit(position: int, *lacking: str) -> None:
+            future = self._backend.submit(function, tasks[position], *lacking)
             running[future] = position
             future.add_done_callback(finished.put)
 
-        for position, task in enumerate(tasks):
-            watch(self._backend.submit(function, task), position)
+        for position in range(len(tasks)):
+            submit(position)
         while running:
             check_stop()  # This thread may itself be a worker.
             self._progress.show(stage, len(results), len(tasks))
@@ -112,15 +165,15 @@ class Workers:
             except Empty:
                 continue
             position, result = running.pop(future), future.result()
-            if isinstance(result, DataMissing):
-                if result.worker not in stranded:
-                    watch(self._backend.deliver(function, tasks[position], result), position)
-                stranded.setdefault(result.worker, []).append(position)
+            if isinstance(result, Reply) and result.lacking:
+                if result.lacking not in stranded:
+                    submit(position, result.lacking)
+                stranded.setdefault(result.lacking, []).append(position)
                 continue
             results[position] = result.value if isinstance(result, Reply) else result
             for worker in [worker for worker, held in stranded.items() if held[0] == position]:
                 for waiting in stranded.pop(worker)[1:]:
-                    watch(self._backend.submit(function, tasks[waiting]), waiting)
+                    submit(waiting)
         return [results[position] for position in range(len(tasks))]
 
 
