@@ -15,11 +15,6 @@ from numba.core.compiler import Compiler
 
 from bmaclust.support.parallel.interrupt import check_stop
 
-ALLOCATING_OPTIONS = {"no_cfunc_wrapper": True, "_nrt": True}
-# Steps and kernels never allocate, so they need no reference counts, which would cost more than the
-# arithmetic on small matrices. All of them must agree on this, or views are freed twice.
-KERNEL_OPTIONS = ALLOCATING_OPTIONS | {"_nrt": False}
-
 DAMAGE = (OSError, EOFError, pickle.UnpicklingError)
 NO_CACHE = "to keep it for later runs, set NUMBA_CACHE_DIR to a folder that you can write to"
 
@@ -48,13 +43,31 @@ class _StepLibrary(JITCodeLibrary):
         self._final_module = whole
 
 
-class _StepCompiler(Compiler):
-    def compile_extra(self, function: Callable[..., Any]) -> Any:
-        self.state.library = _StepLibrary(self.state.targetctx.codegen(), function.__qualname__)
-        return super().compile_extra(function)
+class _KernelLibrary(JITCodeLibrary):
+    """A kernel whose steps are private to it, so that LLVM can drop their many unused arguments."""
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == binding.Linkage.linkonce_odr:
+                function.linkage = "internal"
+        super()._optimize_final_module()
 
 
-STEP_OPTIONS = KERNEL_OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _StepCompiler}
+def _options(library: type[JITCodeLibrary]) -> dict[str, Any]:
+    class Pipeline(Compiler):
+        def compile_extra(self, function: Callable[..., Any]) -> Any:
+            self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
+            self.state.library.enable_object_caching()
+            return super().compile_extra(function)
+
+    # Steps and kernels never allocate, so they need no reference counts, which would cost more than
+    # the arithmetic on small matrices. All of them must agree on this, or views are freed twice.
+    return {"no_cfunc_wrapper": True, "_nrt": False, "pipeline_class": Pipeline}
+
+
+ALLOCATING_OPTIONS = {"no_cfunc_wrapper": True, "_nrt": True}
+KERNEL_OPTIONS = _options(_KernelLibrary)
+STEP_OPTIONS = _options(_StepLibrary) | {"no_cpython_wrapper": True}
 
 
 class _CheckedFiles:

@@ -7,7 +7,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core.cgutils import get_item_pointer, unpack_tuple
+from numba.core.cgutils import get_item_pointer, get_or_insert_function, unpack_tuple
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
@@ -170,11 +170,13 @@ def exp(builder: Any, lanes: Any) -> Any:
     """``exp(x)`` for x ≤ 0, as 2^k · exp(x − k log 2) with k the nearest whole number."""
     lanes = _larger(builder, _constant(LEAST_EXPONENT), lanes)
     in_bits = builder.fmul(lanes, _constant(1 / math.log(2)))
-    power = builder.fptosi(builder.fsub(in_bits, _constant(0.5)), _INTS)
-    rest = builder.fsub(
-        lanes, builder.fmul(builder.sitofp(power, _DOUBLES), _constant(math.log(2)))
-    )
-    exponent = builder.add(builder.sext(power, _LONGS), _constant(EXPONENT_BIAS, _LONGS))
+    signature = ir.FunctionType(_DOUBLES, [_DOUBLES])
+    truncate = get_or_insert_function(builder.module, signature, f"llvm.trunc.v{WIDTH}f64")
+    power = builder.call(truncate, [builder.fsub(in_bits, _constant(0.5))])
+    rest = builder.fsub(lanes, builder.fmul(power, _constant(math.log(2))))
+    # Adding 2^52 leaves a whole number in the lowest bits, which is faster than a conversion.
+    shifted = builder.fadd(power, _constant(2.0**MANTISSA_BITS + EXPONENT_BIAS))
+    exponent = builder.bitcast(shifted, _LONGS)
     scale = builder.bitcast(builder.shl(exponent, _constant(MANTISSA_BITS, _LONGS)), _DOUBLES)
     return builder.fmul(_horner(builder, EXP_SERIES, rest), scale)
 
