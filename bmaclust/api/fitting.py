@@ -148,7 +148,9 @@ def fit(
         seen.view: seen for seen in (d.with_noise_box() if any(noises) else d for d in datasets)
     }
     for (view, seen), noisy in product(views.items(), noises):
-        models = {replace(m, view=view, noise=noisy): asked for m, asked in requested.items()}
+        models = requested
+        if noisy or view is not data.view:
+            models = {replace(m, view=view, noise=noisy): asked for m, asked in requested.items()}
         resolved = resolve_prior(prior, seen) if method == "map" else None
         outcomes += fit_grid(seen, list(models), options._replace(prior=resolved), starts)
         aliases |= models
@@ -193,7 +195,7 @@ def _possible_models(
             )
         counts = [K]
     return {
-        replace(model, n_known=K): asked
+        replace(model, n_known=K) if K else model: asked
         for model, asked in requested.items()
         if model.n_components >= K and model.n_components in counts
     }
@@ -243,8 +245,6 @@ def from_parameters(
     outcomes = interruptibly(score_supplied, descriptions, data)
     named = zip(outcomes, descriptions, strict=True)
     aliases = {outcome.model: (given["structure"].upper(),) for outcome, given in named}
-    ranked, settings = (
-        rank_outcomes(outcomes, data.size),
-        {"method": "supplied", "missing": missing},
-    )
+    ranked = rank_outcomes(outcomes, data.size)
+    settings = {"method": "supplied", "missing": missing}
     return Fits(FittedGrid(ranked, data, {data.view: data}, settings, aliases=aliases))

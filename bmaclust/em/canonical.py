@@ -3,6 +3,9 @@
 Random starts, ties in Ward's method and sweeps over planes all depend on the order of rows and
 columns. Searching in a canonical order makes the answer depend on the data alone. Copies of a row
 become one row with their total weight, so whole weights give just what repeated rows give.
+
+The search takes its rows and samples from here, so it need not know of weights, missing cells,
+known classes or noise.
 """
 
 from typing import NamedTuple
@@ -10,19 +13,28 @@ from typing import NamedTuple
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
+from bmaclust.data.moments import patterns_of
 from bmaclust.em.degeneracy import ScaleRows
-from bmaclust.em.kernels.state import Observations
+from bmaclust.em.kernels.state import Observations, Rows, lay_out_rows
 from bmaclust.model.parameters import Parameters
-from bmaclust.support.arrays import Booleans, Floats, Integers
+from bmaclust.model.spec import ModelSpec
+from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
 
 # Rows this many standard deviations apart, or less, count as one distinct row.
 REPEAT_DISTANCE = 1e-7
+# Agglomeration and the search for neighbours are quadratic, so they see at most this many rows.
+TREE_ROWS = 1000
+# A sample keeps about this many of the rows with far values, since each needs a component.
+FAR_ROWS = 50
+# With noise, starts come from this share of the rows: those nearest to this many neighbours.
+DENSE_SHARE, NEIGHBOURS = 0.8, 5
 
 
 class Canonical(NamedTuple):
     """Centred rows, whose values equal ``(filled − centre)[row_order][:, column_order]``.
 
     `typical` is the same with far cells at their column's median, and `far` marks their rows.
+    `n_known` counts the known classes, and `n_distinct` the distinct rows.
     """
 
     rows: Observations
@@ -31,6 +43,8 @@ class Canonical(NamedTuple):
     centre: Floats
     row_order: Integers
     column_order: Integers
+    n_known: int
+    n_distinct: int
 
     @property
     def scale_rows(self) -> ScaleRows:
@@ -39,9 +53,55 @@ class Canonical(NamedTuple):
         observed = values if missing is None else np.where(missing, np.nan, values)
         return ScaleRows(observed, self.typical, self.rows.weights)
 
+    def sample(self, rows: Rows, size: int, rng: np.random.Generator) -> tuple[Integers, Rows]:
+        """A sample of `size` rows, as positions and laid out, or all `rows` if there are few."""
+        observed, n = self.rows, len(self.far)
+        if n <= 2 * size:
+            return np.arange(n), rows
+        # A sample would seldom hold a row with far values, or with the weight of many others.
+        heavy = observed.weights > rows.total / size
+        chosen = spaced_rows(self.far | heavy, size, rng)
+        if observed.classes is not None:
+            chosen = np.union1d(chosen, np.unique(observed.classes, return_index=True)[1])
+        sample, factors = observed.take(chosen), np.where(heavy[chosen], size / n, 1)
+        return chosen, lay_out_by_pattern(
+            sample._replace(weights=sample.weights * factors, distinct=sample.distinct / factors)
+        )
 
-def canonicalize(data: Dataset) -> Canonical:
-    """Sort columns by their skewness and kurtosis, and rows along a generic direction."""
+    def start_rows(self, chosen: Integers, rng: np.random.Generator) -> Integers:
+        """The `chosen` rows or, with noise, the densest of them: the others mislead a start."""
+        if self.rows.log_widths is None:
+            return chosen
+        scores = self.typical[chosen] / np.maximum(self.typical[chosen].std(axis=0), TINY)
+        others = scores[spaced_rows(np.zeros(len(scores), dtype=bool), TREE_ROWS, rng)]
+        squares = (scores**2).sum(1)[:, None] - 2 * scores @ others.T + (others**2).sum(1)
+        k = min(NEIGHBOURS, len(others) - 1)
+        reach = np.partition(squares, k, axis=1)[:, k]
+        return chosen[(reach <= np.quantile(reach, DENSE_SHARE)) & ~self.far[chosen]]
+
+
+def spaced_rows(far: Booleans, most: int, rng: np.random.Generator) -> Integers:
+    """One row from each of at most `most` runs of neighbours, and some of those that are `far`."""
+    if len(far) <= most:
+        return np.arange(len(far))
+    edges, outliers = np.linspace(0, len(far), most + 1).astype(int), np.flatnonzero(far)
+    some_far = outliers[:: 1 + len(outliers) // FAR_ROWS]
+    return np.union1d(rng.integers(edges[:-1], edges[1:]), some_far)
+
+
+def lay_out_by_pattern(observed: Observations) -> Rows:
+    """Lay out the rows with each pattern of missing cells together, so that they share algebra."""
+    if observed.missing is not None:
+        complete = np.flatnonzero(~observed.missing.any(axis=1))
+        observed = observed.take(np.concatenate([complete, *patterns_of(observed.missing)]))
+    return lay_out_rows(observed)
+
+
+def canonicalize(data: Dataset, model: ModelSpec) -> Canonical:
+    """Sort columns by their skewness and kurtosis, and rows along a generic direction.
+
+    `model` is any of those to be fitted, and supplies their known classes and their noise.
+    """
     filled, shares, classes = data.filled, data.weights / data.size, data.table.classes
     centre = shares @ filled
     scores = filled - centre
@@ -69,7 +129,6 @@ def canonicalize(data: Dataset) -> Canonical:
         typical = (data.typical[order] - centre)[:, column_order]
     differs = np.abs(np.diff(values, axis=0)) > REPEAT_DISTANCE * typical.std(axis=0)
     group = np.concatenate([[0], np.cumsum(differs.any(axis=1))])
-    log_widths = data.view.log_widths
     rows = Observations(
         values=values,
         weights=weights,
@@ -77,19 +136,18 @@ def canonicalize(data: Dataset) -> Canonical:
         / np.bincount(group, weights)[group],
         missing=missing,
         classes=None if classes is None else classes[order],
-        log_widths=None if log_widths is None else log_widths[column_order],
+        log_widths=None if model.log_widths is None else model.log_widths[column_order],
     )
-    return Canonical(rows, typical, far, centre, row_order=order, column_order=column_order)
+    n_distinct = round(float(rows.distinct @ weights))
+    return Canonical(rows, typical, far, centre, order, column_order, model.n_known, n_distinct)
 
 
-def restore(stacked: Parameters, canonical: Canonical, n_known: int) -> list[Parameters]:
+def restore(stacked: Parameters, canonical: Canonical) -> list[Parameters]:
     """Take stacked mixtures to the working scale: known classes, then the largest part first."""
     columns, keys = np.argsort(canonical.column_order), -stacked.weights
-    keys[:, :n_known] = -np.inf
+    keys[:, : canonical.n_known] = -np.inf
     order = np.arange(len(keys))[:, None], np.argsort(keys, kind="stable")
     means = stacked.means[order][..., columns] + canonical.centre
     entries = (columns,) if stacked.is_compact else (columns[:, None], columns)
     covariances = np.ascontiguousarray(stacked.covariances[order][(..., *entries)])
-    return list(
-        map(type(stacked), stacked.weights[order], np.ascontiguousarray(means), covariances)
-    )
+    return list(map(type(stacked), stacked.weights[order], means.copy(), covariances))

@@ -146,13 +146,11 @@ def base_floors(
     return Floors(covariance=matrix, columns=columns, variance=max(float(least), 0.0))
 
 
-def likelihood_floors(base: Floors, model: ModelSpec) -> Floors:
-    """The floors of a maximum-likelihood fit."""
-    needed = rows_needed(model)
-    if needed == 1:
-        return base._replace(rows=LEAST_MASS)
-    few_rows = FEW_ROWS_FACTOR * needed + FEW_ROWS_EXTRA
-    return base._replace(rows=float(needed), few_rows=float(few_rows), thinness=THINNESS)
+def row_floors(model: ModelSpec) -> tuple[float, float, float]:
+    """The `rows`, `few_rows` and `thinness` in the `Floors` of a maximum-likelihood fit."""
+    if (needed := rows_needed(model)) == 1:
+        return LEAST_MASS, 0.0, 0.0
+    return needed, FEW_ROWS_FACTOR * needed + FEW_ROWS_EXTRA, THINNESS
 
 
 def rounding_variance(rows: ScaleRows, min_variance: float) -> Floats:

@@ -8,34 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.data.moments import patterns_of
 from bmaclust.em import degeneracy
-from bmaclust.em.canonical import Canonical, canonicalize, restore
+from bmaclust.em.canonical import Canonical, canonicalize, lay_out_by_pattern, restore
 from bmaclust.em.kernels.rejection import ABANDONED, CONVERGED, RUNNING
-from bmaclust.em.kernels.state import (
-    LOG_CERTAINTY,
-    LOG_LIKELIHOOD,
-    STATUS,
-    Layout,
-    Observations,
-    Rows,
-    lay_out_rows,
-)
+from bmaclust.em.kernels.state import LOG_CERTAINTY, LOG_LIKELIHOOD, STATUS, Layout
+from bmaclust.em.objective import make_objective
 from bmaclust.em.results import FittedGrid, Outcome
-from bmaclust.em.search import HOPELESS_GAP, MOST_ITERATIONS, OptimaByModel, Search, SearchData
-from bmaclust.em.short_runs import Objective
-from bmaclust.em.starts import (
-    dense_rows,
-    label_moments,
-    make_start_spaces,
-    membership_moments,
-    spaced_rows,
-)
+from bmaclust.em.search import HOPELESS_GAP, MOST_ITERATIONS, Search, SearchData
+from bmaclust.em.short_runs import OptimaByModel
+from bmaclust.em.starts import make_start_spaces, membership_moments
 from bmaclust.model.density import evaluate_fitted
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
 from bmaclust.model.spec import ModelSpec
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import Floats
 from bmaclust.support.limits import MAX_COMPONENTS, require_memory, require_within
 from bmaclust.support.parallel.blas import single_threaded_blas
 from bmaclust.support.parallel.workers import Workers, count_threads, interruptibly
@@ -49,8 +35,6 @@ SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN = 5000, 50
 
 # Contenders are searched on a sample this many times as large, which tells close optima apart.
 LARGE_SAMPLE_FACTOR = 5
-# One start is the known classes, each with this share of all their rows to give it a covariance.
-FAINT = 0.02
 
 STATUSES = {
     CONVERGED: ("ok", ""),
@@ -112,28 +96,22 @@ def fit_grid(
         first = fit_grid(data, diagonal, options, init)
         ranked = sorted((o for o in first if o.parameters), key=lambda o: -o.bic(data.size))
         leaders = {o.model.n_components: o for o in ranked if o.model.n_components > 1}
-        seeds = [
-            evaluate_fitted(data, o.model, o.parameters)[0]
-            for o in leaders.values()
-            if o.parameters
-        ]
+        fits = {o.model: o.parameters for o in leaders.values() if o.parameters}
+        seeds = [evaluate_fitted(data, model, parameters)[0] for model, parameters in fits.items()]
         rival = min((o.bic(data.size) + 2 * o.model.log_jacobian for o in ranked), default=rival)
         return first + fit_grid(data, others, options, [*init, *seeds], rival)
     check_size(data, models, options)
-    canonical = interruptibly(canonicalize, data)
-    n_distinct = round(float(canonical.rows.distinct @ canonical.rows.weights))
-    reasons = {model: why_skipped(model, n_distinct, options) for model in models}
+    canonical = interruptibly(canonicalize, data, models[0])
+    reasons = {model: why_skipped(model, canonical.n_distinct, options) for model in models}
     outcomes = {model: Outcome(model, "skipped", why) for model, why in reasons.items()}
     feasible = [model for model in models if not reasons[model]]
     if not feasible:
         return list(outcomes.values())
     compact = can_be_compact(feasible, data, options)
-    shared = interruptibly(_search_data, canonical, options, compact, models[0].noise)
+    shared = interruptibly(_search_data, canonical, feasible, options, compact)
     with single_threaded_blas():
         starts = [membership_moments(canonical.rows, z[canonical.row_order], compact) for z in init]
-
-    if shared.objective.classes is not None:
-        starts.append(shared.objective.classes + FAINT * shared.objective.classes.sum(axis=0))
+    starts += shared.objective.own_starts()
 
     def search(shared: SearchData, models: Sequence[ModelSpec]) -> dict[ModelSpec, Outcome]:
         with Workers(shared, options.n_jobs, options.executor, options.progressbar) as workers:
@@ -143,80 +121,34 @@ def fit_grid(
     outcomes |= search(shared, feasible)
     collapsed = [model for model in feasible if outcomes[model].parameters is None]
     if collapsed and options.prior is not None:
-        rounded = interruptibly(_with_rounding, shared, canonical, options)
-        for model, outcome in search(rounded, collapsed).items():
+        rounded = interruptibly(
+            make_objective, canonical, collapsed, options.prior, options.min_variance, rounded=True
+        )
+        for model, outcome in search(shared._replace(objective=rounded), collapsed).items():
             if outcome.parameters is not None:
-                outcomes[model] = outcome._replace(
-                    reason=f"{ROUNDING_ADDED} {outcome.reason}".strip()
-                )
+                reason = f"{ROUNDING_ADDED} {outcome.reason}".strip()
+                outcomes[model] = outcome._replace(reason=reason)
     return list(outcomes.values())
 
 
 def _search_data(
-    canonical: Canonical, options: FitOptions, compact: bool = False, noise: bool = False
+    canonical: Canonical, models: Sequence[ModelSpec], options: FitOptions, compact: bool = False
 ) -> SearchData:
-    observed, order, p = canonical.rows, canonical.column_order, len(canonical.centre)
-    if not noise:
-        canonical = canonical._replace(rows=observed._replace(log_widths=None))
-    rng = np.random.default_rng(options.seed)
-    rows, size = _lay_out(canonical.rows), max(SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN * p)
-    chosen, sample = _take_sample(canonical, rows, size, rng)
-    prior, classes = options.prior, None
-    if prior is not None:
-        mean = (prior.mean - canonical.centre)[order]
-        prior = prior._replace(mean=mean, mean_sd=prior.mean_sd[order])
-    if observed.classes is not None:
-        known = observed.classes >= 0
-        count = observed.classes.max() + 1
-        classes = label_moments(observed.take(known), observed.classes[known], count, compact)
-    floors = degeneracy.base_floors(canonical.scale_rows, options.min_variance, compact=compact)
-    if noise:
-        chosen = chosen[dense_rows(canonical.typical[chosen], rng) & ~canonical.far[chosen]]
+    rng, rows = np.random.default_rng(options.seed), lay_out_by_pattern(canonical.rows)
+    size = max(SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN * len(canonical.centre))
+    chosen, sample = canonical.sample(rows, size, rng)
+    chosen = canonical.start_rows(chosen, rng)
     spaces = make_start_spaces(canonical, chosen, options.n_starts, compact, rng)
     return SearchData(
         rows=rows,
         sample=sample,
-        large_sample=_take_sample(canonical, rows, LARGE_SAMPLE_FACTOR * size, rng)[1],
+        large_sample=canonical.sample(rows, LARGE_SAMPLE_FACTOR * size, rng)[1],
         spaces=spaces,
-        objective=Objective(floors, prior, np.zeros(p), compact, noise=noise, classes=classes),
+        objective=make_objective(canonical, models, options.prior, options.min_variance, compact),
         n_starts=options.n_starts,
         tolerance=options.tolerance,
         seed=options.seed,
     )
-
-
-def _lay_out(observed: Observations) -> Rows:
-    """With the rows of each pattern of missing cells together, so that they share its algebra."""
-    if observed.missing is not None:
-        complete = np.flatnonzero(~observed.missing.any(axis=1))
-        observed = observed.take(np.concatenate([complete, *patterns_of(observed.missing)]))
-    return lay_out_rows(observed)
-
-
-def _take_sample(
-    canonical: Canonical, rows: Rows, size: int, rng: np.random.Generator
-) -> tuple[Integers, Rows]:
-    """`size` rows, as positions and laid out; or all of them, unless there are twice as many."""
-    observed, n = canonical.rows, len(canonical.far)
-    if n <= 2 * size:
-        return np.arange(n), rows
-    # A sample would seldom hold a row with far values, or with the weight of many others.
-    heavy = observed.weights > rows.total / size
-    chosen = spaced_rows(canonical.far | heavy, size, rng)
-    if observed.classes is not None:
-        chosen = np.union1d(chosen, np.unique(observed.classes, return_index=True)[1])
-    sample = observed.take(chosen)
-    factors = np.where(heavy[chosen], size / n, 1)
-    return chosen, _lay_out(
-        sample._replace(weights=sample.weights * factors, distinct=sample.distinct / factors)
-    )
-
-
-def _with_rounding(shared: SearchData, canonical: Canonical, options: FitOptions) -> SearchData:
-    """The search with rounding error added to every scatter, in place of the floor for ties."""
-    rounding = degeneracy.rounding_variance(canonical.scale_rows, options.min_variance)
-    lower = degeneracy.base_floors(canonical.scale_rows, options.min_variance, ties=False)
-    return shared._replace(objective=shared.objective._replace(floors=lower, rounding=rounding))
 
 
 def _conclude(
@@ -232,9 +164,7 @@ def _conclude(
             fitted[model.n_components][model] = [best, *others]
     for G, optima in fitted.items():
         stacked = np.array([flat for states in optima.values() for flat in states])
-        mixtures = iter(
-            restore(shared.layout(G).parameters(stacked), canonical, next(iter(optima)).n_known)
-        )
+        mixtures = iter(restore(shared.layout(G).parameters(stacked), canonical))
         for model, states in optima.items():
             parameters, *other_optima = islice(mixtures, len(states))
             status, reason = STATUSES[int(states[0][STATUS])]

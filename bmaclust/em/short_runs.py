@@ -1,25 +1,22 @@
-"""The best optima found for one model, and short runs of EM that try to better them."""
+"""The best optima found for each model, and short runs of EM that try to better them."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from bmaclust.em.degeneracy import likelihood_floors
-from bmaclust.em.kernels.conditionals import encode_prior
-from bmaclust.em.kernels.rejection import COLLAPSED, RUNNING, TOO_FEW_ROWS, Floors
-from bmaclust.em.kernels.squarem import DISTINCT_OBJECTIVE, Problem, Scratch, Stopping, short_runs
-from bmaclust.em.kernels.state import (
-    OBJECTIVE,
-    STATUS,
-    Layout,
-    Rows,
-    encode_letters,
-    new_blocks,
-    new_matrices,
+from bmaclust.em.kernels.rejection import FRESH, RUNNING, SPURIOUS, TOO_FEW_ROWS
+from bmaclust.em.kernels.squarem import (
+    DISTINCT_OBJECTIVE,
+    MODEL,
+    Batch,
+    Problem,
+    Scratch,
+    Stopping,
+    run_batch,
 )
-from bmaclust.em.starts import match_classes
-from bmaclust.model.prior import Hyperparameters
+from bmaclust.em.kernels.state import OBJECTIVE, STATUS, Layout, Letters, Rows, new_matrices
+from bmaclust.em.objective import Objective
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Floats
 from bmaclust.support.lanes import aligned_zeros
@@ -27,20 +24,6 @@ from bmaclust.support.parallel.interrupt import check_stop
 
 # Optima that were once the best are kept, up to this many, as starts for posterior sampling.
 MOST_OTHER_OPTIMA = 2
-
-
-class Objective(NamedTuple):
-    """What EM maximises, for canonical data. `prior` is None for maximum likelihood.
-
-    `classes` are the moments of the rows whose class is known.
-    """
-
-    floors: Floors
-    prior: Hyperparameters | None
-    rounding: Floats
-    compact: bool
-    noise: bool = False
-    classes: Floats | None = None
 
 
 class Optima(NamedTuple):
@@ -55,65 +38,80 @@ class Optima(NamedTuple):
     settled: bool = True
 
 
+OptimaByModel: TypeAlias = dict[ModelSpec, Optima]
+# Stacks of starts, each for one model or, under None, for all.
+Starts: TypeAlias = Iterable[tuple[ModelSpec | None, Floats]]
+
+
 class ShortRuns:
     """Scratch space in which one thread runs EM for models of G components on one set of rows."""
 
     def __init__(self, rows: Rows, objective: Objective, G: int) -> None:
-        self._rows, self._objective = rows, objective
+        self._objective = objective
         self.layout = layout = Layout(G, len(rows.values), objective.compact)
-        history = aligned_zeros(3, layout.size)
-        self._scratch = Scratch(new_blocks(rows, G, objective.noise), new_matrices(layout), history)
+        self._size, self._offset = layout.size, layout.moment_slice.start
+        history, unset = aligned_zeros(3, self._size), Letters(0, 0, 0, 0, 0)
+        self._problem = Problem(rows, layout, unset, objective.floors, objective.rounding)
+        self._scratch = Scratch(objective.new_blocks(rows, G), new_matrices(layout), history)
 
-    def improve(
-        self, model: ModelSpec, optima: Optima, starts: Sequence[Floats], stopping: Stopping
-    ) -> Optima:
-        """Run `starts`, and keep the winner if it beats the best so far."""
-        if not starts:
-            return optima
-        if self._objective.classes is not None:
-            starts = [match_classes(start, self._objective.classes) for start in starts]
-        states = np.zeros((len(starts), self.layout.size))
-        states[:, self.layout.moment_slice] = np.reshape(starts, (len(starts), -1))
-        if optima.best is None:
-            return self._run(model, states, stopping)
-        target = float(optima.best[OBJECTIVE]) + DISTINCT_OBJECTIVE
-        winner = self._run(model, states, stopping._replace(target=target)).best
-        if winner is None or winner[OBJECTIVE] < target:
-            return optima
-        return Optima(winner, (optima.best, *optima.others)[:MOST_OTHER_OPTIMA])
-
-    def resume(self, model: ModelSpec, optima: Optima, stopping: Stopping) -> Optima:
-        """Run the best so far on, here. If it degenerates, the others get their turn."""
-        known = [] if optima.best is None else [optima.best, *optima.others]
-        settled = optima.settled
-        for position, optimum in enumerate(known):
-            states = optimum[None].copy()
-            # Its objective may be of other rows, so the first iteration must not look converged.
-            states[0, STATUS], states[0, OBJECTIVE] = RUNNING, -np.inf
-            optima = self._run(model, states, stopping)
+    def improve(self, found: OptimaByModel, starts: Starts, stopping: Stopping) -> OptimaByModel:
+        """Run each model's starts, and keep a winner that beats its best so far."""
+        places, stacks, owners = {model: m for m, model in enumerate(found)}, [], []
+        for owner, stack in starts:
+            stacks.append(stack)
+            owners += [-1 if owner is None else places[owner]] * len(stack)
+        if not owners:
+            return found
+        targets = {
+            model: stopping.target if best is None else best.item(OBJECTIVE) + DISTINCT_OBJECTIVE
+            for model, (best, *_) in found.items()
+        }
+        pool = self._objective.match_classes(np.concat(stacks)).reshape(len(owners), -1)
+        improved = found | self._run(targets, pool, owners, stopping)
+        for model, optima in found.items():
             if optima.best is not None:
-                return Optima(optima.best, tuple(known[position + 1 :]), settled=settled)
-        return optima
+                winner, others = improved[model].best, (optima.best, *optima.others)
+                better = winner is not None and winner[OBJECTIVE] >= targets[model]
+                improved[model] = Optima(winner, others[:MOST_OTHER_OPTIMA]) if better else optima
+        return improved
 
-    def _run(self, model: ModelSpec, states: Floats, stopping: Stopping) -> Optima:
-        floors, prior, rounding = (
-            self._objective.floors,
-            self._objective.prior,
-            self._objective.rounding,
-        )
-        letters = encode_letters(model, triangular=prior is None)
-        if prior is None:
-            floors, kernel_prior = likelihood_floors(floors, model), None
-        else:
-            kernel_prior = encode_prior(prior, model.letters, np.zeros_like(rounding))
-        problem = Problem(
-            rows=self._rows, layout=self.layout, letters=letters, floors=floors, rounding=rounding
-        )
-        winner = short_runs(
-            problem, kernel_prior, states, np.ones(len(states)), self._scratch, stopping
-        )
+    def resume(self, found: OptimaByModel, stopping: Stopping) -> OptimaByModel:
+        """Run each model's best so far on, here. If it degenerates, the others get their turn."""
+        queues = {m: (o.best, *o.others) for m, o in found.items() if o.best is not None}
+        resumed = dict(found)
+        while queues:
+            states = np.array([queue[0] for queue in queues.values()])
+            # An objective may be of other rows, so the first iteration must not look converged.
+            states[:, STATUS], states[:, OBJECTIVE] = RUNNING, -np.inf
+            targets = dict.fromkeys(queues, stopping.target)
+            resumed |= self._run(targets, states, range(len(states)), stopping)
+            for model in targets:
+                others = queues.pop(model)[1:]
+                if (best := resumed[model].best) is not None:
+                    resumed[model] = Optima(best, others, settled=found[model].settled)
+                elif others:
+                    queues[model] = others
+        return resumed
+
+    def _run(
+        self, targets: dict[ModelSpec, float], starts: Floats, owners: Sequence[int], plan: Stopping
+    ) -> OptimaByModel:
+        """The winner, or else the commonest rejection, of each model that has a start.
+
+        The `starts` are flattened moments, or whole states. See `Batch` for `owners`.
+        """
+        structures, prior, size = self._objective.structures, self._objective.prior, self._size
+        models = np.array([(*structures[m.structure], t) for m, t in targets.items()], MODEL)
+        winners, rejections = np.zeros((len(models), size)), np.zeros((len(models), SPURIOUS + 1))
+        starts, offset = np.ascontiguousarray(starts), self._offset * (starts.shape[1] < size)
+        batch = Batch(models, starts, offset, np.array(owners, np.int64), winners, rejections)
+        common, *own = np.bincount(batch.owners + 1).tolist()
+        states = np.empty((common + max(own, default=0), size))
+        run_batch(batch, self._problem, prior, states, np.empty(len(states)), self._scratch, plan)
         check_stop()
-        if winner >= 0:
-            return Optima(states[winner].copy())
-        statuses = np.maximum(states[:, STATUS].astype(int), COLLAPSED)
-        return Optima(rejection=int(np.bincount(statuses).argmax()))
+        reasons = rejections.argmax(axis=1).tolist()
+        return {
+            model: Optima(rejection=why) if winner[STATUS] == FRESH else Optima(winner.copy())
+            for model, winner, why in zip(targets, winners, reasons, strict=True)
+            if why != FRESH
+        }

@@ -4,29 +4,19 @@ A start is the lower triangle of the moments (G, p + 1, p + 1) of some membershi
 can begin from it, on any number of rows. A search with compact states has compact starts.
 """
 
-from typing import Any, NamedTuple
+from itertools import cycle, islice
+from typing import NamedTuple
 
 import numpy as np
 
 from bmaclust.data.views import measure_scale
-from bmaclust.em.canonical import Canonical
-from bmaclust.em.kernels.partitions import (
-    Tree,
-    add_moments,
-    build_tree,
-    cut_tree,
-    partition_by_centres,
-)
+from bmaclust.em.canonical import TREE_ROWS, Canonical, spaced_rows
+from bmaclust.em.kernels.partitions import Tree, add_moments, build_tree, cut_tree, k_means
 from bmaclust.em.kernels.state import Layout, Observations
 from bmaclust.model.density import evaluate
 from bmaclust.model.parameters import Parameters
-from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
-from bmaclust.support.parallel.interrupt import check_stop
-
-# Agglomeration is quadratic, so it sees at most this many rows.
-TREE_ROWS = 1000
-# A sample keeps about this many of the rows with far values, since each needs a component.
-FAR_ROWS = 50
+from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.parallel.interrupt import check_stop, stop_flag
 
 # The data is seen three ways: multiplied by its covariance to these powers. The first is half
 # way to sphered, and does best alone; sphered data reveals groups that lie side by side.
@@ -40,8 +30,6 @@ TIE_BREAKER = 2e-3
 NULL_VARIANCE = 1e-12
 
 LLOYD_PASSES = 4
-# With noise, starts come from this share of the rows: those nearest to this many neighbours.
-DENSE_SHARE, NEIGHBOURS = 0.8, 5
 # Two partitions are the same if their components' shares of the rows agree to within this, and
 # their sums of standard scores, and of their squares, to within what moving so many rows changes.
 SAME_PARTITION = 0.01
@@ -55,30 +43,20 @@ PERTURBED_SHARES = (0.03, 0.08, 0.15, 0.3)
 
 
 class StartSpaces(NamedTuple):
-    """Rows (m), their values sphered to each power (p, m), and a tree for each power.
+    """Rows (m), their values sphered to each power (·, p, m), and a tree for each power.
 
     The trees are of the rows `tree_rows`. `compact` is the layout of the starts.
     """
 
     rows: Observations
-    points: list[Floats]
+    points: Floats
     tree_rows: Integers
     trees: list[Tree]
     compact: bool
 
 
-def spaced_rows(far: Booleans, most: int, rng: np.random.Generator) -> Integers:
-    """One row from each of at most `most` runs of neighbours, and some of those that are `far`."""
-    if len(far) <= most:
-        return np.arange(len(far))
-    edges, outliers = np.linspace(0, len(far), most + 1).astype(int), np.flatnonzero(far)
-    return np.union1d(
-        rng.integers(edges[:-1], edges[1:]), outliers[:: 1 + len(outliers) // FAR_ROWS]
-    )
-
-
 def make_start_spaces(
-    canonical: Canonical, rows: Any, n_starts: int, compact: bool, rng: np.random.Generator
+    canonical: Canonical, rows: Integers, n_starts: int, compact: bool, rng: np.random.Generator
 ) -> StartSpaces:
     """Sphere these rows in as many ways as `n_starts` starts will use.
 
@@ -96,13 +74,13 @@ def make_start_spaces(
     variances, axes = np.linalg.eigh(typical.T @ typical / len(values))
     real = variances > NULL_VARIANCE * variances[-1]
     tree_rows = spaced_rows(far, TREE_ROWS, rng)
-    points: list[Floats] = []
+    points = np.empty((len(SPHERING_POWERS[:n_starts]), *spanned.T.shape))
     trees: list[Tree] = []
-    for power in SPHERING_POWERS[:n_starts]:
+    for k, power in enumerate(SPHERING_POWERS[:n_starts]):
         sphering = (axes[:, real] * variances[real] ** power) @ axes[:, real].T
         space, bulk = spanned @ sphering, typical @ sphering
         space += TIE_BREAKER * bulk.std(axis=0) * rng.standard_normal(space.shape)
-        points.append(np.ascontiguousarray(space.T))
+        points[k] = space.T
         square = float(np.mean(np.square(bulk if far.any() else space[tree_rows])))
         trees.append(build_tree(space[tree_rows], alpha=0.0 if trees else square))
         check_stop()
@@ -110,10 +88,12 @@ def make_start_spaces(
 
 
 def label_moments(rows: Observations, labels: Integers, G: int, compact: bool = False) -> Floats:
-    """The start that a partition gives."""
-    moments = np.zeros(Layout(G, rows.values.shape[1], compact).moment_shape)
-    add_moments(rows.values, rows.weights, labels, moments, compact)
-    return moments
+    """The start that a partition (n,) gives, or the starts that a stack of partitions gives."""
+    shape, stack = Layout(G, rows.values.shape[1], compact).moment_shape, np.atleast_2d(labels)
+    moments = np.zeros((len(stack), *shape))
+    add_moments(rows.values, rows.weights, stack, moments, compact, stop_flag())
+    check_stop()
+    return moments.reshape(*labels.shape[:-1], *shape)
 
 
 def membership_moments(rows: Observations, memberships: Floats, compact: bool = False) -> Floats:
@@ -130,28 +110,6 @@ def column_squares(moments: Floats, compact: bool) -> Floats:
     return moments[..., 0, :-1] if compact else moments.diagonal(0, -2, -1)[..., :-1]
 
 
-def dense_rows(typical: Floats, rng: np.random.Generator) -> Booleans:
-    """The rows that are not among the sparsest, where noise would pull a start astray."""
-    scores = typical / np.maximum(typical.std(axis=0), TINY)
-    others = scores[spaced_rows(np.zeros(len(scores), dtype=bool), TREE_ROWS, rng)]
-    squares = np.square(scores).sum(1)[:, None] - 2 * scores @ others.T + np.square(others).sum(1)
-    k = min(NEIGHBOURS, len(others) - 1)
-    reach = np.partition(squares, k, axis=1)[:, k]
-    return reach <= np.quantile(reach, DENSE_SHARE)
-
-
-def match_classes(start: Floats, classes: Floats) -> Floats:
-    """A start whose first components are those nearest to the known classes, with their rows.
-
-    `classes` are the moments of the rows whose class is known.
-    """
-    from scipy.optimize import linear_sum_assignment
-
-    own, known = (m[:, -1, :-1] / np.maximum(m[:, -1, -1:], TINY) for m in (start, classes))
-    nearest = linear_sum_assignment(np.square(known[:, None] - own).sum(axis=2))[1]
-    return np.concatenate([start[nearest] + classes, np.delete(start, nearest, axis=0)])
-
-
 def distinct_partitions(shares: Floats, means: Floats, variances: Floats) -> list[int]:
     """The positions of the partitions that differ from every earlier one, under any labels.
 
@@ -159,7 +117,8 @@ def distinct_partitions(shares: Floats, means: Floats, variances: Floats) -> lis
     """
     sizes = np.sort(shares, axis=1)
     close = np.abs(sizes[:, None] - sizes).max(axis=2) < SAME_PARTITION
-    if close.sum() > len(close):
+    later, earlier = (close & np.tri(len(close), k=-1, dtype=bool)).nonzero()
+    if len(later):
         gaps = means - shares[0] @ means[0]
         total = shares[0] @ (variances[0] + gaps[0] ** 2)
         scores, squares = gaps / np.sqrt(total), (variances + gaps**2) / total
@@ -167,32 +126,25 @@ def distinct_partitions(shares: Floats, means: Floats, variances: Floats) -> lis
         blend = scores @ np.cos(1.0 + np.arange(len(total)))[:, None] / np.sqrt(len(total) / 2)
         features = np.concatenate([scores, blend, squares * MOVED_SCORE / MOVED_SQUARE], axis=2)
         sums = np.sort(shares[..., None] * features, axis=1)
-        pairs = np.nonzero(close)
-        gaps = np.abs(sums[pairs[0]] - sums[pairs[1]]).max(axis=(1, 2))
-        close[pairs] = ~(gaps > MOVED_SCORE * SAME_PARTITION)
-    return [number for number, row in enumerate(close) if row.argmax() == number]
+        gaps = np.abs(sums[later] - sums[earlier]).max(axis=(1, 2))
+        later = later[~(gaps > MOVED_SCORE * SAME_PARTITION)]
+    return sorted(set(range(len(close))).difference(later.tolist()))
 
 
-def tree_starts(spaces: StartSpaces, G: int) -> list[Floats]:
+def tree_starts(spaces: StartSpaces, G: int) -> Floats:
     """One start from each tree."""
     rows = spaces.rows.take(spaces.tree_rows)
-    cuts = [cut_tree(tree, G) for tree in spaces.trees]
+    cuts = np.array([cut_tree(tree, G) for tree in spaces.trees])
     scale = spaces.rows.weights.sum() / rows.weights.sum()
-    return [scale * label_moments(rows, cut, G, spaces.compact) for cut in cuts]
+    return scale * label_moments(rows, cuts, G, spaces.compact)
 
 
-def random_starts(
-    spaces: StartSpaces, G: int, count: int, rng: np.random.Generator
-) -> list[Floats]:
+def random_starts(spaces: StartSpaces, G: int, count: int, rng: np.random.Generator) -> Floats:
     """Starts that take turns between the spaces, and between k-means++ and random centres."""
-    starts = []
-    for number, uniforms in enumerate(rng.random((count, G))):
-        points = spaces.points[(number + 1) % len(spaces.points)]
-        distant = number % 2 == 0
-        labels = partition_by_centres(points, uniforms, distant, LLOYD_PASSES if distant else 0)
-        starts.append(label_moments(spaces.rows, labels, G, spaces.compact))
-        check_stop()
-    return starts
+    kinds = (True, LLOYD_PASSES), (False, 0)
+    plans = [((k + 1) % len(spaces.points), *kinds[k % 2]) for k in range(count)]
+    labels = k_means(spaces.points, rng.random((count, G)), plans)
+    return label_moments(spaces.rows, labels, G, spaces.compact)
 
 
 def split_starts(moments: Floats, count: int, compact: bool = False) -> Floats:
@@ -206,35 +158,29 @@ def split_starts(moments: Floats, count: int, compact: bool = False) -> Floats:
     widest = np.argsort(-(squares - sums**2 / masses).sum(axis=2), axis=1)[:, :count]
     fits, moves = np.arange(S)[:, None], np.arange(min(count, G))
     whole = moments[fits, widest]
-    change = _cut_column(whole) if compact else _cut_axis(whole)
+    change = _cut(whole, compact)
     starts = np.empty((S, len(moves), G + 1, n_rows, size))
     starts[:, :, :G] = moments[:, None]
     starts[fits, moves, widest], starts[:, :, G] = (whole + change) / 2, (whole - change) / 2
     return starts
 
 
-def _cut_axis(moments: Floats) -> Floats:
+def _cut(moments: Floats, compact: bool) -> Floats:
     """The moments of one half of a component less those of the other."""
-    masses = moments[..., -1, -1:]
+    masses, change = moments[..., -1, -1:], np.zeros(moments.shape)
     means = moments[..., -1, :-1] / masses
-    scatter = moments[..., :-1, :-1] - masses[..., None] * means[..., :, None] * means[..., None, :]
-    squares, axes = np.linalg.eigh(scatter)
-    shifts = HALF_NORMAL_MEAN * np.sqrt(masses * np.abs(squares[..., -1:])) * axes[..., -1]
-    cross = shifts[..., :, None] * means[..., None, :]
-    change = np.zeros_like(moments)
-    change[..., :-1, :-1], change[..., -1, :-1] = cross + cross.mT, shifts
-    return change
-
-
-def _cut_column(moments: Floats) -> Floats:
-    """`_cut_axis` for compact moments, whose longest axis is a column."""
-    masses = moments[..., -1, -1:]
-    means = moments[..., -1, :-1] / masses
-    scatter = np.abs(moments[..., 0, :-1] - masses * means**2)
-    longest = scatter.argmax(axis=-1, keepdims=True) == np.arange(scatter.shape[-1])
-    shifts = HALF_NORMAL_MEAN * np.sqrt(masses * scatter) * longest
-    change = np.zeros_like(moments)
-    change[..., 0, :-1], change[..., -1, :-1] = 2 * shifts * means, shifts
+    if compact:  # The longest axis is a column.
+        scatter = np.abs(moments[..., 0, :-1] - masses * means**2)
+        longest = scatter.argmax(axis=-1, keepdims=True) == np.arange(scatter.shape[-1])
+        shifts = HALF_NORMAL_MEAN * np.sqrt(masses * scatter) * longest
+        change[..., 0, :-1] = 2 * shifts * means
+    else:
+        centres = masses[..., None] * means[..., :, None] * means[..., None, :]
+        squares, axes = np.linalg.eigh(moments[..., :-1, :-1] - centres)
+        shifts = HALF_NORMAL_MEAN * np.sqrt(masses * np.abs(squares[..., -1:])) * axes[..., -1]
+        cross = shifts[..., :, None] * means[..., None, :]
+        change[..., :-1, :-1] = cross + cross.mT
+    change[..., -1, :-1] = shifts
     return change
 
 
@@ -258,22 +204,23 @@ def merge_starts(moments: Floats, count: int) -> Floats:
 
 def perturbed_starts(
     rows: Observations, parameters: Parameters, count: int, rng: np.random.Generator
-) -> list[Floats]:
-    """Starts from a fit's partition with some rows moved to another component."""
-    G, values = len(parameters.weights), rows.values
-    memberships = evaluate(values, parameters)[0]
-    labels = memberships.argmax(axis=1)
-    runners_up = np.argsort(memberships, axis=1)[:, -2]
-    starts = []
-    for number, uniforms in enumerate(rng.random((count, len(values)))):
-        others = runners_up if number % 3 else rng.integers(G, size=len(values))
-        moved = uniforms < PERTURBED_SHARES[number % len(PERTURBED_SHARES)]
-        perturbed = np.where(moved, others, labels)
-        starts.append(label_moments(rows, perturbed, G, parameters.is_compact))
-    return starts
+) -> Floats:
+    """Starts from a fit's partition with some rows moved to another component.
+
+    Every third start moves them at random, and the others move them to their second choice.
+    """
+    G, n = len(parameters.weights), len(rows.values)
+    memberships = evaluate(rows.values, parameters)[0]
+    shares = np.array([*islice(cycle(PERTURBED_SHARES), count)])
+    moved = rng.random((count, n)) < shares[:, None]
+    others = np.empty((count, n), dtype=np.int64)
+    others[:] = memberships.argsort(axis=1)[:, -2]
+    others[::3] = rng.integers(G, size=others[::3].shape)
+    perturbed = np.where(moved, others, memberships.argmax(axis=1))
+    return label_moments(rows, perturbed, G, parameters.is_compact)
 
 
-def birth_starts(rows: Observations, parameters: Parameters) -> list[Floats]:
+def birth_starts(rows: Observations, parameters: Parameters) -> Floats:
     """Starts with one more component than a fit, for small groups that splitting would not find.
 
     The newcomer takes the worst-fitted row and its nearest neighbours, or the worst-fitted rows
@@ -281,12 +228,9 @@ def birth_starts(rows: Observations, parameters: Parameters) -> list[Floats]:
     """
     G, values, (n, p) = len(parameters.weights), rows.values, rows.values.shape
     memberships, log_density = evaluate(values, parameters)
-    labels = memberships.argmax(axis=1)
+    labels = np.array([memberships.argmax(axis=1)] * 2)
     distances = np.square(values - values[log_density.argmin()]).sum(axis=1)
-    starts = []
-    for keys, size in ((distances, 2 * p + 6), (log_density, n // 4)):
-        relabelled = labels.copy()
+    for row, keys, size in zip(labels, (distances, log_density), (2 * p + 6, n // 4), strict=True):
         size = min(size, n // 3)
-        relabelled[np.argpartition(keys, size)[:size]] = G
-        starts.append(label_moments(rows, relabelled, G + 1, parameters.is_compact))
-    return starts
+        row[keys.argpartition(size)[:size]] = G
+    return label_moments(rows, labels, G + 1, parameters.is_compact)

@@ -102,12 +102,8 @@ class ModelSpec:
     def seed(self) -> tuple[int, ...]:
         """Numbers that give this model a random stream of its own, whatever else is in the grid."""
         view = () if self.view.name == PLAIN else (TRANSFORMS.index(self.view.name),)
-        return (
-            STRUCTURES.index(self.structure),
-            self.n_components,
-            *view,
-            *(NOISE_SEED,) * self.noise,
-        )
+        noise = (NOISE_SEED,) * self.noise
+        return STRUCTURES.index(self.structure), self.n_components, *view, *noise
 
     @cached_property
     def letters(self) -> Structure:
@@ -152,11 +148,6 @@ class ModelSpec:
         if self.letters.has_explicit_orientation:
             axes = math.lgamma(p + 1) + self.copies.orientations * p * math.log(2)
         return math.lgamma(self.n_components - self.n_known + 1) + axes
-
-    def with_components(self, n_components: int) -> "ModelSpec":
-        """The same model with another G, under its one name."""
-        structure = distinct_structure(self.structure, n_components, self.n_columns)
-        return ModelSpec(structure, n_components, self.view, self.noise, self.n_known)
 
 
 def distinct_structure(structure: str, n_components: int, n_columns: int) -> str:

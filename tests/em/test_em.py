@@ -11,9 +11,11 @@ import bmaclust as bc
 from bmaclust.data.dataset import prepare
 from bmaclust.em.canonical import canonicalize
 from bmaclust.em.grid import FitOptions, _search_data
+from bmaclust.em.kernels.rejection import SPURIOUS
 from bmaclust.em.kernels.squarem import Stopping
 from bmaclust.em.kernels.state import OBJECTIVE
 from bmaclust.em.results import fitted_model
+from bmaclust.em.search import _stopping
 from bmaclust.em.short_runs import Optima, ShortRuns
 from bmaclust.em.starts import label_moments
 from bmaclust.model.prior import resolve_prior
@@ -45,7 +47,8 @@ def test_likelihood_is_on_the_working_scale(iris, iris_fits):
 def test_the_objective_never_falls(iris, structure, method):
     data = prepare(iris)
     prior = resolve_prior(None, data) if method == "map" else None
-    shared = _search_data(canonicalize(data), FitOptions(n_starts=1, tolerance=0.0, prior=prior))
+    model, options = ModelSpec(structure, 3, data.view), FitOptions(1, tolerance=0.0, prior=prior)
+    shared = _search_data(canonicalize(data, model), [model], options)
     start = label_moments(shared.spaces.rows, np.arange(150) // 7 % 3, 3)
     runs, path = ShortRuns(shared.rows, shared.objective, 3), []
     for iterations in range(1, 60):
@@ -57,13 +60,35 @@ def test_the_objective_never_falls(iris, structure, method):
             target=-np.inf,
             abandon_below=0.0,
         )
-        best = runs.improve(ModelSpec(structure, 3, data.view), Optima(), [start], plan).best
+        best = runs.improve({model: Optima()}, [(model, start[None])], plan)[model].best
         if best is None:  # So poor a start may climb into a degenerate fit.
             break
         path.append(best[OBJECTIVE])
     assert len(path) > 20
     assert np.diff(path).min() > -1e-9
     assert path[-1] > path[0] + 10
+
+
+@pytest.mark.parametrize("method", ["ml", "map"])
+def test_models_that_run_together_end_as_they_do_alone(iris, method):
+    data = prepare(iris)
+    models = [ModelSpec(structure, 3, data.view) for structure in bc.STRUCTURES]
+    options = FitOptions(prior=resolve_prior(None, data) if method == "map" else None)
+    shared = _search_data(canonicalize(data, models[0]), models, options)
+    n, rng = len(shared.spaces.rows.values), np.random.default_rng(0)
+    labels = rng.integers(3, size=(len(models), 2, n))
+    labels[-1] = np.minimum(np.arange(n), 2)  # Components of one row are too small for VVV.
+    starts = {m: label_moments(shared.spaces.rows, labels[k], 3) for k, m in enumerate(models)}
+    runs, plan = ShortRuns(shared.rows, shared.objective, 3), _stopping(shared)
+    found = dict.fromkeys(models, Optima(rejection=SPURIOUS))
+    together = runs.improve(found, [*starts.items()][1:], plan)
+    assert together.pop(models[0]) is found[models[0]]  # It had no start.
+    assert (together[models[-1]].best is None) == (method == "ml")
+    for model, optima in together.items():
+        own = _search_data(canonicalize(data, model), [model], options)
+        runs = ShortRuns(own.rows, own.objective, 3)
+        alone = runs.improve({model: Optima()}, [(None, starts[model])], plan)[model]
+        np.testing.assert_equal(optima, alone)
 
 
 @pytest.mark.parametrize(

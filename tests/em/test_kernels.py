@@ -37,6 +37,15 @@ def test_unequal_volume_tree_is_greedy_in_its_criterion(seed):
         assert abs(criterion(cut_tree(tree, G - 1)) - best) < 1e-9
 
 
+@given(seeds)
+def test_a_stack_of_partitions_gives_the_moments_of_each(seed):
+    rng = np.random.default_rng(seed)
+    values, labels = rng.normal(size=(30, 3)), rng.integers(4, size=(5, 30))
+    bordered = np.column_stack([values, np.ones(30)])
+    expected = np.tril(np.einsum("sig,ij,ik->sgjk", np.eye(4)[labels], bordered, bordered))
+    np.testing.assert_allclose(label_moments(observations(values), labels, 4), expected, atol=1e-12)
+
+
 @given(seeds, st.integers(2, 5))
 def test_splits_and_merges_conserve_the_moments(seed, G):
     values = np.random.default_rng(seed).normal(size=(60, 3))

@@ -6,13 +6,16 @@ criterion is Ward's sum of squares. With unequal ones it is Σ_k n_k log((square
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bmaclust.em.kernels.state import square_row
+from bmaclust.support import lanes
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.jit import kernel, step
+from bmaclust.support.lanes import WIDTH, load, padded, store
+from bmaclust.support.parallel.interrupt import stop_flag
 
 
 class Tree(NamedTuple):
@@ -23,23 +26,28 @@ class Tree(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """Groups named by their first row. `costs[i, j]`, for j < i, is the cost of joining two."""
+    """Groups named by their first row, with `centres` (p, N) and N padded to the vector width.
+
+    `costs[i, j]`, for j < i, is the cost of joining two, and `least[i]` is the cost of joining i to
+    its cheapest earlier partner. A group that has been absorbed has a criterion of −∞.
+    """
 
     centres: Floats
     sizes: Floats
     squares: Floats
     criteria: Floats
+    least: Floats
     costs: Floats
     partners: Integers
 
 
 def build_tree(points: Floats, alpha: float) -> Tree:
     """Join centred points (n, p), always taking the cheapest pair; α = 0 stands for Ward's."""
-    n = len(points)
+    (n, p), N = points.shape, padded(len(points))
+    centres, costs, partners = np.zeros((p, N)), np.empty((n, N)), np.zeros(n, dtype=np.int64)
+    centres[:, :n], criteria = points.T, np.full(N, np.log(alpha) if alpha else 0.0)
+    groups = Groups(centres, np.ones(N), np.zeros(N), criteria, np.zeros(n), costs, partners)
     tree = Tree(np.arange(n), np.zeros(n, dtype=np.int64))
-    criteria = np.full(n, np.log(alpha) if alpha else 0.0)
-    partners = np.zeros(n, dtype=np.int64)
-    groups = Groups(points.copy(), np.ones(n), np.zeros(n), criteria, np.empty((n, n)), partners)
     _agglomerate(groups, alpha, tree)
     return tree
 
@@ -48,77 +56,73 @@ def cut_tree(tree: Tree, G: int) -> Integers:
     """Labels from 0 at the level with G groups."""
     rows = np.arange(len(tree.into))
     first = np.where(tree.remaining >= G, tree.into, rows)
-    while not np.array_equal(first, jumped := first[first]):
+    while (first != (jumped := first[first])).any():
         first = jumped
-    return (np.cumsum(first == rows) - 1)[first]
+    return ((first == rows).cumsum() - 1)[first]
 
 
 @step
-def joined_squares(groups: Groups, i: int, j: int) -> float:
-    """The sum of squares of the union of two groups."""
-    distance = 0.0
-    for k in range(groups.centres.shape[1]):
-        gap = groups.centres[i, k] - groups.centres[j, k]
-        distance += gap * gap
-    harmonic = groups.sizes[i] * groups.sizes[j] / (groups.sizes[i] + groups.sizes[j])
-    return groups.squares[i] + groups.squares[j] + harmonic * distance
-
-
-@step
-def price_pair(groups: Groups, alpha: float, i: int, j: int) -> None:
-    """Record what joining groups i > j adds to the criterion; α = 0 stands for Ward's."""
-    squares, size = joined_squares(groups, i, j), groups.sizes[i] + groups.sizes[j]
-    criterion = size * math.log((squares + alpha) / size) if alpha else squares
-    groups.costs[i, j] = criterion - groups.criteria[i] - groups.criteria[j]
+def price_unions(groups: Groups, alpha: float, i: int, count: int) -> None:
+    """Record what joining group i to each of the first `count` groups adds to the criterion."""
+    for j in range(0, count, WIDTH):
+        distance = lanes.fill(0.0)
+        for k in range(len(groups.centres)):
+            gap = load(groups.centres, (k, j)) - groups.centres[k, i]
+            distance += gap * gap
+        size = load(groups.sizes, j) + groups.sizes[i]
+        harmonic = load(groups.sizes, j) * groups.sizes[i] / size
+        squares = load(groups.squares, j) + groups.squares[i] + harmonic * distance
+        criterion = size * lanes.log((squares + alpha) / size) if alpha else squares
+        store(groups.costs, (i, j), criterion - groups.criteria[i] - load(groups.criteria, j))
 
 
 @step
 def find_partner(groups: Groups, i: int) -> None:
-    """Note the cheapest earlier group for group i; the diagonal holds its cost."""
-    groups.costs[i, i] = math.inf
+    """Note the cheapest earlier group for group i, and its cost."""
+    partner, least = 0, math.inf
     for j in range(i):
-        if groups.costs[i, j] < groups.costs[i, i]:
-            groups.costs[i, i], groups.partners[i] = groups.costs[i, j], j
+        if groups.costs[i, j] < least and groups.criteria[j] > -math.inf:
+            partner, least = j, groups.costs[i, j]
+    groups.partners[i], groups.least[i] = partner, least
 
 
 @step
 def join(groups: Groups, i: int, j: int) -> None:
     """Move group i into the earlier group j."""
-    groups.squares[j] = joined_squares(groups, i, j)
-    groups.criteria[j] += groups.criteria[i] + groups.costs[i, j]
+    share = groups.sizes[i] / (groups.sizes[i] + groups.sizes[j])
+    groups.squares[j] += groups.squares[i]
+    for k in range(len(groups.centres)):
+        gap = groups.centres[k, i] - groups.centres[k, j]
+        groups.centres[k, j] += share * gap
+        groups.squares[j] += share * groups.sizes[j] * gap * gap
+    groups.criteria[j] += groups.criteria[i] + groups.least[i]
     groups.sizes[j] += groups.sizes[i]
-    for k in range(groups.centres.shape[1]):
-        gap = groups.centres[i, k] - groups.centres[j, k]
-        groups.centres[j, k] += gap * groups.sizes[i] / groups.sizes[j]
-    groups.sizes[i] = 0.0
+    groups.criteria[i], groups.least[i] = -math.inf, math.inf
 
 
 @kernel("EM")
 def _agglomerate(groups: Groups, alpha: float, tree: Tree) -> None:
-    n = len(groups.sizes)
+    n = len(groups.least)
     for i in range(n):
-        for j in range(i):
-            price_pair(groups, alpha, i, j)
+        price_unions(groups, alpha, i, i)
         find_partner(groups, i)
     for remaining in range(n - 1, 0, -1):
         absorbed, least = 0, math.inf
         for i in range(1, n):
-            if groups.sizes[i] and groups.costs[i, i] < least:
-                absorbed, least = i, groups.costs[i, i]
+            if groups.least[i] < least:
+                absorbed, least = i, groups.least[i]
         kept = groups.partners[absorbed]
         tree.into[absorbed], tree.remaining[absorbed] = kept, remaining
         join(groups, absorbed, kept)
-        for i in range(n):
-            if not groups.sizes[i] or i == kept:
-                continue
-            price_pair(groups, alpha, max(i, kept), min(i, kept))
-            if i > absorbed:
-                groups.costs[i, absorbed] = math.inf
-            if i > kept:
-                partner = groups.partners[i]
-                if partner in (kept, absorbed) or groups.costs[i, kept] < groups.costs[i, i]:
-                    find_partner(groups, i)
+        price_unions(groups, alpha, kept, n)
         find_partner(groups, kept)
+        for i in range(kept + 1, n):
+            if groups.least[i] < math.inf:
+                groups.costs[i, kept] = cost = groups.costs[kept, i]
+                if cost < groups.least[i]:
+                    groups.partners[i], groups.least[i] = kept, cost
+                elif groups.partners[i] == kept or groups.partners[i] == absorbed:
+                    find_partner(groups, i)
 
 
 @step
@@ -155,53 +159,59 @@ def partition_by_centres(points: Floats, uniforms: Floats, distant: bool, passes
 
     There is a centre for each of `uniforms`, seeded as in k-means++ if `distant`.
     """
-    (p, n), G = points.shape, len(uniforms)
-    labels = np.zeros(n, dtype=np.int64)
-    _run_k_means(points, uniforms, distant, passes, np.zeros((G, p + 1)), np.zeros((2, n)), labels)
+    return k_means(points[None], uniforms[None], [(0, distant, passes)])[0]
+
+
+def k_means(spaces: Floats, uniforms: Floats, plans: list[tuple[int, bool, int]]) -> Integers:
+    """`partition_by_centres` for each plan: a position in `spaces`, `distant` and `passes`."""
+    (_, p, n), (S, G) = spaces.shape, uniforms.shape
+    labels, table = np.zeros((S, n), dtype=np.int64), np.array(plans, np.int64).reshape(S, 3)
+    scratch = np.zeros((G, p + 1)), np.zeros((2, n)), stop_flag()
+    _run_k_means(spaces, uniforms, table, scratch, labels)
     return labels
 
 
 @kernel("EM")
 def _run_k_means(
-    points: Floats,
-    uniforms: Floats,
-    distant: bool,
-    passes: int,
-    centres: Floats,
-    gaps: Floats,
-    labels: Integers,
+    spaces: Floats, uniforms: Floats, plans: Integers, scratch: Any, out: Integers
 ) -> None:
     """The last column of `centres` counts each one's rows."""
-    (p, n), G = points.shape, len(uniforms)
-    for g in range(G):
-        row = pick_distant(gaps[0], uniforms[g]) if distant and g > 0 else int(uniforms[g] * n)
-        for j in range(p):
-            centres[g, j] = points[j, row]
-        claim_rows(points, centres[g], g, gaps, labels)
-    for _ in range(passes):
+    (p, n), (S, G), (centres, gaps, stop) = spaces.shape[1:], uniforms.shape, scratch
+    for s in range(S):
+        if stop[0]:
+            return
+        points, distant, labels = spaces[plans[s, 0]], plans[s, 1], out[s]
         for g in range(G):
-            centres[g, p] = 0.0
-        for i in range(n):
-            g = labels[i]
-            centres[g, p] += 1.0
+            uniform = uniforms[s, g]
+            row = pick_distant(gaps[0], uniform) if distant and g > 0 else int(uniform * n)
             for j in range(p):
-                centres[g, j] += (points[j, i] - centres[g, j]) / centres[g, p]
-        for g in range(G):
+                centres[g, j] = points[j, row]
             claim_rows(points, centres[g], g, gaps, labels)
+        for _ in range(plans[s, 2]):
+            for g in range(G):
+                centres[g, p] = 0.0
+            for i in range(n):
+                g = labels[i]
+                centres[g, p] += 1.0
+                for j in range(p):
+                    centres[g, j] += (points[j, i] - centres[g, j]) / centres[g, p]
+            for g in range(G):
+                claim_rows(points, centres[g], g, gaps, labels)
 
 
 @kernel("EM")
 def add_moments(
-    values: Floats, weights: Floats, labels: Integers, moments: Floats, compact: bool
+    values: Floats, weights: Floats, labels: Integers, sums: Floats, compact: bool, stop: Integers
 ) -> None:
-    """Add each row of `values` (n, p) to its label's moments."""
+    """For each partition in `labels` (S, n), add each row of `values` to its label's moments."""
     n, p = values.shape
-    for i in range(n):
-        g = labels[i]
-        moments[g, -1, p] += weights[i]
-        for j in range(p):
-            weighted = weights[i] * values[i, j]
-            moments[g, -1, j] += weighted
-            row = square_row(compact, j)
-            for k in range(j if compact else 0, j + 1):
-                moments[g, row, k] += weighted * values[i, k]
+    for s in range(len(labels)):
+        for i in range(0 if stop[0] else n):
+            g = labels[s, i]
+            sums[s, g, -1, p] += weights[i]
+            for j in range(p):
+                weighted = weights[i] * values[i, j]
+                sums[s, g, -1, j] += weighted
+                row = square_row(compact, j)
+                for k in range(j if compact else 0, j + 1):
+                    sums[s, g, row, k] += weighted * values[i, k]

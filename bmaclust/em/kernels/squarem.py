@@ -1,7 +1,9 @@
 """EM accelerated by SQUAREM, and short runs that choose among its starts."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from bmaclust.em.kernels.algebra import copy_vector
 from bmaclust.em.kernels.conditionals import KernelPrior, log_prior_kernel
@@ -33,7 +35,7 @@ from bmaclust.em.kernels.state import (
     used_entries,
     view_state,
 )
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.jit import kernel, step
 
 # A run is abandoned if this many more cycles at its present pace would not reach the target.
@@ -45,6 +47,13 @@ DISTINCT_OBJECTIVE = 0.01
 # The longest extrapolation allowed grows by this factor on success, and shrinks on failure.
 STRIDE_GROWTH = 4.0
 
+# What sets apart the models that one call runs: the `Letters`, the `Floors` on rows, the prior's
+# precision of a shape, and the objective that a start must be on course for.
+MODEL = np.dtype(
+    [(name, np.int64) for name in Letters._fields]
+    + [(name, float) for name in ("rows", "few_rows", "thinness", "shape_precision", "target")]
+)
+
 
 class Problem(NamedTuple):
     """One model on one set of rows. `rounding` (p,) is rounding variance, which only MAP uses."""
@@ -54,6 +63,30 @@ class Problem(NamedTuple):
     letters: Letters
     floors: Floors
     rounding: Floats
+
+
+class Batch(NamedTuple):
+    """Models of one size, and their starts.
+
+    Attributes
+    ----------
+    models : (M,), of the type `MODEL`
+    starts : (S, ·)
+        Each is the part of a flat state that begins at `offset`. The rest of it is zero.
+    owners : (S,)
+        The position of the model that each start is for, or −1 if it is for all of them.
+    winners : (M, size)
+        Zeros, which receive the best run of each model that has one.
+    rejections : (M, number of statuses)
+        Zeros, which count each model's runs by status, from `COLLAPSED` up.
+    """
+
+    models: Any
+    starts: Floats
+    offset: int
+    owners: Integers
+    winners: Floats
+    rejections: Floats
 
 
 class Scratch(NamedTuple):
@@ -190,40 +223,41 @@ def squarem(
 
 
 @step
-def best_waiting(states: Floats, waiting: Floats) -> int:
-    """The best run that is waiting and has not been rejected, or −1."""
+def best_waiting(states: Floats, taken: Floats) -> int:
+    """The best run that has been neither taken nor rejected, or −1."""
     best = -1
     for s in range(len(states)):
-        eligible = waiting[s] and states[s, STATUS] < COLLAPSED
+        eligible = not taken[s] and states[s, STATUS] < COLLAPSED
         if eligible and (best < 0 or states[s, OBJECTIVE] > states[best, OBJECTIVE]):
             best = s
     return best
 
 
-@kernel("EM")
+@step
 def short_runs(
     problem: Problem,
     prior: KernelPrior | None,
     states: Floats,
-    waiting: Floats,
+    taken: Floats,
     scratch: Scratch,
     stopping: Stopping,
+    target: float,
 ) -> int:
     """Try the flat `states` in place, run the best on, and return the winner's position or −1.
 
-    `waiting` starts as ones, and ends as zero for the long runs. The winner has passed the
+    `taken` starts as zeros, and ends as one for the long runs. The winner has passed the
     floors and, unless it is compact, has full moments, so that any structure can start from it.
-    It may still be below the stopping's target.
+    It may still be below the target.
     """
     diagonal = problem.letters.orientation == IDENTITY
     for s in range(len(states) if stopping.short_iterations else 0):
         squarem(problem, prior, states[s], scratch, stopping, stopping.short_iterations, -math.inf)
-    winner, target, finished = -1, stopping.target, 0
+    winner, finished = -1, 0
     while finished < stopping.long_runs and not scratch.blocks.stop[0]:
-        s = best_waiting(states, waiting)
+        s = best_waiting(states, taken)
         if s < 0:
             break
-        waiting[s] = 0.0
+        taken[s] = 1.0
         if states[s, STATUS] != CONVERGED:
             squarem(problem, prior, states[s], scratch, stopping, stopping.most_iterations, target)
         if states[s, STATUS] < COLLAPSED:
@@ -240,3 +274,50 @@ def short_runs(
         # In full. A literal True would have numba compile `expect` a second time.
         expect(problem.rows, problem.letters, state, scratch.blocks, winner >= 0)
     return winner
+
+
+@step
+def load_starts(batch: Batch, m: int, states: Floats, taken: Floats) -> int:
+    """Put the starts of model m in the first of `states`, and return how many there are."""
+    count = 0
+    for s in range(len(batch.starts)):
+        if batch.owners[s] < 0 or batch.owners[s] == m:
+            copy_vector(batch.winners[m], states[count])
+            for k in range(batch.starts.shape[1]):
+                states[count, batch.offset + k] = batch.starts[s, k]
+            taken[count] = 0.0
+            count += 1
+    return count
+
+
+@kernel("EM")
+def run_batch(
+    batch: Batch,
+    shared: Problem,
+    prior: KernelPrior | None,
+    states: Floats,
+    taken: Floats,
+    scratch: Scratch,
+    stopping: Stopping,
+) -> None:
+    """Make `short_runs` for each model in turn, since on small data a call costs more than a run.
+
+    Each model's own fields replace those of `shared` and `prior`. `states` and `taken` are scratch.
+    """
+    for m in range(len(batch.models)):
+        own, base = batch.models[m], shared.floors
+        letters = Letters(own.volume, own.shape, own.orientation, own.triangular, own.noise)
+        floors = Floors(
+            base.covariance, base.columns, base.variance, own.rows, own.few_rows, own.thinness
+        )
+        problem = Problem(shared.rows, shared.layout, letters, floors, shared.rounding)
+        runs = states[: load_starts(batch, m, states, taken)]
+        if prior is None:
+            winner = short_runs(problem, prior, runs, taken, scratch, stopping, own.target)
+        else:
+            own_prior = KernelPrior(*prior[:-1], own.shape_precision)
+            winner = short_runs(problem, own_prior, runs, taken, scratch, stopping, own.target)
+        if winner >= 0:
+            copy_vector(runs[winner], batch.winners[m])
+        for s in range(len(runs)):
+            batch.rejections[m, max(int(runs[s, STATUS]), COLLAPSED)] += 1.0

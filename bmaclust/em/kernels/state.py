@@ -87,6 +87,12 @@ class Rows(NamedTuple):
     total: float
     extras: Extras | None
 
+    def observations(self) -> "Observations":
+        """The rows without their padding or their extras."""
+        rows = self.present > 0
+        values = np.ascontiguousarray(self.values.T[rows])
+        return Observations(values, self.weights[rows], self.distinct[rows])
+
 
 class Observations(NamedTuple):
     """Centred rows (n, p), since kernels accumulate uncentred moments, and what is known of each.
@@ -197,8 +203,8 @@ class Layout(NamedTuple):
         return slice(start, start + math.prod(self.moment_shape))
 
     def moments(self, flat: Floats) -> Floats:
-        """A flat state's moments, as a start."""
-        return flat[self.moment_slice].reshape(self.moment_shape)
+        """The moments of flat states (..., size), as starts."""
+        return flat[..., self.moment_slice].reshape(flat.shape[:-1] + self.moment_shape)
 
     def parameters(self, flat: Floats) -> Parameters:
         """The mixtures that flat states (..., size) hold."""
