@@ -104,12 +104,8 @@ class ModelSpec:
     def seed(self) -> tuple[int, ...]:
         """Numbers that give this model a random stream of its own, whatever else is in the grid."""
         view = () if self.view.name == PLAIN else (TRANSFORMS.index(self.view.name),)
-        return (
-            STRUCTURES.index(self.structure),
-            self.n_components,
-            *view,
-            *(NOISE_SEED,) * self.noise,
-        )
+        noise = (NOISE_SEED,) * self.noise
+        return STRUCTURES.index(self.structure), self.n_components, *view, *noise
 
     @cached_property
     def letters(self) -> Structure:
@@ -159,11 +155,6 @@ class ModelSpec:
         """The proportions of all components, from the G `weights` that compiled code works with."""
         rest = np.maximum(1 - weights.sum(axis=-1, keepdims=True), TINY)
         return np.concatenate([weights, rest], axis=-1) if self.noise else weights
-
-    def with_components(self, n_components: int) -> "ModelSpec":
-        """The same model with another G, under its one name."""
-        structure = distinct_structure(self.structure, n_components, self.n_columns)
-        return ModelSpec(structure, n_components, self.view, self.noise, self.n_known)
 
 
 def distinct_structure(structure: str, n_components: int, n_columns: int) -> str:
