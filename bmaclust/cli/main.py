@@ -20,6 +20,7 @@ from bmaclust.cli.flags import READING, in_terms_of_flags, make_parser
 from bmaclust.data.examples import load_example
 from bmaclust.data.files.reading import read_table
 from bmaclust.em.results import Fits
+from bmaclust.families.factor.parameters import FACTOR_STRUCTURES
 from bmaclust.report.comparison import Comparison, named_results
 from bmaclust.report.summary import summary
 from bmaclust.result.groups import model_facts
@@ -86,6 +87,8 @@ def _run(options: dict[str, Any]) -> None:
         frame.index += 1  # People count the rows of a file from 1.
     roles = {"sample_weight": weight_column, "known_labels": reading.get("label_column")}
     options |= {role: frame.pop(name) for role, name in roles.items() if name is not None}
+    if "n_factors" in options:
+        options.setdefault("structures", FACTOR_STRUCTURES)
     fits, result = fit_and_average(frame, options)
     account, comparison = summary(result), _compare(fits, options) if compare else None
     if models is not None:

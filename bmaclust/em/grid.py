@@ -8,34 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.data.moments import patterns_of
 from bmaclust.em import degeneracy
-from bmaclust.em.canonical import Canonical, canonicalize, restore
+from bmaclust.em.canonical import Canonical, canonicalize, lay_out_by_pattern, restore
 from bmaclust.em.kernels.rejection import ABANDONED, CONVERGED, RUNNING
-from bmaclust.em.kernels.state import (
-    LOG_CERTAINTY,
-    LOG_LIKELIHOOD,
-    STATUS,
-    Layout,
-    Observations,
-    Rows,
-    lay_out_rows,
-)
+from bmaclust.em.kernels.state import LOG_CERTAINTY, LOG_LIKELIHOOD, STATUS
+from bmaclust.em.objective import Objective
 from bmaclust.em.results import FittedGrid, Outcome
-from bmaclust.em.search import HOPELESS_GAP, MOST_ITERATIONS, OptimaByModel, Search, SearchData
-from bmaclust.em.short_runs import Objective
-from bmaclust.em.starts import (
-    dense_rows,
-    label_moments,
-    make_start_spaces,
-    membership_moments,
-    spaced_rows,
-)
+from bmaclust.em.search import HOPELESS_GAP, MOST_ITERATIONS, Search, SearchData
+from bmaclust.em.short_runs import OptimaByModel
+from bmaclust.em.starts import make_start_spaces
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
 from bmaclust.model.spec import ModelSpec
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import Floats
 from bmaclust.support.limits import MAX_COMPONENTS, require_memory, require_within
 from bmaclust.support.parallel.blas import single_threaded_blas
 from bmaclust.support.parallel.workers import Workers, count_threads, interruptibly
@@ -49,8 +35,6 @@ SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN = 5000, 50
 
 # Contenders are searched on a sample this many times as large, which tells close optima apart.
 LARGE_SAMPLE_FACTOR = 5
-# One start is the known classes, each with this share of all their rows to give it a covariance.
-FAINT = 0.02
 
 STATUSES = {
     CONVERGED: ("ok", ""),
@@ -67,17 +51,6 @@ STATUSES = {
 }
 
 NOT_SETTLED = "No fresh start reached this optimum again, so a better one may exist."
-
-ROUNDING_ADDED = (
-    "The exact posterior mode collapses onto tied values, so this is the mode with the data's "
-    "rounding error added to each component's scatter."
-)
-
-# With fewer columns whole matrices cost little, and they show where best to split a component.
-LEAST_COMPACT_COLUMNS = 32
-# From this many, whole matrices for every structure would take most of the memory. With more rows,
-# the structures with an orientation contend, and do better in one search with the others.
-LEAST_APART_COLUMNS, MOST_APART_ROWS_PER_COLUMN = 64, 4
 
 
 class FitOptions(NamedTuple):
@@ -105,35 +78,35 @@ def fit_grid(
 
     `init` holds the caller's memberships. `rival` is the best BIC, in this view, of other models.
     """
-    diagonal = [model for model in models if model.letters.orientation == "I"]
-    if 0 < len(diagonal) < len(models) and _searches_apart(diagonal, data, options):
-        others = [model for model in models if model not in diagonal]
-        check_size(data, others, options)
-        first = fit_grid(data, diagonal, options, init)
+    family, *others = dict.fromkeys(model.family for model in models)
+    if others:  # Each is searched alone, so that its fits do not depend on what else is listed.
+        groups = [[m for m in models if m.family is own] for own in (family, *others)]
+        for group in groups[1:]:
+            check_size(data, group, options)
+        return [outcome for group in groups for outcome in fit_grid(data, group, options, init)]
+    if apart := family.searched_first(models, data, options):
+        rest = [model for model in models if model not in apart]
+        check_size(data, rest, options)
+        first = fit_grid(data, apart, options, init)
         ranked = sorted((o for o in first if o.parameters), key=lambda o: -o.bic(data.size))
         leaders = {o.model.n_components: o for o in ranked if o.model.n_components > 1}
-        seeds = [
-            Mixture.of(o.model, o.parameters).memberships(data.cases)
-            for o in leaders.values()
-            if o.parameters
-        ]
+        fits = {o.model: o.parameters for o in leaders.values() if o.parameters}
+        seeds = [Mixture.of(*fit).memberships(data.cases) for fit in fits.items()]
         rival = min((o.bic(data.size) + 2 * o.model.log_jacobian for o in ranked), default=rival)
-        return first + fit_grid(data, others, options, [*init, *seeds], rival)
+        return first + fit_grid(data, rest, options, [*init, *seeds], rival)
     check_size(data, models, options)
-    canonical = interruptibly(canonicalize, data)
-    n_distinct = round(float(canonical.rows.distinct @ canonical.rows.weights))
-    reasons = {model: why_skipped(model, n_distinct, options) for model in models}
+    canonical = interruptibly(canonicalize, data, models[0])
+    reasons = {model: why_skipped(model, canonical.n_distinct, options) for model in models}
     outcomes = {model: Outcome(model, "skipped", why) for model, why in reasons.items()}
     feasible = [model for model in models if not reasons[model]]
     if not feasible:
         return list(outcomes.values())
-    compact = can_be_compact(feasible, data, options)
-    shared = interruptibly(_search_data, canonical, options, compact, models[0].noise)
+    objectives = family.objectives(canonical, feasible, data, options)
+    shared = interruptibly(_search_data, canonical, interruptibly(next, objectives), options)
+    form = shared.objective.form
     with single_threaded_blas():
-        starts = [membership_moments(canonical.rows, z[canonical.row_order], compact) for z in init]
-
-    if shared.objective.classes is not None:
-        starts.append(shared.objective.classes + FAINT * shared.objective.classes.sum(axis=0))
+        starts = [form.of_memberships(canonical.rows, z[canonical.row_order]) for z in init]
+    starts += shared.objective.own_starts()
 
     def search(shared: SearchData, models: Sequence[ModelSpec]) -> dict[ModelSpec, Outcome]:
         with Workers(shared, options.n_jobs, options.executor, options.progressbar) as workers:
@@ -142,81 +115,28 @@ def fit_grid(
 
     outcomes |= search(shared, feasible)
     collapsed = [model for model in feasible if outcomes[model].parameters is None]
-    if collapsed and options.prior is not None:
-        rounded = interruptibly(_with_rounding, shared, canonical, options)
-        for model, outcome in search(rounded, collapsed).items():
-            if outcome.parameters is not None:
-                outcomes[model] = outcome._replace(
-                    reason=f"{ROUNDING_ADDED} {outcome.reason}".strip()
-                )
+    if collapsed and (objective := interruptibly(next, objectives, None)):
+        again = search(shared._replace(objective=objective), collapsed)
+        outcomes |= {m: outcome for m, outcome in again.items() if outcome.parameters is not None}
     return list(outcomes.values())
 
 
-def _search_data(
-    canonical: Canonical, options: FitOptions, compact: bool = False, noise: bool = False
-) -> SearchData:
-    observed, order, p = canonical.rows, canonical.column_order, len(canonical.centre)
-    if not noise:
-        canonical = canonical._replace(rows=observed._replace(log_widths=None))
-    rng = np.random.default_rng(options.seed)
-    rows, size = _lay_out(canonical.rows), max(SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN * p)
-    chosen, sample = _take_sample(canonical, rows, size, rng)
-    prior, classes = options.prior, None
-    if prior is not None:
-        mean = (prior.mean - canonical.centre)[order]
-        prior = prior._replace(mean=mean, mean_sd=prior.mean_sd[order])
-    if observed.classes is not None:
-        known = observed.classes >= 0
-        count = observed.classes.max() + 1
-        classes = label_moments(observed.take(known), observed.classes[known], count, compact)
-    floors = degeneracy.base_floors(canonical.scale_rows, options.min_variance, compact=compact)
-    if noise:
-        chosen = chosen[dense_rows(canonical.typical[chosen], rng) & ~canonical.far[chosen]]
-    spaces = make_start_spaces(canonical, chosen, options.n_starts, compact, rng)
+def _search_data(canonical: Canonical, objective: Objective, options: FitOptions) -> SearchData:
+    rng, rows = np.random.default_rng(options.seed), lay_out_by_pattern(canonical.rows)
+    size = max(SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN * len(canonical.centre))
+    chosen, sample = canonical.sample(rows, size, rng)
+    chosen = canonical.start_rows(chosen, rng)
+    spaces = make_start_spaces(canonical, chosen, options.n_starts, objective.form, rng)
     return SearchData(
         rows=rows,
         sample=sample,
-        large_sample=_take_sample(canonical, rows, LARGE_SAMPLE_FACTOR * size, rng)[1],
+        large_sample=canonical.sample(rows, LARGE_SAMPLE_FACTOR * size, rng)[1],
         spaces=spaces,
-        objective=Objective(floors, prior, np.zeros(p), compact, noise=noise, classes=classes),
+        objective=objective,
         n_starts=options.n_starts,
         tolerance=options.tolerance,
         seed=options.seed,
     )
-
-
-def _lay_out(observed: Observations) -> Rows:
-    """With the rows of each pattern of missing cells together, so that they share its algebra."""
-    if observed.missing is not None:
-        complete = np.flatnonzero(~observed.missing.any(axis=1))
-        observed = observed.take(np.concatenate([complete, *patterns_of(observed.missing)]))
-    return lay_out_rows(observed)
-
-
-def _take_sample(
-    canonical: Canonical, rows: Rows, size: int, rng: np.random.Generator
-) -> tuple[Integers, Rows]:
-    """`size` rows, as positions and laid out; or all of them, unless there are twice as many."""
-    observed, n = canonical.rows, len(canonical.far)
-    if n <= 2 * size:
-        return np.arange(n), rows
-    # A sample would seldom hold a row with far values, or with the weight of many others.
-    heavy = observed.weights > rows.total / size
-    chosen = spaced_rows(canonical.far | heavy, size, rng)
-    if observed.classes is not None:
-        chosen = np.union1d(chosen, np.unique(observed.classes, return_index=True)[1])
-    sample = observed.take(chosen)
-    factors = np.where(heavy[chosen], size / n, 1)
-    return chosen, _lay_out(
-        sample._replace(weights=sample.weights * factors, distinct=sample.distinct / factors)
-    )
-
-
-def _with_rounding(shared: SearchData, canonical: Canonical, options: FitOptions) -> SearchData:
-    """The search with rounding error added to every scatter, in place of the floor for ties."""
-    rounding = degeneracy.rounding_variance(canonical.scale_rows, options.min_variance)
-    lower = degeneracy.base_floors(canonical.scale_rows, options.min_variance, ties=False)
-    return shared._replace(objective=shared.objective._replace(floors=lower, rounding=rounding))
 
 
 def _conclude(
@@ -232,60 +152,48 @@ def _conclude(
             fitted[model.n_components][model] = [best, *others]
     for G, optima in fitted.items():
         stacked = np.array([flat for states in optima.values() for flat in states])
-        mixtures = iter(
-            restore(shared.layout(G).parameters(stacked), canonical, next(iter(optima)).n_known)
-        )
+        mixtures = iter(restore(shared.objective.layout(G).parameters(stacked), canonical))
         for model, states in optima.items():
-            parameters, *other_optima = islice(mixtures, len(states))
+            finished = [shared.objective.finish(model, m) for m in islice(mixtures, len(states))]
+            (parameters, remark), *others_finished = finished
             status, reason = STATUSES[int(states[0][STATUS])]
+            reason = reason or ("" if found[model].settled else NOT_SETTLED)
             outcomes[model] = Outcome(
                 model,
                 status,
-                reason or ("" if found[model].settled else NOT_SETTLED),
+                f"{remark} {reason}".strip(),
                 parameters=parameters,
                 log_likelihood=float(states[0][LOG_LIKELIHOOD]) + model.log_jacobian,
                 log_certainty=float(states[0][LOG_CERTAINTY]),
-                other_optima=tuple(other_optima),
+                other_optima=tuple(other for other, _ in others_finished),
             )
     return outcomes
 
 
 def why_skipped(model: ModelSpec, n_distinct: int, options: FitOptions) -> str:
     """The reason not to fit a model to data with this many distinct rows, or nothing."""
+    if reason := model.family.why_unidentified(model):
+        return reason
     count = model.n_parameters
     if options.max_parameters is not None and count > options.max_parameters:
         return f"It has {count} parameters, more than max_parameters={options.max_parameters}."
     needed = model.n_components
     if options.prior is None:
-        needed = degeneracy.rows_needed_in_all(model)
+        needed = model.family.rows_needed(model)[1]
     if needed > n_distinct:
         return f"It needs at least {needed} distinct rows, and the data has {n_distinct}."
     return ""
 
 
-def can_be_compact(models: Sequence[ModelSpec], data: Dataset, options: FitOptions) -> bool:
-    """Whether the search needs no p × p matrix, as on data with more columns than rows."""
-    diagonal = all(model.letters.orientation == "I" for model in models)
-    wide = data.n_columns >= LEAST_COMPACT_COLUMNS
-    return diagonal and wide and options.prior is None and data.is_complete
-
-
-def _searches_apart(diagonal: Sequence[ModelSpec], data: Dataset, options: FitOptions) -> bool:
-    """Whether the structures with no orientation go first, compactly, and seed the others."""
-    wide = data.n_columns >= max(LEAST_APART_COLUMNS, data.n_rows / MOST_APART_ROWS_PER_COLUMN)
-    plain = options.n_starts > 1 and not diagonal[0].noise
-    return wide and plain and can_be_compact(diagonal, data, options)
-
-
 def check_size(data: Dataset, models: Sequence[ModelSpec], options: FitOptions) -> None:
-    """Refuse a grid that is past the limits, before any work is done."""
+    """Refuse one family's models if they are past the limits, before any work is done."""
+    family = models[0].family
     models = [model for model in models if not why_skipped(model, data.n_rows, options)]
     n, p = data.n_rows, data.n_columns
-    compact = can_be_compact(models, data, options)
     most = max((model.n_components for model in models), default=1)
     # Six copies of the rows and a few n × G matrices; three optima of each model, whole and flat;
     # and for each thread, the states of one set of starts.
-    sizes = [Layout(model.n_components, p, compact).size for model in models]
+    sizes = family.state_sizes(models, data, options)
     floats = n * (6 * p + 4 * most) + 5 * sum(sizes)
     starts = 3 * options.n_starts + 2 * most + 12
     floats += count_threads(options.n_jobs) * starts * max(sizes, default=0)

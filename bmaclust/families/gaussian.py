@@ -18,10 +18,11 @@ from bmaclust.model.gaussian.block import Gaussian
 from bmaclust.model.gaussian.scores import gaussian_scores
 from bmaclust.model.spec import STRUCTURES, ModelSpec
 from bmaclust.posterior.points import Points, as_points, draw_prior, empty_points
-from bmaclust.posterior.target import GaussianTarget
+from bmaclust.posterior.target import Target as GaussianTarget
 from bmaclust.support.arrays import Floats
-from bmaclust.weighting.bridge.folding import component_features, mean_frames, mean_whitener
-from bmaclust.weighting.chart import GaussianChart
+from bmaclust.weighting.bridge.folding import component_features, mean_frames
+from bmaclust.weighting.bridge.sampling import _mean_whitener as mean_whitener
+from bmaclust.weighting.chart import Chart as GaussianChart
 
 # With fewer columns whole matrices cost little, and they show where best to split a component.
 LEAST_COMPACT_COLUMNS = 32

@@ -46,7 +46,10 @@ def part_variables(mixtures: Sequence[Mixture]) -> dict[str, Any]:
     for name, ndim in {name: array.ndim for own in parts for name, array in own.items()}.items():
         empty = [np.zeros((m.n_components, *[0] * (ndim - 1))) for m in mixtures]
         arrays = [own.get(name, none) for own, none in zip(parts, empty, strict=True)]
-        variables[name] = ("mixture", "component", "feature", "factor")[: 1 + ndim], stack_padded(arrays)
+        variables[name] = (
+            ("mixture", "component", "feature", "factor")[: 1 + ndim],
+            stack_padded(arrays),
+        )
     return variables
 
 

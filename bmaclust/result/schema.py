@@ -76,7 +76,11 @@ POWERS = Columns(
     high="high",
 )
 MODEL = Columns(
-    ModelSpec, structure="structure", n_components="n_components", n_factors="n_factors", noise="noise"
+    ModelSpec,
+    structure="structure",
+    n_components="n_components",
+    n_factors="n_factors",
+    noise="noise",
 )
 OUTCOME = Columns(
     Outcome,

@@ -11,14 +11,22 @@ import bmaclust as bc
 from bmaclust.data.dataset import prepare
 from bmaclust.em.canonical import canonicalize
 from bmaclust.em.grid import FitOptions, _search_data
+from bmaclust.em.kernels.rejection import SPURIOUS
 from bmaclust.em.kernels.squarem import Stopping
 from bmaclust.em.kernels.state import OBJECTIVE
 from bmaclust.em.results import fitted_model
-from bmaclust.em.short_runs import Optima, ShortRuns
+from bmaclust.em.search import _stopping
+from bmaclust.em.short_runs import Optima
 from bmaclust.em.starts import label_moments
 from bmaclust.model.prior import resolve_prior
 from bmaclust.model.spec import ModelSpec
 from tests.helpers import assert_structure, blobs, scipy_log_likelihood, scipy_terms
+
+
+def search_data(data, models, options):
+    canonical = canonicalize(data, models[0])
+    objective = next(models[0].family.objectives(canonical, models, data, options))
+    return _search_data(canonical, objective, options)
 
 
 @given(st.integers(1, 18), st.integers(1, 3), st.integers(0, 1000), st.sampled_from(["ml", "map"]))
@@ -45,9 +53,10 @@ def test_likelihood_is_on_the_working_scale(iris, iris_fits):
 def test_the_objective_never_falls(iris, structure, method):
     data = prepare(iris)
     prior = resolve_prior(None, data) if method == "map" else None
-    shared = _search_data(canonicalize(data), FitOptions(n_starts=1, tolerance=0.0, prior=prior))
+    model, options = ModelSpec(structure, 3, data.view), FitOptions(1, tolerance=0.0, prior=prior)
+    shared = search_data(data, [model], options)
     start = label_moments(shared.spaces.rows, np.arange(150) // 7 % 3, 3)
-    runs, path = ShortRuns(shared.rows, shared.objective, 3), []
+    runs, path = shared.objective.short_runs(shared.rows, 3), []
     for iterations in range(1, 60):
         plan = Stopping(
             short_iterations=0,
@@ -57,13 +66,35 @@ def test_the_objective_never_falls(iris, structure, method):
             target=-np.inf,
             abandon_below=0.0,
         )
-        best = runs.improve(ModelSpec(structure, 3, data.view), Optima(), [start], plan).best
+        best = runs.improve({model: Optima()}, [(model, start[None])], plan)[model].best
         if best is None:  # So poor a start may climb into a degenerate fit.
             break
         path.append(best[OBJECTIVE])
     assert len(path) > 20
     assert np.diff(path).min() > -1e-9
     assert path[-1] > path[0] + 10
+
+
+@pytest.mark.parametrize("method", ["ml", "map"])
+def test_models_that_run_together_end_as_they_do_alone(iris, method):
+    data = prepare(iris)
+    models = [ModelSpec(structure, 3, data.view) for structure in bc.STRUCTURES]
+    options = FitOptions(prior=resolve_prior(None, data) if method == "map" else None)
+    shared = search_data(data, models, options)
+    n, rng = len(shared.spaces.rows.values), np.random.default_rng(0)
+    labels = rng.integers(3, size=(len(models), 2, n))
+    labels[-1] = np.minimum(np.arange(n), 2)  # Components of one row are too small for VVV.
+    starts = {m: label_moments(shared.spaces.rows, labels[k], 3) for k, m in enumerate(models)}
+    runs, plan = shared.objective.short_runs(shared.rows, 3), _stopping(shared)
+    found = dict.fromkeys(models, Optima(rejection=SPURIOUS))
+    together = runs.improve(found, [*starts.items()][1:], plan)
+    assert together.pop(models[0]) is found[models[0]]  # It had no start.
+    assert (together[models[-1]].best is None) == (method == "ml")
+    for model, optima in together.items():
+        own = search_data(data, [model], options)
+        runs = own.objective.short_runs(own.rows, 3)
+        alone = runs.improve({model: Optima()}, [(None, starts[model])], plan)[model]
+        np.testing.assert_equal(optima, alone)
 
 
 @pytest.mark.parametrize(
@@ -173,7 +204,7 @@ def test_compact_states_give_the_fit_of_whole_ones(structure, monkeypatch):
     X *= np.geomspace(0.1, 10, 40)
     options = {"init": labels, "n_starts": 1, "tol": 1e-16, "standardize": False}
     compact = bc.fit(X, 3, structure, **options).best
-    monkeypatch.setattr("bmaclust.em.grid.LEAST_COMPACT_COLUMNS", 41)
+    monkeypatch.setattr("bmaclust.families.gaussian.LEAST_COMPACT_COLUMNS", 41)
     whole = bc.fit(X, 3, structure, **options).best
     assert fitted_model(compact).mixture.is_compact
     assert not fitted_model(whole).mixture.is_compact

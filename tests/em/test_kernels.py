@@ -7,7 +7,13 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from sklearn.metrics import adjusted_rand_score
 
 from bmaclust.em.kernels.partitions import build_tree, cut_tree
-from bmaclust.em.starts import label_moments, membership_moments, merge_starts, split_starts
+from bmaclust.em.starts import (
+    StartForm,
+    label_moments,
+    membership_moments,
+    merge_starts,
+    split_starts,
+)
 from tests.helpers import observations
 
 seeds = st.integers(0, 10_000)
@@ -37,6 +43,15 @@ def test_unequal_volume_tree_is_greedy_in_its_criterion(seed):
         assert abs(criterion(cut_tree(tree, G - 1)) - best) < 1e-9
 
 
+@given(seeds)
+def test_a_stack_of_partitions_gives_the_moments_of_each(seed):
+    rng = np.random.default_rng(seed)
+    values, labels = rng.normal(size=(30, 3)), rng.integers(4, size=(5, 30))
+    bordered = np.column_stack([values, np.ones(30)])
+    expected = np.tril(np.einsum("sig,ij,ik->sgjk", np.eye(4)[labels], bordered, bordered))
+    np.testing.assert_allclose(label_moments(observations(values), labels, 4), expected, atol=1e-12)
+
+
 @given(seeds, st.integers(2, 5))
 def test_splits_and_merges_conserve_the_moments(seed, G):
     values = np.random.default_rng(seed).normal(size=(60, 3))
@@ -58,7 +73,7 @@ def test_compact_starts_are_the_squares_and_sums_of_whole_ones(seed):
     soft = membership_moments(observations(values), np.eye(3)[np.arange(24) // 8], compact=True)
     np.testing.assert_allclose(soft[..., :3], compact[..., :3], atol=1e-9)
     for expected, found in (
-        (split_starts(whole[None], 2), split_starts(compact[None], 2, compact=True)),
+        (split_starts(whole[None], 2), split_starts(compact[None], 2, StartForm(compact=True))),
         (merge_starts(whole[None], 2), merge_starts(compact[None], 2)),
     ):
         pairs = (

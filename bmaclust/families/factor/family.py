@@ -113,7 +113,9 @@ class FactorFamily(Family):
         self, model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator
     ) -> FactorPoints:
         """`count` independent points."""
-        return add_loadings(draw_prior(without_factors(model), prior, count, rng), model, prior, rng)
+        return add_loadings(
+            draw_prior(without_factors(model), prior, count, rng), model, prior, rng
+        )
 
     def features(self, draws: Points) -> Callable[[Points], Floats]:
         """The same for any draws."""

@@ -19,7 +19,9 @@ FAINT_ROWS = 1e-8
 
 
 @step
-def move_log(rng: Any, terms: tuple[float, ...], lowest: float, rows: float, drawing: bool) -> float:
+def move_log(
+    rng: Any, terms: tuple[float, ...], lowest: float, rows: float, drawing: bool
+) -> float:
     """The mode of −a d − b exp(−d) − c exp(−w d) − h d²/2 above `lowest`, or a Metropolis move.
 
     The `terms` are a, b, c, w and h. The curvature is about half the number of `rows`, plus h.
@@ -246,7 +248,9 @@ def log_prior_kernel(work: Work, state: State) -> float:
         value += law.prior_rows * state.log_weights[g]
         for k in range(q if g % loading_run else 0, q + 1):
             for j in range(p):
-                value -= 0.5 * law.precisions[k, j] * (state.table[g, k, j] - law.centres[k, j]) ** 2
+                value -= (
+                    0.5 * law.precisions[k, j] * (state.table[g, k, j] - law.centres[k, j]) ** 2
+                )
         if g % uniqueness_run == 0:
             mean = squares = 0.0
             for j in range(p):
