@@ -22,6 +22,7 @@ from bmaclust.model.prior import Prior
 from bmaclust.model.spec import STRUCTURES
 from bmaclust.report.comparison import Comparison
 from bmaclust.report.plots.evidence import plot_evidence
+from bmaclust.report.plots.loadings import plot_loadings
 from bmaclust.report.plots.memberships import plot_coclustering, plot_memberships
 from bmaclust.report.plots.merging import plot_merging
 from bmaclust.report.plots.models import plot_bic, plot_n_components, plot_weights
@@ -67,6 +68,7 @@ __all__ = [
     "plot_clusters",
     "plot_coclustering",
     "plot_evidence",
+    "plot_loadings",
     "plot_memberships",
     "plot_merging",
     "plot_n_components",

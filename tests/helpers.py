@@ -48,6 +48,15 @@ def blobs(n=120, p=3, G=2, seed=0, gap=5.0):
     return centres[labels] + 0.7 * noise, labels
 
 
+def factor_blobs(n=200, p=6):
+    """Two groups that share two factors, and their labels."""
+    rng, labels = np.random.default_rng(0), np.arange(n) % 2
+    loadings = np.array([np.ones(p), np.cos(2 * np.pi * np.arange(p) / 3 + 0.3)])
+    errors = rng.normal(size=(n, p)) * np.linspace(0.5, 0.8, p)
+    shifts = np.outer(labels, 1.5 * (-1) ** np.arange(p))
+    return shifts + rng.normal(size=(n, 2)) @ loadings + errors, labels
+
+
 def scipy_terms(X, weights, means, covariances):
     """log π_g + log N(x_i), of shape (n, G)."""
     parts = zip(weights, means, covariances, strict=True)

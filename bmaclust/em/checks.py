@@ -8,7 +8,7 @@ from bmaclust.data.checks import check_table, is_tied, name_columns
 from bmaclust.data.dataset import prepare
 from bmaclust.data.views import POWER
 from bmaclust.em.grid import NOT_SETTLED, FitOptions, fit_grid
-from bmaclust.em.objective import ROUNDING_ADDED
+from bmaclust.em.objective import AT_ITS_FLOOR, ROUNDING_ADDED
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.spec import model_grid
 from bmaclust.support.alerts import Finding, listing
@@ -51,6 +51,8 @@ def _unfinished(grid: FittedGrid) -> Iterator[Finding]:
             "Another random_seed may give a better BIC and other clusters. Raise n_starts, and "
             "rely only on what agrees between seeds.",
         )
+    if AT_ITS_FLOOR in (reason := grid.outcomes[grid.best].reason):
+        yield Finding("at a floor", f"{grid.best}: {reason.removesuffix(NOT_SETTLED).strip()}")
     if rounded := [outcome.model for outcome in close if ROUNDING_ADDED in outcome.reason]:
         yield Finding("rounding added", f"{listing(rounded)}: {ROUNDING_ADDED}")
 

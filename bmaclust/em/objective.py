@@ -25,6 +25,9 @@ FAINT = 0.02
 # On large data in this many columns, a start costs ten times as much where axes must be turned.
 LEAST_WIDE_COLUMNS = 32
 
+# The words with which a remark says that a parameter is held at a floor.
+AT_ITS_FLOOR = "at its floor"
+
 ROUNDING_ADDED = (
     "The exact posterior mode collapses onto tied values, so this is the mode with the data's "
     "rounding error added to each component's scatter."

@@ -97,7 +97,7 @@ class Family(ABC):
     def objectives(
         self, canonical: Any, models: Sequence["ModelSpec"], data: Any, options: Any
     ) -> Iterator[Any]:
-        """The `Objective` that EM maximises, and then any for the models that it leaves unfitted."""
+        """The `Objective` that EM maximises, then any for the models that it leaves unfitted."""
 
     # The posterior.
 

@@ -31,6 +31,9 @@ SHOWN_LOSSES = 9
 SURE = 0.9
 CI_PROB = DefaultFloat(0.95)
 
+# A table is wide from this many columns, if it has no more rows than their number squared.
+LEAST_WIDE_COLUMNS = 8
+
 MODEL_COLUMNS = (
     *("structure", "n_components", "n_factors", "transform", "noise", "bic", "log_evidence"),
     *("mcse", "probability", "grid_weight", "weight", "why_unused"),
@@ -86,7 +89,7 @@ class Summary(Displayable):
         clustering, models = result.groups["clustering"], result.groups["models"]
         self._attrs, self._ci_prob, self._n_draws = result.attrs, ci_prob, n_draws(result)
         self._named, self._counts = clusters_of(result), row_counts(result)
-        self._table_notes = list(_describe_table(result))
+        self._table_notes = [*_describe_table(result), *_suggest_factors(result)]
         self.findings = pd.DataFrame(findings_of(result), columns=list(Finding._fields))
         consensus = result.groups.get("consensus")
         self.losses = pd.Series(dtype=float) if consensus is None else consensus["loss"].to_series()
@@ -246,6 +249,17 @@ def _describe_table(result: Result) -> Iterator[str]:
         yield f"Rows count by their weights, which sum to {_count(row_counts(result).sum())}."
     if (classes := observed_cases(result).classes) is not None:
         yield f"Rows of known class: {(classes >= 0).sum():,}."
+
+
+def _suggest_factors(result: Result) -> Iterator[str]:
+    """For a wide table that was fitted without them."""
+    models, n = result.groups["models"], row_counts(result).sum()
+    p, was_fitted = models.sizes.get("feature", 0), result.attrs.get("fit_method") in ("ml", "map")
+    if was_fitted and "n_factors" not in models and p >= LEAST_WIDE_COLUMNS and n <= p * p:
+        yield (
+            f"These rows are few for the covariances of {p} columns, so the clusters may only "
+            "follow correlations or chance. Compare with structures=bc.FACTOR_STRUCTURES."
+        )
 
 
 def summary(idata: Any, *, ci_prob: float = CI_PROB) -> Summary:

@@ -49,6 +49,7 @@ OPTIONS = {
     "parameters": {"method": "parameters"},
     "map": {"fit_method": "map"},
     "unscaled": {"standardize": False},
+    "factors": {"structures": ("VVI", "CUU", "UCC"), "n_factors": 1},
 }
 REFUSED = {
     ("robust", "parameters"): "A consensus has no components",

@@ -12,7 +12,7 @@ from bmaclust.em.canonical import Canonical
 from bmaclust.em.kernels.rejection import COLLAPSED, MASS_LEAK, TOO_FEW_ROWS
 from bmaclust.em.kernels.squarem import DISTINCT_OBJECTIVE, Stopping
 from bmaclust.em.kernels.state import N_SCORES, OBJECTIVE, STATUS, Rows
-from bmaclust.em.objective import Objective, canonical_prior
+from bmaclust.em.objective import AT_ITS_FLOOR, Objective, canonical_prior
 from bmaclust.em.short_runs import Optima, OptimaByModel, ShortRuns
 from bmaclust.families.factor.kernels.e_step import SUPPORT
 from bmaclust.families.factor.kernels.runs import run_em
@@ -23,6 +23,7 @@ from bmaclust.families.factor.starts import Sketches
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
+from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats
 from bmaclust.support.lanes import aligned_zeros
 from bmaclust.support.parallel.interrupt import check_stop
@@ -93,7 +94,7 @@ class FactorObjective(Objective):
 
     `prior` is None for maximum likelihood. No uniqueness goes below `floor` (p,), and for maximum
     likelihood a component that varies less than `least_variances` (p,) has collapsed onto ties.
-    `restored` are the positions of the caller's columns.
+    `restored` are the positions of the caller's columns, and `names` are their names.
     """
 
     form: Sketches
@@ -102,6 +103,7 @@ class FactorObjective(Objective):
     floor: Floats
     least_variances: Floats
     restored: Sequence[int]
+    names: Sequence[str]
 
     most_peers = MOST_PEERS
 
@@ -112,6 +114,7 @@ class FactorObjective(Objective):
         models: Sequence[ModelSpec],
         prior: Hyperparameters | None,
         min_variance: float,
+        names: Sequence[str],
     ) -> "FactorObjective":
         """The objective of `models`."""
         scale, q = canonical.scale_rows, max(model.n_factors for model in models)
@@ -119,7 +122,7 @@ class FactorObjective(Objective):
         floor = np.maximum(LEAST_UNIQUENESS * scale.variances()[0], least)
         form, restored = Sketches.of(canonical.typical, q), np.argsort(canonical.column_order)
         classes, prior = form.of_classes(canonical.rows), canonical_prior(prior, canonical)
-        return cls(form, classes, q, prior, floor, least, restored.tolist())
+        return cls(form, classes, q, prior, floor, least, restored.tolist(), names)
 
     def layout(self, G: int) -> FactorLayout:
         """Of the states with G components."""
@@ -140,7 +143,7 @@ class FactorObjective(Objective):
         return {model for model in models if model.n_factors != counts[len(counts) // 2]}
 
     def floor_of(self, model: ModelSpec) -> Floats:
-        """The floor (p,) on a model's uniquenesses. An isotropic Ψ has the least of the columns'."""
+        """The floor (p,) on a model's uniquenesses. An isotropic Ψ has the lowest one."""
         isotropic = letters_of(model).isotropic
         return np.full_like(self.floor, self.floor.min()) if isotropic else self.floor
 
@@ -157,10 +160,10 @@ class FactorObjective(Objective):
         own = with_factors(restored, model.n_factors)
         low = own.uniquenesses < AT_THE_FLOOR * self.floor_of(model)[self.restored]
         remark = ""
-        if count := int(low.any(axis=0).sum()):
+        if names := [self.names[j] for j in np.flatnonzero(low.any(axis=0))]:
             remark = (
-                f"A uniqueness is at its floor in {count} column{'s' * (count > 1)}, so the "
-                "likelihood depends on that floor. See the fit's uniquenesses."
+                f"The uniqueness of {listing(names, most=3)} is {AT_ITS_FLOOR}, as when other "
+                "columns nearly determine a column, so the BIC depends on that floor."
             )
         loadings = principal_rotation(own.loadings)
         return FactorParameters.of(own.weights, own.means, loadings, own.uniquenesses), remark

@@ -95,7 +95,8 @@ class FactorFamily(Family):
         self, canonical: Canonical, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
     ) -> Iterator[FactorObjective]:
         """There is one, since the floor keeps a posterior mode from collapsing."""
-        yield FactorObjective.of(canonical, models, options.prior, options.min_variance)
+        names = list(map(repr, data.table.columns.tolist()))
+        yield FactorObjective.of(canonical, models, options.prior, options.min_variance, names)
 
     def point_size(self, model: ModelSpec) -> int:
         """The floats in one point."""

@@ -18,7 +18,7 @@ from bmaclust.support.lanes import aligned_zeros, padded
 # which by default is the column's own variance.
 COMMON_SHARE = 0.5
 
-# For maximum likelihood, a precision this small beside the column's keeps every regression solvable.
+# For maximum likelihood, this share of a column's precision keeps every regression solvable.
 FLAT_PRECISION = 1e-9
 
 

@@ -102,7 +102,7 @@ class Sketches(StartForm):
         return roots.mT @ leading * self.deviations[:, None]
 
     def mixtures(self, starts: Floats, model: ModelSpec, floor: Floats) -> FactorParameters:
-        """A mixture with the model's structure for each of a stack of starts, above a floor on Ψ."""
+        """For each of a stack of starts, a mixture of the model with Ψ above a floor."""
         letters, q = letters_of(model), model.n_factors
         masses = np.maximum(starts[..., -1, -1:], TINY**0.25)
         means, total = starts[..., -1, :-1] / masses, masses.sum(axis=1, keepdims=True)

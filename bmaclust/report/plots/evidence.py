@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.em.results import Fits, fitted_grid
-from bmaclust.model.spec import STRUCTURES
+from bmaclust.model.family import FAMILIES
 from bmaclust.report.comparison import named_results
 from bmaclust.report.plots.models import model_table
 from bmaclust.report.plots.style import (
@@ -76,7 +76,9 @@ def plot_evidence(
     if has_bic:
         table["x"] = (table["bic"].min() - table["bic"]) / 2
     else:
-        offsets = table["structure"].map(STRUCTURES.index) / (len(STRUCTURES) - 1) - 0.5
+        families = {FAMILIES[name] for name in table["structure"]}
+        names = [name for name, family in FAMILIES.items() if family in families]
+        offsets = table["structure"].map(names.index) / (len(names) - 1) - 0.5
         table["x"] = table["n_components"] + 0.6 * offsets
     table["lead"] = table[["x", "y"] if has_bic else ["y"]].max(axis=1)
     table = table[table["lead"] > -check_positive("within", within)]

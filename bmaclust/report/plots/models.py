@@ -9,7 +9,8 @@ from bmaclust.analysis.model_weights import model_columns
 from bmaclust.averaging.window import check_occam, occam_window
 from bmaclust.data.views import PLAIN
 from bmaclust.em.results import Fits, fitted_grid
-from bmaclust.model.spec import STRUCTURES, distinct_structure
+from bmaclust.model.family import FAMILIES
+from bmaclust.model.spec import distinct_structure
 from bmaclust.pipeline.options import NEGLIGIBLE_WEIGHT, OCCAM
 from bmaclust.report.comparison import named_results
 from bmaclust.report.plots.style import (
@@ -61,6 +62,8 @@ def plot_bic(
 ) -> Any:
     """BIC against the number of components, a line for each structure, with the window ringed.
 
+    A structure with factors is shown at its best number of factors, which is the digit on its line.
+
     Parameters
     ----------
     source : Fits, or a result of `average`
@@ -96,20 +99,18 @@ def plot_bic(
     noise = bool(noisy[table["bic"].idxmin()] if noise is None else noise)
     if (table := table[noisy == noise]).empty:
         raise ValueError(f"No model was fitted with noise={noise}. Leave noise out.")
-    bics = table.set_index(["structure", "n_components"])["bic"]
+    table = table.assign(n_factors=table.get("n_factors", 0)).sort_values("bic")
+    best = table.drop_duplicates(keys := ["structure", "n_components"]).set_index(keys)
     counts = sorted(set(table["n_components"]))
     present = set(table["structure"][table["n_components"] > 1]) or set(table["structure"])
     ax, handles, labels = get_axes(ax, 6.8, 4.2), [], []
-    for number, structure in enumerate(STRUCTURES):
-        if structure in present:
-            values = [bics.get((distinct_structure(structure, G, p), G), np.nan) for G in counts]
-            # Neighbours in the list differ only in volume, and share a colour.
-            style = {"color": colour(number // 2), "marker": marker(number // 2), "markersize": 4}
-            if number % 2:
-                style |= {"linestyle": "--", "markerfacecolor": "none"}
-            handles += ax.plot(counts, values, linewidth=1, **style)
-            labels.append(structure)
-    _limit_bic(ax, table, within)
+    for structure in (name for name in FAMILIES if name in present):
+        own = best.reindex([(distinct_structure(structure, G, p), G) for G in counts])
+        handles.append(_draw_structure(ax, structure, counts, own))
+        labels.append(structure)
+    ringed = table[table["in_window"] & (table["n_factors"] > 0) & table.duplicated(keys)]
+    _draw_digits(ax, ringed["n_components"], ringed, GREY)
+    _limit_bic(ax, table[table["in_window"] | ~table.duplicated(keys)], within)
     top, window = ax.get_ylim()[1], table[table["in_window"]]
     lines = zip(labels, handles, strict=True)
     key = {name: line for name, line in lines if (np.array(line.get_ydata()) < top).any()}
@@ -119,9 +120,31 @@ def plot_bic(
     side_legend(ax, list(key.values()), list(key))
     label = "BIC" if transform in (None, PLAIN) else f"BIC, {transform} view"
     label += (", with noise" if noise else ", without noise") * bool(noisy.any())
-    ax.set(xlabel="number of components, G", ylabel=f"{label} (smaller is better)")
+    digits = "\n(a digit is the best number of factors)" * bool(table["n_factors"].any())
+    ax.set(xlabel=f"number of components, G{digits}", ylabel=f"{label} (smaller is better)")
     ax.set_xticks(counts[:: 1 + len(counts) // 21])
     return ax
+
+
+def _draw_structure(ax: Any, structure: str, counts: list[int], models: pd.DataFrame) -> Any:
+    """One structure's line, through its best model at each G."""
+    number = FAMILIES[structure].structures.index(structure)
+    if models["n_factors"].any():
+        _draw_digits(ax, counts, models, colour(number))
+        return ax.plot(counts, models["bic"], ":", color=colour(number), linewidth=1.5)[0]
+    # Neighbours in the list differ only in volume, and share a colour.
+    style = {"color": colour(number // 2), "marker": marker(number // 2), "markersize": 4}
+    if number % 2:
+        style |= {"linestyle": "--", "markerfacecolor": "none"}
+    return ax.plot(counts, models["bic"].to_numpy(), linewidth=1, **style)[0]
+
+
+def _draw_digits(ax: Any, counts: Any, models: pd.DataFrame, ink: str) -> None:
+    box = {"boxstyle": "circle,pad=0.05", "facecolor": ax.get_facecolor(), "linewidth": 0}
+    style = {"ha": "center", "va": "center_baseline", "fontsize": "small", "fontweight": "bold"}
+    for G, bic, q in zip(counts, models["bic"], models["n_factors"], strict=True):
+        if np.isfinite(bic):
+            ax.text(G, bic, f"{q:.0f}", color=ink, bbox=box, clip_on=True, zorder=2.5, **style)
 
 
 def _limit_bic(ax: Any, table: pd.DataFrame, within: float | None) -> None:
@@ -202,7 +225,7 @@ def _weights_by_structure(ax: Any, table: pd.DataFrame) -> Any:
     from matplotlib.colors import PowerNorm
 
     totals = table.groupby(["structure", "n_components"])["weight"].sum().unstack()
-    totals = totals.reindex([name for name in STRUCTURES if name in totals.index])
+    totals = totals.reindex([name for name in FAMILIES if name in totals.index])
     ax = get_axes(ax, 5.6, 1.3 + 0.24 * len(totals))
     # One model may hold half of the weight, and on a linear scale would hide the others.
     image = ax.imshow(100 * totals, cmap="Blues", norm=PowerNorm(0.5, vmin=0), aspect="auto")
