@@ -21,9 +21,8 @@ def column_moments(values: Floats, weights: Floats | None = None) -> tuple[Float
     cells = observed * (1.0 if weights is None else weights[:, None])
     gaps, totals = np.nan_to_num(gaps), cells.sum(axis=0)
     mean = (cells * gaps).sum(axis=0) / totals
-    return origin + mean, (cells * (gaps - mean) ** 2).sum(axis=0) / np.maximum(
-        totals - 1, totals / 2
-    )
+    squares = (cells * (gaps - mean) ** 2).sum(axis=0)
+    return origin + mean, squares / np.maximum(totals - 1, totals / 2)
 
 
 def weighted_covariance(values: Floats, weights: Floats) -> Floats:
