@@ -54,21 +54,18 @@ def define_model(
     replaced = _checked(replaced or {}, model)
     coords: dict[str, Any] = {"component": range(G)}
     for name, shape in shapes.items():
-        coords |= zip(DIMENSIONS[name], map(range, shape), strict=True)
+        coords |= zip(DIMENSIONS.get(name, ()), map(range, shape), strict=False)
     features = _plain_labels(data.table.columns)
     coords |= {"obs": _plain_labels(data.table.index), "feature": features, "feature_2": features}
     with pm.Model(coords=coords) as built:
         pm.Data("signature", signature_of(model, prior, edited=bool(replaced)))
-        laws = define_priors(model, prior)
-        if model.noise:
-            laws.pop("weights", None)
-            shares = pm.Dirichlet("proportions", np.append(np.full(G, prior.concentration), 1.0))
-            pm.Deterministic("weights", shares[:G], dims="component")
-        elif G == 1:
-            pm.Deterministic("weights", pt.ones(1, dtype="float64"), dims="component")
-        for name, law in laws.items():
+        for name, law in define_priors(model, prior).items():
             own = {"default_transform": CubicTransform()} if name == "rotation" else {}
-            built.register_rv(replaced.get(name, law), name, dims=DIMENSIONS[name], **own)
+            built.register_rv(replaced.get(name, law), name, dims=DIMENSIONS.get(name), **own)
+        first = next(iter(shapes))
+        shares = pt.ones(1, dtype="float64") if first == "working_means" else built[first]
+        if first != "weights":
+            pm.Deterministic("weights", shares[:G], dims="component")
         weights, means, volumes = built["weights"], built["working_means"], built["volumes"]
         pm.Deterministic(
             "means", means * scale.spread + scale.center, dims=("component", "feature")
@@ -81,7 +78,6 @@ def define_model(
             dims=("component", "feature", "feature_2"),
         )
         if options_in_use(data, model):
-            shares = built["proportions" if model.noise else "weights"]
             pm.Potential("X", _log_likelihood(data, model, shares, means, covariances))
         else:
             pm.CustomDist(
@@ -111,9 +107,7 @@ def _log_likelihood(
         uniform = -(~np.isnan(data.working) @ model.log_widths)
         terms = pt.concatenate([terms, uniform[:, None]], axis=1)
     if (classes := data.table.classes) is not None:
-        possible = (classes[:, None] < 0) | (
-            classes[:, None] == np.arange(model.n_components + model.noise)
-        )
+        possible = (classes[:, None] < 0) | (classes[:, None] == np.arange(shape_of(shares)[0]))
         terms += np.where(possible, 0.0, -np.inf)
     return (data.weights * log_sum(pt.log(shares) + terms)).sum()
 
@@ -123,8 +117,10 @@ def define_priors(model: ModelSpec, prior: Hyperparameters) -> dict[str, Tensor]
     shapes, p = free_shapes(model), model.n_columns
     # PyTensor would hold a Python float such as 0.5 in single precision.
     volume_law = np.float64(prior.volume_shape), np.float64(prior.volume_scale)
+    concentrations = np.full(model.n_components, prior.concentration)
     laws = {
-        "weights": partial(pm.Dirichlet.dist, np.full(model.n_components, prior.concentration)),
+        "weights": partial(pm.Dirichlet.dist, concentrations),
+        "proportions": partial(pm.Dirichlet.dist, np.append(concentrations, 1.0)),
         "working_means": partial(pm.Normal.dist, prior.mean, prior.mean_sd),
         "volumes": partial(pm.InverseGamma.dist, *volume_law),
         "log_shape": partial(pm.Normal.dist, sigma=np.float64(prior.shape_scale(model.letters))),
@@ -190,7 +186,7 @@ def _checked(replaced: Mapping[str, Any], model: ModelSpec) -> dict[str, Tensor]
                 f"priors[{name!r}] must be a continuous PyMC distribution without a name, as from "
                 "pm.StudentT.dist(nu=5). Only its hyperparameters are named variables."
             )
-        if name == "weights" and model.noise:
+        if name == "weights" and "proportions" in shapes:
             raise ValueError(
                 "With noise, priors cannot replace 'weights'. Set Prior(concentration=)."
             )

@@ -102,8 +102,6 @@ def _log_density_gap(
     """How far the log density that NUTS recorded typically is from the model's, or else 0."""
     posterior, statistics = (groups.get(k, xr.Dataset()) for k in ("posterior", "sample_stats"))
     name, names = "lp" if "lp" in statistics else "logp", list(free_shapes(model))
-    if model.noise:
-        names = ["proportions", *(each for each in names if each != "weights")]
     # With several step methods, the record is of a point between two draws.
     if name not in statistics or "scaling" in statistics or not set(names) <= set(posterior):
         return 0.0

@@ -53,11 +53,15 @@ EDITED = -1.0
 
 
 def free_shapes(model: ModelSpec) -> dict[str, tuple[int, ...]]:
-    """The shape of each variable that is free in this model, in the order of `DIMENSIONS`."""
+    """The shape of each variable that is free in this model, in the order of `DIMENSIONS`.
+
+    Noise is one more proportion, which comes last. The free variable is then ``proportions``, and
+    ``weights`` are its first G entries.
+    """
     G, p, copies = model.n_components, model.n_columns, model.copies
-    planes = p * (p - 1) // 2
+    planes, shares = p * (p - 1) // 2, G + model.noise
     shapes = {
-        "weights": (G if G > 1 else 0,),
+        "proportions" if model.noise else "weights": (shares if shares > 1 else 0,),
         "working_means": (G, p),
         "volumes": (copies.volumes,),
         "log_shape": (copies.shapes, p - 1 + planes * model.letters.has_spectral_shape),
