@@ -23,6 +23,7 @@ from bmaclust.weighting.attempts import (
     start_chains,
 )
 from bmaclust.weighting.bridge.invariance import find_drift
+from bmaclust.weighting.bridge.normalisation import prior_constant
 from bmaclust.weighting.bridge.sampling import BRIDGE_STREAM, LEAST_DRAWS, bridge_attempt
 from bmaclust.weighting.bridge.user_prior import UserTarget
 from bmaclust.weighting.screening import Screening
@@ -130,6 +131,7 @@ def bridge_built(
         X = pd.DataFrame(table.values.copy(), table.index, table.columns)
         built = build(X if table.named else X.to_numpy(), model.structure, model.n_components)
         users.append(UserModel(built, data, model, shared.views[model.view].prior, shared.seed))
+    constants = [prior_constant(user, np.random.default_rng(shared.seed)) for user in users]
     attempts = {}
     for done, user in enumerate(users):
         screening.workers.report(f"NUTS on {user.model}", done, len(users))
@@ -139,6 +141,7 @@ def bridge_built(
                 attempt.estimate.mcse <= error and not attempt.estimate.doubt
             ):
                 break
+        attempts[user.model] = attempt._replace(estimate=constants[done].divide(attempt.estimate))
     return attempts
 
 

@@ -1,20 +1,18 @@
 """A caller's PyMC model: the likelihood of a structure, under a prior of their own."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import combinations
 from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
 import pytensor
-import pytensor.tensor as pt
+from pymc.distributions.transforms import log, simplex
 from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.basic import transformed_conditional_logp
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pymc.pytensorf import join_nonshared_inputs
-from pytensor.graph import rewrite_graph, vectorize_graph
-from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from bmaclust.data.dataset import Dataset
@@ -22,6 +20,8 @@ from bmaclust.model.density import evaluate
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.pymc.conditional_law import ConditionalLaw, stacked
+from bmaclust.posterior.pymc.distributions import CubicTransform
 from bmaclust.posterior.pymc.formulas import PYTHON_MODE, Tensor
 from bmaclust.posterior.pymc.model import built_separations, define_priors, draw_variables, shape_of
 from bmaclust.posterior.pymc.nuts import Density, sample_density
@@ -45,14 +45,21 @@ MOST_LOG_SHAPE = 2.0
 # Subsets of at most this many hyperparameters are tried as those that follow their components.
 MOST_PERMUTED = 6
 
+# A variable's law is tested at this many values of the variables that it depends on.
+PARENT_VALUES = 3
+
+# The transforms that cover what a mixture's variables can be, as the bridge's coordinates do.
+MIXTURE_TRANSFORMS = {"weights": simplex, "volumes": log}
+
 Values: TypeAlias = dict[str, Floats]
 
 
 class UserModel:
-    """A model that has been checked to have an evidence which the folded bridge can find.
+    """A caller's model, with the checks that it has an evidence which the folded bridge can find.
 
     Values of it hold the structure's free variables as they are, and `hyperparameters` under
-    PyMC's transforms. Those among them in `own` have one entry for each component.
+    PyMC's transforms. Those among them in `own` have one entry for each component. `drawn` holds
+    a few values from its prior, and `laws` the conditional laws of each variable.
     """
 
     def __init__(
@@ -75,19 +82,21 @@ class UserModel:
         if "separation" in self.built.named_vars and self.built.potentials:
             self.separation = float(self.built["separation"].get_value())
         self._terms = self._prior_terms(reference)
-        drawn = self._draw_prior()
-        self._check_likelihood(drawn)
-        self.own = self._find_symmetry(drawn)
+        self.laws = list(self._conditional_laws())
+        self.drawn = self._draw_prior()
+        self._check_likelihood(self.drawn)
+        self.own = self._find_symmetry(self.drawn)
         self._density: Density | None = None
 
-    def _refuse(self, fault: str) -> ValueError:
+    def refusal(self, fault: str) -> ValueError:
+        """The error for a fault of this model."""
         return ValueError(f"The model that build gave for {self.model} {fault}")
 
     def _check_variables(self) -> None:
         built, free = self.built, {rv.name: rv for rv in self.built.free_RVs}
         for name, shape in free_shapes(self.model).items():
             if name not in free or shape_of(free[name]) != shape:
-                raise self._refuse(
+                raise self.refusal(
                     f"has no free variable {name!r} of shape {shape}. Return "
                     "bc.build_model(X, structure, n_components, priors=...)."
                 )
@@ -95,18 +104,18 @@ class UserModel:
         for term in [*built.potentials, *built.observed_RVs]:
             if term.name not in {"X", *ours}:
                 kind = "Potential" if term in built.potentials else "observed variable"
-                raise self._refuse(
+                raise self.refusal(
                     f"has the {kind} {term.name!r}, which leaves its prior unnormalised, and its "
                     "evidence undefined. State the prior as distributions, in priors=."
                 )
         if "X" not in [rv.name for rv in built.observed_RVs]:
-            raise self._refuse("does not observe 'X'. Return the model of bc.build_model.")
+            raise self.refusal("does not observe 'X'. Return the model of bc.build_model.")
         for name, rv in free.items():
             if not rv.dtype.startswith("float"):
-                raise self._refuse(f"has the discrete variable {name!r}. Sum it out, for NUTS.")
+                raise self.refusal(f"has the discrete variable {name!r}. Sum it out, for NUTS.")
 
-    def _prior_terms(self, reference: Hyperparameters) -> Callable[[Values], Values]:
-        """A function of stacked values: each variable's log density less that under `reference`."""
+    def _prior_terms(self, reference: Hyperparameters) -> dict[str, Callable[..., Floats]]:
+        """Each variable's log density less that under `reference`, as a function of all values."""
         variables, transforms = self.built.free_RVs, self.built.rvs_to_transforms
         inputs = {
             rv: (rv if rv.name in self._names else self.built.rvs_to_values[rv]).type()
@@ -120,30 +129,60 @@ class UserModel:
         except ValueError as error:
             if "Random variables detected" not in str(error):
                 raise
-            raise self._refuse(
+            raise self.refusal(
                 "has a hyperprior that is not one of its variables. Name it, as in "
                 'pm.HalfNormal("spread"), in a `with pm.Model():` around bc.build_model.'
             ) from None
-        laws, outputs = define_priors(self.model, reference), []
+        laws, functions = define_priors(self.model, reference), {}
         for (rv, value), term in zip(inputs.items(), terms, strict=True):
             plain = pm.logp(laws[rv.name], value).sum() if rv.name in laws else 0
-            outputs.append(term.sum() - plain)
-        switches = in2out(local_check_parameter_to_ninf_switch)
-        outputs = rewrite_graph(outputs, include=(), custom_rewrite=switches)
-        stacks = {v: pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in inputs.values()}
-        function = pytensor.function(
-            list(stacks.values()),
-            vectorize_graph(outputs, stacks),
-            mode=PYTHON_MODE,
-            on_unused_input="ignore",
-        )
-        names = [rv.name for rv in variables]
+            functions[rv.name] = stacked(list(inputs.values()), term.sum() - plain)
+        return functions
 
-        def evaluate_terms(values: Values) -> Values:
-            with np.errstate(all="ignore"):
-                return dict(zip(names, function(*(values[name] for name in names)), strict=True))
+    def _term(self, name: str, values: Values) -> Floats:
+        return self._terms[name](*(values[each] for each in self._terms))
 
-        return evaluate_terms
+    def _conditional_laws(self) -> Iterator[list[ConditionalLaw]]:
+        """Each variable's law at several values of its parents, with its transform checked."""
+        variables = self.built.free_RVs
+        settings: list[dict[Tensor, Floats]] = [{} for _ in range(PARENT_VALUES)]
+        for rv in variables:
+            transform = self.built.rvs_to_transforms[rv]
+            if rv.name == "rotation" and isinstance(transform, CubicTransform | None):
+                continue  # Its law must be the uniform one, which `_find_symmetry` checks.
+            parents = set(ancestors(rv.owner.inputs, blockers=variables)) & set(variables)
+            given = [{k: v for k, v in setting.items() if k in parents} for setting in settings]
+            given, laws = given if parents else given[:1], []
+            natural = MIXTURE_TRANSFORMS.get(rv.name)
+            if rv.name in self._names and type(transform) is not type(natural):
+                laws += [self._checked_law(rv, values, natural) for values in given]
+            laws += [self._checked_law(rv, values, transform) for values in given]
+            levels = (self._rng.permutation(PARENT_VALUES) + self._rng.random()) / PARENT_VALUES
+            for k, setting in enumerate(settings):
+                setting[rv] = laws[k % len(given)].value_at(levels[k])
+            yield laws
+
+    def _checked_law(
+        self, rv: Tensor, given: dict[Tensor, Floats], transform: Any
+    ) -> ConditionalLaw:
+        law = ConditionalLaw(rv, given, transform, self._rng)
+        if not law.returns_its_draws():
+            if rv.name in MIXTURE_TRANSFORMS and transform is MIXTURE_TRANSFORMS[rv.name]:
+                raise self.refusal(
+                    f"lets {rv.name!r} be negative, or take other values that no mixture has. "
+                    "Volumes must be positive, and weights positive with a sum of one."
+                )
+            raise self.refusal(
+                f"gives {rv.name!r} a transform that does not return the draws of its prior, so "
+                "part of that prior is cut off. Use the distribution's default transform."
+            )
+        if not law.returns_far_points():
+            raise self.refusal(
+                f"gives {rv.name!r} a transform that maps many points to one value, so the density "
+                "that is sampled is improper. Use one that is one-to-one, such as default_transform"
+                "=pm.distributions.transforms.Interval(-np.pi, np.pi) for an angle."
+            )
+        return law
 
     def _draw_prior(self) -> Values:
         variables, transforms = self.built.free_RVs, self.built.rvs_to_transforms
@@ -153,16 +192,10 @@ class UserModel:
         ]
         with np.errstate(all="ignore"):
             drawn = draw_variables([*variables, *free], TEST_DRAWS, self._rng)
-        values = {}
-        for rv, plain, transformed in zip(variables, drawn, drawn[len(free) :], strict=False):
-            if np.isnan(transformed).any() and plain.all():
-                raise self._refuse(
-                    f"gives {rv.name!r} a transform that cuts off part of its prior, as an ordered "
-                    "one does, and leaves it unnormalised. Use the default transform."
-                )
-            if rv.name in ("weights", "volumes") and (plain < 0).any():
-                raise self._refuse(f"lets {rv.name!r} be negative. Give it a positive law.")
-            values[rv.name] = plain if rv.name in self._names else transformed
+        values = {
+            rv.name: plain if rv.name in self._names else transformed
+            for rv, plain, transformed in zip(variables, drawn, drawn[len(free) :], strict=False)
+        }
         if "log_shape" in values:
             values["log_shape"] = values["log_shape"].clip(-MOST_LOG_SHAPE, MOST_LOG_SHAPE)
         values["volumes"] = values["volumes"].clip(TOLERANCE, 1 / TOLERANCE)
@@ -190,7 +223,7 @@ class UserModel:
             ]
             if np.allclose(found, expected, rtol=TOLERANCE):
                 return
-        raise self._refuse(
+        raise self.refusal(
             "does not have the likelihood of that model for these fits' data. Give bc.build_model "
             "the arguments that build receives, and the same standardize as bc.fit."
         )
@@ -198,8 +231,8 @@ class UserModel:
     def _find_symmetry(self, drawn: Values) -> list[str]:
         """The hyperparameters that must follow their components for the prior to be symmetric."""
         G = self.model.n_components
-        if "rotation" in drawn and not np.allclose(self._terms(drawn)["rotation"], 0):
-            raise self._refuse(
+        if "rotation" in drawn and not np.allclose(self._term("rotation", drawn), 0):
+            raise self.refusal(
                 "replaces the prior of 'rotation', whose values have many copies for one "
                 "covariance. The evidence needs it to stay uniform."
             )
@@ -216,18 +249,19 @@ class UserModel:
         N, G = mixtures.weights.shape
         index = np.arange(N)[:, None], self._rng.permuted(np.tile(np.arange(G), (N, 1)), axis=1)
         copies = free_values(self.model, Parameters(*(array[index] for array in mixtures)))
-        before = self._terms(values)
-        after = self._terms(values | copies | {name: values[name][index] for name in own})
+        moved = values | copies | {name: values[name][index] for name in own}
         return [
             name
-            for name in before
-            if not np.isclose(before[name], after[name], TOLERANCE, 100 * TOLERANCE, True).all()
+            for name in self._terms
+            if not np.allclose(
+                self._term(name, values), self._term(name, moved), TOLERANCE, 100 * TOLERANCE, True
+            )
         ]
 
     def check_symmetry(self, values: Values, own: list[str]) -> None:
         """Refuse a prior that tells the copies of a mixture apart at any of these values."""
         if names := self._asymmetric(values, own):
-            raise self._refuse(
+            raise self.refusal(
                 f"has a prior of {listing(map(repr, names))} that is not exchangeable: it changes "
                 "when the components, or their axes, are renumbered, and the bridge counts all "
                 "numberings alike. Give every component, and every axis, the same law."
@@ -236,7 +270,7 @@ class UserModel:
     def log_ratio(self, values: Values) -> Floats:
         """Its log prior less the reference's, with no separation in either; −∞ if undefined."""
         with np.errstate(invalid="ignore"):
-            total = np.sum(list(self._terms(values).values()), axis=0)
+            total = np.sum([self._term(k, values) for k in self._terms if k != "rotation"], axis=0)
         return np.where(np.isfinite(total), total, -np.inf)
 
     def prior_separations(self) -> Floats:
@@ -255,7 +289,7 @@ class UserModel:
             self._density = interruptibly(_compile_density, density, vector)
         flat = np.hstack([start[variable.name].ravel() for variable in built.value_vars])
         if not np.isfinite(interruptibly(self._density, flat)[0]):
-            raise self._refuse("has no density at its fit. Widen its prior to cover the fit.")
+            raise self.refusal("has no density at its fit. Widen its prior to cover the fit.")
         vectors, statistics = sample_density(
             self._density, flat, self.model, plan._replace(cores=1)
         )
