@@ -14,12 +14,8 @@ from bmaclust.weighting.attempts import (
     Estimate,
     no_estimate,
 )
-from bmaclust.weighting.other_draws import (
-    Build,
-    bridge_built,
-    estimate_by_nuts,
-    estimate_from_traces,
-)
+from bmaclust.weighting.bridge.built_models import Build, bridge_built
+from bmaclust.weighting.other_draws import estimate_by_nuts, estimate_from_traces
 from bmaclust.weighting.refinement import Refinement
 from bmaclust.weighting.results import GridEvidence, bic_scores, name_statuses
 from bmaclust.weighting.screening import (
@@ -112,7 +108,9 @@ def estimate_built(
     """The evidence of the caller's own models, with draws from each."""
     sampling = sampling._replace(prior=Prior())
     with open_screening(grid, sampling) as screening:
-        attempts = bridge_built(screening, build, models, sampling.target_mcse)
+        attempts = bridge_built(
+            screening, build, models, sampling.target_mcse, sampling.deadline, sampling.progressbar
+        )
     estimates = {model: attempt.estimate for model, attempt in attempts.items()}
     samples = {model: a.sample for model, a in attempts.items() if a.sample is not None}
     statuses = name_statuses(estimates, ())

@@ -39,8 +39,14 @@ from bmaclust.support.parallel.workers import interruptibly
 # Prior draws that test a model, and how far two log densities that should be equal may differ.
 TEST_DRAWS, TOLERANCE = 100, 1e-6
 
-# Shapes are cut to this in the tests, so that their covariances can be factorised accurately.
-MOST_LOG_SHAPE = 2.0
+# Those draws are cut to these ranges, so that their likelihood can be computed, and their
+# covariances factorised accurately.
+TEST_RANGES = {
+    "weights": (1e-6, 1.0),
+    "working_means": (-1e6, 1e6),
+    "volumes": (1e-6, 1e6),
+    "log_shape": (-2.0, 2.0),
+}
 
 # Subsets of at most this many hyperparameters are tried as those that follow their components.
 MOST_PERMUTED = 6
@@ -196,9 +202,10 @@ class UserModel:
             rv.name: plain if rv.name in self._names else transformed
             for rv, plain, transformed in zip(variables, drawn, drawn[len(free) :], strict=False)
         }
-        if "log_shape" in values:
-            values["log_shape"] = values["log_shape"].clip(-MOST_LOG_SHAPE, MOST_LOG_SHAPE)
-        values["volumes"] = values["volumes"].clip(TOLERANCE, 1 / TOLERANCE)
+        for name in set(values) & set(TEST_RANGES):
+            values[name] = np.nan_to_num(values[name]).clip(*TEST_RANGES[name])
+        if "weights" in values:
+            values["weights"] /= values["weights"].sum(axis=1, keepdims=True)
         return values
 
     def mixtures(self, values: Values) -> Parameters:
@@ -293,10 +300,9 @@ class UserModel:
         vectors, statistics = sample_density(
             self._density, flat, self.model, plan._replace(cores=1)
         )
-        read = pytensor.function([vector], kept, mode=PYTHON_MODE)
-        columns = zip(*map(read, vectors.reshape(-1, len(flat))), strict=True)
-        names = [*self._names, *self.hyperparameters]
-        return dict(zip(names, map(np.array, columns), strict=True)), statistics
+        vectors, names = vectors.reshape(-1, len(flat)), [*self._names, *self.hyperparameters]
+        columns = [stacked([vector], variable)(vectors) for variable in kept]
+        return dict(zip(names, columns, strict=True)), statistics
 
     def _start(self, fit: Parameters) -> Values:
         """The fit, and the prior's own centre wherever the fit is outside its support."""

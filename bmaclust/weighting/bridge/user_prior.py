@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bmaclust.model.parameters import Parameters
 from bmaclust.posterior.points import Points
 from bmaclust.posterior.pymc.variables import free_values
 from bmaclust.posterior.target import Target
-from bmaclust.support.arrays import Booleans, Floats
+from bmaclust.support.arrays import Floats
 from bmaclust.weighting.attempts import ViewData
 from bmaclust.weighting.bridge.proposal import Proposal, fit_proposal
 
@@ -64,29 +63,15 @@ def _features(points: Points, own: bool) -> Floats:
     return np.hstack([each.reshape(-1, each.shape[2]), shared.repeat(means.shape[1], axis=0)])
 
 
-class UserTarget(Target):
-    """The posterior under a caller's prior, as far as a bridge needs it.
+class HyperProposal:
+    """q(h | θ), fitted to `points` and the `values` of the hyperparameters that go with them."""
 
-    `points` and `values` are the same posterior draws, of which those in `training` fit q(h | θ).
-    """
-
-    def __init__(
-        self,
-        plain: ViewData,
-        user: "UserModel",
-        points: Points,
-        values: "Values",
-        training: Booleans,
-        rng: np.random.Generator,
-    ) -> None:
-        super().__init__(plain.data, user.model, plain.prior._replace(separation=user.separation))
-        self._user, self._rng = user, rng
+    def __init__(self, user: "UserModel", points: Points, values: "Values") -> None:
         self._shapes = {name: values[name].shape[1:] for name in user.hyperparameters}
         shared = [name for name in user.hyperparameters if name not in user.own]
         self._blocks = {own: names for own, names in ((False, shared), (True, user.own)) if names}
-        fitted = {name: values[name][training] for name in user.hyperparameters}
         self._laws = {
-            own: fit_regression(_features(points.take(training), own), self._pack(fitted, own))
+            own: fit_regression(_features(points, own), self._pack(values, own))
             for own in self._blocks
         }
 
@@ -94,28 +79,52 @@ class UserTarget(Target):
         parts = [values[name] for name in self._blocks[own]]
         return np.hstack([v.reshape(math.prod(v.shape[: 1 + own]), -1) for v in parts])
 
-    def log_likelihood_at(self, points: Points, values: "Values") -> Floats:
-        """Log L, plus the log ratio of the priors, less log q(h | θ)."""
-        total = super().log_likelihood(points) + self._user.log_ratio(values)
-        for own, law in self._laws.items():
-            residuals = self._pack(values, own) - law.mean(_features(points, own))
-            total -= law.residuals.log_density(residuals).reshape(points.size, -1).sum(axis=1)
-        return total
-
-    def log_likelihood(self, points: Points) -> Floats:
-        """`log_likelihood_at` hyperparameters that are proposed afresh."""
-        mixtures, totals = points.to_parameters(self.data.centre), np.full(points.size, -np.inf)
-        finite = np.isfinite(mixtures.covariances).all(axis=(1, 2, 3))
-        if not finite.any():
-            return totals
-        points = points.take(finite)
-        values = free_values(self.model, Parameters(*(array[finite] for array in mixtures)))
+    def draw(self, points: Points, rng: np.random.Generator) -> "Values":
+        """Hyperparameters for each point."""
+        values = {}
         for own, law in self._laws.items():
             means = law.mean(_features(points, own))
-            drawn, start = means + law.residuals.draw(len(means), self._rng), 0
+            drawn, start = means + law.residuals.draw(len(means), rng), 0
             for name in self._blocks[own]:
                 size = math.prod(self._shapes[name][own:])
                 values[name] = drawn[:, start : start + size].reshape(-1, *self._shapes[name])
                 start += size
-        totals[finite] = self.log_likelihood_at(points, values)
+        return values
+
+    def log_density(self, points: Points, values: "Values") -> Floats:
+        """Log q(h | θ) for each point, which is 0 if there are no hyperparameters."""
+        total = np.zeros(points.size)
+        for own, law in self._laws.items():
+            residuals = self._pack(values, own) - law.mean(_features(points, own))
+            total += law.residuals.log_density(residuals).reshape(points.size, -1).sum(axis=1)
+        return total
+
+
+def values_at(target: Target, points: Points) -> "Values":
+    """The free variables of the PyMC model at each point."""
+    return free_values(target.model, points.to_parameters(target.data.centre))
+
+
+class UserTarget(Target):
+    """The posterior under a caller's prior, as far as a bridge needs it."""
+
+    def __init__(
+        self, plain: ViewData, user: "UserModel", proposal: HyperProposal, rng: np.random.Generator
+    ) -> None:
+        super().__init__(plain.data, user.model, plain.prior._replace(separation=user.separation))
+        self._user, self._proposal, self._rng = user, proposal, rng
+
+    def log_likelihood_at(self, points: Points, values: "Values") -> Floats:
+        """Log L, plus the log ratio of the priors, less log q(h | θ)."""
+        ratios = self._user.log_ratio(values) - self._proposal.log_density(points, values)
+        return super().log_likelihood(points) + ratios
+
+    def log_likelihood(self, points: Points) -> Floats:
+        """`log_likelihood_at` hyperparameters that are proposed afresh."""
+        covariances = points.to_parameters(self.data.centre).covariances
+        finite, totals = np.isfinite(covariances).all(axis=(1, 2, 3)), np.full(points.size, -np.inf)
+        if finite.any():
+            points = points.take(finite)
+            values = values_at(self, points) | self._proposal.draw(points, self._rng)
+            totals[finite] = self.log_likelihood_at(points, values)
         return totals

@@ -1,0 +1,156 @@
+"""The evidence of the models that a caller's `build` returns.
+
+Each model is checked, drawn from and bridged. Its draws are reweighted Gibbs draws if the weights
+are good, and otherwise come from NUTS. Effort is raised until the error is the one asked for.
+"""
+
+from collections.abc import Callable, Sequence
+from time import monotonic
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.pymc.traces import as_draws
+from bmaclust.posterior.sampling import ChainPlan, Draws
+from bmaclust.posterior.separation import separations
+from bmaclust.support.arrays import Floats
+from bmaclust.support.parallel.workers import Workers, interruptibly
+from bmaclust.weighting.attempts import Attempt, Job, distinct_optima, start_chains
+from bmaclust.weighting.bridge.normalisation import prior_constant
+from bmaclust.weighting.bridge.reweighting import reweighted_draws
+from bmaclust.weighting.bridge.sampling import BRIDGE_STREAM, bridge_attempt
+from bmaclust.weighting.bridge.user_prior import HyperProposal, UserTarget
+from bmaclust.weighting.other_draws import CHAINS, conclude, start_of
+from bmaclust.weighting.refinement import CUT_SHORT, NOT_REACHED
+from bmaclust.weighting.screening import Screening
+
+Build: TypeAlias = Callable[[Any, str, int], Any]
+
+# The draws a chain and the cells at each level of effort. A draw by NUTS costs far more, so it
+# starts one level lower.
+EFFORTS = ((1000, 1), (2000, 1), (8000, 5))
+FIRST_BY_GIBBS = 1
+
+# Chains start at the fit, so NUTS needs few steps to find its scales.
+NUTS_TUNE = 400
+
+# The prior's symmetry is checked again at about this many draws of each chain.
+SYMMETRY_DRAWS = 20
+
+
+class BuiltEvidence:
+    """One of a caller's models, which has passed its checks, and the latest attempt on it."""
+
+    def __init__(self, screening: Screening, built: Any, model: ModelSpec) -> None:
+        from bmaclust.posterior.pymc.user_model import UserModel
+
+        self._screening, self.model, shared = screening, model, screening.shared
+        self._plain = shared.views[model.view]
+        self._user = UserModel(built, screening.grid.data, model, self._plain.prior, shared.seed)
+        self.constant = prior_constant(self._user, np.random.default_rng(shared.seed))
+        self.attempt = Attempt(NOT_REACHED)
+        self.level, self.seconds, self._by_gibbs = FIRST_BY_GIBBS, 0.0, True
+
+    def needs_more(self, error: float) -> bool:
+        """Whether a further attempt is possible, and needed for this error."""
+        estimate = self.attempt.estimate
+        settled = estimate.final or (estimate.mcse <= error and not estimate.doubt)
+        return not settled and self.level < len(EFFORTS)
+
+    def refine(self) -> None:
+        """Make the next attempt, and note how many `seconds` the one after it may take."""
+        began = monotonic()
+        default, rng = Job(self.model, (), self.level).begin(self._screening.shared, BRIDGE_STREAM)
+        drawn = None
+        if self._by_gibbs:
+            optima = distinct_optima(self._screening.grid, self.model)
+            starts = start_chains(default, optima, CHAINS, rng)
+            drawn = reweighted_draws(self._user, default, starts, EFFORTS[self.level][0], rng)
+            if drawn is None:
+                self._by_gibbs, self.level = False, 0
+        draws, values = (Draws(drawn[0], CHAINS, {}), drawn[1]) if drawn else self._by_nuts()
+        self.attempt = self._bridge(draws, values, rng)
+        growth = EFFORTS[min(self.level + 1, len(EFFORTS) - 1)][0] / EFFORTS[self.level][0]
+        self.level, self.seconds = self.level + 1, growth * (monotonic() - began)
+
+    def _by_nuts(self) -> tuple[Draws, dict[str, Floats]]:
+        user, seed = self._user, self._screening.shared.seed
+        plan = ChainPlan(
+            EFFORTS[self.level][0], NUTS_TUNE, CHAINS, seed, cores=1, progressbar=False
+        )
+        values, statistics = user.sample(start_of(self._screening, self.model), plan)
+        draws = as_draws(user.mixtures(values), statistics, user.data, self.model)
+        return draws._replace(n_chains=CHAINS), values
+
+    def _bridge(self, draws: Draws, values: dict[str, Floats], rng: np.random.Generator) -> Attempt:
+        user, points, (length, cells) = self._user, draws.points, EFFORTS[self.level]
+        user.check_symmetry(
+            {k: v[:: length // SYMMETRY_DRAWS] for k, v in values.items()}, user.own
+        )
+        training = np.tile(np.arange(length) < length // 2, CHAINS)
+        fitted = {name: array[training] for name, array in values.items()}
+        target = UserTarget(
+            self._plain, user, HyperProposal(user, points.take(training), fitted), rng
+        )
+        by_chain = target.log_likelihood_at(points, values).reshape(CHAINS, length)
+        floor = self._plain.floor
+        attempt = bridge_attempt(target, floor, points, by_chain, cells, 1, rng, by_chain.size)
+        sample = attempt.sample
+        if attempt.separations is not None and sample is not None:
+            drawn = attempt.separations._replace(prior=user.prior_separations())
+            attempt = attempt._replace(separations=drawn)
+            sample = sample.take(separations(sample) >= user.separation)
+        return Attempt(conclude(attempt, draws, self.model, user.separation), sample=sample)
+
+
+def bridge_built(
+    screening: Screening,
+    build: Build,
+    models: Sequence[ModelSpec],
+    error: float,
+    deadline: float,
+    progressbar: bool,
+) -> dict[ModelSpec, Attempt]:
+    """The estimate and draws of each of a caller's models, made on this machine.
+
+    All are checked before any is run, unless there is a `deadline`, which checks could use up.
+    It is kept to within one attempt, and the first model always has one.
+    """
+    if viewed := [model for model in models if model.view.powers is not None]:
+        raise ValueError(f"build gives no model of transformed columns. Leave out {viewed[0]}.")
+    table, checked = screening.grid.data.table, {}
+
+    def check(model: ModelSpec) -> BuiltEvidence:
+        if model not in checked:
+            X = pd.DataFrame(table.values.copy(), table.index, table.columns)
+            built = build(X if table.named else X.to_numpy(), model.structure, model.n_components)
+            checked[model] = interruptibly(BuiltEvidence, screening, built, model)
+        return checked[model]
+
+    with Workers(None, 1, None, progressbar) as workers:
+
+        def refine(each: BuiltEvidence) -> None:
+            stage = f"Sampling {each.model}, model {models.index(each.model) + 1} of {len(models)}"
+            workers.map(lambda shared, task: task.refine(), [each], stage)
+
+        for done, model in enumerate(models if deadline == np.inf else ()):
+            workers.report("Checking the priors", done, len(models))
+            check(model)
+        for model in models:
+            if model == models[0] or monotonic() < deadline:
+                refine(check(model))
+        while pending := [
+            each
+            for each in checked.values()
+            if each.needs_more(error) and monotonic() + each.seconds < deadline
+        ]:
+            refine(min(pending, key=lambda each: each.level))
+    attempts = dict.fromkeys(models, Attempt(NOT_REACHED))
+    for model, each in checked.items():
+        estimate = each.constant.divide(each.attempt.estimate)
+        if each.needs_more(error):
+            estimate = estimate._replace(note=f"{estimate.note} {CUT_SHORT}")
+        attempts[model] = each.attempt._replace(estimate=estimate)
+    return attempts
