@@ -135,6 +135,11 @@ class ConditionalLaw:
         found = self.log_density(far[moved])[np.arange(moved.sum()), blocks[moved]]
         return bool((found > rarest - NEGLIGIBLE).sum() <= MOST_LOST * count)
 
+    def hides_mass_near(self, coordinates: Floats) -> bool:
+        """Whether draws round to the edge of the support, and some `coordinates` come near it."""
+        near = np.abs(coordinates).reshape(len(coordinates), -1).max(axis=1) > NEAR_EDGE
+        return bool(min(near.mean(), 1 - self._finite().mean()) > MOST_LOST)
+
     def value_at(self, level: float) -> Floats:
         """A draw of moderate size, whose first coordinate is at this quantile among such draws."""
         sizes = np.nan_to_num(np.abs(self.draws).max(axis=(1, 2)), nan=np.inf, posinf=np.inf)

@@ -35,6 +35,7 @@ from bmaclust.posterior.pymc.variables import (
     signature_of,
 )
 from bmaclust.posterior.separation import prior_separations, separations
+from bmaclust.support.alerts import listing
 from bmaclust.support.arguments import check_choice
 from bmaclust.support.arrays import Floats
 
@@ -142,12 +143,14 @@ def draw_variables(
 ) -> list[Floats]:
     """Joint draws from the prior."""
     try:
-        drawn = pm.draw(list(variables), count, random_seed=rng, mode=PYTHON_MODE)
+        with np.errstate(all="ignore"):  # Draws of a vague law can overflow.
+            drawn = pm.draw(list(variables), count, random_seed=rng, mode=PYTHON_MODE)
     except NotImplementedError as error:
         cause = str(error).partition("\n")[0]
+        names = listing([repr(variable.name) for variable in variables if variable.name])
         raise ValueError(
-            f"The model's prior cannot be drawn from ({cause}), so it is not known to be proper. "
-            "Use a proper distribution for every variable."
+            f"The prior of {names} cannot be drawn from ({cause}), so it is not known to be "
+            "proper. Use a proper distribution for every variable."
         ) from None
     return list(drawn)
 

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -196,8 +196,7 @@ class UserModel:
             rv if transforms[rv] is None else transforms[rv].forward(rv, *rv.owner.inputs)
             for rv in variables
         ]
-        with np.errstate(all="ignore"):
-            drawn = draw_variables([*variables, *free], TEST_DRAWS, self._rng)
+        drawn = draw_variables([*variables, *free], TEST_DRAWS, self._rng)
         values = {
             rv.name: plain if rv.name in self._names else transformed
             for rv, plain, transformed in zip(variables, drawn, drawn[len(free) :], strict=False)
@@ -247,7 +246,7 @@ class UserModel:
         sized = sized[:MOST_PERMUTED]
         subsets = (list(c) for k in range(len(sized) + 1) for c in combinations(sized, k))
         own = next((names for names in subsets if not self._asymmetric(drawn, names)), sized)
-        self.check_symmetry(drawn, own)
+        self._check_symmetry(drawn, own)
         return own
 
     def _asymmetric(self, values: Values, own: list[str]) -> list[str]:
@@ -265,7 +264,7 @@ class UserModel:
             )
         ]
 
-    def check_symmetry(self, values: Values, own: list[str]) -> None:
+    def _check_symmetry(self, values: Values, own: list[str]) -> None:
         """Refuse a prior that tells the copies of a mixture apart at any of these values."""
         if names := self._asymmetric(values, own):
             raise self.refusal(
@@ -273,6 +272,17 @@ class UserModel:
                 "when the components, or their axes, are renumbered, and the bridge counts all "
                 "numberings alike. Give every component, and every axis, the same law."
             )
+
+    def check_posterior(self, values: Values) -> None:
+        """Refuse the faults that show only at draws from the posterior."""
+        for law in chain.from_iterable(self.laws):
+            if law.name in self.hyperparameters and law.hides_mass_near(values[law.name]):
+                raise self.refusal(
+                    f"gives {law.name!r} a prior so vague that part of its posterior rounds to the "
+                    "edge of its support, where no density can be computed. Give it a narrower law."
+                )
+        step = max(len(values["volumes"]) // TEST_DRAWS, 1)
+        self._check_symmetry({name: drawn[::step] for name, drawn in values.items()}, self.own)
 
     def log_ratio(self, values: Values) -> Floats:
         """Its log prior less the reference's, with no separation in either; −∞ if undefined."""

@@ -28,35 +28,32 @@ from bmaclust.weighting.screening import Screening
 
 Build: TypeAlias = Callable[[Any, str, int], Any]
 
-# The draws a chain and the cells at each level of effort. A draw by NUTS costs far more, so it
-# starts one level lower.
-EFFORTS = ((1000, 1), (2000, 1), (8000, 5))
-FIRST_BY_GIBBS = 1
+# The draws a chain and the cells at each level of effort. A draw by NUTS costs far more than one by
+# Gibbs, so NUTS starts at level 1, or at level 0 if an error as large as COARSE_ERROR will do.
+EFFORTS = ((500, 1), (1000, 1), (2000, 1), (8000, 5))
+FIRST_BY_GIBBS, COARSE_ERROR = 2, 0.1
 
 # Chains start at the fit, so NUTS needs few steps to find its scales.
-NUTS_TUNE = 400
-
-# The prior's symmetry is checked again at about this many draws of each chain.
-SYMMETRY_DRAWS = 20
+NUTS_TUNE = 300
 
 
 class BuiltEvidence:
     """One of a caller's models, which has passed its checks, and the latest attempt on it."""
 
-    def __init__(self, screening: Screening, built: Any, model: ModelSpec) -> None:
+    def __init__(self, screening: Screening, built: Any, model: ModelSpec, error: float) -> None:
         from bmaclust.posterior.pymc.user_model import UserModel
 
         self._screening, self.model, shared = screening, model, screening.shared
-        self._plain = shared.views[model.view]
+        self._plain, self._error = shared.views[model.view], error
         self._user = UserModel(built, screening.grid.data, model, self._plain.prior, shared.seed)
         self.constant = prior_constant(self._user, np.random.default_rng(shared.seed))
         self.attempt = Attempt(NOT_REACHED)
         self.level, self.seconds, self._by_gibbs = FIRST_BY_GIBBS, 0.0, True
 
-    def needs_more(self, error: float) -> bool:
-        """Whether a further attempt is possible, and needed for this error."""
+    def needs_more(self) -> bool:
+        """Whether a further attempt is possible, and needed for the error that was asked for."""
         estimate = self.attempt.estimate
-        settled = estimate.final or (estimate.mcse <= error and not estimate.doubt)
+        settled = estimate.final or (estimate.mcse <= self._error and not estimate.doubt)
         return not settled and self.level < len(EFFORTS)
 
     def refine(self) -> None:
@@ -69,7 +66,7 @@ class BuiltEvidence:
             starts = start_chains(default, optima, CHAINS, rng)
             drawn = reweighted_draws(self._user, default, starts, EFFORTS[self.level][0], rng)
             if drawn is None:
-                self._by_gibbs, self.level = False, 0
+                self._by_gibbs, self.level = False, int(self._error < COARSE_ERROR)
         draws, values = (Draws(drawn[0], CHAINS, {}), drawn[1]) if drawn else self._by_nuts()
         self.attempt = self._bridge(draws, values, rng)
         growth = EFFORTS[min(self.level + 1, len(EFFORTS) - 1)][0] / EFFORTS[self.level][0]
@@ -86,9 +83,7 @@ class BuiltEvidence:
 
     def _bridge(self, draws: Draws, values: dict[str, Floats], rng: np.random.Generator) -> Attempt:
         user, points, (length, cells) = self._user, draws.points, EFFORTS[self.level]
-        user.check_symmetry(
-            {k: v[:: length // SYMMETRY_DRAWS] for k, v in values.items()}, user.own
-        )
+        user.check_posterior(values)
         training = np.tile(np.arange(length) < length // 2, CHAINS)
         fitted = {name: array[training] for name, array in values.items()}
         target = UserTarget(
@@ -126,7 +121,7 @@ def bridge_built(
         if model not in checked:
             X = pd.DataFrame(table.values.copy(), table.index, table.columns)
             built = build(X if table.named else X.to_numpy(), model.structure, model.n_components)
-            checked[model] = interruptibly(BuiltEvidence, screening, built, model)
+            checked[model] = interruptibly(BuiltEvidence, screening, built, model, error)
         return checked[model]
 
     with Workers(None, 1, None, progressbar) as workers:
@@ -144,13 +139,13 @@ def bridge_built(
         while pending := [
             each
             for each in checked.values()
-            if each.needs_more(error) and monotonic() + each.seconds < deadline
+            if each.needs_more() and monotonic() + each.seconds < deadline
         ]:
             refine(min(pending, key=lambda each: each.level))
     attempts = dict.fromkeys(models, Attempt(NOT_REACHED))
     for model, each in checked.items():
         estimate = each.constant.divide(each.attempt.estimate)
-        if each.needs_more(error):
+        if each.needs_more():
             estimate = estimate._replace(note=f"{estimate.note} {CUT_SHORT}")
         attempts[model] = each.attempt._replace(estimate=estimate)
     return attempts
