@@ -74,8 +74,9 @@ def evidence(
         trace with one model in `models`. They are refused if they come from another density.
     build : callable, optional
         ``build(X, structure, n_components)`` returns your own PyMC model for each of `models`, as
-        from `build_model` with ``priors``. It is sampled by NUTS from the fit, on this machine, and
-        bridged on its own density. The prior must be proper, and treat all components alike.
+        from `build_model` with ``priors``. It is sampled on this machine, by reweighting Gibbs
+        draws or else by NUTS, and bridged on its own density. The prior must be proper, and treat
+        all components alike.
     target_mcse : float, default 0.05
         Effort on each of `models` is raised, up to a limit, until its error is this. A whole grid
         is by default refined only until every weight and P(G) is within ±0.02. If you pass a value,
@@ -107,8 +108,8 @@ def evidence(
     if method != "bridge" and (sampler == "nuts" or draws is not None):
         raise ValueError(f'sampler="nuts" and draws serve method="bridge", not {method!r}.')
     error, seed = check_positive("target_mcse", target_mcse), check_seed(random_seed)
-    if time_limit is not None and (sampler == "nuts" or draws is not None or build is not None):
-        raise ValueError('time_limit cannot shorten sampler="nuts", draws or build. Leave it out.')
+    if time_limit is not None and (sampler == "nuts" or draws is not None):
+        raise ValueError('time_limit cannot shorten sampler="nuts" or draws. Leave it out.')
     sampling = SamplingOptions(choose_prior(grid, prior), seed, n_jobs, executor, progressbar)
     (deadline,) = _deadlines(time_limit, 1)
     sampling = sampling._replace(
@@ -144,7 +145,7 @@ def _check_build(build: Any, method: str, models: Any, prior: Any, draws: Any) -
     if prior is not None:
         raise ValueError("With build, the prior is the model's. Give it to bc.build_model.")
     if models is None:
-        raise ValueError('build samples each model by NUTS, so name them: models=[("VEV", 3)].')
+        raise ValueError('build is slow for each model, so name them: models=[("VEV", 3)].')
 
 
 def _read_models(models: Any, grid: FittedGrid) -> list[ModelSpec]:
