@@ -308,10 +308,13 @@ class Fits(Displayable):
 
     def __init__(self, grid: FittedGrid) -> None:
         self._grid, self._data, self._outcomes = grid, grid.data, grid.outcomes
-        self._fits = {
-            model: Fit(FittedModel(grid.outcomes[model], grid.views[model.view], grid.prior))
-            for model in grid.fitted
-        }
+        self._made: dict[ModelSpec, Fit] = {}
+
+    def _fit(self, model: ModelSpec) -> Fit:
+        if model not in self._made:
+            data, prior = self._grid.views[model.view], self._grid.prior
+            self._made[model] = Fit(FittedModel(self._outcomes[model], data, prior))
+        return self._made[model]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -361,20 +364,20 @@ class Fits(Displayable):
         model = self._grid.find(key)
         if model not in self._outcomes:
             raise KeyError(f"{model} is not in this grid. Add it to structures and n_components.")
-        if model not in self._fits:
+        if model not in self._grid.fitted:
             outcome = self._outcomes[model]
             raise KeyError(f"{model} has no fit ({outcome.status}). {outcome.reason}")
-        return self._fits[model]
+        return self._fit(model)
 
     def __contains__(self, key: Any) -> bool:
         model = fitted_model(key).model if isinstance(key, Fit) else self._grid.find(key)
-        return model in self._fits
+        return model in self._grid.fitted
 
     def __iter__(self) -> Iterator[Fit]:
-        return iter(self._fits.values())
+        return map(self._fit, self._grid.fitted)
 
     def __len__(self) -> int:
-        return len(self._fits)
+        return len(self._grid.fitted)
 
     def _blocks(self) -> list[Block]:
         leaders = pd.DataFrame(

@@ -87,6 +87,10 @@ class ModelSpec:
         return self.name
 
     def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
         return hash(self.seed)
 
     @property
