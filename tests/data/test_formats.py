@@ -89,7 +89,7 @@ def test_the_missing_codes_that_stata_declares(path):
 def test_declared_text_and_dates_are_left_out_unless_asked_for(path):
     frame = FRAME.assign(code=["007", "1", "*", "2"], day=pd.date_range("2020", periods=4))
     frame.set_axis(pd.Index(list("wxyz"), name="site")).to_parquet(path)
-    with pytest.warns(bc.BMAWarning, match="column 'code' and 'day'"):
+    with pytest.warns(bc.BMAWarning, match="empty: column 'code'|times: column 'day'"):
         assert bc.read_table(path).index.tolist() == list("wxyz")
     table = bc.read_table(path, columns=["code"], id_column="site", na_values="*")
     np.testing.assert_array_equal(table["code"], [7, 1, np.nan, 2])
@@ -110,7 +110,7 @@ def test_an_archive_of_several_files(path):
         bc.read_table(path)
 
 
-@pytest.mark.parametrize(("kind", "package"), [("spss", "pyreadstat"), ("xls", "xlrd")])
+@pytest.mark.parametrize(("kind", "package"), [("spss", "pyreadstat"), ("parquet", "pyarrow")])
 def test_a_missing_reader_names_the_extra(path, kind, package, monkeypatch):
     WRITERS[kind](path)
     monkeypatch.setitem(sys.modules, package, None)

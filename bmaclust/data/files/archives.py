@@ -1,4 +1,4 @@
-"""Unpack a compressed file, which is known by its first bytes and not by its name."""
+"""Unpack a file, and refuse one of another kind. Both go by its content, not by its name."""
 
 import bz2
 import gzip
@@ -27,6 +27,29 @@ LITTER = re.compile(r"__MACOSX/.*|(.*/)?\.[^/]*")
 
 EXTRA = 'Install it with pip install "bmaclust[files]", or export the table as CSV.'
 
+EXPORT = "Export the table from it as CSV."
+
+# Files that are mistaken for tables: by their first bytes, and by a member of their zip archive.
+OTHER_FILES = {
+    rb"\x89HDF|CDF[\x01\x02\x05]": "a netCDF or HDF5 file, such as a saved result. Open a result "
+    "with bc.load; to cluster again, name the file of the data.",
+    rb"RD[XA][23]\n|X\n\0\0\0": "an R data file. Export the table with write.csv.",
+    rb"\x93NUMPY": "a NumPy array. Open it with numpy.load, and pass the array.",
+    rb"\x80[\x02-\x05][\x95c}\]]": f"a Python pickle. {EXPORT}",
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": f"a SAS file. {EXPORT}",
+    rb"MATLAB \d\.\d MAT-file": f"a MATLAB file. {EXPORT}",
+    rb"SQLite format 3\0": f"an SQLite database. {EXPORT}",
+    rb"%PDF-\d|\x89PNG|\xff\xd8\xff": "a PDF or a picture. Name the file that it was made from.",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)": f"a web page or XML. {EXPORT}",
+}
+OTHER_ARCHIVES = {
+    "xdata.json": f"a jamovi or JASP file. {EXPORT}",
+    "analyses.json": f"a JASP file. {EXPORT}",
+    "Index/Document.iwa": f"an Apple Numbers or Pages file. {EXPORT}",
+    "word/document.xml": "a Word document. Copy the table into a workbook.",
+    "xl/workbook.bin": "a binary Excel workbook. Save it as .xlsx.",
+}
+
 
 def read_unpacked(path: Path) -> bytes:
     """A file's bytes, out of gzip, bzip2, xz or Zstandard, and out of a zip or tar of one file."""
@@ -40,6 +63,9 @@ def read_unpacked(path: Path) -> bytes:
             f"{path} is an archive or workbook that cannot be unpacked ({error}). It is damaged, "
             "cut short or locked: copy or save it again."
         ) from error
+    for start, what in OTHER_FILES.items():
+        if re.match(start, content):
+            raise ValueError(f"{path} is {what}")
     return content
 
 
@@ -63,6 +89,9 @@ def _open_compressed(content: bytes, path: Path) -> Any:
 def _open_archive(content: bytes, path: Path) -> Any:
     if content.startswith(b"PK\x03\x04"):
         archive = zipfile.ZipFile(io.BytesIO(content))
+        for member, what in OTHER_ARCHIVES.items():
+            if member in archive.namelist():
+                raise ValueError(f"{path} is {what}")
         if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
             return None  # A workbook is a zip archive too.
         names = [item.filename for item in archive.infolist() if not item.is_dir()]

@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bmaclust.data.files.numbers import readings, to_number
 from bmaclust.support.arrays import Floats
@@ -36,11 +37,35 @@ class MissingCodes:
         codes = self._own.get(name, self._everywhere)
         return tuple("" if cell in codes else cell for cell in cells) if codes else cells
 
+    def blank_labels(self, name: str, cells: Sequence[str]) -> list[str]:
+        """The cells, with those that spell a code or have its value left empty."""
+        codes = self._numbers(name)
+        equal = {cell for cell in set(cells) if _value(cell) in codes}
+        return ["" if cell in equal else cell for cell in self.blank_cells(name, cells)]
+
     def blank_values(self, name: str, values: Floats) -> Floats:
         """The values, with NaN for those that equal a code."""
-        codes = self._own.get(name, self._everywhere)
-        numbers = [to_number(code, max(marks)) for code in codes if (marks := readings(code))]
-        return np.where(np.isin(values, numbers), np.nan, values) if numbers else values
+        codes = self._numbers(name)
+        return np.where(np.isin(values, codes), np.nan, values) if codes else values
+
+    def blank_rounded(self, name: str, column: pd.Series) -> pd.Series:
+        """A column of floats without the codes as its type holds them: 99999999 may be 1e8."""
+        if column.dtype.kind != "f":
+            return column
+        with np.errstate(over="ignore"):
+            codes = np.array(self._numbers(name)).astype(f"f{column.dtype.itemsize}")
+        return column.mask(np.isin(column.to_numpy(codes.dtype, na_value=np.nan), codes))
+
+    def _numbers(self, name: str) -> list[float]:
+        codes = [v for v in map(_value, self._own.get(name, self._everywhere)) if v is not None]
+        # Once it has been through single precision, 9.9 is 9.899999618530273 in any file. Whole
+        # codes are left alone, since their neighbours could be real values.
+        widened = (float(np.float32(code)) for code in codes if code % 1 > 0)
+        return codes + [code for code in widened if code % 1]
+
+
+def _value(cell: str) -> float | None:
+    return to_number(cell, max(marks)) if (marks := readings(cell)) else None
 
 
 def _as_texts(codes: Any) -> set[str]:

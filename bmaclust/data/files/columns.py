@@ -1,6 +1,7 @@
 """Which columns of text cells hold numbers, and their values."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -25,24 +26,45 @@ def read_columns(
     plain = {name: numbers.read_plain(cells) for name, cells in table.items()}
     # Semicolons hint at decimal commas, under which 1.234 would be a thousand and more.
     points_expected = decimal != "," and separator != ";"
-    if points_expected and not any(_is_numeric(table[n]) for n, v in plain.items() if v is None):
-        return {n: v for n, v in plain.items() if v is not None and not np.isnan(v).all()}
-    numeric = {name: cells for name, cells in table.items() if _is_numeric(cells)}
-    proven = {name: numbers.proven_marks(cells) for name, cells in numeric.items()}
-    in_file = set().union(*proven.values())
-    values = {}
+    numeric = {
+        name: cells
+        for name, cells in table.items()
+        if (_is_numeric(name, cells) if (v := plain[name]) is None else not np.isnan(v).all())
+    }
+    if points_expected and all(plain[name] is not None for name in numeric):
+        return {name: v for name in numeric if (v := plain[name]) is not None}
+    # The marks under which each distinct cell is a number. A stored number needs none.
+    readings = {
+        name: {cell: numbers.readings(cell) for cell in dict.fromkeys(_written(cells))}
+        for name, cells in numeric.items()
+    }
+    proofs = {
+        name: Counter(min(marks) for cell in _written(cells) if len(marks := found[cell]) == 1)
+        for (name, cells), found in zip(numeric.items(), readings.values(), strict=True)
+    }
+    in_file, values = set().union(*proofs.values()), {}
     for name, cells in numeric.items():
-        marks = {decimal} if decimal else proven[name] or in_file
-        if len(proven[name]) == 2 and not decimal:
-            marks = {max(".,", key=lambda mark: sum(mark in numbers.readings(c) for c in cells))}
-        in_doubt = len(marks) != 1 and (not points_expected or in_file or "," in "".join(cells))
-        if in_doubt and (k := numbers.first_ambiguous(cells)) is not None:
-            raise ValueError(
-                f"Line {lines[k]}, column {name!r}: {cells[k]!r} has either decimals or thousands. "
-                'Say which mark is the decimal one with decimal="." or decimal=",".'
-            )
-        values[name] = _convert(name, cells, lines, "," if marks == {","} else ".")
+        if decimal or proofs[name]:
+            marks = {decimal or max(".,", key=proofs[name].__getitem__)}
+        else:  # Text among stored numbers was typed by hand, and need not follow other columns.
+            marks = set() if numbers.StoredNumber in map(type, cells) else in_file
+        for cell, possible in readings[name].items() if len(marks) != 1 else ():
+            point_in_doubt = "." in cell and (not points_expected or "," in in_file)
+            if len(possible) == 2 and ("," in cell or point_in_doubt):
+                raise ValueError(
+                    f"{_place(name, cell, cells, lines)} has either decimals or thousands. "
+                    'Say which mark is the decimal one with decimal="." or decimal=",".'
+                )
+        values[name] = _convert(name, cells, lines, "," if marks == {","} else ".", readings[name])
     return values
+
+
+def _written(cells: Sequence[str]) -> Iterator[str]:
+    return (cell for cell in cells if type(cell) is not numbers.StoredNumber)
+
+
+def _place(name: str, cell: str, cells: Sequence[str], lines: list[int]) -> str:
+    return f"Line {lines[cells.index(cell)]}, column {name!r}: {cell!r}"
 
 
 def _strip_unit(name: str, cells: Sequence[str], lines: list[int]) -> Sequence[str]:
@@ -53,34 +75,42 @@ def _strip_unit(name: str, cells: Sequence[str], lines: list[int]) -> Sequence[s
     for cell, (number, own) in parts.items():
         if own != unit and numbers.readings(number):
             warn(
-                f"Line {lines[cells.index(cell)]}, column {name!r}: {cell!r} lacks the unit "
-                f"{unit!r} that most of the column has, so the column counts as text. If it is a "
-                "measurement, write it all in one unit."
+                f"{_place(name, cell, cells, lines)} lacks the unit {unit!r} that most of the "
+                "column has, so the column counts as text. If it is a measurement, write it all "
+                "in one unit."
             )
             return cells
     warn(f"Column {name!r} was read without its unit {unit!r}.")
     return [parts[cell][0] for cell in cells]
 
 
-def _is_numeric(cells: Sequence[str]) -> bool:
-    """Whether at least half of the values are numbers, judged on a thousand of them."""
-    present = [cell for cell in cells if not numbers.is_missing(cell)]
-    return numbers.mostly_numbers(present[:: 1 + len(present) // 1000])
+def _is_numeric(name: str, cells: Sequence[str]) -> bool:
+    """Whether most cells are numbers. A warning says if it is limits that outnumber them."""
+    if numbers.mostly_numbers(cells):
+        return True
+    limits = dict.fromkeys(filter(numbers.is_censored, dict.fromkeys(cells)))
+    if limits and numbers.mostly_numbers([cell for cell in cells if cell not in limits]):
+        warn(f"Column {name!r} is mostly cells like {min(limits)!r}. {numbers.CENSORED_ADVICE}.")
+    return False
 
 
-def _convert(name: str, cells: Sequence[str], lines: list[int], decimal: str) -> Floats:
-    distinct = dict.fromkeys(cells)
-    for cell in distinct:
-        if not numbers.is_missing(cell) and decimal not in numbers.readings(cell):
-            mark = f" with the decimal mark {decimal!r}" if numbers.readings(cell) else ""
-            raise ValueError(
-                f"Line {lines[cells.index(cell)]}, column {name!r}: {cell!r} is not a number"
-                f"{mark}. Correct it, or leave the column out with drop=. If it means a missing "
-                f"value, pass na_values={cell!r}."
-            )
+def _convert(
+    name: str, cells: Sequence[str], lines: list[int], decimal: str, readings: dict[str, set[str]]
+) -> Floats:
+    for cell, marks in readings.items():
+        if decimal in marks or numbers.is_missing(cell):
+            continue
+        place = _place(name, cell, cells, lines)
+        if numbers.is_censored(cell):
+            raise ValueError(f"{place} is a limit, not a value. {numbers.CENSORED_ADVICE}.")
+        mark = f" with the decimal mark {decimal!r}" if marks else ""
+        raise ValueError(
+            f"{place} is not a number{mark}. Correct it, or leave the column out with drop=. If "
+            f"it means a missing value, and not one too small to detect, pass na_values={cell!r}."
+        )
     units = {
         frozenset(cell) & frozenset(numbers.UNITS)
-        for cell in distinct
+        for cell in set(cells)
         if not numbers.is_missing(cell)
     }
     if len(units) > 1:
@@ -90,5 +120,5 @@ def _convert(name: str, cells: Sequence[str], lines: list[int], decimal: str) ->
         )
     if signs := units.pop():
         warn(f"Column {name!r} was read without its sign {listing(sorted(signs))}.")
-    parsed = {cell: numbers.to_number(cell, decimal) for cell in distinct}
-    return np.array([parsed[cell] for cell in cells])
+    parsed = {cell: numbers.to_number(cell, decimal) for cell in readings}
+    return np.array([float(c) if type(c) is numbers.StoredNumber else parsed[c] for c in cells])

@@ -2,15 +2,16 @@
 
 import re
 from collections import Counter
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.data.files.cells import Sheet
 from bmaclust.data.files.numbers import (
     UNIT_NAME,
     UNITS,
     common_unit,
+    is_censored,
     is_missing,
     mostly_numbers,
     readings,
@@ -31,14 +32,35 @@ UNIT = re.compile(rf"[(\[].*[)\]]|[{UNITS}#].{{0,15}}|(1|[x×]?10\S*?)?\s?{UNIT_
 
 SUMMARY_WORDS = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
+# A question, or a label of several words, as survey tools write under a column's name.
+QUESTION = re.compile(r"[^\W\d_]{2}.*(\s\w|\?)", re.DOTALL)
+
+PADDING = " \t\u00a0\u202f\u200b\ufeff\x1a"
+
+
+class Sheet(NamedTuple):
+    """The rows that are not blank, and the line on which each ends.
+
+    A text file also has a separator, and may have lines that start with an unquoted #.
+    """
+
+    rows: list[list[str]]
+    lines: list[int]
+    separator: str | None = None
+    hashed: frozenset[int] = frozenset()
+
+    def without(self, lines: Collection[int]) -> "Sheet":
+        """The sheet less these lines."""
+        kept = [k for k, line in enumerate(self.lines) if line not in lines]
+        return self._replace(rows=[self.rows[k] for k in kept], lines=[self.lines[k] for k in kept])
+
 
 class Grid(NamedTuple):
-    """Each column's name (None throughout if there is no header) and cells; the rest as `Sheet`."""
+    """Each column's name (None throughout if there is no header) and cells, and each row's line."""
 
     names: list[str | None]
     columns: list[tuple[str, ...]]
     lines: list[int]
-    separator: str | None
 
 
 def _is_value(cell: str) -> bool:
@@ -69,24 +91,83 @@ class _Shape(NamedTuple):
         words = 2 * len(cells) <= self.in_use and not any(map(_is_value, cells))
         return words or cells[0].startswith("# ")
 
+    def could_be_header(self, row: list[str]) -> bool:
+        """Whether a row above the data is wide enough to name the columns, and is not a title."""
+        return len(row) >= self.width - 1 and not self.is_note(row)
 
-def find_table(written: Sheet, header: bool | None, missing: set[str]) -> Grid:
+
+def holds_numbers(sheet: Sheet) -> bool:
+    """Whether the sheet has a column of numbers, as a cover note has not."""
+    columns = _probe(_undress(sheet, set()).rows) if len(sheet.rows) > 1 else []
+    return any(map(mostly_numbers, columns))
+
+
+def find_table(written: Sheet, header: bool | None, missing: set[str], named: set[str]) -> Grid:
     """Cut the table out.
 
-    `header` is the caller's word on whether it has one, and `missing` their words for no value.
+    `header` is the caller's word on whether it has one, `missing` their words for no value, and
+    `named` the columns that they refer to.
     """
+    if written.hashed:
+        written = _drop_comments(written, header, missing, named)
     sheet = _undress(written, missing)
     rows, lines, shape = sheet.rows, sheet.lines, _measure(sheet)
     start = _first_data_row(rows, shape)
     top = None if header is False else _find_header(sheet, start, shape, header)
     names = [] if top is None else written.rows[top]
-    # R's write.table leaves the column of row names without a header cell.
-    names = ["", *names] if len(names) == shape.width - 1 > 0 else names
     body = _trim_body(sheet, start if top is None else top + 1, names, shape)
+    if len(names) == shape.width - 1 > 0:
+        # Either each row ends in a separator, or R's write.table gave the row names no header.
+        names = ["", *names] if any(rows[k][-1] for k in body) else [*names, ""]
     _check_widths(written, body, shape.width, names)
     columns = list(zip(*(written.rows[k][: shape.width] for k in body), strict=True))
     headings: list[str | None] = [*names[: shape.width]] or [None] * shape.width
-    return Grid(headings, columns, [lines[k] for k in body], sheet.separator)
+    return Grid(headings, columns, [lines[k] for k in body])
+
+
+def _drop_comments(sheet: Sheet, header: bool | None, missing: set[str], named: set[str]) -> Sheet:
+    """The sheet without the lines that start with #, except for one that is the header."""
+    rows = dict(zip(sheet.lines, sheet.rows, strict=True))
+    plain = sheet.without(sheet.hashed)
+    if len(plain.rows) < 2:
+        return sheet
+    below = [n for n in sheet.hashed if n > plain.lines[0] and any(map(readings, rows[n][1:]))]
+    if len(below) >= len(plain.rows):  # They are identifiers, such as #12, or colours.
+        warn("Most rows start with '#', so they were read as data. Delete any that are comments.")
+        return sheet
+    plain = _undress(plain, missing)
+    shape = _measure(plain)
+    start = _first_data_row(plain.rows, shape)
+    is_named = any(map(shape.could_be_header, plain.rows[:start]))
+    wants_names = header is not False and not is_named and not shape.is_names(plain.rows[start])
+    dropped, reported = set(sheet.hashed), []
+    for line in sorted(sheet.hashed, reverse=True):
+        row = rows[line]
+        bare = [row[0].lstrip("# "), *row[1:]]
+        bare = bare[1:] if not bare[0] and len(row) > shape.width else bare
+        fits = shape.in_use <= len(bare) and not any(bare[shape.width :])
+        is_data = fits and shape.is_data(bare) and not shape.is_names(bare)
+        # NumPy writes "# " before the header. With no space, as in "#id", the # is part of a name.
+        is_prefixed = row[0].startswith("# ") or (row[0] == "#" and sheet.separator == " ")
+        if line > plain.lines[start] or (is_data and not (header and wants_names)):
+            reported.append(line)
+        elif fits and (wants_names or not is_prefixed) and any(map(str.isalnum, "".join(bare))):
+            is_count = row[0].startswith("# of ") or any(name[:1] == "#" for name in row[1:])
+            if len(bare) < len(row) or (is_prefixed and bare[0] and not is_count):
+                row[:] = row if row[0] in named else bare
+            dropped.remove(line)
+            wants_names = False
+        elif is_named and any(
+            map(shape.could_be_header, (rows[n] for n in plain.lines if n < line))
+        ):
+            reported.append(line)
+    if reported:
+        warn(
+            f"Line {listing(sorted(reported))} starts with '#', and was left out as a note: "
+            f"{' '.join(rows[min(reported)])[:50]!r}. If it is data, remove the '#' or "
+            "quote the cell."
+        )
+    return sheet.without(dropped)
 
 
 def _probe(rows: list[list[str]]) -> list[tuple[str, ...]]:
@@ -141,7 +222,7 @@ def _find_header(sheet: Sheet, start: int, shape: _Shape, header: bool | None) -
             name = rows[start - 1][0]
             warn(f"{name!r} was taken as the header, and the lines above it as a title.")
         return start - 1
-    above = [k for k in range(start) if len(rows[k]) >= width - 1 and not shape.is_note(rows[k])]
+    above = [k for k in range(start) if shape.could_be_header(rows[k])]
     if above:
         # The fullest row; of equals the first, so that a row of units below it is noticed.
         return max(
@@ -193,26 +274,37 @@ def _trim_body(sheet: Sheet, start: int, names: list[str], shape: _Shape) -> lis
 
     if len(body) > 1 and {*rows[body[0]]} <= {"", *NO_UNIT}:
         warn(f"Line {sheet.lines[body.pop(0)]}, which holds only dashes, was left out.")
-    if names and _holds_units([rows[k] for k in body], shape):
-        units = rows[body[0]]
-        shown = listing((repr(units[j]) for j in shape.numeric if units[j]), most=12)
-        warn(f"Line {sheet.lines[body[0]]} was taken as a row of units, and left out: {shown}.")
-        body = [k for k in body if rows[k] != units]
+    for count, k in enumerate(body[:2] if len(body) > 2 else [], 1):
+        if any(cell.startswith('{"ImportId"') for cell in rows[k]):
+            where = listing(sheet.lines[k] for k in body[:count])
+            warn(f"Line {where} was left out, as a survey's question text and import identifiers.")
+            body = body[count:]
+    if names and (kind := _subheading([rows[k] for k in body], shape)):
+        words = rows[body[0]]
+        shown = listing((repr(words[j][:40]) for j in shape.numeric if words[j]), most=12)
+        warn(f"Line {sheet.lines[body[0]]} was taken as a row of {kind}, and left out: {shown}.")
+        body = [k for k in body if rows[k] != words]
     if len(body) > 1 and is_summary(body[-1]) and not any(map(is_summary, body[:-1])):
         warn(f"Line {sheet.lines[body.pop()]} is a total or a mean, and was left out.")
     return body
 
 
-def _holds_units(body: list[list[str]], shape: _Shape) -> bool:
-    """Whether the first row has no number, and only words that could be units and never recur."""
+def _subheading(body: list[list[str]], shape: _Shape) -> str | None:
+    """What the first row holds, if it has units or questions that never recur, and no number."""
     first = body[0]
     if len(first) < shape.width:
-        return False
+        return None
     words = {j: first[j] for j in shape.numeric if not is_missing(first[j])}
-    if not words or not all(UNIT.fullmatch(w) and not readings(w) for w in words.values()):
-        return False
+    if not words or any(readings(word) or is_censored(word) for word in words.values()):
+        return None
     rest = [row for row in body if row != first and len(row) >= shape.width]
-    return bool(rest) and not any(row[j] == word for row in rest for j, word in words.items())
+    if not rest or any(row[j] == word for row in rest for j, word in words.items()):
+        return None
+    if all(map(UNIT.fullmatch, words.values())):
+        return "units"
+    # Each column has a question of its own, whereas "not measured" would fill them all alike.
+    is_varied = len({*words.values()}) > 1 or any("?" in word for word in words.values())
+    return "question text" if is_varied and any(map(QUESTION.search, words.values())) else None
 
 
 def _check_widths(sheet: Sheet, body: list[int], width: int, names: list[str]) -> None:

@@ -17,12 +17,45 @@ UNITS = "%$€£¥"
 # A unit in words: cm, µg/l, °C, m², m s-1, /min. The endings of 1st and 2nd are not.
 UNIT_NAME = r"(?!(?:st|nd|rd|th)$)(?:[^\W\d_]|[°‰℃/])[\w°‰%/^·*. ⁻-]{0,15}"
 
+# In English, German, French and Spanish. With a year, a date is known in any language.
+_MONTHS = (
+    "jan(uary?|v|vier)?|ene(ro)?|feb(ruary?|rero)?|févr(ier)?|mar(ch|s|zo)?|märz?|mrz|apr(il)?|"
+    "a[vb]r(il)?|ma[iy]|mayo|jun(e|io?)?|juin|jul(y|io?)?|juil(let)?|aug(ust)?|août|ago(sto)?|"
+    "sept?(ember|i?embre)?|o[ck]t(ober|[ou]bre)?|nov(ember|i?embre)?|d[eéi][cz](ember|i?embre)?"
+)
+_DATE = re.compile(
+    rf"""(?ix)
+      \d{{1,4}} ([-/.]) \d\d? \1 \d{{1,4}} (\D.*)?                      # 01/03/2024
+    | \d\d? \.? [^\d.,] \D* (19|20)\d\d (\D.*)?                       # 1 Mar 2024, 3/2024
+    | \d\d? (st|nd|rd|th|\.)? [-/\s]? (de\s|of\s)? ({_MONTHS}) ([\W\d].*)?  # 1 Mar
+    | \d\d?/0\d | (0\d|1[3-9]|[23]\d)/(1[0-2]|[1-9])                  # 15/03, but not 7/10
+    | (19|20)\d\d ([-/\s]?[QWMH]\d\d? | 年\d.*) | \d\d?月\d\d?日      # 2024Q1
+    | \d\d? [:h] \d\d (\D.*)?                                         # 10:30
+    """
+)
+
+# A value known only to lie beyond a limit: <1.0, >200, <LOD, or "below the limit" abbreviated.
+_CENSORED = re.compile(r"(?i)[<>≤≥＜＞]=?\s*[-+−]?[\w.,][^<>]*|b[dq]l|bl[dq]|b?l?lo[dq]")
+
+CENSORED_ADVICE = (
+    "Such cells are below a detection limit, or above a range, so they are not missing at random: "
+    "to treat them as missing would bias the clusters. They are not modelled. Leave the column "
+    "out, or put in a value, such as half of a detection limit, and check that another value "
+    "gives the same clusters"
+)
+
 _WITH_UNIT = re.compile(rf"([-+−]?[\d.,][\d.,' \u00a0\u202f]*?(?:[eE][-+]?\d+)?)\s*({UNIT_NAME})")
 _UNDRESSED = "0123456789.,+-"
 _FULL_WIDTH = {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 _SPELLINGS = str.maketrans(
     _FULL_WIDTH | {"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"}
 )
+
+
+class StoredNumber(str):
+    """A cell that its workbook stores as a number, so that no decimal mark is in doubt."""
+
+    __slots__ = ()
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -50,6 +83,11 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
 
 
+def is_censored(cell: str) -> bool:
+    """Whether the cell gives a limit in place of a value, as <1.0 and <LOD do."""
+    return bool(_CENSORED.fullmatch(cell))
+
+
 def readings(cell: str) -> set[str]:
     """The decimal marks under which the cell is a number."""
     tidy = _tidy(cell)
@@ -64,17 +102,31 @@ def split_unit(cell: str) -> tuple[str, str]:
     )
 
 
+def _sample(cells: Sequence[str]) -> list[str]:
+    """Up to a thousand of the cells that are not missing, evenly spread."""
+    present = [cell for cell in cells if cell.lower() not in MISSING]
+    return present[:: 1 + len(present) // 1000]
+
+
 def common_unit(cells: Sequence[str]) -> str:
-    """The unit after most of the cells that are not missing, judged on a thousand; or ""."""
-    sample = [cell for cell in cells[:: 1 + len(cells) // 1000] if not is_missing(cell)]
+    """The unit after most of the cells that are not missing, or "". A month is not a unit."""
+    sample = _sample(cells)
     units = Counter(split_unit(cell)[1] for cell in sample)
-    return next((unit for unit, count in units.items() if 2 * count > len(sample)), "")
+    unit = next((unit for unit, count in units.items() if 2 * count > len(sample)), "")
+    is_date = unit and any(cell.endswith(unit) and _DATE.fullmatch(cell) for cell in sample)
+    return "" if is_date else unit
 
 
 def mostly_numbers(cells: Sequence[str]) -> bool:
     """Whether at least half of the cells that are not missing are numbers."""
-    present = [cell for cell in cells if not is_missing(cell)]
-    return 2 * sum(bool(readings(cell)) for cell in present) >= max(len(present), 1)
+    sample = _sample(cells)
+    return 2 * sum(bool(readings(cell)) for cell in sample) >= max(len(sample), 1)
+
+
+def mostly_dates(cells: Sequence[str]) -> bool:
+    """Whether at least half of the cells that are not missing are dates or times."""
+    sample = _sample(cells)
+    return 2 * sum(bool(_DATE.fullmatch(cell)) for cell in sample) >= max(len(sample), 1)
 
 
 def to_number(cell: str, decimal: str) -> float:
@@ -91,14 +143,3 @@ def read_plain(cells: Sequence[str]) -> Floats | None:
     except ValueError:
         return None
     return None if "_" in "".join(cells) else values
-
-
-def proven_marks(cells: Sequence[str]) -> set[str]:
-    """The decimal marks that some cell could not do without."""
-    return {next(iter(marks)) for marks in map(readings, set(cells)) if len(marks) == 1}
-
-
-def first_ambiguous(cells: Sequence[str]) -> int | None:
-    """The position of a cell like 1,234 or 1.234, whose value depends on the mark."""
-    marked = (k for k, cell in enumerate(cells) if "," in cell or "." in cell)
-    return next((k for k in marked if len(readings(cells[k])) == 2), None)

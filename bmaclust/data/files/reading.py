@@ -13,11 +13,13 @@ import pandas as pd
 
 from bmaclust.data.checks import looks_like_serial_number
 from bmaclust.data.files.archives import read_unpacked
-from bmaclust.data.files.cells import read_cells
 from bmaclust.data.files.codes import MissingCodes
 from bmaclust.data.files.columns import read_columns
-from bmaclust.data.files.layout import find_table
+from bmaclust.data.files.layout import Sheet, find_table
+from bmaclust.data.files.numbers import mostly_dates
+from bmaclust.data.files.text import read_text
 from bmaclust.data.files.typed import as_cells, as_numbers, find_format, read_typed
+from bmaclust.data.files.workbooks import XLS, ZIP, read_workbook
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_choice
 from bmaclust.support.arrays import Floats
@@ -45,11 +47,11 @@ def read_table(
     na_values: Any = None,
     label_column: str | None = None,
 ) -> pd.DataFrame:
-    """Read the numeric columns of a text, Excel, Parquet, Feather, SPSS or Stata file.
+    """Read the numeric columns of a text file, a workbook, or a Parquet, SPSS or Stata file.
 
     The format, compression, encoding, separator, decimal mark and header are detected, and titles
     and blank rows are passed over. Where a file is ambiguous, the error names the argument that
-    settles it. Parquet, Feather, SPSS, old .xls and Zstandard need the ``files`` extra.
+    settles it. Parquet, Feather, SPSS and Zstandard need the ``files`` extra.
 
     Parameters
     ----------
@@ -68,7 +70,7 @@ def read_table(
     decimal : {".", ","}, optional
     encoding : str, optional
     sheet : str or int, optional
-        Of a workbook, by name or position from 0. By default the first that is not empty.
+        Of a workbook, by name or position from 0. By default the first with a column of numbers.
     na_values : number, str, a sequence of them, or a mapping from column to those, optional
         Further codes for a missing value, such as ``[-99, "*"]``. A number matches by value, and
         text matches a whole cell.
@@ -90,13 +92,18 @@ def read_table(
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     file, codes = Path(path).expanduser(), MissingCodes(na_values)
+    wanted, dropped = (
+        [names] if isinstance(names, str) else list(names or ()) for names in (columns, drop)
+    )
+    apart = [name for name in (id_column, label_column) if name is not None]
+    named = [*wanted, *dropped, *codes.columns, *apart]
+
     content = read_unpacked(file)
     if (kind := find_format(content)) is None:
         with _without_collection():
-            cells = read_cells(content, file, sheet, encoding, separator)
-            grid = find_table(cells, header, codes.spellings)
-        table, row_names = _name_columns(grid.names, grid.columns, id_column is None)
-        index = _as_index(row_names, None)
+            cells = _read_cells(content, file, sheet, encoding, separator)
+            grid = find_table(cells, header, codes.spellings, set(named))
+        found, index = _name_columns(grid.names, grid.columns, id_column is None)
     else:
         of_text = {"header": header, "separator": separator, "encoding": encoding, "sheet": sheet}
         if given := [name for name, value in of_text.items() if value is not None]:
@@ -104,45 +111,45 @@ def read_table(
                 f"{file} is a {kind.name} file, which declares its own layout. Leave out "
                 f"{listing(given)}."
             )
-        frame = read_typed(content, file, kind)
-        _refuse_repeats(frame.columns.tolist())
-        table = dict(frame.items())
+        frame, dates = read_typed(content, file, kind, apart)
+        found = [(n, c if n == id_column else codes.blank_rounded(n, c)) for n, c in frame.items()]
         index = None if frame.index.equals(pd.RangeIndex(len(frame))) else frame.index
-        if id_column is not None and id_column not in table and id_column in frame.index.names:
-            table[id_column] = frame.index.get_level_values(id_column).to_series()
-    wanted, dropped = (
-        [names] if isinstance(names, str) else list(names or ()) for names in (columns, drop)
-    )
-    apart = [name for name in (id_column, label_column) if name is not None]
-    for name in [*wanted, *dropped, *codes.columns, *apart]:
-        if name not in table:
-            known = listing(map(repr, table), most=30)
-            raise ValueError(f"The file has no column {name!r}. Its columns are {known}.")
-    if id_column is not None:
-        labels = table[id_column]
-        index = _as_index(labels if kind is None else as_cells(labels), id_column)
-    chosen = {name: table[name] for name in wanted or table if name not in (*dropped, *apart)}
+        if id_column is not None and id_column not in frame and id_column in frame.index.names:
+            found.append((id_column, frame.index.get_level_values(id_column).to_series()))
+
+    table = dict(found)
+    chosen = {n: table.get(n) for n in wanted or table if n not in (*dropped, *apart)}
+    _check_names([name for name, _ in found], named, used={*chosen, *apart})
     if kind is None:
-        values = read_columns(chosen, grid.lines, decimal, grid.separator, codes)
+        values = read_columns(chosen, grid.lines, decimal, cells.separator, codes)
+        dates = [name for name in chosen if name not in values and mostly_dates(table[name])]
     else:
-        values = _read_declared(chosen, bool(wanted), decimal, codes)
+        undated = {name: table[name] for name in chosen if wanted or name not in dates}
+        values = _read_declared(undated, bool(wanted), decimal, codes)
+        table |= {name: as_cells(table[name]) for name in apart}
     values = {name: codes.blank_values(name, column) for name, column in values.items()}
-    left_out = [name for name in chosen if name not in values]
-    if (wanted and left_out) or not values:
-        raise ValueError(
-            f"Column {listing(map(repr, left_out))} holds no numbers. Choose numeric columns."
-            if left_out
-            else "Every column was dropped. Keep at least one."
-        )
-    if left_out:
-        warn(f"Left out, as text or empty: column {listing(map(repr, left_out), most=12)}.")
-    for name in () if wanted else values:
-        _warn_if_row_number(name, values[name])
-    numbers = pd.DataFrame(values, index)
+    _report_columns(list(chosen), values, dates, bool(wanted))
+
+    numbers = pd.DataFrame(
+        values, index if id_column is None else _as_index(table[id_column], id_column)
+    )
     if label_column is not None:
-        labels = table[label_column] if kind is None else as_cells(table[label_column])
-        numbers[label_column] = _as_classes(codes.blank_cells(label_column, labels))
+        numbers[label_column] = _as_classes(codes.blank_labels(label_column, table[label_column]))
     return numbers
+
+
+def _read_cells(
+    content: bytes, path: Path, sheet: str | int | None, encoding: str | None, separator: str | None
+) -> Sheet:
+    if content.startswith((ZIP, XLS)):
+        cells = read_workbook(content, path, sheet)
+    elif sheet is None:
+        cells = read_text(content, path, encoding, separator)
+    else:
+        raise ValueError(f"{path} is a text file, so it has no sheets. Leave sheet out.")
+    if not cells.rows:
+        raise ValueError(f"{path} is empty. Check that it was saved in full.")
+    return cells
 
 
 @contextmanager
@@ -159,36 +166,43 @@ def _without_collection() -> Iterator[None]:
 
 def _name_columns(
     names: list[str | None], columns: list[tuple[str, ...]], find_row_names: bool
-) -> tuple[dict[Any, Any], Any]:
+) -> tuple[list[tuple[Any, Any]], pd.Index | None]:
+    """Each column that is in use with its name, and the row names if there are any."""
     named, row_names = [], None
     occupied = [(n, cells) for n, cells in zip(names, columns, strict=True) if n or any(cells)]
     for position, (name, cells) in enumerate(occupied):
         if position == 0 and name == "" and find_row_names and len(set(cells)) == len(cells):
-            row_names = cells
+            row_names = _as_index(cells, None)
             continue
         label = " ".join(name.splitlines()) if name else f"x{position + 1}"
         if name == "" and find_row_names:
             warn(f"Column {position + 1} has no name, and is called {label!r}.")
         named.append((label, cells))
-    _refuse_repeats([label for label, _ in named])
-    return dict(named), row_names
+    return named, row_names
 
 
-def _refuse_repeats(names: list[str]) -> None:
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise ValueError(f"Two columns are named {name!r}. Give each a name of its own.")
+def _check_names(names: list[str], named: list[str], used: set[str]) -> None:
+    """Refuse a name that no column has, and one that is used but that two columns have."""
+    counts = Counter(names)
+    for name in named:
+        if name not in counts:
+            known = listing(map(repr, counts), most=30)
+            raise ValueError(f"The file has no column {name!r}. Its columns are {known}.")
+    for name, count in counts.items():
+        if count > 1 and name in used:
+            raise ValueError(
+                f"Two columns are named {name!r}. Give each a name of its own, or leave both out "
+                "with drop=."
+            )
 
 
-def _as_index(cells: Sequence[str] | None, name: str | None) -> pd.Index | None:
-    if cells is None:
-        return None
+def _as_index(cells: Sequence[str], name: str | None) -> pd.Index:
     whole = all(re.fullmatch(WHOLE, cell) for cell in cells)
-    return pd.Index([int(cell) for cell in cells] if whole else list(cells), name=name)
+    return pd.Index(list(map(int if whole else str, cells)), name=name)
 
 
 def _as_classes(cells: Sequence[str]) -> Any:
-    names = [None if cell in UNKNOWN_CLASS else cell for cell in cells]
+    names = [None if cell in UNKNOWN_CLASS else str(cell) for cell in cells]
     if all(name is None or re.fullmatch(rf"({WHOLE})(\.0)?", name) for name in names):
         return pd.array([name and int(name.removesuffix(".0")) for name in names], "Int64")
     return names
@@ -208,9 +222,24 @@ def _read_declared(
     return values
 
 
-def _warn_if_row_number(name: str, values: Floats) -> None:
-    if len(values) >= LEAST_ROWS_TO_SUSPECT and looks_like_serial_number(name, values):
-        warn(
-            f"Column {name!r} looks like a row number or an identifier, but is read as a "
-            f"measurement. If it is not one, pass id_column={name!r}."
+def _report_columns(
+    chosen: list[str], values: dict[str, Floats], dates: list[str], is_asked_for: bool
+) -> None:
+    """Say which columns were left out, and which were read but may not be measurements."""
+    left_out = [name for name in chosen if name not in values]
+    if left_out and (is_asked_for or not values):
+        what = "dates or times, not numbers" if {*left_out} <= {*dates} else "no numbers"
+        raise ValueError(
+            f"Column {listing(map(repr, left_out))} holds {what}. Choose numeric columns."
         )
+    if not values:
+        raise ValueError("Every column was dropped. Keep at least one.")
+    for what, is_date in (("text or empty", False), ("dates or times", True)):
+        if names := [repr(name) for name in left_out if (name in dates) == is_date]:
+            warn(f"Left out, as {what}: column {listing(names, most=12)}.")
+    for name, column in () if is_asked_for else values.items():
+        if len(column) >= LEAST_ROWS_TO_SUSPECT and looks_like_serial_number(name, column):
+            warn(
+                f"Column {name!r} looks like a row number or an identifier, but is read as a "
+                f"measurement. If it is not one, pass id_column={name!r}."
+            )
