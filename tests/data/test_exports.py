@@ -3,6 +3,8 @@
 import datetime
 import gzip
 import io
+import subprocess
+import sys
 import zipfile
 
 import numpy as np
@@ -196,6 +198,20 @@ def test_declared_dates_name_rows_as_dates(path, write):
     assert check(path, AB, id_column="day").index[2].startswith("2024-03-03")
 
 
+def test_dates_that_lost_their_format(path):
+    days = [45352, 45353, 45353]
+    pd.DataFrame({"date": days, "income": days}).to_csv(path, index=False)
+    check(path, {"date": days, "income": days}, "'date' looks like a spreadsheet's dates")
+
+
+def test_periods_and_categories_are_no_numbers(path):
+    months = pd.period_range("2024", periods=3, freq="M")
+    pd.DataFrame(AB | {"month": months, "kind": pd.Categorical([1, 2, 1])}).to_feather(path)
+    # Writing the file taught this process about periods, so another has to read it.
+    code = "import sys, bmaclust; print(*bmaclust.read_table(sys.argv[1]))"
+    assert subprocess.check_output([sys.executable, "-c", code, path], text=True) == "a b\n"
+
+
 def test_a_parquet_date_out_of_range(path):
     pq.write_table(pa.table(AB | {"day": pa.array([1, 2, 2**30], pa.date32())}), path)
     check(path, AB, "as dates or times: column 'day'")
@@ -214,6 +230,16 @@ def test_another_mark_in_every_row_of_a_comma_file(path, cell):
 def test_commas_in_every_line_of_another_file(path, mark):
     text(path, *(line.replace(";", mark) for line in ["a, g;b, cm", "1,5;2,5", "3,5;4,5"]))
     check(path, {"a, g": [1.5, 3.5], "b, cm": [2.5, 4.5]})
+
+
+def test_a_list_in_a_semicolon_file_without_a_header(path):
+    check(text(path, "2,5;4,5,6", "1,5;1,2,3"), {"x1": [2.5, 1.5]}, "No header", "column 'x2'")
+
+
+def test_only_the_last_comment_can_be_the_header(path):
+    text(path, "# rows: 3, columns: 2", "# checked", *ROWS)
+    check(path, {"x1": AB["a"], "x2": AB["b"]}, "No header")
+    check(text(path, "# a,b", "# ---", *ROWS), AB)
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)

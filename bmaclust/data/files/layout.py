@@ -33,7 +33,7 @@ UNIT = re.compile(rf"[(\[].*[)\]]|[{UNITS}#].{{0,15}}|(1|[x×]?10\S*?)?\s?{UNIT_
 SUMMARY_WORDS = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
 # A question, or a label of several words, as survey tools write under a column's name.
-QUESTION = re.compile(r"[^\W\d_]{2}.*(\s\w|\?)", re.DOTALL)
+QUESTION = re.compile(r"\w\s*\?|[^\W\d_]{2}\S*\s+\S+\s+\S")
 
 PADDING = " \t\u00a0\u202f\u200b\ufeff\x1a"
 
@@ -131,15 +131,19 @@ def _drop_comments(sheet: Sheet, header: bool | None, missing: set[str], named: 
     plain = sheet.without(sheet.hashed)
     if len(plain.rows) < 2:
         return sheet
-    below = [n for n in sheet.hashed if n > plain.lines[0] and any(map(readings, rows[n][1:]))]
-    if len(below) >= len(plain.rows):  # They are identifiers, such as #12, or colours.
-        warn("Most rows start with '#', so they were read as data. Delete any that are comments.")
-        return sheet
     plain = _undress(plain, missing)
+    hashed = sum(n > plain.lines[0] and any(map(readings, rows[n][1:])) for n in sheet.hashed)
+    others = sum(any(map(readings, row)) for row in plain.rows)
+    if hashed > others or not others:  # They are identifiers, such as #12, or colours.
+        if others:
+            warn("Most rows start with '#', so they were read as data. Delete any comments.")
+        return sheet
+
     shape = _measure(plain)
     start = _first_data_row(plain.rows, shape)
-    is_named = any(map(shape.could_be_header, plain.rows[:start]))
-    wants_names = header is not False and not is_named and not shape.is_names(plain.rows[start])
+    headers = [plain.lines[k] for k in range(start) if shape.could_be_header(plain.rows[k])]
+    wants_names = header is not False and not headers and not shape.is_names(plain.rows[start])
+    table_start = min([*headers, plain.lines[start]])
     dropped, reported = set(sheet.hashed), []
     for line in sorted(sheet.hashed, reverse=True):
         row = rows[line]
@@ -147,25 +151,22 @@ def _drop_comments(sheet: Sheet, header: bool | None, missing: set[str], named: 
         bare = bare[1:] if not bare[0] and len(row) > shape.width else bare
         fits = shape.in_use <= len(bare) and not any(bare[shape.width :])
         is_data = fits and shape.is_data(bare) and not shape.is_names(bare)
-        # NumPy writes "# " before the header. With no space, as in "#id", the # is part of a name.
-        is_prefixed = row[0].startswith("# ") or (row[0] == "#" and sheet.separator == " ")
-        if line > plain.lines[start] or (is_data and not (header and wants_names)):
+        if line > table_start or (is_data and not (header and wants_names)):
             reported.append(line)
-        elif fits and (wants_names or not is_prefixed) and any(map(str.isalnum, "".join(bare))):
-            is_count = row[0].startswith("# of ") or any(name[:1] == "#" for name in row[1:])
-            if len(bare) < len(row) or (is_prefixed and bare[0] and not is_count):
-                row[:] = row if row[0] in named else bare
-            dropped.remove(line)
+        elif re.search(r"\w", "".join(bare)):  # A rule of dashes may lie below the header.
+            # NumPy writes "# " before the header. In "#id" and "# of eggs" it is part of a name.
+            is_prefix = row[0].startswith("# ") or (row[0] == "#" and sheet.separator == " ")
+            is_name = row[0] in named or row[0].startswith("# of ") or "#" in "".join(row[1:])
+            if fits and (wants_names or not is_prefix):
+                dropped.remove(line)
+                if len(bare) < len(row) or (is_prefix and bare[0] and not is_name):
+                    row[:] = bare
             wants_names = False
-        elif is_named and any(
-            map(shape.could_be_header, (rows[n] for n in plain.lines if n < line))
-        ):
-            reported.append(line)
     if reported:
         warn(
             f"Line {listing(sorted(reported))} starts with '#', and was left out as a note: "
-            f"{' '.join(rows[min(reported)])[:50]!r}. If it is data, remove the '#' or "
-            "quote the cell."
+            f"{' '.join(rows[min(reported)])[:50]!r}. If it is data, remove the '#' or quote "
+            "the cell."
         )
     return sheet.without(dropped)
 

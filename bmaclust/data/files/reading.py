@@ -27,6 +27,9 @@ from bmaclust.support.arrays import Floats
 # Fewer rows than this can count up by chance.
 LEAST_ROWS_TO_SUSPECT = 5
 
+# A spreadsheet's date without its format is a count of days; these are the years 1954 to 2064.
+DATE_NAME, DAY_COUNTS = re.compile(r"(?i)dat(e|um)|day|time|fecha"), (20_000, 60_000)
+
 # A label is a number only if writing that number gives the label back.
 WHOLE = r"0|-?[1-9][0-9]{0,17}"
 # Fewer words than mean a missing number, since a class may well be called "none" or "-".
@@ -238,7 +241,13 @@ def _report_columns(
         if names := [repr(name) for name in left_out if (name in dates) == is_date]:
             warn(f"Left out, as {what}: column {listing(names, most=12)}.")
     for name, column in () if is_asked_for else values.items():
-        if len(column) >= LEAST_ROWS_TO_SUSPECT and looks_like_serial_number(name, column):
+        known = pd.Series(column).dropna()
+        if DATE_NAME.search(name) and len(known) and known.between(*DAY_COUNTS).all():
+            warn(
+                f"Column {name!r} looks like a spreadsheet's dates, as counts of days, but is read "
+                f"as a measurement. If it is not one, pass drop={name!r}."
+            )
+        elif len(column) >= LEAST_ROWS_TO_SUSPECT and looks_like_serial_number(name, column):
             warn(
                 f"Column {name!r} looks like a row number or an identifier, but is read as a "
                 f"measurement. If it is not one, pass id_column={name!r}."

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -134,10 +135,10 @@ def _find_separator(head: str) -> str:
     return max(scores, key=scores.__getitem__, default="\t")
 
 
-def _score(head: str, separator: str) -> tuple[bool, int] | None:
-    """Whether this split puts names over the columns of numbers, and how many of those it gives.
+def _score(head: str, separator: str) -> tuple[bool, float] | None:
+    """Rank a mark: first by whether it puts names over numbers, then by the numeric columns.
 
-    None if it leaves too many lines whole.
+    The result is None if the mark leaves too many lines whole.
     """
     rows = [row for _, row, _ in islice(_split(head, separator, strict=False), SNIFFED_LINES)]
     widths = Counter(len(row) for row in rows if len(row) > 1)
@@ -147,6 +148,8 @@ def _score(head: str, separator: str) -> tuple[bool, int] | None:
     even = ([split_unit(cell)[0] for cell in row] for row in rows if len(row) == width)
     numeric = [cells for cells in zip(*even, strict=True) if mostly_numbers(cells[1:])]
     is_named = any(cells[0] and not readings(cells[0]) for cells in numeric)
+    if separator in "\t;" and numeric:  # Beside these, commas are likely to be decimal marks.
+        return is_named, math.inf
     if separator != " ":
         return is_named, len(numeric)
     # A space splits titles and names as readily as a table, so it must split evenly, and it

@@ -40,6 +40,8 @@ def _read_arrow(content: bytes, labels: list[str]) -> Declared:
     import pyarrow
     from pyarrow import feather, parquet
 
+    # Until pandas has told Arrow of its periods, a column of them would be read as integers.
+    pyarrow.array(pd.array([], "period[D]"))
     source = pyarrow.BufferReader(content)
     is_parquet = content.startswith(b"PAR1")
     table = parquet.ParquetFile(source).read() if is_parquet else feather.read_table(source)
@@ -129,10 +131,10 @@ def read_typed(content: bytes, path: Path, kind: Format, labels: list[str]) -> D
 
 def as_numbers(column: pd.Series) -> Floats | None:
     """A column's values if it is declared numeric and has any; otherwise None."""
-    is_boxed = column.dtype.kind == "O" and all(type(c) in (Decimal, int) for c in column.dropna())
-    if not (column.dtype.kind in "iuf" or is_boxed) or column.isna().all():
+    is_decimal = column.dtype.kind == "O" and all(isinstance(c, Decimal) for c in column.dropna())
+    if not (column.dtype.kind in "iuf" or is_decimal) or column.isna().all():
         return None
-    values = column.astype(object).where(column.notna(), np.nan) if is_boxed else column
+    values = column.astype(object).where(column.notna(), np.nan) if is_decimal else column
     numbers: Floats = values.to_numpy(np.float64, copy=True, na_value=np.nan)
     if column.dtype.kind == "f" and column.dtype.itemsize == 4:
         # Stata's usual type. Its 3.8 would widen to 3.79999995.
