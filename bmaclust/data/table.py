@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from bmaclust.data.containers import as_frame, has_names, named_frame
-from bmaclust.data.files.numbers import readings
+from bmaclust.data.files.numbers import CENSORED_ADVICE, is_censored, readings
 from bmaclust.support.alerts import listing
 from bmaclust.support.arguments import check_choice
 from bmaclust.support.arrays import Floats, Integers, read_only
@@ -180,6 +180,9 @@ def _why_not_numeric(column: pd.Series) -> str | None:
         return f"{type(cell).__name__} values ({cell!r} in row {row!r})"
     if not any(words):
         return f"numbers stored as text ({cell!r} in row {row!r}; bc.read_table converts them)"
+    limit = next((c for c in present if isinstance(c, str) and is_censored(c.strip())), None)
+    if limit is not None and not all(words):
+        return f"limits among its numbers ({limit!r}. {CENSORED_ADVICE})"
     if 2 * sum(words) > len(words):
         return f"text ({cell!r} in row {row!r})"
     return (

@@ -385,3 +385,9 @@ def test_another_kind_of_file_is_named(path):
     refused("pickle")
     pd.DataFrame(AB).to_html(path)
     refused("web page")
+
+
+def test_a_limit_in_memory_is_not_called_missing():
+    with pytest.raises(ValueError, match=r"'<LOD'.*not missing at random") as caught:
+        bc.fit(pd.DataFrame({"a": [1.5, "<LOD", 2.5, 4.0] * 5}), 1)
+    assert "na_values" not in str(caught.value)
