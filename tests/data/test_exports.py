@@ -212,6 +212,16 @@ def test_periods_and_categories_are_no_numbers(path):
     assert subprocess.check_output([sys.executable, "-c", code, path], text=True) == "a b\n"
 
 
+def test_a_stored_index_keeps_its_type(path):
+    for index in (
+        pd.period_range("2024", periods=3, freq="M"),
+        pd.Index([4, 2, 9], name="id"),
+        pd.MultiIndex.from_arrays([[1, 1, 2], [5, 6, 5]]),
+    ):
+        pd.DataFrame(AB, index).to_parquet(path)
+        pd.testing.assert_index_equal(check(path, AB).index, index)
+
+
 def test_a_parquet_date_out_of_range(path):
     pq.write_table(pa.table(AB | {"day": pa.array([1, 2, 2**30], pa.date32())}), path)
     check(path, AB, "as dates or times: column 'day'")
@@ -240,6 +250,7 @@ def test_only_the_last_comment_can_be_the_header(path):
     text(path, "# rows: 3, columns: 2", "# checked", *ROWS)
     check(path, {"x1": AB["a"], "x2": AB["b"]}, "No header")
     check(text(path, "# a,b", "# ---", *ROWS), AB)
+    check(text(path, "a,b", "#checked", *ROWS), AB, "Line 2 starts with '#'")
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)
@@ -297,6 +308,7 @@ def test_a_hash_that_is_no_comment(path):
         assert check(path, AB, id_column="id").index[1] == ids[1].strip('"')
     for name in ("#", "#eggs", "# of eggs"):
         check(text(path, f"{name},b", *ROWS), {name: AB["a"], "b": AB["b"]})
+    check(text(path, "Survey", "#eggs", "4", "2"), {"#eggs": [4, 2]}, "as a title")
     check(text(path, "# eggs,b", *ROWS), {"# eggs": AB["a"]}, columns=["# eggs"])
 
 

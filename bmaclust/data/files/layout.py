@@ -151,12 +151,13 @@ def _drop_comments(sheet: Sheet, header: bool | None, missing: set[str], named: 
         bare = bare[1:] if not bare[0] and len(row) > shape.width else bare
         fits = shape.in_use <= len(bare) and not any(bare[shape.width :])
         is_data = fits and shape.is_data(bare) and not shape.is_names(bare)
-        if line > table_start or (is_data and not (header and wants_names)):
+        # NumPy writes "# " before the header. In "#id" and "# of eggs" it is part of a name.
+        is_prefix = row[0].startswith("# ") or (row[0] == "#" and sheet.separator == " ")
+        is_name = row[0] in named or row[0].startswith("# of ") or "#" in "".join(row[1:])
+        is_late = line > (table_start if is_prefix or not fits else plain.lines[start])
+        if is_late or (is_data and not (header and wants_names)):
             reported.append(line)
         elif re.search(r"\w", "".join(bare)):  # A rule of dashes may lie below the header.
-            # NumPy writes "# " before the header. In "#id" and "# of eggs" it is part of a name.
-            is_prefix = row[0].startswith("# ") or (row[0] == "#" and sheet.separator == " ")
-            is_name = row[0] in named or row[0].startswith("# of ") or "#" in "".join(row[1:])
             if fits and (wants_names or not is_prefix):
                 dropped.remove(line)
                 if len(bare) < len(row) or (is_prefix and bare[0] and not is_name):

@@ -121,17 +121,18 @@ def read_table(
             found.append((id_column, frame.index.get_level_values(id_column).to_series()))
 
     table = dict(found)
-    chosen = {n: table.get(n) for n in wanted or table if n not in (*dropped, *apart)}
+    chosen = [name for name in dict.fromkeys(wanted or table) if name not in (*dropped, *apart)]
     _check_names([name for name, _ in found], named, used={*chosen, *apart})
     if kind is None:
-        values = read_columns(chosen, grid.lines, decimal, cells.separator, codes)
+        written = {name: table[name] for name in chosen}
+        values = read_columns(written, grid.lines, decimal, cells.separator, codes)
         dates = [name for name in chosen if name not in values and mostly_dates(table[name])]
     else:
         undated = {name: table[name] for name in chosen if wanted or name not in dates}
         values = _read_declared(undated, bool(wanted), decimal, codes)
         table |= {name: as_cells(table[name]) for name in apart}
     values = {name: codes.blank_values(name, column) for name, column in values.items()}
-    _report_columns(list(chosen), values, dates, bool(wanted))
+    _report_columns(chosen, values, dates, bool(wanted))
 
     numbers = pd.DataFrame(
         values, index if id_column is None else _as_index(table[id_column], id_column)

@@ -47,7 +47,13 @@ def _read_arrow(content: bytes, labels: list[str]) -> Declared:
     table = parquet.ParquetFile(source).read() if is_parquet else feather.read_table(source)
     # Integers with a null would be rounded to floats, and a date out of range would be an error.
     kinds = (pyarrow.int64(), pyarrow.uint64(), pyarrow.date32(), pyarrow.date64())
-    frame = table.to_pandas(types_mapper={kind: pd.ArrowDtype(kind) for kind in kinds}.get)
+    types = {kind: pd.ArrowDtype(kind) for kind in kinds}
+
+    def to_dtype(kind: Any) -> Any:
+        is_pandas = getattr(kind, "extension_name", "").startswith("pandas.")
+        return kind.to_pandas_dtype() if is_pandas else types.get(kind)
+
+    frame = table.to_pandas(types_mapper=to_dtype)
     levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
     usual = [
         pd.Index(level.tolist(), name=level.name) if type(level.dtype) is pd.ArrowDtype else level
@@ -63,7 +69,8 @@ def _read_spss(content: bytes, labels: list[str]) -> Declared:
     with tempfile.TemporaryDirectory("-bmaclust") as folder:  # This reader takes only a path.
         (file := Path(folder, "table.sav")).write_bytes(content)
         frame, about = pyreadstat.read_sav(str(file), disable_datetime_conversion=True)
-        dates = [n for n, shown in about.original_variable_types.items() if SPSS_DATE.match(shown)]
+        formats = about.original_variable_types
+        dates = [name for name in formats if SPSS_DATE.match(formats[name] or "")]
         for name in {*labels} & {*dates}:
             with suppress(*OUT_OF_RANGE):
                 frame[name] = pyreadstat.read_sav(str(file), usecols=[name])[0][name]

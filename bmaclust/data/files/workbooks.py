@@ -80,7 +80,8 @@ def _blank_failed_cells(content: bytes, name: str, rows: list[list[str]]) -> lis
     calamine gives an error as an empty cell, so the file itself is searched. #N/A needs no
     warning, since it means a missing value.
     """
-    errors, uncomputed = [], []
+    errors: list[str] = []
+    uncomputed: list[str] = []
     if content.startswith(XLS):
         for found in XLS_ERROR.finditer(content):
             i, j = int.from_bytes(found[1] or found[3], "little"), ord(found[2] or found[4])
@@ -112,8 +113,8 @@ def _search_xlsx(archive: zipfile.ZipFile, name: str) -> tuple[list[str], list[s
     """The addresses of a sheet's errors, and of its formulas that were never computed."""
 
     def read(ending: str) -> bytes:
-        parts = (p for p in archive.namelist() if p.lower().endswith(ending.lower().lstrip("/")))
-        return archive.read(next(parts))
+        parts = {part.lower().replace("\\", "/"): part for part in archive.namelist()}
+        return archive.read(next(parts[p] for p in parts if f"/{p}".endswith(ending.lower())))
 
     book = ElementTree.fromstring(read("workbook.xml"))
     entry = next(each for each in book.iterfind(".//{*}sheet") if each.get("name") == name)
