@@ -25,9 +25,6 @@ from bmaclust.support.parallel.interrupt import check_stop
 if TYPE_CHECKING:
     from bmaclust.em.objective import GaussianObjective, Objective
 
-# Optima that were once the best are kept, up to this many, as starts for posterior sampling.
-MOST_OTHER_OPTIMA = 2
-
 
 class Optima(NamedTuple):
     """A model's best flat state so far, earlier bests, and its commonest rejection.
@@ -49,6 +46,9 @@ Starts: TypeAlias = Iterable[tuple[ModelSpec | None, Floats]]
 class ShortRuns(ABC):
     """Scratch space in which one thread runs EM for models of G components on one set of rows."""
 
+    # Optima that were once the best are kept, up to this many, as starts for posterior sampling.
+    most_other_optima = 2
+
     def __init__(self, objective: "Objective", G: int) -> None:
         self.objective, self.layout = objective, objective.layout(G)
 
@@ -68,9 +68,10 @@ class ShortRuns(ABC):
         improved = found | self.run(targets, pool, owners, stopping)
         for model, optima in found.items():
             if optima.best is not None:
-                winner, others = improved[model].best, (optima.best, *optima.others)
+                winner = improved[model].best
+                others = (optima.best, *optima.others)[: self.most_other_optima]
                 better = winner is not None and winner[OBJECTIVE] >= targets[model]
-                improved[model] = Optima(winner, others[:MOST_OTHER_OPTIMA]) if better else optima
+                improved[model] = Optima(winner, others) if better else optima
         return improved
 
     def resume(self, found: OptimaByModel, stopping: Stopping) -> OptimaByModel:

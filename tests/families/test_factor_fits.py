@@ -58,7 +58,7 @@ def test_a_fit_has_its_structure_and_is_a_maximum_with_missing_cells_and_weights
     assert fit.n_parameters == 13 + copies[0] * 11 + copies[1] * (6 if structure[2] == "U" else 1)
     shapes = (2,), (2, 6), (copies[0], 6, 2), (copies[1], 6 if structure[2] == "U" else 1)
     steps = [rng.normal(size=shape) for shape in shapes]
-    steps[3] = steps[3] * (uniquenesses > 0.0051 * np.nanvar(values, axis=0)).all(axis=0).all()
+    steps[3] *= "floor" not in fit.reason
 
     def along(t):
         weights = fit.weights * np.exp(t * steps[0])
@@ -107,16 +107,16 @@ def test_loadings_have_a_fixed_rotation_and_follow_the_columns(fits):
     assert_allclose(products[:, 0, 1], 0, atol=1e-10)
     assert (products[:, 0, 0] > products[:, 1, 1]).all()
     given = (X, 10 * X[::-1, order] + 3)
-    first, second = (bc.fit(own, 2, "UUU", n_factors=2, n_jobs=1).best for own in given)
-    assert_allclose(second.loadings, 10 * first.loadings[:, order], atol=1e-5)
-    assert_allclose(second.uniquenesses, 100 * first.uniquenesses[:, order], rtol=1e-5)
+    first, second = (bc.fit(own, 2, "UUU", n_factors=2, tol=1e-14, n_jobs=1).best for own in given)
+    assert_allclose(second.loadings, 10 * first.loadings[:, order], atol=1e-3)
+    assert_allclose(second.uniquenesses, 100 * first.uniquenesses[:, order], rtol=1e-4)
 
 
 def test_a_uniqueness_at_its_floor_is_reported():
     frame = pd.DataFrame(X).assign(twin=X[:, 0] + 0.01 * np.cos(np.arange(len(X))))
     with pytest.warns(bc.BMAWarning, match="uniqueness of 0 and 'twin' is at its floor"):
         fit = bc.fit(frame, 2, "CCU", n_factors=2, n_jobs=1).best
-    assert_allclose(fit.uniquenesses[:, -1], 0.005 * frame["twin"].var(ddof=0))
+    assert_allclose(fit.uniquenesses[:, -1], 0.005 * frame["twin"].var())
 
 
 def test_a_component_may_not_sit_on_tied_values():

@@ -175,6 +175,9 @@ class FactorRuns(ShortRuns):
     layout: FactorLayout
     objective: FactorObjective
 
+    # On wide data, the states of so many models are most of the memory.
+    most_other_optima = 1
+
     def __init__(self, rows: Rows, objective: FactorObjective, G: int) -> None:
         super().__init__(objective, G)
         self._tiles, self._observed = Tiles.of(rows), rows.observations()
