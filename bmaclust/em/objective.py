@@ -39,13 +39,15 @@ class Objective(ABC):
     """All that the search knows of a family's models, for canonical data.
 
     `classes` is the start that the rows of known class give. A model starts from the partitions of
-    the `most_peers` best models with its G, or of all of them.
+    the `most_peers` best models with its G, or of all of them. With `always_replicates`, fresh
+    starts must reach the best fit again even on large data.
     """
 
     form: StartForm
     classes: Floats | None
 
     most_peers: ClassVar[int | None] = None
+    always_replicates: ClassVar[bool] = False
 
     @abstractmethod
     def layout(self, G: int) -> Any:

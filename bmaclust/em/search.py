@@ -412,7 +412,8 @@ class Search:
                     quiet[model] = 0
         # A rival means few rows for so many columns, where axes can fit a partition of no meaning.
         best = list(self._ranking.items())[:1]
-        leaders = [model for model, bic in best if not self._large or bic < self._rival < np.inf]
+        always = not self._large or (self._shared.objective.always_replicates and not self._sampled)
+        leaders = [model for model, bic in best if always or bic < self._rival < np.inf]
         tasks = [self._task([model]) for model in leaders if model.n_components > 1]
         self._update(replicate, tasks, "Checking the best fit")
         return [model for model, bic in self._ranking.items() if bic != first.get(model)]

@@ -105,7 +105,7 @@ class FactorObjective(Objective):
     restored: Sequence[int]
     names: Sequence[str]
 
-    most_peers = MOST_PEERS
+    most_peers, always_replicates = MOST_PEERS, True
 
     @classmethod
     def of(
