@@ -18,6 +18,7 @@ from bmaclust.analysis.outside import read_outside
 from bmaclust.analysis.relation_errors import between_models, within_models
 from bmaclust.averaging.ari import contingency, table_index
 from bmaclust.data.cases import Cases
+from bmaclust.data.columns import describe_column, far_cells
 from bmaclust.result.clusters import ClusterNames, clusters_of, label_positions, row_counts
 from bmaclust.result.ensembles import used_models
 from bmaclust.result.inference_data import Result, n_draws
@@ -118,6 +119,16 @@ class Relation(Displayable):
     def _check_numbers(self, values: Floats, outcomes: Floats) -> None:
         if not np.isfinite(outcomes).all():
             raise ValueError(f"There are infinite values in {self._name}. Correct or empty them.")
+        if not np.ptp(outcomes):
+            return
+        column = describe_column(outcomes[:, 0], np.ones(len(outcomes)))
+        if (far := far_cells(outcomes, [column])).any():
+            self._note(
+                f"{far.sum():,} of the values of {self._name} lie far from the others "
+                f"({column.low:.4g} to {column.high:.4g}), and distort its means: "
+                f"{listing(f'{x:.10g}' for x in np.unique(outcomes[far]))}. If they are errors or "
+                'mean "missing", replace them by NaN.'
+            )
         same = values == outcomes
         if ((same | np.isnan(values)).all(axis=0) & same.any(axis=0)).any():
             self._note(
@@ -180,7 +191,8 @@ class Relation(Displayable):
         what = "The mean" if is_numeric else f"Proportions ({100 * self._ci_prob:g}% intervals)"
         freedom = f"{test.df:g}" + (f" and {test.df_denominator:.1f}" if is_numeric else "")
         p_value = f"= {test.p_value:.2g}" if test.p_value >= 1e-6 else "< 1e-06"
-        notes = [f"No difference: {test.name} = {test.statistic:.4g} on {freedom} df, p {p_value}."]
+        figures = f"{test.name} = {test.statistic:.4g} on {freedom} df, p {p_value}"
+        notes = [f"Test of whether the clusters differ: {figures}."]
         if self.crosstab is not None:
             notes.append(f"ARI with the labels: {self.ari:.3f}; the counts are in .crosstab.")
             if is_numeric:

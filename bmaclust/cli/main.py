@@ -30,6 +30,24 @@ from bmaclust.support.files import check_destination, replace_file
 
 INTERRUPTED = 130
 
+# Endings that promise another format than the one that is written.
+NEITHER = (
+    ".xlsx",
+    ".xls",
+    ".ods",
+    ".tsv",
+    ".parquet",
+    ".feather",
+    ".sav",
+    ".dta",
+    ".json",
+    ".html",
+)
+OTHER_FORMATS = {
+    "CSV": (*NEITHER, ".nc", ".h5", ".gz", ".zip"),
+    "netCDF": (*NEITHER, ".csv", ".txt"),
+}
+
 # The flags that apply to a comparison too.
 COMPARED = ("reference", "occam", "method", "random_seed", "n_jobs")
 
@@ -37,8 +55,9 @@ COMPARED = ("reference", "occam", "method", "random_seed", "n_jobs")
 FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
-def _check_outputs(source: str | None, outputs: list[str]) -> None:
-    files = [check_destination(output) for output in outputs]
+def _check_outputs(source: str | None, outputs: dict[str, str | None]) -> None:
+    named = {flag: path for flag, path in outputs.items() if path is not None}
+    files = [check_destination(path) for path in named.values()]
     if len(set(files)) < len(files):
         raise ValueError(
             "Two of --memberships, --models and --output name the same file. Give each its own."
@@ -47,6 +66,13 @@ def _check_outputs(source: str | None, outputs: list[str]) -> None:
         if source is not None and file.exists() and file.samefile(Path(source).expanduser()):
             raise ValueError(
                 f"{file} is the input, which is never overwritten. Choose another name."
+            )
+    for flag, path in named.items():
+        kind, suffix = ("netCDF", ".nc") if flag == "--output" else ("CSV", ".csv")
+        if Path(path).suffix.lower() in OTHER_FORMATS[kind]:
+            raise ValueError(
+                f"{flag} writes {kind}, but the name {path} says otherwise. Name it "
+                f"{Path(path).with_suffix(suffix)}."
             )
 
 
@@ -76,7 +102,7 @@ def _run(options: dict[str, Any]) -> None:
     models, compare = options.pop("models", None), options.pop("compare", False)
     reading = {name: options.pop(name) for name in READING if name in options}
     weight_column = options.pop("sample_weight", None)
-    _check_outputs(source, [path for path in (memberships, models, output) if path is not None])
+    _check_outputs(source, {"--memberships": memberships, "--models": models, "--output": output})
     if example is not None and (reading or weight_column is not None):
         raise ValueError(
             "The options for reading a file do not apply to --example. Leave them out."

@@ -21,7 +21,7 @@ from bmaclust.model.spec import ModelSpec, read_model
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arguments import check_count, check_seed
 from bmaclust.support.arrays import Floats, Integers
-from bmaclust.support.display import Block, Displayable
+from bmaclust.support.display import Block, Displayable, telling_digits
 from bmaclust.support.limits import require_memory
 
 SHOWN_MEANS = 6
@@ -271,13 +271,14 @@ class Fit(Displayable):
 
     def _blocks(self) -> list[Block]:
         names = self._data.table.columns[:SHOWN_MEANS].tolist()
+        means = zip(*map(telling_digits, self.means.T[:SHOWN_MEANS]), strict=True)
         cells = [
             [
                 str(g if self.classes is None or g >= len(self.classes) else self.classes[g]),
                 f"{weight:.3f}",
-                *(f"{value:.4g}" for value in mean[:SHOWN_MEANS]),
+                *mean,
             ]
-            for g, (weight, mean) in enumerate(zip(self.weights, self.means, strict=True))
+            for g, (weight, mean) in enumerate(zip(self.weights, means, strict=True))
         ]
         title = f"{self._model}: BIC {self.bic:.2f}, {self.n_parameters} parameters"
         header = ["component", "proportion", *(f"mean {name}" for name in names)]

@@ -1,6 +1,7 @@
 """A short account of an averaged clustering."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.result.upgrade import read_average
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arguments import DefaultFloat, check_probability, warn_unused
-from bmaclust.support.display import Block, Displayable, with_error
+from bmaclust.support.display import Block, Displayable, telling_digits, with_error
 from bmaclust.weighting.results import describe_scale
 
 SHOWN_MODELS = 10
@@ -184,17 +185,14 @@ class Summary(Displayable):
     def _cluster_blocks(self) -> list[Block]:
         """A line for each cluster, and with draws one for each limit under it."""
         names, cells = self.means.columns[:SHOWN_COLUMNS], []
-        for h, (name, row) in enumerate(self.clusters.iterrows()):
-            own = self.profiles.iloc[h * self.means.shape[1] :].head(len(names))
-            for end in ("", "_lower", "_upper") if self._n_draws else ("",):
-                first = (
-                    (end[1:], "", "")
-                    if end
-                    else (str(name), _count(row["size"]), f"{row['support']:.2f}")
-                )
-                means = (f"{mean:.4g}" for mean in own[f"mean{end}"])
-                cells.append([*first, f"{row[f'proportion{end}']:.3f}", *means])
-        columns = ["cluster", "rows", "support", "proportion", *map(str, names)]
+        ends = ("", "_lower", "_upper") if self._n_draws else ("",)
+        for (name, row), end in product(self.clusters.iterrows(), ends):
+            first = str(name), _count(row["size"]), f"{row['support']:.2f}"
+            cells.append([*((end[1:], "", "") if end else first), f"{row[f'proportion{end}']:.3f}"])
+        table = pd.DataFrame(cells, columns=["cluster", "rows", "support", "proportion"])
+        for j, name in enumerate(names):
+            means = self.profiles[[f"mean{end}" for end in ends]].iloc[j :: self.means.shape[1]]
+            table.insert(4 + j, str(name), telling_digits(means.to_numpy().ravel()), True)
         support = "A cluster's support is the weight of the models that have it"
         text = f"{support}; its means come from those."
         if self._n_draws:
@@ -202,7 +200,7 @@ class Summary(Displayable):
                 f"Posterior means, with the limits of {100 * self._ci_prob:g}% credible intervals. "
                 f"{support}; its means and their intervals are conditional on those models."
             )
-        return [text, pd.DataFrame(cells, columns=columns)]
+        return [text, table]
 
     def _notes(self) -> str:
         unsure, H = self._counts @ (self.rows["uncertainty"] > 1 - SURE), self._named.n_clusters

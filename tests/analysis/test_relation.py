@@ -184,3 +184,11 @@ def test_known_classes(iris_result):
     assert table.eval("0 <= lower <= estimate <= upper <= 1 and lower < upper").all()
     assert "chi-squared" in relation._repr_html_()
     assert bc.relate(certain(species), species).test.p_value < 1e-100
+
+
+def test_a_code_for_missing_in_the_variable_is_reported():
+    labels = np.arange(300) % 2
+    y = np.where(np.arange(300) < 12, -999, np.random.default_rng(0).normal(50 + 5 * labels, 8))
+    with pytest.warns(bc.BMAWarning, match="12 of the values .* lie far .*: -999"):
+        relation = bc.relate(bc.average_memberships([np.eye(2)[labels]]), y)
+    assert "Test of whether the clusters differ" in " ".join(str(relation).split())

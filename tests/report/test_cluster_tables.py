@@ -80,3 +80,14 @@ def test_the_profile_plot_shows_the_tables_numbers(drawn):
     expected = (table.xs("b", level="feature") - FRAME["b"].mean()) / FRAME["b"].std()
     np.testing.assert_allclose(shown, expected)
     pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    ("first", "gap", "printed"),
+    [(0.7091, 4e-5, ["0.709100", "0.709140"]), (1.7e9, 86400, ["1700000000", "1700086400"])],
+)
+def test_printed_means_tell_the_clusters_apart(first, gap, printed):
+    offsets = np.tile(np.linspace(-0.1, 0.1, 41), 2) + np.repeat([0, 1], 41)
+    fits = bc.fit(first + gap * offsets, 2, "EII")
+    for shown in (fits.best, bc.summary(bc.average(fits))):
+        assert set(printed) <= set(str(shown).split())
