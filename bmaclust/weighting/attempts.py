@@ -33,8 +33,9 @@ class Estimate(NamedTuple):
     """A log evidence and its Monte Carlo error, which is NaN if nothing was sampled.
 
     `upper_bound` is a value that the log evidence is unlikely to exceed, even if the estimate is
-    not to be trusted; it is ∞ if none is known. `doubt` is empty, or says why it is not; `note` is any other remark.
-    `final` says that more effort would not help, and `multimodal` that modes may be missing.
+    not to be trusted; it is ∞ if none is known. `doubt` is empty, or says why the estimate is not
+    to be trusted; `note` is any other remark. `final` says that more effort would not help, and
+    `multimodal` that modes may be missing.
     """
 
     value: float

@@ -6,14 +6,16 @@ at that mode. Away from the floor the barrier is flat, and changes nothing.
 """
 
 import threading
+from collections.abc import Sequence
 from contextlib import nullcontext
 
 import numpy as np
 from scipy.optimize import minimize
 
 from bmaclust.model.density import LOG_TWO_PI
+from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.points import Points
+from bmaclust.posterior.points import Points, join_points
 from bmaclust.posterior.target import Target
 from bmaclust.support.arrays import Floats
 from bmaclust.weighting.attempts import (
@@ -36,7 +38,7 @@ MOST_ROUNDS = 8
 STEPS_PER_ROUND = 30
 
 # The search has ended when Newton's method expects to gain less than this.
-MODE_TOLERANCE = 1e-4
+MODE_TOLERANCE = 1e-3
 
 # The Hessian is a central difference of the gradient, in steps of this many standard deviations.
 DIFFERENCE_STEP = 1e-3
@@ -71,11 +73,23 @@ def laplace_level(shared: EvidenceData, job: Job) -> Attempt:
     if count > MOST_PARAMETERS:
         doubt = f'It has {count} parameters, past the limit of {MOST_PARAMETERS}. Use "bridge".'
         return Attempt(no_estimate(doubt))
-    starts = start_chains(target, job.optima, min(max(len(job.optima), 1), MOST_STARTS), rng)
+    starts = _starts(target, job.optima[:MOST_STARTS], rng)
     in_python = target.n_rows * count < LEAST_PARALLEL_WORK
     with np.errstate(all="ignore"), ONE_AT_A_TIME if in_python else nullcontext():
-        estimates = [_approximate(target, starts.take([k])) for k in range(starts.size)]
+        estimates = [_approximate(target, start) for start in starts]
     return Attempt(max(estimates, key=lambda e: (not e.doubt, np.isfinite(e.value), e.upper_bound)))
+
+
+def _starts(target: Target, optima: Sequence[Parameters], rng: np.random.Generator) -> list[Points]:
+    """A draw that suits each optimum's partition, or the optimum itself if it is more probable."""
+    drawn = start_chains(target, optima, max(len(optima), 1), rng)
+    starts = [drawn.take([k]) for k in range(drawn.size)]
+    for k, optimum in enumerate(optima):
+        centred = optimum.expanded()._replace(means=optimum.means - target.data.centre)
+        both = join_points([starts[k], target.start_at(centred)])
+        densities = np.nan_to_num(target.log_likelihood(both) + target.log_prior(both), nan=-np.inf)
+        starts[k] = both.take([densities.argmax()])
+    return starts
 
 
 def _barrier_power(model: ModelSpec) -> float:
@@ -111,7 +125,7 @@ def _maximize(chart: Chart, objective: Objective, vector: Floats, root: Floats) 
             return first[0] + 1.0, np.zeros_like(shift)
         return -value, -gradient @ root
 
-    options = {"maxiter": STEPS_PER_ROUND, "ftol": 0.0, "gtol": 1e-3}
+    options = {"maxiter": STEPS_PER_ROUND, "ftol": 0.0, "gtol": 4e-3}
     found = minimize(loss, np.zeros_like(vector), jac=True, method="L-BFGS-B", options=options)
     return vector + root @ found.x
 

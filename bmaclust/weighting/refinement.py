@@ -27,17 +27,21 @@ WEIGHT_ERROR = 0.02
 # the rows, plus `OVERHEAD_ROWS` for the updates of the parameters, and takes about a microsecond.
 # No one attempt, which cannot be shared between workers, may take more than `LARGEST_PART` of it.
 # Tables with more than `ORDINARY_ROWS` or `ORDINARY_COLUMNS` get more, in proportion to their cost.
-WORK_LIMIT, OVERHEAD_ROWS, LARGEST_PART = 3e7, 500, 0.5
+WORK_LIMIT, OVERHEAD_ROWS, LARGEST_PART = 2.4e7, 500, 0.5
 ORDINARY_ROWS, ORDINARY_COLUMNS = 1000, 10
 
-# Nor does a doubtful estimate go past the second level unless its overlap is improving: its error
-# has fallen to this share of what it was. Longer chains and more cells often rescue one whose error
-# is below the first of these limits, and are worth a try up to the second if it would lead.
+# By default, a doubtful estimate gets a fourth level only if the third cut its error to this share.
 IMPROVED_SHARE = 0.6
+
+# It gets a third only if its error is below the first of these, where longer chains and more cells
+# often rescue it, or below the second if it would lead.
 PROMISING_ERROR, LEADING_ERROR = 3.5, 8.0
 
-# Where an error is asked for: a weight's error is about the weight times its log evidence's. Below this share the error allowed
-# grows in proportion, so that every weight is as precise as this one.
+# Estimates with more than `PROMISING_ERROR` wait for the others, and then go so many at a time.
+LONG_SHOTS = 4
+
+# A weight's error is about the weight times its log evidence's. So below this share, an error that
+# was asked for is relaxed in proportion, and every weight is as precise as this one.
 LEADING_SHARE = 0.25
 
 # A model with less of the weight may rest on a quick estimate, if that passed its checks.
@@ -218,6 +222,9 @@ class Refinement:
         leads = {m: self.estimates[m].value - self.estimates[m].mcse - mark for m in pending}
         ahead = [m for m in pending if self._levels[m] == 0 and leads[m] > SCREEN_GAP]
         pending = ahead if ahead and self._contention else pending
+        if self._error is None:  # The work is limited, so it goes first where it is likely to tell.
+            likely = [m for m in pending if not self._own[m].mcse > PROMISING_ERROR]
+            pending = likely or sorted(pending, key=lambda m: self._own[m].mcse)[:LONG_SHOTS]
         lowest = min(self._levels[model] for model in pending)
         level = [model for model in pending if self._levels[model] == lowest]
         open_ = {m for m in level if self.estimates[m].doubt and self._gaps[m] <= SCREEN_GAP}

@@ -19,29 +19,38 @@ from bmaclust.posterior.target import Target, centre_data
 from bmaclust.support.jit import OPTIONS
 from tests.helpers import CASES, TINY_PRIOR, allow, blobs, make_target, run_python, scipy_terms
 from tests.shared import load_data
+from tests.weighting.prior_monte_carlo import is_above
 
 
-def largest_drift(structure, p, G, sampler_prior, count):
+def largest_drift(structure, p, G, sampler_prior, count, floor=None, kept_to=None):
     """Geweke's test, in independent replicates.
 
     Parameters drawn from the prior, with data drawn from them, are a draw from the posterior. A
     correct sampler leaves every function of the pair with the same mean. Returns the largest z.
+    The parameters are drawn above `floor`, and the sampler keeps to `kept_to`.
     """
     rng = np.random.default_rng(0)
     template = make_target([[-1.0] * p, [1.0] * p], structure, G, TINY_PRIOR)
     prior = make_target([[-1.0] * p, [1.0] * p], structure, G, sampler_prior).prior
     before, after, gains = draw_prior(template.model, template.prior, count, rng), [], []
+    if floor is not None:
+        many = draw_prior(template.model, template.prior, 40 * count, rng)
+        before = many.take(np.flatnonzero(is_above(many, floor))[:count])
+        assert before.size == count
     for t in range(count):
         point = before.take([t])
         mixture = Parameters(*(array[0] for array in point.to_parameters(np.zeros(p))))
         data = centre_data(prepare(simulate(mixture, 6, rng)[0], standardize=False))
         target, start = (
-            Target(data, template.model, prior),
+            Target(data, template.model, prior, kept_to),
             point._replace(means=point.means - data.centre),
         )
         moved, log_likelihood = target.gibbs(start, rng, draws=1, thin=15)
         after.append(moved._replace(means=moved.means + data.centre))
         gains.append(log_likelihood[0] - target.log_likelihood(start)[0])
+
+    if kept_to is not None:
+        assert is_above(join_points(after), kept_to).all()
 
     def features(points):
         weights, means, covariances = points.to_parameters(np.zeros(p))
@@ -63,6 +72,32 @@ def largest_drift(structure, p, G, sampler_prior, count):
 @pytest.mark.parametrize(("structure", "p", "G"), CASES)
 def test_gibbs_keeps_the_joint_distribution(structure, p, G, count):
     assert largest_drift(structure, p, G, TINY_PRIOR, count) < 4.2
+
+
+def tight_floor(p, diagonal):
+    """It cuts off most of `TINY_PRIOR`."""
+    return np.diag(np.linspace(0.1, 0.25, p)) + 0.06 * (not diagonal)
+
+
+@pytest.mark.parametrize(
+    ("structure", "diagonal", "count"),
+    [
+        *((s, s == "VVI", 800) for s in ("VEI", "VVI", "EVE", "VEV", "VVV")),
+        *(
+            pytest.param(s, diagonal, 8000, marks=pytest.mark.slow)
+            for s in bc.STRUCTURES
+            for diagonal in (True, False)
+        ),
+    ],
+)
+def test_gibbs_keeps_the_joint_distribution_above_a_floor(structure, diagonal, count):
+    floor = tight_floor(3, diagonal)
+    assert largest_drift(structure, 3, 2, TINY_PRIOR, count, floor, floor) < 4.2
+
+
+def test_the_joint_test_detects_a_lower_floor():
+    floor = tight_floor(3, diagonal=False)
+    assert largest_drift("VEV", 3, 2, TINY_PRIOR, 800, floor, 0.7 * floor) > 4.2
 
 
 @pytest.mark.parametrize("wrong", [{"shape_sd": 0.95}, {"volume_shape": 3.8}, {"concentration": 1}])

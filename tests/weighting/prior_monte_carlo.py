@@ -24,6 +24,12 @@ def least_distances(means, covariances):
     return np.min(distances, axis=0)
 
 
+def is_above(points, floor):
+    """Whether every covariance of each point exceeds the floor, by the definition."""
+    covariances = points.to_parameters(np.zeros(len(floor))).covariances
+    return np.linalg.eigvalsh(covariances - floor).min(axis=(1, 2)) > 0
+
+
 def weighted_prior_draws(X, structure, G, count, edit=None, separation=0, seed=1):
     """Mixtures from TINY_PRIOR, or what `edit` makes of its points, and their log-likelihoods."""
     rng, target = np.random.default_rng(seed), make_target(X, structure, G, TINY_PRIOR)

@@ -4,13 +4,15 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy.special import softmax
 
 import bmaclust as bc
 from bmaclust.em.results import fitted_grid
 from bmaclust.weighting import refinement
 from bmaclust.weighting.attempts import Attempt, Estimate, Job, distinct_optima
 from bmaclust.weighting.likelihood_bound import likelihood_bound
-from bmaclust.weighting.screening import Screening, evidence_data
+from bmaclust.weighting.methods import SamplingOptions, estimate_grid
+from bmaclust.weighting.screening import Contention, Screening, evidence_data
 from tests.helpers import allow, blobs
 
 GRID = {"n_components": range(1, 9), "structures": ["EII", "VVI", "EEE", "VVV"]}
@@ -22,7 +24,6 @@ def fits():
 
 
 @pytest.mark.parametrize("method", [pytest.param("laplace", marks=pytest.mark.slow), "bridge"])
-@allow("collapses onto tied")
 def test_the_models_that_a_bound_skips_would_take_no_weight(iris, method):
     fits = bc.fit(iris, **GRID)
     table = bc.compare_weights(fits, ["bic", method]).table.set_index(["structure", "n_components"])
@@ -104,3 +105,71 @@ def test_a_doubtful_estimate_far_ahead_is_settled_before_the_rest(fits, monkeypa
     bc.average(fits, "bridge")
     assert order[refinement.FIRST_MODELS] == (*best, 1)
     assert [level for *_, level in order].count(1) == 1
+
+
+def test_the_variances_of_the_weights_are_those_of_a_simulation(fits):
+    models = [fitted_grid(fits).find(name) for name in ("EII 2", "VVV 2", "EII 3")]
+    values, errors = np.array([0.0, -0.5, -1.0]), np.array([0.02, 0.05, 0.1])
+    estimates = {m: Estimate(v, e, v) for m, v, e in zip(models, values, errors, strict=True)}
+    noise = np.random.default_rng(0).normal(size=(100_000, 3))
+    weights = softmax(values + errors * noise, axis=1)
+    expected = np.column_stack([weights, weights[:, :2].sum(axis=1), weights[:, 2]]).var(axis=0)
+    found = [sum(parts.values()) for parts in Contention().variance_parts(estimates)]
+    np.testing.assert_allclose(found, expected, rtol=0.02)
+
+
+def refine(fits, monkeypatch, errors, target_mcse=None, named=False):
+    """The levels reached, and the evidence, where equal models have these errors at each level.
+
+    An error above 0.25 comes with a doubt. All other models are far behind.
+    """
+    grid, reached = fitted_grid(fits), {}
+
+    def estimate(name, level):
+        if name not in errors:
+            return Estimate(-100.0, 0.01, -99.0)
+        reached[name], error = level, errors[name][level]
+        return Estimate(-(error > 0.25) / 10, error, 1.0, "?" * (error > 0.25))
+
+    def attempt(self, method, levels, stage):
+        return {m: Attempt(estimate(str(m), level)) for m, level in levels.items()}
+
+    monkeypatch.setattr(Screening, "attempt", attempt)
+    monkeypatch.setattr(refinement, "LEAST_BOUNDED_MODELS", np.inf)
+    sampling = SamplingOptions(bc.Prior(), 0, progressbar=False, target_mcse=target_mcse)
+    models = list(map(grid.find, errors)) if named else None
+    return reached, estimate_grid(grid, "bridge", sampling, Contention(), "drop", models)
+
+
+def test_by_default_effort_ends_when_the_weights_are_precise(fits, monkeypatch):
+    errors = {"EII 2": [0.2, 0.1, 0.02, 0.01], "EII 3": [0.2, 0.06, 0.02, 0.01]}
+    # Each weight has a quarter of the error of their difference: 0.029, and then 0.016.
+    assert refine(fits, monkeypatch, errors)[0] == {"EII 2": 2, "EII 3": 1}
+    assert refine(fits, monkeypatch, errors, target_mcse=0.05)[0] == {"EII 2": 2, "EII 3": 2}
+    assert refine(fits, monkeypatch, errors, named=True)[0] == {"EII 2": 2, "EII 3": 2}
+    assert refine(fits, monkeypatch, {"EII 2": errors["EII 2"]})[0] == {"EII 2": 1}
+
+
+def test_by_default_a_model_whose_overlap_is_not_improving_is_given_up(fits, monkeypatch):
+    errors = {
+        "EII 1": [0.01] * 4,
+        "EII 2": [6, 5, 5, 5],
+        "EII 3": [4, 3, 2.8, 2.8],
+        "EII 4": [4, 3, 1, 0.01],
+    }
+    reached, evidence = refine(fits, monkeypatch, errors)
+    assert list(map(reached.get, errors)) == [1, 1, 2, 3]
+    unresolved = evidence.unresolved(Contention())
+    assert sorted(map(str, unresolved)) == ["EII 2", "EII 3"]
+    assert all(refinement.STOPPED in evidence.statuses[model][1] for model in unresolved)
+    reached = refine(fits, monkeypatch, errors, target_mcse=0.05)[0]
+    assert list(map(reached.get, errors)) == [1, 2, 3, 3]
+
+
+def test_the_limit_on_work_says_what_it_cut_short(fits, monkeypatch):
+    errors = {"EII 2": [0.2, 0.1, 0.02, 0.01], "EII 3": [0.2, 0.1, 0.02, 0.01]}
+    monkeypatch.setattr(refinement, "WORK_LIMIT", 5e5)
+    reached, evidence = refine(fits, monkeypatch, errors)
+    assert reached == {"EII 2": 1, "EII 3": 1}
+    assert {evidence.statuses[m] for m in evidence.ranked()[:2]} == {("ok", refinement.STOPPED)}
+    assert refine(fits, monkeypatch, errors, target_mcse=0.05)[0] == {"EII 2": 2, "EII 3": 2}

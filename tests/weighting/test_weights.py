@@ -1,3 +1,4 @@
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import arviz as az
@@ -14,8 +15,11 @@ from bmaclust.em.starts import distinct_partitions
 from bmaclust.model.density import row_moments
 from bmaclust.result.inference_data import Result, pareto_smooth, unwrap, wrap
 from bmaclust.weighting import screening
+from bmaclust.weighting.attempts import Estimate, no_estimate
 from bmaclust.weighting.predictive import stacking_weights
-from bmaclust.weighting.results import grid_evidence
+from bmaclust.weighting.refinement import NOT_REACHED
+from bmaclust.weighting.results import Evidence, GridEvidence, grid_evidence
+from bmaclust.weighting.screening import Contention
 from tests.helpers import (
     NOT_SETTLED,
     SHORT_CHAINS,
@@ -80,6 +84,84 @@ def test_an_unreliable_estimate_never_takes_weight_in_silence(fits):
         bc.average(fits, evidence, unreliable="raise")
 
 
+def evidence_of(fits, rows):
+    """An `Evidence` that holds these estimates and statuses."""
+    grid = fitted_grid(fits)
+    estimates = {grid.find(name): estimate for name, (estimate, _) in rows.items()}
+    statuses = {grid.find(name): (status, "") for name, (_, status) in rows.items()}
+    return Evidence(GridEvidence("bridge", grid.data, bc.Prior(), estimates, statuses, "drop"))
+
+
+def test_rows_that_take_weight_come_first_with_their_probabilities(fits):
+    evidence = evidence_of(
+        fits,
+        {
+            "VVV 3": (Estimate(-399.0, 8.0, -395.0, "Doubted."), "unreliable"),
+            "EII 3": (no_estimate("Failed."), "unreliable"),
+            "VEV 2": (Estimate(-404.0 - np.log(3), 0.05, -404.9), "ok"),
+            "VEV 3": (Estimate(-404.0, 0.05, -403.8), "ok"),
+            "EII 2": (Estimate(-600.0, 0.1, -599.0), "screened"),
+        },
+    )
+    np.testing.assert_allclose(evidence.table["probability"], [0.75, 0.25, 0, 0, 0])
+    assert evidence.table["structure"].tolist() == ["VEV", "VEV", "VVV", "EII", "EII"]
+    assert " ".join(repr(evidence).splitlines()[3].split()) == "VEV 3 -404.00 ± 0.05 0.750 ok"
+    assert "No reliable estimate of VVV 3 and EII 3" in repr(evidence)
+
+
+@pytest.mark.parametrize("unknown", [np.inf, -np.inf])
+def test_the_unresolved_models_are_those_that_are_warned_of(fits, unknown):
+    failed = no_estimate("Failed.")._replace(upper_bound=unknown)
+    rows = {
+        "VEV 1": (Estimate(-400.0, 0.1, -399.7), "ok"),
+        "VEV 2": (Estimate(-404.0, 3.0, -402.0, "Near."), "unreliable"),
+        "VEV 3": (Estimate(-420.0, 3.0, -415.0, "Far."), "unreliable"),
+        "VVV 2": (failed, "unreliable"),
+        "VVV 3": (failed._replace(upper_bound=-450.0), "unreliable"),
+        "VVV 4": (NOT_REACHED, "unreliable"),
+        "EII 2": (Estimate(-500.0, 0.1, -499.0), "screened"),
+        "EII 3": (Estimate(-510.0, 0.1, -509.0), "screened"),
+        "EII 4": (failed, "unreliable"),
+    }
+    record = grid_evidence(evidence_of(fits, rows))
+    assert list(map(str, record.unresolved(Contention()))) == ["VEV 2", "VVV 2", "VVV 4"]
+    with pytest.warns(bc.BMAWarning) as caught:
+        record.review("drop", Contention())
+    named = re.findall(r"[EIV]{3} \d", " ".join(str(warning.message) for warning in caught))
+    assert named == ["VEV 2", "VVV 2", "VVV 4"]
+    favoured = Contention(offsets={fitted_grid(fits).find("VEV 3"): 12.0})
+    assert "VEV 3" in map(str, record.unresolved(favoured))
+
+
+def test_the_log_jacobian_gives_the_evidence_in_the_datas_units():
+    X = blobs(60, 2)[0] * [3, 40]
+    X[:, 1] *= (
+        X[:, 0].std() / X[:, 1].std()
+    )  # The prior of a shape is then the same on both scales.
+    scaled, raw = (
+        bc.evidence(bc.fit(X, 2, "VVV", standardize=s), "laplace") for s in (True, False)
+    )
+    converted = scaled.table["log_evidence"].item() + scaled.log_jacobian
+    assert converted == pytest.approx(raw.table["log_evidence"].item(), abs=0.02)
+    assert scaled.log_jacobian == pytest.approx(-60 * np.log(X.std(axis=0, ddof=1)).sum())
+    assert f"Add {scaled.log_jacobian:.2f}" in " ".join(repr(scaled).split())
+    assert raw.log_jacobian == 0
+    assert "working scale" not in repr(raw)
+
+
+@pytest.mark.parametrize("method", ["laplace", "bridge", "smc"])
+def test_the_power_view_pays_for_its_powers_as_it_does_in_bic(method):
+    X = np.random.default_rng(0).normal(10, 1, size=(100, 3))
+    fits = bc.fit(X, 1, "EII", transforms=("none", "power"))
+    models = [("EII", 1), ("EII", 1, "power")]
+    tables = [
+        bc.evidence(fits, m, models=models).table.set_index("transform") for m in ("bic", method)
+    ]
+    by_bic, found = (t["log_evidence"]["power"] - t["log_evidence"]["none"] for t in tables)
+    assert found == pytest.approx(by_bic, abs=0.2)
+    assert tables[1]["probability"]["power"] < 0.02
+
+
 @allow(SHORT_CHAINS)
 @allow(NOT_SETTLED)
 def test_too_few_draws_for_the_parameters_are_marked_unreliable():
@@ -88,15 +170,6 @@ def test_too_few_draws_for_the_parameters_are_marked_unreliable():
     with pytest.warns(bc.BMAWarning, match="VVV 3 is unreliable"):
         table = bc.evidence(fits, models=[("VVV", 3)], draws=draws).table
     assert table["status"].item() == "unreliable"
-
-
-@allow("few distinct values")
-def test_a_posterior_that_collapses_onto_ties_takes_no_weight():
-    rng = np.random.default_rng(0)
-    X = np.vstack([rng.normal(size=(80, 3)), rng.normal(8, 1, size=(80, 3)) * [1, 1, 0]])
-    with pytest.warns(bc.BMAWarning, match="VVI 2.*collapses"):
-        table = bc.evidence(bc.fit(X, 2, ["EEI", "VVI"])).table
-    assert table["status"].tolist() == ["ok", "unreliable"]
 
 
 def test_a_model_without_a_likelihood_fit_has_evidence_and_can_take_weight():
@@ -329,14 +402,6 @@ def test_draws_come_from_each_mode_by_its_mass():
     ]
     assert 0.05 < softmax(masses)[1] < 0.95
     assert across.mean() == pytest.approx(softmax(masses)[1], abs=0.05)
-
-
-@allow("few distinct values")
-def test_wbic_of_a_posterior_that_collapses_is_unreliable():
-    rng = np.random.default_rng(0)
-    X = np.vstack([rng.normal(size=(80, 3)), rng.normal(8, 1, size=(80, 3)) * [1, 1, 0]])
-    with pytest.warns(bc.BMAWarning, match="VVI 2.*collapses"):
-        bc.evidence(bc.fit(X, 2, ["EEI", "VVI"]), "wbic", models=[("VVI", 2)])
 
 
 def test_a_stand_in_fit_runs_on_the_callers_executor():

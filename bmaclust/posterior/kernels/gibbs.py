@@ -354,7 +354,8 @@ def sweep_chains(
 ) -> None:
     """Run a chain from each start, filling `kept` chain by chain.
 
-    The starts must be above the floor. Frozen sweeps use the moments that the workspace's state holds on entry.
+    The starts must be above the floor. Frozen sweeps use the moments that the workspace's state
+    holds on entry.
     """
     state = view_state(workspace.flat, workspace.layout)
     for chain in range(len(starts.weights)):

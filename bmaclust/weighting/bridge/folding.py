@@ -82,7 +82,7 @@ def _refit(features: Floats, templates: Templates, passes: int, n_known: int) ->
     for _ in range(passes):
         located = locate(features, templates, n_known)
         counts = np.bincount(located.cells)
-        kept = np.flatnonzero(counts >= min(LEAST_CELL_SHARE * len(features), counts.max()))
+        kept = np.flatnonzero(counts >= min(LEAST_CELL_SHARE * len(features), int(counts.max())))
         shifts = located.sums[kept] / counts[kept, None, None]
         variances = np.maximum(located.squares[kept] / counts[kept, None, None] - shifts**2, 0)
         templates = Templates(

@@ -214,7 +214,7 @@ class _Domain(NamedTuple):
     floor: Floats
 
     def holds(self, chart: Chart, points: Points) -> Booleans:
-        """Whether each point is in this cell, above the floor, and the copy that folding chooses."""
+        """Whether each point is in the cell, above the floor, and the copy chosen by folding."""
         homes, orders, *_ = locate(
             component_features(points, self.whitener), self.templates, chart.target.model.n_known
         )

@@ -1,0 +1,104 @@
+"""Time `compare_weights` on the default grid, beside another checkout.
+
+    python tests/benchmarks/comparison.py [iris electrode ...] [--release FOLDER]
+
+A name is a file in ../shared/data or its folder more; by default, all with up to 1,000 rows and 10
+columns. Each version runs warm, in one process of its own, and they take each table in turn. The
+fit is not timed. "error" is the largest standard error of a weight by the bridge, and "unreliable"
+counts the bridge's estimates with that status. Run nothing else meanwhile.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import pandas as pd
+from speed import DATA, ROOT, simulate
+
+MOST_ROWS, MOST_COLUMNS = 1000, 10
+FILES = {path.stem: path for pattern in ("*.csv", "more/*.csv") for path in DATA.glob(pattern)}
+
+
+def read(name):
+    return pd.read_csv(FILES[name]).drop(columns="label", errors="ignore")
+
+
+def small_tables():
+    shapes = {name: read(name).shape for name in sorted(FILES)}
+    return [name for name, (n, p) in shapes.items() if n <= MOST_ROWS and p <= MOST_COLUMNS]
+
+
+def contestant():
+    """Answer each name on standard input with a line of results."""
+    import bmaclust as bc
+
+    quiet = {"progressbar": False}
+    for method in ("ml", "map"):
+        fits = bc.fit(
+            simulate(60, 3), [2, 3, 6], ["EII", "VVE", "VEV", "VVV"], method=method, **quiet
+        )
+        bc.compare_weights(fits, reference=2, occam=None, **quiet)
+    for line in sys.stdin:
+        fits = bc.fit(read(line.strip()), **quiet)
+        start = time.perf_counter()
+        table = bc.compare_weights(fits, **quiet).table
+        result = {
+            "seconds": time.perf_counter() - start,
+            "error": table["weight_se_bridge"].max(),
+            "unreliable": int((table["status_bridge"] == "unreliable").sum()),
+        }
+        print(json.dumps(result), flush=True)
+
+
+def start(folder):
+    command = [sys.executable, "-W", "ignore", __file__, "--contestant"]
+    environment = os.environ | {"PYTHONPATH": str(folder.resolve())}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen(command, env=environment, text=True, **pipes)
+
+
+def ask(process, name):
+    print(name, file=process.stdin, flush=True)
+    if not (line := process.stdout.readline()):
+        sys.exit(f"A process ended on {name}; its error is above.")
+    return json.loads(line)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", nargs="*")
+    parser.add_argument("--release", type=Path)
+    parser.add_argument("--contestant", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.contestant:
+        return contestant()
+    if unknown := [name for name in arguments.data if name not in FILES]:
+        parser.error(f"{unknown[0]}.csv is not in {DATA} or its folder more")
+    rows, processes = {}, {}
+    with ExitStack() as stack:
+        for name in arguments.data or small_tables():
+            rows[name] = row = {}
+            for prefix, folder in {"": ROOT, "release ": arguments.release}.items():
+                if folder is not None:
+                    if (
+                        prefix not in processes
+                    ):  # So that neither warms up while the other is timed.
+                        processes[prefix] = stack.enter_context(start(folder))
+                    row |= {prefix + key: v for key, v in ask(processes[prefix], name).items()}
+            if arguments.release:
+                row["ratio"] = row["seconds"] / row["release seconds"]
+            print(name, ", ".join(f"{key}: {value:.3g}" for key, value in row.items()), flush=True)
+    table = pd.DataFrame(rows).T.filter(regex="seconds|ratio")
+    for column, values in table.items():
+        print(
+            f"{column}: median {values.median():.3g}, worst {values.max():.3g} ({values.idxmax()})"
+        )
+
+
+if __name__ == "__main__":
+    main()
