@@ -40,8 +40,8 @@ STEPS_PER_ROUND = 30
 # The search has ended when Newton's method expects to gain less than this.
 MODE_TOLERANCE = 1e-3
 
-# The Hessian is a central difference of the gradient, in steps of this many standard deviations.
-DIFFERENCE_STEP = 1e-3
+# The Hessian is a forward difference of the gradient, in steps of this many standard deviations.
+DIFFERENCE_STEP = 1e-5
 
 # The Hessian is dense and is decomposed; past this size that takes longer than a bridge.
 MOST_PARAMETERS = 1500
@@ -101,10 +101,10 @@ def _barrier_power(model: ModelSpec) -> float:
 
 def _curvature(chart: Chart, objective: Objective, vector: Floats, scales: Floats) -> Floats:
     """Minus the Hessian; NaN if a step leaves the posterior's support."""
-    steps = np.diag(DIFFERENCE_STEP * scales)
-    values, slopes, _ = chart.log_posterior(np.vstack([vector - steps, vector + steps]), objective)
-    below, above = np.split(np.where(np.isfinite(values)[:, None], slopes, np.nan), 2)
-    curvature = (below - above) / (2 * DIFFERENCE_STEP * scales[:, None])
+    steps = np.vstack([0 * scales, np.diag(DIFFERENCE_STEP * scales)])
+    values, slopes, _ = chart.log_posterior(vector + steps, objective)
+    slopes = np.where(np.isfinite(values)[:, None], slopes, np.nan)
+    curvature = (slopes[0] - slopes[1:]) / (DIFFERENCE_STEP * scales[:, None])
     return (curvature + curvature.T) / 2
 
 

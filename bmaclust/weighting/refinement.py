@@ -23,11 +23,12 @@ from bmaclust.weighting.screening import (
 # Unless an error is asked for, effort ends when every weight and P(G) has this standard error.
 WEIGHT_ERROR = 0.02
 
-# It also ends when this much work has gone into levels after the first. The unit is `_cost` times
-# the rows, plus `OVERHEAD_ROWS` for the updates of the parameters, and takes about a microsecond.
-# No one attempt, which cannot be shared between workers, may take more than `LARGEST_PART` of it.
-# Tables with more than `ORDINARY_ROWS` or `ORDINARY_COLUMNS` get more, in proportion to their cost.
-WORK_LIMIT, OVERHEAD_ROWS, LARGEST_PART = 2.4e7, 500, 0.5
+# It also ends when this much work has been done. The unit is `_cost` times the rows, plus
+# `OVERHEAD_ROWS` for the updates of the parameters, and takes about a microsecond. The first level
+# is never refused, and counts for `LARGEST_PART` of the limit at most. Nor may one later attempt,
+# which cannot be shared between workers, take more. Tables with more than `ORDINARY_ROWS` or
+# `ORDINARY_COLUMNS` get a higher limit, in proportion to their cost.
+WORK_LIMIT, OVERHEAD_ROWS, LARGEST_PART = 2.6e7, 500, 0.5
 ORDINARY_ROWS, ORDINARY_COLUMNS = 1000, 10
 
 # By default, a doubtful estimate gets a fourth level only if the third cut its error to this share.
@@ -91,7 +92,7 @@ class Refinement:
         self._work_limit = np.inf if self._error is not None else WORK_LIMIT
         self._work_limit *= max(self._rows / (ORDINARY_ROWS + OVERHEAD_ROWS), 1)
         self._work_limit *= max(data.n_columns / ORDINARY_COLUMNS, 1) ** 2
-        self._work_done = 0.0
+        self._first_work = self._later_work = 0.0
         self._widening = contention.widening if contention else 0.0
         self._levels = dict.fromkeys(models, -1)
         self._own = dict.fromkeys(models, NOT_REACHED)
@@ -255,17 +256,18 @@ class Refinement:
         known = self._screening.is_known((self._method, model, self._levels[model] + 1))
         return 0.0 if known else self._cost(model)
 
-    def _work(self, model: ModelSpec) -> float:
-        """What its next attempt counts against the limit. Recalling one changes no answer."""
-        return self._cost(model) * self._rows * (self._levels[model] >= 0)
-
     def _within_work(self, models: list[ModelSpec]) -> list[ModelSpec]:
-        """The first whose next attempts the limit on work allows."""
-        works, limit = [self._work(model) for model in models], self._work_limit
+        """The first whose next attempts the limit on work allows.
+
+        A remembered attempt counts like a new one, so that recalling it changes no answer.
+        """
+        most = LARGEST_PART * self._work_limit
+        left = self._work_limit - min(self._first_work, most) - self._later_work
+        works = [self._cost(model) * self._rows for model in models]
         return [
             model
             for model, work, total in zip(models, works, accumulate(works), strict=True)
-            if work <= LARGEST_PART * limit and self._work_done + total <= limit
+            if self._levels[model] < 0 or (work <= most and total <= left)
         ]
 
     def _seconds(self, cost: float) -> float:
@@ -283,7 +285,10 @@ class Refinement:
 
     def _raise(self, models: list[ModelSpec], pending: list[ModelSpec]) -> None:
         cost, began = sum(map(self._new_cost, models)), monotonic()
-        self._work_done += sum(map(self._work, models))
+        for model in models:
+            work, is_first = self._cost(model) * self._rows, self._levels[model] < 0
+            self._first_work += work * is_first
+            self._later_work += work * (not is_first)
         stage = f"Evidence by {self._method}"
         if left := round(self._seconds(sum(map(self._new_cost, pending)))):
             stage += f", {left} s or more to go"

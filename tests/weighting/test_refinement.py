@@ -168,7 +168,7 @@ def test_by_default_a_model_whose_overlap_is_not_improving_is_given_up(fits, mon
 
 def test_the_limit_on_work_says_what_it_cut_short(fits, monkeypatch):
     errors = {"EII 2": [0.2, 0.1, 0.02, 0.01], "EII 3": [0.2, 0.1, 0.02, 0.01]}
-    monkeypatch.setattr(refinement, "WORK_LIMIT", 5e5)
+    monkeypatch.setattr(refinement, "WORK_LIMIT", 1e6)
     reached, evidence = refine(fits, monkeypatch, errors)
     assert reached == {"EII 2": 1, "EII 3": 1}
     assert {evidence.statuses[m] for m in evidence.ranked()[:2]} == {("ok", refinement.STOPPED)}
