@@ -206,18 +206,17 @@ class GridEvidence:
         If more effort would give neither an estimate nor a bound, a model is excused only where its
         structure was already falling, and far behind, with fewer components.
         """
-        # Older files mark an unknown bound as −∞.
-        estimates = {
-            model: e._replace(upper_bound=np.inf) if e.doubt and e.upper_bound == -np.inf else e
+        estimates = {  # Older files mark an unknown bound as −∞.
+            model: e if e.upper_bound > -np.inf else e._replace(upper_bound=np.inf)
             for model, e in self.estimates.items()
         }
+        reach = {"unreliable": MINOR_GAP, "screened": MINOR_GAP + contention.widening}
         gaps = contention.gaps(estimates)
         unbounded = {model for model, e in estimates.items() if e.final and e.upper_bound == np.inf}
         return [
             model
             for model in self.ranked()
-            if self.statuses[model][0] in ("unreliable", "screened")
-            and gaps[model] < MINOR_GAP + contention.widening
+            if gaps[model] < reach.get(self.statuses[model][0], -np.inf)
             and not (model in unbounded and self._is_past_peak(model, gaps))
         ]
 

@@ -24,7 +24,7 @@ pytestmark = allow("few distinct values", "want of a rival", "exact posterior mo
 slow = pytest.mark.slow
 
 # Whole numbers with so many ties that the floor is I/4, and a prior with much of its mass below it.
-COUNTS = np.array([[0, 0], [0, 0], [0, 1], [1, 0], [2, 3], [3, 2], [0, 3], [3, 0]], dtype=float)
+COUNTS = np.array([[0, 0], [0, 1], [0, 3], [0, 4], [1, 2], [2, 2], [3, 2], [4, 2]], dtype=float)
 PRIOR = bc.Prior(mean=1.3, mean_sd=1.3, volume_shape=2, volume_scale=0.6, shape_sd=0.8)
 FLOOR = np.eye(2) / 4
 
@@ -73,7 +73,8 @@ def assert_restricted(row, structure):
     error = np.hypot(row["mcse"], stats.sem(np.exp(values - expected) * above))
     assert row["status"] == "ok"
     assert abs(row["log_evidence"] - expected) < 4 * error < 0.3
-    assert logsumexp(values) - logsumexp(values[above]) > 0.45
+    unrestricted = logsumexp(values) - np.log(len(values))
+    assert unrestricted - row["log_evidence"] > 4 * error
 
 
 @pytest.fixture(scope="module")
