@@ -9,7 +9,7 @@ import numpy as np
 
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
-from bmaclust.weighting.attempts import Estimate
+from bmaclust.weighting.attempts import ERRORS_TO_BOUND, Estimate
 from bmaclust.weighting.screening import (
     BOUND,
     ESTIMATORS,
@@ -31,8 +31,9 @@ WEIGHT_ERROR = 0.02
 WORK_LIMIT, OVERHEAD_ROWS, LARGEST_PART = 2.6e7, 500, 0.5
 ORDINARY_ROWS, ORDINARY_COLUMNS = 1000, 10
 
-# By default, a doubtful estimate gets a fourth level only if the third cut its error to this share.
-IMPROVED_SHARE = 0.6
+# By default, a doubtful estimate gets a fourth level only if the third cut its error to this share,
+# or left no more than this error.
+IMPROVED_SHARE, SMALL_ERROR = 0.6, 0.5
 
 # It gets a third only if its error is below the first of these, where longer chains and more cells
 # often rescue it, or below the second if it would lead.
@@ -199,7 +200,7 @@ class Refinement:
         if not estimate.doubt or level < self._estimator.first_trusted:
             return True
         if level > self._estimator.first_trusted:
-            return estimate.mcse < IMPROVED_SHARE * self._before[model].mcse
+            return estimate.mcse < max(IMPROVED_SHARE * self._before[model].mcse, SMALL_ERROR)
         leads = estimate.value > self._best_reliable()
         return not estimate.mcse > (LEADING_ERROR if leads else PROMISING_ERROR)
 
@@ -294,11 +295,24 @@ class Refinement:
             stage += f", {left} s or more to go"
         raised = {model: self._levels[model] + 1 for model in models}
         for model, attempt in self._screening.attempt(self._method, raised, stage).items():
-            self._before[model], self._own[model] = self._own[model], attempt.estimate
+            self._before[model] = self._own[model]
+            if not self._still_stands(model, attempt.estimate):
+                self._own[model] = attempt.estimate
         self._levels |= raised
         if cost:
             self._timings.append((monotonic() - began, cost))
         self._update()
+
+    def _still_stands(self, model: ModelSpec, later: Estimate) -> bool:
+        """Whether a reliable estimate is kept, because a later, doubtful one only confirms it.
+
+        Finer cells can fail a check by chance, and the default effort may allow no further level.
+        """
+        earlier, trusted = self._own[model], self._levels[model] >= self._estimator.first_trusted
+        if self._error is not None or not trusted or earlier.doubt or not later.doubt:
+            return False
+        agrees = abs(later.value - earlier.value) < ERRORS_TO_BOUND * earlier.mcse
+        return agrees and later.upper_bound - later.value < ERRORS_TO_BOUND * SMALL_ERROR
 
     def _update(self) -> None:
         self.estimates = dict(self._own)

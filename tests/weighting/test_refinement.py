@@ -173,3 +173,16 @@ def test_the_limit_on_work_says_what_it_cut_short(fits, monkeypatch):
     assert reached == {"EII 2": 1, "EII 3": 1}
     assert {evidence.statuses[m] for m in evidence.ranked()[:2]} == {("ok", refinement.STOPPED)}
     assert refine(fits, monkeypatch, errors, target_mcse=0.05)[0] == {"EII 2": 2, "EII 3": 2}
+
+
+@pytest.mark.parametrize(("last", "status"), [(0.01, "ok"), (0.3, "ok"), (None, "unreliable")])
+def test_a_later_doubt_drops_a_model_only_if_it_casts_doubt_on_the_earlier_value(
+    fits, monkeypatch, last, status
+):
+    # The doubtful values are 0.1 lower, which is within three errors of 0.1 but not of 0.03.
+    first = 0.1 if last else 0.03
+    errors = {"EII 2": [0.2, first, 0.3, last or 0.3], "EII 3": [0.2, first, first, first]}
+    monkeypatch.setattr(refinement, "WEIGHT_ERROR", 0.001)
+    reached, evidence = refine(fits, monkeypatch, errors)
+    assert reached["EII 2"] == 3
+    assert evidence.statuses[fitted_grid(fits).find("EII 2")][0] == status
