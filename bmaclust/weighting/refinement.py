@@ -9,7 +9,7 @@ import numpy as np
 
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
-from bmaclust.weighting.attempts import Estimate
+from bmaclust.weighting.attempts import ERRORS_TO_BOUND, Estimate
 from bmaclust.weighting.screening import (
     BOUND,
     ESTIMATORS,
@@ -23,21 +23,27 @@ from bmaclust.weighting.screening import (
 # Unless an error is asked for, effort ends when every weight and P(G) has this standard error.
 WEIGHT_ERROR = 0.02
 
-# It also ends when this much work has gone into levels after the first. The unit is `_cost` times
-# the rows, plus `OVERHEAD_ROWS` for the updates of the parameters, and takes about a microsecond.
-# No one attempt, which cannot be shared between workers, may take more than `LARGEST_PART` of it.
-# Tables with more than `ORDINARY_ROWS` or `ORDINARY_COLUMNS` get more, in proportion to their cost.
-WORK_LIMIT, OVERHEAD_ROWS, LARGEST_PART = 3e7, 500, 0.5
+# It also ends when this much work has been done. The unit is `_cost` times the rows, plus
+# `OVERHEAD_ROWS` for the updates of the parameters, and takes about a microsecond. The first level
+# is never refused, and counts for `LARGEST_PART` of the limit at most. Nor may one later attempt,
+# which cannot be shared between workers, take more. Tables with more than `ORDINARY_ROWS` or
+# `ORDINARY_COLUMNS` get a higher limit, in proportion to their cost.
+WORK_LIMIT, OVERHEAD_ROWS, LARGEST_PART = 2.6e7, 500, 0.5
 ORDINARY_ROWS, ORDINARY_COLUMNS = 1000, 10
 
-# Nor does a doubtful estimate go past the second level unless its overlap is improving: its error
-# has fallen to this share of what it was. Longer chains and more cells often rescue one whose error
-# is below the first of these limits, and are worth a try up to the second if it would lead.
-IMPROVED_SHARE = 0.6
+# By default, a doubtful estimate gets a fourth level only if the third cut its error to this share,
+# or left no more than this error.
+IMPROVED_SHARE, SMALL_ERROR = 0.6, 0.5
+
+# It gets a third only if its error is below the first of these, where longer chains and more cells
+# often rescue it, or below the second if it would lead.
 PROMISING_ERROR, LEADING_ERROR = 3.5, 8.0
 
-# Where an error is asked for: a weight's error is about the weight times its log evidence's. Below this share the error allowed
-# grows in proportion, so that every weight is as precise as this one.
+# Estimates with more than `PROMISING_ERROR` wait for the others, and then go so many at a time.
+LONG_SHOTS = 4
+
+# A weight's error is about the weight times its log evidence's. So below this share, an error that
+# was asked for is relaxed in proportion, and every weight is as precise as this one.
 LEADING_SHARE = 0.25
 
 # A model with less of the weight may rest on a quick estimate, if that passed its checks.
@@ -87,7 +93,7 @@ class Refinement:
         self._work_limit = np.inf if self._error is not None else WORK_LIMIT
         self._work_limit *= max(self._rows / (ORDINARY_ROWS + OVERHEAD_ROWS), 1)
         self._work_limit *= max(data.n_columns / ORDINARY_COLUMNS, 1) ** 2
-        self._work_done = 0.0
+        self._first_work = self._later_work = 0.0
         self._widening = contention.widening if contention else 0.0
         self._levels = dict.fromkeys(models, -1)
         self._own = dict.fromkeys(models, NOT_REACHED)
@@ -194,7 +200,7 @@ class Refinement:
         if not estimate.doubt or level < self._estimator.first_trusted:
             return True
         if level > self._estimator.first_trusted:
-            return estimate.mcse < IMPROVED_SHARE * self._before[model].mcse
+            return estimate.mcse < max(IMPROVED_SHARE * self._before[model].mcse, SMALL_ERROR)
         leads = estimate.value > self._best_reliable()
         return not estimate.mcse > (LEADING_ERROR if leads else PROMISING_ERROR)
 
@@ -218,6 +224,9 @@ class Refinement:
         leads = {m: self.estimates[m].value - self.estimates[m].mcse - mark for m in pending}
         ahead = [m for m in pending if self._levels[m] == 0 and leads[m] > SCREEN_GAP]
         pending = ahead if ahead and self._contention else pending
+        if self._error is None:  # The work is limited, so it goes first where it is likely to tell.
+            likely = [m for m in pending if not self._own[m].mcse > PROMISING_ERROR]
+            pending = likely or sorted(pending, key=lambda m: self._own[m].mcse)[:LONG_SHOTS]
         lowest = min(self._levels[model] for model in pending)
         level = [model for model in pending if self._levels[model] == lowest]
         open_ = {m for m in level if self.estimates[m].doubt and self._gaps[m] <= SCREEN_GAP}
@@ -248,17 +257,18 @@ class Refinement:
         known = self._screening.is_known((self._method, model, self._levels[model] + 1))
         return 0.0 if known else self._cost(model)
 
-    def _work(self, model: ModelSpec) -> float:
-        """What its next attempt counts against the limit. Recalling one changes no answer."""
-        return self._cost(model) * self._rows * (self._levels[model] >= 0)
-
     def _within_work(self, models: list[ModelSpec]) -> list[ModelSpec]:
-        """The first whose next attempts the limit on work allows."""
-        works, limit = [self._work(model) for model in models], self._work_limit
+        """The first whose next attempts the limit on work allows.
+
+        A remembered attempt counts like a new one, so that recalling it changes no answer.
+        """
+        most = LARGEST_PART * self._work_limit
+        left = self._work_limit - min(self._first_work, most) - self._later_work
+        works = [self._cost(model) * self._rows for model in models]
         return [
             model
             for model, work, total in zip(models, works, accumulate(works), strict=True)
-            if work <= LARGEST_PART * limit and self._work_done + total <= limit
+            if self._levels[model] < 0 or (work <= most and total <= left)
         ]
 
     def _seconds(self, cost: float) -> float:
@@ -276,17 +286,33 @@ class Refinement:
 
     def _raise(self, models: list[ModelSpec], pending: list[ModelSpec]) -> None:
         cost, began = sum(map(self._new_cost, models)), monotonic()
-        self._work_done += sum(map(self._work, models))
+        for model in models:
+            work, is_first = self._cost(model) * self._rows, self._levels[model] < 0
+            self._first_work += work * is_first
+            self._later_work += work * (not is_first)
         stage = f"Evidence by {self._method}"
         if left := round(self._seconds(sum(map(self._new_cost, pending)))):
             stage += f", {left} s or more to go"
         raised = {model: self._levels[model] + 1 for model in models}
         for model, attempt in self._screening.attempt(self._method, raised, stage).items():
-            self._before[model], self._own[model] = self._own[model], attempt.estimate
+            self._before[model] = self._own[model]
+            if not self._still_stands(model, attempt.estimate):
+                self._own[model] = attempt.estimate
         self._levels |= raised
         if cost:
             self._timings.append((monotonic() - began, cost))
         self._update()
+
+    def _still_stands(self, model: ModelSpec, later: Estimate) -> bool:
+        """Whether a reliable estimate is kept, because a later, doubtful one only confirms it.
+
+        Finer cells can fail a check by chance, and the default effort may allow no further level.
+        """
+        earlier, trusted = self._own[model], self._levels[model] >= self._estimator.first_trusted
+        if self._error is not None or not trusted or earlier.doubt or not later.doubt:
+            return False
+        agrees = abs(later.value - earlier.value) < ERRORS_TO_BOUND * earlier.mcse
+        return agrees and later.upper_bound - later.value < ERRORS_TO_BOUND * SMALL_ERROR
 
     def _update(self) -> None:
         self.estimates = dict(self._own)
