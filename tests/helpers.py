@@ -18,7 +18,7 @@ from bmaclust.em.kernels.state import Observations
 from bmaclust.em.results import fitted_model
 from bmaclust.model.prior import resolve_prior
 from bmaclust.model.spec import distinct_model
-from bmaclust.posterior.target import Target, centre_data
+from bmaclust.posterior.target import GaussianTarget, centre_data
 
 # The prior of the reference values for tiny.csv.
 TINY_PRIOR = bc.Prior(mean=0, mean_sd=1, volume_shape=3, volume_scale=1, shape_sd=0.8)
@@ -96,7 +96,7 @@ def assert_structure(structure, covariances, tolerance=1e-8):
 def make_target(X, structure, G, prior=None, standardize=False):
     data = prepare(X, standardize)
     model = distinct_model(structure, G, data.view)
-    return Target(centre_data(data), model, resolve_prior(prior, data))
+    return GaussianTarget(centre_data(data), model, resolve_prior(prior, data))
 
 
 def labels_of(idata):

@@ -7,7 +7,7 @@ from typing import Any
 
 from bmaclust.em.results import Fits, FittedGrid, fitted_grid
 from bmaclust.model.prior import Prior, check_prior
-from bmaclust.model.spec import ModelSpec
+from bmaclust.model.spec import ModelSpec, require_identified, require_support
 from bmaclust.pipeline.average import average_fits
 from bmaclust.pipeline.options import AVERAGE_ARGUMENTS, AverageOptions, warn_of_unused
 from bmaclust.pipeline.weights import choose_prior
@@ -61,7 +61,7 @@ def evidence(
     method : {"bridge", "laplace", "smc", "wbic", "bic"}, default "bridge"
         Folded bridge sampling; Laplace's approximation; sequential Monte Carlo from the prior, a
         slow but independent check; or the asymptotic approximations WBIC and −BIC/2.
-    models : list of (structure, n_components), optional
+    models : list of keys, such as ``("VEV", 3)`` or ``("CUU", 3, 4)``, optional
         Exactly these, each at full effort. By default the whole grid, which the sampled methods
         first screen with a quick bridge.
     prior : Prior, optional
@@ -146,6 +146,7 @@ def _check_build(build: Any, method: str, models: Any, prior: Any, draws: Any) -
         raise ValueError("With build, the prior is the model's. Give it to bc.build_model.")
     if models is None:
         raise ValueError('build is slow for each model, so name them: models=[("VEV", 3)].')
+    require_support(models, "build=")
 
 
 def _read_models(models: Any, grid: FittedGrid) -> list[ModelSpec]:
@@ -154,7 +155,7 @@ def _read_models(models: Any, grid: FittedGrid) -> list[ModelSpec]:
         keys = [keys]
     if not keys:
         raise ValueError('models is empty. Name some, as in [("VEV", 3)], or leave it out.')
-    return list(dict.fromkeys(grid.find(key) for key in keys))
+    return list(dict.fromkeys(require_identified(grid.find(key)) for key in keys))
 
 
 def _read_traces(
@@ -167,6 +168,7 @@ def _read_traces(
     traces = {grid.find(key): unwrap(item) for key, item in draws.items()}
     if not traces or (models is not None and set(models) != set(traces)):
         raise ValueError("draws must hold one trace for each of models. Leave models out.")
+    require_support(traces, "draws= in bc.evidence")
     return traces
 
 

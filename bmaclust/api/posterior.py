@@ -10,9 +10,8 @@ import numpy as np
 from bmaclust.data.dataset import prepare
 from bmaclust.em.results import Fit, fitted_model
 from bmaclust.model.prior import Prior, check_prior, resolve_prior
-from bmaclust.model.spec import check_room_for_classes, distinct_model
-from bmaclust.posterior.pymc.nuts import run_nuts
-from bmaclust.posterior.pymc.variables import free_values, signature_of, unconstrain
+from bmaclust.model.spec import check_room_for_classes, distinct_model, require_identified
+from bmaclust.posterior.pymc.variables import signature_of, unconstrain
 from bmaclust.posterior.sampling import ChainPlan, sample_fit
 from bmaclust.result.inference_data import describe, wrap
 from bmaclust.result.posterior import posterior_result
@@ -30,6 +29,7 @@ def build_model(
     structure: str,
     n_components: int,
     *,
+    n_factors: int | None = None,
     prior: Prior | None = None,
     priors: Mapping[str, Any] | None = None,
     standardize: bool = True,
@@ -50,6 +50,8 @@ def build_model(
     structure : str
         An alias, such as "VVV" with one component, builds the model that it equals.
     n_components : int
+    n_factors : int, optional
+        For one of `FACTOR_STRUCTURES`, which needs it.
     prior : Prior, optional
     priors : mapping of str to PyMC distribution, optional
         Laws to replace those of free variables, on the working scale:
@@ -70,7 +72,7 @@ def build_model(
         raise ValueError(f"noise must be True or False, not {noise!r}.")
     data = prepare(X, standardize, missing, sample_weight, known_labels)
     data = data.with_noise_box() if noise else data
-    model = distinct_model(structure, n_components, data.view)
+    model = require_identified(distinct_model(structure, n_components, data.view, n_factors))
     check_room_for_classes(model.n_components, data.n_known)
     model = replace(model, noise=bool(noise), n_known=data.n_known)
     n_bytes = 8 * data.n_rows * model.n_components * data.n_columns**2
@@ -93,7 +95,7 @@ def to_point(fit: Fit, *, transformed: bool = True) -> dict[str, Floats]:
     dict of str to ndarray
     """
     fitted = fitted_model(fit)
-    point = free_values(fitted.model, fitted.mixture.expanded())
+    point = fitted.model.family.free_values(fitted.model, fitted.mixture)
     return unconstrain(point) if transformed else point
 
 
@@ -166,13 +168,15 @@ def sample(
     require_draws(plan.draws * plan.chains, each, "Take fewer, or pass log_likelihood=False.")
     prior = check_prior(fitted.prior if prior is None else prior)
     resolved = resolve_prior(prior, data)
-    start = fitted.mixture.expanded()
-    by_nuts = partial(run_nuts, data, model, resolved, start) if sampler == "nuts" else None
-    sampled = sample_fit(fitted, resolved, plan, log_likelihood, by_nuts)
+    by_nuts = partial(model.family.run_nuts, data, model, resolved, fitted.mixture)
+    sampled = sample_fit(
+        fitted, resolved, plan, log_likelihood, by_nuts if sampler == "nuts" else None
+    )
     settings = {
         "sampler": sampler,
         "structure": model.structure,
         "n_components": model.n_components,
+        "n_factors": model.n_factors,
         "tune": plan.tune,
         "random_seed": plan.seed,
         "standardize": data.standardized,

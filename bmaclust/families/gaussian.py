@@ -17,12 +17,13 @@ from bmaclust.model.family import Family
 from bmaclust.model.gaussian.block import Gaussian
 from bmaclust.model.gaussian.scores import gaussian_scores
 from bmaclust.model.spec import STRUCTURES, ModelSpec
-from bmaclust.posterior.points import Points, as_points, draw_prior, empty_points
-from bmaclust.posterior.target import Target as GaussianTarget
+from bmaclust.posterior.points import Points, draw_prior, empty_points
+from bmaclust.posterior.pymc.nuts import run_nuts
+from bmaclust.posterior.pymc.variables import free_values
+from bmaclust.posterior.target import GaussianTarget
 from bmaclust.support.arrays import Floats
-from bmaclust.weighting.bridge.folding import component_features, mean_frames
-from bmaclust.weighting.bridge.sampling import _mean_whitener as mean_whitener
-from bmaclust.weighting.chart import Chart as GaussianChart
+from bmaclust.weighting.bridge.folding import component_features, mean_frames, mean_whitener
+from bmaclust.weighting.chart import GaussianChart
 
 # With fewer columns whole matrices cost little, and they show where best to split a component.
 LEAST_COMPACT_COLUMNS = 32
@@ -37,8 +38,9 @@ class GaussianFamily(Family):
     structures, first_seed, points = STRUCTURES, 0, Points
 
     scores = staticmethod(gaussian_scores)
-    as_points = staticmethod(as_points)
     draw_prior = staticmethod(draw_prior)
+    free_values = staticmethod(free_values)
+    run_nuts = staticmethod(run_nuts)
     target = staticmethod(GaussianTarget)
 
     def distinct_structure(self, structure: str, n_components: int, n_columns: int) -> str:
@@ -109,8 +111,11 @@ class GaussianFamily(Family):
         """Around the points' typical orientations."""
         return GaussianChart(target, mean_frames(target.model.letters, near))
 
-    def variables(self, model: ModelSpec) -> Any:
+    def definition(self) -> Any:
         """Volumes, shapes and rotations."""
+        from bmaclust.posterior.pymc import model
+
+        return model
 
 
 def can_be_compact(models: Sequence[ModelSpec], data: Dataset, options: FitOptions) -> bool:

@@ -106,10 +106,6 @@ class Family(ABC):
         """The floats in one of its points."""
 
     @abstractmethod
-    def as_points(self, model: "ModelSpec", parameters: Any, centre: Floats) -> Any:
-        """`Parameters` with any leading axes, on the working scale, as `Points`."""
-
-    @abstractmethod
     def draw_prior(
         self, model: "ModelSpec", prior: "Hyperparameters", count: int, rng: np.random.Generator
     ) -> Any:
@@ -127,9 +123,21 @@ class Family(ABC):
     def chart(self, target: Any, near: Any) -> Any:
         """A `Chart` that suits some `Points`, whose components are in a common order."""
 
+    # PyMC and NUTS. Only `definition` may import PyMC.
+
     @abstractmethod
-    def variables(self, model: "ModelSpec") -> Any:
-        """The `Variables` of its PyMC model."""
+    def definition(self) -> Any:
+        """A module with `define_priors` and `define_covariances`, like `posterior.pymc.model`."""
+
+    @abstractmethod
+    def free_values(self, model: "ModelSpec", parameters: Any) -> dict[str, Floats]:
+        """The PyMC model's free variables at `Parameters` with any leading axes."""
+
+    @abstractmethod
+    def run_nuts(
+        self, data: Any, model: "ModelSpec", prior: "Hyperparameters", fit: Any, plan: Any
+    ) -> Any:
+        """`Draws` by NUTS, in chains that start at the `Parameters` of a fit."""
 
 
 FAMILIES: dict[str, Family] = {}

@@ -204,6 +204,13 @@ def distinct_model(
     return ModelSpec(distinct_structure(name, G, view.n_columns), G, view, n_factors=q)
 
 
+def require_identified(model: ModelSpec) -> ModelSpec:
+    """Return a model that was asked for by name, unless the columns cannot identify it."""
+    if reason := model.family.why_unidentified(model):
+        raise ValueError(f"{model} cannot be estimated. {reason}")
+    return model
+
+
 def require_support(models: Iterable[ModelSpec], argument: str) -> None:
     """Refuse an argument that does not work for the family of one of the models."""
     if model := next((model for model in models if argument in model.family.refused), None):

@@ -36,7 +36,7 @@ class Points(NamedTuple):
 
     def take(self, which: Any) -> "Points":
         """Some of the points."""
-        return Points(*(array[which] for array in self))
+        return type(self)(*(array[which] for array in self))
 
     def reorder(self, orders: Integers) -> "Points":
         """Component h of the result is component ``orders[:, h]``."""
@@ -46,13 +46,19 @@ class Points(NamedTuple):
         weights, means, volumes, log_shapes = (
             array[index] for array in (self.weights, self.means, self.volumes, self.log_shapes)
         )
-        return Points(weights, means, volumes, log_shapes, orientations)
+        return type(self)(weights, means, volumes, log_shapes, orientations)
 
     def to_parameters(self, centre: Floats) -> Parameters:
         """Whole covariances, and means on the working scale."""
         axes = self.orientations if self.orientations.shape[1] else np.eye(len(centre))
         covariances = Factors(self.volumes, self.log_shapes, axes).covariances()
         return Parameters(self.weights, self.means + centre, covariances)
+
+    def precisions(self) -> tuple[Floats, Floats]:
+        """Σ⁻¹ (N, G, p, p), and half of log det Σ (N, G)."""
+        inverse = self._replace(volumes=1 / self.volumes, log_shapes=-self.log_shapes)
+        p = self.means.shape[2]
+        return inverse.to_parameters(np.zeros(p)).covariances, 0.5 * p * np.log(self.volumes)
 
     def log_matrices(self) -> Floats:
         """D log(A) Dᵀ, of shape (N, G, p, p). The orientation must not be the identity."""
@@ -72,12 +78,12 @@ def contiguous(points: Points) -> Points:
 
 def point_bytes(model: ModelSpec) -> int:
     """The memory that one point takes."""
-    return sum(array.nbytes for array in empty_points(model, 1))
+    return 8 * model.family.point_size(model)
 
 
 def join_points(parts: Sequence[Points]) -> Points:
     """One after another."""
-    return Points(*map(np.concatenate, zip(*parts, strict=True)))
+    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def as_points(model: ModelSpec, parameters: Parameters, centre: Floats) -> Points:

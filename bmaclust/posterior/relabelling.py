@@ -114,8 +114,8 @@ def relabel(model: ModelSpec, centre: Floats, points: Points, fit: Parameters) -
     The cost of a pairing is the Kullback–Leibler divergence from the fit's weighted component to
     the draw's, so components that share a centre are told apart by their spread.
     """
-    G, p = fit.means.shape
-    size = max(CHUNK_FLOATS // (G * G * p + point_bytes(model)), 1)
+    (G, p), fit = fit.means.shape, fit.expanded()
+    size = max(CHUNK_FLOATS // (G * p * (G + p) + point_bytes(model)), 1)
     orders = []
     for start in range(0, points.size, size):
         orders.append(
@@ -129,10 +129,9 @@ def relabel(model: ModelSpec, centre: Floats, points: Points, fit: Parameters) -
 
 def _divergences(centre: Floats, points: Points, fit: Parameters) -> Floats:
     """Costs (N, draw's component, fit's component), without terms that no pairing changes."""
-    inverse = points._replace(volumes=1 / points.volumes, log_shapes=-points.log_shapes)
-    _, means, precisions = inverse.to_parameters(centre)
+    (precisions, log_roots), means = points.precisions(), points.means + centre
     gaps = fit.means - means[:, :, None]
     squares = ((gaps @ precisions) * gaps).sum(axis=3)
     squares += np.tensordot(precisions, fit.covariances, axes=([2, 3], [1, 2]))
-    own = 0.5 * len(centre) * np.log(points.volumes) - np.log(points.weights)
+    own = log_roots - np.log(points.weights)
     return fit.weights * (0.5 * squares + own[:, :, None])

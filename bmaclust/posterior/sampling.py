@@ -110,7 +110,7 @@ class _Posterior(NamedTuple):
     fit: Parameters
 
     def target(self) -> Target:
-        return Target(self.data, self.model, self.prior, self.floor)
+        return self.model.family.target(self.data, self.model, self.prior, self.floor)
 
 
 def sample_fit(
@@ -126,7 +126,7 @@ def sample_fit(
     """
     data = centre_data(fitted.data)
     floor = interruptibly(posterior_floor, fitted.data)
-    shared = _Posterior(data, fitted.model, prior, floor, fitted.mixture.expanded())
+    shared = _Posterior(data, fitted.model, prior, floor, fitted.mixture)
     with Workers(shared, plan.cores, None, plan.progressbar) as workers:
 
         def draw(count: int) -> Draws:
@@ -149,5 +149,6 @@ def _run_chain(shared: _Posterior, task: tuple[ChainPlan, int]) -> Points:
 def _finish(shared: _Posterior, task: tuple[Draws, bool]) -> Sampled:
     (draws, pointwise), target = task, shared.target()
     points = relabel(shared.model, shared.data.centre, draws.points, shared.fit)
+    points = target.align(points, shared.fit)
     terms = target.pointwise(points) if pointwise else None
     return Sampled(draws._replace(points=points), target.log_likelihood(points), terms)

@@ -8,7 +8,7 @@ import numpy as np
 
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.points import Points, draw_prior, point_bytes
+from bmaclust.posterior.points import Points, point_bytes
 from bmaclust.support.arrays import CHUNK_FLOATS, Floats
 from bmaclust.support.parallel.interrupt import check_stop
 
@@ -26,7 +26,7 @@ def separations(points: Points) -> Floats:
     for start in range(0, N if G > 1 else 0, size):
         rows = slice(start, start + size)
         with np.errstate(all="ignore"):
-            _, means, covariances = points.take(rows).to_parameters(np.zeros(p))
+            _, means, covariances = points.take(rows).to_parameters(np.zeros(p)).expanded()
             covariances *= 1 + RIDGE * np.eye(p)
             for g in range(1, G):
                 gaps = means[:, :g] - means[:, g, None]
@@ -43,4 +43,6 @@ def prior_separations(
     """Those of `count` draws from the plain prior."""
     size = max(8 * CHUNK_FLOATS // point_bytes(model), 1)
     sizes = [min(size, count - start) for start in range(0, count, size)]
-    return np.concatenate([separations(draw_prior(model, prior, n, rng)) for n in sizes])
+    return np.concatenate(
+        [separations(model.family.draw_prior(model, prior, n, rng)) for n in sizes]
+    )

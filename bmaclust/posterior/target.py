@@ -1,5 +1,6 @@
 """The posterior of one model, as Python sees the compiled kernels."""
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from bmaclust.model.mixture import evaluate
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.floor import lift_volumes
+from bmaclust.posterior.floor import draw_prior_above, lift_volumes
 from bmaclust.posterior.kernels.floor import encode_floor
 from bmaclust.posterior.kernels.gibbs import Schedule, run_chains
 from bmaclust.posterior.kernels.likelihood import (
@@ -71,11 +72,11 @@ def centre_data(data: Dataset) -> Centred:
     return Centred(observed, lay_out_rows(observed), centre)
 
 
-class Target:
+class Target(ABC):
     """One model, its prior and its data. It holds scratch space, so each thread makes its own.
 
     Its samplers keep every covariance above `floor` (p, p), if there is one. Its densities do not
-    look at the floor. `workspace` and `kernel_prior` are what kernels take.
+    look at the floor. Its points, and its `prior`, are of the centred data.
     """
 
     def __init__(
@@ -84,9 +85,78 @@ class Target:
         self.data, self.model = data, model
         self.prior = prior._replace(mean=prior.mean - data.centre)
         self.n_rows, self.n_columns = data.values.shape
+        self.floor = np.zeros((self.n_columns,) * 2) if floor is None else floor
+
+    @abstractmethod
+    def log_likelihood(self, points: Points) -> Floats:
+        """Of each point; −∞ where it overflows."""
+
+    @abstractmethod
+    def log_prior(self, points: Points) -> Floats:
+        """The normalised density of each point."""
+
+    @abstractmethod
+    def pointwise(self, points: Points, rows: Rows | None = None) -> Floats:
+        """Log f(x_i) for each point and each of `rows`, by default all: shape (N, n)."""
+
+    @abstractmethod
+    def exceeds(self, points: Points, floor: Floats) -> Booleans:
+        """Whether each point is above a floor (p, p)."""
+
+    @abstractmethod
+    def draw_prior_above(self, count: int, rng: np.random.Generator) -> tuple[Points, Floats]:
+        """Weighted draws from the prior above the floor, and the logarithms of their weights."""
+
+    @abstractmethod
+    def gibbs(
+        self,
+        starts: Points,
+        rng: np.random.Generator,
+        *,
+        draws: int,
+        burn: int = 0,
+        thin: int = 1,
+        rows: Rows | None = None,
+    ) -> tuple[Points, Floats]:
+        """`draws` from each start, chain after chain, and their log-likelihoods.
+
+        The starts must be above the floor.
+        """
+
+    @abstractmethod
+    def start_at(self, centred: Parameters) -> Points:
+        """A point above the floor, at or near a mixture of the centred data."""
+
+    @abstractmethod
+    def start_from_labels(self, labels: Integers, rng: np.random.Generator) -> Points:
+        """A point that suits a partition of the rows."""
+
+    @abstractmethod
+    def start_from_mixture(self, parameters: Parameters, rng: np.random.Generator) -> Points:
+        """A point that suits the partition of a mixture of any structure with this G."""
+
+    def align(self, points: Points, fit: Parameters) -> Points:
+        """Of the points that give the same components as each of these, the nearest to a fit."""
+        return points
+
+    def match_classes(self, labels: Integers) -> Integers:
+        """A partition, relabelled to agree with any known classes."""
+        if (classes := self.data.observed.classes) is None:
+            return labels
+        known, table = classes >= 0, np.zeros((self.model.n_components,) * 2)
+        np.add.at(table, (labels[known], classes[known]), 1)
+        return np.where(known, classes, np.argsort(assign(-table)[0])[labels])
+
+
+class GaussianTarget(Target):
+    """For the 14 structures. `workspace` and `kernel_prior` are what kernels take."""
+
+    def __init__(
+        self, data: Centred, model: ModelSpec, prior: Hyperparameters, floor: Floats | None = None
+    ) -> None:
+        super().__init__(data, model, prior, floor)
         G, p, letters = model.n_components, self.n_columns, model.letters
         self.kernel_prior = encode_prior(prior, letters, data.centre)
-        self.floor = np.zeros((p, p)) if floor is None else floor
         self.log_prior_constant = self.prior.log_constant(model)
         layout = Layout(G, p)
         self.workspace = Workspace(
@@ -131,6 +201,10 @@ class Target:
         check_points(workspace, contiguous(points), above)
         return above
 
+    def draw_prior_above(self, count: int, rng: np.random.Generator) -> tuple[Points, Floats]:
+        """Each volume is drawn from its law cut off at the floor."""
+        return draw_prior_above(self.model, self.prior, self.floor, count, rng)
+
     def gibbs(
         self,
         starts: Points,
@@ -141,10 +215,7 @@ class Target:
         thin: int = 1,
         rows: Rows | None = None,
     ) -> tuple[Points, Floats]:
-        """`draws` from each start, chain after chain, and their log-likelihoods.
-
-        The starts must be above the floor.
-        """
+        """`draws` from each start, chain after chain, and their log-likelihoods."""
         return self._run(starts, Schedule(burn=burn, draws=draws, thin=thin), rng, rows)
 
     def _run(
@@ -160,7 +231,7 @@ class Target:
 
     def start_at(self, centred: Parameters) -> Points:
         """A point at a mixture of the centred data, or near it if that is below the floor."""
-        origin = np.zeros(self.n_columns)
+        origin, centred = np.zeros(self.n_columns), centred.expanded()
         start = as_points(self.model, centred, origin)
         if self.exceeds(start, self.floor).all():
             return start
@@ -170,11 +241,7 @@ class Target:
     def start_from_labels(self, labels: Integers, rng: np.random.Generator) -> Points:
         """A point that suits a partition of the rows."""
         G, p, values = self.model.n_components, self.n_columns, self.data.values
-        if (classes := self.data.observed.classes) is not None:
-            known, table = classes >= 0, np.zeros((G, G))
-            np.add.at(table, (labels[known], classes[known]), 1)
-            labels = np.where(known, classes, np.argsort(assign(-table)[0])[labels])
-        moments = label_moments(self.data.observed, labels, G)
+        moments = label_moments(self.data.observed, self.match_classes(labels), G)
         self.workspace.flat[TOTAL] = self.n_rows / (1 - FIRST_NOISE * self.model.noise)
         self.workspace.flat[self.workspace.layout.moment_slice] = moments.ravel()
         # A sketch, shrunk by one row's worth of the whole data so that any partition has one.
@@ -190,7 +257,7 @@ class Target:
         centred = parameters._replace(means=parameters.means - self.data.centre)
         if self.model.noise and parameters.weights.sum() < 1 - 1 / self.n_rows:
             # A partition of all rows would spread the noise over the components.
-            return self.start_at(centred.expanded())
+            return self.start_at(centred)
         return self.start_from_labels(evaluate(self.data.values, centred)[0].argmax(axis=1), rng)
 
     def tempered(

@@ -6,9 +6,8 @@ import numpy as np
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.model.mixture import Mixture
-from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.pymc.variables import DIMENSIONS, free_values
+from bmaclust.posterior.pymc.variables import ALL_DIMENSIONS
 from bmaclust.posterior.sampling import Sampled
 from bmaclust.posterior.target import centre_data
 from bmaclust.result.ensembles import parameter_variables
@@ -44,7 +43,8 @@ def posterior_result(
         return array.reshape(draws.n_chains, -1, *array.shape[1:])
 
     points = draws.points
-    parameters = Parameters(*map(by_chain, points.to_parameters(centre_data(data).centre)))
+    stack = points.to_parameters(centre_data(data).centre)
+    parameters = type(stack)(*map(by_chain, stack))
     log_likelihood = by_chain(log_likelihood) + data.weights @ log_slopes
     statistics = {**draws.statistics, "total_log_likelihood": log_likelihood}
     statistics.setdefault("diverging", np.zeros(log_likelihood.shape, dtype=bool))
@@ -57,8 +57,8 @@ def posterior_result(
     attrs = attrs | _check(str(model), label_free, int(statistics["diverging"].sum()))
     variables = parameter_variables(parameters.to_user(data.scale), "chain", "draw")
     # PyMC draws a free variable from its prior if a trace lacks it.
-    for name, values in free_values(model, parameters).items():
-        variables[name] = ("chain", "draw", *DIMENSIONS.get(name, ["share"])), values
+    for name, values in model.family.free_values(model, parameters).items():
+        variables[name] = ("chain", "draw", *ALL_DIMENSIONS.get(name, ["share"])), values
     statistic_variables = {name: (("chain", "draw"), array) for name, array in statistics.items()}
     groups = {
         "posterior": labelled(variables, data.table).assign_attrs(attrs),
@@ -71,7 +71,7 @@ def posterior_result(
         groups["log_likelihood"] = log_likelihood_group(terms, data.table)
     if seed is not None:
         chains = [
-            [Mixture.of(model, Parameters(*arrays)) for arrays in zip(*chain, strict=True)]
+            [Mixture.of(model, type(stack)(*arrays)) for arrays in zip(*chain, strict=True)]
             for chain in zip(*parameters, strict=True)
         ]
         groups |= predictive_groups(chains, data.table, seed)

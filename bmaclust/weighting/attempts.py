@@ -99,7 +99,7 @@ class EvidenceData(NamedTuple):
     def target(self, model: ModelSpec) -> Target:
         """A model's posterior."""
         data, prior, floor = self.views[model.view]
-        return Target(data, model, prior, floor)
+        return model.family.target(data, model, prior, floor)
 
     def price_of_powers(self, model: ModelSpec) -> float:
         """What its log evidence pays for the fitted powers of its view: ½ log n each, as in BIC."""

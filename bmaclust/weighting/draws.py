@@ -44,7 +44,7 @@ def draw_models(
     stacks, findings = (
         _by_gibbs(screening, fits, counts) if own is None else _reuse(screening, own, counts, rng)
     )
-    mixtures = [Parameters(*arrays) for stack in stacks for arrays in zip(*stack, strict=True)]
+    mixtures = [type(stack)(*arrays) for stack in stacks for arrays in zip(*stack, strict=True)]
     order = rng.permutation(count)
     return ModelDraws([mixtures[t] for t in order], sources[order], findings)
 
@@ -92,7 +92,7 @@ def _draw(shared: EvidenceData, task: tuple[Job, Points | None, int]) -> Paramet
 
     def draw(length: int) -> Draws:
         if sample is None:
-            fit = job.optima[0].expanded()
+            fit = job.optima[0]
             return Draws(draw_chain(target, fit, rng, length, BURN_SWEEPS, THIN), 1, {})
         starts = sample.take(systematic_choices(np.ones(sample.size), length, rng))
         return Draws(target.gibbs(starts, rng, draws=1, thin=THIN)[0], 1, {})

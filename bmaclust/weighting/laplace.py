@@ -14,7 +14,6 @@ from scipy.optimize import minimize
 
 from bmaclust.model.gaussian.kernels import LOG_TWO_PI
 from bmaclust.model.parameters import Parameters
-from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.points import Points, join_points
 from bmaclust.posterior.target import Target
 from bmaclust.support.arrays import Floats
@@ -27,7 +26,6 @@ from bmaclust.weighting.attempts import (
     no_estimate,
     start_chains,
 )
-from bmaclust.weighting.bridge.folding import fold_axes, mean_frames
 from bmaclust.weighting.chart import Chart
 from bmaclust.weighting.kernels.gradient import Objective
 
@@ -49,10 +47,6 @@ MOST_PARAMETERS = 1500
 # One standard deviation from the mode, a normal density has fallen by 0.5. Where the posterior
 # has fallen by this much on both sides, the curvature has overstated its width.
 MOST_FALL = 4.0
-
-# Where a density falls exponentially from the floor, a barrier of power c gives its integral times
-# exp(−c)·√(2πc). That is 1.07 at this power, and above 0.7 for any from 0.1 to 1.
-BARRIER_POWER = 0.5
 
 # Below this many rows × parameters nearly all the time is Python's, and threads that pass its lock
 # back and forth take half as long again as threads that wait their turn.
@@ -85,18 +79,11 @@ def _starts(target: Target, optima: Sequence[Parameters], rng: np.random.Generat
     drawn = start_chains(target, optima, max(len(optima), 1), rng)
     starts = [drawn.take([k]) for k in range(drawn.size)]
     for k, optimum in enumerate(optima):
-        centred = optimum.expanded()._replace(means=optimum.means - target.data.centre)
+        centred = optimum._replace(means=optimum.means - target.data.centre)
         both = join_points([starts[k], target.start_at(centred)])
         densities = np.nan_to_num(target.log_likelihood(both) + target.log_prior(both), nan=-np.inf)
         starts[k] = both.take([densities.argmax()])
     return starts
-
-
-def _barrier_power(model: ModelSpec) -> float:
-    """Lower where one parameter brings many variances to the floor at once."""
-    volume, shape, _ = model.letters
-    components = 1 if "V" in (volume, shape) else model.n_components
-    return min(BARRIER_POWER, 1 / (components * (model.n_columns if shape == "I" else 1)))
 
 
 def _curvature(chart: Chart, objective: Objective, vector: Floats, scales: Floats) -> Floats:
@@ -130,12 +117,6 @@ def _maximize(chart: Chart, objective: Objective, vector: Floats, root: Floats) 
     return vector + root @ found.x
 
 
-def _has_loose_axes(chart: Chart, root: Floats) -> bool:
-    """Whether the chart's Jacobian, of curvature 2(p − 1), holds a turn more than the data do."""
-    turns = root[chart.starts.rotations :]
-    return bool(turns.size and 2 * (chart.p - 1) * np.linalg.eigvalsh(turns @ turns.T)[-1] > 0.5)
-
-
 def _approximate(target: Target, point: Points) -> Estimate:
     try:
         return _approximate_at_mode(target, point)
@@ -144,13 +125,12 @@ def _approximate(target: Target, point: Points) -> Estimate:
 
 
 def _approximate_at_mode(target: Target, point: Points) -> Estimate:
-    letters, objective = target.model.letters, Objective(1.0, _barrier_power(target.model))
     for _ in range(MOST_ROUNDS):
-        chart = Chart(target, mean_frames(letters, point))
-        vector = chart.encode(fold_axes(letters, point, chart.frames))[0]
+        chart = target.model.family.chart(target, point)
+        objective = Objective(1.0, chart.barrier_power)
+        vector = chart.encode(chart.fold(point))[0]
         (peak,), (gradient,), (barrier,) = chart.log_posterior(vector[None], objective)
-        rough = np.ones_like(vector)
-        rough[chart.starts.means : chart.starts.volumes] = np.sqrt(point.volumes).repeat(chart.p)
+        rough = chart.rough_scales(point)
         curvature = _curvature(chart, objective, vector, rough / np.sqrt(target.n_rows))
         if not np.isfinite(curvature).all():
             break
@@ -158,7 +138,7 @@ def _approximate_at_mode(target: Target, point: Points) -> Estimate:
         precisions, axes = np.linalg.eigh(curvature * np.outer(scales, scales))
         root = scales[:, None] * axes / np.sqrt(np.abs(precisions))
         if precisions[0] > 0 and 0.5 * np.square(gradient @ root).sum() < MODE_TOLERANCE:
-            if _has_loose_axes(chart, root):
+            if chart.has_loose_axes(root):
                 return LOOSE_AXES
             log_volume = np.log(scales).sum() + 0.5 * (LOG_TWO_PI - np.log(precisions)).sum()
             value = float(peak - barrier + log_volume + target.model.log_symmetries)

@@ -8,7 +8,7 @@ import numpy as np
 
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior
-from bmaclust.model.spec import ModelSpec
+from bmaclust.model.spec import ModelSpec, require_support
 from bmaclust.support.parallel.workers import Workers, count_threads
 from bmaclust.weighting.attempts import Estimate, EvidenceData, no_estimate
 from bmaclust.weighting.bridge.built_models import Build, bridge_built
@@ -47,12 +47,14 @@ class SamplingOptions(NamedTuple):
 
 
 def candidate_models(grid: FittedGrid) -> list[ModelSpec]:
-    """The grid, less what `max_parameters` excluded and what has more components than rows."""
+    """The grid, less what `max_parameters` excluded, and what the rows or columns cannot hold."""
     limit, data = grid.settings.get("max_parameters") or np.inf, grid.data
     return [
         model
         for model in grid.outcomes
-        if model.n_parameters <= limit and model.n_components <= data.size
+        if model.n_parameters <= limit
+        and model.n_components <= data.size
+        and not model.family.why_unidentified(model)
     ]
 
 
@@ -77,6 +79,7 @@ def estimate_grid(
     if method == "bic":
         return GridEvidence(method, grid.data, sampling.prior, *_from_bic(grid, models), policy)
     candidates, screen = models or candidate_models(grid), None if models else contention
+    require_support(candidates, f'method="{method}"')
     with open_screening(grid, sampling) as screening:
         if method == "laplace" or (method == "bridge" and sampler == "gibbs"):
             estimates, screened = _refine(screening, method, candidates, sampling, screen)

@@ -6,7 +6,6 @@ from typing import Any
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.pymc.nuts import run_nuts
 from bmaclust.posterior.pymc.traces import check_origin, other_density, read_trace
 from bmaclust.posterior.sampling import ChainPlan, Draws
 from bmaclust.posterior.separation import separations
@@ -35,10 +34,11 @@ ONLY_VISITED = "It counts only the modes that these draws visit."
 def start_of(screening: Screening, model: ModelSpec) -> Parameters:
     """The model's fit, or else a point that suits another model's partition."""
     if model in screening.grid.fitted:
-        return screening.grid.fitted[model].expanded()
+        return screening.grid.fitted[model]
     target, rng = Job(model, ()).begin(screening.shared, BRIDGE_STREAM)
     point = interruptibly(start_chains, target, distinct_optima(screening.grid, model), 1, rng)
-    return Parameters(*(array[0] for array in point.to_parameters(target.data.centre)))
+    stack = point.to_parameters(target.data.centre)
+    return type(stack)(*(array[0] for array in stack))
 
 
 def conclude(attempt: Attempt, draws: Draws, model: ModelSpec, separation: float) -> Estimate:
@@ -77,7 +77,7 @@ def estimate_by_nuts(
     for done, model in enumerate(models):
         workers.report(f"NUTS on {model}", done, len(models))
         data, prior = grid.views[model.view], shared.views[model.view].prior
-        draws = run_nuts(data, model, prior, start_of(screening, model), plan)
+        draws = model.family.run_nuts(data, model, prior, start_of(screening, model), plan)
         estimates[model] = workers.map(_bridge_draws, [(model, draws, False)], "Bridging")[0]
     return estimates
 

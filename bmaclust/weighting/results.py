@@ -11,8 +11,9 @@ import pandas as pd
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.em.results import SHOWN_MODELS, FittedGrid, model_keys
+from bmaclust.model.family import FAMILIES
 from bmaclust.model.prior import Prior
-from bmaclust.model.spec import STRUCTURES, ModelSpec
+from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.points import Points
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_weight
@@ -126,7 +127,7 @@ def log_model_prior(
     broad = {
         key: entries.pop(key)
         for key in list(entries)
-        if isinstance(key, Integral) or key in STRUCTURES
+        if isinstance(key, Integral) or key in FAMILIES
     }
     factors: dict[Any, float] = {
         key: check_weight(f"model_prior for {key}", value) for key, value in broad.items()

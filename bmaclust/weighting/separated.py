@@ -7,7 +7,7 @@ import numpy as np
 
 from bmaclust.posterior.points import Points
 from bmaclust.posterior.separation import separations
-from bmaclust.posterior.target import Target
+from bmaclust.posterior.target import GaussianTarget
 from bmaclust.support.arrays import Floats
 from bmaclust.weighting.attempts import ERRORS_TO_BOUND, Estimate, Separations, no_estimate
 from bmaclust.weighting.bridge.meng_wong import MOST_ERROR, sum_variance
@@ -46,7 +46,7 @@ def separate(estimate: Estimate, drawn: Separations | None, separation: float) -
     )
 
 
-class SeparatedTarget(Target):
+class SeparatedTarget(GaussianTarget):
     """A posterior cut down to the separated mixtures, for a bridge on draws that all are."""
 
     def log_likelihood(self, points: Points) -> Floats:

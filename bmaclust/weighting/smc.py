@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bmaclust.em.kernels.state import lay_out_rows
-from bmaclust.posterior.floor import draw_prior_above
 from bmaclust.posterior.points import Points, point_bytes
 from bmaclust.posterior.sampling import systematic_choices
 from bmaclust.posterior.target import Target
@@ -67,7 +66,7 @@ def _pool_runs(values: Floats) -> Estimate:
 
 def _run(target: Target, count: int, rng: np.random.Generator) -> tuple[float, Points]:
     observed = target.data.observed.take(rng.permutation(target.n_rows))
-    particles, log_weights = draw_prior_above(target.model, target.prior, target.floor, count, rng)
+    particles, log_weights = target.draw_prior_above(count, rng)
     log_evidence, seen = 0.0, 0
     while seen < target.n_rows:
         ahead = lay_out_rows(observed.take(slice(seen, seen + ROWS_AHEAD)))

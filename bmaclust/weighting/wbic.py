@@ -3,6 +3,7 @@
 import numpy as np
 
 from bmaclust.posterior.points import as_points, join_points
+from bmaclust.posterior.target import GaussianTarget
 from bmaclust.weighting.attempts import (
     ERRORS_TO_BOUND,
     Attempt,
@@ -28,6 +29,7 @@ NOTE = "An asymptotic approximation to the log evidence; mcse does not include i
 def wbic_level(shared: EvidenceData, job: Job) -> Attempt:
     """Tempered chains, with the length of the job's level."""
     target, rng = job.begin(shared, STREAM)
+    assert isinstance(target, GaussianTarget)  # Other families refuse this method.
     starts = start_chains(target, job.optima[:1] * CHAINS, CHAINS, rng)
     power, length = 1 / np.log(target.n_rows), SWEEPS_PER_BATCH[job.level]
     runs = [target.tempered(starts.take([k]), power, rng, BATCHES, length) for k in range(CHAINS)]

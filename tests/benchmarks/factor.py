@@ -38,7 +38,9 @@ cat(sprintf('{"seconds": %f, "MB": %f, "model": "%s %d", "labels": [%s]}', secon
 
 
 def tables(*folders):
-    files = [file for folder in folders for file in sorted((SHARED / "data" / folder).glob("*.csv"))]
+    files = [
+        file for folder in folders for file in sorted((SHARED / "data" / folder).glob("*.csv"))
+    ]
     names = [str(file.relative_to(SHARED / "data").with_suffix("")) for file in files]
     return [name for name in names if load_data(name)[1] is not None]
 
@@ -58,7 +60,9 @@ def accuracy(arguments):
     table = pd.DataFrame.from_dict(rows, "index")
     table["gain"] = gains = table["factors"] - table["default"]
     print(f"\n{table.sort_values('gain').to_string()}\n")
-    print(f"Mean ARI on {len(table)} tables: {table[['default', 'factors']].mean().round(3).to_dict()}")
+    print(
+        f"Mean ARI on {len(table)} tables: {table[['default', 'factors']].mean().round(3).to_dict()}"
+    )
     print(f"Gain: {gains.mean():.3f} ± {gains.sem():.3f}")
 
 

@@ -62,7 +62,11 @@ def test_a_fit_has_its_structure_and_is_a_maximum_with_missing_cells_and_weights
 
     def along(t):
         weights = fit.weights * np.exp(t * steps[0])
-        moved = fit.means + t * steps[1], loadings + t * steps[2], uniquenesses * np.exp(t * steps[3])
+        moved = (
+            fit.means + t * steps[1],
+            loadings + t * steps[2],
+            uniquenesses * np.exp(t * steps[3]),
+        )
         return counts @ log_likelihood(values, weights / weights.sum(), *moved)
 
     assert_allclose(fit.log_likelihood, along(0), rtol=1e-11)
@@ -167,7 +171,9 @@ def test_saved_fits_and_results_keep_their_factors(fits, tmp_path):
     idata = bc.load(tmp_path / "result.nc")
     assert bc.summary(idata).models["n_factors"].tolist() == [0, 2, 1]
     assert_allclose(bc.predict(idata, X).iloc[:, :2], idata["clustering"]["membership"], atol=1e-10)
-    shown = [bc.plot_loadings(source).images[0].get_array() for source in (idata, fits["CUU", 2, 2])]
+    shown = [
+        bc.plot_loadings(source).images[0].get_array() for source in (idata, fits["CUU", 2, 2])
+    ]
     assert_allclose(*shown)
     assert_allclose(shown[0], fits["CUU", 2, 2].loadings[0] / X.std(axis=0)[:, None], atol=0.05)
     pyplot.close("all")
@@ -184,7 +190,11 @@ def test_the_plot_of_bic_shows_each_structure_at_its_best_number_of_factors(fits
 
 def test_the_summary_suggests_factors_only_for_a_wide_table_without_them():
     wide = factor_blobs(n=60, p=12)[0]
-    for values, structure, suggests in [(wide, "VVI", True), (wide, "CCU", False), (X, "VVI", False)]:
+    for values, structure, suggests in [
+        (wide, "VVI", True),
+        (wide, "CCU", False),
+        (X, "VVI", False),
+    ]:
         text = str(bc.summary(bc.cluster(values, n_components=2, structures=structure, n_starts=1)))
         assert ("FACTOR_STRUCTURES" in text) == suggests
 
@@ -212,7 +222,11 @@ def test_the_estimator_and_the_command_line(tmp_path, capsys):
         (lambda fits: bc.fit(X[:, :2], 2, "CUU"), ValueError, "at least 3 columns"),
         (lambda fits: bc.evidence(fits, "wbic"), ValueError, '"wbic" does not take'),
         (lambda fits: bc.evidence(fits, models=["CUU 2 4"]), ValueError, "at most 3 factors"),
-        (lambda fits: bc.evidence(fits, models=["CUU 2 2"], build=print), ValueError, "build= does"),
+        (
+            lambda fits: bc.evidence(fits, models=["CUU 2 2"], build=print),
+            ValueError,
+            "build= does",
+        ),
         (lambda fits: bc.build_model(X, "CUU", 2), ValueError, "n_factors=2"),
     ],
 )

@@ -85,7 +85,9 @@ def test_a_chart_has_the_gradient_of_its_density_and_forgets_rotations(structure
     rng = np.random.default_rng(0)
     data = prepare(np.where(rng.random(X.shape) < 0.05, np.nan, X), missing="model")
     model = distinct_model(structure, 2, data.view, 3)
-    target = model.family.target(centre_data(data), model, resolve_prior(None, data), 0.01 * np.eye(6))
+    target = model.family.target(
+        centre_data(data), model, resolve_prior(None, data), 0.01 * np.eye(6)
+    )
     point = target.start_from_labels(np.arange(len(X)) % 2, rng)
     chart = model.family.chart(target, point)
     vector = chart.encode(point)
@@ -101,7 +103,9 @@ def test_a_chart_has_the_gradient_of_its_density_and_forgets_rotations(structure
 
 def test_laplace_is_near_the_bridge_in_one_table_with_the_other_family(tmp_path):
     fits = bc.fit(X, 2, ["EEE", "CCU"], n_factors=[2, 4], n_jobs=1)
-    laplace, bridge = (bc.evidence(fits, method, n_jobs=1).table for method in ("laplace", "bridge"))
+    laplace, bridge = (
+        bc.evidence(fits, method, n_jobs=1).table for method in ("laplace", "bridge")
+    )
     assert bridge["n_factors"].tolist() == laplace["n_factors"].tolist() == [2, 0, 4]
     assert bridge["status"].tolist()[::2] == ["ok", "skipped"]
     assert abs(laplace["log_evidence"][0] - bridge["log_evidence"][0]) < 0.7
@@ -115,7 +119,9 @@ def test_laplace_is_near_the_bridge_in_one_table_with_the_other_family(tmp_path)
 def test_the_evidence_of_wine_agrees_between_seeds():
     fits = bc.fit(load_data("wine")[0], 3, ["CUU", "CCU"], n_factors=4)
     for structure in ("CUU", "CCU"):
-        tables = [bc.evidence(fits, models=[(structure, 3, 4)], random_seed=k).table for k in range(3)]
+        tables = [
+            bc.evidence(fits, models=[(structure, 3, 4)], random_seed=k).table for k in range(3)
+        ]
         assert [table["status"][0] for table in tables] == ["ok"] * 3
         assert 0 < np.ptp([table["log_evidence"][0] for table in tables]) < 0.3
 

@@ -15,7 +15,7 @@ from bmaclust.model.gaussian.block import Gaussian
 from bmaclust.model.parameters import Parameters
 from bmaclust.posterior.kernels.gibbs import draw_turn
 from bmaclust.posterior.points import draw_prior, join_points
-from bmaclust.posterior.target import Target, centre_data
+from bmaclust.posterior.target import GaussianTarget, centre_data
 from bmaclust.support.jit import OPTIONS
 from tests.helpers import CASES, TINY_PRIOR, allow, blobs, make_target, run_python, scipy_terms
 from tests.shared import load_data
@@ -42,7 +42,7 @@ def largest_drift(structure, p, G, sampler_prior, count, floor=None, kept_to=Non
         mixture = Parameters(*(array[0] for array in point.to_parameters(np.zeros(p))))
         data = centre_data(prepare(simulate(mixture, rng), standardize=False))
         target, start = (
-            Target(data, template.model, prior, kept_to),
+            GaussianTarget(data, template.model, prior, kept_to),
             point._replace(means=point.means - data.centre),
         )
         moved, log_likelihood = target.gibbs(start, rng, draws=1, thin=15)

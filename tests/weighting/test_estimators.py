@@ -8,10 +8,10 @@ from scipy.special import gammaln, logsumexp
 import bmaclust as bc
 from bmaclust.posterior.floor import lift_volumes
 from bmaclust.posterior.points import draw_prior
-from bmaclust.posterior.target import Target
+from bmaclust.posterior.target import GaussianTarget
 from bmaclust.weighting import laplace
 from bmaclust.weighting.bridge.folding import fold_axes, mean_frames
-from bmaclust.weighting.chart import Chart
+from bmaclust.weighting.chart import GaussianChart
 from bmaclust.weighting.kernels.gradient import Objective
 from tests.helpers import CASES, TINY_PRIOR, allow, blobs, make_target
 
@@ -21,9 +21,9 @@ from tests.helpers import CASES, TINY_PRIOR, allow, blobs, make_target
 def test_the_chart_inverts_and_its_gradient_is_the_derivative(structure, p, G):
     plain, rng = make_target(blobs(30, p, G)[0], structure, G, TINY_PRIOR), np.random.default_rng(0)
     floor = 0.1 * np.eye(p) + 0.05
-    target = Target(plain.data, plain.model, plain.prior, floor)
+    target = GaussianTarget(plain.data, plain.model, plain.prior, floor)
     points = lift_volumes(target.model, draw_prior(target.model, target.prior, 5, rng), 1.2 * floor)
-    chart = Chart(target, mean_frames(target.model.letters, points))
+    chart = GaussianChart(target, mean_frames(target.model.letters, points))
     vectors = chart.encode(fold_axes(chart.letters, points, chart.frames))
     assert vectors.shape[1] == target.model.n_parameters
     for found, expected in zip(

@@ -13,7 +13,7 @@ import bmaclust as bc
 from bmaclust.data.dataset import prepare
 from bmaclust.posterior.floor import MOST_SHARE, draw_prior_above, posterior_floor
 from bmaclust.posterior.points import draw_prior
-from bmaclust.posterior.target import Target
+from bmaclust.posterior.target import GaussianTarget
 from bmaclust.weighting.attempts import ON_THE_FLOOR, SINGULAR
 from bmaclust.weighting.bridge.sampling import BELOW_THE_FLOOR
 from tests.helpers import SHORT_CHAINS, allow, blobs, make_target
@@ -120,7 +120,7 @@ def test_wbic_is_the_tempered_mean_above_the_floor(fits):
     row = bc.evidence(fits, "wbic", models=["VVV 2"], prior=narrow, target_mcse=0.003).table.iloc[0]
     assert abs(row["log_evidence"] - expected) < 4 * np.hypot(row["mcse"], 0.02)
     for floor in (FLOOR, None):
-        target = Target(plain.data, plain.model, plain.prior, floor)
+        target = GaussianTarget(plain.data, plain.model, plain.prior, floor)
         ends = [target.tempered(points.take([k]), power, rng, 1, 100)[1] for k in range(20)]
         lowest = np.linalg.eigvalsh([end.covariances for end in ends]).min()
         assert (lowest > 0.25) == (floor is not None)

@@ -1,7 +1,8 @@
 """The eight factor structures as a family."""
 
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -22,11 +23,18 @@ from bmaclust.families.factor.prior import FactorPoints, add_loadings
 from bmaclust.families.factor.starts import SPARE_AXES
 from bmaclust.families.factor.target import FactorTarget
 from bmaclust.model.family import Family
-from bmaclust.model.parameters import Parameters
+from bmaclust.model.parameters import CompactParameters, Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import STRUCTURES, ModelSpec
 from bmaclust.posterior.points import Points, draw_prior
+from bmaclust.posterior.pymc.nuts import sample_density
+from bmaclust.posterior.pymc.traces import shared_statistics
+from bmaclust.posterior.pymc.variables import free_values
+from bmaclust.posterior.sampling import ChainPlan, Draws
+from bmaclust.posterior.target import centre_data
 from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.parallel.workers import interruptibly
+from bmaclust.weighting.kernels.gradient import Objective
 
 
 class FactorFamily(Family):
@@ -34,7 +42,7 @@ class FactorFamily(Family):
 
     structures, first_seed, points = FACTOR_STRUCTURES, len(STRUCTURES), FactorPoints
     default_factors = range(1, 6)
-    refused = ('method="wbic"', "build=", "from_parameters")
+    refused = ('method="wbic"', "build=", "draws= in bc.evidence", "priors=", "from_parameters")
 
     target = staticmethod(FactorTarget)
     chart = staticmethod(FactorChart)
@@ -103,13 +111,6 @@ class FactorFamily(Family):
         G, p = model.n_components, model.n_columns
         return 2 * G * (p + 1) + count_loadings(model) * p * model.n_factors
 
-    def as_points(self, model: ModelSpec, parameters: Parameters, centre: Floats) -> FactorPoints:
-        """With the leading axes flattened."""
-        G, p = parameters.means.shape[-2:]
-        weights, means = parameters.weights.reshape(-1, G), parameters.means.reshape(-1, G, p)
-        packed = parameters.covariances.reshape(len(means), G, -1, p)
-        return FactorPoints.of(model, FactorParameters(weights, means - centre, packed))
-
     def draw_prior(
         self, model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator
     ) -> FactorPoints:
@@ -122,5 +123,43 @@ class FactorFamily(Family):
         """The same for any draws."""
         return factor_features
 
-    def variables(self, model: ModelSpec) -> Any:
-        """Those of the model without factors, and the loadings."""
+    def definition(self) -> Any:
+        """The variables of the model without factors, and the loadings."""
+        from bmaclust.families.factor import definition
+
+        return definition
+
+    def free_values(self, model: ModelSpec, parameters: FactorParameters) -> dict[str, Floats]:
+        """Those of the model without factors at Ψ, and the loadings."""
+        unique = CompactParameters(parameters.weights, parameters.means, parameters.uniquenesses)
+        loadings = parameters.loadings[..., : count_loadings(model), :, :]
+        return free_values(without_factors(model), unique) | {"working_loadings": loadings.copy()}
+
+    def run_nuts(
+        self,
+        data: Dataset,
+        model: ModelSpec,
+        prior: Hyperparameters,
+        fit: Parameters,
+        plan: ChainPlan,
+    ) -> Draws:
+        """On the compiled gradient, with every loading free."""
+        centred, own = centre_data(data), threading.local()
+
+        def chart() -> FactorChart:
+            """Each of the sampler's threads needs scratch space of its own."""
+            if not hasattr(own, "chart"):
+                own.chart = FactorChart(FactorTarget(centred, model, prior), None)
+            return cast(FactorChart, own.chart)
+
+        def density(vector: Floats) -> tuple[float, Floats]:
+            with np.errstate(all="ignore"):
+                values, slopes, _ = chart().log_posterior(np.array([vector]), Objective(1.0, 0.0))
+            return float(values[0]), slopes[0]
+
+        point = chart().target.start_at(fit._replace(means=fit.means - centred.centre))
+        start = chart().encode(point)[0]
+        interruptibly(density, start)  # Compiles it where an interrupt can be taken.
+        vectors, statistics = sample_density(density, start, model, plan)
+        points = chart().decode(vectors.reshape(-1, len(start)))
+        return Draws(points, len(vectors), shared_statistics(statistics))

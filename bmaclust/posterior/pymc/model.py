@@ -14,7 +14,7 @@ from pymc.pytensorf import constant_fold
 from bmaclust.data.dataset import Dataset
 from bmaclust.model.coordinates import contrasts
 from bmaclust.model.prior import Hyperparameters
-from bmaclust.model.spec import ModelSpec
+from bmaclust.model.spec import ModelSpec, require_support
 from bmaclust.posterior.points import Points
 from bmaclust.posterior.pymc.distributions import CubicTransform, GaussianMixture, UniformRotation
 from bmaclust.posterior.pymc.formulas import (
@@ -28,6 +28,7 @@ from bmaclust.posterior.pymc.formulas import (
 )
 from bmaclust.posterior.pymc.operations import compiled
 from bmaclust.posterior.pymc.variables import (
+    ALL_DIMENSIONS,
     DIMENSIONS,
     factors_at,
     free_shapes,
@@ -51,28 +52,30 @@ def define_model(
     replaced: Mapping[str, Tensor] | None = None,
 ) -> pm.Model:
     """Build the model from the structure's three letters, with some priors `replaced`."""
-    G, p, scale, shapes = model.n_components, data.n_columns, data.scale, free_shapes(model)
-    replaced = _checked(replaced or {}, model)
+    G, p, scale, family = model.n_components, data.n_columns, data.scale, model.family.definition()
+    laws, replaced = (
+        family.define_priors(model, prior),
+        _checked(replaced, model) if replaced else {},
+    )
     coords: dict[str, Any] = {"component": range(G)}
-    for name, shape in shapes.items():
-        coords |= zip(DIMENSIONS.get(name, ()), map(range, shape), strict=False)
+    for name, law in laws.items():
+        coords |= zip(ALL_DIMENSIONS.get(name, ()), map(range, law.type.shape), strict=False)
     features = _plain_labels(data.table.columns)
     coords |= {"obs": _plain_labels(data.table.index), "feature": features, "feature_2": features}
     with pm.Model(coords=coords) as built:
         pm.Data("signature", signature_of(model, prior, edited=bool(replaced)))
-        for name, law in define_priors(model, prior).items():
+        for name, law in laws.items():
             own = {"default_transform": CubicTransform()} if name == "rotation" else {}
-            built.register_rv(replaced.get(name, law), name, dims=DIMENSIONS.get(name), **own)
-        first = next(iter(shapes))
+            built.register_rv(replaced.get(name, law), name, dims=ALL_DIMENSIONS.get(name), **own)
+        first = next(iter(laws))
         shares = pt.ones(1, dtype="float64") if first == "working_means" else built[first]
         if first != "weights":
             pm.Deterministic("weights", shares[:G], dims="component")
-        weights, means, volumes = built["weights"], built["working_means"], built["volumes"]
+        weights, means = built["weights"], built["working_means"]
         pm.Deterministic(
             "means", means * scale.spread + scale.center, dims=("component", "feature")
         )
-        roots = _whiteners(built, model, sign=-1.0)
-        covariances = product(roots.mT, roots) * (np.ones(G) * volumes)[:, None, None]
+        covariances, whiteners, volumes = family.define_covariances(built, model)
         pm.Deterministic(
             "covariances",
             covariances * np.outer(scale.spread, scale.spread),
@@ -83,7 +86,7 @@ def define_model(
         else:
             pm.CustomDist(
                 "X",
-                *(weights, means, _whiteners(built, model, sign=1.0), volumes),
+                *(weights, means, whiteners, volumes),
                 **_custom(GaussianMixture(G, p)),
                 observed=data.working.copy(),
                 dims=("obs", "feature"),
@@ -130,6 +133,13 @@ def define_priors(model: ModelSpec, prior: Hyperparameters) -> dict[str, Tensor]
         ),
     }
     return {name: laws[name](shape=shape) for name, shape in shapes.items()}
+
+
+def define_covariances(built: pm.Model, model: ModelSpec) -> tuple[Tensor, Tensor, Tensor]:
+    """Σ for each component, and the whiteners and volumes that `GaussianMixture` takes."""
+    roots, volumes = _whiteners(built, model, sign=-1.0), built["volumes"]
+    covariances = product(roots.mT, roots) * (np.ones(model.n_components) * volumes)[:, None, None]
+    return covariances, _whiteners(built, model, sign=1.0), volumes
 
 
 def shape_of(variable: Tensor) -> tuple[int, ...]:
@@ -180,6 +190,7 @@ def _checked(replaced: Mapping[str, Any], model: ModelSpec) -> dict[str, Tensor]
     """The caller's priors of this model's free variables, each as a new variable of full shape."""
     if not isinstance(replaced, Mapping):
         raise TypeError('priors must be a mapping, as in {"volumes": pm.LogNormal.dist(-2, 1)}.')
+    require_support([model], "priors=")
     shapes, laws = free_shapes(model), {}
     for name, law in replaced.items():
         check_choice("A key of priors", name, list(DIMENSIONS))

@@ -50,13 +50,17 @@ def read_trace(groups: Mapping[str, xr.Dataset], data: Dataset, model: ModelSpec
 
 def as_draws(parameters: Parameters, sample_stats: Any, data: Dataset, model: ModelSpec) -> Draws:
     """Mixtures (chain, draw, ...) on the working scale, with the statistics that samplers share."""
+    points = as_points(model, parameters, centre_data(data).centre)
+    return Draws(points, len(parameters.weights), shared_statistics(sample_stats))
+
+
+def shared_statistics(sample_stats: Any) -> dict[str, Any]:
+    """Those that all samplers record, under ArviZ's names."""
     statistics = {
         RENAMED.get(str(name), str(name)): array.values
         for name, array in sample_stats.data_vars.items()
     }
-    kept = {name: statistics[name] for name in STATISTICS if name in statistics}
-    points = as_points(model, parameters, centre_data(data).centre)
-    return Draws(points, len(parameters.weights), kept)
+    return {name: statistics[name] for name in STATISTICS if name in statistics}
 
 
 def check_origin(

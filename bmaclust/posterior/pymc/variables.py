@@ -45,6 +45,8 @@ DIMENSIONS = {
     "log_shape": ("shape", "shape_coordinate"),
     "rotation": ("orientation", "plane"),
 }
+# The same, with the variables of the other families.
+ALL_DIMENSIONS = DIMENSIONS | {"working_loadings": ("loading_set", "feature", "factor")}
 
 
 # Ends the signature of a model in which some prior was replaced.
@@ -99,7 +101,7 @@ def count_rotations(model: ModelSpec) -> int:
 def frames_at(model: ModelSpec, fit: Parameters) -> Floats:
     """The fit's axes (K, p, p). The prior is the same in any frame, and these suit NUTS."""
     copies = max(model.copies.orientations, 1)
-    return factorize(model.letters, fit.covariances).orientations[:copies]
+    return factorize(model.letters, fit.expanded().covariances).orientations[:copies]
 
 
 def free_values(
@@ -107,7 +109,7 @@ def free_values(
 ) -> dict[str, Floats]:
     """The free variables' values at mixtures with any leading axes, measured from `frames`."""
     letters, (G, p) = model.letters, fit.means.shape[-2:]
-    volumes, log_shapes, axes = factorize(letters, fit.covariances)
+    volumes, log_shapes, axes = factorize(letters, fit.expanded().covariances)
     if frames is not None:
         axes = frames.mT @ axes
     values = {"working_means": fit.means, "volumes": volumes[..., : model.copies.volumes]}

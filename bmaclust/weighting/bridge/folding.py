@@ -49,6 +49,15 @@ class Templates(NamedTuple):
     shares: Floats
 
 
+def mean_whitener(points: Points) -> Floats:
+    """The inverse root of the typical covariance within components."""
+    some = points.take(slice(None, None, max(points.size // 50, 1)))
+    p = some.means.shape[2]
+    logs = some.log_matrices() if some.orientations.size else some.log_shapes[..., None] * np.eye(p)
+    log_shape, axes = np.linalg.eigh(np.tensordot(some.weights, logs, 2) / some.size)
+    return axes * np.exp(-0.5 * (log_shape + np.median(np.log(some.volumes))))
+
+
 def component_features(points: Points, whitener: Floats) -> Floats:
     """Features (N, G, k) of each component; `whitener` (p, p) decorrelates the means.
 

@@ -6,6 +6,7 @@ sum of the cells times the number of copies, exactly, however much the component
 below the floor of rounded data have density zero too.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,14 +26,7 @@ from bmaclust.weighting.attempts import (
     no_estimate,
     start_chains,
 )
-from bmaclust.weighting.bridge.folding import (
-    Templates,
-    component_features,
-    fit_templates,
-    fold_axes,
-    locate,
-    mean_frames,
-)
+from bmaclust.weighting.bridge.folding import Templates, fit_templates, locate
 from bmaclust.weighting.bridge.meng_wong import CellBridge, add_cells, bridge_cell
 from bmaclust.weighting.bridge.proposal import fit_proposal
 from bmaclust.weighting.chart import Chart
@@ -172,8 +166,8 @@ def bridge(
     """
     n_chains, n_draws = log_likelihoods.shape
     is_training = np.tile(np.arange(n_draws) < n_draws // 2, n_chains)
-    whitener = _mean_whitener(points)
-    features = component_features(points, whitener)
+    describe = target.model.family.features(points)
+    features = describe(points)
     training = features.reshape(n_chains, n_draws, *features.shape[1:])[:, : n_draws // 2]
     templates = fit_templates(training, cells, target.model.n_known)
     homes, orders, *_ = locate(features, templates, target.model.n_known)
@@ -182,7 +176,7 @@ def bridge(
     bridges = []
     with np.errstate(all="ignore"):
         for cell in range(len(templates.shares)):
-            domain = _Domain(cell, templates, whitener, floor)
+            domain = _Domain(cell, templates, describe, floor)
             here = homes == cell
             fitted = here & is_training if (here & is_training).sum() > 3 else is_training
             tested = here & ~is_training
@@ -198,31 +192,18 @@ def bridge(
     return estimate, points.take(~is_training), weights
 
 
-def _mean_whitener(points: Points) -> Floats:
-    """The inverse root of the typical covariance within components."""
-    some = points.take(slice(None, None, max(points.size // 50, 1)))
-    p = some.means.shape[2]
-    logs = some.log_matrices() if some.orientations.size else some.log_shapes[..., None] * np.eye(p)
-    log_shape, axes = np.linalg.eigh(np.tensordot(some.weights, logs, 2) / some.size)
-    return axes * np.exp(-0.5 * (log_shape + np.median(np.log(some.volumes))))
-
-
 class _Domain(NamedTuple):
     cell: int
     templates: Templates
-    whitener: Floats
+    describe: Callable[[Points], Floats]
     floor: Floats
 
     def holds(self, chart: Chart, points: Points) -> Booleans:
         """Whether each point is in the cell, above the floor, and the copy chosen by folding."""
-        homes, orders, *_ = locate(
-            component_features(points, self.whitener), self.templates, chart.target.model.n_known
-        )
-        inside = (homes == self.cell) & (orders == np.arange(chart.G)).all(axis=1)
-        if chart.letters.has_explicit_orientation:
-            folded = fold_axes(chart.letters, points, chart.frames)
-            inside &= (folded.orientations == points.orientations).all(axis=(1, 2, 3))
-        return inside & chart.target.exceeds(points, self.floor)
+        model = chart.target.model
+        homes, orders, *_ = locate(self.describe(points), self.templates, model.n_known)
+        inside = (homes == self.cell) & (orders == np.arange(model.n_components)).all(axis=1)
+        return inside & chart.covers(points) & chart.target.exceeds(points, self.floor)
 
 
 def _bridge_domain(
@@ -233,9 +214,8 @@ def _bridge_domain(
     log_likelihoods: Floats,
     rng: np.random.Generator,
 ) -> CellBridge:
-    letters = target.model.letters
-    chart = Chart(target, mean_frames(letters, training))
-    proposal = fit_proposal(chart.encode(fold_axes(letters, training, chart.frames)))
+    chart = target.model.family.chart(target, training)
+    proposal = fit_proposal(chart.encode(chart.fold(training)))
 
     def log_ratio(vectors: Floats, points: Points) -> Floats:
         log_prior = chart.log_prior(vectors, points) + target.model.log_symmetries
@@ -243,7 +223,7 @@ def _bridge_domain(
 
     at_posterior = log_likelihoods
     if tested.size:
-        vectors = chart.encode(fold_axes(letters, tested, chart.frames))
+        vectors = chart.encode(chart.fold(tested))
         at_posterior = at_posterior + log_ratio(vectors, tested)
     count = max(tested.size, LEAST_PROPOSALS)
     chunk = max(int(PROPOSAL_CHUNK_BYTES / point_bytes(target.model)), 1)

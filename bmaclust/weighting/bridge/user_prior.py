@@ -12,7 +12,7 @@ import numpy as np
 
 from bmaclust.posterior.points import Points
 from bmaclust.posterior.pymc.variables import free_values
-from bmaclust.posterior.target import Target
+from bmaclust.posterior.target import GaussianTarget, Target
 from bmaclust.support.arrays import Floats
 from bmaclust.weighting.attempts import ViewData
 from bmaclust.weighting.bridge.proposal import Proposal, fit_proposal
@@ -105,7 +105,7 @@ def values_at(target: Target, points: Points) -> "Values":
     return free_values(target.model, points.to_parameters(target.data.centre))
 
 
-class UserTarget(Target):
+class UserTarget(GaussianTarget):
     """The posterior under a caller's prior, as far as a bridge needs it."""
 
     def __init__(

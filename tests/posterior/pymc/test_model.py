@@ -29,7 +29,7 @@ from bmaclust.posterior.pymc.variables import (
 )
 from bmaclust.result.inference_data import unwrap
 from bmaclust.weighting.bridge.folding import fold_axes, mean_frames
-from bmaclust.weighting.chart import Chart
+from bmaclust.weighting.chart import GaussianChart
 from tests.helpers import (
     CASES,
     SHORT_CHAINS,
@@ -128,7 +128,7 @@ def test_every_form_of_the_prior_is_the_pymc_models(structure, p, G):
     log_prior = pm.compile(built.value_vars, built.logp(built.free_RVs), mode=PYTHON)
     target = make_target(X, structure, G, prior)
     model, point = target.model, draw_prior(target.model, target.prior, 1, np.random.default_rng(0))
-    chart = Chart(target, mean_frames(model.letters, point))
+    chart = GaussianChart(target, mean_frames(model.letters, point))
     vector = chart.encode(fold_axes(model.letters, point, chart.frames)) + 0.05
 
     def pymc_point(vector):
