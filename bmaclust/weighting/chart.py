@@ -1,8 +1,9 @@
 """A model's parameters as ρ unconstrained coordinates, with the prior's density in them.
 
-For the 14 structures they are, in order: contrasts of log π; the means; log λ; log A as contrasts, or
-log(D A Dᵀ) where that matrix is free; and Cayley coordinates where D is explicit. Means, matrices
-and rotations are taken in fixed frames near the posterior, where they are nearly uncorrelated.
+For the 14 structures they are, in order: contrasts of log π; the means; log λ; log A as contrasts,
+or log(D A Dᵀ) where that matrix is free; and Cayley coordinates where D is explicit. Means,
+matrices and rotations are taken in fixed frames near the posterior, where they are nearly
+uncorrelated.
 """
 
 from abc import ABC, abstractmethod

@@ -60,9 +60,7 @@ def accuracy(arguments):
     table = pd.DataFrame.from_dict(rows, "index")
     table["gain"] = gains = table["factors"] - table["default"]
     print(f"\n{table.sort_values('gain').to_string()}\n")
-    print(
-        f"Mean ARI on {len(table)} tables: {table[['default', 'factors']].mean().round(3).to_dict()}"
-    )
+    print(f"Mean ARI on {len(table)} tables:", *table[["default", "factors"]].mean().round(3))
     print(f"Gain: {gains.mean():.3f} ± {gains.sem():.3f}")
 
 
