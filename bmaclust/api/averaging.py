@@ -58,7 +58,8 @@ def average(
     ----------
     fits : Fits
     weights : str, Evidence or mapping, default "bic"
-        A method of `evidence`; ``"tempered"``, for clusters that are not exactly Gaussian; the
+        A method of `evidence`; ``"bicc"``, which is BIC with a correction for few rows;
+        ``"tempered"``, for clusters that are not exactly Gaussian; the
         predictive ``"stacking"`` or ``"pseudo-bma"``; a result of `evidence`; or your own,
         ``{("VEV", 3): 0.7, ...}``, where models not named get none. Predictive weights are used
         whole, with the consensus as the reference, unless you pass `reference` or `occam`.

@@ -242,7 +242,7 @@ def compare_priors(
         Two or more. A sequence is named ``prior_0``, ``prior_1``, ... Priors that differ only in
         their separation are weighed on one set of draws.
     weights : str, default "bridge"
-        Any method of `average` but ``"bic"`` and ``"tempered"``, which use no prior.
+        Any method of `average` but ``"bic"``, ``"bicc"`` and ``"tempered"``, which use no prior.
     time_limit, random_seed, n_jobs, executor, progressbar
         As in `evidence`. The priors share the time limit.
     **options
@@ -253,7 +253,7 @@ def compare_priors(
     Comparison
     """
     grid = fitted_grid(fits)
-    check_choice("weights", weights, [name for name in WEIGHTS if name not in ("bic", "tempered")])
+    check_choice("weights", weights, [name for name in WEIGHTS if name not in FROM_FITS])
     if not isinstance(priors, Mapping):
         given = [priors] if isinstance(priors, Prior) else priors
         priors = {f"prior_{k}": prior for k, prior in enumerate(given)}

@@ -10,16 +10,21 @@ from bmaclust.support.arrays import TINY, Floats, Integers
 
 MATCHES = ("overlap", "means")
 
+# EM for a model's shares in the clusters takes this many steps. More change no membership visibly.
+SHARE_STEPS = 30
+
 
 class Alignment(NamedTuple):
     """Each component's share in each cluster, and the ARI with the reference that this gives.
 
-    `exact` says that no other merging has a larger ARI.
+    `exact` says that no other merging has a larger ARI. A soft alignment has a `log_score`: the
+    mean log probability that it gives to a row's label in the reference.
     """
 
     shares: Floats
     ari: float
     exact: bool
+    log_score: float = 0.0
 
 
 def best_assignment(costs: Floats) -> Integers:
@@ -67,7 +72,19 @@ def soft_shares(memberships: Floats, labels: Integers, n_clusters: int) -> Float
 
 
 def align_softly(memberships: Floats, labels: Integers, n_clusters: int) -> Alignment:
-    """Give each component to each cluster by the share of its membership mass that lies there."""
-    shares = soft_shares(memberships, labels, n_clusters)
+    """Share each component among the clusters so that the rows' labels are likeliest.
+
+    `soft_shares` is the first step of this EM. Stopping there would count the overlap between two
+    clusters twice, in the memberships and in the shares, and pull every row toward the middle.
+    A row counts by its membership of the components, which is less than one if there is noise.
+    """
+    memberships, shares = memberships + TINY**0.1, soft_shares(memberships, labels, n_clusters)
+    masses, cells = memberships.sum(axis=1), np.arange(len(labels)) * n_clusters + labels
+    ratios = np.zeros((len(labels), n_clusters))
+    for _ in range(SHARE_STEPS - 1):
+        ratios.put(cells, masses / (memberships @ shares).take(cells))
+        shares = shares * (memberships.T @ ratios) + TINY**0.5
+        shares /= shares.sum(axis=1, keepdims=True)
+    log_score = masses @ np.log((memberships @ shares).take(cells) / masses) / masses.sum()
     own = shares.argmax(axis=1)[memberships.argmax(axis=1)]
-    return Alignment(shares, adjusted_rand_index(own, labels), exact=True)
+    return Alignment(shares, adjusted_rand_index(own, labels), True, float(log_score))

@@ -22,6 +22,9 @@ from bmaclust.support.arrays import Booleans, Floats, Integers
 
 # A consensus aligns models, and any average compares them, on at most this many rows.
 ALIGNED_ROWS = 20_000
+# A tempered weight is multiplied by the probability that its model gives to the consensus labels of
+# this many typical rows.
+RESOLVED_ROWS = 5
 
 
 class Member(Protocol):
@@ -97,17 +100,32 @@ class AlignedModels(NamedTuple):
 
 
 def align_models(
-    members: Mapping[int, Any], selection: Selection, asked: Any, match: str, cases: Cases
+    members: Mapping[int, Any],
+    selection: Selection,
+    asked: Any,
+    match: str,
+    cases: Cases,
+    tempered: bool = False,
 ) -> AlignedModels:
-    """Find the reference that was `asked` for, and align the selected `members` to it."""
+    """Find the reference that was `asked` for, and align the selected `members` to it.
+
+    `tempered` weights are not probabilities, so once they have found a consensus, they are moved
+    away from the models that are too coarse to show it. Those would only blur the memberships.
+    """
     used, weights = [members[k] for k in selection.used], selection.weights[selection.used]
     if isinstance(asked, Consensus):
         reference = consensus_reference(used, weights, cases, asked.n_clusters)
     else:
         reference = model_reference(members[selection.reference], cases, match)
     width = noise_width(used)
-    shares, ari, exact = zip(*(reference.align(member, width) for member in used), strict=True)
-    ensemble = Ensemble(weights, used, shares)
+    found = {k: reference.align(members[k], width) for k in selection.used}
+    if tempered and isinstance(asked, Consensus):
+        weights = selection.weights.copy()
+        weights[list(found)] *= np.exp([RESOLVED_ROWS * own.log_score for own in found.values()])
+        selection = selection._replace(weights=weights / weights.sum())
+    order = selection.used
+    shares, ari, exact, _ = zip(*(found[k] for k in order), strict=True)
+    ensemble = Ensemble(selection.weights[order], [members[k] for k in order], shares)
     return AlignedModels(selection, reference, ensemble, np.array(ari), np.array(exact), cases)
 
 

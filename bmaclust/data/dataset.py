@@ -62,6 +62,13 @@ class Dataset:
         """The number of observations, which is the n of BIC."""
         return float(self.weights.sum())
 
+    @property
+    def n_cells(self) -> float:
+        """The number of observed cells, with each row counted by its weight."""
+        if self.is_complete:
+            return self.size * self.n_columns
+        return float(self.weights @ np.count_nonzero(~np.isnan(self.working), axis=1))
+
     @cached_property
     def is_complete(self) -> bool:
         """Whether no cell is missing."""

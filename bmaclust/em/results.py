@@ -28,6 +28,9 @@ SHOWN_MEANS = 6
 
 SHOWN_MODELS = 5
 
+# A lead in BIC is clear if it puts the other model outside Occam's window: 2 log 20.
+CLEAR_LEAD = 2 * np.log(20)
+
 
 class Outcome(NamedTuple):
     """What came of fitting one model. `parameters` is on the working scale, or None if it failed.
@@ -106,6 +109,11 @@ class FittedGrid:
     def best(self) -> ModelSpec:
         """The model with the smallest BIC."""
         return next(iter(self.fitted))
+
+    @property
+    def first_view_best(self) -> ModelSpec:
+        """The best model of the data as it is, or with powers if that is the only view."""
+        return next(model for view in self.views for model in self.fitted if model.view == view)
 
     @property
     def min_variance(self) -> float:

@@ -46,9 +46,11 @@ def average_fits(
     fits, mixtures = _selected_fits(weighted, selection, sampling)
 
     # 4. Merge each model's components, and match them to the reference's clusters.
+    tempered = weighted.scores.method == "tempered"
     aligned = interruptibly(
-        align_models, mixtures, selection, options.reference, options.match, cases
+        align_models, mixtures, selection, options.reference, options.match, cases, tempered
     )
+    fits = {weighted.models[k]: fits[weighted.models[k]] for k in aligned.selection.used}
 
     # 5. Average the aligned memberships, or the matched parameters.
     mean = _mean_mixture(fits, aligned.ensemble) if by_parameters else None
@@ -75,11 +77,10 @@ def average_fits(
 def _selected_fits(
     weighted: ModelWeights, selection: Selection, sampling: SamplingOptions
 ) -> tuple[dict[ModelSpec, Parameters], dict[int, Mixture]]:
-    """The parameters of the models used; and by position, their mixtures and the reference's."""
+    """The parameters of the models used and of the reference; and by position, their mixtures."""
     models = {k: weighted.models[k] for k in (*selection.used, selection.reference)}
     fits = fitted_parameters(weighted.grid, list(models.values()), sampling)
-    mixtures = {k: Mixture.of(model, fits[model]) for k, model in models.items()}
-    return {models[k]: fits[models[k]] for k in selection.used}, mixtures
+    return fits, {k: Mixture.of(model, fits[model]) for k, model in models.items()}
 
 
 def count_robust_clusters(grid: FittedGrid) -> int:

@@ -17,7 +17,7 @@ from bmaclust.support.arguments import (
     warn_unused,
     was_given,
 )
-from bmaclust.weighting.results import POLICIES, PREDICTIVE_METHODS, WEIGHTS
+from bmaclust.weighting.results import FROM_FITS, POLICIES, PREDICTIVE_METHODS, WEIGHTS
 
 # Without a window, a consensus leaves out only what has less than this share of the largest weight.
 NEGLIGIBLE_WEIGHT = 1e-12
@@ -92,7 +92,7 @@ def warn_of_unused(runs: Sequence[tuple[Any, AverageOptions]], prior: Any = None
     """Warn of the options that none of these averages, each with its weights, has a use for."""
     options = runs[0][1]
     methods = {w if isinstance(w, str) else getattr(w, "method", "supplied") for w, _ in runs}
-    if methods <= {"bic", "tempered", "supplied"}:
+    if methods <= {*FROM_FITS, "supplied"}:
         what = f"{listing(sorted(methods))} weights"
         warn_unused(f"{what} rest on no estimate that could fail", unreliable=options.unreliable)
         reason = f'{what} need no prior, which serves weights="bridge", draws= and method="map"'

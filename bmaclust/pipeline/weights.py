@@ -16,6 +16,7 @@ from bmaclust.result.inference_data import pareto_smoother
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import interruptibly
+from bmaclust.weighting.corrected_bic import corrected_bic_scores
 from bmaclust.weighting.methods import (
     SamplingOptions,
     candidate_models,
@@ -113,6 +114,12 @@ def weigh_models(
     scores = _score_models(grid, weights, sampling, contention, options.unreliable)
     scores = scores._replace(by_model={m: scores.by_model.get(m, NOT_WEIGHTED) for m in models})
     if not any(score.counts for score in scores.by_model.values()):
+        if scores.method == "bicc":
+            raise ValueError(
+                f"Every fitted model has about as many parameters as the data has values "
+                f"({grid.data.n_cells:g}), or more, so none has a corrected BIC. Give more rows, "
+                'or fit a smaller model, such as "EII" with one component.'
+            )
         raise ValueError(
             f"No model has a reliable {scores.method} estimate, so there is nothing to average. "
             'See bc.evidence(...).table; unreliable="keep" uses the estimates all the same.'
@@ -134,6 +141,8 @@ def _score_models(
     if isinstance(weights, str):
         if weights in ("bic", "tempered"):
             return bic_scores(grid) if weights == "bic" else interruptibly(tempered_scores, grid)
+        if weights == "bicc":
+            return corrected_bic_scores(grid)
         if weights in PREDICTIVE_METHODS:
             with open_screening(grid, sampling) as screening:
                 scores = predictive_scores(

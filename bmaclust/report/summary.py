@@ -38,6 +38,7 @@ MODEL_COLUMNS = (
 
 WEIGHT_NAMES = {
     "bic": "BIC weights",
+    "bicc": "weights from BIC corrected for few rows",
     "laplace": "Laplace evidence",
     "bridge": "bridge-sampled evidence",
     "smc": "SMC evidence",

@@ -33,7 +33,9 @@ TITLES = {
     "wbic": "WBIC, an asymptotic approximation to the log evidence",
 }
 
-WEIGHTS = (*TITLES, *PREDICTIVE_METHODS, "tempered")
+WEIGHTS = (*TITLES, *PREDICTIVE_METHODS, "tempered", "bicc")
+# These weights follow from the fits alone, with no prior and no sampling.
+FROM_FITS = ("bic", "bicc", "tempered")
 
 
 class Score(NamedTuple):

@@ -6,12 +6,11 @@ on one or two such models. Dividing it by n, as a coarsened posterior does (Mill
 between clusters, and disagree on the spare cuts. The weights are not model probabilities.
 """
 
-import math
 from itertools import combinations
 
 import numpy as np
 
-from bmaclust.em.results import FittedGrid
+from bmaclust.em.results import CLEAR_LEAD, FittedGrid
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.weighting.results import Scores, bic_scores
@@ -20,8 +19,6 @@ from bmaclust.weighting.results import Scores, bic_scores
 PENALTY = 1.5
 # Weights below this share of a view's largest are dropped, which only saves time.
 NEGLIGIBLE = 1e-3
-# A mixture must beat one Gaussian by Occam's window, 2 log 20, to count as having found anything.
-LEAST_BIC_GAIN = 2 * math.log(20)
 # A valley must lie this many standard errors below the lower of its two peaks.
 VALLEY_ERRORS = 2.0
 # Rows are counted within this share of the distance between two means; the windows do not overlap.
@@ -65,12 +62,11 @@ def tempered_scores(grid: FittedGrid) -> Scores:
 
 
 def _bic_choice(grid: FittedGrid) -> ModelSpec:
-    """The first view's best fit; or its best single Gaussian, if that is close or wins a view."""
-    bests = {model.view: model for model in reversed(grid.fitted)}
-    best = next(bests[view] for view in grid.views if view in bests)
+    """The first view's best fit; or its best single Gaussian, if one population clearly leads."""
+    best = grid.first_view_best
     single = next((m for m in grid.fitted if (m.view, m.n_components) == (best.view, 1)), best)
-    wins_a_view = any(model.n_components == 1 for model in bests.values())
-    return single if wins_a_view or grid.bic(single) - grid.bic(best) <= LEAST_BIC_GAIN else best
+    leads = grid.best.n_components == 1 and grid.bic(best) - grid.bic(grid.best) > CLEAR_LEAD
+    return single if leads or "one population" in dict(grid.findings) else best
 
 
 def count_modes(values: Floats, labels: Integers) -> int:
