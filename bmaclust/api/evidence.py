@@ -29,7 +29,14 @@ from bmaclust.weighting.methods import (
     estimate_grid,
     estimate_with_draws,
 )
-from bmaclust.weighting.results import POLICIES, PREDICTIVE_METHODS, TITLES, WEIGHTS, Evidence
+from bmaclust.weighting.results import (
+    FROM_FITS,
+    POLICIES,
+    PREDICTIVE_METHODS,
+    TITLES,
+    WEIGHTS,
+    Evidence,
+)
 from bmaclust.weighting.screening import ESTIMATORS, TARGET_MCSE, Contention
 
 DEFAULT_MCSE, DROP = DefaultFloat(TARGET_MCSE), DefaultText("drop")

@@ -9,9 +9,10 @@ import pandas as pd
 
 from bmaclust.data.columns import Column
 from bmaclust.data.dataset import Dataset
+from bmaclust.data.moments import column_moments, weighted_covariance
 from bmaclust.data.table import drop_hint
 from bmaclust.support.alerts import Finding, listing
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import Floats, Integers
 
 # With fewer rows, ties and regular steps come about by chance.
 LEAST_ROWS = 20
@@ -31,7 +32,7 @@ EXACT = 2e-14
 # A column takes part in a relation if it has this share of the largest coefficient.
 INVOLVED = 0.01
 # Rows are repeated if this share are copies, or half of it are copies of one row; and if copies are
-# this many times as likely as one Gaussian recorded in the same steps would make them. ClusterNames
+# this many times as likely as one Gaussian recorded in the same steps would make them. Clusters
 # raise that chance some tenfold.
 REPEATED_SHARE, REPEATED_RATIO = 0.1, 30.0
 # A measurement in whole numbers would have tied this many times over by chance.
@@ -46,16 +47,18 @@ def check_table(
 ) -> list[Finding]:
     """The findings that need no fit. Beyond a sort of each column, they are linear in n.
 
-    The flags say which remedies the caller has taken already.
+    The flags say which remedies the caller has taken already. Whole weights give the findings that
+    repeated rows give.
     """
     ordinary = ~(data.far | np.isnan(data.working)).any(axis=1) & (data.weights > 0)
     rows = data.table.values if ordinary.all() else data.table.values[ordinary]
+    weights = data.weights[ordinary]
     findings = list(_far_values(data, models_missing, has_noise))
-    findings += [*_dependent_columns(data, rows), *_counts(data)]
+    findings += [*_dependent_columns(data, rows, weights), *_counts(data)]
     if data.size >= LEAST_ROWS:
         findings += [*_tied_columns(data), *_serial_numbers(data)]
-    if len(rows) >= LEAST_ROWS:
-        findings += _repeated_rows(data, rows)
+    if weights.sum() >= LEAST_ROWS:
+        findings += _repeated_rows(data, rows, weights)
     return findings
 
 
@@ -147,11 +150,11 @@ def _tied_columns(data: Dataset) -> Iterator[Finding]:
     )
 
 
-def _dependent_columns(data: Dataset, rows: Floats) -> Iterator[Finding]:
-    n, p = rows.shape
-    if not 1 < p < n - 1:
+def _dependent_columns(data: Dataset, rows: Floats, weights: Floats) -> Iterator[Finding]:
+    n, p = weights.sum(), data.n_columns
+    if not 1 < p < n - 1 or not _has_distinct_rows(rows, p + 2):
         return
-    covariance = np.cov(rows, rowvar=False)
+    covariance = weighted_covariance(rows, weights)
     variances = np.diag(covariance)
     # The steps of a score or a count are its values, not an error in recording them.
     rounding = np.array([0 if is_tied(c) else c.step**2 / 12 for c in data.columns])
@@ -177,6 +180,17 @@ def _dependent_columns(data: Dataset, rows: Floats) -> Iterator[Finding]:
         )
 
 
+def _row_codes(rows: Floats) -> Integers:
+    """A number for each row, counted from 0, which copies of a row share."""
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(rows + 0.0), index=False)  # −0 is 0.
+    return pd.factorize(hashes)[0]
+
+
+def _has_distinct_rows(rows: Floats, count: int) -> bool:
+    """Whether there are so many. The first few values of one column usually show it."""
+    return len(set(rows[: 4 * count, 0])) >= count or _row_codes(rows).max() + 1 >= count
+
+
 def looks_like_serial_number(name: Any, values: Floats) -> bool:
     """Whether a column holds whole numbers that never repeat, where a measurement would."""
     if not (np.isfinite(values) & (values == np.round(values))).all():
@@ -192,7 +206,7 @@ def looks_like_serial_number(name: Any, values: Floats) -> bool:
 def _serial_numbers(data: Dataset) -> Iterator[Finding]:
     for j, (name, column) in enumerate(zip(data.table.columns, data.columns, strict=True)):
         possible = data.n_columns > 1 and column.tie_chance == 0 and column.step >= 1
-        if possible and looks_like_serial_number(name, data.table.values[:, j]):
+        if possible and looks_like_serial_number(name, data.table.values[data.weights > 0, j]):
             yield Finding(
                 "serial number",
                 f"{name_columns(data, [j])} looks like a serial number or an identifier: its "
@@ -201,27 +215,28 @@ def _serial_numbers(data: Dataset) -> Iterator[Finding]:
             )
 
 
-def _repeated_rows(data: Dataset, rows: Floats) -> Iterator[Finding]:
+def _repeated_rows(data: Dataset, rows: Floats, weights: Floats) -> Iterator[Finding]:
     chances = np.array([column.tie_chance for column in data.columns])
     if (
-        data.table.sample_weight is not None
-        or not chances.all()
+        not chances.all()
+        or (weights != weights.round()).any()
         or 2 * sum(map(is_tied, data.columns)) > data.n_columns
     ):
         return
-    hashes = pd.util.hash_pandas_object(pd.DataFrame(rows + 0.0), index=False)  # −0 is 0.
-    counts = hashes.value_counts().to_numpy()
-    n, copies = len(rows), len(rows) - len(counts)
+    counts, n = np.bincount(_row_codes(rows), weights), weights.sum()
+    copies = n - len(counts)
     if max(copies, 2 * (counts.max() - 2)) < REPEATED_SHARE * n:
         return
     steps = np.array([column.step for column in data.columns])
-    by_column = np.minimum(steps / (2 * np.sqrt(np.pi) * rows.std(axis=0)), 1)
+    deviations = np.sqrt(column_moments(rows, weights)[1])
+    by_column = np.minimum(steps / (2 * np.sqrt(np.pi) * deviations), 1)
     by_column = np.where(list(map(is_tied, data.columns)), chances, by_column)
     if counts @ (counts - 1.0) / (n * (n - 1)) > REPEATED_RATIO * by_column.prod():
         yield Finding(
             "repeated rows",
-            f"{copies:,} of the {data.n_rows:,} rows are repeated copies of other rows, far more "
-            "than rounding explains. Copies count as new evidence, so BIC buys spare components. "
-            "If they are not separate observations, keep one of each: "
+            f"{copies:,.0f} of the {data.size:,.0f} rows are repeated copies of other rows, far "
+            "more than rounding explains. Copies count as new evidence, so BIC buys spare "
+            "components. If they are not separate observations, pass no sample_weight, and keep "
+            "one of each: "
             f"{'X.drop_duplicates()' if data.table.named else 'np.unique(X, axis=0)'}.",
         )

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bmaclust.data.checks import check_table, is_tied, name_columns
+from bmaclust.data.checks import LEAST_ROWS, check_table, drop_remedy, is_tied, name_columns
 from bmaclust.data.dataset import prepare
+from bmaclust.data.derived import derived_columns
 from bmaclust.data.views import POWER
 from bmaclust.em.grid import NOT_SETTLED, ROUNDING_ADDED, FitOptions, fit_grid
 from bmaclust.em.results import FittedGrid
@@ -19,6 +20,8 @@ CLOSE_BIC = 12.0
 LEAST_SKEWNESS, SKEWNESS_ERRORS = 0.5, 3.0
 # The trial of powers must stay a small part of the fit: at most these rows and values of G.
 TRIAL_ROWS, TRIAL_COMPONENTS = 400, 4
+# Derived columns are sought on at most so many rows, in tables of at most so many columns.
+DERIVED_ROWS, MOST_DERIVED_COLUMNS = 1000, 100
 # These findings matter even where the best model has no spare component.
 ALWAYS_KEPT = ("far values", "dependent columns", "empty rows")
 
@@ -31,7 +34,36 @@ def check_grid(grid: FittedGrid) -> list[Finding]:
         grid.best.n_components <= max(grid.data.n_known, 1) and not fitted
     ):  # Then these have split nothing.
         found = [f for f in found if f.kind in ALWAYS_KEPT]
+    if "dependent columns" not in dict(found):
+        found += _derived(grid)
     return found + fitted
+
+
+def _derived(grid: FittedGrid) -> Iterator[Finding]:
+    data, best = grid.data, grid.first_view_best
+    if best.n_components <= max(data.n_known, 1) or not 1 < data.n_columns <= MOST_DERIVED_COLUMNS:
+        return
+    cases = data.cases
+    if not data.is_complete or data.far.any():
+        usable = ~(np.isnan(cases.values) | data.far).any(axis=1) & (data.weights > 0)
+        if usable.sum() < LEAST_ROWS:
+            return
+        cases = cases.take(usable)
+    sample = cases.spread(DERIVED_ROWS)
+    # Copies of a row lie next to each other, and would make any regression look exact.
+    sample = sample.take(np.append(True, np.diff(sample.values, axis=0).any(axis=1)))
+    if len(sample) < LEAST_ROWS or not np.ptp(sample.values, axis=0).all():
+        return
+    labels = grid.mixture(best).memberships(sample).argmax(axis=1)
+    if columns := derived_columns(sample.values, labels):
+        verb, them = ("are", "them") if len(columns) > 1 else ("is", "it")
+        yield Finding(
+            "derived columns",
+            f"{name_columns(data, columns)} {verb} explained to over 99% by the other columns or "
+            "their logs, as an area is by a length and a width. Such columns add little, and can "
+            "put the rows on a curved sheet that a mixture tiles with components. Drop "
+            f"{them}, or whichever were computed: {drop_remedy(data, columns)}.",
+        )
 
 
 def _unfinished(grid: FittedGrid) -> Iterator[Finding]:

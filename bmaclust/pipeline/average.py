@@ -71,7 +71,7 @@ def average_fits(
         result.groups.update(
             interruptibly(draw_groups, draws.mixtures, grid.data.table, options, sampling.seed)
         )
-    return with_findings(result, grid.data, [*grid.findings, *doubts])
+    return with_findings(result, grid.data, [*grid.findings, *doubts], grid)
 
 
 def _selected_fits(

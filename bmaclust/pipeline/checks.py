@@ -1,22 +1,24 @@
 """Findings about an average: where it is not what its weights might suggest."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bmaclust.averaging.ari import adjusted_rand_index
+from bmaclust.averaging.ari import adjusted_rand_index, contingency
 from bmaclust.averaging.averages import DISSOLVED
 from bmaclust.data.checks import LEAST_ROWS, drop_remedy, is_tied, name_columns
 from bmaclust.data.dataset import Dataset
+from bmaclust.em.results import FittedGrid
 from bmaclust.result.clusters import clusters_of, label_positions
 from bmaclust.result.ensembles import used_weights
 from bmaclust.result.groups import model_facts, with_attributes
 from bmaclust.result.inference_data import Result, n_draws
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.limits import MAX_COMPONENTS
+from bmaclust.weighting.corrected_bic import corrected_bic_scores
 
 # A model is checked, and a disagreement reported, from this share of the weight.
 NOTABLE_WEIGHT, NOTABLE_DISSENT = 0.01, 0.1
@@ -26,25 +28,55 @@ SAME_AS_COLUMN = 0.9
 CAUSES = {
     "far values": "far values",
     "dependent columns": "dependent columns",
+    "derived columns": "derived columns",
     "repeated rows": "repeated rows",
     "serial number": "a serial number",
     "tied values": "tied values",
     "skew": "skew",
 }
+# These findings say that there are too many components already, so more are never advised.
+SPARE = {"few rows", "one population", "perhaps one population", "below rounding", "on one value"}
+# The corrected BIC prefers far fewer components if they are at most this share of BIC's, and it
+# leads by more than a near tie.
+FAR_FEWER, LEAST_CORRECTED_LEAD = 2 / 3, 2.0
+# A cluster sits on one value if that holds this share of its rows, and at least so many.
+ON_ONE_VALUE, LEAST_TIED_ROWS = 0.8, 10
 
 
-def with_findings(result: Result, data: Dataset | None, known: Sequence[Finding]) -> Result:
+def with_findings(
+    result: Result, data: Dataset | None, known: Sequence[Finding], grid: FittedGrid | None = None
+) -> Result:
     """The result with the `known` findings about its data and fits, and with its own."""
     facts, found = model_facts(result), list(known)
     found += _unconverged(facts)
+    if grid is not None and result.attrs["weights"] in ("bic", "tempered"):
+        found += _few_rows(result, grid)
+    if data is not None and data.size >= LEAST_ROWS:
+        found += [*_one_column(result, data), *_below_rounding(result, data)]
+        found += _on_one_value(result, data, "tied values" in dict(known))
     if "consensus" in result.groups:
         found += _outvoted(result)
     else:
         found += [*_reference(facts, result.attrs), *_disagreement(result)]
-        found += _top_of_range(facts, result.attrs, known)
-    if data is not None and data.n_rows >= LEAST_ROWS:
-        found += [*_one_column(result, data), *_below_rounding(result, data)]
+        found += _top_of_range(facts, result.attrs, dict(found))
     return with_attributes(result, {"findings": json.dumps(found)})
+
+
+def _few_rows(result: Result, grid: FittedGrid) -> Iterator[Finding]:
+    best, data = grid.best, grid.data
+    scores = {m: s.log_value for m, s in corrected_bic_scores(grid).by_model.items() if s.counts}
+    if not scores:
+        return
+    choice = max(scores, key=scores.__getitem__)
+    G, lead = choice.n_components, 2 * (scores[choice] - scores.get(best, -np.inf))
+    far_fewer = FAR_FEWER * best.n_components >= G and clusters_of(result).n_clusters > G
+    if far_fewer and lead > LEAST_CORRECTED_LEAD:
+        yield Finding(
+            "few rows",
+            f"With so few rows ({data.size:,.0f}), BIC buys too many components. Its best model, "
+            f"{best}, has {best.n_parameters} parameters for {data.n_cells:,.0f} values; corrected "
+            f'for that, it prefers {choice}. Pass weights="bicc", or give more rows.',
+        )
 
 
 def _unconverged(facts: pd.DataFrame) -> Iterator[Finding]:
@@ -79,13 +111,13 @@ def _reference(facts: pd.DataFrame, attrs: dict[str, Any]) -> Iterator[Finding]:
 
 
 def _top_of_range(
-    facts: pd.DataFrame, attrs: dict[str, Any], known: Sequence[Finding]
+    facts: pd.DataFrame, attrs: dict[str, Any], kinds: Collection[str]
 ) -> Iterator[Finding]:
     sizes, best = facts["n_components"], facts["grid_weight"].idxmax()
     searched = attrs.get("fit_method") in ("ml", "map") and attrs["weights"] != "supplied"
-    if searched and sizes.min() < sizes.max() == sizes[best]:
+    if searched and sizes.min() < sizes.max() == sizes[best] and SPARE.isdisjoint(kinds):
         advice = "More may fit better. Extend"
-        if causes := [words for kind, words in CAUSES.items() if kind in dict(known)]:
+        if causes := [words for kind, words in CAUSES.items() if kind in kinds]:
             advice = (
                 f"The likelier cause is {listing(causes)} in the data, not more clusters, so deal "
                 "with that first. If it persists, extend"
@@ -167,6 +199,46 @@ def _below_rounding(result: Result, data: Dataset) -> Iterator[Finding]:
             f"{name_columns(data, columns)}: a component of "
             f"{models['used_model'].values[notable][slot]} has less variance there than "
             f"rounding to steps of {data.columns[columns[0]].step:.4g} would give (h²/12), so it "
-            "sits on a tied value and is not a cluster. Leave such a column out: "
-            f"{drop_remedy(data, columns)}.",
+            "sits on a tied value and is not a cluster. " + _ties_remedy(data, columns),
         )
+
+
+def _on_one_value(result: Result, data: Dataset, ties_named: bool) -> Iterator[Finding]:
+    """Is a cluster just the rows that share a value, such as the floor of a scale?"""
+    clusters, labels = clusters_of(result), label_positions(result)
+    sizes, found = np.bincount(labels, data.weights), {}
+    for j, column in enumerate(data.columns if np.count_nonzero(sizes) > 1 else ()):
+        if column.mode_share * data.size < LEAST_TIED_ROWS or (ties_named and is_tied(column)):
+            continue
+        values = np.where(data.far[:, j], np.nan, data.table.values[:, j])
+        codes, levels = pd.factorize(values)
+        table = contingency(labels, codes + 1, (len(sizes), len(levels) + 1), data.weights)[:, 1:]
+        sits = table >= np.maximum(ON_ONE_VALUE * sizes, LEAST_TIED_ROWS)[:, None]
+        sits &= 2 * table >= table.sum(axis=0)
+        sits[: data.n_known] = sits[clusters.n_clusters :] = False
+        if sits.any():
+            h, level = np.unravel_index(
+                np.argmax(sits * table / sizes.clip(1)[:, None]), sits.shape
+            )
+            found[j] = (
+                f"{table[h, level]:,.0f} of the {sizes[h]:,.0f} rows of cluster "
+                f"{clusters.names.tolist()[h]!r} have {levels[level]:.10g} in "
+                f"{data.table.columns.tolist()[j]!r}"
+            )
+    if found:
+        yield Finding(
+            "on one value",
+            f"{name_columns(data, list(found))}: the clusters follow tied values there, such as a "
+            f"floor or a ceiling ({'; '.join(list(found.values())[:3])}). A mixture gains by "
+            f"giving ties a narrow component, which need not be a group. "
+            + _ties_remedy(data, list(found)),
+        )
+
+
+def _ties_remedy(data: Dataset, columns: Any) -> str:
+    if len(columns) < data.n_columns:
+        return f"Leave such a column out: {drop_remedy(data, columns)}."
+    return (
+        "If the values are rounded, or are the centres of bins, give a row for each observation, "
+        "and add uniform noise as wide as one step."
+    )
