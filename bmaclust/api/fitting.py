@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bmaclust.data.dataset import Dataset, check_pairs_observed, prepare
+from bmaclust.data.dataset import Dataset, prepare
 from bmaclust.data.labels import check_same_index, read_init
 from bmaclust.data.views import read_transforms
 from bmaclust.em.checks import check_grid
@@ -28,6 +28,7 @@ def fit(
     n_components: int | Iterable[int] = range(1, 10),
     structures: str | Iterable[str] = STRUCTURES,
     *,
+    n_factors: int | Iterable[int] | None = None,
     standardize: bool = True,
     transforms: str | Iterable[str] = ("none",),
     method: str = "ml",
@@ -55,7 +56,10 @@ def fit(
     n_components : int or iterable of int, default range(1, 10)
         The values of G. One number means that G alone.
     structures : str or iterable of str, default STRUCTURES
-        Aliases at G = 1 or p = 1 are fitted once.
+        Any of `STRUCTURES` and `FACTOR_STRUCTURES`. Aliases at G = 1 or p = 1 are fitted once.
+    n_factors : int or iterable of int, optional
+        The numbers of factors for those of `FACTOR_STRUCTURES`; by default ``range(1, 6)``. A
+        number that the columns cannot identify is skipped.
     standardize : bool, default True
         Centre the columns and divide by their standard deviations. Likelihoods and BIC are then
         those of the standardised data.
@@ -130,7 +134,7 @@ def fit(
         raise ValueError(f"min_variance is a share, so it must be below 1, not {min_variance!r}.")
     data, noises = prepare(X, standardize, missing, sample_weight, known_labels), _read_noise(noise)
     names = read_transforms(transforms)
-    requested = _possible_models(model_grid(structures, n_components, data.view), data)
+    requested = _possible_models(model_grid(structures, n_components, data.view, n_factors), data)
     options = FitOptions(
         n_starts=check_count("n_starts", n_starts),
         tolerance=check_positive("tol", tol),
@@ -183,8 +187,8 @@ def _possible_models(
     requested: dict[ModelSpec, tuple[str, ...]], data: Dataset
 ) -> dict[ModelSpec, tuple[str, ...]]:
     """Those with a component for each known class, and none to spare if every class is known."""
-    if any(model.letters.orientation != "I" for model in requested):
-        check_pairs_observed(data)
+    for family in dict.fromkeys(model.family for model in requested):
+        family.check_data([model for model in requested if model.family is family], data)
     counts, K = sorted({model.n_components for model in requested}), data.n_known
     check_room_for_classes(counts[-1], K)
     if data.table.classes is not None and (data.table.classes >= 0)[data.weights > 0].all():

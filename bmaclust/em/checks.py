@@ -8,7 +8,8 @@ from bmaclust.data.checks import LEAST_ROWS, check_table, drop_remedy, is_tied, 
 from bmaclust.data.dataset import prepare
 from bmaclust.data.derived import derived_columns
 from bmaclust.data.views import POWER
-from bmaclust.em.grid import NOT_SETTLED, ROUNDING_ADDED, FitOptions, fit_grid
+from bmaclust.em.grid import NOT_SETTLED, FitOptions, fit_grid
+from bmaclust.em.objective import ROUNDING_ADDED
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.spec import model_grid
 from bmaclust.support.alerts import Finding, listing
@@ -130,7 +131,7 @@ def _skew(grid: FittedGrid) -> Iterator[Finding]:
         return
     trial = prepare(values, data.standardized).transformed(POWER)
     counts = [*counts[:TRIAL_COMPONENTS], best.n_components]
-    models = model_grid(sorted({best.structure, "EEE"}), counts, trial.view)
+    models = model_grid(sorted({best.structure, "EEE"}), counts, trial.view, best.n_factors or None)
     options = FitOptions(n_starts=1, tolerance=1e-4, n_jobs=1)
     outcomes = fit_grid(trial, list(models), options, [mixture.memberships(sample) + TINY**0.1])
     # Log-likelihoods of the trial's rows, in the user's units.

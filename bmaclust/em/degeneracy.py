@@ -161,7 +161,7 @@ def rounding_variance(rows: ScaleRows, min_variance: float) -> Floats:
 
 def explain_rejection(status: int, model: ModelSpec, min_variance: float) -> str:
     """Why no start of a model survived, given the commonest rejection."""
-    needed = rows_needed(model)
+    needed = model.family.rows_needed(model)[0]
     causes = {
         COLLAPSED: f"a variance collapsed onto ties, or below {min_variance:g} of the data's",
         TOO_FEW_ROWS: f"a component held fewer than the {needed} distinct rows that it needs",

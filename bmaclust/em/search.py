@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmaclust.em.kernels.squarem import Stopping
-from bmaclust.em.kernels.state import LOG_LIKELIHOOD, OBJECTIVE, Layout, Rows
+from bmaclust.em.kernels.state import LOG_LIKELIHOOD, OBJECTIVE, Rows
 from bmaclust.em.objective import Objective
 from bmaclust.em.short_runs import Optima, OptimaByModel, ShortRuns, Starts
 from bmaclust.em.starts import (
@@ -62,8 +62,8 @@ MOST_ROUNDS = 8
 # One is given up when it is not on course, and an iteration gains less than this share.
 REPLICATION_ROUNDS, NEAR_OPTIMUM, SLOW_GAIN = 5, 1.0, 1e-4
 
-# Data is large if it is searched on a sample, or if the work of an iteration is above the first:
-# n·p², or n·p with compact states. Below the second, a contender is too little work for a task.
+# Data is large if it is searched on a sample, or if `Objective.work` is above the first.
+# Below the second, a contender is too little work for a task.
 LARGE_WORK, TINY_WORK = 2e6, 1e3
 
 # On large data, EM is stopped for models that will end this far behind: a weight below 1e-13.
@@ -72,9 +72,8 @@ HOPELESS_GAP = 60.0
 # On large data, this many leaders are converged first, to set the mark for the others.
 CONVERGED_FIRST = 4
 
-# On large data in this many columns, a start costs ten times as much where axes must be turned.
-# Those structures leave fresh starts to the others, and take only this many of the best partitions.
-LEAST_WIDE_COLUMNS, FEW_PARTITIONS = 32, 2
+# A model that leaves fresh starts to the others takes only this many of their best partitions.
+FEW_PARTITIONS = 2
 
 
 class SearchData(NamedTuple):
@@ -92,10 +91,6 @@ class SearchData(NamedTuple):
     n_starts: int
     tolerance: float
     seed: int
-
-    def layout(self, G: int) -> Layout:
-        """Of the states with G components."""
-        return Layout(G, len(self.rows.values), self.objective.compact)
 
 
 class Task(NamedTuple):
@@ -131,26 +126,27 @@ def _stopping(shared: SearchData, contender: bool = False, **changes: Any) -> St
     )._replace(**changes)
 
 
-def _partitions(task: Task, layout: Layout) -> Floats:
+def _partitions(task: Task, runs: ShortRuns) -> Floats:
     """The distinct partitions of the task's peers."""
+    layout, compact = runs.layout, runs.objective.form.compact
     moments = np.array([layout.moments(state) for state in task.peers])
     if len(moments) < 2:
         return moments.reshape(-1, *layout.moment_shape)
-    masses, squares = moments[..., -1, -1:], column_squares(moments, layout.compact)
+    masses, squares = moments[..., -1, -1:], column_squares(moments, compact)
     means, shares = moments[..., -1, :-1] / masses, masses[..., 0] / masses.sum(axis=1)
     return moments[distinct_partitions(shares, means, squares / masses - means**2)]
 
 
 def _moves(shared: SearchData, task: Task, count: int) -> Starts:
     """For each model, splits of its neighbour below and merges of its neighbour above."""
-    split = partial(split_starts, compact=shared.objective.compact)
+    split = partial(split_starts, form=shared.objective.form)
     for states, G, move in ((task.fewer, task.G - 1, split), (task.more, task.G + 1, merge_starts)):
         if states:
-            moments = shared.layout(G).moments(np.array([*states.values()]))
+            moments = shared.objective.layout(G).moments(np.array([*states.values()]))
             yield from zip(states, move(moments, count), strict=True)
 
 
-def _mixtures(states: dict[ModelSpec, Floats], layout: Layout) -> list[tuple[ModelSpec, Any]]:
+def _mixtures(states: dict[ModelSpec, Floats], layout: Any) -> list[tuple[ModelSpec, Any]]:
     """Each model with the parameters that its state holds."""
     if not states:
         return []
@@ -165,7 +161,7 @@ def try_starts(shared: SearchData, task: Task) -> OptimaByModel:
     first = [*task.starts, *tree_starts(shared.spaces, task.G)][: max(wanted, len(task.starts))]
     fresh = random_starts(shared.spaces, task.G, max(wanted - len(first), 0), rng)
     pool = np.array([*first, *fresh])
-    runs, stopping = ShortRuns(shared.sample, shared.objective, task.G), _stopping(shared)
+    runs, stopping = shared.objective.short_runs(shared.sample, task.G), _stopping(shared)
     # The caller's starts and the first tree's are run to the end, however slowly they begin.
     seeded, patient = len(task.starts) + 1, stopping._replace(abandon_below=0.0)
     found = task.found
@@ -176,8 +172,8 @@ def try_starts(shared: SearchData, task: Task) -> OptimaByModel:
 
 def exchange_partitions(shared: SearchData, task: Task) -> OptimaByModel:
     """Start each model from the other structures' partitions, and from its neighbours in G."""
-    runs, stopping = ShortRuns(shared.sample, shared.objective, task.G), _stopping(shared)
-    partitions, count = _partitions(task, runs.layout), NEIGHBOUR_MOVES
+    runs, stopping = shared.objective.short_runs(shared.sample, task.G), _stopping(shared)
+    partitions, count = _partitions(task, runs), NEIGHBOUR_MOVES
     if task.few_starts:
         partitions, count = partitions[:FEW_PARTITIONS], 1
         stopping = stopping._replace(long_runs=1)
@@ -186,7 +182,7 @@ def exchange_partitions(shared: SearchData, task: Task) -> OptimaByModel:
 
 def run_given_starts(shared: SearchData, task: Task) -> OptimaByModel:
     """Run each of the task's starts to the end, on all rows."""
-    runs, found = ShortRuns(shared.rows, shared.objective, task.G), task.found
+    runs, found = shared.objective.short_runs(shared.rows, task.G), task.found
     stopping = _stopping(shared, short_iterations=0, long_runs=1, abandon_below=0.0)
     for start in task.starts:
         found = runs.improve(found, [(None, start[None])], stopping)
@@ -197,19 +193,19 @@ def start_from_best(shared: SearchData, task: Task) -> OptimaByModel:
     """Start a model from a new leader's partition, or from its merges, on all rows."""
     leader = np.array(task.starts)
     starts = leader if leader.shape[1] == task.G else merge_starts(leader, task.G + 1)[0]
-    runs = ShortRuns(shared.rows, shared.objective, task.G)
+    runs = shared.objective.short_runs(shared.rows, task.G)
     return runs.improve(task.found, [(None, starts)], _stopping(shared))
 
 
 def converge(shared: SearchData, task: Task) -> OptimaByModel:
     """Converge each model on all rows, unless it is not on course for a target in the limits."""
-    runs = ShortRuns(shared.rows, shared.objective, task.G)
+    runs = shared.objective.short_runs(shared.rows, task.G)
     stopping = _stopping(shared, short_iterations=0, long_runs=1, abandon_below=SEARCH_TOLERANCE)
     stopping = stopping._replace(tolerance=shared.tolerance, **task.limits)
     found = runs.resume(task.found, stopping)
     failed = {model: optima for model, optima in found.items() if optima.best is None}
     if failed and shared.n_starts > 1:
-        starts = [(None, _partitions(task, runs.layout))]
+        starts = [(None, _partitions(task, runs))]
         found |= runs.improve(failed, starts, stopping._replace(short_iterations=1))
     return found
 
@@ -221,7 +217,7 @@ def intensify(shared: SearchData, task: Task) -> OptimaByModel:
     on all rows. Births are always tried on all rows, since a sample can miss a small group.
     """
     G, found, spaces, count = task.G, task.found, shared.spaces, shared.n_starts
-    runs, stopping = ShortRuns(shared.rows, shared.objective, G), _stopping(shared, contender=True)
+    runs, stopping = shared.objective.short_runs(shared.rows, G), _stopping(shared, contender=True)
     rngs = {m: np.random.default_rng([shared.seed, *m.seed, task.visits[m]]) for m in found}
 
     def try_harder(runs: ShortRuns, found: OptimaByModel, starts: Starts) -> OptimaByModel:
@@ -230,16 +226,16 @@ def intensify(shared: SearchData, task: Task) -> OptimaByModel:
         fresh = [(m, random_starts(spaces, G, count, rngs[m])) for m in found]
         found = runs.improve(found, fresh, stopping)
         fits = _mixtures({m: o.best for m, o in found.items() if o.best is not None}, runs.layout)
-        perturbed = [(m, perturbed_starts(spaces.rows, fit, 2 * count, rngs[m])) for m, fit in fits]
+        perturbed = [(m, perturbed_starts(spaces, fit, 2 * count, rngs[m])) for m, fit in fits]
         return runs.improve(found, perturbed, stopping)
 
-    borrowed = [(None, _partitions(task, runs.layout)), *_moves(shared, task, G + 1)]
+    borrowed = [(None, _partitions(task, runs)), *_moves(shared, task, G + 1)]
     unvisited = {m: state for m, state in task.fewer.items() if not task.visits[m]}
-    fewer = _mixtures(unvisited, shared.layout(G - 1))
-    births = [(model, birth_starts(shared.rows.observations(), fit)) for model, fit in fewer]
+    fewer = _mixtures(unvisited, shared.objective.layout(G - 1))
+    births = [(m, birth_starts(shared.rows.observations(), fit, spaces.form)) for m, fit in fewer]
     if shared.large_sample is shared.rows:
         return try_harder(runs, found, borrowed + births)
-    (model,), on_sample = found, ShortRuns(shared.large_sample, shared.objective, G)
+    (model,), on_sample = found, shared.objective.short_runs(shared.large_sample, G)
     holder = {model: Optima(found[model].best)}
     holder = on_sample.resume(holder, stopping._replace(short_iterations=0))
     winner = try_harder(on_sample, holder, borrowed)[model].best
@@ -251,7 +247,7 @@ def intensify(shared: SearchData, task: Task) -> OptimaByModel:
 def replicate(shared: SearchData, task: Task) -> OptimaByModel:
     """Run fresh starts until one comes near the model's best optimum, and note it if none does."""
     (model,) = task.found
-    optima, runs = task.found[model], ShortRuns(shared.rows, shared.objective, task.G)
+    optima, runs = task.found[model], shared.objective.short_runs(shared.rows, task.G)
     assert optima.best is not None
     best = optima.best[OBJECTIVE]
     rng = np.random.default_rng([shared.seed, *model.seed, MOST_ROUNDS])
@@ -280,19 +276,16 @@ class Search:
         self._rival = rival
         self._log_rows = float(np.log(shared.rows.total))
         self._sampled = shared.sample is not shared.rows
-        p, size = len(shared.rows.values), shared.rows.values.size
-        work = size if shared.objective.compact else size * p
+        work = shared.objective.work(shared.rows)
         self._large, self._tiny = self._sampled or work > LARGE_WORK, work < TINY_WORK
         self._costly: set[ModelSpec] = set()
         if self._large and rival < np.inf:
             self._costly = set(models)  # The structures that were searched apart supply partitions.
-        elif self._large and p >= LEAST_WIDE_COLUMNS:
-            served = {m.n_components for m in models if m.letters.has_free_matrix}
-            turned = [m for m in models if m.letters.has_explicit_orientation]
-            self._costly = {m for m in turned if m.n_components in served}
+        elif self._large:
+            self._costly = shared.objective.borrowers(models)
         self._found: OptimaByModel = {}
-        # The best states by G and structure, and the BIC of each model that has a fit, best first.
-        self._states: dict[int, dict[str, Floats]] = defaultdict(dict)
+        # The best states by G, structure and factors, and each fitted model's BIC, best first.
+        self._states: dict[int, dict[tuple[str, int], Floats]] = defaultdict(dict)
         self._ranking: dict[ModelSpec, float] = {}
 
     def run(self, user_starts: Sequence[Floats]) -> OptimaByModel:
@@ -329,12 +322,13 @@ class Search:
     def _task(self, models: list[ModelSpec], **settings: Any) -> Task:
         """A task that carries only the optima that it can start from."""
         G, few_starts = models[0].n_components, models[0] in self._costly
-        order = self._ranking if few_starts else self._models
-        peers = [self._states[G].get(m.structure) for m in order if m.n_components == G]
+        most, states = self._shared.objective.most_peers, self._states[G]
+        order = self._ranking if few_starts or most else self._models
+        peers = [states.get((m.structure, m.n_factors)) for m in order if m.n_components == G]
         return Task(
             G,
             found={model: self._found.get(model) or Optima() for model in models},
-            peers=[state for state in peers if state is not None],
+            peers=[state for state in peers if state is not None][:most],
             fewer=self._neighbours(models, G - 1),
             more=self._neighbours(models, G + 1),
             few_starts=few_starts,
@@ -344,7 +338,7 @@ class Search:
     def _neighbours(self, models: list[ModelSpec], G: int) -> dict[ModelSpec, Floats]:
         """For each model whose structure has a fit with G components, the state of that fit."""
         states, p = self._states[G], models[0].n_columns
-        names = [distinct_structure(model.structure, G, p) for model in models]
+        names = [(distinct_structure(m.structure, G, p), m.n_factors) for m in models]
         return {m: states[name] for m, name in zip(models, names, strict=True) if name in states}
 
     def _update(
@@ -357,7 +351,7 @@ class Search:
         self._states, bics = defaultdict(dict), []
         for model, optima in self._found.items():
             if (best := optima.best) is not None:
-                self._states[model.n_components][model.structure] = best
+                self._states[model.n_components][model.structure, model.n_factors] = best
                 bics.append((model, self._penalty(model) - 2 * best.item(LOG_LIKELIHOOD)))
         self._ranking = ranking = dict(sorted(bics, key=lambda pair: pair[1]))
         if self._large and not self._sampled and ranking:
@@ -434,7 +428,7 @@ class Search:
                 return
             lead, G, best = bic, leader.n_components, self._found[leader].best
             assert best is not None
-            start = (self._shared.layout(G).moments(best),)
+            start = (self._shared.objective.layout(G).moments(best),)
             recipients = [m for m in self._models if m.n_components == G and m != leader]
             smaller = replace(leader, n_components=G - 1)
             recipients += [smaller] if G > 2 and smaller in self._found else []

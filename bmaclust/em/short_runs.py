@@ -1,7 +1,8 @@
 """The best optima found for each model, and short runs of EM that try to better them."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,12 +16,14 @@ from bmaclust.em.kernels.squarem import (
     Stopping,
     run_batch,
 )
-from bmaclust.em.kernels.state import OBJECTIVE, STATUS, Layout, Letters, Rows, new_matrices
-from bmaclust.em.objective import Objective
+from bmaclust.em.kernels.state import OBJECTIVE, STATUS, Letters, Rows, new_blocks, new_matrices
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Floats
 from bmaclust.support.lanes import aligned_zeros
 from bmaclust.support.parallel.interrupt import check_stop
+
+if TYPE_CHECKING:
+    from bmaclust.em.objective import GaussianObjective, Objective
 
 # Optima that were once the best are kept, up to this many, as starts for posterior sampling.
 MOST_OTHER_OPTIMA = 2
@@ -43,16 +46,11 @@ OptimaByModel: TypeAlias = dict[ModelSpec, Optima]
 Starts: TypeAlias = Iterable[tuple[ModelSpec | None, Floats]]
 
 
-class ShortRuns:
+class ShortRuns(ABC):
     """Scratch space in which one thread runs EM for models of G components on one set of rows."""
 
-    def __init__(self, rows: Rows, objective: Objective, G: int) -> None:
-        self._objective = objective
-        self.layout = layout = Layout(G, len(rows.values), objective.compact)
-        self._size, self._offset = layout.size, layout.moment_slice.start
-        history, unset = aligned_zeros(3, self._size), Letters(0, 0, 0, 0, 0)
-        self._problem = Problem(rows, layout, unset, objective.floors, objective.rounding)
-        self._scratch = Scratch(objective.new_blocks(rows, G), new_matrices(layout), history)
+    def __init__(self, objective: "Objective", G: int) -> None:
+        self.objective, self.layout = objective, objective.layout(G)
 
     def improve(self, found: OptimaByModel, starts: Starts, stopping: Stopping) -> OptimaByModel:
         """Run each model's starts, and keep a winner that beats its best so far."""
@@ -66,8 +64,8 @@ class ShortRuns:
             model: stopping.target if best is None else best.item(OBJECTIVE) + DISTINCT_OBJECTIVE
             for model, (best, *_) in found.items()
         }
-        pool = self._objective.match_classes(np.concat(stacks)).reshape(len(owners), -1)
-        improved = found | self._run(targets, pool, owners, stopping)
+        pool = self.objective.match_classes(np.concat(stacks)).reshape(len(owners), -1)
+        improved = found | self.run(targets, pool, owners, stopping)
         for model, optima in found.items():
             if optima.best is not None:
                 winner, others = improved[model].best, (optima.best, *optima.others)
@@ -84,7 +82,7 @@ class ShortRuns:
             # An objective may be of other rows, so the first iteration must not look converged.
             states[:, STATUS], states[:, OBJECTIVE] = RUNNING, -np.inf
             targets = dict.fromkeys(queues, stopping.target)
-            resumed |= self._run(targets, states, range(len(states)), stopping)
+            resumed |= self.run(targets, states, range(len(states)), stopping)
             for model in targets:
                 others = queues.pop(model)[1:]
                 if (best := resumed[model].best) is not None:
@@ -93,14 +91,34 @@ class ShortRuns:
                     queues[model] = others
         return resumed
 
-    def _run(
+    @abstractmethod
+    def run(
         self, targets: dict[ModelSpec, float], starts: Floats, owners: Sequence[int], plan: Stopping
     ) -> OptimaByModel:
         """The winner, or else the commonest rejection, of each model that has a start.
 
         The `starts` are flattened moments, or whole states. See `Batch` for `owners`.
         """
-        structures, prior, size = self._objective.structures, self._objective.prior, self._size
+
+
+class GaussianRuns(ShortRuns):
+    """Runs of the 14 structures, whose kernel takes a whole batch of models."""
+
+    objective: "GaussianObjective"
+
+    def __init__(self, rows: Rows, objective: "GaussianObjective", G: int) -> None:
+        super().__init__(objective, G)
+        layout = self.layout
+        self._size, self._offset = layout.size, layout.moment_slice.start
+        history, unset = aligned_zeros(3, self._size), Letters(0, 0, 0, 0, 0)
+        self._problem = Problem(rows, layout, unset, objective.floors, objective.rounding)
+        self._scratch = Scratch(new_blocks(rows, G, objective.noise), new_matrices(layout), history)
+
+    def run(
+        self, targets: dict[ModelSpec, float], starts: Floats, owners: Sequence[int], plan: Stopping
+    ) -> OptimaByModel:
+        """In one call of the kernel."""
+        structures, prior, size = self.objective.structures, self.objective.prior, self._size
         models = np.array([(*structures[m.structure], t) for m, t in targets.items()], MODEL)
         winners, rejections = np.zeros((len(models), size)), np.zeros((len(models), SPURIOUS + 1))
         starts, offset = np.ascontiguousarray(starts), self._offset * (starts.shape[1] < size)

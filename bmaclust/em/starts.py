@@ -1,9 +1,11 @@
 """Starts for EM.
 
 A start is the lower triangle of the moments (G, p + 1, p + 1) of some memberships. Any structure
-can begin from it, on any number of rows. A search with compact states has compact starts.
+can begin from it, on any number of rows. A search with compact states has compact starts, and
+another family of components may have another `StartForm`.
 """
 
+from dataclasses import dataclass
 from itertools import cycle, islice
 from typing import NamedTuple
 
@@ -42,21 +44,58 @@ HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
 PERTURBED_SHARES = (0.03, 0.08, 0.15, 0.3)
 
 
+@dataclass(frozen=True, eq=False)
+class StartForm:
+    """How starts are held: as whole moments or, if `compact`, without the columns' products.
+
+    In any form, a component's last row holds its sums and then its mass. In a compact one, its
+    first row holds its sums of squares.
+    """
+
+    compact: bool
+
+    def coordinates(self, values: Floats) -> Floats:
+        """The rows (n, p), in the coordinates in which fresh starts divide them."""
+        return values
+
+    def of_labels(self, rows: Observations, labels: Integers, G: int) -> Floats:
+        """The start that a partition (n,) gives, or the starts that a stack of partitions gives."""
+        return label_moments(rows, labels, G, self.compact)
+
+    def of_memberships(self, rows: Observations, memberships: Floats) -> Floats:
+        """The start that soft memberships (n, G) give."""
+        return membership_moments(rows, memberships, self.compact)
+
+    def of_classes(self, rows: Observations) -> Floats | None:
+        """The start that the rows of known class give, if there are any."""
+        if rows.classes is None:
+            return None
+        known = rows.classes >= 0
+        return self.of_labels(rows.take(known), rows.classes[known], rows.classes.max() + 1)
+
+    def cut(self, moments: Floats) -> Floats:
+        """The moments of one half of a component, across its longest axis, less the other's."""
+        return _cut(moments, self.compact)
+
+
+WHOLE = StartForm(compact=False)
+
+
 class StartSpaces(NamedTuple):
     """Rows (m), their values sphered to each power (·, p, m), and a tree for each power.
 
-    The trees are of the rows `tree_rows`. `compact` is the layout of the starts.
+    The trees are of the rows `tree_rows`.
     """
 
     rows: Observations
     points: Floats
     tree_rows: Integers
     trees: list[Tree]
-    compact: bool
+    form: StartForm
 
 
 def make_start_spaces(
-    canonical: Canonical, rows: Integers, n_starts: int, compact: bool, rng: np.random.Generator
+    canonical: Canonical, rows: Integers, n_starts: int, form: StartForm, rng: np.random.Generator
 ) -> StartSpaces:
     """Sphere these rows in as many ways as `n_starts` starts will use.
 
@@ -67,7 +106,8 @@ def make_start_spaces(
     if far.any():  # The working scale has squeezed the other rows together.
         scale = measure_scale(canonical.typical, standardize=True)
         spanned, typical = scale.to_working(values), scale.to_working(canonical.typical[rows])
-    if values.shape[1] > len(values):  # The rows span fewer dimensions, with the same distances.
+    spanned, typical = form.coordinates(spanned), form.coordinates(typical)
+    if spanned.shape[1] > len(values):  # The rows span fewer dimensions, with the same distances.
         squares, directions = np.linalg.eigh(spanned @ spanned.T)
         spanned = directions * np.sqrt(np.maximum(squares, 0))
         typical = spanned[~far] if far.any() and not far.all() else spanned
@@ -84,7 +124,7 @@ def make_start_spaces(
         square = float(np.mean(np.square(bulk if far.any() else space[tree_rows])))
         trees.append(build_tree(space[tree_rows], alpha=0.0 if trees else square))
         check_stop()
-    return StartSpaces(observed, points, tree_rows, trees, compact)
+    return StartSpaces(observed, points, tree_rows, trees, form)
 
 
 def label_moments(rows: Observations, labels: Integers, G: int, compact: bool = False) -> Floats:
@@ -136,7 +176,7 @@ def tree_starts(spaces: StartSpaces, G: int) -> Floats:
     rows = spaces.rows.take(spaces.tree_rows)
     cuts = np.array([cut_tree(tree, G) for tree in spaces.trees])
     scale = spaces.rows.weights.sum() / rows.weights.sum()
-    return scale * label_moments(rows, cuts, G, spaces.compact)
+    return scale * spaces.form.of_labels(rows, cuts, G)
 
 
 def random_starts(spaces: StartSpaces, G: int, count: int, rng: np.random.Generator) -> Floats:
@@ -144,21 +184,21 @@ def random_starts(spaces: StartSpaces, G: int, count: int, rng: np.random.Genera
     kinds = (True, LLOYD_PASSES), (False, 0)
     plans = [((k + 1) % len(spaces.points), *kinds[k % 2]) for k in range(count)]
     labels = k_means(spaces.points, rng.random((count, G)), plans)
-    return label_moments(spaces.rows, labels, G, spaces.compact)
+    return spaces.form.of_labels(spaces.rows, labels, G)
 
 
-def split_starts(moments: Floats, count: int, compact: bool = False) -> Floats:
+def split_starts(moments: Floats, count: int, form: StartForm = WHOLE) -> Floats:
     """Starts with one more component: each of the `count` widest, cut across its longest axis.
 
     `moments` stacks S fits, and the result has shape (S, count, G + 1, ·, p + 1).
     """
     S, G, n_rows, size = moments.shape
     sums, masses = moments[..., -1, :-1], moments[..., -1, -1:]
-    squares = column_squares(moments, compact)
+    squares = column_squares(moments, form.compact)
     widest = np.argsort(-(squares - sums**2 / masses).sum(axis=2), axis=1)[:, :count]
     fits, moves = np.arange(S)[:, None], np.arange(min(count, G))
     whole = moments[fits, widest]
-    change = _cut(whole, compact)
+    change = form.cut(whole)
     starts = np.empty((S, len(moves), G + 1, n_rows, size))
     starts[:, :, :G] = moments[:, None]
     starts[fits, moves, widest], starts[:, :, G] = (whole + change) / 2, (whole - change) / 2
@@ -166,7 +206,6 @@ def split_starts(moments: Floats, count: int, compact: bool = False) -> Floats:
 
 
 def _cut(moments: Floats, compact: bool) -> Floats:
-    """The moments of one half of a component less those of the other."""
     masses, change = moments[..., -1, -1:], np.zeros(moments.shape)
     means = moments[..., -1, :-1] / masses
     if compact:  # The longest axis is a column.
@@ -203,13 +242,13 @@ def merge_starts(moments: Floats, count: int) -> Floats:
 
 
 def perturbed_starts(
-    rows: Observations, parameters: Parameters, count: int, rng: np.random.Generator
+    spaces: StartSpaces, parameters: Parameters, count: int, rng: np.random.Generator
 ) -> Floats:
     """Starts from a fit's partition with some rows moved to another component.
 
     Every third start moves them at random, and the others move them to their second choice.
     """
-    G, n = len(parameters.weights), len(rows.values)
+    G, n, rows = len(parameters.weights), len(spaces.rows.values), spaces.rows
     memberships = evaluate(rows.values, parameters)[0]
     shares = np.array([*islice(cycle(PERTURBED_SHARES), count)])
     moved = rng.random((count, n)) < shares[:, None]
@@ -217,10 +256,10 @@ def perturbed_starts(
     others[:] = memberships.argsort(axis=1)[:, -2]
     others[::3] = rng.integers(G, size=others[::3].shape)
     perturbed = np.where(moved, others, memberships.argmax(axis=1))
-    return label_moments(rows, perturbed, G, parameters.is_compact)
+    return spaces.form.of_labels(rows, perturbed, G)
 
 
-def birth_starts(rows: Observations, parameters: Parameters) -> Floats:
+def birth_starts(rows: Observations, parameters: Parameters, form: StartForm) -> Floats:
     """Starts with one more component than a fit, for small groups that splitting would not find.
 
     The newcomer takes the worst-fitted row and its nearest neighbours, or the worst-fitted rows
@@ -233,4 +272,4 @@ def birth_starts(rows: Observations, parameters: Parameters) -> Floats:
     for row, keys, size in zip(labels, (distances, log_density), (2 * p + 6, n // 4), strict=True):
         size = min(size, n // 3)
         row[keys.argpartition(size)[:size]] = G
-    return label_moments(rows, labels, G + 1, parameters.is_compact)
+    return form.of_labels(rows, labels, G + 1)

@@ -7,7 +7,13 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from sklearn.metrics import adjusted_rand_score
 
 from bmaclust.em.kernels.partitions import build_tree, cut_tree
-from bmaclust.em.starts import label_moments, membership_moments, merge_starts, split_starts
+from bmaclust.em.starts import (
+    StartForm,
+    label_moments,
+    membership_moments,
+    merge_starts,
+    split_starts,
+)
 from tests.helpers import observations
 
 seeds = st.integers(0, 10_000)
@@ -67,7 +73,7 @@ def test_compact_starts_are_the_squares_and_sums_of_whole_ones(seed):
     soft = membership_moments(observations(values), np.eye(3)[np.arange(24) // 8], compact=True)
     np.testing.assert_allclose(soft[..., :3], compact[..., :3], atol=1e-9)
     for expected, found in (
-        (split_starts(whole[None], 2), split_starts(compact[None], 2, compact=True)),
+        (split_starts(whole[None], 2), split_starts(compact[None], 2, StartForm(compact=True))),
         (merge_starts(whole[None], 2), merge_starts(compact[None], 2)),
     ):
         pairs = (
