@@ -12,6 +12,7 @@ from bmaclust.api.alternatives import coclustering, consensus, merge_components
 from bmaclust.api.averaging import average, average_memberships, cluster
 from bmaclust.api.evidence import compare_priors, compare_weights, evidence
 from bmaclust.api.fitting import fit, from_parameters
+from bmaclust.api.indices import fit_indices
 from bmaclust.api.posterior import build_model, sample, to_point
 from bmaclust.api.storage import load, save
 from bmaclust.data.examples import scenario_3
@@ -60,6 +61,7 @@ __all__ = [
     "consensus",
     "evidence",
     "fit",
+    "fit_indices",
     "from_parameters",
     "impute",
     "load",

@@ -13,14 +13,24 @@ from bmaclust.data.views import read_transforms
 from bmaclust.em.checks import check_grid
 from bmaclust.em.degeneracy import MIN_VARIANCE
 from bmaclust.em.grid import N_STARTS, TOLERANCE, FitOptions, fit_grid
+from bmaclust.em.narrow_groups import MANY_VALUES, narrowest_group
 from bmaclust.em.results import Fits, FittedGrid, rank_outcomes
 from bmaclust.em.supplied import score_supplied
 from bmaclust.model.prior import Prior, check_prior, resolve_prior
 from bmaclust.model.spec import STRUCTURES, ModelSpec, check_room_for_classes, model_grid
 from bmaclust.support.alerts import announce, listing
-from bmaclust.support.arguments import check_choice, check_count, check_positive, check_seed
+from bmaclust.support.arguments import (
+    DefaultFloat,
+    check_choice,
+    check_count,
+    check_positive,
+    check_seed,
+    was_given,
+)
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import interruptibly
+
+DEFAULT_MIN_VARIANCE = DefaultFloat(MIN_VARIANCE)
 
 
 def fit(
@@ -36,7 +46,7 @@ def fit(
     n_starts: int = N_STARTS,
     init: Any = None,
     tol: float = TOLERANCE,
-    min_variance: float = MIN_VARIANCE,
+    min_variance: float = DEFAULT_MIN_VARIANCE,
     max_parameters: int | None = None,
     missing: str = "raise",
     sample_weight: Any = None,
@@ -82,7 +92,8 @@ def fit(
         EM has converged when an iteration gains less than ``tol * (1 + |log L|)``.
     min_variance : float, default 1e-6
         A fit is degenerate if a component's variance in some direction is below this share of
-        the data's variance in that direction.
+        the data's variance in that direction. Unless you pass it, it is lowered for data with a
+        narrower group of many distinct values, such as a burst of time stamps.
     max_parameters : int, optional
         Skip models with more free parameters.
     missing : {"raise", "drop", "model"}, default "raise"
@@ -135,6 +146,9 @@ def fit(
     data, noises = prepare(X, standardize, missing, sample_weight, known_labels), _read_noise(noise)
     names = read_transforms(transforms)
     requested = _possible_models(model_grid(structures, n_components, data.view, n_factors), data)
+    if not was_given(min_variance):
+        narrow = interruptibly(narrowest_group, data, min_variance, MANY_VALUES)
+        min_variance = narrow.min_variance if narrow else min_variance
     options = FitOptions(
         n_starts=check_count("n_starts", n_starts),
         tolerance=check_positive("tol", tol),

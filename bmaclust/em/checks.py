@@ -7,10 +7,14 @@ import numpy as np
 from bmaclust.data.checks import LEAST_ROWS, check_table, drop_remedy, is_tied, name_columns
 from bmaclust.data.dataset import prepare
 from bmaclust.data.derived import derived_columns
-from bmaclust.data.views import POWER
+from bmaclust.data.views import PLAIN, POWER
+from bmaclust.em.degeneracy import ScaleRows, breaks_floor, covariance_floor
 from bmaclust.em.grid import NOT_SETTLED, FitOptions, fit_grid
+from bmaclust.em.narrow_groups import SOME_VALUES, narrowest_group
 from bmaclust.em.objective import AT_ITS_FLOOR, ROUNDING_ADDED
-from bmaclust.em.results import FittedGrid
+from bmaclust.em.one_population import one_population_leads, skewness
+from bmaclust.em.results import CLEAR_LEAD, FittedGrid
+from bmaclust.model.mixture import Mixture
 from bmaclust.model.spec import model_grid
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arrays import TINY
@@ -29,15 +33,63 @@ ALWAYS_KEPT = ("far values", "dependent columns", "empty rows")
 
 def check_grid(grid: FittedGrid) -> list[Finding]:
     """Findings about the data and about the fits."""
-    fitted = [*_skew(grid), *_unfinished(grid), *_no_rivals(grid)]
+    fitted = [*_one_population(grid), *_skew(grid), *_floor(grid)]
+    fitted += [*_unfinished(grid), *_no_rivals(grid)]
     found = check_table(grid.data, grid.settings.get("missing") == "model", grid.has_noise)
-    if (
-        grid.best.n_components <= max(grid.data.n_known, 1) and not fitted
-    ):  # Then these have split nothing.
-        found = [f for f in found if f.kind in ALWAYS_KEPT]
+    if grid.best.n_components <= max(grid.data.n_known, 1) and not fitted:
+        found = [f for f in found if f.kind in ALWAYS_KEPT]  # The others have split nothing.
     if "dependent columns" not in dict(found):
         found += _derived(grid)
     return found + fitted
+
+
+def _one_population(grid: FittedGrid) -> Iterator[Finding]:
+    best = grid.first_view_best if grid.best.n_components == 1 else grid.best
+    if best.n_components == 1 or best.n_known or grid.bic(best) - grid.bic(grid.best) > CLEAR_LEAD:
+        return
+    if (contest := one_population_leads(grid)) is None:
+        return
+    single, mixture, lead = contest
+    parts = [f"{single.n_factors} factor{'s' * (single.n_factors > 1)}"] * (single.n_factors > 0)
+    parts += ["a power for each column"] * (single.view.name == POWER)
+    causes = ["correlation"] * (single.n_factors > 0 or single.structure == "EEE")
+    causes += ["skew"] * (single.view.name == POWER)
+    remedy = "Do not report them as groups without other evidence"
+    if single.n_factors:
+        remedy += "; to seek groups beyond the factors, pass structures=bc.FACTOR_STRUCTURES"
+    elif single.view.name == PLAIN:
+        remedy += ", and fit all structures with n_components from 1"
+    yield Finding(
+        "one population" if lead > CLEAR_LEAD else "perhaps one population",
+        f"The table is explained {'better' if lead > CLEAR_LEAD else 'as well'} by one population: "
+        f"a single Gaussian{' with ' * bool(parts)}{listing(parts)} ({single}) leads the best "
+        f"mixture tried ({mixture}) by {lead:.1f} BIC points. So the components of {best} may only "
+        f"follow {listing(causes) or 'chance'}. {remedy}.",
+    )
+
+
+def _floor(grid: FittedGrid) -> Iterator[Finding]:
+    """Try a lower floor on variance, if a group of distinct values lies below the grid's."""
+    best, data = grid.best, grid.views[grid.best.view]
+    if (narrow := narrowest_group(data, grid.min_variance, SOME_VALUES)) is None:
+        return
+    models = [m for m in grid.outcomes if (m.view, m.noise) == (best.view, best.noise)]
+    near = [m for m in models if m.n_components <= best.n_components + TRIAL_COMPONENTS]
+    options = FitOptions(n_starts=3, tolerance=1e-5, min_variance=narrow.min_variance, n_jobs=1)
+    outcomes = [o for o in fit_grid(data, near, options) if o.parameters is not None]
+    winner = min(outcomes, key=lambda outcome: outcome.bic(data.size), default=None)
+    if winner is None or (lead := grid.bic(best) - winner.bic(data.size)) <= CLOSE_BIC:
+        return
+    assert winner.parameters is not None
+    floor = covariance_floor(ScaleRows.of(data), grid.min_variance, ties=False)
+    if breaks_floor(Mixture.of(winner.model, winner.parameters).block.moments()[1], floor):
+        yield Finding(
+            "floor",
+            f"The floor on variance, min_variance={grid.min_variance:g}, rejects a fit of "
+            f"{winner.model} that is {lead:,.0f} BIC points better than the best that is left, "
+            f"{best}. The data has a very narrow group, of {narrow.n_values} distinct values. If "
+            f"that can be a cluster, pass min_variance={narrow.min_variance:g}.",
+        )
 
 
 def _derived(grid: FittedGrid) -> Iterator[Finding]:
@@ -126,8 +178,8 @@ def _skew(grid: FittedGrid) -> Iterator[Finding]:
     values = sample.values
     if data.far.any() or len(values) <= 3 * data.n_columns or not np.ptp(values, axis=0).all():
         return
-    skewness = np.abs(np.mean(((values - values.mean(0)) / values.std(0)) ** 3, axis=0))
-    skewed = skewness > max(LEAST_SKEWNESS, SKEWNESS_ERRORS * np.sqrt(6 / len(values)))
+    sizes = skewness(values)
+    skewed = sizes > max(LEAST_SKEWNESS, SKEWNESS_ERRORS * np.sqrt(6 / len(values)))
     skewed &= ~np.array([is_tied(column) for column in data.columns])
     if not skewed.any():
         return
@@ -146,7 +198,7 @@ def _skew(grid: FittedGrid) -> Iterator[Finding]:
         gains[outcome.model] = 2 * gain + (best.n_parameters - size) * np.log(n)
     winner = max(gains, key=gains.__getitem__, default=best)
     if (G := winner.n_components) < best.n_components and gains[winner] > CLOSE_BIC:
-        order = np.argsort(-skewness)
+        order = np.argsort(-sizes)
         yield Finding(
             "skew",
             f"{name_columns(data, order[skewed[order]])} {'are' if skewed.sum() > 1 else 'is'} "

@@ -204,7 +204,7 @@ def _below_rounding(result: Result, data: Dataset) -> Iterator[Finding]:
 
 
 def _on_one_value(result: Result, data: Dataset, ties_named: bool) -> Iterator[Finding]:
-    """Is a cluster just the rows that share a value, such as the floor of a scale?"""
+    """A cluster may be just the rows that share a value, such as the floor of a scale."""
     clusters, labels = clusters_of(result), label_positions(result)
     sizes, found = np.bincount(labels, data.weights), {}
     for j, column in enumerate(data.columns if np.count_nonzero(sizes) > 1 else ()):
@@ -217,9 +217,8 @@ def _on_one_value(result: Result, data: Dataset, ties_named: bool) -> Iterator[F
         sits &= 2 * table >= table.sum(axis=0)
         sits[: data.n_known] = sits[clusters.n_clusters :] = False
         if sits.any():
-            h, level = np.unravel_index(
-                np.argmax(sits * table / sizes.clip(1)[:, None]), sits.shape
-            )
+            shares = sits * table / sizes.clip(1)[:, None]
+            h, level = np.unravel_index(shares.argmax(), shares.shape)
             found[j] = (
                 f"{table[h, level]:,.0f} of the {sizes[h]:,.0f} rows of cluster "
                 f"{clusters.names.tolist()[h]!r} have {levels[level]:.10g} in "

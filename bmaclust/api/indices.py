@@ -1,0 +1,157 @@
+"""The table of fit indices by which a latent profile analysis chooses its number of classes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bmaclust.analysis.likelihood_ratio import RatioTest, bootstrap_ratios
+from bmaclust.em.grid import FitOptions
+from bmaclust.em.results import Fits, FittedGrid, fitted_grid
+from bmaclust.model.spec import ModelSpec
+from bmaclust.report.cluster_tables import relative_entropy
+from bmaclust.support.alerts import listing, warn
+from bmaclust.support.arguments import check_count, check_seed
+from bmaclust.support.parallel.workers import interruptibly
+
+UNTESTED = RatioTest(np.nan, np.nan, 0)
+# A test is warned of if fewer than this share of its replicates could be fitted.
+LEAST_FITTED_SHARE = 0.8
+
+
+def fit_indices(
+    fits: Fits,
+    structure: Any = None,
+    n_bootstrap: int = 99,
+    *,
+    random_seed: Any = 0,
+    n_jobs: int | None = -1,
+    executor: Any = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Tabulate the fit indices of one structure, and test each G against G − 1.
+
+    Parameters
+    ----------
+    fits : Fits
+    structure : str or tuple, optional
+        Such as ``"EEE"``; by default that of the best fit. A tuple is a model's key without its G:
+        ``("VVI", "power")``, or ``("CUU", 2)`` for two factors.
+    n_bootstrap : int, default 99
+        Tables to draw for each test. The least p-value is 1/(`n_bootstrap` + 1). Each table is
+        searched with the settings of `fits`. With 0, no test is made.
+    random_seed, n_jobs, executor, progressbar
+        As in `fit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each G, in order, indexed by ``n_components``. The likelihood is on the working
+        scale, as in `Fits.table`, and for all five criteria smaller is better.
+
+        - ``log_likelihood``, and ``n_parameters``, ρ.
+        - ``aic``, ``bic``, ``sabic``, ``caic``: −2 log L plus ρ times 2, log n, log((n + 2)/24)
+          and log n + 1. ``icl`` is as in `Fit`.
+        - ``entropy``: the relative entropy, which is 1 if every row's component is certain.
+        - ``smallest_size``, ``smallest_share``: the rows that the smallest component is given.
+        - ``blrt``: twice the gain in log L over G − 1. ``blrt_p`` is its parametric bootstrap
+          p-value, with the Monte Carlo error ``blrt_mcse``. It rests on ``blrt_replicates``
+          tables: those to which both models could be fitted.
+        - ``status``: as in `Fits.table`. A model without a fit has no indices.
+
+    Notes
+    -----
+    The test asks whether G − 1 Gaussians of this structure fit, not whether there are G groups.
+    Skew, ties, and correlation that the structure lacks all make it reject: see ``fits.findings``.
+
+    Examples
+    --------
+    >>> import bmaclust as bc
+    >>> from sklearn.datasets import load_iris
+    >>> fits = bc.fit(load_iris().data, range(1, 4), "VVV")
+    >>> bc.fit_indices(fits, "VVV", n_bootstrap=19).loc[2, "blrt_p"].item()
+    0.05
+    """
+    grid, count = fitted_grid(fits), check_count("n_bootstrap", n_bootstrap, least=0)
+    options = FitOptions(
+        seed=check_seed(random_seed), n_jobs=n_jobs, executor=executor, progressbar=progressbar
+    )
+    models = _models_of(grid, structure)
+    smaller = {
+        model: models[G - 1]
+        for G, model in models.items()
+        if model in grid.fitted and models.get(G - 1) in grid.fitted
+    }
+    tests = {}
+    if count and smaller:
+        _check_testable(grid, smaller)
+        tests = bootstrap_ratios(grid, smaller, count, options)
+    if few := [m for m, test in tests.items() if test.replicates < LEAST_FITTED_SHARE * count]:
+        warn(
+            f"Many of the bootstrap's tables had no fit for {listing(few)} or for the model before "
+            "it, so those tests rest on fewer: see blrt_replicates. Raise n_bootstrap, or choose a "
+            "structure with fewer parameters."
+        )
+    table = interruptibly(_indices, grid, models)
+    names = ["blrt_p", "blrt_mcse", "blrt_replicates"]
+    found = [tests.get(model, UNTESTED) for model in models.values()]
+    table["blrt"] = 2 * (table["log_likelihood"] - table["log_likelihood"].rename(lambda G: G + 1))
+    table = table.join(pd.DataFrame(found, table.index, names))
+    return table.assign(status=[grid.outcomes[model].status for model in models.values()])
+
+
+def _models_of(grid: FittedGrid, structure: Any) -> dict[int, ModelSpec]:
+    """The grid's models of one structure, by G."""
+    if structure is None:
+        # With one component, a model may stand for a structure of another name.
+        asked = grid.aliases.get(best := grid.best) or (best.structure,)
+        structure = (best.structure if best.structure in asked else asked[0], *best.key[2:])
+    parts = structure.split() if isinstance(structure, str) else structure
+    if not isinstance(parts, tuple | list) or not parts:
+        raise ValueError(f'structure={structure!r} names no structure. Write it as "EEE".')
+    counts = sorted({model.n_components for model in grid.outcomes})
+    models = {G: grid.find((parts[0], G, *parts[1:])) for G in counts}
+    models = {G: model for G, model in models.items() if model in grid.outcomes}
+    if not models or max(models) == 1 < counts[-1]:
+        raise ValueError(f"These fits do not hold {structure!r}. Add it to structures in bc.fit.")
+    return models
+
+
+def _check_testable(grid: FittedGrid, smaller: dict[ModelSpec, ModelSpec]) -> None:
+    remedy = "For the other indices, pass n_bootstrap=0."
+    if grid.settings.get("method") == "supplied":
+        raise ValueError(f"The bootstrap cannot repeat a search that was made elsewhere. {remedy}")
+    if grid.data.n_known:
+        raise ValueError(f"The bootstrap cannot tell which rows would have known_labels. {remedy}")
+    if (grid.data.weights != grid.data.weights.round()).any():
+        raise ValueError(f"The bootstrap needs a sample_weight of whole counts of rows. {remedy}")
+    tested = dict.fromkeys([*smaller.values(), *smaller])
+    if unfinished := [model for model in tested if grid.outcomes[model].status != "ok"]:
+        warn(
+            f"EM was not run to convergence for {listing(unfinished)}, so their likelihood ratios "
+            "are not exact. See the reason in fits.table."
+        )
+
+
+def _indices(grid: FittedGrid, models: dict[int, ModelSpec]) -> pd.DataFrame:
+    n, weights, rows = grid.data.size, grid.data.weights, []
+    penalties = {"aic": 2, "bic": np.log(n), "sabic": np.log((n + 2) / 24), "caic": np.log(n) + 1}
+    for G, model in models.items():
+        outcome, entropy, smallest = grid.outcomes[model], np.nan, np.nan
+        if model in grid.fitted:
+            memberships = grid.mixture(model).memberships(grid.data.cases)
+            entropy = relative_entropy(memberships, weights) if memberships.shape[1] > 1 else np.nan
+            smallest = np.bincount(memberships.argmax(axis=1), weights, G)[:G].min()
+        deviance, count = -2 * outcome.log_likelihood, model.n_parameters
+        rows.append(
+            {
+                "log_likelihood": outcome.log_likelihood,
+                "n_parameters": count,
+                **{name: deviance + count * penalty for name, penalty in penalties.items()},
+                "icl": outcome.bic(n) - 2 * outcome.log_certainty,
+                "entropy": entropy,
+                "smallest_size": smallest,
+                "smallest_share": smallest / n,
+            }
+        )
+    return pd.DataFrame(rows, pd.Index(list(models), name="n_components"))

@@ -1,0 +1,76 @@
+"""Find groups of rows that are narrower than the floor on variance, and yet are not ties.
+
+Bursts of time stamps are such groups. Along some direction, many distinct values lie within a few
+of the floor's standard deviations, and few others lie near. The directions tried are the columns,
+and those in which some neighbourhoods are thinnest.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bmaclust.data.dataset import Dataset
+from bmaclust.support.arrays import Floats
+
+# Moments hold a smaller share of the data's variance to fewer than three digits.
+LEAST_MIN_VARIANCE = 1e-13
+# A group of this many distinct values is no accident of the search. With the second, it may be.
+MANY_VALUES, SOME_VALUES = 15, 8
+# A group lies within this many of the floor's standard deviations of one of its values, and holds
+# most of the values that lie within ten times as many. A smooth density would hold a tenth.
+REACH, SURROUNDINGS = 3.0, 10.0
+# The floor is lowered to this share of the group's variance.
+HEADROOM = 1e-2
+MOST_ROWS = 2000
+# With more columns, a row's nearest neighbours are not those of its own thin group.
+NEIGHBOURHOODS, MOST_NEIGHBOURHOOD_COLUMNS = 6, 10
+
+
+class NarrowGroup(NamedTuple):
+    """Its number of distinct values, and a `min_variance` that allows it."""
+
+    n_values: int
+    min_variance: float
+
+
+def narrowest_group(data: Dataset, min_variance: float, least_values: int) -> NarrowGroup | None:
+    """The narrowest group with so many distinct values, if `min_variance` may reject it."""
+    positions = data.cases.spread(MOST_ROWS).positions
+    values = data.typical[positions]
+    # Copies of a row lie next to each other.
+    values = values[np.append(True, np.diff(values, axis=0).any(axis=1))]
+    if len(values) < 2 * least_values:
+        return None
+    values = (values - values.mean(axis=0))[:, np.ptp(values, axis=0) > 0]
+    values /= values.std(axis=0)
+    scores = np.sort(np.hstack([values, _thin_scores(values)]).T)
+    # All directions are laid end to end on one line, far apart.
+    line = (scores + 4 * np.abs(scores).max() * np.arange(len(scores))[:, None]).ravel()
+    line = line[np.append(True, np.diff(line) > LEAST_MIN_VARIANCE**0.5 / 10)]
+    reach = REACH * np.sqrt(min_variance)
+    first, last = np.searchsorted(line, [line - reach, line + reach])
+    if (counts := last - first).max() < least_values:
+        return None
+    before, after = np.searchsorted(line, line + SURROUNDINGS * np.array([[-reach], [reach]]))
+    isolated = (counts >= least_values) & (2 * counts > after - before)
+    groups = set(zip(first[isolated].tolist(), last[isolated].tolist(), strict=True))
+    if not groups:
+        return None
+    variance, count = min((line[a:b].var(), b - a) for a, b in groups)
+    lowered = max(10 ** np.floor(np.log10(HEADROOM * variance)), LEAST_MIN_VARIANCE)
+    return NarrowGroup(count, float(lowered)) if lowered < min_variance else None
+
+
+def _thin_scores(values: Floats) -> Floats:
+    """Scores of variance one along the thinnest direction of each of a few neighbourhoods."""
+    n, p = values.shape
+    if not 1 < p <= MOST_NEIGHBOURHOOD_COLUMNS or n < 4 * p + 4:
+        return np.empty((n, 0))
+    variances, axes = np.linalg.eigh(values.T @ values / n)
+    real = variances > LEAST_MIN_VARIANCE**0.5
+    sphered = values @ (axes[:, real] / np.sqrt(variances[real]))
+    anchors = sphered[:: 1 + n // NEIGHBOURHOODS]
+    distances = np.square(sphered).sum(axis=1) - 2 * anchors @ sphered.T
+    near = sphered[np.argpartition(distances, 2 * p + 2)[:, : 2 * p + 2]]
+    near -= near.mean(axis=1, keepdims=True)
+    return sphered @ np.linalg.eigh(near.mT @ near)[1][:, :, 0].T

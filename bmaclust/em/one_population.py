@@ -1,0 +1,139 @@
+"""Set the best mixture against the best single population.
+
+A diagonal mixture of G components has the covariance of a model with G − 1 factors, at about the
+same number of parameters (Bauer and Curran, 2004). The 14 structures hold no such single Gaussian,
+so BIC buys correlation with components, as it buys skew. Here single Gaussians get factors and
+powers. If one of them leads, so do the mixtures, which may then lead again.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bmaclust.data.cases import Cases
+from bmaclust.data.dataset import Dataset
+from bmaclust.data.views import PLAIN, POWER, View, power_view
+from bmaclust.em.grid import FitOptions, fit_grid
+from bmaclust.em.results import FittedGrid
+from bmaclust.model.spec import ModelSpec, distinct_model
+from bmaclust.support.arrays import TINY, Floats
+
+MOST_FACTORS = 8
+# Whole covariance matrices are tried up to these numbers of columns: one, and one per component.
+MOST_FULL_COLUMNS, MOST_MIXED_FULL_COLUMNS = 200, 16
+# Single Gaussians are screened on at most this many rows. One is fitted if it may come within this
+# many BIC points per row of the mixture, which allows for the sample and for completed cells.
+SCREENED_ROWS, SLACK_PER_ROW = 1000, 0.1
+# Powers are tried if some column's skewness is this many standard errors.
+SKEWNESS_ERRORS = 2.0
+# A margin is reported to a whole BIC point, so these fits need not converge far.
+TOLERANCE = 1e-6
+
+
+class Contest(NamedTuple):
+    """The best single Gaussian, the best mixture, and the first one's lead in BIC."""
+
+    single: ModelSpec
+    mixture: ModelSpec
+    lead: float
+
+
+def one_population_leads(grid: FittedGrid) -> Contest | None:
+    """The contest, if a single Gaussian has a better BIC than every mixture that was tried."""
+    bics = {model: grid.bic(model) for model in grid.fitted}
+    best = next(model for model in bics if model.n_components > 1)
+    views = {data.view.name: data for data in grid.views.values()}
+    for name, singles in _possible_singles(grid, best).items():
+        if name not in views:
+            data = grid.data.transformed(name)
+            views[name] = data.with_noise_box() if best.noise else data
+        bics |= _fit(grid, views[name], singles, best.noise)
+    if (single := min(bics, key=bics.__getitem__)).n_components > 1:
+        return None
+    leaders = {m.n_components: m for m in reversed(grid.fitted) if m.view == best.view}
+    counts = sorted({2, min(3, best.n_components), best.n_components})
+    starts = [grid.memberships(leaders[G]) + TINY**0.1 for G in counts if G in leaders]
+    mixtures = _rival_mixtures(single, best, counts)
+    bics |= _fit(grid, views[single.view.name], mixtures, best.noise, starts)
+    mixture = min((model for model in bics if model.n_components > 1), key=bics.__getitem__)
+    lead = bics[mixture] - bics[single]
+    return Contest(single, mixture, lead) if lead > 0 else None
+
+
+def _possible_singles(grid: FittedGrid, best: ModelSpec) -> dict[str, list[ModelSpec]]:
+    """By view, the single Gaussians that might beat the `best` mixture.
+
+    None is likelier than the one with a whole covariance matrix, which has a closed form. On
+    clustered data that rules them all out, and nothing is fitted.
+    """
+    data, mixture = grid.data, grid.mixture(best)
+    sample = mixture.complete(data.cases.spread(SCREENED_ROWS), np.random.default_rng(0))
+    if best.noise:
+        sample = sample.take(mixture.memberships(sample).argmax(axis=1) < best.n_components)
+    if len(sample) < 3 or not np.ptp(sample.values, axis=0).all():
+        return {}
+    n, mark, views = data.size, mixture.log_density(sample).mean(), {PLAIN: data.view}
+    if skewness(sample.values).max() > SKEWNESS_ERRORS * np.sqrt(6 / len(sample)):
+        fitted = next((view for view in grid.views if view.name == POWER), None)
+        views[POWER] = fitted or power_view(sample.values, data.view, sample.weights)
+    possible = {}
+    for name, view in views.items():
+        gain = 2 * (_best_log_density(sample, view) - mark) + SLACK_PER_ROW
+        most = best.n_parameters - 2 * best.noise + gain * n / np.log(n)
+        if most > data.n_columns:
+            possible[name] = [model for model in _singles(view) if model.n_parameters < most]
+    return {name: models for name, models in possible.items() if models}
+
+
+def skewness(values: Floats) -> Floats:
+    """The size of each column's."""
+    scores = (values - values.mean(axis=0)) / values.std(axis=0)
+    return np.abs(np.mean(scores * scores * scores, axis=0))
+
+
+def _best_log_density(sample: Cases, view: View) -> float:
+    """The greatest mean log density, in the user's units, that one Gaussian in a view can give."""
+    values = view.to_working(sample.values)
+    n, p = values.shape
+    if n <= p:
+        return np.inf
+    log_determinant = np.linalg.slogdet(np.atleast_2d(np.cov(values.T, bias=True)))[1]
+    slopes = view.log_slopes(sample.values).mean()
+    return float(slopes - (log_determinant + p * np.log(2 * np.pi * np.e)) / 2)
+
+
+def _singles(view: View) -> list[ModelSpec]:
+    names = ("EII", "EEI", "EEE") if view.n_columns <= MOST_FULL_COLUMNS else ("EII", "EEI")
+    models = [distinct_model(name, 1, view) for name in names]
+    for q in range(1, MOST_FACTORS + 1):
+        models += [distinct_model(name, 1, view, q) for name in ("CCC", "CCU")]
+    return [model for model in models if not model.family.why_unidentified(model)]
+
+
+def _rival_mixtures(single: ModelSpec, best: ModelSpec, counts: list[int]) -> list[ModelSpec]:
+    """Mixtures that have what the `single` Gaussian has: its view, and its kind of covariance."""
+    kinds = [(best.structure, best.n_factors)]
+    if single.structure == "EEE" or single.n_columns <= MOST_MIXED_FULL_COLUMNS:
+        kinds += [("EEE", 0), ("VVV", 0)]
+    if q := single.n_factors:
+        # The gap between two groups takes the place of one factor.
+        kinds += [(name, k) for name in (single.structure, "CUU") for k in (max(q - 1, 1), q)]
+    return [distinct_model(name, G, single.view, k or None) for name, k in kinds for G in counts]
+
+
+def _fit(
+    grid: FittedGrid,
+    data: Dataset,
+    models: Iterable[ModelSpec],
+    noise: bool,
+    starts: Sequence[Floats] = (),
+) -> dict[ModelSpec, float]:
+    """The BIC, from one start, of each of the models that the grid does not have."""
+    models = dict.fromkeys(replace(model, view=data.view, noise=noise) for model in models)
+    if not (wanted := [model for model in models if model not in grid.outcomes]):
+        return {}
+    options = FitOptions(1, TOLERANCE, min_variance=grid.min_variance, n_jobs=1)
+    outcomes = fit_grid(data, wanted, options, starts)
+    return {own.model: own.bic(data.size) for own in outcomes if own.parameters is not None}
