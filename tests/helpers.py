@@ -57,6 +57,17 @@ def factor_blobs(n=200, p=6):
     return shifts + rng.normal(size=(n, 2)) @ loadings + errors, labels
 
 
+def one_population(kind, n, p, rng):
+    """Correlated columns without groups: "one factor", "two factors", "chain" or "skewed"."""
+    if kind == "chain":
+        lags = np.abs(np.arange(p)[:, None] - np.arange(p))
+        return rng.multivariate_normal(np.zeros(p), rng.uniform(0.3, 0.7) ** lags, n)
+    loadings = rng.uniform(0.4, 0.9, (1 + (kind == "two factors"), p))
+    loadings[1:] *= rng.choice([-1, 1], p)
+    values = rng.normal(size=(n, len(loadings))) @ loadings + 0.75 * rng.normal(size=(n, p))
+    return np.exp(0.4 * values) if kind == "skewed" else values
+
+
 def scipy_terms(X, weights, means, covariances):
     """log π_g + log N(x_i), of shape (n, G)."""
     parts = zip(weights, means, covariances, strict=True)

@@ -25,6 +25,8 @@ CLOSE_BIC = 12.0
 LEAST_SKEWNESS, SKEWNESS_ERRORS = 0.5, 3.0
 # The trial of powers must stay a small part of the fit: at most these rows and values of G.
 TRIAL_ROWS, TRIAL_COMPONENTS = 400, 4
+# A lower floor is tried with three structures, or with all in a grid of so few models.
+FEW_MODELS = 30
 # Derived columns are sought on at most so many rows, in tables of at most so many columns.
 DERIVED_ROWS, MOST_DERIVED_COLUMNS = 1000, 100
 # These findings matter even where the best model has no spare component.
@@ -33,13 +35,12 @@ ALWAYS_KEPT = ("far values", "dependent columns", "empty rows")
 
 def check_grid(grid: FittedGrid) -> list[Finding]:
     """Findings about the data and about the fits."""
-    fitted = [*_one_population(grid), *_skew(grid), *_floor(grid)]
-    fitted += [*_unfinished(grid), *_no_rivals(grid)]
+    fitted = [*_skew(grid), *_floor(grid), *_unfinished(grid), *_no_rivals(grid)]
     found = check_table(grid.data, grid.settings.get("missing") == "model", grid.has_noise)
     if grid.best.n_components <= max(grid.data.n_known, 1) and not fitted:
         found = [f for f in found if f.kind in ALWAYS_KEPT]  # The others have split nothing.
-    if "dependent columns" not in dict(found):
-        found += _derived(grid)
+    if "dependent columns" not in dict(found):  # With those, one Gaussian has no likelihood.
+        found += [*_derived(grid), *_one_population(grid)]
     return found + fitted
 
 
@@ -74,7 +75,13 @@ def _floor(grid: FittedGrid) -> Iterator[Finding]:
     if (narrow := narrowest_group(data, grid.min_variance, SOME_VALUES)) is None:
         return
     models = [m for m in grid.outcomes if (m.view, m.noise) == (best.view, best.noise)]
-    near = [m for m in models if m.n_components <= best.n_components + TRIAL_COMPONENTS]
+    tried = {best.structure, "VVI", "VVV"}
+    near = [
+        model
+        for model in models
+        if model.n_components <= best.n_components + TRIAL_COMPONENTS
+        and (model.structure in tried or len(models) <= FEW_MODELS)
+    ]
     options = FitOptions(n_starts=3, tolerance=1e-5, min_variance=narrow.min_variance, n_jobs=1)
     outcomes = [o for o in fit_grid(data, near, options) if o.parameters is not None]
     winner = min(outcomes, key=lambda outcome: outcome.bic(data.size), default=None)

@@ -21,6 +21,8 @@ MANY_VALUES, SOME_VALUES = 15, 8
 REACH, SURROUNDINGS = 3.0, 10.0
 # The floor is lowered to this share of the group's variance.
 HEADROOM = 1e-2
+# A group's variance must be this many times what rounding alone would give it.
+ABOVE_ROUNDING = 10.0
 MOST_ROWS = 2000
 # With more columns, a row's nearest neighbours are not those of its own thin group.
 NEIGHBOURHOODS, MOST_NEIGHBOURHOOD_COLUMNS = 6, 10
@@ -41,11 +43,14 @@ def narrowest_group(data: Dataset, min_variance: float, least_values: int) -> Na
     values = values[np.append(True, np.diff(values, axis=0).any(axis=1))]
     if len(values) < 2 * least_values:
         return None
-    values = (values - values.mean(axis=0))[:, np.ptp(values, axis=0) > 0]
+    varied = np.ptp(values, axis=0) > 0
+    values = (values - values.mean(axis=0))[:, varied]
     values /= values.std(axis=0)
-    scores = np.sort(np.hstack([values, _thin_scores(values)]).T)
+    thin = _thin_directions(values)
+    scores = np.sort(np.hstack([values, values @ thin]).T)
     # All directions are laid end to end on one line, far apart.
-    line = (scores + 4 * np.abs(scores).max() * np.arange(len(scores))[:, None]).ravel()
+    apart = 4 * np.abs(scores).max()
+    line = (scores + apart * np.arange(len(scores))[:, None]).ravel()
     line = line[np.append(True, np.diff(line) > LEAST_MIN_VARIANCE**0.5 / 10)]
     reach = REACH * np.sqrt(min_variance)
     first, last = np.searchsorted(line, [line - reach, line + reach])
@@ -53,24 +58,32 @@ def narrowest_group(data: Dataset, min_variance: float, least_values: int) -> Na
         return None
     before, after = np.searchsorted(line, line + SURROUNDINGS * np.array([[-reach], [reach]]))
     isolated = (counts >= least_values) & (2 * counts > after - before)
-    groups = set(zip(first[isolated].tolist(), last[isolated].tolist(), strict=True))
-    if not groups:
+    if not isolated.any():
         return None
-    variance, count = min((line[a:b].var(), b - a) for a, b in groups)
+    spans = set(zip(first[isolated].tolist(), last[isolated].tolist(), strict=True))
+    # Several columns' rounding errors make many values along a direction that has only ties.
+    steps = np.array([column.step for column in data.columns])[varied]
+    rounding = np.square(steps / np.nanstd(data.table.values[positions][:, varied], axis=0)) / 12
+    least = np.append(np.zeros(len(steps)), ABOVE_ROUNDING * rounding @ np.square(thin))
+    groups = [(line[a:b].var(), b - a, least[round(line[a] / apart)]) for a, b in spans]
+    if not (groups := [group for group in groups if group[0] > group[2]]):
+        return None
+    variance, count, _ = min(groups)
     lowered = max(10 ** np.floor(np.log10(HEADROOM * variance)), LEAST_MIN_VARIANCE)
     return NarrowGroup(count, float(lowered)) if lowered < min_variance else None
 
 
-def _thin_scores(values: Floats) -> Floats:
-    """Scores of variance one along the thinnest direction of each of a few neighbourhoods."""
+def _thin_directions(values: Floats) -> Floats:
+    """The thinnest direction (p, k) of each of a few neighbourhoods, scaled to variance one."""
     n, p = values.shape
     if not 1 < p <= MOST_NEIGHBOURHOOD_COLUMNS or n < 4 * p + 4:
-        return np.empty((n, 0))
+        return np.empty((p, 0))
     variances, axes = np.linalg.eigh(values.T @ values / n)
     real = variances > LEAST_MIN_VARIANCE**0.5
-    sphered = values @ (axes[:, real] / np.sqrt(variances[real]))
+    whitener = axes[:, real] / np.sqrt(variances[real])
+    sphered = values @ whitener
     anchors = sphered[:: 1 + n // NEIGHBOURHOODS]
     distances = np.square(sphered).sum(axis=1) - 2 * anchors @ sphered.T
     near = sphered[np.argpartition(distances, 2 * p + 2)[:, : 2 * p + 2]]
     near -= near.mean(axis=1, keepdims=True)
-    return sphered @ np.linalg.eigh(near.mT @ near)[1][:, :, 0].T
+    return whitener @ np.linalg.eigh(near.mT @ near)[1][:, :, 0].T

@@ -20,16 +20,17 @@ from bmaclust.em.results import FittedGrid
 from bmaclust.model.spec import ModelSpec, distinct_model
 from bmaclust.support.arrays import TINY, Floats
 
-MOST_FACTORS = 8
+# The numbers of factors that a single Gaussian is given, a few at a time.
+FACTOR_STAGES = (0, 2), (3, 4), (5, 8)
 # Whole covariance matrices are tried up to these numbers of columns: one, and one per component.
 MOST_FULL_COLUMNS, MOST_MIXED_FULL_COLUMNS = 200, 16
-# Single Gaussians are screened on at most this many rows. One is fitted if it may come within this
-# many BIC points per row of the mixture, which allows for the sample and for completed cells.
+# Single Gaussians are screened on at most this many rows. If those are a sample, or have
+# drawn cells, a model is given this many BIC points per row as the benefit of the doubt.
 SCREENED_ROWS, SLACK_PER_ROW = 1000, 0.1
 # Powers are tried if some column's skewness is this many standard errors.
 SKEWNESS_ERRORS = 2.0
-# A margin is reported to a whole BIC point, so these fits need not converge far.
-TOLERANCE = 1e-6
+# An error of a BIC point changes no verdict, so these fits need not converge far.
+TOLERANCE = 1e-5
 
 
 class Contest(NamedTuple):
@@ -45,16 +46,20 @@ def one_population_leads(grid: FittedGrid) -> Contest | None:
     bics = {model: grid.bic(model) for model in grid.fitted}
     best = next(model for model in bics if model.n_components > 1)
     views = {data.view.name: data for data in grid.views.values()}
-    for name, singles in _possible_singles(grid, best).items():
+    for name, bounds in _bounds_of_singles(grid, best).items():
         if name not in views:
             data = grid.data.transformed(name)
             views[name] = data.with_noise_box() if best.noise else data
-        bics |= _fit(grid, views[name], singles, best.noise)
+            # On skewed clusters, the best mixture gains enough in this view to settle the matter.
+            bics |= _fit(grid, views[name], [best], best.noise, [_start(grid, best)])
+        mark = min(bic for model, bic in bics.items() if model.n_components > 1)
+        singles = [model for model, bound in bounds.items() if bound < mark]
+        bics |= _fit_singles(grid, views[name], singles, best.noise)
     if (single := min(bics, key=bics.__getitem__)).n_components > 1:
         return None
     leaders = {m.n_components: m for m in reversed(grid.fitted) if m.view == best.view}
     counts = sorted({2, min(3, best.n_components), best.n_components})
-    starts = [grid.memberships(leaders[G]) + TINY**0.1 for G in counts if G in leaders]
+    starts = [_start(grid, leaders[G]) for G in counts if G in leaders]
     mixtures = _rival_mixtures(single, best, counts)
     bics |= _fit(grid, views[single.view.name], mixtures, best.noise, starts)
     mixture = min((model for model in bics if model.n_components > 1), key=bics.__getitem__)
@@ -62,8 +67,12 @@ def one_population_leads(grid: FittedGrid) -> Contest | None:
     return Contest(single, mixture, lead) if lead > 0 else None
 
 
-def _possible_singles(grid: FittedGrid, best: ModelSpec) -> dict[str, list[ModelSpec]]:
-    """By view, the single Gaussians that might beat the `best` mixture.
+def _start(grid: FittedGrid, model: ModelSpec) -> Floats:
+    return grid.memberships(model) + TINY**0.1
+
+
+def _bounds_of_singles(grid: FittedGrid, best: ModelSpec) -> dict[str, dict[ModelSpec, float]]:
+    """By view, the single Gaussians that might beat the `best` mixture, and their least BICs.
 
     None is likelier than the one with a whole covariance matrix, which has a closed form. On
     clustered data that rules them all out, and nothing is fitted.
@@ -77,14 +86,16 @@ def _possible_singles(grid: FittedGrid, best: ModelSpec) -> dict[str, list[Model
     n, mark, views = data.size, mixture.log_density(sample).mean(), {PLAIN: data.view}
     if skewness(sample.values).max() > SKEWNESS_ERRORS * np.sqrt(6 / len(sample)):
         fitted = next((view for view in grid.views if view.name == POWER), None)
-        views[POWER] = fitted or power_view(sample.values, data.view, sample.weights)
-    possible = {}
+        views = {POWER: fitted or power_view(sample.values, data.view, sample.weights)} | views
+    slack = 0 if len(sample) == n and data.is_complete else SLACK_PER_ROW
+    found: dict[str, dict[ModelSpec, float]] = {}
     for name, view in views.items():
-        gain = 2 * (_best_log_density(sample, view) - mark) + SLACK_PER_ROW
-        most = best.n_parameters - 2 * best.noise + gain * n / np.log(n)
-        if most > data.n_columns:
-            possible[name] = [model for model in _singles(view) if model.n_parameters < most]
-    return {name: models for name, models in possible.items() if models}
+        gain = n * (2 * (_best_log_density(sample, view) - mark) + slack)
+        most = best.n_parameters - 2 * best.noise + gain / np.log(n)
+        for model in _singles(view) if most > data.n_columns else ():
+            if (spare := most - model.n_parameters) > 0:
+                found.setdefault(name, {})[model] = grid.bic(best) - spare * np.log(n)
+    return found
 
 
 def skewness(values: Floats) -> Floats:
@@ -107,9 +118,22 @@ def _best_log_density(sample: Cases, view: View) -> float:
 def _singles(view: View) -> list[ModelSpec]:
     names = ("EII", "EEI", "EEE") if view.n_columns <= MOST_FULL_COLUMNS else ("EII", "EEI")
     models = [distinct_model(name, 1, view) for name in names]
-    for q in range(1, MOST_FACTORS + 1):
+    for q in range(1, FACTOR_STAGES[-1][1] + 1):
         models += [distinct_model(name, 1, view, q) for name in ("CCC", "CCU")]
     return [model for model in models if not model.family.why_unidentified(model)]
+
+
+def _fit_singles(
+    grid: FittedGrid, data: Dataset, models: list[ModelSpec], noise: bool
+) -> dict[ModelSpec, float]:
+    """Their BICs. Spare factors are slow to fit, so more are tried only while the last one pays."""
+    bics: dict[ModelSpec, float] = {}
+    for fewest, most in FACTOR_STAGES:
+        bics |= _fit(grid, data, [m for m in models if fewest <= m.n_factors <= most], noise)
+        factored = [model for model in bics if model.n_factors]
+        if factored and min(factored, key=bics.__getitem__).n_factors < most:
+            break
+    return bics
 
 
 def _rival_mixtures(single: ModelSpec, best: ModelSpec, counts: list[int]) -> list[ModelSpec]:

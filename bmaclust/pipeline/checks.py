@@ -11,7 +11,7 @@ from bmaclust.averaging.ari import adjusted_rand_index, contingency
 from bmaclust.averaging.averages import DISSOLVED
 from bmaclust.data.checks import LEAST_ROWS, drop_remedy, is_tied, name_columns
 from bmaclust.data.dataset import Dataset
-from bmaclust.em.results import FittedGrid
+from bmaclust.em.results import CLEAR_LEAD, FittedGrid
 from bmaclust.result.clusters import clusters_of, label_positions
 from bmaclust.result.ensembles import used_weights
 from bmaclust.result.groups import model_facts, with_attributes
@@ -36,9 +36,8 @@ CAUSES = {
 }
 # These findings say that there are too many components already, so more are never advised.
 SPARE = {"few rows", "one population", "perhaps one population", "below rounding", "on one value"}
-# The corrected BIC prefers far fewer components if they are at most this share of BIC's, and it
-# leads by more than a near tie.
-FAR_FEWER, LEAST_CORRECTED_LEAD = 2 / 3, 2.0
+# The corrected BIC prefers far fewer components if they are at most this share of BIC's.
+FAR_FEWER = 0.6
 # A cluster sits on one value if that holds this share of its rows, and at least so many.
 ON_ONE_VALUE, LEAST_TIED_ROWS = 0.8, 10
 
@@ -70,7 +69,7 @@ def _few_rows(result: Result, grid: FittedGrid) -> Iterator[Finding]:
     choice = max(scores, key=scores.__getitem__)
     G, lead = choice.n_components, 2 * (scores[choice] - scores.get(best, -np.inf))
     far_fewer = FAR_FEWER * best.n_components >= G and clusters_of(result).n_clusters > G
-    if far_fewer and lead > LEAST_CORRECTED_LEAD:
+    if far_fewer and lead > CLEAR_LEAD:
         yield Finding(
             "few rows",
             f"With so few rows ({data.size:,.0f}), BIC buys too many components. Its best model, "
@@ -221,7 +220,7 @@ def _on_one_value(result: Result, data: Dataset, ties_named: bool) -> Iterator[F
             h, level = np.unravel_index(shares.argmax(), shares.shape)
             found[j] = (
                 f"{table[h, level]:,.0f} of the {sizes[h]:,.0f} rows of cluster "
-                f"{clusters.names.tolist()[h]!r} have {levels[level]:.10g} in "
+                f"{clusters.names.tolist()[h]!r} have {levels[level]:.10g} in column "
                 f"{data.table.columns.tolist()[j]!r}"
             )
     if found:

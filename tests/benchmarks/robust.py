@@ -2,7 +2,8 @@
 
     python -m tests.benchmarks.robust [real simulated time] [--folder DATA --names a b ...]
 
-The tables are those of ../shared/reference/accuracy.csv unless a folder is given. mclust comes from
+The tables are those of accuracy.csv and accuracy_more.csv in ../shared/reference, unless names are
+given. mclust comes from
 Debian's r-cran-mclust. Peers run at their defaults on standardised columns, except that
 BayesianGaussianMixture gets room for nine components: its default is one. Run nothing else
 meanwhile.
@@ -14,6 +15,7 @@ import resource
 import subprocess
 import time
 import warnings
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
@@ -45,9 +47,7 @@ def mclust(X):
     return np.loadtxt(io.StringIO(run.stdout), ndmin=2)
 
 
-METHODS = {
-    "robust": lambda X: memberships_of(bc.cluster(X, robust=True, **QUIET)),
-    "default": lambda X: memberships_of(bc.cluster(X, **QUIET)),
+PEERS = {
     "mclust": mclust,
     "HDBSCAN": lambda X: pd.get_dummies(HDBSCAN().fit_predict(X)).to_numpy(float),
     "Bayesian GMM": lambda X: (
@@ -56,20 +56,38 @@ METHODS = {
 }
 
 
+def labelled_sets(arguments):
+    """By group, the folder and the names of its tables."""
+    if arguments.names:
+        return {"Given": (arguments.folder, arguments.names)}
+    return {
+        "First": (arguments.folder, load_reference("accuracy")["data"]),
+        "Further": (arguments.folder / "more", load_reference("accuracy_more")["data"]),
+    }
+
+
 def real(arguments):
-    aris, briers = {}, {}
-    for name in arguments.names or load_reference("accuracy")["data"]:
-        X, classes = read(arguments.folder, name)
-        # Box-Cox needs the origin of the measurements, so ours get them as they are.
-        found = {
-            method: run(X if method in ("robust", "default") else (X - X.mean()) / X.std())
-            for method, run in METHODS.items()
-        }
-        aris[name] = {method: ari(classes, z.argmax(axis=1)) for method, z in found.items()}
-        briers[name] = {method: pair_brier(z, classes) for method, z in found.items()}
-    for title, scores in (("ARI", aris), ("Pair Brier score", briers)):
-        table = pd.DataFrame(scores).T
-        show(title, pd.concat([table, table.mean().to_frame("mean").T]))
+    for group, (folder, names) in labelled_sets(arguments).items():
+        aris, briers, findings = {}, {}, defaultdict(list)
+        for name in names:
+            X, classes = read(folder, name)
+            # Box-Cox needs the origin of the measurements, so ours get them as they are.
+            ours = {
+                "robust": bc.cluster(X, robust=True, **QUIET),
+                "default": bc.cluster(X, **QUIET),
+            }
+            found = {method: memberships_of(result) for method, result in ours.items()}
+            found |= {method: run((X - X.mean()) / X.std()) for method, run in PEERS.items()}
+            aris[name] = {method: ari(classes, z.argmax(axis=1)) for method, z in found.items()}
+            briers[name] = {method: pair_brier(z, classes) for method, z in found.items()}
+            for method, result in ours.items():
+                for kind in bc.summary(result).findings["kind"]:
+                    findings[kind, method].append(name)
+        for title, scores in (("ARI", aris), ("pair Brier score", briers)):
+            table = pd.DataFrame(scores).T
+            show(f"{group} tables, {title}", pd.concat([table, table.mean().to_frame("mean").T]))
+        for (kind, method), raised in sorted(findings.items()):
+            print(f"{kind}, {method}: {', '.join(raised)}")
 
 
 def simulated(arguments):
@@ -82,7 +100,8 @@ def simulated(arguments):
     }
     for title, replicates in scenarios.items():
         for method in ("robust", "default"):
-            scores = pd.Series([ari(y, METHODS[method](x).argmax(axis=1)) for x, y in replicates])
+            options = {"robust": method == "robust", **QUIET}
+            scores = pd.Series([ari(y, labels_of(bc.cluster(x, **options))) for x, y in replicates])
             print(f"{title}, {method}: {scores.mean():.4f} ± {scores.sem():.4f}", flush=True)
     rng, whole = np.random.default_rng(0), {}
     for n, trials in ((50, 8), (200, 8), (1000, 3), (20_000, 1)):
