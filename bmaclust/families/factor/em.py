@@ -105,7 +105,7 @@ class FactorObjective(Objective):
     restored: Sequence[int]
     names: Sequence[str]
 
-    most_peers = MOST_PEERS
+    most_peers, always_replicates = MOST_PEERS, True
 
     @classmethod
     def of(
@@ -174,6 +174,9 @@ class FactorRuns(ShortRuns):
 
     layout: FactorLayout
     objective: FactorObjective
+
+    # On wide data, the states of so many models are most of the memory.
+    most_other_optima = 1
 
     def __init__(self, rows: Rows, objective: FactorObjective, G: int) -> None:
         super().__init__(objective, G)
