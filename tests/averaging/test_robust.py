@@ -5,13 +5,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib import pyplot
 from scipy.cluster.hierarchy import cut_tree, linkage
+from scipy.optimize import minimize
 from scipy.spatial.distance import squareform
 from scipy.special import softmax
 from sklearn.metrics import adjusted_rand_score as ari
 
 import bmaclust as bc
+from bmaclust.averaging.reference import align_models
 from bmaclust.averaging.variation_of_information import cut_consensus_tree
+from bmaclust.averaging.window import Consensus, select
 from bmaclust.cli.main import main
+from bmaclust.data.cases import Cases
+from bmaclust.pipeline.supplied import Supplied
 from tests.helpers import NOT_SETTLED, TOP_OF_RANGE, allow, blobs, labels_of, memberships_of
 from tests.shared import load_data, load_reference
 
@@ -48,7 +53,7 @@ def test_tempered_weights_follow_their_formula_and_the_views_share_them():
     fits = bc.fit(blobs(150, 2, gap=1.5)[0] ** 2, range(1, 5), transforms=("none", "power"))
     models = bc.average(fits, **ROBUST)["models"]
     assert models["probability"].isnull().all()
-    table = fits.table.assign(weight=models["weight"].values).query("weight > 0")
+    table = fits.table.assign(weight=models["grid_weight"].values).query("weight > 0")
     table = table.drop(table["weight"].idxmax())  # BIC's choice may have more.
     table["score"] = (2 * table.log_likelihood - 1.5 * table.n_parameters * np.log(150)) / 150
     assert table["transform"].nunique() == 2
@@ -63,8 +68,39 @@ def test_the_average_is_the_weighted_mean_of_softly_aligned_memberships(iris_fit
     expected = 0
     for key, weight in weights.items():
         z = iris_fits[key].memberships
-        expected += weight * z @ (z.T @ reference / z.sum(axis=0)[:, None])
-    np.testing.assert_allclose(memberships_of(result), expected, atol=1e-12)
+
+        def loss(shares, z=z):
+            return -np.log((np.column_stack([z @ shares, 1 - z @ shares]) * reference).sum(1)).sum()
+
+        G = z.shape[1]
+        best = minimize(loss, np.full(G, 0.5), bounds=[(1e-9, 1 - 1e-9)] * G).x
+        expected += weight * z @ np.column_stack([best, 1 - best])
+    np.testing.assert_allclose(memberships_of(result), expected, atol=1e-5)
+
+
+def test_tempered_weights_move_to_the_models_that_show_the_consensus():
+    labels, cases = np.arange(100) % 2, Cases.of(np.arange(100.0)[:, None])
+    matrices = np.ones((100, 1)), np.eye(2)[labels]
+    members = {k: Supplied(z, z.shape[1], z.mean(axis=0), None) for k, z in enumerate(matrices)}
+    selection = select(np.log([0.6, 0.4]), np.array([1, 2]), Consensus(2), np.inf, False)
+    plain, moved = (
+        align_models(members, selection, Consensus(2), "overlap", cases, tempered).ensemble
+        for tempered in (False, True)
+    )
+    np.testing.assert_allclose(plain.shares, [0.6, 0.4])
+    # One component gives each label the probability ½, so its weight is divided by 2⁵.
+    np.testing.assert_allclose(moved.shares, np.array([0.4, 0.6 / 32]) / (0.4 + 0.6 / 32))
+    assert [member.n_components for member in moved.mixtures] == [2, 1]
+
+
+def test_robust_memberships_are_probabilities():
+    rng, groups = np.random.default_rng(0), np.arange(1500) % 2
+    X = rng.normal(size=(1500, 2)) + np.outer(groups - 0.5, [2.8, 0])
+    result = bc.cluster(X, robust=True)
+    truth = 1 / (1 + np.exp(-2.8 * X[:, :1]))
+    assert np.abs(memberships_of(result) - truth).mean(axis=0).min() < 0.05
+    estimates = bc.relate(result, groups + 0.1 * rng.normal(size=1500)).table["estimate"]
+    assert np.ptp(estimates) == pytest.approx(1, abs=0.08)
 
 
 def test_a_consensus_drops_no_model(iris_fits):
@@ -156,6 +192,7 @@ CHANGES = {
 }
 
 
+@allow("explained to over 99%")
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("name", ["penguins", "ais5"])
 def test_the_answer_depends_on_the_data_alone(name, change):
@@ -214,6 +251,8 @@ def test_real_data_is_clustered_better_than_by_the_best_model():
     scores = [ari(classes, labels_of(bc.cluster(X, robust=True))) for X, classes in sets]
     assert len(scores) == 28
     assert np.mean(scores) > reference["recipe_ari"].mean()
+    further = (load_data(f"more/{name}") for name in load_reference("accuracy_more")["data"])
+    assert np.mean([ari(y, labels_of(bc.cluster(X, robust=True))) for X, y in further]) > 0.52
 
 
 def test_a_cut_that_most_models_do_not_make_is_reported():

@@ -14,7 +14,8 @@ import bmaclust as bc
 from bmaclust.cli.main import main
 from bmaclust.data.checks import check_table
 from bmaclust.data.dataset import prepare
-from tests.helpers import labels_of
+from bmaclust.em.narrow_groups import MANY_VALUES, narrowest_group
+from tests.helpers import labels_of, one_population
 from tests.shared import load_data, shared_file
 
 
@@ -168,9 +169,11 @@ def test_rounded_gaussian_groups_draw_no_finding(seed, n, p, decimals):
 CASES = {
     "coded_cell": "far values",
     "coded_rows": "far values",
+    "derived_columns": "derived columns",
     "half_zero": "tied values",
     "likert": "tied values",
     "log_normal": "skew",
+    "one_factor": "one population",
     "percentages": "dependent columns",
     "repeated_rows": "repeated rows",
     "rounded_mean": "dependent columns",
@@ -190,7 +193,10 @@ def test_the_shared_cases(name):
     if name == "two_values":
         assert "Group the rows by its values" in message
         return
-    if name == "log_normal":
+    if name == "derived_columns":
+        assert follow(message, X).columns.tolist() == ["length", "width"]
+        return
+    if name in ("log_normal", "one_factor"):
         result = cluster(X, robust=True)[0]
     elif name == "likert":
         result = cluster(X, structures="VVV", robust=True)[0]
@@ -205,6 +211,95 @@ def test_the_shared_cases(name):
 @pytest.mark.parametrize("name", ["iris", "faithful", "crabs", "voles", "ruspini", "twonorm"])
 def test_ordinary_real_tables_draw_no_finding(name):
     assert bc.fit(load_data(name)[0]).findings.empty
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("one factor", {}),
+        ("skewed", {}),
+        ("chain", {"structures": ["EEI", "VVI"]}),
+        ("skewed", {"structures": "VVI", "missing": "model", "noise": True}),
+    ],
+)
+def test_one_population_is_not_cut_in_silence(kind, options):
+    X = one_population(kind, 150, 8, np.random.default_rng(0))
+    X[::9, 2] *= np.nan if "missing" in options else 1
+    result, findings = cluster(X, n_components=range(1, 5), **options)
+    assert labels_of(result).max() > 0
+    assert re.search(r"one population: a single Gaussian.* by \d", findings["one population"])
+    assert "top of range" not in findings
+
+
+def test_the_lead_of_one_population_is_a_difference_of_bics():
+    X = one_population("one factor", 300, 6, np.random.default_rng(1))
+    message = cluster(X, structures="EEI", n_components=range(1, 4))[1]["one population"]
+    single, mixture, lead = re.search(r"\((.*?)\).*\((.*?)\) by ([\d.]+)", message).groups()
+    fits = bc.fit(X, [1, 2], ["CCC", "CCU"], n_factors=1)
+    assert fits[mixture].bic - fits[single].bic == pytest.approx(float(lead), abs=6)
+    assert fits[single].bic == fits.best.bic
+
+
+def test_groups_with_correlated_columns_are_not_called_one_population():
+    X = one_population("one factor", 200, 10, np.random.default_rng(2))
+    X[::2, :2] += [3, -3]
+    assert not {"one population", "perhaps one population"} & set(cluster(X)[1])
+
+
+def test_few_rows_are_named_and_the_corrected_bic_follows_its_formula():
+    X = np.random.default_rng(4).normal(size=(10, 2))
+    findings = cluster(X)[1]
+    assert 'weights="bicc"' in findings["few rows"]
+    assert "top of range" not in cluster(X, n_components=range(1, 9))[1]
+    result, findings = cluster(X, weights="bicc")
+    assert labels_of(result).max() == 0
+    assert "few rows" not in findings
+    models = result["models"][["log_likelihood", "n_parameters", "probability"]].to_dataframe()
+    possible = models.query("n_parameters < 19").dropna()
+    size = possible["n_parameters"]
+    odds = np.exp(possible["log_likelihood"] - size * np.log(10) * 20 / (19 - size) / 2)
+    np.testing.assert_allclose(possible["probability"], odds / odds.sum(), atol=1e-12)
+    with pytest.raises(ValueError, match="none has a corrected BIC"):
+        cluster([0.0, 1.0], weights="bicc")
+
+
+def bursts(n, rng):
+    times = 1.7e9 + 86_400 * (np.arange(n) % 3) + 20 * rng.normal(size=n)
+    return np.column_stack([times.round(), rng.normal(size=n)])
+
+
+def sheets(n, rng):
+    x = rng.normal(size=n)
+    return np.column_stack([x, x + 3 * (np.arange(n) % 3) + 1e-4 * rng.normal(size=n)])
+
+
+@pytest.mark.parametrize("make", [bursts, sheets])
+def test_narrow_groups_are_found_unless_the_caller_sets_the_floor(make):
+    X, options = make(180, np.random.default_rng(0)), {"n_components": range(1, 6)}
+    result, findings = cluster(X, **options)
+    assert ari(np.arange(180) % 3, labels_of(result)) == 1
+    assert not findings
+    message = cluster(X, min_variance=1e-6, **options)[1]["floor"]
+    offered = float(re.search(r"pass min_variance=(.*)\.$", message)[1])
+    assert offered == result.attrs["fit_min_variance"]
+
+
+@given(st.integers(0, 10_000), st.integers(30, 3000), st.integers(1, 4), st.sampled_from([0, 2, 9]))
+def test_ordinary_and_tied_data_keep_the_floor(seed, n, p, decimals):
+    rng = np.random.default_rng(seed)
+    X = 2 * rng.normal(size=(n, p)) + 9 * rng.normal(size=(3, p))[rng.integers(3, size=n)]
+    assert narrowest_group(prepare(X.round(decimals)), 1e-6, MANY_VALUES) is None
+
+
+def test_groups_that_lie_far_apart_are_not_derived_columns():
+    rng = np.random.default_rng(0)
+    X = 500 + rng.normal(size=(120, 3)) + 100 * rng.normal(size=(3, 3))[np.arange(120) % 3]
+    assert not cluster(X, n_components=range(1, 5))[1]
+
+
+def test_clusters_that_follow_a_columns_floor_name_it():
+    findings = cluster(pd.read_csv(shared_file("data/users/scale_means.csv")))[1]
+    assert re.search("'scale2'.*61 of the 61 rows", findings["on one value"])
 
 
 def test_findings_reach_the_summary_the_file_and_the_command_line(tmp_path, capsys):
