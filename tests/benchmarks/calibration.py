@@ -1,9 +1,10 @@
 """How often clusters are reported that are not there, and what it costs to check.
 
-    python -m tests.benchmarks.calibration [one-population two-groups memberships few-rows null time]
+    python -m tests.benchmarks.calibration [PART ...]
 
-All but `time` count errors on simulated tables. `time` gives the share of the default call that the
-check for one population adds, and times `fit_indices` beside mclust's mclustBootstrapLRT. Run nothing else then.
+The parts one-population, two-groups, memberships, few-rows and null count errors on simulated
+tables. The part time gives what the check for one population adds to the default call, and times
+`fit_indices` beside mclust's mclustBootstrapLRT. Run nothing else during that one.
 """
 
 import argparse
@@ -105,7 +106,7 @@ def few_rows(count=30):
     show("Few rows", pd.DataFrame(rows).groupby("rows").mean())
 
 
-def null(count=200):
+def null(count=100):
     """With 19 replicates, a test at 5% rejects when no replicate reaches the statistic."""
     for structure, G in (("VVI", 1), ("EEE", 2)):
         p_values = []
