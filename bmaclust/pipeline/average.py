@@ -46,9 +46,11 @@ def average_fits(
     fits, mixtures = _selected_fits(weighted, selection, sampling)
 
     # 4. Merge each model's components, and match them to the reference's clusters.
+    tempered = weighted.scores.method == "tempered"
     aligned = interruptibly(
-        align_models, mixtures, selection, options.reference, options.match, cases
+        align_models, mixtures, selection, options.reference, options.match, cases, tempered
     )
+    fits = {weighted.models[k]: fits[weighted.models[k]] for k in aligned.selection.used}
 
     # 5. Average the aligned memberships, or the matched parameters.
     mean = _mean_mixture(fits, aligned.ensemble) if by_parameters else None
@@ -69,17 +71,16 @@ def average_fits(
         result.groups.update(
             interruptibly(draw_groups, draws.mixtures, grid.data.table, options, sampling.seed)
         )
-    return with_findings(result, grid.data, [*grid.findings, *doubts])
+    return with_findings(result, grid.data, [*grid.findings, *doubts], grid)
 
 
 def _selected_fits(
     weighted: ModelWeights, selection: Selection, sampling: SamplingOptions
 ) -> tuple[dict[ModelSpec, Parameters], dict[int, Mixture]]:
-    """The parameters of the models used; and by position, their mixtures and the reference's."""
+    """The parameters of the models used and of the reference; and by position, their mixtures."""
     models = {k: weighted.models[k] for k in (*selection.used, selection.reference)}
     fits = fitted_parameters(weighted.grid, list(models.values()), sampling)
-    mixtures = {k: Mixture.of(model, fits[model]) for k, model in models.items()}
-    return {models[k]: fits[models[k]] for k in selection.used}, mixtures
+    return fits, {k: Mixture.of(model, fits[model]) for k, model in models.items()}
 
 
 def count_robust_clusters(grid: FittedGrid) -> int:
