@@ -13,7 +13,7 @@ from bmaclust.result.inference_data import Result
 from bmaclust.support.arrays import Floats
 from bmaclust.weighting.screening import MINOR_GAP
 
-MODEL_KEYS = ("structure", "n_components", "n_factors", "transform", "noise")
+MODEL_KEYS = ("structure", "n_components", "n_factors", "transform", "noise", "build")
 
 # These estimate the evidence itself. BIC, WBIC and Laplace's method only approximate it.
 EXACT_METHODS = ("bridge", "smc")

@@ -18,6 +18,7 @@ from bmaclust.analysis.outside import read_outside
 from bmaclust.analysis.relation_errors import between_models, within_models
 from bmaclust.averaging.ari import contingency, table_index
 from bmaclust.data.cases import Cases
+from bmaclust.model.own_components import OwnComponents
 from bmaclust.result.clusters import ClusterNames, clusters_of, label_positions, row_counts
 from bmaclust.result.ensembles import used_models
 from bmaclust.result.inference_data import Result, n_draws
@@ -151,6 +152,12 @@ class Relation(Displayable):
             self._notes.append("The errors take the supplied memberships as known.")
             return between
         models, fits = used_models(result)
+        if any(isinstance(mixture.block, OwnComponents) for mixture in fits.mixtures):
+            self._note(
+                "Some mixtures have components of your own, so their own error is not counted and "
+                "the intervals may be too short. Average with draws= to count it."
+            )
+            return between
         if max(model.n_parameters for model in models[:MOST_MODELS]) > MOST_PARAMETERS:
             self._note(
                 f"The mixtures have over {MOST_PARAMETERS:,} parameters, so their own error is not "

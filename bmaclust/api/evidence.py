@@ -2,12 +2,13 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from bmaclust.em.results import Fits, FittedGrid, fitted_grid
 from bmaclust.model.prior import Prior, check_prior
-from bmaclust.model.spec import ModelSpec
+from bmaclust.model.spec import ModelSpec, check_build_name
 from bmaclust.pipeline.average import average_fits
 from bmaclust.pipeline.options import AVERAGE_ARGUMENTS, AverageOptions, warn_of_unused
 from bmaclust.pipeline.weights import choose_prior
@@ -23,8 +24,10 @@ from bmaclust.support.arguments import (
     warn_unused,
     was_given,
 )
+from bmaclust.weighting.bridge.built_models import Build
 from bmaclust.weighting.methods import (
     SamplingOptions,
+    beside_grid,
     estimate_built,
     estimate_grid,
     estimate_with_draws,
@@ -39,11 +42,11 @@ def evidence(
     fits: Fits,
     method: str = "bridge",
     *,
-    models: Iterable[tuple[str, int]] | None = None,
+    models: Iterable[tuple[Any, ...]] | None = None,
     prior: Prior | None = None,
     sampler: str = "gibbs",
     draws: Any = None,
-    build: Callable[[Any, str, int], Any] | None = None,
+    build: Build | Mapping[str, Build] | None = None,
     target_mcse: float = DEFAULT_MCSE,
     time_limit: float | None = None,
     unreliable: str = DROP,
@@ -72,11 +75,14 @@ def evidence(
     draws : InferenceData or dict, optional
         Your own draws from `build_model` or `sample` to bridge on: ``{("VEV", 3): idata}``, or one
         trace with one model in `models`. They are refused if they come from another density.
-    build : callable, optional
+    build : callable, or mapping of str to callable, optional
         ``build(X, structure, n_components)`` returns your own PyMC model for each of `models`, as
-        from `build_model` with ``priors``. It is sampled on this machine, by reweighting Gibbs
-        draws or else by NUTS, and bridged on its own density. The prior must be proper, and treat
-        all components alike.
+        from `build_model` with ``priors`` or ``component``. It is sampled on this machine, by
+        reweighting Gibbs draws or else by NUTS, and bridged on its own density. The prior must be
+        proper, and treat all components alike. With names, as in ``{"t": f, "skew": g}``, your
+        models stand beside the whole grid, under keys such as ``("VEV", 3, "t")``. `models` then
+        lists only yours, and a key without a name stands for every name. `prior` and `sampler`
+        serve the grid.
     target_mcse : float, default 0.05
         Effort on each of `models` is raised, up to a limit, until its error is this. A whole grid
         is by default refined only until every weight and P(G) is within ±0.02. If you pass a value,
@@ -111,14 +117,23 @@ def evidence(
     if time_limit is not None and (sampler == "nuts" or draws is not None):
         raise ValueError('time_limit cannot shorten sampler="nuts" or draws. Leave it out.')
     sampling = SamplingOptions(choose_prior(grid, prior), seed, n_jobs, executor, progressbar)
-    (deadline,) = _deadlines(time_limit, 1)
+    halfway, deadline = _deadlines(time_limit, 2)
     sampling = sampling._replace(
         target_mcse=error if was_given(target_mcse) else None, deadline=deadline, every_model=True
     )
-    chosen = None if models is None else _read_models(models, grid)
+    names = list(build) if isinstance(build, Mapping) else []
+    for name in names:
+        check_build_name(name)
+    chosen = None if models is None else _read_models(models, grid, names)
     if build is not None:
         _check_build(build, method, chosen, prior, draws)
-        result = estimate_built(grid, build, chosen or [], sampling, unreliable)
+        builds = _assign_builds(build, chosen or [])
+        chosen, first = list(builds), sampling._replace(deadline=halfway)
+        of_grid = names and estimate_grid(
+            grid, method, first, Contention(), unreliable, None, sampler
+        )
+        result = estimate_built(grid, builds, sampling, unreliable)
+        result = beside_grid(of_grid, result) if of_grid else result
     elif draws is None:
         result = estimate_grid(grid, method, sampling, Contention(), unreliable, chosen, sampler)
     else:
@@ -135,26 +150,45 @@ def _deadlines(time_limit: Any, count: int) -> list[float]:
 
 
 def _check_build(build: Any, method: str, models: Any, prior: Any, draws: Any) -> None:
-    if not callable(build):
-        raise TypeError(
-            "build must be a function of X, structure and n_components that returns a pm.Model, "
-            f"not {type(build).__name__}."
-        )
+    for function in build.values() if build and isinstance(build, Mapping) else [build]:
+        if not callable(function):
+            raise TypeError(
+                "build must be a function of X, structure and n_components that returns a "
+                f"pm.Model, or a mapping of names to such functions, not {function!r}."
+            )
     if method != "bridge" or draws is not None:
         raise ValueError('build serves method="bridge", and makes its own draws. Leave those out.')
-    if prior is not None:
+    if prior is not None and callable(build):
         raise ValueError("With build, the prior is the model's. Give it to bc.build_model.")
     if models is None:
         raise ValueError('build is slow for each model, so name them: models=[("VEV", 3)].')
 
 
-def _read_models(models: Any, grid: FittedGrid) -> list[ModelSpec]:
+def _assign_builds(build: Any, models: list[ModelSpec]) -> dict[ModelSpec, Build]:
+    """The function for each of a caller's models. A model without a name takes every name."""
+    if not isinstance(build, Mapping):
+        return dict.fromkeys(models, build)
+    builds = {
+        replace(model, build=name): function
+        for name, function in build.items()
+        for model in models
+        if model.build in ("", name)
+    }
+    if unused := set(build) - {model.build for model in builds}:
+        name = min(unused)
+        raise ValueError(
+            f'No key of models uses the build {name!r}. Add one: ("VEV", 3, {name!r}).'
+        )
+    return builds
+
+
+def _read_models(models: Any, grid: FittedGrid, names: list[str]) -> list[ModelSpec]:
     keys = [models] if isinstance(models, str) else list(models)
     if len(keys) == 2 and isinstance(keys[0], str) and not isinstance(keys[1], str | tuple | list):
         keys = [keys]
     if not keys:
         raise ValueError('models is empty. Name some, as in [("VEV", 3)], or leave it out.')
-    return list(dict.fromkeys(grid.find(key) for key in keys))
+    return list(dict.fromkeys(grid.find(key, names) for key in keys))
 
 
 def _read_traces(

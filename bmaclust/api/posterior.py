@@ -1,6 +1,6 @@
 """One structure as a PyMC model, and draws from its posterior."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -32,6 +32,7 @@ def build_model(
     *,
     prior: Prior | None = None,
     priors: Mapping[str, Any] | None = None,
+    component: Callable[..., Any] | None = None,
     standardize: bool = True,
     missing: str = "raise",
     sample_weight: Any = None,
@@ -56,6 +57,12 @@ def build_model(
         ``{"volumes": pm.LogNormal.dist(-2, 1)}``. Each is broadcast to its variable's shape, and
         one for a variable that this structure lacks is not used. For hyperpriors, call this inside
         the ``with pm.Model():`` that defines them.
+    component : callable, optional
+        ``component(mean, covariance)`` returns the law of a row on the working scale, in place of
+        the Gaussian: ``pm.MvStudentT.dist(nu=4, mu=mean, scale=covariance)``. A further argument is
+        a parameter that each component has for itself, with its law in `priors` under its name. A
+        named variable of the enclosing model is one that all share. ``means`` and ``covariances``
+        are then these two arguments, which need not be moments. No cell may be missing.
     standardize, missing, sample_weight, known_labels, noise
         As in `fit`. With missing cells or any of the last three, ``X`` is a Potential that holds
         the log-likelihood, so there are no predictive draws.
@@ -75,7 +82,7 @@ def build_model(
     model = replace(model, noise=bool(noise), n_known=data.n_known)
     n_bytes = 8 * data.n_rows * model.n_components * data.n_columns**2
     require_within(model.n_components, MAX_COMPONENTS, "components", n_bytes, "Use fewer.")
-    return define_model(data, model, resolve_prior(prior, data), priors)
+    return define_model(data, model, resolve_prior(prior, data), priors, component)
 
 
 def to_point(fit: Fit, *, transformed: bool = True) -> dict[str, Floats]:

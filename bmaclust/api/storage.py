@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from bmaclust.api.restoring import restore_components
 from bmaclust.em.results import Fits, fitted_grid
 from bmaclust.report.comparison import Comparison, named_results, subject_of
 from bmaclust.result import schema
@@ -43,12 +44,15 @@ def save(idata: Any, path: str | os.PathLike[str]) -> None:
     write_file(stored, path)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str], *, build: Any = None) -> Any:
     """Read what `save` wrote, on either ArviZ line, and close the file.
 
     Parameters
     ----------
     path : str or path-like
+    build : callable, or mapping of str to callable, optional
+        What `evidence` was given, if some models have components of your own. A file holds no code,
+        so `predict` needs this, as does `average` of a loaded evidence. `summary` and ArviZ do not.
 
     Returns
     -------
@@ -60,7 +64,14 @@ def load(path: str | os.PathLike[str]) -> Any:
     ValueError
         If the file is damaged, is not a bmaclust result, or has a newer format.
     """
-    stored = read_file(file := Path(path).expanduser())
+    loaded = _rebuild(Path(path).expanduser())
+    if build is not None:
+        restore_components(loaded, build)
+    return loaded
+
+
+def _rebuild(file: Path) -> Any:
+    stored = read_file(file)
     kind, version = stored.attrs["kind"], stored.attrs["inference_library_version"]
     try:
         if kind == "fits":

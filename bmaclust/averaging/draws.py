@@ -113,9 +113,10 @@ def _draw_clusters(
     """Each cluster's proportion, mean and covariance in each draw, given that the cluster exists.
 
     A draw that has the cluster gives the moments of its components there. A Bayesian bootstrap of
-    the cluster's rows is taken instead after powers, for noise, and under weights that are not
-    probabilities, since those admit models that misjudge the spread of a mean. A draw that lacks
-    the cluster takes a bootstrap from a random draw that has it, or else from the `labelled` rows.
+    the cluster's rows is taken instead after powers, for noise, for a caller's own components, and
+    under weights that are not probabilities, since those admit models that misjudge the spread of a
+    mean. A draw that lacks the cluster takes a bootstrap from a random draw that has it, or else
+    from the `labelled` rows.
     """
     (N, H), p = agrees.shape, cases.values.shape[1]
     clusters = Moments(np.empty((N, H)), np.empty((N, H, p)), np.empty((N, H, p, p)))

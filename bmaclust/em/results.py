@@ -112,9 +112,9 @@ class FittedGrid:
         """The floor that it was fitted under."""
         return float(self.settings.get("min_variance", MIN_VARIANCE))
 
-    def find(self, key: Any) -> ModelSpec:
+    def find(self, key: Any, builds: Collection[str] = ()) -> ModelSpec:
         """The model that a caller's key names, whether or not it is in the grid."""
-        return read_model(key, self._kinds)
+        return read_model(key, self._kinds, builds)
 
     @cached_property
     def _kinds(self) -> list[ModelSpec]:
@@ -164,6 +164,8 @@ def model_keys(models: Collection[ModelSpec]) -> dict[str, list[Any]]:
         columns["transform"] = [model.view.name for model in models]
     if any(model.noise for model in models):
         columns["noise"] = [model.noise for model in models]
+    if any(model.build for model in models):
+        columns["build"] = [model.build for model in models]
     return columns
 
 

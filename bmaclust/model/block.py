@@ -47,7 +47,7 @@ class ClusterBlock(Block, Protocol):
         """The means (G, p) on the working scale."""
 
     def moments(self) -> tuple[Floats, Floats]:
-        """The means, and the whole covariance matrices, on the working scale."""
+        """The means, and the whole covariance matrices, on the working scale; NaN if unknown."""
 
     def parts(self) -> dict[str, Floats]:
         """Any parameters (G, p, ...) that the moments do not determine, by their public names."""

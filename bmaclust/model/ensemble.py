@@ -81,7 +81,8 @@ def component_moments(mixture: Mixture, cases: Cases) -> Moments:
     """The proportions, means and covariances of a mixture's G components, in the user's units.
 
     After powers, a component is not Gaussian in those units. It is then described by the mean and
-    covariance of its rows, which is what maximum likelihood gives in the plain view too.
+    covariance of its rows, which is what maximum likelihood gives in the plain view too. So is a
+    component whose law is the caller's own.
     """
     if (exact := mixture.exact_moments()) is not None:
         return exact

@@ -133,10 +133,15 @@ class Mixture:
         return self.view.to_user(drawn)
 
     def exact_moments(self) -> Moments | None:
-        """The moments of the G components in the user's units; None if powers bend them there."""
+        """The moments of the G components in the user's units.
+
+        It is None if powers bend them there, or if the block does not know them.
+        """
         if self.view.powers is not None:
             return None
         (means, covariances), scale = self.block.moments(), self.view.scale
+        if np.isnan(means).any():
+            return None
         masses = self.proportions[: self.n_components].copy()
         return Moments(masses, scale.to_user(means), scale.covariances_to_user(covariances))
 

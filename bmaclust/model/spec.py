@@ -6,7 +6,7 @@ A component's covariance is Σ_g = λ_g D_g A_g D_gᵀ. A structure's letters sa
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice, product
@@ -77,7 +77,8 @@ class ModelSpec:
     """What a model is: a structure and a number of components, fitted to one view of the data.
 
     The first `n_known` components are the known classes, in order. With `noise` there is also a
-    uniform component, which comes last. `n_factors` is 0 in a family without factors.
+    uniform component, which comes last. `n_factors` is 0 in a family without factors. `build` is
+    the name that a caller gave to a model of their own, and is otherwise empty.
     """
 
     structure: str
@@ -86,6 +87,7 @@ class ModelSpec:
     noise: bool = False
     n_known: int = 0
     n_factors: int = 0
+    build: str = ""
 
     def __str__(self) -> str:
         return self.name
@@ -117,7 +119,12 @@ class ModelSpec:
     def key(self) -> tuple[Any, ...]:
         """How a caller looks it up."""
         factors = (self.n_factors,) if self.n_factors else ()
-        return self.structure, self.n_components, *factors, *self.variant
+        return self.structure, self.n_components, *factors, *self.variant, *self.build.split()
+
+    @property
+    def unnamed(self) -> "ModelSpec":
+        """The model of the grid that a caller's named model varies."""
+        return replace(self, build="") if self.build else self
 
     @cached_property
     def seed(self) -> tuple[int, ...]:
@@ -213,10 +220,11 @@ def require_support(models: Iterable[ModelSpec], argument: str) -> None:
         )
 
 
-def read_model(key: Any, kinds: Sequence[ModelSpec]) -> ModelSpec:
+def read_model(key: Any, kinds: Sequence[ModelSpec], builds: Collection[str] = ()) -> ModelSpec:
     """Read a caller's ``("VEV", 3)`` or ``("CUU", 3, 4, "power")``, or its name, ``"VEV 3"``.
 
-    It has the view and the noise of the first of `kinds` that has all that the key names.
+    It has the view and the noise of the first of `kinds` that has all that the key names. The
+    key may end with one of `builds`, the names of a caller's own models.
     """
     parts = key
     if isinstance(key, str):
@@ -225,13 +233,25 @@ def read_model(key: Any, kinds: Sequence[ModelSpec]) -> ModelSpec:
         raise ValueError(f'{key!r} does not name a model. Write it as ("VEV", 3).')
     structure, count, *words = parts
     n_factors = words.pop(0) if words and not isinstance(words[0], str) else None
-    named = {check_choice("The variant of a model", word, (*TRANSFORMS, NOISE)) for word in words}
+    build = words.pop() if words and words[-1] in list(builds) else ""
+    variants = (*TRANSFORMS, NOISE, *builds)
+    named = {check_choice("The variant of a model", word, variants) for word in words}
     kind = next((k for k in kinds if named <= {k.view.name, *k.variant}), None)
     if kind is None:
         raise ValueError(f"{key!r} is of a kind that was not fitted. See transforms and noise.")
     model = distinct_model(structure, count, kind.view, n_factors)
     check_room_for_classes(model.n_components, kind.n_known)
-    return replace(model, noise=kind.noise, n_known=kind.n_known)
+    return replace(model, noise=kind.noise, n_known=kind.n_known, build=build)
+
+
+def check_build_name(name: Any) -> None:
+    """Refuse a name for a caller's models that could not be read back from a model's name."""
+    taken = (*TRANSFORMS, NOISE)
+    if not isinstance(name, str) or name.split() != [name] or name.isdecimal() or name in taken:
+        raise ValueError(
+            f'{name!r} cannot name a build. Use one word, such as "t", that is not a number or '
+            f"one of {', '.join(map(repr, taken))}."
+        )
 
 
 def check_room_for_classes(n_components: int, n_known: int) -> None:

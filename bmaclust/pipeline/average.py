@@ -15,6 +15,7 @@ from bmaclust.em.grid import FitOptions, posterior_modes
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.mixture import Mixture
+from bmaclust.model.own_components import OwnParameters, own_fits
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.pipeline.checks import with_findings
@@ -77,7 +78,7 @@ def _selected_fits(
 ) -> tuple[dict[ModelSpec, Parameters], dict[int, Mixture]]:
     """The parameters of the models used; and by position, their mixtures and the reference's."""
     models = {k: weighted.models[k] for k in (*selection.used, selection.reference)}
-    fits = fitted_parameters(weighted.grid, list(models.values()), sampling)
+    fits = fitted_parameters(weighted, list(models.values()), sampling)
     mixtures = {k: Mixture.of(model, fits[model]) for k, model in models.items()}
     return {models[k]: fits[models[k]] for k in selection.used}, mixtures
 
@@ -93,9 +94,13 @@ def count_robust_clusters(grid: FittedGrid) -> int:
 
 
 def fitted_parameters(
-    grid: FittedGrid, models: list[ModelSpec], sampling: SamplingOptions
+    weighted: ModelWeights, models: list[ModelSpec], sampling: SamplingOptions
 ) -> dict[ModelSpec, Parameters]:
-    """Each model's fit as stored, or its posterior mode if it has no maximum-likelihood fit."""
+    """Each model's fit as stored, or its posterior mode if it has no maximum-likelihood fit.
+
+    A model with a caller's own components has the fit that its evidence holds.
+    """
+    grid, own = weighted.grid, own_fits(weighted.samples)
     require_memory(
         len(models) * _bytes_to_stack(models),
         f"The covariances of {len(models):,} mixtures in {grid.data.n_columns:,} columns",
@@ -107,9 +112,9 @@ def fitted_parameters(
         executor=sampling.executor,
         progressbar=sampling.progressbar,
     )
-    unfitted = [model for model in models if model not in grid.fitted]
-    modes = posterior_modes(grid, unfitted, sampling.prior, options)
-    return {model: modes[model] if model in modes else grid.fitted[model] for model in models}
+    unfitted = [m.unnamed for m in models if m not in own and m.unnamed not in grid.fitted]
+    fits = grid.fitted | posterior_modes(grid, unfitted, sampling.prior, options)
+    return {model: own[model] if model in own else fits[model.unnamed] for model in models}
 
 
 def _mean_mixture(fits: dict[ModelSpec, Parameters], models: Ensemble) -> Ensemble:
@@ -118,6 +123,11 @@ def _mean_mixture(fits: dict[ModelSpec, Parameters], models: Ensemble) -> Ensemb
         raise ValueError(
             "The window holds models of both views, whose parameters cannot be averaged. "
             'Use method="memberships", or one of transforms.'
+        )
+    if own := [model for model, fit in fits.items() if isinstance(fit, OwnParameters)]:
+        raise ValueError(
+            f"{own[0]} has components of your own, whose parameters cannot be averaged. "
+            'Use method="memberships".'
         )
     model = replace(next(iter(fits)), noise=any(model.noise for model in fits))
     return Ensemble.of(Mixture.of(model, average_parameters(list(fits.values()), models)))
@@ -152,4 +162,5 @@ def _attributes(
     }
     prior = weighted.scores.prior or (grid.prior if grid.settings.get("method") == "map" else None)
     attrs = describe("average", settings, sampling.prior if options.draws else prior)
-    return attrs if weighted.samples is None else attrs | {"prior": "build"}
+    has_grid = weighted.samples is None or any(model.build for model in weighted.models)
+    return attrs if has_grid else attrs | {"prior": "build"}

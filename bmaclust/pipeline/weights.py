@@ -8,6 +8,7 @@ import pandas as pd
 
 from bmaclust.averaging.window import normalize
 from bmaclust.em.results import FittedGrid, Outcome, model_keys
+from bmaclust.model.own_components import OwnParameters, own_fits
 from bmaclust.model.prior import Prior, check_prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.pipeline.options import AverageOptions
@@ -43,7 +44,7 @@ NOT_WEIGHTED = Score(np.nan, np.nan, "not weighed", "", counts=False)
 class ModelWeights(NamedTuple):
     """Every model of the grid, with its score and its unnormalised log weight.
 
-    If the weights are the evidence of the caller's own models, `samples` are those models' draws.
+    If the weights are an evidence that has models of the caller's own, `samples` are those models' draws.
     """
 
     grid: FittedGrid
@@ -51,7 +52,7 @@ class ModelWeights(NamedTuple):
     scores: Scores
     log_priors: Floats
     log_weights: Floats
-    samples: Mapping[ModelSpec, Points] | None
+    samples: Mapping[ModelSpec, Points | OwnParameters] | None
 
     def log_probabilities(self, models: Iterable[ModelSpec]) -> Floats:
         """How far to trust each of these models as a density, which tempered weights do not say."""
@@ -62,13 +63,17 @@ class ModelWeights(NamedTuple):
     def table(self) -> pd.DataFrame:
         """A row of facts for each model, indexed by its name."""
         grid, models, scores = self.grid, self.models, self.scores
-        outcomes = [grid.outcomes.get(model, Outcome(model, "")) for model in models]
+        own = own_fits(self.samples)
+        fitted = {model: outcome for model, outcome in grid.outcomes.items() if model not in own}
+        outcomes = [fitted.get(model, Outcome(model, "")) for model in models]
         values, errors, statuses, reasons, counts = zip(*scores.by_model.values(), strict=True)
         columns = {
             **model_keys(models),
-            "n_parameters": [model.n_parameters for model in models],
+            "n_parameters": [
+                m.n_parameters + (own[m].n_further if m in own else 0) for m in models
+            ],
             "log_likelihood": [outcome.log_likelihood for outcome in outcomes],
-            "bic": [grid.bic(model) for model in models],
+            "bic": [outcome.bic(grid.data.size) for outcome in outcomes],
             "log_evidence": values if scores.is_evidence else np.nan,
             "mcse": errors,
             "status": statuses,

@@ -27,7 +27,7 @@ def window_memberships(
     weighted = weigh_models(grid, weights, options, sampling)
     count = occam_window(weighted.log_weights, options.occam).sum()
     order = np.argsort(-weighted.log_weights, kind="stable")[:count]
-    fits = fitted_parameters(grid, [weighted.models[k] for k in order], sampling)
+    fits = fitted_parameters(weighted, [weighted.models[k] for k in order], sampling)
     memberships = (
         Mixture.of(m, f).memberships(cases)[:, : m.n_components] for m, f in fits.items()
     )

@@ -35,8 +35,8 @@ CI_PROB = DefaultFloat(0.95)
 LEAST_WIDE_COLUMNS = 8
 
 MODEL_COLUMNS = (
-    *("structure", "n_components", "n_factors", "transform", "noise", "bic", "log_evidence"),
-    *("mcse", "probability", "grid_weight", "weight", "why_unused"),
+    *("structure", "n_components", "n_factors", "transform", "noise", "build", "bic"),
+    *("log_evidence", "mcse", "probability", "grid_weight", "weight", "why_unused"),
 )
 
 WEIGHT_NAMES = {

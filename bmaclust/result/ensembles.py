@@ -13,9 +13,11 @@ from bmaclust.data.cases import Cases
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.powers import Powers
 from bmaclust.data.views import PLAIN, POWER, Box, Scale, View
+from bmaclust.model.block import ClusterBlock
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.family import FAMILIES
 from bmaclust.model.mixture import Mixture
+from bmaclust.model.own_components import OwnComponents
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.uniform import Uniform
 from bmaclust.result.inference_data import Result
@@ -29,6 +31,12 @@ BOX = {
     "box_limits": ("end", "feature"),
     "box_axes": ("feature", "box_axis"),
     "box_axis_limits": ("end", "box_axis"),
+}
+# The field of `OwnComponents` in each variable, and its dimensions after the component.
+OWN = {
+    "own_mean": ("means", "feature"),
+    "own_covariance": ("scales", "feature", "feature_2"),
+    "own_further": ("further", "further"),
 }
 
 
@@ -51,6 +59,19 @@ def part_variables(mixtures: Sequence[Mixture]) -> dict[str, Any]:
             stack_padded(arrays),
         )
     return variables
+
+
+def own_variables(mixtures: Sequence[Mixture]) -> dict[str, Any]:
+    """The laws and arguments of any components that are a caller's own, and NaN for the others."""
+    blocks = [m.block if isinstance(m.block, OwnComponents) else None for m in mixtures]
+    variables: dict[str, Any] = {"law": ("mixture", [b.law if b else "" for b in blocks])}
+    for name, (field, *dimensions) in OWN.items():
+        arrays = [
+            getattr(block, field) if block else np.zeros((m.n_components, *[0] * len(dimensions)))
+            for block, m in zip(blocks, mixtures, strict=True)
+        ]
+        variables[name] = ("mixture", "component", *dimensions), stack_padded(arrays)
+    return variables if any(blocks) else {}
 
 
 def parameter_variables(arrays: Sequence[Floats], *leading: str) -> dict[str, Any]:
@@ -84,7 +105,7 @@ def ensemble_group(ensemble: Ensemble, data: Dataset) -> xr.Dataset:
     variables = parameter_variables(list(map(stack_padded, zip(*own, strict=True))), "mixture")
     clustered = [a[: m.n_components] for a, m in zip(alignments, mixtures, strict=True)]
     variables |= alignment_variables(clustered, "mixture") | part_variables(mixtures)
-    variables |= {
+    variables |= own_variables(mixtures) | {
         "share": ("mixture", shares),
         "transform": ("mixture", [m.view.name for m in mixtures]),
     }
@@ -125,7 +146,12 @@ def read_ensemble(result: Result, name: str) -> Ensemble:
     families = list(dict.fromkeys(FAMILIES.values()))[::-1]
     for k, real in enumerate(arrays["merge_map"] >= 0):
         own = {key: arrays[key][k, real] for key in by_component}
-        block = next(block for family in families if (block := family.read_block(own)))
+        block: ClusterBlock
+        if law := arrays["law"][k] if "law" in arrays else "":
+            means, scales, further = (own[name] for name in OWN)
+            block = OwnComponents(str(law), means, scales, further[:, ~np.isnan(further[0])])
+        else:
+            block = next(block for family in families if (block := family.read_block(own)))
         weights, shares = own["weights"], own["alignment"]
         view, noise = views[arrays["transform"][k]], None
         if "noise" in arrays and arrays["noise"][k] and view.box is not None:

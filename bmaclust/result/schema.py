@@ -19,6 +19,7 @@ from bmaclust.data.table import Table
 from bmaclust.data.views import Box, Scale, View
 from bmaclust.em.results import FittedGrid, Outcome
 from bmaclust.families.factor.parameters import FactorParameters
+from bmaclust.model.own_components import OwnParameters
 from bmaclust.model.parameters import CompactParameters, Parameters
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
@@ -116,6 +117,9 @@ POINTS = Columns(
     log_shapes="log_shapes",
     orientations="orientations",
 )
+OWN = Columns(
+    OwnParameters.of, proportions="weights", means="means", scales="covariances", further="further"
+)
 SEPARATIONS = Columns(Separations, posterior="posterior", weights="weights", prior="prior")
 
 
@@ -166,7 +170,7 @@ def write_evidence(evidence: GridEvidence) -> Result:
         _write_model(model)
         | ESTIMATE.write(estimate)
         | dict(zip(("status", "reason"), evidence.statuses[model], strict=True))
-        | POINTS.write((evidence.samples or {}).get(model), "sample_")
+        | _write_sample((evidence.samples or {}).get(model))
         for model, estimate in evidence.estimates.items()
     ]
     about = {"method": evidence.method, "prior": evidence.prior, "unreliable": evidence.policy}
@@ -180,7 +184,7 @@ def read_evidence(stored: Result) -> GridEvidence:
     about, tables = _unpack(stored)
     data, seen = _read_data(tables)
     rows = {_read_model(row, seen): row for row in tables["estimates"]}
-    samples = {m: drawn for m, row in rows.items() if (drawn := _read_points(row, "sample_", m))}
+    samples = {m: drawn for m, row in rows.items() if (drawn := _read_sample(row, m))}
     return GridEvidence(
         method=about["method"],
         data=data,
@@ -261,12 +265,24 @@ def _read_view(row: Row, table: Table, standardized: bool) -> Dataset:
 
 
 def _write_model(model: ModelSpec) -> Row:
-    return MODEL.write(model) | {"transform": model.view.name}
+    return MODEL.write(model) | {"transform": model.view.name, "build": model.build}
 
 
 def _read_model(row: Row, seen: Mapping[str, Dataset]) -> Any:
     data = seen[row["transform"]]
-    return MODEL.read(row, view=data.view, n_known=data.n_known)
+    return MODEL.read(row, view=data.view, n_known=data.n_known, build=row.get("build", ""))
+
+
+def _write_sample(sample: Points | OwnParameters | None) -> Row:
+    if isinstance(sample, OwnParameters):
+        return POINTS.write(None, "sample_") | OWN.write(sample, "own_") | {"law": sample.law}
+    return POINTS.write(sample, "sample_") | OWN.write(None, "own_") | {"law": ""}
+
+
+def _read_sample(row: Row, model: ModelSpec) -> Any:
+    if row.get("law"):
+        return OWN.read(row, "own_", law=row["law"])
+    return _read_points(row, "sample_", model)
 
 
 def _read_points(row: Row, prefix: str, model: ModelSpec) -> Any:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmaclust.model.own_components import OwnParameters
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.points import Points
@@ -35,31 +36,44 @@ def draw_models(
     fits: Mapping[ModelSpec, Parameters],
     shares: Floats,
     count: int,
-    own: Mapping[ModelSpec, Points] | None = None,
+    own: Mapping[ModelSpec, Points | OwnParameters] | None = None,
 ) -> ModelDraws:
-    """`count` equal mixtures from the models in `fits`, or from a caller's `own` draws."""
+    """`count` equal mixtures from the models in `fits`, out of any `own` draws of a model."""
     models, rng = list(fits), np.random.default_rng(screening.shared.seed)
     sources = systematic_choices(shares, count, rng)
     counts = {models[k]: int(n) for k, n in enumerate(np.bincount(sources)) if n}
-    stacks, findings = (
-        _by_gibbs(screening, fits, counts) if own is None else _reuse(screening, own, counts, rng)
-    )
-    mixtures = [Parameters(*arrays) for stack in stacks for arrays in zip(*stack, strict=True)]
+    kept = {model: n for model, n in counts.items() if model in (own or {})}
+    fresh = {model: n for model, n in counts.items() if model not in kept}
+    reused, findings = _reuse(screening, own or {}, kept, rng)
+    sampled, doubts = _by_gibbs(screening, fits, fresh, count)
+    stacks = dict(zip([*kept, *fresh], [*reused, *sampled], strict=True))
+    mixtures = [mixture for model in counts for mixture in _unstack(stacks[model])]
     order = rng.permutation(count)
-    return ModelDraws([mixtures[t] for t in order], sources[order], findings)
+    return ModelDraws([mixtures[t] for t in order], sources[order], findings + doubts)
+
+
+def _unstack(stack: Parameters) -> list[Parameters]:
+    if isinstance(stack, OwnParameters):
+        return [stack.take(t) for t in range(len(stack.weights))]
+    return [type(stack)(*arrays) for arrays in zip(*stack, strict=True)]
 
 
 def _reuse(
     screening: Screening,
-    own: Mapping[ModelSpec, Points],
+    own: Mapping[ModelSpec, Points | OwnParameters],
     counts: Mapping[ModelSpec, int],
     rng: np.random.Generator,
 ) -> tuple[list[Parameters], list[Finding]]:
-    stacks, findings = [], []
+    stacks, findings, short = list[Parameters](), [], []
     for model, count in counts.items():
-        points = own[model].take(systematic_choices(np.ones(own[model].size), count, rng))
-        stacks.append(points.to_parameters(screening.shared.views[model.view].data.centre))
-    if short := [f"{m} ({own[m].size:,})" for m, count in counts.items() if count > own[m].size]:
+        if isinstance(sample := own[model], OwnParameters):
+            sample = sample.take(slice(1, None))
+        if count > (size := len(sample.weights)):
+            short.append(f"{model} ({size:,})")
+        drawn = sample.take(systematic_choices(np.ones(size), count, rng))
+        centre = screening.shared.views[model.view].data.centre
+        stacks.append(drawn if isinstance(drawn, OwnParameters) else drawn.to_parameters(centre))
+    if short:
         message = (
             f"The evidence holds fewer draws of {listing(short)} than their share, so some are "
             "repeated, and ArviZ will overstate their precision. Ask for fewer draws."
@@ -69,9 +83,12 @@ def _reuse(
 
 
 def _by_gibbs(
-    screening: Screening, fits: Mapping[ModelSpec, Parameters], counts: Mapping[ModelSpec, int]
+    screening: Screening,
+    fits: Mapping[ModelSpec, Parameters],
+    counts: Mapping[ModelSpec, int],
+    total: int,
 ) -> tuple[list[Parameters], list[Finding]]:
-    drawn = {model: n / sum(counts.values()) for model, n in counts.items()}
+    drawn = {model: n / total for model, n in counts.items()}
     attempts = screening.posterior_samples(drawn, "Finding the modes")
     tasks = [(Job(m, (fits[m],)), attempts[m].sample, n) for m, n in counts.items()]
     stacks = screening.workers.map(_draw, tasks, "Drawing parameters")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,17 +102,22 @@ def estimate_with_draws(
 
 
 def estimate_built(
-    grid: FittedGrid, build: Build, models: list[ModelSpec], sampling: SamplingOptions, policy: str
+    grid: FittedGrid, builds: Mapping[ModelSpec, Build], sampling: SamplingOptions, policy: str
 ) -> GridEvidence:
     """The evidence of the caller's own models, with draws from each."""
     sampling = sampling._replace(prior=Prior())
     with open_screening(grid, sampling) as screening:
         error, deadline = sampling.target_mcse or TARGET_MCSE, sampling.deadline
-        attempts = bridge_built(screening, build, models, error, deadline, sampling.progressbar)
-    estimates = {model: attempt.estimate for model, attempt in attempts.items()}
-    samples = {model: a.sample for model, a in attempts.items() if a.sample is not None}
+        estimates, samples = bridge_built(screening, builds, error, deadline, sampling.progressbar)
     statuses = name_statuses(estimates, ())
     return GridEvidence("bridge", grid.data, sampling.prior, estimates, statuses, policy, samples)
+
+
+def beside_grid(of_grid: GridEvidence, built: GridEvidence) -> GridEvidence:
+    """One evidence of the grid's models and a caller's named ones."""
+    estimates = {**of_grid.estimates, **built.estimates}
+    statuses = {**of_grid.statuses, **built.statuses}
+    return replace(of_grid, estimates=estimates, statuses=statuses, samples=built.samples)
 
 
 def _pay_for_powers(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.em.results import SHOWN_MODELS, FittedGrid, model_keys
+from bmaclust.model.own_components import OwnParameters
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import STRUCTURES, ModelSpec
 from bmaclust.posterior.points import Points
@@ -108,7 +109,7 @@ def log_model_prior(
         return dict.fromkeys(models, 0.0)
 
     def mean_over_aliases(model: ModelSpec, factor: Callable[[str, int], Any]) -> float:
-        names = set(grid.aliases.get(model, ()))
+        names = set(grid.aliases.get(model.unnamed, ()))
         names = names if names and model.structure not in names else {model.structure}
         given = [factor(name, model.n_components) for name in sorted(names)]
         return _log(
@@ -148,7 +149,7 @@ def _by_model(
 ) -> dict[ModelSpec, float]:
     values: dict[ModelSpec, float] = {}
     for key, given in mapping.items():
-        model = grid.find(key)
+        model = grid.find(key, {model.build for model in also or () if model.build})
         if model not in grid.outcomes and model not in (also or ()):
             raise ValueError(f"{name} names {model}, which is not in the grid. See fits.table.")
         value = check_weight(f"{name} for {model}", given)
@@ -171,8 +172,8 @@ def apply_policy(policy: str, message: str, has_value: bool) -> None:
 class GridEvidence:
     """What later stages know of an `Evidence`. `policy` is what becomes of unreliable estimates.
 
-    `samples` is None unless the models are the caller's own. It then holds their posterior draws,
-    and `prior` only gives a mode to a model that has no fit.
+    `samples` is None unless some models are the caller's own. It then holds their posterior draws,
+    and for them `prior` only gives a mode to a model that has no fit.
     """
 
     method: str
@@ -181,7 +182,7 @@ class GridEvidence:
     estimates: Mapping[ModelSpec, Estimate]
     statuses: Mapping[ModelSpec, tuple[str, str]]
     policy: str
-    samples: Mapping[ModelSpec, Points] | None = None
+    samples: Mapping[ModelSpec, Points | OwnParameters] | None = None
 
     def ranked(self) -> list[ModelSpec]:
         """The models that take weight and then the others, each by their evidence."""
@@ -263,7 +264,7 @@ class Evidence(Displayable):
     ----------
     method : str
     prior : Prior or None
-        None for the models of ``build``.
+        None if ``build`` was one function. If it named several, the prior of the grid's models.
     log_jacobian : float
         Every log evidence is a density of the data on the working scale, which is standardised by
         default. Add this constant for one in the data's own units, which ``az.loo`` uses. It is the
@@ -272,7 +273,8 @@ class Evidence(Displayable):
 
     def __init__(self, record: GridEvidence) -> None:
         self._record, self.method = record, record.method
-        self.prior = record.prior if record.samples is None else None
+        has_grid = record.samples is None or any(model.build for model in record.estimates)
+        self.prior = record.prior if has_grid else None
         self._estimates = {model: record.estimates[model] for model in record.ranked()}
         self._statuses, self._probabilities = record.statuses, record.probabilities()
         self.log_jacobian = record.data.cases.log_jacobian(record.data.view)
@@ -284,7 +286,8 @@ class Evidence(Displayable):
         ``structure``, ``n_components``, ``log_evidence`` (on the working scale) and ``mcse``, its
         Monte Carlo standard error, which is NaN where nothing was sampled. ``probability`` is the
         model's posterior probability under equal prior ones, and 0 if it takes no weight.
-        ``reason`` explains the ``status``:
+        ``build``, if some were named, is empty for the grid's models. ``reason`` explains the
+        ``status``:
 
         - ``"ok"``.
         - ``"screened"``: a cheap estimate, the one shown, put it too far behind to refine. It

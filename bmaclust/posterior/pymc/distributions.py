@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
+from pymc.pytensorf import constant_fold
 
 from bmaclust.model.coordinates import cayley, log_haar_constant, pack_skew, random_rotations
 from bmaclust.model.gaussian.block import Gaussian
 from bmaclust.posterior.pymc.formulas import (
+    PYTHON_MODE,
     Tensor,
     cubic_inverse,
     cubic_log_jacobian,
@@ -19,6 +21,27 @@ from bmaclust.posterior.pymc.formulas import (
 )
 from bmaclust.posterior.pymc.operations import compiled
 from bmaclust.support.arrays import Floats
+
+
+def shape_of(variable: Tensor) -> tuple[int, ...]:
+    """Found without a draw, which an improper law does not have."""
+    sizes = constant_fold(tuple(variable.shape), raise_not_constant=False)
+    return tuple(int(pt.as_tensor(size).eval(mode=PYTHON_MODE)) for size in sizes)
+
+
+def is_law(law: Any) -> bool:
+    """Whether it is a continuous PyMC distribution without a name."""
+    ndim = getattr(getattr(getattr(law, "owner", None), "op", None), "ndim_supp", None)
+    return ndim is not None and law.name is None and law.dtype.startswith("float")
+
+
+def check_law(name: str, law: Any) -> None:
+    """Refuse an entry of a caller's priors that is not such a distribution."""
+    if not is_law(law):
+        raise TypeError(
+            f"priors[{name!r}] must be a continuous PyMC distribution without a name, as from "
+            "pm.StudentT.dist(nu=5). Only its hyperparameters are named variables."
+        )
 
 
 class UniformRotation:
@@ -83,7 +106,7 @@ class GaussianMixture:
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         """Of each row."""
-        plain = map(_without_batch, parameters, (1, 2, 3, 1))
+        plain = map(without_batch, parameters, (1, 2, 3, 1))
         return compiled(mixture_log_density, *plain, value)
 
     def random(
@@ -110,7 +133,7 @@ class GaussianMixture:
         return pt.zeros_like(variable)
 
 
-def _without_batch(parameter: Tensor, ndim: int) -> Tensor:
+def without_batch(parameter: Tensor, ndim: int) -> Tensor:
     """Drop the leading axes of length one, which PyMC adds to match the rows."""
     leading = tuple(range(parameter.ndim - ndim))
     return (

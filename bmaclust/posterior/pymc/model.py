@@ -9,14 +9,20 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.pytensorf import constant_fold
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.model.coordinates import contrasts
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.points import Points
-from bmaclust.posterior.pymc.distributions import CubicTransform, GaussianMixture, UniformRotation
+from bmaclust.posterior.pymc.component import Component, OwnMixture, own_arguments
+from bmaclust.posterior.pymc.distributions import (
+    CubicTransform,
+    GaussianMixture,
+    UniformRotation,
+    check_law,
+    shape_of,
+)
 from bmaclust.posterior.pymc.formulas import (
     PYTHON_MODE,
     Tensor,
@@ -49,17 +55,28 @@ def define_model(
     model: ModelSpec,
     prior: Hyperparameters,
     replaced: Mapping[str, Tensor] | None = None,
+    function: Any = None,
 ) -> pm.Model:
-    """Build the model from the structure's three letters, with some priors `replaced`."""
+    """Build the model from the structure's three letters, with some priors `replaced`.
+
+    A `function` gives the law of the components, whose `Component` is kept in the tag of ``X``.
+    """
     G, p, scale, shapes = model.n_components, data.n_columns, data.scale, free_shapes(model)
-    replaced = _checked(replaced or {}, model)
+    replaced, further = _checked(replaced or {}, model, function)
+    edited = bool(replaced) or function is not None
+    if function is not None and not data.is_complete:
+        raise ValueError(
+            "component does not take missing cells, since a PyMC distribution gives no law of part "
+            'of a row. Use missing="drop".'
+        )
     coords: dict[str, Any] = {"component": range(G)}
     for name, shape in shapes.items():
         coords |= zip(DIMENSIONS.get(name, ()), map(range, shape), strict=False)
     features = _plain_labels(data.table.columns)
     coords |= {"obs": _plain_labels(data.table.index), "feature": features, "feature_2": features}
     with pm.Model(coords=coords) as built:
-        pm.Data("signature", signature_of(model, prior, edited=bool(replaced)))
+        pm.Data("signature", signature_of(model, prior, edited))
+        component = None if function is None else Component(function, further, built, G, p)
         for name, law in define_priors(model, prior).items():
             own = {"default_transform": CubicTransform()} if name == "rotation" else {}
             built.register_rv(replaced.get(name, law), name, dims=DIMENSIONS.get(name), **own)
@@ -79,7 +96,19 @@ def define_model(
             dims=("component", "feature", "feature_2"),
         )
         if options_in_use(data, model):
-            pm.Potential("X", _log_likelihood(data, model, shares, means, covariances))
+            if component is None:
+                terms = observed_log_densities(means, covariances, data.working)
+            else:
+                terms = component.log_densities(data.working, means, covariances, component.further)
+            pm.Potential("X", _log_likelihood(data, model, shares, terms))
+        elif component is not None:
+            pm.CustomDist(
+                "X",
+                *(weights, means, covariances, component.further),
+                **_custom(OwnMixture(component)),
+                observed=data.working.copy(),
+                dims=("obs", "feature"),
+            )
         else:
             pm.CustomDist(
                 "X",
@@ -88,6 +117,7 @@ def define_model(
                 observed=data.working.copy(),
                 dims=("obs", "feature"),
             )
+        built["X"].tag.component = component
         if prior.separation and G > 1:
             rng = np.random.default_rng(model.seed)
             if replaced:
@@ -96,14 +126,11 @@ def define_model(
                 drawn = prior_separations(model, prior, NORMALISING_DRAWS, rng)
             _separate(model, prior.separation, drawn, least_squared_separation(means, covariances))
     # Hyperpriors belong to the enclosing model, without which this one would be incomplete.
-    return built.root if replaced else built
+    return built.root if edited else built
 
 
-def _log_likelihood(
-    data: Dataset, model: ModelSpec, shares: Tensor, means: Tensor, covariances: Tensor
-) -> Tensor:
-    """With missing cells, row weights, known classes or noise, whose share comes last."""
-    terms = observed_log_densities(means, covariances, data.working)
+def _log_likelihood(data: Dataset, model: ModelSpec, shares: Tensor, terms: Tensor) -> Tensor:
+    """From log densities (n, G), with row weights, known classes or noise, which comes last."""
     if model.log_widths is not None:
         uniform = -(~np.isnan(data.working) @ model.log_widths)
         terms = pt.concatenate([terms, uniform[:, None]], axis=1)
@@ -130,12 +157,6 @@ def define_priors(model: ModelSpec, prior: Hyperparameters) -> dict[str, Tensor]
         ),
     }
     return {name: laws[name](shape=shape) for name, shape in shapes.items()}
-
-
-def shape_of(variable: Tensor) -> tuple[int, ...]:
-    """Found without a draw, which an improper law does not have."""
-    sizes = constant_fold(tuple(variable.shape), raise_not_constant=False)
-    return tuple(int(pt.as_tensor(size).eval(mode=PYTHON_MODE)) for size in sizes)
 
 
 def draw_variables(
@@ -176,19 +197,23 @@ def _separate(model: ModelSpec, separation: float, drawn: Floats, squared: Tenso
     pm.Potential("separated", pt.switch(inside, np.log(len(drawn) / count), -np.inf))
 
 
-def _checked(replaced: Mapping[str, Any], model: ModelSpec) -> dict[str, Tensor]:
-    """The caller's priors of this model's free variables, each as a new variable of full shape."""
+def _checked(
+    replaced: Mapping[str, Any], model: ModelSpec, function: Any
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """The caller's priors of this model's free variables, and of the arguments of `function`.
+
+    Each of the first is a new variable of full shape.
+    """
     if not isinstance(replaced, Mapping):
         raise TypeError('priors must be a mapping, as in {"volumes": pm.LogNormal.dist(-2, 1)}.')
     shapes, laws = free_shapes(model), {}
+    own = [] if function is None else own_arguments(function, replaced)
     for name, law in replaced.items():
+        if name in own:
+            continue
         check_choice("A key of priors", name, list(DIMENSIONS))
-        ndim = getattr(getattr(getattr(law, "owner", None), "op", None), "ndim_supp", None)
-        if ndim is None or law.name is not None or not law.dtype.startswith("float"):
-            raise TypeError(
-                f"priors[{name!r}] must be a continuous PyMC distribution without a name, as from "
-                "pm.StudentT.dist(nu=5). Only its hyperparameters are named variables."
-            )
+        check_law(name, law)
+        ndim = law.owner.op.ndim_supp
         if name == "weights" and "proportions" in shapes:
             raise ValueError(
                 "With noise, priors cannot replace 'weights'. Set Prior(concentration=)."
@@ -210,7 +235,7 @@ def _checked(replaced: Mapping[str, Any], model: ModelSpec) -> dict[str, Tensor]
                 "pm.Dirichlet.dist."
             )
         laws[name] = change_dist_size(law, shape[: len(shape) - ndim])
-    return laws
+    return laws, {name: replaced[name] for name in own}
 
 
 def _plain_labels(index: pd.Index) -> list[Any]:

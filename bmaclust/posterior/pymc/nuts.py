@@ -25,7 +25,7 @@ from bmaclust.posterior.pymc.variables import (
     free_shapes,
     free_values,
     mixtures_at,
-    require_plain,
+    options_in_use,
     unconstrain,
 )
 from bmaclust.posterior.sampling import ChainPlan, Draws
@@ -51,7 +51,8 @@ def run_nuts(
     data: Dataset, model: ModelSpec, prior: Hyperparameters, fit: Parameters, plan: ChainPlan
 ) -> Draws:
     """Sample one model. Chains start at a fit, and orientations are measured from the fit's."""
-    require_plain(data, model)
+    if options_in_use(data, model):
+        return _run_on_model(data, model, prior, fit, plan)
     frames = frames_at(model, fit)
     values = free_values(model, fit, frames)
     shapes = {name: value.shape for name, value in values.items()}
@@ -68,6 +69,22 @@ def run_nuts(
     parts = dict(zip(DIMENSIONS, [weights, means, np.exp(log_volumes), *rest], strict=True))
     drawn = {name: parts[name].reshape(*vectors.shape[:2], *s) for name, s in shapes.items()}
     return as_draws(mixtures_at(model, drawn, frames), statistics, data, model)
+
+
+def _run_on_model(
+    data: Dataset, model: ModelSpec, prior: Hyperparameters, fit: Parameters, plan: ChainPlan
+) -> Draws:
+    """Compile the PyMC model, for a likelihood that the precompiled density does not have."""
+    import pymc as pm
+
+    from bmaclust.posterior.pymc.model import define_model
+    from bmaclust.posterior.pymc.user_model import UserModel
+
+    with pm.Model(model=None):
+        built = define_model(data, model, prior._replace(separation=0.0))
+    user = interruptibly(UserModel, built, data, model, prior, plan.seed)
+    values, statistics = user.sample(fit, plan)
+    return as_draws(user.mixtures(values), statistics, data, model)._replace(n_chains=plan.chains)
 
 
 def posterior_constants(

@@ -1,7 +1,8 @@
-"""A caller's PyMC model: the likelihood of a structure, under a prior of their own."""
+"""A caller's PyMC model: the likelihood of a structure, with a prior or components of their own."""
 
 import threading
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from itertools import chain, combinations
 from typing import Any, TypeAlias
 
@@ -11,29 +12,32 @@ import pytensor
 from pymc.distributions.transforms import log, simplex
 from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import join_nonshared_inputs
 from pytensor.graph import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.model.mixture import evaluate
+from bmaclust.model.mixture import Mixture
+from bmaclust.model.own_components import OwnParameters, register_code
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.pymc.component import Component
 from bmaclust.posterior.pymc.conditional_law import ConditionalLaw, stacked
-from bmaclust.posterior.pymc.distributions import CubicTransform
+from bmaclust.posterior.pymc.distributions import CubicTransform, shape_of
 from bmaclust.posterior.pymc.formulas import PYTHON_MODE, Tensor
-from bmaclust.posterior.pymc.model import built_separations, define_priors, draw_variables, shape_of
+from bmaclust.posterior.pymc.model import built_separations, define_priors, draw_variables
 from bmaclust.posterior.pymc.nuts import Density, sample_density
 from bmaclust.posterior.pymc.variables import (
     free_shapes,
     free_values,
     mixtures_at,
-    require_plain,
 )
 from bmaclust.posterior.sampling import ChainPlan
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats
+from bmaclust.support.parallel.interrupt import check_stop
 from bmaclust.support.parallel.workers import interruptibly
 
 # Prior draws that test a model, and how far two log densities that should be equal may differ.
@@ -43,6 +47,7 @@ TEST_DRAWS, TOLERANCE = 100, 1e-6
 # covariances factorised accurately.
 TEST_RANGES = {
     "weights": (1e-6, 1.0),
+    "proportions": (1e-6, 1.0),
     "working_means": (-1e6, 1e6),
     "volumes": (1e-6, 1e6),
     "log_shape": (-2.0, 2.0),
@@ -55,7 +60,7 @@ MOST_PERMUTED = 6
 PARENT_VALUES = 3
 
 # The transforms that cover what a mixture's variables can be, as the bridge's coordinates do.
-MIXTURE_TRANSFORMS = {"weights": simplex, "volumes": log}
+MIXTURE_TRANSFORMS = {"weights": simplex, "proportions": simplex, "volumes": log}
 
 Values: TypeAlias = dict[str, Floats]
 
@@ -65,7 +70,8 @@ class UserModel:
 
     Values of it hold the structure's free variables as they are, and `hyperparameters` under
     PyMC's transforms. Those among them in `own` have one entry for each component. `drawn` holds
-    a few values from its prior, and `laws` the conditional laws of each variable.
+    a few values from its prior, and `laws` the conditional laws of each variable. `component` is
+    None if its components are Gaussian.
     """
 
     def __init__(
@@ -75,7 +81,6 @@ class UserModel:
             raise TypeError(
                 f"build must return a pm.Model, as bc.build_model does, not {type(built).__name__}."
             )
-        require_plain(data, model)
         self.built, self.data, self.model = built.root, data, model
         self._rng, self._names = (
             np.random.default_rng([seed, *model.seed]),
@@ -85,11 +90,15 @@ class UserModel:
         variables = self.built.free_RVs
         self.hyperparameters = [rv.name for rv in variables if rv.name not in self._names]
         self.separation = 0.0
-        if "separation" in self.built.named_vars and self.built.potentials:
+        if {"separation", "separated"} <= set(self.built.named_vars):
             self.separation = float(self.built["separation"].get_value())
         self._terms = self._prior_terms(reference)
         self.laws = list(self._conditional_laws())
         self.drawn = self._draw_prior()
+        self.component: Component | None = getattr(self.built["X"].tag, "component", None)
+        self._law = ""
+        if self.component is not None:
+            self._read_component()
         self._check_likelihood(self.drawn)
         self.own = self._find_symmetry(self.drawn)
         self._density: Density | None = None
@@ -104,7 +113,8 @@ class UserModel:
             if name not in free or shape_of(free[name]) != shape:
                 raise self.refusal(
                     f"has no free variable {name!r} of shape {shape}. Return "
-                    "bc.build_model(X, structure, n_components, priors=...)."
+                    "bc.build_model(X, structure, n_components, priors=...), with the same "
+                    "noise as bc.fit."
                 )
         ours = {"separated"} if "separation" in built.named_vars else set()
         for term in [*built.potentials, *built.observed_RVs]:
@@ -114,7 +124,7 @@ class UserModel:
                     f"has the {kind} {term.name!r}, which leaves its prior unnormalised, and its "
                     "evidence undefined. State the prior as distributions, in priors=."
                 )
-        if "X" not in [rv.name for rv in built.observed_RVs]:
+        if "X" not in [term.name for term in [*built.potentials, *built.observed_RVs]]:
             raise self.refusal("does not observe 'X'. Return the model of bc.build_model.")
         for name, rv in free.items():
             if not rv.dtype.startswith("float"):
@@ -128,6 +138,7 @@ class UserModel:
             for rv in variables
         }
         chosen = {rv: None if rv.name in self._names else transforms[rv] for rv in variables}
+        self._inputs, self._transforms = inputs, chosen
         try:
             terms = transformed_conditional_logp(
                 variables, rvs_to_values=inputs, rvs_to_transforms=chosen
@@ -203,35 +214,76 @@ class UserModel:
         }
         for name in set(values) & set(TEST_RANGES):
             values[name] = np.nan_to_num(values[name]).clip(*TEST_RANGES[name])
-        if "weights" in values:
-            values["weights"] /= values["weights"].sum(axis=1, keepdims=True)
+        for name in set(values) & {"weights", "proportions"}:
+            values[name] /= values[name].sum(axis=1, keepdims=True)
         return values
 
     def mixtures(self, values: Values) -> Parameters:
         """The mixtures at some values, on the working scale."""
         return mixtures_at(self.model, values, np.eye(self.model.n_columns))
 
+    def own_mixtures(self, mixtures: Parameters, values: Values) -> OwnParameters:
+        """Mixtures of its own components, with the further parameters at these values."""
+        further = self._further(*(values[name] for name in self._terms))
+        shape = (*mixtures.weights.shape, further.shape[-1])
+        return OwnParameters.of(*mixtures, np.broadcast_to(further, shape), self._law)
+
+    def log_likelihood(self, mixtures: Parameters) -> Floats:
+        """Of each of a stack of mixtures, on the working scale; −∞ if a row has no density."""
+        cases, totals = self.data.cases, np.full(len(mixtures.weights), -np.inf)
+        for t in range(len(totals)):
+            if isinstance(mixtures, OwnParameters):
+                one: Parameters = mixtures.take(t)
+            else:
+                one = Parameters(*(array[t] for array in mixtures))
+            with suppress(ValueError):
+                totals[t] = cases.weights @ Mixture.of(self.model, one).log_density(cases)
+            check_stop()
+        return totals - cases.log_jacobian(self.model.view)
+
+    def _at_inputs(self, graph: Tensor) -> Tensor:
+        """A graph of the model's variables, as one of the values that stand for them here."""
+        maps = {"rvs_to_values": self._inputs, "rvs_to_transforms": self._transforms}
+        return replace_rvs_by_values([graph], **maps)[0]
+
+    def _read_component(self) -> None:
+        """Give its own components their law, and refuse those that cannot be drawn from."""
+        assert self.component is not None
+        graph, p = self._at_inputs(self.component.further), self.model.n_columns
+        self._further = stacked(list(self._inputs.values()), graph)
+        further = self.own_mixtures(self.mixtures(self.drawn), self.drawn).further[:, 0]
+        typical = further[np.argsort(further[:, 0])[len(further) // 2]]
+        try:
+            self.component.draw(2, self._rng, np.ones(p), np.eye(p), typical)
+        except NotImplementedError:
+            raise self.refusal(
+                "has a component that cannot be drawn from, so its density cannot be checked. Give "
+                "pm.CustomDist.dist both logp and random."
+            ) from None
+        except ValueError:  # These arguments need not be ones that it can take.
+            pass
+        self._law = register_code(self.component, self.model, typical)
+
     def _check_likelihood(self, drawn: Values) -> None:
-        variables, observed = self.built.free_RVs, self.built["X"]
-        inputs = {rv: rv.type() for rv in variables}
-        term = transformed_conditional_logp(
-            [observed],
-            rvs_to_values=inputs | {observed: self.built.rvs_to_values[observed]},
-            rvs_to_transforms=dict.fromkeys([*variables, observed]),
-        )[0].sum()
-        own = [inputs[self.built[name]] for name in self._names]
-        if set(inputs.values()) & set(ancestors([term])) == set(own):
-            function, mixtures = pm.compile(own, term, mode=PYTHON_MODE), self.mixtures(drawn)
-            found = [function(*(drawn[name][t] for name in self._names)) for t in range(3)]
-            expected = [
-                evaluate(self.data.working, Parameters(*(array[t] for array in mixtures)))[1].sum()
-                for t in range(3)
-            ]
-            if np.allclose(found, expected, rtol=TOLERANCE):
+        term, inputs = self.built["X"], list(self._inputs.values())
+        if term not in self.built.potentials:
+            term = pm.logp(term, self.built.rvs_to_values[term], warn_rvs=False)
+        term, drawn = self._at_inputs(term.sum()), {name: drawn[name][:3] for name in self._terms}
+        own = {self._inputs[self.built[name]] for name in self._names}
+        if self.component is not None or set(inputs) & set(ancestors([term])) == own:
+            function = pm.compile(inputs, term, mode=PYTHON_MODE, on_unused_input="ignore")
+            with np.errstate(all="ignore"):
+                found = np.array([function(*row) for row in zip(*drawn.values(), strict=True)])
+            mixtures = self.mixtures(drawn)
+            if self.component is not None:
+                mixtures = self.own_mixtures(mixtures, drawn)
+            found[np.isnan(found)] = -np.inf
+            if np.allclose(found, self.log_likelihood(mixtures), rtol=TOLERANCE):
                 return
         raise self.refusal(
             "does not have the likelihood of that model for these fits' data. Give bc.build_model "
-            "the arguments that build receives, and the same standardize as bc.fit."
+            "the arguments that build receives, and the same standardize, missing, sample_weight, "
+            "known_labels and noise as bc.fit."
         )
 
     def _find_symmetry(self, drawn: Values) -> list[str]:
@@ -243,9 +295,16 @@ class UserModel:
                 "covariance. The evidence needs it to stay uniform."
             )
         sized = [name for name in self.hyperparameters if drawn[name].shape[1:2] == (G,)]
-        sized = sized[:MOST_PERMUTED]
-        subsets = (list(c) for k in range(len(sized) + 1) for c in combinations(sized, k))
-        own = next((names for names in subsets if not self._asymmetric(drawn, names)), sized)
+        known = [] if self.component is None else self.component.own
+        sized = [name for name in sized if name not in known][:MOST_PERMUTED]
+        subsets = [[*known, *c] for k in range(len(sized) + 1) for c in combinations(sized, k)]
+        own = next((names for names in subsets if not self._asymmetric(drawn, names)), subsets[-1])
+        if self.component and (fixed := set(own) & set(self.component.layout) - set(known)):
+            raise self.refusal(
+                f"gives all components the variable {min(fixed)!r}, whose entries belong to single "
+                "components in the prior, so the likelihood changes when they are renumbered. Make "
+                "it an argument of component, with a law in priors."
+            )
         self._check_symmetry(drawn, own)
         return own
 
@@ -253,7 +312,9 @@ class UserModel:
         """The variables whose density differs between two copies of one mixture."""
         mixtures = self.mixtures(values)
         N, G = mixtures.weights.shape
-        index = np.arange(N)[:, None], self._rng.permuted(np.tile(np.arange(G), (N, 1)), axis=1)
+        orders, K = np.tile(np.arange(G), (N, 1)), self.model.n_known
+        orders[:, K:] = self._rng.permuted(orders[:, K:], axis=1)
+        index = np.arange(N)[:, None], orders
         copies = free_values(self.model, Parameters(*(array[index] for array in mixtures)))
         moved = values | copies | {name: values[name][index] for name in own}
         return [
@@ -282,7 +343,10 @@ class UserModel:
                     "edge of its support, where no density can be computed. Give it a narrower law."
                 )
         step = max(len(values["volumes"]) // TEST_DRAWS, 1)
-        self._check_symmetry({name: drawn[::step] for name, drawn in values.items()}, self.own)
+        some = {name: drawn[::step] for name, drawn in values.items()}
+        self._check_symmetry(some, self.own)
+        if self.component is not None:  # Draws of the prior may all have had no likelihood.
+            self._check_likelihood(some)
 
     def log_ratio(self, values: Values) -> Floats:
         """Its log prior less the reference's, with no separation in either; −∞ if undefined."""
@@ -300,7 +364,7 @@ class UserModel:
         kept = built.replace_rvs_by_values([built[name] for name in self._names])
         kept += [built.rvs_to_values[built[name]] for name in self.hyperparameters]
         (density, *kept), vector = join_nonshared_inputs(
-            start, [built.logp(built.basic_RVs), *kept], built.value_vars
+            start, [built.logp([*built.free_RVs, built["X"]]), *kept], built.value_vars
         )
         if self._density is None:
             self._density = interruptibly(_compile_density, density, vector)

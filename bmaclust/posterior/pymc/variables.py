@@ -34,7 +34,6 @@ from bmaclust.model.parameters import Factors, Parameters, factorize
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.relabelling import assign
-from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import TINY, Floats
 
 # The dimensions of each variable that can be free.
@@ -78,15 +77,6 @@ def options_in_use(data: Dataset, model: ModelSpec) -> list[str]:
         "noise": model.noise,
     }
     return [name for name, has in options.items() if has]
-
-
-def require_plain(data: Dataset, model: ModelSpec) -> None:
-    """Refuse a fit whose likelihood the precompiled density for NUTS does not have."""
-    if options := options_in_use(data, model):
-        raise ValueError(
-            f'sampler="nuts" and build do not take {listing(options)}. Use sampler="gibbs", or '
-            "give bc.build_model the same options and sample that with pm.sample."
-        )
 
 
 def count_rotations(model: ModelSpec) -> int:
@@ -175,7 +165,8 @@ def factors_at(
             packed = np.concatenate([np.zeros_like(packed[..., :1, :]), packed], axis=-2)
         axes = cayley(unpack_skew(packed, p)) @ axes
     volumes = np.broadcast_to(values["volumes"], means.shape[:-1])
-    weights = values.get("weights", np.ones_like(volumes))
+    shares = values.get("proportions" if model.noise else "weights", np.ones_like(volumes))
+    weights = shares[..., : model.n_components]
     axes = np.broadcast_to(frames @ axes, (*means.shape, p))
     return weights, means, Factors(volumes, np.broadcast_to(log_shapes, means.shape), axes)
 

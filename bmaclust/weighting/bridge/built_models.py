@@ -1,24 +1,28 @@
 """The evidence of the models that a caller's `build` returns.
 
 Each model is checked, drawn from and bridged. Its draws are reweighted Gibbs draws if the weights
-are good, and otherwise come from NUTS. Effort is raised until the error is the one asked for.
+are good, and otherwise come from NUTS, as they always do for components of the caller's own. Effort
+is raised until the error is the one asked for.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from time import monotonic
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from bmaclust.model.own_components import OwnParameters
 from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.points import Points
 from bmaclust.posterior.pymc.traces import as_draws
 from bmaclust.posterior.sampling import ChainPlan, Draws
 from bmaclust.posterior.separation import separations
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import Workers, interruptibly
-from bmaclust.weighting.attempts import Attempt, Job, distinct_optima, start_chains
-from bmaclust.weighting.bridge.normalisation import prior_constant
+from bmaclust.weighting.attempts import Attempt, Estimate, Job, distinct_optima, start_chains
+from bmaclust.weighting.bridge.normalisation import check_component, prior_constant
+from bmaclust.weighting.bridge.own_draws import own_sample
 from bmaclust.weighting.bridge.reweighting import reweighted_draws
 from bmaclust.weighting.bridge.sampling import BRIDGE_STREAM, bridge_attempt
 from bmaclust.weighting.bridge.user_prior import HyperProposal, UserTarget
@@ -48,6 +52,7 @@ class BuiltEvidence:
         self._user = UserModel(built, screening.grid.data, model, self._plain.prior, shared.seed)
         self.constant = prior_constant(self._user, np.random.default_rng(shared.seed))
         self.attempt = Attempt(NOT_REACHED)
+        self.sample: Points | OwnParameters | None = None
         self.level, self.seconds, self._by_gibbs = FIRST_BY_GIBBS, 0.0, True
 
     def needs_more(self) -> bool:
@@ -62,13 +67,20 @@ class BuiltEvidence:
         default, rng = Job(self.model, (), self.level).begin(self._screening.shared, BRIDGE_STREAM)
         drawn = None
         if self._by_gibbs:
-            optima = distinct_optima(self._screening.grid, self.model)
-            starts = start_chains(default, optima, CHAINS, rng)
-            drawn = reweighted_draws(self._user, default, starts, EFFORTS[self.level][0], rng)
+            if self._user.component is None:
+                optima = distinct_optima(self._screening.grid, self.model.unnamed)
+                starts = start_chains(default, optima, CHAINS, rng)
+                drawn = reweighted_draws(self._user, default, starts, EFFORTS[self.level][0], rng)
             if drawn is None:
                 self._by_gibbs, self.level = False, int(self._error < COARSE_ERROR)
         draws, values = (Draws(drawn[0], CHAINS, {}), drawn[1]) if drawn else self._by_nuts()
         self.attempt = self._bridge(draws, values, rng)
+        self.sample = sample = self.attempt.sample
+        if self._user.component is not None and sample is not None and sample.size:
+            self.sample = own_sample(
+                self._user, draws.points, values, sample, self._plain.data.centre
+            )
+            check_component(self._user, self.sample, rng)
         growth = EFFORTS[min(self.level + 1, len(EFFORTS) - 1)][0] / EFFORTS[self.level][0]
         self.level, self.seconds = self.level + 1, growth * (monotonic() - began)
 
@@ -77,7 +89,7 @@ class BuiltEvidence:
         plan = ChainPlan(
             EFFORTS[self.level][0], NUTS_TUNE, CHAINS, seed, cores=1, progressbar=False
         )
-        values, statistics = user.sample(start_of(self._screening, self.model), plan)
+        values, statistics = user.sample(start_of(self._screening, self.model.unnamed), plan)
         draws = as_draws(user.mixtures(values), statistics, user.data, self.model)
         return draws._replace(n_chains=CHAINS), values
 
@@ -102,17 +114,17 @@ class BuiltEvidence:
 
 def bridge_built(
     screening: Screening,
-    build: Build,
-    models: Sequence[ModelSpec],
+    builds: Mapping[ModelSpec, Build],
     error: float,
     deadline: float,
     progressbar: bool,
-) -> dict[ModelSpec, Attempt]:
+) -> tuple[dict[ModelSpec, Estimate], dict[ModelSpec, Points | OwnParameters]]:
     """The estimate and draws of each of a caller's models, made on this machine.
 
     All are checked before any is run, unless there is a `deadline`, which checks could use up.
     It is kept to within one attempt, and the first model always has one.
     """
+    models = list(builds)
     if viewed := [model for model in models if model.view.powers is not None]:
         raise ValueError(f"build gives no model of transformed columns. Leave out {viewed[0]}.")
     table, checked = screening.grid.data.table, {}
@@ -120,7 +132,7 @@ def bridge_built(
     def check(model: ModelSpec) -> BuiltEvidence:
         if model not in checked:
             X = pd.DataFrame(table.values.copy(), table.index, table.columns)
-            built = build(X if table.named else X.to_numpy(), model.structure, model.n_components)
+            built = builds[model](X if table.named else X.to_numpy(), *model.key[:2])
             checked[model] = interruptibly(BuiltEvidence, screening, built, model, error)
         return checked[model]
 
@@ -142,10 +154,10 @@ def bridge_built(
             if each.needs_more() and monotonic() + each.seconds < deadline
         ]:
             refine(min(pending, key=lambda each: each.level))
-    attempts = dict.fromkeys(models, Attempt(NOT_REACHED))
+    estimates = dict.fromkeys(models, NOT_REACHED)
     for model, each in checked.items():
         estimate = each.constant.divide(each.attempt.estimate)
         if each.needs_more():
             estimate = estimate._replace(note=f"{estimate.note} {CUT_SHORT}")
-        attempts[model] = each.attempt._replace(estimate=estimate)
-    return attempts
+        estimates[model] = estimate
+    return estimates, {m: each.sample for m, each in checked.items() if each.sample is not None}

@@ -2,7 +2,7 @@
 
 The prior is a product of conditional laws, and each is tested at several values of its parents. If
 a law's density is that of its draws times a constant, whatever the parents, the evidence is divided
-by the constant. Any other fault is refused.
+by the constant. Any other fault is refused. The law of a caller's own components is tested likewise.
 """
 
 import math
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.special import expit, ndtr
 
+from bmaclust.model.own_components import Code, OwnParameters
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.interrupt import check_stop
 from bmaclust.weighting.attempts import ERRORS_TO_BOUND, Estimate
@@ -40,6 +41,9 @@ LEAST_FINITE = 200
 
 # Log ratios and scores are cut to these sizes, in the bridge and in the test of its draws.
 MOST_LOG_RATIO, MOST_FEATURE = 1e4, 3.0
+
+# A caller's components are tested at this many values of their arguments, each with so many rows.
+TESTED_COMPONENTS, ROW_DRAWS = 3, 60_000
 
 
 class Constant(NamedTuple):
@@ -85,6 +89,37 @@ def prior_constant(user: "UserModel", rng: np.random.Generator) -> Constant:
     return Constant(*map(math.fsum, zip(*constants, strict=True)))
 
 
+class _RowLaw:
+    """The law of a row under one of a caller's components, as `_bridge_law` takes it."""
+
+    def __init__(self, code: Code, arguments: tuple[Floats, ...], rng: np.random.Generator) -> None:
+        self._code, self._arguments = code, arguments
+        self.draws = code.draw(ROW_DRAWS, rng, *arguments)[:, None]
+
+    def log_density(self, points: Floats) -> Floats:
+        """Of rows (N, 1, p); −∞ if it is undefined."""
+        terms = self._code.log_density(points[:, 0], *self._arguments)[:, None]
+        return np.where(np.isfinite(terms), terms, -np.inf)
+
+
+def check_component(user: "UserModel", sample: OwnParameters, rng: np.random.Generator) -> None:
+    """Refuse components whose density is not that of their draws, at some of a sample's values.
+
+    No constant is corrected for, since its error would count once for each row.
+    """
+    assert user.component is not None
+    for k, t in enumerate(rng.integers(len(sample.weights), size=TESTED_COMPONENTS)):
+        arguments = sample.take(t).block().arguments(k % user.model.n_components)
+        value, variance, misfit, _ = _bridge_law(_RowLaw(user.component, arguments, rng), rng)
+        error = math.sqrt(variance)
+        if misfit > FAULT_ERRORS or not abs(value) < FAULT_ERRORS * error < MOST_ERROR:
+            raise user.refusal(
+                "has a component whose density could not be matched to its own random draws: the "
+                f"log of its integral was {value:.3f} ± {error:.3f}, and must be 0. Check that its "
+                "logp has every constant, and that its random draws follow it."
+            )
+
+
 def _variable_constant(
     user: "UserModel", laws: "list[ConditionalLaw]", rng: np.random.Generator
 ) -> Constant:
@@ -114,7 +149,7 @@ def _variable_constant(
     return constant
 
 
-def _bridge_law(law: "ConditionalLaw", rng: np.random.Generator) -> _Bridged:
+def _bridge_law(law: "ConditionalLaw | _RowLaw", rng: np.random.Generator) -> _Bridged:
     """Bridge each independent block to a proposal that is fitted to the other half of its draws."""
     training, tested = np.array_split(law.draws, 2)
     finite = np.isfinite(law.draws).all(axis=2)

@@ -106,7 +106,7 @@ def values_at(target: Target, points: Points) -> "Values":
 
 
 class UserTarget(Target):
-    """The posterior under a caller's prior, as far as a bridge needs it."""
+    """The posterior under a caller's prior, and any components of theirs, as far as a bridge needs it."""
 
     def __init__(
         self, plain: ViewData, user: "UserModel", proposal: HyperProposal, rng: np.random.Generator
@@ -117,7 +117,10 @@ class UserTarget(Target):
     def log_likelihood_at(self, points: Points, values: "Values") -> Floats:
         """Log L, plus the log ratio of the priors, less log q(h | θ)."""
         ratios = self._user.log_ratio(values) - self._proposal.log_density(points, values)
-        return super().log_likelihood(points) + ratios
+        if self._user.component is None:
+            return super().log_likelihood(points) + ratios
+        mixtures = self._user.own_mixtures(points.to_parameters(self.data.centre), values)
+        return self._user.log_likelihood(mixtures) + ratios
 
     def log_likelihood(self, points: Points) -> Floats:
         """`log_likelihood_at` hyperparameters that are proposed afresh."""

@@ -1,0 +1,196 @@
+"""Components whose law is a caller's own code, as a block.
+
+Results and files hold no code. They hold a *law*: JSON text that names the model, and records what
+its code gave at a few points. `CODE` finds the code for that text while this process lives.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn, Protocol
+
+import numpy as np
+
+from bmaclust.data.views import View
+from bmaclust.model.parameters import Parameters
+from bmaclust.model.spec import ModelSpec
+from bmaclust.support.arrays import Booleans, Floats, Integers
+
+# The rows at which a law records its log density, and how closely other code must match there.
+CHECKED_ROWS, TOLERANCE = 8, 1e-8
+
+
+class Code(Protocol):
+    """The law of one component, given its two arguments and a vector of `further` parameters.
+
+    `layout` gives the name and size of each further parameter in order, and `n_free` counts the
+    free values among them in a whole mixture.
+    """
+
+    p: int
+    layout: dict[str, int]
+    n_free: int
+
+    def log_density(self, rows: Floats, *arguments: Floats) -> Floats:
+        """Of each complete row (n, p)."""
+
+    def draw(self, count: int, rng: np.random.Generator, *arguments: Floats) -> Floats:
+        """New rows (count, p)."""
+
+
+CODE: dict[str, Code] = {}
+
+
+def _checks(code: Code, further: Floats) -> list[float]:
+    rows = np.sin(1.0 + np.arange(CHECKED_ROWS * code.p)).reshape(-1, code.p)
+    rows[::2] = np.abs(rows[::2])
+    mean, covariance = np.full(code.p, 0.2), 0.3 + np.eye(code.p) / 2
+    return [float(value) for value in code.log_density(rows, mean, covariance, further)]
+
+
+def register_code(code: Code, model: ModelSpec, further: Floats) -> str:
+    """The law that stands for a model's code. `further` are any values that it can take."""
+    about = {"structure": model.structure, "n_components": model.n_components, "build": model.build}
+    about |= {"further": code.layout, "n_free": code.n_free}
+    law = json.dumps(about | {"at": further.tolist(), "log_densities": _checks(code, further)})
+    CODE[law] = code
+    return law
+
+
+def restore_code(law: str, code: Code | None) -> None:
+    """Let `code` serve a saved law, if it is the code that the law recorded."""
+    about = json.loads(law)
+    if (
+        code is None
+        or list(code.layout.items()) != list(about["further"].items())
+        or not np.allclose(
+            _checks(code, np.array(about["at"])), about["log_densities"], TOLERANCE, TOLERANCE, True
+        )
+    ):
+        raise ValueError(
+            f"build does not give the components that {name_of(law)} was saved with. Pass the "
+            "build that bc.evidence was given."
+        )
+    CODE[law] = code
+
+
+def name_of(law: str) -> str:
+    """The name of the model that has this law."""
+    return "{structure} {n_components} {build}".format(**json.loads(law)).strip()
+
+
+@dataclass(frozen=True, eq=False)
+class OwnComponents:
+    """A `ClusterBlock`. `means` and `scales` are the arguments that the caller's function gets.
+
+    They need not be the moments of the components, which are unknown.
+    """
+
+    law: str
+    means: Floats
+    scales: Floats
+    further: Floats
+
+    @property
+    def n_components(self) -> int:
+        """The number of components, G."""
+        return len(self.means)
+
+    @property
+    def _code(self) -> Code:
+        if self.law not in CODE:
+            name = json.loads(self.law)["build"]
+            build = f"{{{name!r}: build}}" if name else "build"
+            raise ValueError(
+                f"{name_of(self.law)} has components of your own, and a saved result holds no "
+                "code. To evaluate them, load it with the build that bc.evidence was given: "
+                f"bc.load(path, build={build})."
+            )
+        return CODE[self.law]
+
+    def arguments(self, g: int) -> tuple[Floats, Floats, Floats]:
+        """What the code takes for one component."""
+        return self.means[g], self.scales[g], self.further[g]
+
+    def refuse(self, what: str, remedy: str) -> NoReturn:
+        """Raise the error for something that the caller's code does not give."""
+        raise ValueError(
+            f"{name_of(self.law)} has components of your own, which give no {what}. {remedy}"
+        )
+
+    def _refuse_missing(self) -> NoReturn:
+        self.refuse("law of a row with missing cells", "Leave such rows out.")
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """NaN, since they are unknown."""
+        return np.full(self.means.shape, np.nan), np.full(self.scales.shape, np.nan)
+
+    def parts(self) -> dict[str, Floats]:
+        """None that has a public name."""
+        return {}
+
+    def log_densities(self, values: Floats, out: Floats) -> None:
+        """Of complete rows."""
+        if np.isnan(values).any():
+            self._refuse_missing()
+        for g in range(self.n_components):
+            out[g, : len(values)] = self._code.log_density(values, *self.arguments(g))
+
+    def outside(self, values: Floats) -> Booleans:
+        """None: the log density itself is −∞ outside the support."""
+        return np.zeros(len(values), dtype=bool)
+
+    def conditional_moments(self, values: Floats, view: View) -> NoReturn:
+        """Refused."""
+        self._refuse_missing()
+
+    def draw(self, values: Floats, components: Integers, rng: np.random.Generator) -> Floats:
+        """Whole new rows."""
+        if not np.isnan(values).all():
+            self._refuse_missing()
+        drawn = np.empty(values.shape)
+        for g, count in zip(*np.unique(components, return_counts=True), strict=True):
+            drawn[components == g] = self._code.draw(int(count), rng, *self.arguments(g))
+        return drawn
+
+    def tail_probabilities(self, values: Floats, model: Any, sizes: Floats) -> NoReturn:
+        """Refused."""
+        self.refuse("tail probabilities", "Leave out typicality=True.")
+
+
+class OwnParameters(Parameters):
+    """Mixtures of a caller's own components, with their `law` and `further` (..., G, k) values.
+
+    An evidence holds a stack of them. Its first is the model's fit, and the rest are draws.
+    """
+
+    law: str
+    further: Floats
+
+    @classmethod
+    def of(
+        cls, weights: Floats, means: Floats, covariances: Floats, further: Floats, law: str
+    ) -> "OwnParameters":
+        """From all their parts."""
+        made = cls(weights, means, covariances)
+        made.further, made.law = further, law
+        return made
+
+    @property
+    def n_further(self) -> int:
+        """The number of free parameters in one mixture beyond those of its structure."""
+        return int(json.loads(self.law)["n_free"])
+
+    def take(self, which: Any) -> "OwnParameters":
+        """Some mixtures of a stack, or one."""
+        weights, means, covariances = (array[which] for array in self)
+        return self.of(weights, means, covariances, self.further[which], self.law)
+
+    def block(self) -> OwnComponents:
+        """The laws of the components of one mixture."""
+        return OwnComponents(self.law, self.means, self.covariances, self.further)
+
+
+def own_fits(samples: Mapping[ModelSpec, Any] | None) -> dict[ModelSpec, OwnParameters]:
+    """The fits of those models, among an evidence's samples, whose components are the caller's."""
+    return {m: own.take(0) for m, own in (samples or {}).items() if isinstance(own, OwnParameters)}
