@@ -44,7 +44,7 @@ NOT_WEIGHTED = Score(np.nan, np.nan, "not weighed", "", counts=False)
 class ModelWeights(NamedTuple):
     """Every model of the grid, with its score and its unnormalised log weight.
 
-    If the weights are an evidence that has models of the caller's own, `samples` are those models' draws.
+    If an evidence with models of the caller's own gave the weights, `samples` are their draws.
     """
 
     grid: FittedGrid

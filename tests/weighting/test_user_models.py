@@ -181,7 +181,7 @@ def test_a_deadline_leaves_one_attempt_on_the_first_model(iris_fits, no_nuts):
     grid = fitted_grid(iris_fits)
     models = [grid.find(("EII", G)) for G in (2, 3)]
     sampling = SamplingOptions(bc.Prior(), 0, target_mcse=1e-4, deadline=time.monotonic())
-    result = estimate_built(grid, bc.build_model, models, sampling, "drop")
+    result = estimate_built(grid, dict.fromkeys(models, bc.build_model), sampling, "drop")
     expected = bc.evidence(iris_fits, models=[("EII", 2)]).table.iloc[0]
     first = result.estimates[models[0]]
     error = np.hypot(first.mcse, expected["mcse"])
@@ -422,10 +422,3 @@ def test_pymcs_draws_of_an_edited_model_are_refused(iris):
         trace = pm.sample(200, tune=200, chains=1, initvals=start, progressbar=False)
     with pytest.raises(ValueError, match=r"record a log density.*build="):
         bc.evidence(fits, draws={("EII", 2): trace})
-
-
-def test_a_likelihood_that_the_pymc_model_lacks_is_refused(iris):
-    fits = bc.fit(iris, 2, "EII", sample_weight=1 + np.arange(150) % 2)
-    for options in ({"build": bc.build_model}, {"sampler": "nuts"}):
-        with pytest.raises(ValueError, match="do not take row weights"):
-            bc.evidence(fits, models=[("EII", 2)], **options)

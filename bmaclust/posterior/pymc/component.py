@@ -15,7 +15,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.logprob.utils import rvs_in_graph
+from pymc.pytensorf import rvs_in_graph
 from pytensor.graph import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomGeneratorType
@@ -76,7 +76,10 @@ class Component:
             size = self.layout[name] = math.prod(shape)
             entries = self._arguments[2][start : start + size]
             slices[variable] = entries.reshape(shape).astype(variable.dtype)
-            columns.append(built[name].reshape((-1, size)) + np.zeros((G, size)))
+            if name in given:
+                columns.append(built[name].reshape((G, size)))
+            else:
+                columns.append(variable.ravel()[None] + np.zeros((G, size)))
         self.n_free = sum(size * (G if name in given else 1) for name, size in self.layout.items())
         self.further = pt.concatenate(columns or [np.zeros((G, 1))], axis=1)
         self._law = graph_replace(law, slices, strict=False)

@@ -2,7 +2,7 @@
 
 The prior is a product of conditional laws, and each is tested at several values of its parents. If
 a law's density is that of its draws times a constant, whatever the parents, the evidence is divided
-by the constant. Any other fault is refused. The law of a caller's own components is tested likewise.
+by the constant. Any other fault is refused. A caller's own components are tested likewise.
 """
 
 import math

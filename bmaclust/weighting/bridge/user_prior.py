@@ -106,7 +106,7 @@ def values_at(target: Target, points: Points) -> "Values":
 
 
 class UserTarget(Target):
-    """The posterior under a caller's prior, and any components of theirs, as far as a bridge needs it."""
+    """The posterior of a caller's model, as far as a bridge needs it."""
 
     def __init__(
         self, plain: ViewData, user: "UserModel", proposal: HyperProposal, rng: np.random.Generator

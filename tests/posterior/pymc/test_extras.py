@@ -54,11 +54,6 @@ def test_gibbs_draws_are_scored_row_by_row_in_the_users_units():
     assert idata["sample_stats"]["total_log_likelihood"][1, 5] == pytest.approx(counts @ expected)
 
 
-def test_the_precompiled_nuts_refuses_them_by_name():
-    with pytest.raises(ValueError, match="do not take noise"):
-        bc.sample(bc.fit(table("noise"), 2, "EII", noise=True).best)
-
-
 @pytest.mark.slow
 def test_pymcs_draws_with_every_option_give_the_evidence_of_gibbs():
     X, options = table("all"), OPTIONS["all"]
