@@ -128,12 +128,11 @@ def evidence(
     if build is not None:
         _check_build(build, method, chosen, prior, draws)
         builds = _assign_builds(build, chosen or [])
-        chosen, first = list(builds), sampling._replace(deadline=halfway)
-        of_grid = names and estimate_grid(
-            grid, method, first, Contention(), unreliable, None, sampler
-        )
+        chosen, first, of_grid = list(builds), sampling._replace(deadline=halfway), None
+        if names:
+            of_grid = estimate_grid(grid, method, first, Contention(), unreliable, None, sampler)
         result = estimate_built(grid, builds, sampling, unreliable)
-        result = beside_grid(of_grid, result) if of_grid else result
+        result = result if of_grid is None else beside_grid(of_grid, result)
     elif draws is None:
         result = estimate_grid(grid, method, sampling, Contention(), unreliable, chosen, sampler)
     else:

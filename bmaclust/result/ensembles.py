@@ -64,6 +64,8 @@ def part_variables(mixtures: Sequence[Mixture]) -> dict[str, Any]:
 def own_variables(mixtures: Sequence[Mixture]) -> dict[str, Any]:
     """The laws and arguments of any components that are a caller's own, and NaN for the others."""
     blocks = [m.block if isinstance(m.block, OwnComponents) else None for m in mixtures]
+    if not any(blocks):
+        return {}
     variables: dict[str, Any] = {"law": ("mixture", [b.law if b else "" for b in blocks])}
     for name, (field, *dimensions) in OWN.items():
         arrays = [
@@ -71,7 +73,7 @@ def own_variables(mixtures: Sequence[Mixture]) -> dict[str, Any]:
             for block, m in zip(blocks, mixtures, strict=True)
         ]
         variables[name] = ("mixture", "component", *dimensions), stack_padded(arrays)
-    return variables if any(blocks) else {}
+    return variables
 
 
 def parameter_variables(arrays: Sequence[Floats], *leading: str) -> dict[str, Any]:

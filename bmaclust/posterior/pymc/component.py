@@ -26,6 +26,9 @@ from bmaclust.support.arrays import Floats
 
 EXAMPLE = "lambda mean, covariance: pm.MvStudentT.dist(nu=4, mu=mean, scale=covariance)"
 
+# A compiled function has one set of buffers. A lock of its own would keep a model from pickling.
+LOCK = threading.Lock()
+
 
 def own_arguments(function: Any, priors: Mapping[str, Any]) -> list[str]:
     """The function's arguments after the first two that `priors` gives a law."""
@@ -55,7 +58,7 @@ class Component:
     def __init__(
         self, function: Any, laws: Mapping[str, Tensor], built: pm.Model, G: int, p: int
     ) -> None:
-        self.G, self.p, self.own, self._lock = G, p, list(laws), threading.Lock()
+        self.G, self.p, self.own = G, p, list(laws)
         self._arguments = [pt.tensor(dtype="float64", shape=s) for s in [(p,), (p, p), (None,)]]
         given = {}
         for name, law in laws.items():
@@ -82,7 +85,7 @@ class Component:
                 columns.append(variable.ravel()[None] + np.zeros((G, size)))
         self.n_free = sum(size * (G if name in given else 1) for name, size in self.layout.items())
         self.further = pt.concatenate(columns or [np.zeros((G, 1))], axis=1)
-        self._law = graph_replace(law, slices, strict=False)
+        self._law = graph_replace(law, slices, strict=False) if slices else law
         if (shape := shape_of(self._law)) != (p,):
             raise ValueError(
                 f"component returns a distribution of shape {shape}, but a row has shape {(p,)}. "
@@ -132,12 +135,12 @@ class Component:
     def log_density(self, rows: Floats, *arguments: Floats) -> Floats:
         """Of each row under one component."""
         arrays = [np.array(array, dtype=float, order="C") for array in (rows, *arguments)]
-        with self._lock, np.errstate(all="ignore"):  # A compiled function has one set of buffers.
+        with LOCK, np.errstate(all="ignore"):
             return np.array(self._log_density(*arrays))
 
     def draw(self, count: int, rng: np.random.Generator, *arguments: Floats) -> Floats:
         """New rows from one component."""
-        with self._lock:
+        with LOCK:
             function, n_generators = self._draw
             generators = map(np.random.default_rng, rng.integers(2**63, size=n_generators))
             return np.array(function(count, *arguments, *generators))

@@ -75,14 +75,23 @@ class BuiltEvidence:
                 self._by_gibbs, self.level = False, int(self._error < COARSE_ERROR)
         draws, values = (Draws(drawn[0], CHAINS, {}), drawn[1]) if drawn else self._by_nuts()
         self.attempt = self._bridge(draws, values, rng)
-        self.sample = sample = self.attempt.sample
-        if self._user.component is not None and sample is not None and sample.size:
-            self.sample = own_sample(
-                self._user, draws.points, values, sample, self._plain.data.centre
-            )
-            check_component(self._user, self.sample, rng)
+        self.sample = self.attempt.sample
+        if self._user.component is not None:
+            self._keep_own_draws(draws.points, values, rng)
         growth = EFFORTS[min(self.level + 1, len(EFFORTS) - 1)][0] / EFFORTS[self.level][0]
         self.level, self.seconds = self.level + 1, growth * (monotonic() - began)
+
+    def _keep_own_draws(
+        self, points: Points, values: dict[str, Floats], rng: np.random.Generator
+    ) -> None:
+        """Without any, no mixture could stand for the model, so it has no value to be weighted."""
+        estimate, _, kept, _ = self.attempt
+        if kept is None or not kept.size:
+            estimate = estimate._replace(value=np.nan, doubt=estimate.doubt or "No draw was kept.")
+            self.attempt, self.sample = Attempt(estimate), None
+        else:
+            self.sample = own_sample(self._user, points, values, kept, self._plain.data.centre)
+            check_component(self._user, self.sample, rng)
 
     def _by_nuts(self) -> tuple[Draws, dict[str, Floats]]:
         user, seed = self._user, self._screening.shared.seed

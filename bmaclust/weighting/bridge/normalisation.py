@@ -43,7 +43,8 @@ LEAST_FINITE = 200
 MOST_LOG_RATIO, MOST_FEATURE = 1e4, 3.0
 
 # A caller's components are tested at this many values of their arguments, each with so many rows.
-TESTED_COMPONENTS, ROW_DRAWS = 3, 60_000
+# They are drawn in batches, since PyMC may copy the covariance for each row.
+TESTED_COMPONENTS, ROW_DRAWS, BATCHES = 3, 60_000, 12
 
 
 class Constant(NamedTuple):
@@ -94,7 +95,8 @@ class _RowLaw:
 
     def __init__(self, code: Code, arguments: tuple[Floats, ...], rng: np.random.Generator) -> None:
         self._code, self._arguments = code, arguments
-        self.draws = code.draw(ROW_DRAWS, rng, *arguments)[:, None]
+        batches = [code.draw(ROW_DRAWS // BATCHES, rng, *arguments) for _ in range(BATCHES)]
+        self.draws = np.concatenate(batches)[:, None]
 
     def log_density(self, points: Floats) -> Floats:
         """Of rows (N, 1, p); −∞ if it is undefined."""

@@ -29,7 +29,9 @@ def own_sample(
     rows = order[np.searchsorted(marks[order], kept.means.max(axis=(1, 2)))]
     drawn = user.own_mixtures(points.to_parameters(centre), values)
     arrays, tried = [*drawn, drawn.further], rows[:: 1 + len(rows) // TRIED_DRAWS]
-    means = [array.reshape(CHAINS, -1, *array.shape[1:]).mean(axis=1) for array in arrays]
+    chains = rows * CHAINS // points.size
+    by_chain = [rows[chains == chain] for chain in np.unique(chains)]
+    means = [np.array([array[own].mean(axis=0) for own in by_chain]) for array in arrays]
 
     def join(first: list[Floats], positions: Integers) -> OwnParameters:
         parts = [np.concatenate([a, b[positions]]) for a, b in zip(first, arrays, strict=True)]
