@@ -109,7 +109,7 @@ def _draw(shared: EvidenceData, task: tuple[Job, Points | None, int]) -> Paramet
 
     def draw(length: int) -> Draws:
         if sample is None:
-            fit = job.optima[0].expanded()
+            fit = job.optima[0]
             return Draws(draw_chain(target, fit, rng, length, BURN_SWEEPS, THIN), 1, {})
         starts = sample.take(systematic_choices(np.ones(sample.size), length, rng))
         return Draws(target.gibbs(starts, rng, draws=1, thin=THIN)[0], 1, {})
