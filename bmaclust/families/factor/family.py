@@ -42,7 +42,14 @@ class FactorFamily(Family):
 
     structures, first_seed, points = FACTOR_STRUCTURES, len(STRUCTURES), FactorPoints
     default_factors = range(1, 6)
-    refused = ('method="wbic"', "build=", "draws= in bc.evidence", "priors=", "from_parameters")
+    refused = (
+        'method="wbic"',
+        "build=",
+        "draws= in bc.evidence",
+        "priors=",
+        "component=",
+        "from_parameters",
+    )
 
     target = staticmethod(FactorTarget)
     chart = staticmethod(FactorChart)
