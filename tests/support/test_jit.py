@@ -153,3 +153,32 @@ def test_a_numba_with_other_internals_gives_a_warning_and_the_same_fit(damage):
 def test_a_newer_numba_that_passes_the_trial_is_used_in_full():
     code = "import numba; numba.__version__ = '0.99.0'; from bmaclust.support import lanes;"
     assert run_python(code + "print(lanes.WIDTH)").stdout == "16\n"
+
+
+SHARED_STEP = """
+import numpy as np
+from bmaclust.em.kernels.state import Layout, view_state
+from bmaclust.support.jit import kernel
+
+@kernel("a test")
+def plain(rows, layout):
+    view_state(rows[0], layout).means[0, 0] = view_state(rows[1], layout).means[0, 0] + 1
+    view_state(rows[2], layout).means[0, 0] = view_state(rows[0], layout).means[0, 0] + 1
+
+@kernel("a test", takes_generator=True)
+def counting(rows, layout):
+    view_state(rows[0], layout).means[0, 0] = view_state(rows[2], layout).means[0, 0] + 1
+    view_state(rows[1], layout).means[0, 0] = view_state(rows[0], layout).means[0, 0] + 1
+
+rows = np.zeros((3, Layout(1, 1).size))
+plain(rows, Layout(1, 1))
+counting(rows, Layout(1, 1))
+print(rows.sum(axis=1), sum(counting.stats.cache_hits.values()))
+"""
+
+
+def test_kernels_loaded_from_the_cache_keep_their_own_copies_of_a_step(tmp_path):
+    (script := tmp_path / "shared_step.py").write_text(SHARED_STEP)
+    for cache_hits in range(2):
+        printed = subprocess.run([sys.executable, script], capture_output=True, text=True).stdout
+        assert printed.strip() == f"[3. 4. 2.] {cache_hits}"

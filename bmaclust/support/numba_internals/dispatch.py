@@ -47,9 +47,11 @@ class _KernelLibrary(JITCodeLibrary):
     """A kernel whose steps are private to it, so that LLVM can drop their many unused arguments."""
 
     def _optimize_final_module(self) -> None:
+        # Not "internal", which leaves a name in the object file. The loader would then give this
+        # copy, with its changed arguments, to any later kernel that has a step of that name.
         for function in self._final_module.functions:
             if function.linkage == binding.Linkage.linkonce_odr:
-                function.linkage = "internal"
+                function.linkage = "private"
         super()._optimize_final_module()
 
 
