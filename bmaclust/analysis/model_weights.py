@@ -11,7 +11,7 @@ from bmaclust.averaging.window import normalize
 from bmaclust.result.groups import model_facts
 from bmaclust.result.inference_data import Result
 from bmaclust.support.arrays import Floats
-from bmaclust.weighting.screening import MINOR_GAP
+from bmaclust.weighting.screening import MINOR_GAP, MOST_POOLED
 
 MODEL_KEYS = ("structure", "n_components", "n_factors", "transform", "noise", "build")
 
@@ -54,7 +54,9 @@ def component_errors(result: Result) -> pd.Series:
         logs = models["log_evidence"].values + np.log(models["prior_probability"].values)
     # A screened model's own estimate may be far too high, but it was shown to be this far behind.
     screened = models["status"].values == "screened"
-    behind = np.minimum(logs - logs[weights.argmax()], np.where(screened, -MINOR_GAP, 0))
+    behind = np.minimum(
+        logs - logs[weights.argmax()], np.where(screened, MOST_POOLED - MINOR_GAP, 0)
+    )
     whole = np.where(weights > 0, weights, weights.max() * np.nan_to_num(np.exp(behind)))
     shifts = pd.Series(whole / whole.sum() - weights).groupby(G).sum()
     return (variances + shifts**2) ** 0.5

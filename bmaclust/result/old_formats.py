@@ -6,12 +6,20 @@ Here those names are only text: a record is read as a dict, and nothing that a f
 
 import json
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
+from bmaclust.data.dataset import Dataset
+from bmaclust.data.views import View
+from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.floor import least_volumes, posterior_floor
 from bmaclust.result.inference_data import Result
 from bmaclust.result.netcdf import Row, Tables
+from bmaclust.weighting.attempts import Attempt
+
+Attempts = dict[tuple[str, ModelSpec, int], Attempt]
 
 RENAMED = {"weights": "proportions", "value": "log_evidence"}
 POINTS = ("weights", "means", "volumes", "log_shapes", "orientations")
@@ -23,6 +31,25 @@ def format_2_tables(stored: Result) -> tuple[Row, Tables]:
     """The attribute ``about`` and the tables that format 3 would have for this file."""
     root = _read_graph(stored.groups["record"])
     return _fits(root) if stored.attrs["kind"] == "fits" else _evidence(root)
+
+
+def current_attempts(made: Attempts, views: Mapping[View, Dataset]) -> Attempts:
+    """Without the runs of any model that format 2 sampled under another definition of evidence.
+
+    Its runs had no floor on covariances, and did not pay for the powers of a view.
+    """
+    floors = {view: posterior_floor(data) for view, data in views.items()}
+
+    def is_outdated(model: ModelSpec, attempt: Attempt) -> bool:
+        drawn = [points for points in (attempt.sample, attempt.resume) if points is not None]
+        return (
+            model.view.powers is not None
+            or "collapses" in attempt.estimate.doubt
+            or any((p.volumes < least_volumes(model, p, floors[model.view])).any() for p in drawn)
+        )
+
+    outdated = {model for (_, model, _), attempt in made.items() if is_outdated(model, attempt)}
+    return {key: attempt for key, attempt in made.items() if key[1] not in outdated}
 
 
 def _read_graph(group: xr.Dataset) -> Any:

@@ -27,7 +27,7 @@ from bmaclust.posterior.points import Points
 from bmaclust.result.inference_data import Result, describe, read_result
 from bmaclust.result.label_text import describe_type, tag, typed_index, untag
 from bmaclust.result.netcdf import Row, Tables, pack_rows, unpack_rows
-from bmaclust.result.old_formats import format_2_tables
+from bmaclust.result.old_formats import current_attempts, format_2_tables
 from bmaclust.support.alerts import Finding
 from bmaclust.support.arrays import read_only
 from bmaclust.weighting.attempts import Attempt, Estimate, Separations
@@ -159,6 +159,8 @@ def read_fits(stored: Result) -> FittedGrid:
     grid = FittedGrid(outcomes, data, views, about["settings"], prior, aliases, findings)
     if "attempts_prior" in about:
         made = dict(_read_attempt(row, seen) for row in tables["attempts"])
+        if stored.attrs["format_version"] == 2:
+            made = current_attempts(made, views)
         prior, seed = Prior(**about["attempts_prior"]), about["attempts_seed"]
         REMEMBERED[grid] = Remembered(prior, seed, made)
     return grid

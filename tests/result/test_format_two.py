@@ -9,8 +9,10 @@ import pytest
 import xarray as xr
 
 import bmaclust as bc
+from bmaclust.em.results import fitted_grid
 from bmaclust.result.inference_data import unwrap
 from bmaclust.weighting.results import grid_evidence
+from bmaclust.weighting.screening import REMEMBERED
 from tests.helpers import memberships_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -111,6 +113,18 @@ def test_remembered_sampling_is_not_done_again(copies, monkeypatch):
         assert bc.average(fits, draws=8)["posterior"].sizes["draw"] > 0
     with pytest.raises(ZeroDivisionError):
         bc.average(fits, draws=8, random_seed=1)
+
+
+def test_sampling_without_the_floor_or_the_price_of_powers_is_done_again():
+    """The file has Laplace's evidence in both views of a table where 14 of 40 rows tie."""
+    loaded, forgetful = load("fits-rounded"), load("fits-rounded")
+    del REMEMBERED[fitted_grid(forgetful)]
+    kept = {model.name for _, model, _ in REMEMBERED[fitted_grid(loaded)].attempts}
+    assert kept and not any("power" in name or "VVI 2" in name for name in kept)
+    found, fresh = (
+        bc.evidence(fits, "laplace").table["log_evidence"] for fits in (loaded, forgetful)
+    )
+    np.testing.assert_allclose(found, fresh, atol=0.05)
 
 
 def test_a_comparison(copies):
