@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bmaclust.result.categories import categories_of
 from bmaclust.result.inference_data import Result, read_result, wrap
 from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.support.alerts import listing
@@ -33,7 +34,7 @@ def by_column(idata: Any) -> Any:
         for each column, named by its text. ``log_likelihood`` has the log density of the whole row
         under each of those names, since it is a whole row that is left out. A row is repeated by
         its weight. A column with missing cells has only its observed rows, along a dimension of
-        its own.
+        its own. A categorical column holds the numbers of its levels, from 0.
     """
     result = read_result(idata)
     groups, drawn = result.groups, [name for name in DRAWN if name in result.groups]
@@ -50,19 +51,22 @@ def by_column(idata: Any) -> Any:
             f"PyMC wrote {listing(others)}, on the working scale and not in your units. Use "
             "bc.sample(fit, posterior_predictive=True), and leave out extend_inferencedata."
         )
-    cases, names = (
-        observed_cases(result).observations(),
-        _names(table_group(result).indexes["feature"]),
-    )
+    cases, table = observed_cases(result).observations(), table_group(result)
+    p, missing = cases.values.shape[1], cases.missing
+    names = _names([*table.indexes["feature"], *categories_of(table).columns])
     variables: dict[str, dict[str, Any]] = {name: {} for name in ("observed_data", *drawn)}
     for j, name in enumerate(names):
-        seen = ~np.isnan(cases.values[:, j])
+        seen = ~missing[:, j]
         dimension = "obs" if seen.all() else f"obs {name}"
-        arrays = {"observed_data": cases.values} | {
-            group: groups[group]["X"].values for group in drawn
+        cells, k, observed = (
+            ("X", j, cases.values) if j < p else ("codes", j - p, cases.codes.values)
+        )
+        arrays = {"observed_data": observed} | {
+            group: groups[group]["X" if group == "log_likelihood" else cells].values
+            for group in drawn
         }
         for group, array in arrays.items():
-            own = (array if group == "log_likelihood" else array[..., j])[..., seen]
+            own = (array if group == "log_likelihood" else array[..., k])[..., seen]
             dimensions = ("chain", "draw", dimension)[-own.ndim :]
             labels = {d: np.arange(size) for d, size in zip(dimensions, own.shape, strict=True)}
             variables[group][name] = xr.DataArray(own, labels, dimensions)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bmaclust.data.cases import Cases
-from bmaclust.data.dataset import prepare
+from bmaclust.data.dataset import Dataset
 from bmaclust.em.grid import N_STARTS, TOLERANCE, FitOptions, fit_grid
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.mixture import Mixture
@@ -27,7 +27,7 @@ class Bootstrap(NamedTuple):
 
     nulls: dict[ModelSpec, tuple[ModelSpec, Mixture]]
     observations: Cases
-    standardize: bool
+    data: Dataset
     prior: Prior | None
     options: FitOptions
 
@@ -58,7 +58,7 @@ def bootstrap_ratios(
     shared = Bootstrap(
         {model: (null, grid.mixture(null)) for model, null in smaller.items()},
         data.cases.observations(),
-        data.standardized,
+        data,
         grid.prior if settings.get("method") == "map" else None,
         search,
     )
@@ -77,8 +77,8 @@ def _replicate(shared: Bootstrap, task: tuple[ModelSpec, int]) -> float:
     model, number = task
     null, mixture = shared.nulls[model]
     rng = np.random.default_rng([shared.options.seed, *model.seed, number])
-    values = mixture.replicate(shared.observations, len(shared.observations), rng).values
-    data = prepare(values, shared.standardize, "model").transformed(model.view.name)
+    rows = mixture.replicate(shared.observations, len(shared.observations), rng)
+    data = shared.data.with_rows(rows).transformed(model.view.name)
     data = data.with_noise_box() if model.noise else data
     prior = None if shared.prior is None else resolve_prior(shared.prior, data)
     pair = [replace(own, view=data.view) for own in (null, model)]

@@ -96,11 +96,11 @@ def _merge(group: xr.Dataset, groups: Integers) -> xr.Dataset:
     if "merge_map" in group:
         old = group["merge_map"]
         merged["merge_map"] = old.copy(data=np.where(old >= 0, groups[old.values], -1))
-    if "cluster_mean" in group:
-        shares, means = group["proportion"], group["cluster_mean"].values
+    if parts := [group[n].values for n in ("cluster_mean", "level_probability") if n in group]:
+        shares, means = group["proportion"], np.concatenate(parts, axis=-1)
         # The posterior of format 1 has no covariances, and a draw may give a cluster no mass.
-        kept = group.get("cluster_covariance")
-        covariances = np.zeros((*means.shape, means.shape[-1])) if kept is None else kept.values
+        kept, p = group.get("cluster_covariance"), group.sizes.get("feature", 0)
+        covariances = np.zeros((*shares.shape, p, p)) if kept is None else kept.values
         pooled = Moments(shares.values + TINY**0.1, means, covariances).pool(indicator)
         variables = cluster_variables(pooled, *map(str, shares.dims[:-1]))
         merged = merged.assign({name: own for name, own in variables.items() if name in group})

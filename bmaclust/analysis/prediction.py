@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.data.cases import Cases
+from bmaclust.data.categories import Codes, by_column
 from bmaclust.data.table import Table, as_new_rows
 from bmaclust.model.ensemble import Ensemble
+from bmaclust.result.categories import categories_of
 from bmaclust.result.clusters import clusters_of, row_counts
 from bmaclust.result.ensembles import read_ensemble, used_models
 from bmaclust.result.indexes import read_index
@@ -40,7 +42,8 @@ def predict(idata: Any, X_new: Any, *, typicality: bool = False) -> pd.DataFrame
         ``log_density``, of the averaged model in the units of `X_new`; ``typicality``, the chance
         that the row's nearest component gives a row further out, averaged over the models; and
         ``atypical``, where that is below 0.001. They are of a row's observed cells, and noise is
-        not a component that makes a row typical.
+        not a component that makes a row typical. Categorical cells lie further out the less
+        probable they are.
 
     Returns
     -------
@@ -66,11 +69,18 @@ def predict(idata: Any, X_new: Any, *, typicality: bool = False) -> pd.DataFrame
     return memberships.assign(**columns, atypical=chances < ATYPICAL).rename_axis(columns=None)
 
 
-class Imputed(NamedTuple):
-    """A table with its missing cells filled, and the standard deviation of each cell."""
-
+class _Tables(NamedTuple):
     values: pd.DataFrame
     sd: pd.DataFrame
+
+
+class Imputed(_Tables):
+    """A table with its missing cells filled, and the standard deviation of each cell.
+
+    Beside that pair, ``probabilities`` has a column for each level of the categorical columns.
+    """
+
+    probabilities: pd.DataFrame
 
 
 def impute(idata: Any, X_new: Any = None) -> Imputed:
@@ -88,7 +98,8 @@ def impute(idata: Any, X_new: Any = None) -> Imputed:
     values, sd : pandas.DataFrame
         In your units. An observed cell is unchanged, with 0 as its standard deviation. That of a
         missing cell counts the doubt about its cluster and about the model, and with ``draws``
-        about the parameters.
+        about the parameters. A categorical cell gets its most probable level, and in `sd` the root
+        of the chance that this is wrong. The pair's ``.probabilities`` has those of every level.
     """
     result = read_average(idata)
     ensemble = read_ensemble(result, "predictor")
@@ -100,13 +111,24 @@ def impute(idata: Any, X_new: Any = None) -> Imputed:
     else:
         rows = _new_rows(result, X_new)
         cases, labels = rows.cases, [rows.index, rows.columns]
-    values, variances = interruptibly(ensemble.impute, cases)
-    return Imputed(*(pd.DataFrame(cells, *labels) for cells in (values, np.sqrt(variances))))
+    means, variances = interruptibly(ensemble.impute, cases)
+    categories = ensemble.mixtures[0].view.categories
+    values, chances = np.split(means, [variances.shape[1]], axis=1)
+    columns = by_column(chances, categories.sizes)
+    likeliest = Codes(np.array([own.argmax(axis=1) for own in columns]).T, categories.sizes)
+    errors = [np.sqrt(np.maximum(1 - own.max(axis=1), 0)) for own in columns]
+    imputed = Imputed(
+        categories.frame(pd.DataFrame(values, *labels), categories.decode(likeliest)),
+        categories.frame(pd.DataFrame(np.sqrt(variances), *labels), errors),
+    )
+    imputed.probabilities = pd.DataFrame(chances, labels[0], categories.index())
+    return imputed
 
 
 def _new_rows(result: Result, X_new: Any) -> Table:
     group = result.groups["predictor"]
-    return as_new_rows(X_new, read_index(group, "feature"), bool(group.attrs["named_columns"]))
+    named = bool(group.attrs["named_columns"])
+    return as_new_rows(X_new, read_index(group, "feature"), named, categories_of(group))
 
 
 def _typicality(result: Result, ensemble: Ensemble, cases: Cases) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bmaclust.data.dataset import Dataset, prepare
 from bmaclust.data.labels import check_same_index, read_init
-from bmaclust.data.views import read_transforms
+from bmaclust.data.views import PLAIN, read_transforms
 from bmaclust.em.checks import check_grid
 from bmaclust.em.degeneracy import MIN_VARIANCE
 from bmaclust.em.grid import N_STARTS, TOLERANCE, FitOptions, fit_grid
@@ -39,6 +39,7 @@ def fit(
     structures: str | Iterable[str] = STRUCTURES,
     *,
     n_factors: int | Iterable[int] | None = None,
+    categorical: Any = None,
     standardize: bool = True,
     transforms: str | Iterable[str] = ("none",),
     method: str = "ml",
@@ -57,12 +58,12 @@ def fit(
     executor: Any = None,
     progressbar: bool = True,
 ) -> Fits:
-    """Fit a grid of Gaussian mixtures by EM.
+    """Fit a grid of mixtures by EM.
 
     Parameters
     ----------
     X : array_like, or pandas or Polars data, of shape (n, p) or (n,)
-        Numbers only. It is copied, never changed.
+        Numbers, except in the `categorical` columns. It is copied, never changed.
     n_components : int or iterable of int, default range(1, 10)
         The values of G. One number means that G alone.
     structures : str or iterable of str, default STRUCTURES
@@ -70,6 +71,10 @@ def fit(
     n_factors : int or iterable of int, optional
         The numbers of factors for those of `FACTOR_STRUCTURES`; by default ``range(1, 6)``. A
         number that the columns cannot identify is skipped.
+    categorical : bool or list of column names, optional
+        The columns whose values are levels; True takes every column of text, booleans or
+        categories. Within a component they are independent of all other columns. With no numeric
+        column the models are latent classes, with the one structure ``"LCA"``.
     standardize : bool, default True
         Centre the columns and divide by their standard deviations. Likelihoods and BIC are then
         those of the standardised data.
@@ -139,12 +144,23 @@ def fit(
             f"With concentration={prior.concentration:g} the posterior density is unbounded as a "
             "component empties, so it has no mode. Use a concentration of at least 1."
         )
+    if (
+        prior is not None
+        and method == "map"
+        and prior.level_concentration < 1
+        and categorical is not None
+    ):
+        raise ValueError(
+            f"With level_concentration={prior.level_concentration:g} the posterior density is "
+            "unbounded as a level's probability nears 0, so it has no mode. Use at least 1."
+        )
     if max_parameters is not None:
         max_parameters = check_count("max_parameters", max_parameters)
     if check_positive("min_variance", min_variance) >= 1:
         raise ValueError(f"min_variance is a share, so it must be below 1, not {min_variance!r}.")
-    data, noises = prepare(X, standardize, missing, sample_weight, known_labels), _read_noise(noise)
-    names = read_transforms(transforms)
+    data = prepare(X, standardize, missing, sample_weight, known_labels, categorical)
+    names, noises = read_transforms(transforms), _read_noise(noise)
+    names = names if data.n_columns else [PLAIN]  # Levels have no powers.
     requested = _possible_models(model_grid(structures, n_components, data.view, n_factors), data)
     if not was_given(min_variance):
         narrow = interruptibly(narrowest_group, data, min_variance, MANY_VALUES)

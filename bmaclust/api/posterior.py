@@ -30,6 +30,7 @@ def build_model(
     n_components: int,
     *,
     n_factors: int | None = None,
+    categorical: Any = None,
     prior: Prior | None = None,
     priors: Mapping[str, Any] | None = None,
     component: Callable[..., Any] | None = None,
@@ -53,6 +54,8 @@ def build_model(
     n_components : int
     n_factors : int, optional
         For one of `FACTOR_STRUCTURES`, which needs it.
+    categorical : bool or list of column names, optional
+        As in `fit`. The model then has ``level_probabilities``, and ``X`` is a Potential.
     prior : Prior, optional
     priors : mapping of str to PyMC distribution, optional
         Laws to replace those of free variables, on the working scale:
@@ -77,7 +80,7 @@ def build_model(
 
     if not isinstance(noise, bool | np.bool_):
         raise ValueError(f"noise must be True or False, not {noise!r}.")
-    data = prepare(X, standardize, missing, sample_weight, known_labels)
+    data = prepare(X, standardize, missing, sample_weight, known_labels, categorical)
     data = data.with_noise_box() if noise else data
     model = require_identified(distinct_model(structure, n_components, data.view, n_factors))
     check_room_for_classes(model.n_components, data.n_known)
@@ -171,8 +174,11 @@ def sample(
         cores=count_threads(n_jobs),
         progressbar=progressbar,
     )
-    cells = round(data.size) * (log_likelihood + data.n_columns * posterior_predictive)
-    each = 56 * model.n_components * (data.n_columns + 1) ** 2 + 8 * cells
+    cells = round(data.size) * (log_likelihood + data.cases.missing.shape[1] * posterior_predictive)
+    each = (
+        56 * model.n_components * ((data.n_columns + 1) ** 2 + data.view.categories.n_levels)
+        + 8 * cells
+    )
     require_draws(plan.draws * plan.chains, each, "Take fewer, or pass log_likelihood=False.")
     prior = check_prior(fitted.prior if prior is None else prior)
     resolved = resolve_prior(prior, data)

@@ -159,4 +159,6 @@ def average_parameters(fits: Sequence[Parameters], models: Ensemble) -> Paramete
         [array[order] for array, order in zip(arrays, orders, strict=True)]
         for arrays in zip(*(fit.expanded() for fit in fits), strict=True)
     )
-    return Parameters(*(np.tensordot(models.shares, np.array(arrays), 1) for arrays in matched))
+    return type(fits[0].expanded())(
+        *(np.tensordot(models.shares, np.array(arrays), 1) for arrays in matched)
+    )

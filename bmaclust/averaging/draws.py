@@ -19,7 +19,7 @@ from bmaclust.averaging.reference import AlignedModels, noise_width
 from bmaclust.data.cases import Cases
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.mixture import Mixture
-from bmaclust.model.moments import Moments, weighted_moments
+from bmaclust.model.moments import Moments, case_moments
 from bmaclust.support.alerts import warn
 from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
 
@@ -118,8 +118,8 @@ def _draw_clusters(
     mean. A draw that lacks the cluster takes a bootstrap from a random draw that has it, or else
     from the `labelled` rows.
     """
-    (N, H), p = agrees.shape, cases.values.shape[1]
-    clusters = Moments(np.empty((N, H)), np.empty((N, H, p)), np.empty((N, H, p, p)))
+    (N, H), p, L = agrees.shape, cases.values.shape[1], sum(cases.codes.sizes)
+    clusters = Moments(np.empty((N, H)), np.empty((N, H, p + L)), np.empty((N, H, p, p)))
     donors, agreed = np.tile(np.arange(N)[:, None], H), agrees.any(axis=0)
     for h in np.flatnonzero(agreed):
         donors[~agrees[:, h], h] = rng.choice(np.flatnonzero(agrees[:, h]), N - agrees[:, h].sum())
@@ -139,6 +139,6 @@ def _draw_clusters(
                 ratios = (memberships @ aligned + TINY) / (own.memberships(cases) @ aligned + TINY)
                 weights = np.where(agreed, weights, labelled * ratios)
             weights = weights[:, wanted] * rng.standard_gamma(cases.weights)[:, None]
-            bootstrap = weighted_moments(completed.values, weights)
+            bootstrap = case_moments(completed, weights)
             _, clusters.means[t, wanted], clusters.covariances[t, wanted] = bootstrap
     return clusters

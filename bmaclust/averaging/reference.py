@@ -1,7 +1,6 @@
 """The clusters that all models are aligned to: one model's components, or a consensus."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -171,8 +170,7 @@ def consensus_reference(
     H = max(labels.max() + 1, cases.n_known)
     if len(cases.spread(TREE_ROWS + 1)) > TREE_ROWS:
         more = _without_noise(members, weights, comparison_rows(members[0], cases))
-        values = np.vstack([rows.values, more.values])
-        rows = replace(cases.take(np.append(rows.positions, more.positions)), values=values)
+        rows = rows.join(more)
         both = (_clustered(member, rows) for member in members)
         labels = np.append(labels, extend_labels(labels, both, weights))
     return Reference(rows, lambda _, own: align_softly(own, labels, H), cases.n_known, losses)

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from bmaclust.data.categories import Codes, pattern_numbers
 from bmaclust.data.moments import patterns_of
 from bmaclust.data.views import View, measure_scale
-from bmaclust.support.arrays import Floats, Integers, read_only
+from bmaclust.support.arrays import Booleans, Floats, Integers, read_only
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,29 +19,37 @@ class Cases:
     Attributes
     ----------
     values : ndarray of shape (n, p)
-        In the user's units, with NaN in missing cells.
+        The numeric columns in the user's units, with NaN in missing cells.
     weights : ndarray of shape (n,)
         How many observations each row stands for.
     classes : ndarray of shape (n,), or None
         The component that a row is known to be in, or −1.
     positions : ndarray of shape (n,)
         Where the rows are in their table.
+    codes : Codes
+        The categorical columns.
     """
 
     values: Floats
     weights: Floats
     classes: Integers | None
     positions: Integers
+    codes: Codes
     _working: dict[View, Floats] = field(default_factory=dict, init=False)
     _log_slopes: dict[View, Floats] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, values: Floats, weights: Any = 1.0, classes: Integers | None = None) -> "Cases":
+    def of(
+        cls,
+        values: Floats,
+        weights: Any = 1.0,
+        classes: Integers | None = None,
+        codes: Codes | None = None,
+    ) -> "Cases":
         """A whole table. A row in which every cell is missing counts for nothing."""
-        empty = np.isnan(values).all(axis=1) & (values.shape[1] > 0)
-        return cls(
-            values, read_only(np.where(empty, 0.0, weights)), classes, np.arange(len(values))
-        )
+        n = len(values)
+        whole = cls(values, np.ones(n), classes, np.arange(n), codes or Codes.blank(n))
+        return replace(whole, weights=read_only(np.where(whole.empty, 0.0, weights)))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -50,10 +59,21 @@ class Cases:
         """The number of known classes in a whole table."""
         return 0 if self.classes is None else int(self.classes.max()) + 1
 
+    @property
+    def missing(self) -> Booleans:
+        """Which cells are: those of the numeric columns, and then those of the categorical."""
+        return np.hstack([np.isnan(self.values), self.codes.missing])
+
+    @property
+    def empty(self) -> Booleans:
+        """The rows in which every cell is missing."""
+        missing = self.missing
+        return np.asarray(missing.all(axis=1) & (missing.shape[1] > 0))
+
     @cached_property
     def incomplete(self) -> Integers:
         """The rows that have missing cells, with those that lack the same cells together."""
-        return np.concatenate([np.arange(0), *patterns_of(np.isnan(self.values))])
+        return np.concatenate([np.arange(0), *patterns_of(self.missing)])
 
     def working(self, view: View) -> Floats:
         """The values on a view's working scale."""
@@ -74,7 +94,19 @@ class Cases:
     def take(self, rows: Any) -> "Cases":
         """Some of the rows."""
         classes = None if self.classes is None else self.classes[rows]
-        return Cases(self.values[rows], self.weights[rows], classes, self.positions[rows])
+        values, codes = self.values[rows], self.codes.take(rows)
+        return Cases(values, self.weights[rows], classes, self.positions[rows], codes)
+
+    def join(self, other: "Cases") -> "Cases":
+        """These rows, and then some more of the same table."""
+        both = self, other
+        return Cases(
+            np.vstack([own.values for own in both]),
+            np.append(self.weights, other.weights),
+            None if self.classes is None else np.hstack([own.classes for own in both]),  # type: ignore[arg-type]
+            np.append(self.positions, other.positions),
+            Codes(np.vstack([own.codes.values for own in both]), self.codes.sizes),
+        )
 
     def observations(self) -> "Cases":
         """Each row as often as its weight says. The weights must be whole."""
@@ -98,4 +130,5 @@ class Cases:
         scores = np.nan_to_num(
             measure_scale(self.values, True, self.weights).to_working(self.values)
         )
-        return np.lexsort([scores.sum(axis=1).round(9), np.square(scores).sum(axis=1).round(9)])
+        keys = scores.sum(axis=1).round(9), np.square(scores).sum(axis=1).round(9)
+        return np.lexsort([pattern_numbers(self.codes.values), *keys])

@@ -1,14 +1,16 @@
 """Find what in a table would mislead a Gaussian mixture, and say what to do about it."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bmaclust.data.categories import pattern_numbers
 from bmaclust.data.columns import Column
-from bmaclust.data.dataset import Dataset
+from bmaclust.data.dataset import FEW_LEVELS, Dataset
 from bmaclust.data.moments import column_moments, weighted_covariance
 from bmaclust.data.table import drop_hint
 from bmaclust.support.alerts import Finding, listing
@@ -39,6 +41,8 @@ REPEATED_SHARE, REPEATED_RATIO = 0.1, 30.0
 EXPECTED_TIES = 10.0
 # Weights that are not counts, and sum to this much more than the rows, overstate the evidence.
 MOST_EXCESS_WEIGHT = 1.05
+# With fewer rows for each of its many levels, a column costs more parameters than it can repay.
+ROWS_PER_LEVEL = 5
 IDENTIFIER = re.compile(r"(?i)(.*[ _.])?(id|index|row|no\.?|nr\.?|#)")
 
 
@@ -54,11 +58,11 @@ def check_table(
     rows = data.table.values if ordinary.all() else data.table.values[ordinary]
     weights = data.weights[ordinary]
     findings = list(_far_values(data, models_missing, has_noise))
-    findings += [*_dependent_columns(data, rows, weights), *_counts(data)]
+    findings += [*_dependent_columns(data, rows, weights), *_counts(data), *_levels(data)]
     if data.size >= LEAST_ROWS:
         findings += [*_tied_columns(data), *_serial_numbers(data)]
-    if weights.sum() >= LEAST_ROWS:
-        findings += _repeated_rows(data, rows, weights)
+    if weights.sum() >= LEAST_ROWS and data.n_columns:
+        findings += _repeated_rows(data, rows, weights, data.cases.codes.values[ordinary])
     return findings
 
 
@@ -108,7 +112,7 @@ def _far_values(data: Dataset, models_missing: bool, has_noise: bool) -> Iterato
 
 def _counts(data: Dataset) -> Iterator[Finding]:
     table, given = data.table, data.table.sample_weight
-    if rows := table.index[np.isnan(table.values).all(axis=1)].tolist():
+    if rows := table.index[data.cases.empty].tolist():
         yield Finding(
             "empty rows",
             f"Row {listing(map(repr, rows), most=10)} is empty, so it counts for nothing in the "
@@ -125,6 +129,28 @@ def _counts(data: Dataset) -> Iterator[Finding]:
             )
 
 
+def _levels(data: Dataset) -> Iterator[Finding]:
+    categories = data.table.categories
+    for name, levels in zip(categories.columns.tolist(), categories.levels, strict=True):
+        spellings = defaultdict(list)
+        for level in levels.tolist():
+            spellings["".join(str(level).split()).casefold()].append(repr(level))
+        if alike := [" and ".join(own) for own in spellings.values() if len(own) > 1]:
+            yield Finding(
+                "similar levels",
+                f"Column {name!r} has levels that differ only in case or spaces, and are counted "
+                f"apart: {'; '.join(alike[:3])}. If they are one answer, spell it one way, as "
+                ".str.strip().str.lower() does.",
+            )
+        if len(levels) > max(FEW_LEVELS, data.size / ROWS_PER_LEVEL):
+            yield Finding(
+                "many levels",
+                f"Column {name!r} has {len(levels):,} levels in {data.size:,.0f} rows. Every "
+                "cluster pays for each of them, so BIC may find too few clusters. Group its rare "
+                f"levels, or leave it out: {drop_hint([name], data.table.named)}.",
+            )
+
+
 def _tied_columns(data: Dataset) -> Iterator[Finding]:
     tied = [j for j, column in enumerate(data.columns) if is_tied(column)]
     if not tied:
@@ -138,10 +164,15 @@ def _tied_columns(data: Dataset) -> Iterator[Finding]:
             f"{data.table.columns[j]!r}: {few if column.n_values <= FEW_VALUES else spike}"
         )
     remedy = f"Leave {'them' if len(tied) > 1 else 'it'} out: {drop_remedy(data, tied)}."
-    if len(tied) == data.n_columns == 1:
+    categories = data.table.categories
+    if len(tied) == data.n_columns == 1 and not categories:
         remedy = "Group the rows by its values instead."
-    elif len(tied) == data.n_columns:
+    elif len(tied) == data.n_columns and not categories:
         remedy = 'Pass structures="VVV" and robust=True, under which that gain is too small.'
+    coded = data.table.columns[[j for j in tied if data.columns[j].n_values <= FEW_VALUES]].tolist()
+    if coded and data.n_columns + len(categories) > 1:
+        argument = f"add {coded!r} to categorical=" if categories else f"pass categorical={coded!r}"
+        remedy += f" Or, to model the values as levels, {argument}."
     yield Finding(
         "tied values",
         f"{name_columns(data, tied)} ha{'ve' if len(tied) > 1 else 's'} few distinct values or a "
@@ -215,7 +246,9 @@ def _serial_numbers(data: Dataset) -> Iterator[Finding]:
             )
 
 
-def _repeated_rows(data: Dataset, rows: Floats, weights: Floats) -> Iterator[Finding]:
+def _repeated_rows(
+    data: Dataset, rows: Floats, weights: Floats, codes: Integers
+) -> Iterator[Finding]:
     chances = np.array([column.tie_chance for column in data.columns])
     if (
         not chances.all()
@@ -223,7 +256,8 @@ def _repeated_rows(data: Dataset, rows: Floats, weights: Floats) -> Iterator[Fin
         or 2 * sum(map(is_tied, data.columns)) > data.n_columns
     ):
         return
-    counts, n = np.bincount(_row_codes(rows), weights), weights.sum()
+    whole = np.column_stack([_row_codes(rows), codes])
+    counts, n = np.bincount(pd.factorize(pattern_numbers(whole))[0], weights), weights.sum()
     copies = n - len(counts)
     if max(copies, 2 * (counts.max() - 2)) < REPEATED_SHARE * n:
         return

@@ -43,7 +43,9 @@ def named_frame(X: Any) -> pd.DataFrame | None:
     if polars is not None and isinstance(X, polars.DataFrame | polars.Series | polars.LazyFrame):
         table = X.to_frame() if isinstance(X, polars.Series) else X.lazy().collect()
         # Column by column, because Polars' own conversion needs pyarrow.
-        return pd.DataFrame({column.name: column.to_numpy() for column in table.get_columns()})
+        frame = pd.DataFrame({column.name: column.to_numpy() for column in table.get_columns()})
+        enums = {name: kind for name, kind in table.schema.items() if kind == polars.Enum}
+        return frame.astype({n: pd.CategoricalDtype(list(k.categories)) for n, k in enums.items()})
     return _from_other_library(X)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bmaclust.data.cases import Cases
+from bmaclust.data.categories import without_unused
 from bmaclust.data.columns import Column, describe_column, far_cells
 from bmaclust.data.labels import with_known_labels, with_sample_weight
 from bmaclust.data.moments import fill_missing
@@ -14,7 +15,7 @@ from bmaclust.data.table import Table, as_table, drop_hint
 from bmaclust.data.views import PLAIN, Box, Scale, View, measure_scale, plain_view, power_view
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Booleans, Floats, Integers, read_only
-from bmaclust.support.limits import MAX_COLUMNS, require_memory, require_within
+from bmaclust.support.limits import MAX_COLUMNS, MAX_LEVELS, require_memory, require_within
 
 # A column whose range is this few units in the last place varies by rounding error alone.
 ROUNDING_STEPS = 4
@@ -22,10 +23,13 @@ ROUNDING_STEPS = 4
 # Covariances are squares of the data, and must neither overflow nor underflow.
 SMALLEST_RANGE, LARGEST_RANGE = 1e-140, 1e140
 
+# A column with more than so many levels, and with fewer than so many rows for each, names its rows.
+FEW_LEVELS, LEAST_ROWS_PER_LEVEL = 10, 2.0
+
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """A table, a view of it, and its values (n, p) in that view."""
+    """A table, a view of it, and its numeric values (n, p) in that view."""
 
     table: Table
     view: View
@@ -44,7 +48,7 @@ class Dataset:
 
     @property
     def n_columns(self) -> int:
-        """The number of columns, p."""
+        """The number of numeric columns, p."""
         return self.working.shape[1]
 
     @property
@@ -65,13 +69,11 @@ class Dataset:
     @property
     def n_cells(self) -> float:
         """The number of observed cells, with each row counted by its weight."""
-        if self.is_complete:
-            return self.size * self.n_columns
-        return float(self.weights @ np.count_nonzero(~np.isnan(self.working), axis=1))
+        return float(self.weights @ np.count_nonzero(~self.cases.missing, axis=1))
 
     @cached_property
     def is_complete(self) -> bool:
-        """Whether no cell is missing."""
+        """Whether no numeric cell is missing."""
         return not np.isnan(self.working).any()
 
     @property
@@ -118,8 +120,25 @@ class Dataset:
         view = power_view(self.table.values, self.view, self.weights)
         return replace(self, view=view, working=read_only(view.to_working(self.table.values)))
 
+    def with_rows(self, cases: Cases) -> "Dataset":
+        """Other rows with the same columns and levels, each counted once, on their own scale."""
+        table = replace(
+            as_table(np.zeros(len(cases))),
+            values=cases.values,
+            columns=self.table.columns,
+            categories=self.table.categories,
+            codes=cases.codes.values,
+        )
+        return _on_working_scale(table, self.standardized)
+
     def with_noise_box(self) -> "Dataset":
         """With the box in which noise is uniform."""
+        if categories := self.table.categories:
+            raise ValueError(
+                "noise does not take categorical columns, such as "
+                f"{categories.columns.tolist()[0]!r}: it is uniform on a box of measurements. "
+                "Leave noise out."
+            )
         return replace(self, view=replace(self.view, box=Box.around(self.working, self.weights)))
 
     def observations(self) -> Integers:
@@ -138,6 +157,7 @@ class Dataset:
         """Whether both hold the same numbers, weights and classes on the same working scale."""
         return self is other or (
             np.array_equal(self.working, other.working, equal_nan=True)
+            and np.array_equal(self.cases.codes.values, other.cases.codes.values)
             and np.array_equal(self.weights, other.weights)
             and np.array_equal(self.table.classes, other.table.classes)  # type: ignore[arg-type]
         )
@@ -149,15 +169,20 @@ def prepare(
     missing: str = "raise",
     sample_weight: Any = None,
     known_labels: Any = None,
+    categorical: Any = None,
 ) -> Dataset:
     """Check that covariances can be estimated from `X`, and put it on the working scale."""
     if not isinstance(standardize, bool | np.bool_):
         raise ValueError(f"standardize must be True or False, not {standardize!r}.")
-    table = as_table(X, missing)
+    table = as_table(X, missing, categorical)
     if sample_weight is not None:
         table = with_sample_weight(table, sample_weight, X)
     if known_labels is not None:
         table = with_known_labels(table, known_labels, X)
+    return _on_working_scale(_with_counted_levels(table), bool(standardize))
+
+
+def _on_working_scale(table: Table, standardize: bool) -> Dataset:
     (n_rows, n_columns), weights = table.values.shape, table.cases.weights
     if n_rows < 2:
         raise ValueError(
@@ -167,9 +192,35 @@ def prepare(
     remedy = "Reduce them first, by principal components for example."
     require_within(n_columns, MAX_COLUMNS, "columns", 8 * 600 * n_columns**2, remedy)
     _check_ranges(table, table.values if weights.all() else table.values[weights > 0])
-    view = plain_view(table.values, bool(standardize), None if (weights == 1).all() else weights)
+    view = plain_view(table.values, standardize, None if (weights == 1).all() else weights)
+    view = replace(view, categories=table.categories)
     working = read_only(view.scale.to_working(table.values)) if standardize else table.values
-    return Dataset(table=table, view=view, standardized=bool(standardize), working=working)
+    return Dataset(table=table, view=view, standardized=standardize, working=working)
+
+
+def _with_counted_levels(table: Table) -> Table:
+    """The table with only the levels of rows that count, if those can tell clusters apart."""
+    if not table.categories:
+        return table
+    cases = table.cases
+    categories, codes = without_unused(table.categories, cases.codes, cases.weights > 0)
+    # Weights may be on any scale, so a row of little weight still counts as one.
+    counts = (np.maximum(cases.weights, 1) * (cases.weights > 0)) @ ~codes.missing
+    for name, size, n in zip(categories.columns.tolist(), categories.sizes, counts, strict=True):
+        drop = f"drop it: {drop_hint([name], table.named)}"
+        if size < 2:
+            fault = "has the same level in all rows" if size else "is empty"
+            raise ValueError(f"Column {name!r} {fault}, so it tells no clusters apart; {drop}.")
+        if size > max(FEW_LEVELS, n / LEAST_ROWS_PER_LEVEL):
+            raise ValueError(
+                f"Column {name!r} has {size:,} levels in {n:,.0f} rows, nearly a level for each "
+                "row, as an identifier, free text or a measurement has. Group its levels, convert "
+                f"it to numbers and leave it out of categorical=, or {drop}."
+            )
+    widest = categories.columns.tolist()[int(np.argmax(categories.sizes))]
+    L, remedy = categories.n_levels, f"Group the levels of {widest!r}, or use fewer columns."
+    require_within(L, MAX_LEVELS, "levels", 8 * 10_000 * L, remedy)
+    return replace(table, categories=categories, codes=codes.values)
 
 
 def check_pairs_observed(data: Dataset) -> None:

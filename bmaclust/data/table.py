@@ -1,4 +1,4 @@
-"""A checked table of numbers, with the caller's names."""
+"""A checked table of numbers and categories, with the caller's names."""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -12,6 +12,13 @@ import pandas as pd
 from pandas.api import types
 
 from bmaclust.data.cases import Cases
+from bmaclust.data.categories import (
+    NO_CATEGORIES,
+    Categories,
+    Codes,
+    choose_categories,
+    holds_labels,
+)
 from bmaclust.data.containers import as_array, as_frame, has_names, named_frame
 from bmaclust.data.files.numbers import CENSORED_ADVICE, is_censored, readings
 from bmaclust.support.alerts import listing
@@ -25,14 +32,14 @@ MISSING = ("raise", "drop", "model")
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Numbers with the caller's row and column names.
+    """Cells with the caller's row and column names.
 
     Attributes
     ----------
     values : ndarray of shape (n, p)
-        A read-only copy, in the caller's units. Cells are finite, or NaN if they are missing.
+        A read-only copy of the numeric columns, in the caller's units, with NaN in missing cells.
     index, columns : pandas.Index
-        Names of the rows kept and of the columns; positions where the caller gave none.
+        Names of the rows kept and of those columns; positions where the caller gave none.
     named : bool
         Whether the column names are the caller's own.
     dropped_index, dropped_positions
@@ -41,6 +48,9 @@ class Table:
     classes : ndarray of shape (n,), optional
         The position in `class_names` of each row's known class, or −1.
     class_names : pandas.Index, optional
+    categories : Categories
+    codes : ndarray of shape (n, c), optional
+        The cells of the categorical columns, as in `Codes`.
     """
 
     values: Floats
@@ -52,16 +62,22 @@ class Table:
     sample_weight: Floats | None = None
     classes: Integers | None = None
     class_names: pd.Index | None = None
+    categories: Categories = NO_CATEGORIES
+    codes: Integers | None = None
 
     @cached_property
     def cases(self) -> Cases:
         """Its rows, as the likelihood sees them."""
         weights = 1.0 if self.sample_weight is None else self.sample_weight
-        return Cases.of(self.values, weights, self.classes)
+        codes = None if self.codes is None else Codes(self.codes, self.categories.sizes)
+        return Cases.of(self.values, weights, self.classes, codes)
 
 
-def as_table(X: Any, missing: str = "raise") -> Table:
-    """Check an array, a list or any kind of data frame, and copy its numbers."""
+def as_table(X: Any, missing: str = "raise", categorical: Any = None) -> Table:
+    """Check an array, a list or any kind of data frame, and copy its cells.
+
+    `categorical` is the caller's argument, or the `Categories` of a fit.
+    """
     check_choice("missing", missing, MISSING)
     frame = as_frame(X)
     if frame.shape[0] == 0 or frame.shape[1] == 0:
@@ -76,9 +92,14 @@ def as_table(X: Any, missing: str = "raise") -> Table:
             f"More than one column is named {repeated}, so columns could not be matched by name "
             "later. Give each a name of its own."
         )
-    values = _as_numbers(frame, named)
-    _refuse_cells(frame, np.isinf(values), "infinite", "Correct them, or drop those rows.")
-    holes = np.isnan(values)
+    is_fitted = isinstance(categorical, Categories)
+    categories = categorical if is_fitted else choose_categories(frame, categorical)
+    numeric = np.delete(np.arange(frame.shape[1]), categories.places)
+    numbers = frame.iloc[:, numeric] if categories else frame
+    values, codes = _as_numbers(numbers, named, is_fitted), categories.encode(frame)
+    _refuse_cells(numbers, np.isinf(values), "infinite", "Correct them, or drop those rows.")
+    holes = np.empty(frame.shape, dtype=bool)
+    holes[:, numeric], holes[:, list(categories.places)] = np.isnan(values), codes.missing
     if missing == "raise":
         remedy = 'Pass missing="model" to use the other cells, or missing="drop" to drop the rows.'
         _refuse_cells(frame, holes, "missing", remedy)
@@ -88,20 +109,23 @@ def as_table(X: Any, missing: str = "raise") -> Table:
     return Table(
         values=read_only(values[~dropped] if dropped.any() else values),
         index=frame.index[~dropped] if dropped.any() else frame.index.copy(),
-        columns=frame.columns.copy(),
+        columns=numbers.columns.copy(),
         named=named,
         dropped_index=frame.index[dropped],
         dropped_positions=np.flatnonzero(dropped),
+        categories=categories,
+        codes=read_only(codes.values[~dropped]) if categories else None,
     )
 
 
-def as_new_rows(X: Any, columns: pd.Index, named: bool) -> Table:
+def as_new_rows(X: Any, numeric: pd.Index, named: bool, categories: Categories) -> Table:
     """Check rows to predict, and put their columns in the fitted order.
 
     Columns are matched by name when both sides have names, and then any others are ignored.
     Otherwise they are taken by position. A flat list of p numbers, or a Series indexed by the
     column names, is one row.
     """
+    columns = categories.header if categories else numeric
     if isinstance(X, pd.Series) and len(columns) > 1:
         X = X.to_frame().T.infer_objects()
     elif (frame := named_frame(X)) is not None:
@@ -125,7 +149,7 @@ def as_new_rows(X: Any, columns: pd.Index, named: bool) -> Table:
             f"The new data has {frame.shape[1]} columns, but the fit has {len(columns)}. "
             f"Give the columns {listing(map(repr, columns.tolist()))}, in that order."
         )
-    return replace(as_table(frame, "model"), columns=columns, named=named)
+    return replace(as_table(frame, "model", categories), columns=numeric, named=named)
 
 
 def comparable(label: Any) -> Any:
@@ -142,7 +166,7 @@ def drop_hint(names: list[Any], named: bool) -> str:
     return f"X.drop(columns={text})" if named else f"np.delete(X, {text}, axis=1)"
 
 
-def _as_numbers(frame: pd.DataFrame, named: bool) -> Floats:
+def _as_numbers(frame: pd.DataFrame, named: bool, is_fitted: bool) -> Floats:
     values = np.empty(frame.shape)
     refused = {}
     for position, (name, column) in enumerate(frame.items()):
@@ -154,9 +178,11 @@ def _as_numbers(frame: pd.DataFrame, named: bool) -> Floats:
             values[:, position] = column.to_numpy(dtype=np.float64, na_value=np.nan)
     if refused:
         causes = "; ".join(f"column {name!r} holds {kind}" for name, kind in refused.items())
+        labels = [name for name in refused if holds_labels(frame[name]) and not is_fitted]
+        hint = f" For a column of categories, bc.fit and bc.cluster take categorical={labels!r}."
         raise ValueError(
-            f"Only numbers can be clustered, but {causes}. Convert what should be numeric, or "
-            f"drop it: {drop_hint(list(refused), named)}."
+            f"Only numbers can be clustered as measurements, but {causes}. Convert what should be "
+            f"numeric, or drop it: {drop_hint(list(refused), named)}.{hint * bool(labels)}"
         )
     return values
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bmaclust.data.categories import NO_CATEGORIES, Categories
 from bmaclust.data.moments import column_moments, fill_missing, weighted_covariance
 from bmaclust.data.powers import Powers, fit_powers
 from bmaclust.support.arguments import check_choice
@@ -94,6 +95,7 @@ class View:
     ----------
     name : str
     n_columns : int
+        Of numbers.
     scale : Scale
         The working scale, which follows any powers.
     powers : Powers or None
@@ -101,6 +103,8 @@ class View:
         What turns a log-likelihood of the view's values into one on the plain working scale.
     box : Box or None
         Where noise lies, if any model has noise.
+    categories : Categories
+        The categorical columns, which every view leaves as they are.
     """
 
     name: str
@@ -109,6 +113,7 @@ class View:
     powers: Powers | None = field(default=None, compare=False)
     log_jacobian: float = field(default=0.0, compare=False)
     box: Box | None = field(default=None, compare=False)
+    categories: Categories = field(default=NO_CATEGORIES, compare=False)
 
     @property
     def log_widths(self) -> Floats | None:
@@ -154,7 +159,7 @@ def power_view(values: Floats, plain: View, weights: Floats) -> View:
     spread = own.spread / wanted.spread
     view = View(POWER, plain.n_columns, Scale(own.center - wanted.center * spread, spread), powers)
     log_jacobian = weights @ (view.log_slopes(values) - plain.log_slopes(values))
-    return replace(view, log_jacobian=float(log_jacobian))
+    return replace(view, log_jacobian=float(log_jacobian), categories=plain.categories)
 
 
 def read_transforms(transforms: Any) -> list[str]:

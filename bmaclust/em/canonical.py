@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmaclust.data.categories import pattern_numbers
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.moments import patterns_of
 from bmaclust.em.degeneracy import ScaleRows
@@ -112,14 +113,16 @@ def canonicalize(data: Dataset, model: ModelSpec) -> Canonical:
     direction = np.empty(len(centre))
     direction[column_order] = np.cos(1.0 + np.arange(len(centre)))
     keys = np.einsum("ij,j->i", scores, direction)
-    order = np.argsort(keys, kind="stable") if classes is None else np.lexsort([keys, classes])
+    codes = data.cases.codes.positions if data.table.categories else None
+    patterns = None if codes is None else pattern_numbers(codes)
+    order = np.lexsort([key for key in (patterns, keys, classes) if key is not None])
     del scores
     order = order[data.weights[order] > 0]
 
     ordered = np.nan_to_num(data.working[order], copy=False, nan=np.inf)
     is_new = np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))
-    if classes is not None:
-        is_new[1:] |= np.diff(classes[order]) != 0
+    for key in (classes, patterns):
+        is_new[1:] |= key is not None and np.diff(key[order]) != 0
     weights, order = np.add.reduceat(data.weights[order], np.flatnonzero(is_new)), order[is_new]
     missing = None if data.is_complete else np.isnan(data.working[order][:, column_order])
     del ordered
@@ -128,7 +131,8 @@ def canonicalize(data: Dataset, model: ModelSpec) -> Canonical:
     if (far := np.asarray(data.far.any(axis=1))[order]).any():
         typical = (data.typical[order] - centre)[:, column_order]
     differs = np.abs(np.diff(values, axis=0)) > REPEAT_DISTANCE * typical.std(axis=0)
-    group = np.concatenate([[0], np.cumsum(differs.any(axis=1))])
+    differs = differs.any(axis=1) | (patterns is not None and np.diff(patterns[order]) != 0)
+    group = np.concatenate([[0], np.cumsum(differs)])
     rows = Observations(
         values=values,
         weights=weights,
@@ -136,6 +140,7 @@ def canonicalize(data: Dataset, model: ModelSpec) -> Canonical:
         / np.bincount(group, weights)[group],
         missing=missing,
         classes=None if classes is None else classes[order],
+        codes=None if codes is None else codes[order],
         log_widths=None if model.log_widths is None else model.log_widths[column_order],
     )
     n_distinct = round(float(rows.distinct @ weights))
@@ -150,4 +155,5 @@ def restore(stacked: Parameters, canonical: Canonical) -> list[Parameters]:
     means = stacked.means[order][..., columns] + canonical.centre
     entries = (columns,) if stacked.is_compact else (columns[:, None], columns)
     covariances = np.ascontiguousarray(stacked.covariances[order][(..., *entries)])
-    return list(map(type(stacked), stacked.weights[order], means.copy(), covariances))
+    others = (array[order] for array in stacked[3:])  # Those of any further block.
+    return list(map(type(stacked), stacked.weights[order], means.copy(), covariances, *others))

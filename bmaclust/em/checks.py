@@ -5,13 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from bmaclust.data.checks import LEAST_ROWS, check_table, drop_remedy, is_tied, name_columns
-from bmaclust.data.dataset import prepare
 from bmaclust.data.derived import derived_columns
 from bmaclust.data.views import PLAIN, POWER
 from bmaclust.em.degeneracy import ScaleRows, breaks_floor, covariance_floor
 from bmaclust.em.grid import NOT_SETTLED, FitOptions, fit_grid
 from bmaclust.em.narrow_groups import SOME_VALUES, narrowest_group
-from bmaclust.em.objective import AT_ITS_FLOOR, ROUNDING_ADDED
+from bmaclust.em.objective import AT_ITS_FLOOR, NOT_UNIQUE, ROUNDING_ADDED
 from bmaclust.em.one_population import one_population_leads, skewness
 from bmaclust.em.results import CLEAR_LEAD, FittedGrid
 from bmaclust.model.mixture import Mixture
@@ -30,7 +29,7 @@ FEW_MODELS = 30
 # Derived columns are sought on at most so many rows, in tables of at most so many columns.
 DERIVED_ROWS, MOST_DERIVED_COLUMNS = 1000, 100
 # These findings matter even where the best model has no spare component.
-ALWAYS_KEPT = ("far values", "dependent columns", "empty rows")
+ALWAYS_KEPT = ("far values", "dependent columns", "empty rows", "similar levels", "many levels")
 
 
 def check_grid(grid: FittedGrid) -> list[Finding]:
@@ -39,7 +38,8 @@ def check_grid(grid: FittedGrid) -> list[Finding]:
     found = check_table(grid.data, grid.settings.get("missing") == "model", grid.has_noise)
     if grid.best.n_components <= max(grid.data.n_known, 1) and not fitted:
         found = [f for f in found if f.kind in ALWAYS_KEPT]  # The others have split nothing.
-    if "dependent columns" not in dict(found):  # With those, one Gaussian has no likelihood.
+    # With dependent columns, one Gaussian has no likelihood.
+    if grid.data.n_columns and "dependent columns" not in dict(found):
         found += [*_derived(grid), *_one_population(grid)]
     return found + fitted
 
@@ -144,6 +144,8 @@ def _unfinished(grid: FittedGrid) -> Iterator[Finding]:
         )
     if AT_ITS_FLOOR in (reason := grid.outcomes[grid.best].reason):
         yield Finding("at a floor", f"{grid.best}: {reason.removesuffix(NOT_SETTLED).strip()}")
+    if NOT_UNIQUE in reason:
+        yield Finding("not identified", f"{grid.best}: {reason.removesuffix(NOT_SETTLED).strip()}")
     if rounded := [outcome.model for outcome in close if ROUNDING_ADDED in outcome.reason]:
         yield Finding("rounding added", f"{listing(rounded)}: {ROUNDING_ADDED}")
 
@@ -161,6 +163,8 @@ def _no_rivals(grid: FittedGrid) -> Iterator[Finding]:
     remedy = 'Give more distinct rows, or pass method="map", which fits every model.'
     if "max_parameters" in example.reason:
         remedy = "Raise max_parameters."
+    elif example.model.family.why_unidentified(example.model):
+        remedy = "More columns could identify more."
     elif "collapsed" in example.reason:
         remedy = (
             "That happens with few distinct values, or clusters narrower than "
@@ -190,7 +194,7 @@ def _skew(grid: FittedGrid) -> Iterator[Finding]:
     skewed &= ~np.array([is_tied(column) for column in data.columns])
     if not skewed.any():
         return
-    trial = prepare(values, data.standardized).transformed(POWER)
+    trial = data.with_rows(sample).transformed(POWER)
     counts = [*counts[:TRIAL_COMPONENTS], best.n_components]
     models = model_grid(sorted({best.structure, "EEE"}), counts, trial.view, best.n_factors or None)
     options = FitOptions(n_starts=1, tolerance=1e-4, n_jobs=1)

@@ -189,7 +189,7 @@ def check_size(data: Dataset, models: Sequence[ModelSpec], options: FitOptions) 
     """Refuse one family's models if they are past the limits, before any work is done."""
     family = models[0].family
     models = [model for model in models if not why_skipped(model, data.n_rows, options)]
-    n, p = data.n_rows, data.n_columns
+    n, p = data.n_rows, data.n_columns + len(data.table.categories)
     most = max((model.n_components for model in models), default=1)
     # Six copies of the rows and a few n × G matrices; three optima of each model, whole and flat;
     # and for each thread, the states of one set of starts.
@@ -216,7 +216,10 @@ def posterior_modes(
         data = grid.views[view]
         resolved = resolve_prior(prior, data)
         # Below a concentration of one the density has no mode.
-        resolved = resolved._replace(concentration=max(resolved.concentration, 1.0))
+        resolved = resolved._replace(
+            concentration=max(resolved.concentration, 1.0),
+            level_concentration=max(resolved.level_concentration, 1.0),
+        )
         init = [grid.memberships(best[G]) for G in {m.n_components for m in own} & set(best)]
         options = options._replace(prior=resolved, min_variance=grid.min_variance)
         for outcome in fit_grid(data, own, options, init):

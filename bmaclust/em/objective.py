@@ -28,6 +28,9 @@ LEAST_WIDE_COLUMNS = 32
 # The words with which a remark says that a parameter is held at a floor.
 AT_ITS_FLOOR = "at its floor"
 
+# And those with which it says that the columns do not identify the parameters.
+NOT_UNIQUE = "other parameters fit exactly as well"
+
 ROUNDING_ADDED = (
     "The exact posterior mode collapses onto tied values, so this is the mode with the data's "
     "rounding error added to each component's scatter."
@@ -40,7 +43,8 @@ class Objective(ABC):
 
     `classes` is the start that the rows of known class give. A model starts from the partitions of
     the `most_peers` best models with its G, or of all of them. With `always_replicates`, fresh
-    starts must reach the best fit again even on large data.
+    starts must reach the best fit again even on large data. With `is_only_structure`, no other
+    structure lends partitions, so every model gets the search of a contender.
     """
 
     form: StartForm
@@ -48,6 +52,7 @@ class Objective(ABC):
 
     most_peers: ClassVar[int | None] = None
     always_replicates: ClassVar[bool] = False
+    is_only_structure: ClassVar[bool] = False
 
     @abstractmethod
     def layout(self, G: int) -> Any:

@@ -112,6 +112,8 @@ def _best_log_density(sample: Cases, view: View) -> float:
         return np.inf
     log_determinant = np.linalg.slogdet(np.atleast_2d(np.cov(values.T, bias=True)))[1]
     slopes = view.log_slopes(sample.values).mean()
+    shares = sample.codes.totals(np.ones((n, 1))) / n
+    slopes += (shares * np.log(shares + TINY)).sum()  # Categorical columns are independent.
     return float(slopes - (log_determinant + p * np.log(2 * np.pi * np.e)) / 2)
 
 

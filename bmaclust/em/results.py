@@ -178,7 +178,7 @@ def model_keys(models: Collection[ModelSpec]) -> dict[str, list[Any]]:
 
 
 class Fit(Displayable):
-    """One Gaussian mixture fitted to the data, as found in `Fits`.
+    """One mixture fitted to the data, as found in `Fits`.
 
     Means and covariances are in the user's units; the likelihood and the criteria are on the
     working scale. Memberships are computed when asked for, so a grid holds no n × G matrices.
@@ -223,10 +223,16 @@ class Fit(Displayable):
 
     @property
     def means(self) -> Floats:
-        """Component means, of shape (G, p)."""
+        """Component means of the numeric columns, of shape (G, p)."""
         if self.transform == PLAIN:  # Whole covariances may be far larger than the fit.
-            return self._data.scale.to_user(self._mixture.centres)
-        return component_moments(self._mixture, self._data.cases).means
+            return self._data.scale.to_user(self._mixture.block.means)
+        return component_moments(self._mixture, self._data.cases).means[:, : self._data.n_columns]
+
+    @property
+    def levels(self) -> pd.DataFrame:
+        """The probabilities of the categorical columns' levels, with a column for each component."""
+        index = self._data.table.categories.index()
+        return pd.DataFrame(self._mixture.probabilities.T, index).rename_axis(columns="component")
 
     @property
     def covariances(self) -> Floats:
@@ -277,7 +283,8 @@ class Fit(Displayable):
         -------
         ndarray of shape (m, G)
         """
-        rows = as_new_rows(X, self._data.table.columns, self._data.table.named)
+        table = self._data.table
+        rows = as_new_rows(X, table.columns, table.named, table.categories)
         return np.ascontiguousarray(self._mixture.memberships(rows.cases))
 
     def simulate(self, n_rows: int, random_seed: Any = 0) -> tuple[pd.DataFrame, Integers]:
@@ -296,22 +303,24 @@ class Fit(Displayable):
             The component that gave each row.
         """
         n_rows = check_count("n_rows", n_rows)
-        n_bytes = 32 * n_rows * self._data.n_columns
+        categories = self._data.table.categories
+        n_bytes = 32 * n_rows * (self._data.n_columns + len(categories))
         require_memory(n_bytes, f"Simulating {n_rows:,} rows", "Ask for fewer.")
         rng = np.random.default_rng(check_seed(random_seed))
-        values, labels = self._mixture.simulate(n_rows, rng)
-        return pd.DataFrame(values, columns=self._data.table.columns), self._as_labels(labels)
+        rows, labels = self._mixture.simulate(n_rows, rng)
+        numbers = pd.DataFrame(rows.values, columns=self._data.table.columns)
+        return categories.frame(numbers, categories.decode(rows.codes)), self._as_labels(labels)
 
     def _blocks(self) -> list[Block]:
         names = self._data.table.columns[:SHOWN_MEANS].tolist()
-        means = zip(*map(telling_digits, self.means.T[:SHOWN_MEANS]), strict=True)
+        means = list(map(telling_digits, self.means.T[:SHOWN_MEANS]))
         cells = [
             [
                 str(g if self.classes is None or g >= len(self.classes) else self.classes[g]),
                 f"{weight:.3f}",
-                *mean,
+                *(column[g] for column in means),
             ]
-            for g, (weight, mean) in enumerate(zip(self.weights, means, strict=True))
+            for g, weight in enumerate(self.weights)
         ]
         title = f"{self._model}: BIC {self.bic:.2f}, {self.n_parameters} parameters"
         header = ["component", "proportion", *(f"mean {name}" for name in names)]
@@ -320,6 +329,8 @@ class Fit(Displayable):
             blocks.append(f"Noise has the proportion {self.noise:.3f}.")
         if self._data.n_columns > SHOWN_MEANS:
             blocks.append(f"The means of all {self._data.n_columns} columns are in .means.")
+        if self._data.table.categories:
+            blocks.append("The probabilities of the categorical columns' levels are in .levels.")
         return [*blocks, self.reason] if self.reason else blocks
 
 
@@ -431,8 +442,11 @@ class Fits(Displayable):
         note = f"Status: {listing(f'{count} {status}' for status, count in counts.items())}."
         if len(self.dropped_rows):
             note += f" Rows left out for missing values: {len(self.dropped_rows)}."
+        p, c = self._data.n_columns, len(self._data.table.categories)
+        kind = "Gaussian mixtures" if not c else "Mixed models" if p else "Latent class models"
         return [
-            f"Gaussian mixtures of {self._data.n_rows:,} rows × {self._data.n_columns} columns",
+            f"{kind} of {self._data.n_rows:,} rows × {p + c} columns"
+            + f", {c} categorical" * (p * c > 0),
             leaders,
             f"{note} Smaller BIC is better; every model is in .table.",
             *(f"Warning: {finding.message}" for finding in self._grid.findings),

@@ -378,6 +378,8 @@ class Search:
     def _contenders(self) -> list[ModelSpec]:
         if not (ranking := self._ranking):
             return []
+        if self._shared.objective.is_only_structure and not self._large:
+            return [model for model in ranking if model.n_components > 1]
         leader, lead = next(iter(ranking.items()))
         close = [
             model

@@ -17,7 +17,7 @@ from bmaclust.em.kernels.partitions import Tree, add_moments, build_tree, cut_tr
 from bmaclust.em.kernels.state import Layout, Observations
 from bmaclust.model.mixture import evaluate
 from bmaclust.model.parameters import Parameters
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.support.parallel.interrupt import check_stop, stop_flag
 
 # The data is seen three ways: multiplied by its covariance to these powers. The first is half
@@ -54,9 +54,13 @@ class StartForm:
 
     compact: bool
 
-    def coordinates(self, values: Floats) -> Floats:
+    def coordinates(self, values: Floats, codes: Integers | None = None) -> Floats:
         """The rows (n, p), in the coordinates in which fresh starts divide them."""
         return values
+
+    def distances(self, rows: Observations, row: int) -> Floats:
+        """The squared distance of each row from one of them."""
+        return np.square(rows.values - rows.values[row]).sum(axis=1)
 
     def of_labels(self, rows: Observations, labels: Integers, G: int) -> Floats:
         """The start that a partition (n,) gives, or the starts that a stack of partitions gives."""
@@ -106,7 +110,7 @@ def make_start_spaces(
     if far.any():  # The working scale has squeezed the other rows together.
         scale = measure_scale(canonical.typical, standardize=True)
         spanned, typical = scale.to_working(values), scale.to_working(canonical.typical[rows])
-    spanned, typical = form.coordinates(spanned), form.coordinates(typical)
+    spanned, typical = (form.coordinates(own, observed.codes) for own in (spanned, typical))
     if spanned.shape[1] > len(values):  # The rows span fewer dimensions, with the same distances.
         squares, directions = np.linalg.eigh(spanned @ spanned.T)
         spanned = directions * np.sqrt(np.maximum(squares, 0))
@@ -160,7 +164,7 @@ def distinct_partitions(shares: Floats, means: Floats, variances: Floats) -> lis
     later, earlier = (close & np.tri(len(close), k=-1, dtype=bool)).nonzero()
     if len(later):
         gaps = means - shares[0] @ means[0]
-        total = shares[0] @ (variances[0] + gaps[0] ** 2)
+        total = shares[0] @ (variances[0] + gaps[0] ** 2) + TINY
         scores, squares = gaps / np.sqrt(total), (variances + gaps**2) / total
         # Partitions along two diagonals have the same sums in each column, but not in a blend.
         blend = scores @ np.cos(1.0 + np.arange(len(total)))[:, None] / np.sqrt(len(total) / 2)
@@ -249,7 +253,7 @@ def perturbed_starts(
     Every third start moves them at random, and the others move them to their second choice.
     """
     G, n, rows = len(parameters.weights), len(spaces.rows.values), spaces.rows
-    memberships = evaluate(rows.values, parameters)[0]
+    memberships = evaluate(rows.values, parameters, rows.codes)[0]
     shares = np.array([*islice(cycle(PERTURBED_SHARES), count)])
     moved = rng.random((count, n)) < shares[:, None]
     others = np.empty((count, n), dtype=np.int64)
@@ -266,9 +270,9 @@ def birth_starts(rows: Observations, parameters: Parameters, form: StartForm) ->
     wherever they lie, as a wide component round a narrow one would.
     """
     G, values, (n, p) = len(parameters.weights), rows.values, rows.values.shape
-    memberships, log_density = evaluate(values, parameters)
+    memberships, log_density = evaluate(values, parameters, rows.codes)
     labels = np.array([memberships.argmax(axis=1)] * 2)
-    distances = np.square(values - values[log_density.argmin()]).sum(axis=1)
+    distances = form.distances(rows, int(log_density.argmin()))
     for row, keys, size in zip(labels, (distances, log_density), (2 * p + 6, n // 4), strict=True):
         size = min(size, n // 3)
         row[keys.argpartition(size)[:size]] = G

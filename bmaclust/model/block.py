@@ -1,9 +1,11 @@
 """What a mixture asks of the laws of its components."""
 
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
 
+from bmaclust.data.categories import Codes
 from bmaclust.data.views import View
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Booleans, Floats, Integers
@@ -54,3 +56,23 @@ class ClusterBlock(Block, Protocol):
 
     def tail_probabilities(self, values: Floats, model: ModelSpec | None, sizes: Floats) -> Floats:
         """The chance (G, n) that each component gives a row further from its mean than each row."""
+
+
+class LevelBlock(Protocol):
+    """The laws of the categorical columns, by which those of a `ClusterBlock` are multiplied."""
+
+    @property
+    def probabilities(self) -> Floats:
+        """Of each level in each component, of shape (G, L)."""
+
+    def log_densities(self, positions: Integers) -> Floats:
+        """Each component's log probability (G, n) of the observed cells, by `Codes.positions`."""
+
+    def draw(self, codes: Codes, components: Integers, rng: np.random.Generator) -> Codes:
+        """The rows, with their missing cells drawn from each row's component."""
+
+    def tail_probabilities(self, codes: Codes, sizes: Floats | None) -> Floats:
+        """The chance (G, n) that each component gives cells no likelier than each row's."""
+
+    def scores(self, codes: Codes) -> Iterator[tuple[Integers, Floats]]:
+        """For each component, its positions among G × L parameters, and the derivatives by them."""

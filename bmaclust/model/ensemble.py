@@ -7,7 +7,7 @@ import numpy as np
 
 from bmaclust.data.cases import Cases
 from bmaclust.model.mixture import Mixture
-from bmaclust.model.moments import Moments, combine, weighted_moments
+from bmaclust.model.moments import Moments, case_moments, combine
 from bmaclust.support.arrays import TINY, Floats
 
 
@@ -44,8 +44,12 @@ class Ensemble(NamedTuple):
         return total
 
     def impute(self, cases: Cases) -> tuple[Floats, Floats]:
-        """The mean and variance of every cell (n, p), over the mixtures and their components."""
-        mean, spread, total = np.zeros(cases.values.shape), np.zeros(cases.values.shape), 0.0
+        """The mean (n, p + L) and variance (n, p) of every cell, over mixtures and components.
+
+        As in `Moments`, the means end with the probabilities of any levels.
+        """
+        (n, p), codes, total = cases.values.shape, cases.codes, 0.0
+        mean, spread = np.zeros((n, p + sum(codes.sizes))), np.zeros((n, p))
         for share, mixture in zip(self.shares, self.mixtures, strict=True):
             total += share
             for rows, laws in mixture.conditionals(cases):
@@ -53,9 +57,10 @@ class Ensemble(NamedTuple):
                 # West's update of a weighted mean and its sum of squares.
                 own, gaps = covariances[:, 0].diagonal(0, 1, 2), means[:, 0] - mean[rows]
                 mean[rows] += share / total * gaps
-                spread[rows] += share * (own + gaps * (means[:, 0] - mean[rows]))
-        missing = np.isnan(cases.values)
-        return np.where(missing, mean, cases.values), missing * np.maximum(spread, 0)
+                spread[rows] += share * (own + (gaps * (means[:, 0] - mean[rows]))[:, :p])
+        given = np.hstack([cases.values, codes.expected(np.array(np.nan))[:, 0]])
+        missing = np.isnan(given)
+        return np.where(missing, mean, given), missing[:, :p] * np.maximum(spread, 0)
 
     def row_moments(self, cases: Cases, weights: Floats) -> Moments:
         """Each cluster's moments in the user's units, if rows count in it by `weights` (n, H).
@@ -64,7 +69,7 @@ class Ensemble(NamedTuple):
         components. Filling it in once, for all clusters, would put it between them.
         """
         complete = np.delete(np.arange(len(cases)), cases.incomplete)
-        moments = weighted_moments(cases.values[complete], weights[complete])
+        moments = case_moments(cases.take(complete), weights[complete])
         if len(complete) == len(cases):
             return moments
         some, weights = cases.take(cases.incomplete), weights[cases.incomplete]
@@ -72,7 +77,7 @@ class Ensemble(NamedTuple):
         for share, mixture, alignment in zip(*self, strict=True):
             for rows, laws in mixture.conditionals(some) if alignment.any() else ():
                 shares = share * alignment * factors[rows, None]
-                flat = Moments(*(np.reshape(array, (-1, *array.shape[2:])) for array in laws))
+                flat = Moments(*(a.reshape(laws.masses.size, *a.shape[2:]) for a in laws))
                 moments = combine([moments, flat.pool(shares.reshape(-1, shares.shape[2]))])
         return moments
 

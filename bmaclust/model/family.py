@@ -29,6 +29,8 @@ class Family(ABC):
         The numbers of factors in the default grid. It is ``(0,)`` for a family without factors.
     refused : tuple of str
         The arguments, such as ``method="wbic"``, that do not work for its models.
+    remedy : str
+        What to say after such a refusal.
     points : type
         The `Points` that hold its posterior draws.
     """
@@ -37,6 +39,7 @@ class Family(ABC):
     first_seed: int
     default_factors: Sequence[int] = (0,)
     refused: tuple[str, ...] = ()
+    remedy: str = ""
     points: Any
 
     @property
@@ -123,11 +126,19 @@ class Family(ABC):
     def chart(self, target: Any, near: Any) -> Any:
         """A `Chart` that suits some `Points`, whose components are in a common order."""
 
+    def whole_chart(self, target: Any, near: Any) -> Any:
+        """A `Chart` for NUTS, in which no parameter is integrated out."""
+        return self.chart(target, near)
+
     # PyMC and NUTS. Only `definition` may import PyMC.
 
     @abstractmethod
     def definition(self) -> Any:
         """A module with `define_priors` and `define_covariances`, like `posterior.pymc.model`."""
+
+    def further_log_densities(self, built: Any, data: Any) -> Any:
+        """What a further block adds to each row's log density (n, G) in the PyMC model."""
+        return 0.0
 
     @abstractmethod
     def free_values(self, model: "ModelSpec", parameters: Any) -> dict[str, Floats]:
@@ -140,9 +151,12 @@ class Family(ABC):
         """`Draws` by NUTS, in chains that start at the `Parameters` of a fit."""
 
 
+# By structure: the families for numeric columns alone, and for tables with categorical columns.
 FAMILIES: dict[str, Family] = {}
+WITH_CATEGORIES: dict[str, Family] = {}
 
 
-def register(family: Family) -> None:
-    """Make a family's structures known."""
+def register(family: Family, with_categories: Family) -> None:
+    """Make a family's structures known, alone and beside a categorical block."""
     FAMILIES.update(dict.fromkeys(family.structures, family))
+    WITH_CATEGORIES.update(dict.fromkeys(family.structures, with_categories))

@@ -5,11 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmaclust.data.cases import Cases
 from bmaclust.support.arrays import TINY, Floats
 
 
 class Moments(NamedTuple):
-    """The masses (..., K), means (..., K, p) and covariances (..., K, p, p) of K groups."""
+    """The masses (..., K), means (..., K, p + L) and covariances (..., K, p, p) of K groups.
+
+    The means of the p numeric columns are followed by the probabilities of any L levels, which are
+    the means of their indicators.
+    """
 
     masses: Floats
     means: Floats
@@ -21,10 +26,19 @@ class Moments(NamedTuple):
         By the law of total covariance, the spread between the means adds to that within groups.
         """
         weights = self.masses[..., None] * shares
-        masses, means, between = weighted_moments(self.means, weights)
-        flat = self.covariances.reshape(*self.masses.shape, -1)
-        within = (weights / np.maximum(masses, TINY)[..., None, :]).mT @ flat
+        p = self.covariances.shape[-1]
+        masses, means, between = weighted_moments(self.means[..., :p], weights)
+        parts = (weights / np.maximum(masses, TINY)[..., None, :]).mT
+        within = parts @ self.covariances.reshape(*self.masses.shape, p * p)
+        means = np.concatenate([means, parts @ self.means[..., p:]], axis=-1)
         return Moments(masses, means, between + within.reshape(between.shape))
+
+
+def case_moments(cases: Cases, weights: Floats) -> Moments:
+    """`weighted_moments` of complete rows, with the shares of their levels."""
+    masses, means, covariances = weighted_moments(cases.values, weights)
+    shares = cases.codes.totals(weights) / np.maximum(masses, TINY)[:, None]
+    return Moments(masses, np.hstack([means, shares]), covariances)
 
 
 def weighted_moments(values: Floats, weights: Floats) -> Moments:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bmaclust.data.views import Scale
-from bmaclust.model.block import ClusterBlock
+from bmaclust.model.block import ClusterBlock, LevelBlock
 from bmaclust.model.gaussian.block import Gaussian
 from bmaclust.model.spec import Structure
 from bmaclust.support.arrays import Floats
@@ -27,6 +27,15 @@ class Parameters(NamedTuple):
     def variances(self) -> Floats:
         """The diagonals of the covariances, of shape (..., G, p)."""
         return self.covariances if self.is_compact else self.covariances.diagonal(0, -2, -1)
+
+    @property
+    def profiles(self) -> tuple[Floats, Floats]:
+        """Means and variances (..., G, k) by which to tell whether two fits have one partition."""
+        return self.means, self.variances
+
+    def level_block(self) -> LevelBlock | None:
+        """The laws of any categorical columns."""
+        return None
 
     def expanded(self) -> "Parameters":
         """The same mixture with whole covariance matrices."""

@@ -57,6 +57,9 @@ class Prior:
         Admit only mixtures in which every two components are this far apart, by the Mahalanobis
         distance between their means under the mean of their covariances. The evidence then counts
         clusters rather than components; docs/prior.md says what value to take.
+    level_concentration : float, default 1
+        Of the symmetric Dirichlet law of a categorical column's level probabilities in each
+        component. The default is uniform.
     units : {"working", "data"}, default "working"
         The units of `mean`, `mean_sd` and `volume_scale`: those of the working scale, which is
         standardised by default, or those of your columns.
@@ -70,13 +73,20 @@ class Prior:
     shape_sd: float = 1.5
     separation: float = 0.0
     units: str = "working"
+    level_concentration: float = 1.0
 
     def __post_init__(self) -> None:
         if isinstance(self.separation, bool) or self.separation != 0:
             check_positive("separation, if it is not 0,", self.separation)
         object.__setattr__(self, "separation", float(self.separation))
         check_choice("units", self.units, ("working", "data"))
-        for name in ("concentration", "volume_shape", "volume_scale", "shape_sd"):
+        for name in (
+            "concentration",
+            "volume_shape",
+            "volume_scale",
+            "shape_sd",
+            "level_concentration",
+        ):
             if name != "volume_scale" or self.volume_scale is not None:
                 object.__setattr__(self, name, check_positive(name, getattr(self, name)))
         object.__setattr__(self, "mean", _per_column("mean", self.mean, positive=False))
@@ -108,6 +118,7 @@ class Hyperparameters(NamedTuple):
     volume_scale: float
     shape_sd: float
     separation: float = 0.0
+    level_concentration: float = 1.0
 
     def shape_scale(self, structure: Structure) -> float:
         """The standard deviation of each orthonormal coordinate of the shape.
@@ -151,6 +162,14 @@ def check_prior(prior: Any) -> Prior:
 def resolve_prior(prior: Prior | None, data: Dataset) -> Hyperparameters:
     """Fill in the defaults that depend on the data, and warn where they suit it badly."""
     prior = check_prior(prior)
+    if prior.separation and data.table.categories:
+        raise ValueError(
+            "Prior(separation=) does not take categorical columns, since it is a distance between "
+            "means. Leave it out."
+        )
+    if not data.n_columns:
+        none, concentrations = np.zeros(0), (0.0, prior.level_concentration)
+        return Hyperparameters(prior.concentration, none, none, 1.0, 1.0, 1.0, *concentrations)
     centre, deviations = measure_scale(data.working, True, data.weights)
     log_variances = 2 * np.log(deviations)
     if prior.shape_sd == Prior.shape_sd and log_variances.std() > DOUBTFUL_SHAPE * prior.shape_sd:
@@ -177,6 +196,7 @@ def resolve_prior(prior: Prior | None, data: Dataset) -> Hyperparameters:
         volume_scale=volume_scale,
         shape_sd=prior.shape_sd,
         separation=prior.separation,
+        level_concentration=prior.level_concentration,
     )
     if fault := _distance_from_data(prior, resolved, data, deviations, volume):
         misread = data.standardized and prior.units == "working"
@@ -191,7 +211,7 @@ def _fill(name: str, given: Any, p: int) -> Floats:
     if np.ndim(given) == 1 and len(given) != p:
         raise ValueError(
             f"The prior's {name} has {len(given)} values, but the data has {p} "
-            "columns. Give one number, or one for each column."
+            "columns of numbers. Give one number, or one for each column."
         )
     return np.full(p, given, dtype=float)
 

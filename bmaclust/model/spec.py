@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmaclust.data.views import PLAIN, TRANSFORMS, View
-from bmaclust.model.family import FAMILIES, Family
+from bmaclust.model.family import FAMILIES, WITH_CATEGORIES, Family
 from bmaclust.support.arguments import check_choice, check_count, warn_unused
 from bmaclust.support.arrays import TINY, Floats
 from bmaclust.support.limits import MAX_COMPONENTS
@@ -27,6 +27,9 @@ STRUCTURES = (
     *("EEE", "VEE", "EVE", "VVE"),
     *("EEV", "VEV", "EVV", "VVV"),
 )
+
+# The one structure of a table with no numeric column: latent class analysis.
+LATENT_CLASSES = "LCA"
 
 # A longer list of G would take minutes just to be marked as skipped.
 MOST_COUNTS = 100_000
@@ -107,7 +110,7 @@ class ModelSpec:
     @property
     def family(self) -> Family:
         """What knows the law of its components."""
-        return FAMILIES[self.structure]
+        return (WITH_CATEGORIES if self.view.categories else FAMILIES)[self.structure]
 
     @property
     def variant(self) -> tuple[str, ...]:
@@ -147,7 +150,7 @@ class ModelSpec:
 
     @property
     def n_columns(self) -> int:
-        """The number of columns, p."""
+        """The number of numeric columns, p."""
         return self.view.n_columns
 
     @cached_property
@@ -155,7 +158,8 @@ class ModelSpec:
         """The number of free parameters, ρ. Noise has two: its proportion and its volume."""
         G, p = self.n_components, self.n_columns
         covariances = sum(copies * size for copies, size in self.family.covariance_parts(self))
-        return G - 1 + G * p + covariances + self.view.n_parameters + 2 * self.noise
+        levels = self.view.categories.n_levels - len(self.view.categories)
+        return G - 1 + G * (p + levels) + covariances + self.view.n_parameters + 2 * self.noise
 
     @property
     def log_jacobian(self) -> float:
@@ -184,6 +188,8 @@ class ModelSpec:
 
 def distinct_structure(structure: str, n_components: int, n_columns: int) -> str:
     """The one name under which a structure is counted."""
+    if not n_columns:
+        return LATENT_CLASSES
     return FAMILIES[structure].distinct_structure(structure, n_components, n_columns)
 
 
@@ -198,6 +204,13 @@ def distinct_model(
 ) -> ModelSpec:
     """Check a caller's structure and numbers, and give the model that they equal."""
     name, G = read_structure(structure), check_count("n_components", n_components)
+    if not view.n_columns:
+        return ModelSpec(LATENT_CLASSES, G, view)
+    if name == LATENT_CLASSES:
+        raise ValueError(
+            f"{name} is for tables whose columns are all categorical, and this has "
+            f"{view.n_columns} of numbers. Name those in categorical=, or use bc.STRUCTURES."
+        )
     if FAMILIES[name].has_factors and n_factors is None:
         raise ValueError(
             f'{name} needs a number of factors too. Name the model as ("{name}", {G}, 2), or pass '
@@ -222,8 +235,8 @@ def require_support(models: Iterable[ModelSpec], argument: str) -> None:
     """Refuse an argument that does not work for the family of one of the models."""
     if model := next((model for model in models if argument in model.family.refused), None):
         raise ValueError(
-            f"{argument} does not take {model}, or any other model of its family. Keep to the "
-            "models of bc.STRUCTURES; docs/factor.md says what the others take."
+            f"{argument} does not take {model}, or any other model of its family. "
+            f"{model.family.remedy}"
         )
 
 

@@ -137,7 +137,7 @@ def _mean_mixture(fits: dict[ModelSpec, Parameters], models: Ensemble) -> Ensemb
 def _check_draws(grid: FittedGrid, weights: Any, options: AverageOptions) -> None:
     """Refuse draws that cannot be made or held, before any work is done."""
     data = grid.data
-    columns = options.log_likelihood + options.posterior_predictive * data.n_columns
+    columns = options.log_likelihood + options.posterior_predictive * data.cases.missing.shape[1]
     each = _bytes_to_stack(models_to_weight(grid, weights)) + 8 * round(data.size) * columns
     require_draws(options.draws, each)
     if options.draws:
@@ -146,7 +146,8 @@ def _check_draws(grid: FittedGrid, weights: Any, options: AverageOptions) -> Non
 
 def _bytes_to_stack(models: list[ModelSpec]) -> int:
     """The memory for one mixture in a stack, which is padded to the largest G and copied thrice."""
-    return 32 * max(model.n_components * (model.n_columns + 1) ** 2 for model in models)
+    each = (models[0].n_columns + 1) ** 2 + models[0].view.categories.n_levels
+    return 32 * each * max(model.n_components for model in models)
 
 
 def _attributes(

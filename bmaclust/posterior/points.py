@@ -60,6 +60,22 @@ class Points(NamedTuple):
         p = self.means.shape[2]
         return inverse.to_parameters(np.zeros(p)).covariances, 0.5 * p * np.log(self.volumes)
 
+    def divergences(self, centre: Floats, fit: Parameters) -> Floats:
+        """From each of a fit's weighted components to each of a point's, of shape (N, G, G).
+
+        They are Kullback and Leibler's, without the terms that no pairing of components changes.
+        """
+        (precisions, log_roots), means = self.precisions(), self.means + centre
+        gaps = fit.means - means[:, :, None]
+        squares = ((gaps @ precisions) * gaps).sum(axis=3)
+        squares += np.tensordot(precisions, fit.covariances, axes=([2, 3], [1, 2]))
+        own = log_roots - np.log(self.weights)
+        return fit.weights * (0.5 * squares + own[:, :, None])
+
+    def label_free(self) -> dict[str, Floats]:
+        """Quantities (N,) of the components' laws that no order of the components changes."""
+        return {"the mean log volume": (self.weights * np.log(self.volumes)).sum(axis=1)}
+
     def log_matrices(self) -> Floats:
         """D log(A) Dᵀ, of shape (N, G, p, p). The orientation must not be the identity."""
         return (self.orientations * self.log_shapes[..., None, :]) @ self.orientations.mT

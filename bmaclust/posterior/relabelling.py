@@ -119,19 +119,9 @@ def relabel(model: ModelSpec, centre: Floats, points: Points, fit: Parameters) -
     orders = []
     for start in range(0, points.size, size):
         orders.append(
-            assign(
-                _divergences(centre, points.take(slice(start, start + size)), fit), model.n_known
-            )[0]
+            assign(points.take(slice(start, start + size)).divergences(centre, fit), model.n_known)[
+                0
+            ]
         )
         check_stop()
     return points.reorder(np.concatenate(orders))
-
-
-def _divergences(centre: Floats, points: Points, fit: Parameters) -> Floats:
-    """Costs (N, draw's component, fit's component), without terms that no pairing changes."""
-    (precisions, log_roots), means = points.precisions(), points.means + centre
-    gaps = fit.means - means[:, :, None]
-    squares = ((gaps @ precisions) * gaps).sum(axis=3)
-    squares += np.tensordot(precisions, fit.covariances, axes=([2, 3], [1, 2]))
-    own = log_roots - np.log(points.weights)
-    return fit.weights * (0.5 * squares + own[:, :, None])

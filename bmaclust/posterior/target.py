@@ -67,6 +67,7 @@ def centre_data(data: Dataset) -> Centred:
         distinct=ones,
         missing=None if data.is_complete else np.isnan(data.working[rows]),
         classes=None if classes is None else classes[rows],
+        codes=data.cases.codes.positions[rows] if data.table.categories else None,
         log_widths=data.view.log_widths,
     )
     return Centred(observed, lay_out_rows(observed), centre)
@@ -134,6 +135,10 @@ class Target(ABC):
     @abstractmethod
     def start_from_mixture(self, parameters: Parameters, rng: np.random.Generator) -> Points:
         """A point that suits the partition of a mixture of any structure with this G."""
+
+    def start_coordinates(self) -> Floats:
+        """The rows, in the coordinates in which k-means divides them for a start."""
+        return self.data.values
 
     def align(self, points: Points, fit: Parameters) -> Points:
         """Of the points that give the same components as each of these, the nearest to a fit."""

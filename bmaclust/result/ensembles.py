@@ -13,6 +13,7 @@ from bmaclust.data.cases import Cases
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.powers import Powers
 from bmaclust.data.views import PLAIN, POWER, Box, Scale, View
+from bmaclust.families.categorical.block import Categorical
 from bmaclust.model.block import ClusterBlock
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.family import FAMILIES
@@ -20,6 +21,7 @@ from bmaclust.model.mixture import Mixture
 from bmaclust.model.own_components import OwnComponents
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.uniform import Uniform
+from bmaclust.result.categories import categories_of
 from bmaclust.result.inference_data import Result
 from bmaclust.result.observed import labelled, observed_cases
 from bmaclust.support.arrays import Floats
@@ -77,12 +79,18 @@ def own_variables(mixtures: Sequence[Mixture]) -> dict[str, Any]:
 
 
 def parameter_variables(arrays: Sequence[Floats], *leading: str) -> dict[str, Any]:
-    """Proportions, means and covariances as variables, with their dimensions."""
+    """Proportions, means and covariances as variables, with their dimensions.
+
+    The probabilities of any levels are a fourth array, or end the means as they do in `Moments`.
+    """
+    weights, means, covariances, *others = arrays
+    p, leading = covariances.shape[-1], (*leading, "component")
+    levels = others[0] if others else means[..., p:]
     return {
-        "weights": ((*leading, "component"), arrays[0]),
-        "means": ((*leading, "component", "feature"), arrays[1]),
-        "covariances": ((*leading, "component", "feature", "feature_2"), arrays[2]),
-    }
+        "weights": (leading, weights),
+        "means": ((*leading, "feature"), means[..., :p]),
+        "covariances": ((*leading, "feature", "feature_2"), covariances),
+    } | ({"level_probabilities": ((*leading, "level"), levels)} if levels.size else {})
 
 
 def alignment_variables(shares: Sequence[Floats], leading: str) -> dict[str, Any]:
@@ -103,7 +111,7 @@ def box_variables(box: Box, prefix: str) -> dict[str, Any]:
 def ensemble_group(ensemble: Ensemble, data: Dataset) -> xr.Dataset:
     """All that prediction needs. It is on the working scale, so that no digits are lost."""
     shares, mixtures, alignments = ensemble
-    own = [(m.proportions[: m.n_components], *m.block.moments()) for m in mixtures]
+    own = [(m.proportions[: m.n_components], *m.block.moments(), m.probabilities) for m in mixtures]
     variables = parameter_variables(list(map(stack_padded, zip(*own, strict=True))), "mixture")
     clustered = [a[: m.n_components] for a, m in zip(alignments, mixtures, strict=True)]
     variables |= alignment_variables(clustered, "mixture") | part_variables(mixtures)
@@ -130,7 +138,8 @@ def read_view(group: xr.Dataset, name: str) -> View:
         return record(*(group[key].values for key in keys)) if keys[0] in group else None
 
     p = group.sizes["feature"]
-    return View(name, p, read(Scale, SCALE), read(Powers, POWERS), box=read(Box, BOX))
+    scale, powers, box = read(Scale, SCALE), read(Powers, POWERS), read(Box, BOX)
+    return View(name, p, scale, powers, box=box, categories=categories_of(group))
 
 
 def read_ensemble(result: Result, name: str) -> Ensemble:
@@ -159,7 +168,8 @@ def read_ensemble(result: Result, name: str) -> Ensemble:
         if "noise" in arrays and arrays["noise"][k] and view.box is not None:
             noise, weights = Uniform(view.box), np.append(weights, arrays["noise_weight"][k])
             shares = np.vstack([shares, np.eye(shares.shape[1])[-1]])
-        mixtures.append(Mixture(view, weights, block, noise))
+        levels = Categorical(own["level_probabilities"]) if view.categories else None
+        mixtures.append(Mixture(view, weights, block, noise, levels))
         alignments.append(shares)
     return Ensemble(arrays["share"], mixtures, alignments)
 

@@ -56,7 +56,7 @@ def average_result(
     if reference.losses is not None:
         counts = {"n_clusters": np.arange(1, len(reference.losses) + 1)}
         groups["consensus"] = xr.Dataset({"loss": ("n_clusters", reference.losses)}, counts)
-    if table.values.size:
+    if table.values.size or table.categories:
         groups["observed_data"] = observed_group(table)
     if isinstance(source, Dataset):
         predictor = draws.mixtures if draws else stand_in
@@ -82,14 +82,17 @@ def assignment_variables(memberships: Floats, certainty: Floats) -> dict[str, An
 
 
 def cluster_variables(clusters: Moments, *leading: str) -> dict[str, Any]:
-    """Each cluster's proportion and, if there is data, its mean and covariance."""
-    names, dimensions = (
-        ("proportion", "cluster_mean", "cluster_covariance"),
-        ("cluster", "feature", "feature_2"),
-    )
+    """Each cluster's proportion and, if there is data, its mean, covariance and levels."""
+    (masses, means, covariances), p = clusters, clusters.covariances.shape[-1]
+    arrays = {
+        "proportion": (masses,),
+        "cluster_mean": (means[..., :p], "feature"),
+        "cluster_covariance": (covariances, "feature", "feature_2"),
+        "level_probability": (means[..., p:], "level"),
+    }
     return {
-        names[k]: ((*leading, *dimensions[: k + 1]), array)
-        for k, array in enumerate(clusters)
+        name: ((*leading, "cluster", *dimensions), array)
+        for name, (array, *dimensions) in arrays.items()
         if array.size
     }
 

@@ -8,11 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from bmaclust.data.cases import Cases
+from bmaclust.data.categories import Codes
 from bmaclust.data.table import Table
 from bmaclust.model.mixture import Mixture
+from bmaclust.result.categories import ATTRIBUTE, categories_of, category_labels, write_categories
 from bmaclust.result.indexes import coordinate, simplify_labels
 from bmaclust.result.inference_data import Result
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import Floats, Integers
 
 PREDICTIVE_STREAM = 7
 
@@ -21,15 +23,23 @@ def labelled(variables: dict[str, Any], table: Table, **indexes: pd.Index) -> xr
     """A dataset whose dimensions have the caller's labels, or else count from 0."""
     dataset = xr.Dataset(variables)
     known = {"obs": table.index, "feature": table.columns, "feature_2": table.columns, **indexes}
+    if table.categories and {*(own := category_labels(table.categories))} & {*dataset.sizes}:
+        known, dataset.attrs[ATTRIBUTE] = known | own, write_categories(table.categories)
     for dimension, size in dataset.sizes.items():
         index = known.get(str(dimension), pd.Index(np.arange(size)))
         dataset = dataset.assign_coords(coordinate(str(dimension), index))
     return dataset
 
 
+def cell_variables(values: Floats, codes: Integers, *leading: str) -> dict[str, Any]:
+    """The numeric cells as ``X``, and any categorical ones as ``codes``."""
+    levels = {"codes": ((*leading, "obs", "categorical"), codes)} if codes.shape[-1] else {}
+    return {"X": ((*leading, "obs", "feature"), values)} | levels
+
+
 def observed_group(table: Table) -> xr.Dataset:
     """The data, and the rows that were dropped from it."""
-    variables: dict[str, Any] = {"X": (("obs", "feature"), table.values.copy())}
+    variables = cell_variables(table.values.copy(), table.cases.codes.values.copy())
     if table.sample_weight is not None:
         variables["sample_weight"] = ("obs", table.sample_weight.copy())
     if table.classes is not None:
@@ -50,7 +60,8 @@ def observed_cases(result: Result) -> Cases:
         return Cases.of(np.empty((result.groups["clustering"].sizes["obs"], 0)))
     weights = group["sample_weight"].values if "sample_weight" in group else 1.0
     classes = group["known_class"].values if "known_class" in group else None
-    return Cases.of(group["X"].values, weights, classes)
+    codes = Codes(group["codes"].values, categories_of(group).sizes) if "codes" in group else None
+    return Cases.of(group["X"].values, weights, classes, codes)
 
 
 def log_likelihood_group(terms: Floats, table: Table) -> xr.Dataset:
@@ -72,11 +83,13 @@ def predictive_groups(
         table.index[cases.positions],
         np.empty((len(chains), len(chains[0]), *cases.values.shape)),
     )
+    codes = np.empty((*tables.shape[:3], len(table.categories)), np.int32)
     for c, t in np.ndindex(tables.shape[:2]):
-        tables[c, t] = chains[c][t].simulate(len(cases), rng)[0]
-    drawn = labelled({"X": (("chain", "draw", "obs", "feature"), tables)}, table, obs=index)
+        new = chains[c][t].simulate(len(cases), rng)[0]
+        tables[c, t], codes[c, t] = new.values, new.codes.values
+    drawn = labelled(cell_variables(tables, codes, "chain", "draw"), table, obs=index)
     groups = {"posterior_predictive": drawn}
     if (table.cases.weights != 1).any():
-        repeated = labelled({"X": (("obs", "feature"), cases.values)}, table, obs=index)
+        repeated = labelled(cell_variables(cases.values, cases.codes.values), table, obs=index)
         groups |= {"observed_data": simplify_labels(repeated), "table": observed_group(table)}
     return groups

@@ -7,7 +7,7 @@ import numpy as np
 from bmaclust.data.dataset import Dataset
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.pymc.variables import ALL_DIMENSIONS
+from bmaclust.posterior.pymc.variables import dimensions_of
 from bmaclust.posterior.sampling import Sampled
 from bmaclust.posterior.target import centre_data
 from bmaclust.result.ensembles import parameter_variables
@@ -50,7 +50,7 @@ def posterior_result(
     statistics.setdefault("diverging", np.zeros(log_likelihood.shape, dtype=bool))
     label_free = {
         "the log-likelihood": log_likelihood,
-        "the mean log volume": by_chain((points.weights * np.log(points.volumes)).sum(axis=1)),
+        **{name: by_chain(values) for name, values in points.label_free().items()},
     }
     if model.n_components > 1:
         label_free["the largest proportion"] = parameters.weights.max(axis=2)
@@ -58,7 +58,7 @@ def posterior_result(
     variables = parameter_variables(parameters.to_user(data.scale), "chain", "draw")
     # PyMC draws a free variable from its prior if a trace lacks it.
     for name, values in model.family.free_values(model, parameters).items():
-        variables[name] = ("chain", "draw", *ALL_DIMENSIONS.get(name, ["share"])), values
+        variables[name] = ("chain", "draw", *(dimensions_of(name) or ["share"])), values
     statistic_variables = {name: (("chain", "draw"), array) for name, array in statistics.items()}
     groups = {
         "posterior": labelled(variables, data.table).assign_attrs(attrs),

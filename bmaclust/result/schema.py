@@ -18,12 +18,14 @@ from bmaclust.data.powers import Powers
 from bmaclust.data.table import Table
 from bmaclust.data.views import Box, Scale, View
 from bmaclust.em.results import FittedGrid, Outcome
+from bmaclust.families.categorical.parameters import MIXED, MixedPoints
 from bmaclust.families.factor.parameters import FactorParameters
 from bmaclust.model.own_components import OwnParameters
 from bmaclust.model.parameters import CompactParameters, Parameters
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.points import Points
+from bmaclust.result.categories import read_categories, write_categories
 from bmaclust.result.inference_data import Result, describe, read_result
 from bmaclust.result.label_text import describe_type, tag, typed_index, untag
 from bmaclust.result.netcdf import Row, Tables, pack_rows, unpack_rows
@@ -99,6 +101,8 @@ PARAMETERS = {
         (FactorParameters, FactorParameters.of, {n: n for n in ("loadings", "uniquenesses")}),
     ]
 }
+# The further column of parameters or points with a categorical block.
+LEVELS = "level_probabilities"
 ESTIMATE = Columns(
     Estimate,
     log_evidence="value",
@@ -131,8 +135,7 @@ def write_fits(grid: FittedGrid) -> Result:
         models.append(_write_model(model) | OUTCOME.write(outcome) | {"aliases": aliases})
         for rank, optimum in enumerate((outcome.parameters, *outcome.other_optima)):
             if optimum is not None:
-                cells = PARAMETERS[type(optimum)].write(optimum)
-                parameters.append({"model": k, "rank": rank} | cells)
+                parameters.append({"model": k, "rank": rank} | _write_parameters(optimum))
     about: Row = {"settings": grid.settings, "prior": grid.prior, "findings": grid.findings}
     if (remembered := REMEMBERED.get(grid)) is not None:
         about |= {"attempts_prior": remembered.prior, "attempts_seed": remembered.seed}
@@ -147,8 +150,7 @@ def read_fits(stored: Result) -> FittedGrid:
     data, seen = _read_data(tables)
     optima: list[dict[int, Parameters]] = [{} for _ in tables["models"]]
     for row in tables["parameters"]:
-        columns = next(c for c in PARAMETERS.values() if row.get([*c.fields][-1]) is not None)
-        optima[row["model"]][row["rank"]] = columns.read(row)
+        optima[row["model"]][row["rank"]] = _read_parameters(row)
     outcomes, aliases = {}, {}
     for row, ranked in zip(tables["models"], optima, strict=True):
         model, fit, others = _read_model(row, seen), ranked.pop(0, None), tuple(ranked.values())
@@ -235,6 +237,7 @@ def _unpack(stored: Result) -> tuple[Row, Tables]:
 def _write_data(data: Dataset, views: list[View]) -> Tables:
     """The table, and its views: first that of `data`, and then those of the models."""
     row = TABLE.write(data.table) | {"standardized": data.standardized}
+    row |= {"codes": data.table.codes, "categories": write_categories(data.table.categories)}
     for name, field in LABELS.items():
         row[f"{name}_labels"], row[f"{name}_numbers"] = _write_index(getattr(data.table, field))
     return {"table": [row], "views": [_write_view(view) for view in (data.view, *views)]}
@@ -246,8 +249,9 @@ def _read_data(tables: Tables) -> tuple[Dataset, dict[str, Dataset]]:
     labels = {f: _read_index(row[f"{n}_labels"], row[f"{n}_numbers"]) for n, f in LABELS.items()}
     if labels["dropped_index"].empty:  # Some types are known only from their labels.
         labels["dropped_index"] = labels["index"][:0]
-    table = TABLE.read(row, **labels)
-    for shared in (table.values, table.sample_weight, table.classes):
+    categories = read_categories(row.get("categories"))
+    table = TABLE.read(row, **labels, categories=categories, codes=row.get("codes"))
+    for shared in (table.values, table.sample_weight, table.classes, table.codes):
         if shared is not None:
             read_only(shared)
     data, *seen = (_read_view(view, table, row["standardized"]) for view in tables["views"])
@@ -261,7 +265,8 @@ def _write_view(view: View) -> Row:
 
 def _read_view(row: Row, table: Table, standardized: bool) -> Dataset:
     scale, powers, box = SCALE.read(row), POWERS.read(row, "power_"), BOX.read(row, "box_")
-    view = VIEW.read(row, n_columns=len(table.columns), scale=scale, powers=powers, box=box)
+    columns = {"n_columns": len(table.columns), "categories": table.categories}
+    view = VIEW.read(row, scale=scale, powers=powers, box=box, **columns)
     data = Dataset(table, view, standardized, read_only(view.to_working(table.values)))
     return data.with_noise_box() if row.get("lacks_box") else data
 
@@ -273,6 +278,23 @@ def _write_model(model: ModelSpec) -> Row:
 def _read_model(row: Row, seen: Mapping[str, Dataset]) -> Any:
     data = seen[row["transform"]]
     return MODEL.read(row, view=data.view, n_known=data.n_known, build=row.get("build", ""))
+
+
+def _write_parameters(parameters: Any) -> Row:
+    if parameters.level_block() is None:
+        return PARAMETERS[type(parameters)].write(parameters)
+    return _write_parameters(parameters.numeric) | {LEVELS: parameters.probabilities}
+
+
+def _read_parameters(row: Row) -> Any:
+    columns = next(c for c in PARAMETERS.values() if row.get([*c.fields][-1]) is not None)
+    numeric = columns.read(row)
+    return numeric if row.get(LEVELS) is None else MIXED[type(numeric)](*numeric, row[LEVELS])
+
+
+def _write_points(points: Any, prefix: str) -> Row:
+    levels = {prefix + LEVELS: points.probabilities} if isinstance(points, MixedPoints) else {}
+    return POINTS.write(points, prefix) | levels
 
 
 def _write_sample(sample: Points | OwnParameters | None) -> Row:
@@ -289,7 +311,8 @@ def _read_sample(row: Row, model: ModelSpec) -> Any:
 
 def _read_points(row: Row, prefix: str, model: ModelSpec) -> Any:
     points = POINTS.read(row, prefix)
-    return points and model.family.points(*points)
+    levels = [row[prefix + LEVELS]] if points and model.view.categories else []
+    return points and model.family.points(*points, *levels)
 
 
 def _write_attempt(method: str, model: ModelSpec, level: int, attempt: Attempt) -> Row:
@@ -297,8 +320,8 @@ def _write_attempt(method: str, model: ModelSpec, level: int, attempt: Attempt) 
         _write_model(model)
         | {"method": method, "level": level}
         | ESTIMATE.write(attempt.estimate)
-        | POINTS.write(attempt.resume, "resume_")
-        | POINTS.write(attempt.sample, "sample_")
+        | _write_points(attempt.resume, "resume_")
+        | _write_points(attempt.sample, "sample_")
         | SEPARATIONS.write(attempt.separations, "separation_")
     )
 

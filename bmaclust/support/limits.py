@@ -6,6 +6,7 @@ from pathlib import Path
 import psutil
 
 MAX_COLUMNS = 2_000
+MAX_LEVELS = 5_000
 MAX_COMPONENTS = 500
 MAX_DRAWS = 10_000_000
 MAX_RESULT_BYTES = 16 * 2**30

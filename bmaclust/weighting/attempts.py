@@ -143,7 +143,7 @@ def distinct_optima(grid: FittedGrid, model: ModelSpec) -> tuple[Parameters, ...
     optima = [*own, *peers[:2], *lesser, *peers[2:]]
     if not optima:
         return ()
-    parts = zip(*((fit.weights, fit.means, fit.variances) for fit in optima), strict=True)
+    parts = zip(*((fit.weights, *fit.profiles) for fit in optima), strict=True)
     return tuple(optima[k] for k in distinct_partitions(*map(np.array, parts)))
 
 
@@ -154,7 +154,7 @@ def start_chains(
     starts = [target.start_from_mixture(optimum, rng) for optimum in optima[:count]]
     while len(starts) < count:
         uniforms = rng.random(target.model.n_components)
-        columns = np.ascontiguousarray(target.data.values.T)
+        columns = np.ascontiguousarray(target.start_coordinates().T)
         labels = partition_by_centres(columns, uniforms, True, LLOYD_PASSES)
         starts.append(target.start_from_labels(labels, rng))
     return join_points(starts)

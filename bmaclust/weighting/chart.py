@@ -59,10 +59,13 @@ class Chart(ABC):
         """The normalised density of one copy of the parameters, which `vectors` encode."""
 
     @abstractmethod
-    def log_posterior(self, vectors: Floats, objective: Objective) -> tuple[Floats, Floats, Floats]:
+    def log_posterior(
+        self, vectors: Floats, objective: Objective, expected: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats]:
         """The log of prior × likelihood × the factors of `objective`, at coordinates (N, ρ).
 
-        Returns the values (N,), their gradients (N, ρ), and the barrier's part of the values.
+        Returns the values (N,), their gradients (N, ρ), and the barrier's part of the values. In a
+        model with a further block, that block makes the E-step, and `expected` is what it left.
         """
 
     @abstractmethod
@@ -158,12 +161,15 @@ class GaussianChart(Chart):
             add_log_haar(self._chart, np.ascontiguousarray(vectors), values)
         return values
 
-    def log_posterior(self, vectors: Floats, objective: Objective) -> tuple[Floats, Floats, Floats]:
+    def log_posterior(
+        self, vectors: Floats, objective: Objective, expected: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats]:
         """The log of prior × likelihood × the factors of `objective`, at coordinates (N, ρ)."""
         target, results = self.target, np.zeros((len(vectors), self.starts.end + 2))
         vectors = np.ascontiguousarray(vectors)
+        given = np.zeros((0, 0)) if expected is None else expected
         score_vectors(
-            target.workspace, self._chart, target.kernel_prior, objective, vectors, results
+            target.workspace, self._chart, target.kernel_prior, objective, vectors, given, results
         )
         check_stop()
         constant = target.log_prior_constant + self._log_haar_constant

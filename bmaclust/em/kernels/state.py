@@ -78,6 +78,8 @@ class Rows(NamedTuple):
         How much each row counts in the likelihood; 0 for padding. `total` is their sum.
     distinct : (N,)
         What each unit of a row's weight adds to a count of distinct, complete rows.
+    codes : (N, c), or None
+        As in `Observations`. Rows that have them always have `extras`.
     """
 
     values: Floats
@@ -86,19 +88,22 @@ class Rows(NamedTuple):
     distinct: Floats
     total: float
     extras: Extras | None
+    codes: Integers | None = None
 
     def observations(self) -> "Observations":
         """The rows without their padding or their extras."""
         rows = self.present > 0
         values = np.ascontiguousarray(self.values.T[rows])
-        return Observations(values, self.weights[rows], self.distinct[rows])
+        codes = None if self.codes is None else self.codes[rows]
+        return Observations(values, self.weights[rows], self.distinct[rows], codes=codes)
 
 
 class Observations(NamedTuple):
     """Centred rows (n, p), since kernels accumulate uncentred moments, and what is known of each.
 
-    `missing` (n, p) marks the cells of `values` that hold only a guess. It, `classes` and the
-    `log_widths` of the noise's box are None where the data has no such thing.
+    `missing` (n, p) marks the cells of `values` that hold only a guess. `codes` (n, c) are the
+    `Codes.positions` of the categorical cells. Both, `classes` and the `log_widths` of the noise's
+    box are None where the data has no such thing.
     """
 
     values: Floats
@@ -106,6 +111,7 @@ class Observations(NamedTuple):
     distinct: Floats
     missing: Booleans | None = None
     classes: Integers | None = None
+    codes: Integers | None = None
     log_widths: Floats | None = None
 
     def take(self, rows: Any) -> "Observations":
@@ -122,7 +128,7 @@ def lay_out_rows(observed: Observations) -> Rows:
     values[:, :n], present[:n] = observed.values.T, 1.0
     weights[:n], distinct[:n] = observed.weights, observed.distinct
     rows = Rows(values, present, weights, distinct, total=float(weights.sum()), extras=None)
-    if observed.missing is observed.classes is observed.log_widths is None:
+    if observed.missing is observed.classes is observed.codes is observed.log_widths is None:
         return rows
     missing, classes = np.zeros((N, p), dtype=bool), np.full(N, -1)
     missing[:n] = False if observed.missing is None else observed.missing
@@ -135,7 +141,8 @@ def lay_out_rows(observed: Observations) -> Rows:
         classes=classes[: 0 if observed.classes is None else N],
         log_noise=np.zeros(N) if observed.log_widths is None else -(~missing @ observed.log_widths),
     )
-    return rows._replace(extras=extras)
+    codes = None if observed.codes is None else np.pad(observed.codes, [(0, N - n), (0, 0)])
+    return rows._replace(extras=extras, codes=codes)
 
 
 class State(NamedTuple):

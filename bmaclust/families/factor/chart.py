@@ -109,14 +109,16 @@ class FactorChart(Chart):
         diagonal = self._scaled_loadings(vectors)[self._diagonal]
         return self.target.log_prior(points) + (diagonal @ self._freedoms).sum(1) + self._constant
 
-    def log_posterior(self, vectors: Floats, objective: Objective) -> tuple[Floats, Floats, Floats]:
+    def log_posterior(
+        self, vectors: Floats, objective: Objective, expected: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats]:
         """The log of prior × likelihood × a barrier at the floor, at coordinates (N, ρ).
 
         Returns the values (N,), their gradients (N, ρ), and the barrier's part of the values.
         """
         target, prior, points = self.target, self.target.prior, self.decode(vectors)
         (G, p, q, noise, _, _, isotropic), N = target.shape, len(vectors)
-        values, slopes, masses = target.slopes(points)
+        values, slopes, masses = target.slopes(points, expected)
         masses = masses + np.append(np.full(G, prior.concentration), np.ones(noise))
         by_logits = masses - masses.sum(1, keepdims=True) * target.model.proportions(points.weights)
         by_means = slopes[:, :, q] - (points.means - prior.mean) / prior.mean_sd**2

@@ -1,14 +1,14 @@
 """The eight factor structures as a family."""
 
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from bmaclust.data.dataset import Dataset, check_pairs_observed
 from bmaclust.em.canonical import Canonical
 from bmaclust.em.grid import FitOptions
+from bmaclust.families.chart_nuts import run_nuts_in_chart
 from bmaclust.families.factor.block import FactorAnalysers
 from bmaclust.families.factor.chart import FactorChart, factor_features
 from bmaclust.families.factor.em import FactorObjective, rows_needed
@@ -23,18 +23,12 @@ from bmaclust.families.factor.prior import FactorPoints, add_loadings
 from bmaclust.families.factor.starts import SPARE_AXES
 from bmaclust.families.factor.target import FactorTarget
 from bmaclust.model.family import Family
-from bmaclust.model.parameters import CompactParameters, Parameters
+from bmaclust.model.parameters import CompactParameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import STRUCTURES, ModelSpec
 from bmaclust.posterior.points import Points, draw_prior
-from bmaclust.posterior.pymc.nuts import sample_density
-from bmaclust.posterior.pymc.traces import shared_statistics
 from bmaclust.posterior.pymc.variables import free_values
-from bmaclust.posterior.sampling import ChainPlan, Draws
-from bmaclust.posterior.target import centre_data
 from bmaclust.support.arrays import Floats, Integers
-from bmaclust.support.parallel.workers import interruptibly
-from bmaclust.weighting.kernels.gradient import Objective
 
 
 class FactorFamily(Family):
@@ -50,9 +44,11 @@ class FactorFamily(Family):
         "component=",
         "from_parameters",
     )
+    remedy = "Keep to the models of bc.STRUCTURES; docs/factor.md says what the others take."
 
     target = staticmethod(FactorTarget)
     chart = staticmethod(FactorChart)
+    run_nuts = staticmethod(run_nuts_in_chart)
 
     def distinct_structure(self, structure: str, n_components: int, n_columns: int) -> str:
         """With one component, everything is shared."""
@@ -142,31 +138,6 @@ class FactorFamily(Family):
         loadings = parameters.loadings[..., : count_loadings(model), :, :]
         return free_values(without_factors(model), unique) | {"working_loadings": loadings.copy()}
 
-    def run_nuts(
-        self,
-        data: Dataset,
-        model: ModelSpec,
-        prior: Hyperparameters,
-        fit: Parameters,
-        plan: ChainPlan,
-    ) -> Draws:
-        """On the compiled gradient, with every loading free."""
-        centred, own = centre_data(data), threading.local()
-
-        def chart() -> FactorChart:
-            """Each of the sampler's threads needs scratch space of its own."""
-            if not hasattr(own, "chart"):
-                own.chart = FactorChart(FactorTarget(centred, model, prior), None)
-            return cast(FactorChart, own.chart)
-
-        def density(vector: Floats) -> tuple[float, Floats]:
-            with np.errstate(all="ignore"):
-                values, slopes, _ = chart().log_posterior(np.array([vector]), Objective(1.0, 0.0))
-            return float(values[0]), slopes[0]
-
-        point = chart().target.start_at(fit._replace(means=fit.means - centred.centre))
-        start = chart().encode(point)[0]
-        interruptibly(density, start)  # Compiles it where an interrupt can be taken.
-        vectors, statistics = sample_density(density, start, model, plan)
-        points = chart().decode(vectors.reshape(-1, len(start)))
-        return Draws(points, len(vectors), shared_statistics(statistics))
+    def whole_chart(self, target: FactorTarget, near: Points) -> FactorChart:
+        """Every loading is a coordinate."""
+        return FactorChart(target, None)

@@ -51,7 +51,7 @@ class Sketches(StartForm):
         """Of one start."""
         return G, len(self.axes) + 2, p + 1
 
-    def coordinates(self, values: Floats) -> Floats:
+    def coordinates(self, values: Floats, codes: Integers | None = None) -> Floats:
         """The leading principal scores."""
         return values @ (self.axes / self.deviations).T
 

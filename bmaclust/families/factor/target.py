@@ -46,14 +46,15 @@ class FactorTarget(Target):
             self.least[:] = self.least.max()
         self.shape, self.diagonal = Shape.of(model), without_factors(model)
         self.deviations = loading_deviations(self.prior, model.n_factors)
-        self._law = encode_law(self.prior, model.n_factors, self.least)
-        self._work = new_work(self.shape, Tiles.of(data.rows), self._law)
+        self.law = encode_law(self.prior, model.n_factors, self.least)
+        self._work = new_work(self.shape, Tiles.of(data.rows), self.law)
         self._unused_rng = np.random.default_rng(0)
 
     def _on(self, rows: Rows | None) -> Work:
-        return self._work if rows is None else new_work(self.shape, Tiles.of(rows), self._law)
+        return self._work if rows is None else new_work(self.shape, Tiles.of(rows), self.law)
 
-    def _pack(self, points: Points) -> Floats:
+    def pack(self, points: Points) -> Floats:
+        """As the flat states that kernels take."""
         with np.errstate(all="ignore"):
             return self.shape.pack(FactorPoints(*points).to_parameters(np.zeros(1)))
 
@@ -61,7 +62,7 @@ class FactorTarget(Target):
         """Log-likelihoods, and what `run_passes` gives in this `mode`, of shape (N, width)."""
         totals, out = np.zeros(points.size), aligned_zeros(points.size, 1, width)
         for start in range(0, points.size, size := 1 + CHUNK_FLOATS // self.shape.size):
-            states = self._pack(points.take(some := slice(start, start + size)))
+            states = self.pack(points.take(some := slice(start, start + size)))
             run_passes(self._unused_rng, work, states, mode, 0, 1, out[some])
             totals[some] = states[:, LOG_LIKELIHOOD]
             check_stop()
@@ -71,8 +72,12 @@ class FactorTarget(Target):
         """Of each point; −∞ where it overflows."""
         return self._score(points, self._work, SCORING, 0)[0]
 
-    def slopes(self, points: Points) -> tuple[Floats, Floats, Floats]:
+    def slopes(
+        self, points: Points, expected: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats]:
         """Log-likelihoods, their slopes laid out as `State.table`, and the components' masses."""
+        if expected is not None:
+            return expected[:, LOG_LIKELIHOOD], *self.shape.parts(expected)
         totals, gradients = self._score(points, self._work, EXPECTING, self.shape.size)
         return totals, *self.shape.parts(gradients)
 
@@ -120,7 +125,7 @@ class FactorTarget(Target):
         work, parts, totals = self._on(rows), [], []
         size = 1 + CHUNK_FLOATS // (draws * self.shape.size)
         for start in range(0, max(starts.size, 1), size):
-            states = self._pack(starts.take(slice(start, start + size)))
+            states = self.pack(starts.take(slice(start, start + size)))
             kept = aligned_zeros(len(states), draws, self.shape.size)
             run_passes(rng, work, states, DRAWING, burn, thin, kept)
             check_stop()
@@ -144,12 +149,13 @@ class FactorTarget(Target):
             memberships, log_density = evaluate(self.data.values, centred)
             # The rows that fit worst are those that the mixture leaves to its noise.
             kept = log_density >= np.quantile(log_density, max(1 - centred.weights.sum(), 0))
-            return self._start_from(memberships * kept[:, None])
+            return self.start_from_memberships(memberships * kept[:, None])
         mixture = FactorParameters(*(np.array(array[None]) for array in centred))
         mixture.uniquenesses[:] = np.maximum(mixture.uniquenesses, HEADROOM * self.least)
         return FactorPoints.of(self.model, mixture)
 
-    def _start_from(self, memberships: Floats) -> Points:
+    def start_from_memberships(self, memberships: Floats) -> Points:
+        """A point that suits memberships (n, G), with no sweeps."""
         form = Sketches.of(self.data.values, self.model.n_factors)
         # One row's worth of the whole table gives an empty component a mean and a spread.
         start = form.of_memberships(self.data.observed, memberships + 1 / self.n_rows)
@@ -158,7 +164,7 @@ class FactorTarget(Target):
 
     def start_from_labels(self, labels: Integers, rng: np.random.Generator) -> Points:
         """A point that suits a partition of the rows."""
-        start = self._start_from(np.eye(self.shape.G)[self.match_classes(labels)])
+        start = self.start_from_memberships(np.eye(self.shape.G)[self.match_classes(labels)])
         return self.gibbs(start, rng, draws=1, burn=SETTLING_SWEEPS)[0]
 
     def start_from_mixture(self, parameters: Parameters, rng: np.random.Generator) -> Points:

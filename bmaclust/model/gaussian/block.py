@@ -121,7 +121,7 @@ class Gaussian:
         self.log_densities(values, log_densities)
         peaks = [self.condition(self.means[g] + 0 * values, g)[0] for g in range(G)]
         distances, q = np.maximum(2 * (peaks - log_densities[:, :n]), 0), np.where(q, q, np.nan)
-        if model is None:
+        if model is None or not p:
             return special.chdtrc(q, distances)
         own, shares = np.maximum(sizes, 1.0)[:, None], (sizes / sizes.sum())[:, None]
         parts = model.family.covariance_parts(model)

@@ -34,8 +34,8 @@ from bmaclust.posterior.pymc.formulas import (
 )
 from bmaclust.posterior.pymc.operations import compiled
 from bmaclust.posterior.pymc.variables import (
-    ALL_DIMENSIONS,
     DIMENSIONS,
+    dimensions_of,
     factors_at,
     free_shapes,
     options_in_use,
@@ -62,7 +62,7 @@ def define_model(
 
     A `function` gives the law of the components, whose `Component` is kept in the tag of ``X``.
     """
-    G, p, scale, family = model.n_components, data.n_columns, data.scale, model.family.definition()
+    G, p, family = model.n_components, data.n_columns, model.family.definition()
     if function is not None:
         require_support([model], "component=")
     laws, further = family.define_priors(model, prior), dict[str, Tensor]()
@@ -76,7 +76,7 @@ def define_model(
         )
     coords: dict[str, Any] = {"component": range(G)}
     for name, law in laws.items():
-        coords |= zip(ALL_DIMENSIONS.get(name, ()), map(range, law.type.shape), strict=False)
+        coords |= zip(dimensions_of(name) or (), map(range, law.type.shape), strict=False)
     features = _plain_labels(data.table.columns)
     coords |= {"obs": _plain_labels(data.table.index), "feature": features, "feature_2": features}
     with pm.Model(coords=coords) as built:
@@ -84,12 +84,16 @@ def define_model(
         component = None if function is None else Component(function, further, built, G, p)
         for name, law in laws.items():
             own = {"default_transform": CubicTransform()} if name == "rotation" else {}
-            built.register_rv(replaced.get(name, law), name, dims=ALL_DIMENSIONS.get(name), **own)
+            built.register_rv(replaced.get(name, law), name, dims=dimensions_of(name), **own)
         first = next(iter(laws))
-        shares = pt.ones(1, dtype="float64") if first == "working_means" else built[first]
+        shares = built[first] if G + model.noise > 1 else pt.ones(1, dtype="float64")
         if first != "weights":
             pm.Deterministic("weights", shares[:G], dims="component")
-        weights, means = built["weights"], built["working_means"]
+        weights, terms = built["weights"], model.family.further_log_densities(built, data)
+        if not p:
+            pm.Potential("X", _log_likelihood(data, model, shares, terms))
+            return built
+        means, scale = built["working_means"], data.scale
         pm.Deterministic(
             "means", means * scale.spread + scale.center, dims=("component", "feature")
         )
@@ -101,9 +105,11 @@ def define_model(
         )
         if options_in_use(data, model):
             if component is None:
-                terms = observed_log_densities(means, covariances, data.working)
+                terms += observed_log_densities(means, covariances, data.working)
             else:
-                terms = component.log_densities(data.working, means, covariances, component.further)
+                terms += component.log_densities(
+                    data.working, means, covariances, component.further
+                )
             pm.Potential("X", _log_likelihood(data, model, shares, terms))
         elif component is not None:
             pm.CustomDist(

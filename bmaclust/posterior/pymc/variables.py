@@ -46,6 +46,15 @@ DIMENSIONS = {
 }
 # The same, with the variables of the other families.
 ALL_DIMENSIONS = DIMENSIONS | {"working_loadings": ("loading_set", "feature", "factor")}
+# Each categorical column has a variable whose name is this and the column's number among them.
+LEVELS = "levels_"
+
+
+def dimensions_of(name: str) -> tuple[str, ...] | None:
+    """Those of a free variable of any family."""
+    if name.startswith(LEVELS):
+        return "component", f"level_{name.removeprefix(LEVELS)}"
+    return ALL_DIMENSIONS.get(name)
 
 
 # Ends the signature of a model in which some prior was replaced.
@@ -77,6 +86,7 @@ def options_in_use(data: Dataset, model: ModelSpec) -> list[str]:
         "row weights": (data.weights != 1).any(),
         "known labels": model.n_known,
         "noise": model.noise,
+        "categorical columns": len(data.table.categories),
     }
     return [name for name, has in options.items() if has]
 
@@ -129,10 +139,12 @@ def free_values(
 def unconstrain(values: Mapping[str, Floats]) -> dict[str, Floats]:
     """Free values under PyMC's default transforms, and by the names of its value variables."""
     point = dict(values)
-    point["volumes_log__"] = np.log(point.pop("volumes"))
-    for name in {"weights", "proportions"} & set(point):
-        logs = np.log(np.maximum(point.pop(name), TINY))
-        point[f"{name}_simplex__"] = (logs - logs.mean())[:-1]
+    for name in values:
+        if name == "volumes":
+            point["volumes_log__"] = np.log(point.pop(name))
+        elif name in ("weights", "proportions") or name.startswith(LEVELS):
+            logs = np.log(np.maximum(point.pop(name), TINY))
+            point[f"{name}_simplex__"] = (logs - logs.mean(axis=-1, keepdims=True))[..., :-1]
     if "rotation" in point:
         p = point["working_means"].shape[-1]
         left, tangents, right = np.linalg.svd(unpack_skew(point.pop("rotation"), p))
@@ -175,5 +187,6 @@ def factors_at(
 
 def signature_of(model: ModelSpec, prior: Hyperparameters, edited: bool = False) -> Floats:
     """Numbers that identify a model and its prior, by which a trace shows where it came from."""
-    numbers = prior if prior.separation else prior[: prior._fields.index("separation")]
-    return np.hstack([*model.seed, *numbers, *[EDITED] * edited])
+    numbers = prior[: prior._fields.index("separation") + bool(prior.separation)]
+    levels = (prior.level_concentration, *model.view.categories.sizes)
+    return np.hstack([*model.seed, *numbers, *levels * (len(levels) > 1), *[EDITED] * edited])

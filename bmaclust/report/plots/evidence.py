@@ -78,7 +78,9 @@ def plot_evidence(
     else:
         families = {FAMILIES[name] for name in table["structure"]}
         names = [name for name, family in FAMILIES.items() if family in families]
-        offsets = table["structure"].map(names.index) / (len(names) - 1) - 0.5
+        offsets = table["structure"].map(names.index) / max(len(names) - 1, 1) - 0.5 * (
+            len(names) > 1
+        )
         table["x"] = table["n_components"] + 0.6 * offsets
     table["lead"] = table[["x", "y"] if has_bic else ["y"]].max(axis=1)
     table = table[table["lead"] > -check_positive("within", within)]

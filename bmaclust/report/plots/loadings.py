@@ -34,7 +34,7 @@ def plot_loadings(source: Any, *, ax: Any = None) -> Any:
     """
     model, mixture, features, owners = _choose(source)
     parts, shares = mixture.block.parts(), mixture.proportions[: model.n_components]
-    gaps = mixture.centres - shares @ mixture.centres / shares.sum()
+    gaps = mixture.block.means - shares @ mixture.block.means / shares.sum()
     variances = gaps**2 + parts["uniquenesses"] + np.square(parts["loadings"]).sum(axis=2)
     loadings = parts["loadings"] / np.sqrt(shares @ variances / shares.sum())[:, None]
     if np.allclose(loadings, loadings[0]):

@@ -8,7 +8,7 @@ scatter W, which is taken along each component's axes: C = B W Bᵀ / λ.
 import math
 from typing import NamedTuple
 
-from bmaclust.em.kernels.algebra import dot_rows, set_identity
+from bmaclust.em.kernels.algebra import copy_vector, dot_rows, set_identity
 from bmaclust.em.kernels.conditionals import (
     KernelPrior,
     centre_scatter,
@@ -199,21 +199,28 @@ def score_vectors(
     prior: KernelPrior,
     objective: Objective,
     vectors: Floats,
+    expected: Floats,
     results: Floats,
 ) -> None:
     """Each row of results (N, ρ + 2) ← the gradient, the value, and the barrier's part of it.
 
-    The value lacks the prior's constants. It is −∞ below the floor.
+    The value lacks the prior's constants. It is −∞ below the floor. Unless it is empty, `expected`
+    holds for each vector the flat state after an E-step that was made elsewhere.
     """
     state, letters = view_state(workspace.flat, workspace.layout), workspace.letters
     for t in range(len(vectors)):
         slopes = results[t]
+        if len(expected):
+            copy_vector(expected[t], workspace.flat)
         log_haar = decode_state(workspace, chart, vectors[t], state)
         if workspace.blocks.stop[0] or not is_mixture_above(state, workspace.floor):
             slopes[-2] = -math.inf
             continue
-        prepare_components(state, letters, workspace.blocks)
-        expect(workspace.rows, letters, state, workspace.blocks, letters.orientation != IDENTITY)
+        if not len(expected):
+            prepare_components(state, letters, workspace.blocks)
+            expect(
+                workspace.rows, letters, state, workspace.blocks, letters.orientation != IDENTITY
+            )
         turn_scatter(workspace, state)
         slopes[-1] = objective.barrier * add_barrier(workspace, chart, state, objective.barrier)
         slopes[-2] = state.score[LOG_LIKELIHOOD] + objective.haar * log_haar + slopes[-1]

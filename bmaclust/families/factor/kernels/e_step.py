@@ -9,7 +9,7 @@ from typing import Any
 
 from bmaclust.em.kernels.algebra import add_row
 from bmaclust.em.kernels.state import LOG_CERTAINTY, LOG_LIKELIHOOD
-from bmaclust.families.factor.kernels.state import State, Work, view_state
+from bmaclust.families.factor.kernels.state import State, Sums, Work, view_state
 from bmaclust.model.gaussian.kernels import LOG_TWO_PI
 from bmaclust.support import lanes
 from bmaclust.support.arrays import Floats
@@ -263,33 +263,47 @@ def finish_sums(work: Work) -> None:
 
 
 @step
+def clear_sums(sums: Sums) -> None:
+    """Zero what a pass over the rows adds to."""
+    clear(sums.cross.reshape(sums.cross.size))
+    clear(sums.grams.reshape(sums.grams.size))
+    clear(sums.masses.reshape(sums.masses.size))
+
+
+@step
+def gather_tile(rng: Any, work: Work, tile: int, drawing: bool) -> None:
+    """Add a tile's rows to the sums, by their memberships or by a draw."""
+    data, sums, G = work.data, work.sums, work.shape.G
+    for i in range(tile * WIDTH, (tile + 1) * WIDTH):
+        if drawing and data.weights[i] > 0.0:
+            draw_row(rng, work, i)
+        for g in range(G + work.shape.noise if data.weights[i] > 0.0 else 0):
+            if work.shares[g, i % WIDTH] > LEAST_MEMBERSHIP:
+                mass = data.weights[i] * work.shares[g, i % WIDTH]
+                sums.masses[MASS, g] += mass
+                sums.masses[SUPPORT, g] += mass * data.distinct[i]
+                if g < G:
+                    add_to_sums(work, i, g, mass, drawing)
+
+
+@step
 def expect(rng: Any, work: Work, flat: Floats, mode: int, terms: Floats) -> None:
     """Score a flat state, and gather the sums that `mode` asks for.
 
     Unless it is empty, `terms` (N,) receives each row's log density.
     """
-    state, data, sums, G = view_state(flat, work.shape), work.data, work.sums, work.shape.G
+    state = view_state(flat, work.shape)
     prepare_components(work, state)
     flat[LOG_LIKELIHOOD] = flat[LOG_CERTAINTY] = 0.0
     if mode != SCORING:
-        clear(sums.cross.reshape(sums.cross.size))
-        clear(sums.grams.reshape(sums.grams.size))
-        clear(sums.masses.reshape(sums.masses.size))
-    for tile in range(len(data.tiles)):
+        clear_sums(work.sums)
+    for tile in range(len(work.data.tiles)):
         if work.stop[0]:
             return
-        for g in range(G):
+        for g in range(work.shape.G):
             condition_tile(work, state.table, tile, g)
         mix_tile(work, state, tile * WIDTH, flat, terms)
-        for i in range(tile * WIDTH, (tile + (mode != SCORING)) * WIDTH):
-            if mode == DRAWING and data.weights[i] > 0.0:
-                draw_row(rng, work, i)
-            for g in range(len(state.log_weights) if data.weights[i] > 0.0 else 0):
-                if work.shares[g, i % WIDTH] > LEAST_MEMBERSHIP:
-                    mass = data.weights[i] * work.shares[g, i % WIDTH]
-                    sums.masses[MASS, g] += mass
-                    sums.masses[SUPPORT, g] += mass * data.distinct[i]
-                    if g < G:
-                        add_to_sums(work, i, g, mass, mode == DRAWING)
+        if mode != SCORING:
+            gather_tile(rng, work, tile, mode == DRAWING)
     if mode != SCORING:
         finish_sums(work)

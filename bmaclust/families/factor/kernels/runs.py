@@ -42,6 +42,16 @@ def fewest_rows(work: Work) -> float:
 
 
 @step
+def constrain(work: Work, flat: Floats) -> None:
+    """Give an extrapolated state proportions that sum to one, and uniquenesses above the floor."""
+    table, log_weights = view_state(flat, work.shape)
+    normalize(log_weights)
+    for g in range(work.shape.G):
+        for j in range(work.shape.p):
+            table[g, -1, j] = max(table[g, -1, j], work.law.log_floor[j])
+
+
+@step
 def extrapolate(work: Work, history: Floats, flat: Floats, longest: float) -> float:
     """Replace the newest of three successive states by a SQUAREM step. Returns its length."""
     speed = bend = 0.0
@@ -54,11 +64,7 @@ def extrapolate(work: Work, history: Floats, flat: Floats, longest: float) -> fl
         change = history[1, k] - history[0, k]
         curve = flat[k] - history[1, k] - change
         flat[k] = history[0, k] + stride * (2.0 * change + stride * curve)
-    table, log_weights = view_state(flat, work.shape)
-    normalize(log_weights)
-    for g in range(work.shape.G):
-        for j in range(work.shape.p):
-            table[g, -1, j] = max(table[g, -1, j], work.law.log_floor[j])
+    constrain(work, flat)
     return stride
 
 

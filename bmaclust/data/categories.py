@@ -1,0 +1,261 @@
+"""The categorical columns of a table: their levels, and the codes that stand for their cells."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from bmaclust.support.alerts import listing, warn
+from bmaclust.support.arrays import Booleans, Floats, Integers, read_only
+
+
+@dataclass(frozen=True, eq=False)
+class Categories:
+    """Which of a table's columns, its `header`, are categorical, and the `levels` of each.
+
+    Arrays over levels lay those of all c columns end to end, along an axis of length L.
+    """
+
+    header: pd.Index
+    places: tuple[int, ...]
+    levels: tuple[pd.Index, ...]
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    @property
+    def columns(self) -> pd.Index:
+        """Their names."""
+        return self.header[list(self.places)]
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        """The number of levels in each."""
+        return tuple(map(len, self.levels))
+
+    @property
+    def n_levels(self) -> int:
+        """L."""
+        return sum(self.sizes)
+
+    @property
+    def pairs(self) -> list[tuple[Any, Any]]:
+        """The column and the label of each of the L levels."""
+        named = zip(self.columns.tolist(), self.levels, strict=True)
+        return [(name, level) for name, levels in named for level in levels.tolist()]
+
+    @property
+    def names(self) -> list[str]:
+        """The L levels as text: ``smoker = yes``."""
+        return [f"{column} = {level}" for column, level in self.pairs]
+
+    def index(self, *outer: pd.Index) -> pd.MultiIndex:
+        """The `pairs`, once for each label of any `outer` index."""
+        rows = [(*labels, *pair) for labels in product(*outer) for pair in self.pairs]
+        names = [*(index.name for index in outer), "column", "level"]
+        arrays = [
+            pd.factorize(pd.Series([r[k] for r in rows], dtype=object)) for k in range(len(names))
+        ]
+        # Labels keep their order, and tables by this index can be sliced without sorting them.
+        return pd.MultiIndex([a[1] for a in arrays], [a[0] for a in arrays], names=names)
+
+    def encode(self, frame: pd.DataFrame) -> "Codes":
+        """The cells of these columns, in a frame that has the columns of `header`."""
+        values = np.empty((len(frame), len(self)), np.int32)
+        for j, (place, levels) in enumerate(zip(self.places, self.levels, strict=True)):
+            own, found = _factorize(frame.iloc[:, place])
+            known = {level: k for k, level in enumerate(levels.tolist())}
+            if new := [level for level in found if level not in known]:
+                raise ValueError(
+                    f"Column {self.columns.tolist()[j]!r} has {listing(map(repr, new))}, which no "
+                    f"fitted row had, so no cluster has a probability for it. The fitted levels "
+                    f"are {listing(map(repr, known), most=12)}. Recode it as one of those, or as "
+                    "missing."
+                )
+            values[:, j] = np.array([*map(known.__getitem__, found), -1])[own]
+        return Codes(read_only(values), self.sizes)
+
+    def frame(self, numbers: pd.DataFrame, others: Sequence[Any]) -> pd.DataFrame:
+        """The numeric columns, with one of `others` in the place of each categorical column."""
+        if not len(self):
+            return numbers
+        cells = [column.to_numpy() for _, column in numbers.items()]
+        for place, column in zip(self.places, others, strict=True):
+            cells.insert(place, column)
+        return pd.DataFrame(dict(enumerate(cells)), numbers.index).set_axis(self.header, axis=1)
+
+    def decode(self, codes: "Codes") -> list[Any]:
+        """Each column's cells, by their labels."""
+        return list(map(pd.Categorical.from_codes, codes.values.T, self.levels))
+
+
+NO_CATEGORIES = Categories(pd.Index([]), (), ())
+
+
+@dataclass(frozen=True, eq=False)
+class Codes:
+    """Categorical cells (n, c), each as its level's number within its column, or −1 if missing."""
+
+    values: Integers
+    sizes: tuple[int, ...]
+
+    @classmethod
+    def blank(cls, n_rows: int, sizes: tuple[int, ...] = ()) -> "Codes":
+        """Rows in which every such cell is missing."""
+        return cls(np.full((n_rows, len(sizes)), -1, np.int32), sizes)
+
+    def take(self, rows: Any) -> "Codes":
+        """Some of the rows."""
+        return Codes(self.values[rows], self.sizes)
+
+    @property
+    def missing(self) -> Booleans:
+        """Which cells are."""
+        return self.values < 0
+
+    @cached_property
+    def positions(self) -> Integers:
+        """Each cell's level as a position among all L, and L itself for a missing cell."""
+        edges = level_edges(self.sizes)
+        return np.where(self.missing, edges[-1], self.values + edges[:-1]).astype(np.int32)
+
+    def totals(self, weights: Floats) -> Floats:
+        """The sums (H, L) of each column of `weights` (n, H) over the rows that have each level."""
+        return level_totals(self.positions, weights, sum(self.sizes))
+
+    def expected(self, probabilities: Floats) -> Floats:
+        """Indicators (n, G, L) of the levels, with `probabilities` (G, L) for missing cells."""
+        missing = np.repeat(self.missing, self.sizes, axis=1)[:, None]
+        return np.where(
+            missing, probabilities, indicators(self.positions, sum(self.sizes))[:, None]
+        )
+
+
+def level_edges(sizes: Sequence[int]) -> Integers:
+    """Where each column's levels begin, and then L."""
+    return np.cumsum([0, *sizes])
+
+
+def by_column(array: Floats, sizes: Sequence[int]) -> list[Floats]:
+    """An array (..., L) as one array for each column."""
+    return np.split(array, level_edges(sizes)[1:], axis=-1)[:-1]
+
+
+def column_sums(array: Floats, sizes: Sequence[int]) -> Floats:
+    """In the place of each entry of an array (..., L), the sum over its column's levels."""
+    return np.repeat(np.add.reduceat(array, level_edges(sizes)[:-1], axis=-1), sizes, axis=-1)
+
+
+def indicators(positions: Integers, n_levels: int) -> Floats:
+    """For `Codes.positions`, 1 where a row has a level, of shape (n, L)."""
+    marks = np.zeros((len(positions), n_levels + 1))
+    np.put_along_axis(marks, positions, 1.0, axis=1)
+    return marks[:, :-1]
+
+
+def sparse_indicators(positions: Integers, n_levels: int) -> Any:
+    """`indicators` as a sparse matrix, with a last column that counts the missing cells."""
+    from scipy.sparse import csr_array
+
+    n, c = positions.shape
+    parts = np.ones(n * c), positions.ravel(), c * np.arange(n + 1)
+    return csr_array(parts, shape=(n, n_levels + 1))
+
+
+def level_totals(positions: Integers, weights: Floats, n_levels: int) -> Floats:
+    """`Codes.totals`, from `Codes.positions`."""
+    if not n_levels:
+        return np.zeros((weights.shape[1], 0))
+    return np.asarray(sparse_indicators(positions, n_levels).T @ weights)[:-1].T
+
+
+def pattern_numbers(positions: Integers) -> Integers:
+    """A number for each row of cells (n, c) that copies share, and that rises with the cells."""
+    numbers, bound = np.zeros(len(positions), np.int64), 1
+    for column in positions.T:
+        size = int(column.max(initial=0) - (lowest := column.min(initial=0))) + 1
+        if bound * size >= 2**62:
+            numbers, bound = np.unique(numbers, return_inverse=True)[1], len(numbers)
+        numbers, bound = numbers * size + (column - lowest), bound * size
+    return numbers
+
+
+def choose_categories(frame: pd.DataFrame, categorical: Any) -> Categories:
+    """The columns that a caller's ``categorical=`` names, with the levels that occur in them."""
+    names = frame.columns.tolist()
+    if isinstance(categorical, bool | np.bool_ | None):
+        chosen = [name for name, cells in frame.items() if categorical and holds_labels(cells)]
+        if categorical and not chosen:
+            warn(
+                "categorical=True found no column of text, booleans or categories, so every column "
+                "is taken as a measurement. Name the columns whose numbers are codes: "
+                f"categorical={names[:2]!r}."
+            )
+    else:
+        is_one = isinstance(categorical, str) or not isinstance(categorical, Iterable)
+        chosen = [categorical] if is_one else list(categorical)
+        is_mask = any(isinstance(name, bool | np.bool_) for name in chosen)
+        if absent := [name for name in chosen if is_mask or name not in names]:
+            raise ValueError(
+                f"categorical names {listing(map(repr, absent))}, but the data's columns are "
+                f"{listing(map(repr, names), most=30)}. Give a list of those, or True."
+            )
+    places = tuple(place for place, name in enumerate(names) if name in chosen)
+    levels = tuple(_levels_of(frame.iloc[:, place]) for place in places)
+    return Categories(frame.columns.copy(), places, levels) if places else NO_CATEGORIES
+
+
+def holds_labels(column: pd.Series) -> bool:
+    """Whether a column is of text, booleans or categories."""
+    if column.dtype == object:
+        return any(isinstance(cell, str | bytes | bool | np.bool_) for cell in column)
+    kinds = types.is_bool_dtype, types.is_string_dtype
+    is_dictionary = column.dtype.type is types.pandas_dtype("category").type
+    return is_dictionary or any(kind(column.dtype) for kind in kinds)
+
+
+def without_unused(categories: Categories, codes: Codes, counted: Booleans) -> tuple[Any, Codes]:
+    """Both without the levels that no `counted` row has. Such a cell becomes missing."""
+    values, levels = codes.values.copy(), []
+    for column, own in zip(values.T, categories.levels, strict=True):
+        used = np.bincount(column[counted] + 1, minlength=len(own) + 1)[1:] > 0
+        column[:] = np.append(np.where(used, used.cumsum() - 1, -1), -1)[column]
+        levels.append(own[used])
+    categories = Categories(categories.header, categories.places, tuple(levels))
+    return categories, Codes(read_only(values), categories.sizes)
+
+
+def _factorize(column: pd.Series) -> tuple[Integers, list[Any]]:
+    """Codes, and the labels that occur. Blank text is missing, as it is in a file."""
+    try:
+        codes, found = pd.factorize(column)
+    except TypeError as error:
+        raise ValueError(
+            f"Column {column.name!r} holds lists or other values that cannot be levels. Give "
+            "each cell one label."
+        ) from error
+    labels = found.tolist()
+    kept = np.array([not isinstance(x, str | bytes) or bool(x.strip()) for x in labels], bool)
+    renumbered = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)
+    return renumbered[codes], [label for label, keep in zip(labels, kept, strict=True) if keep]
+
+
+def _levels_of(column: pd.Series) -> pd.Index:
+    """In the order of its categories, or else sorted."""
+    labels = _factorize(column)[1]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        present = set(labels)
+        labels = [label for label in column.cat.categories.tolist() if label in present]
+    else:
+        try:
+            labels.sort()
+        except TypeError:
+            labels.sort(key=lambda label: (type(label).__name__, str(label)))
+    if all(isinstance(label, float) and label.is_integer() for label in labels):
+        labels = list(map(int, labels))  # Missing cells made floats of them.
+    return pd.Index(labels, tupleize_cols=False)
