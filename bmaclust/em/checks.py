@@ -184,6 +184,8 @@ def _skew(grid: FittedGrid) -> Iterator[Finding]:
     counts = sorted({m.n_components for m in grid.outcomes if m.n_components < best.n_components})
     if not counts or best.noise or best.n_known or any(view.name == POWER for view in grid.views):
         return
+    if not data.n_columns:
+        return
     mixture, sample = grid.mixture(best), data.cases.spread(TRIAL_ROWS)
     sample = mixture.complete(sample, np.random.default_rng(0))
     values = sample.values

@@ -48,6 +48,10 @@ from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.support.lanes import aligned_zeros, padded
 from bmaclust.support.parallel.interrupt import check_stop
 
+# The likelihood of latent classes has ridges on which a cycle gains a thousandth of what is left.
+# So when a fit is converged, they are held to this share of the tolerance.
+RIDGE_TOLERANCE = 1e-3
+
 
 class ClassLayout(NamedTuple):
     """The numeric part of a state of latent classes: proportions, masses, and the scores."""
@@ -186,6 +190,8 @@ class LatentClassRuns(ShortRuns):
         """The winner, or else the commonest rejection, of each model that has a start."""
         layout, found = self.layout, {}
         if resumed := starts.shape[1] == layout.size:
+            if self.objective.numeric is None:
+                plan = plan._replace(tolerance=RIDGE_TOLERANCE * plan.tolerance)
             counts, _, numeric = layout.parts(starts)
             masses = layout.numeric.moments(numeric)[..., -1, -1]
         else:

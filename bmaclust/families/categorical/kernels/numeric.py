@@ -97,9 +97,9 @@ def finish(gaussian: Any, factor: Any, own: Floats, whole: bool) -> None:
 
 
 @step
-def in_use(factor: Any, own: Floats) -> Floats:
-    """The state that a pass takes."""
-    return own if factor is None else own[len(own) // 2 :]
+def in_use(factor: Any, own: Floats) -> int:
+    """Where the state that a pass takes begins."""
+    return 0 if factor is None else len(own) // 2
 
 
 @step
@@ -114,8 +114,8 @@ def maximize(gaussian: Any, factor: Any, own: Floats, fresh: bool) -> bool:
             return False
     if factor is not None:
         factor_runs.constrain(factor, own)
-        copy_vector(own[: len(own) // 2], in_use(factor, own))
-    prepare(gaussian, factor, in_use(factor, own))
+        copy_vector(own[: len(own) // 2], own[len(own) // 2 :])
+    prepare(gaussian, factor, own[in_use(factor, own) :])
     if gaussian is not None:
         allow_for_rounding(gaussian.prior, gaussian, own)
     return True

@@ -91,7 +91,7 @@ def iterate(rng: Any, work: Work, flat: Floats, least_rows: float) -> None:
         flat[STATUS] = COLLAPSED
         return
     maximize_levels(work.levels, table, G)
-    expect(rng, work, table, numeric.in_use(work.factor, own), flat[:0])
+    expect(rng, work, table, own[numeric.in_use(work.factor, own) :], flat[:0])
     flat[OBJECTIVE] = flat[LOG_LIKELIHOOD] + log_prior_kernel(work.levels, table, G)
     flat[OBJECTIVE] += numeric.conclude(rng, work.gaussian, work.factor, own)
     flat[STATUS] = COLLAPSED
@@ -162,7 +162,8 @@ def short_runs(rng: Any, work: Work, contest: Contest, stopping: Stopping) -> No
         squarem(rng, work, contest, s, stopping, stopping.short_iterations, -math.inf)
     winner, finished = -1, 0
     while finished < stopping.long_runs and not work.stop[0]:
-        if (s := best_waiting(states, taken)) < 0:
+        s = best_waiting(states, taken)
+        if s < 0:
             break
         flat, taken[s] = states[s], LONG_RUN
         if flat[STATUS] != CONVERGED:
@@ -179,7 +180,7 @@ def short_runs(rng: Any, work: Work, contest: Contest, stopping: Stopping) -> No
             target = max(target, flat[OBJECTIVE] + DISTINCT_OBJECTIVE)
     if winner >= 0:
         table, both = split_state(work, states[winner])
-        own, taken[winner], work.whole[0] = numeric.in_use(work.factor, both), WINNER, 1
+        own, taken[winner], work.whole[0] = both[numeric.in_use(work.factor, both) :], WINNER, 1
         numeric.prepare(work.gaussian, work.factor, own)
         expect(rng, work, table, own, own[:0])
 
