@@ -24,7 +24,7 @@ from bmaclust.posterior.target import GaussianTarget, centre_data
 TINY_PRIOR = bc.Prior(mean=0, mean_sd=1, volume_shape=3, volume_scale=1, shape_sd=0.8)
 
 # What a small grid or a short chain, chosen to keep a test quick, rightly draws.
-NOT_SETTLED = "has not settled"
+NOT_SETTLED, ONE_POPULATION, COPIES = "has not settled", "by one population", "repeated copies"
 TOP_OF_RANGE, SHORT_CHAINS = "most components that were tried", "R-hat of|effective sample size"
 
 # Every structure at (p, G) = (3, 2), and the corners: G = p, one component, one column.

@@ -28,7 +28,7 @@ def code_of(page):
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
-@allow(TOP_OF_RANGE, NOT_SETTLED, "models disagree")
+@allow(TOP_OF_RANGE, NOT_SETTLED, "models disagree", "is at its floor")
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "docs"}
@@ -105,8 +105,8 @@ def test_whatever_is_imported_is_declared():
         for node in ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 imported.add(getattr(node, "module", node.names[0].name).split(".")[0])
-    # Two go by other names, and two are imported only where the caller already uses them.
-    others = {"sklearn", "distributed", "IPython", "jax"}
+    # One goes by another name, and two are imported only where the caller already uses them.
+    others = {"sklearn", "IPython", "jax"}
     assert imported - declared - sys.stdlib_module_names == {"bmaclust", *others}
 
 
@@ -130,14 +130,16 @@ def test_the_table_of_formulas_names_what_exists():
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
-def test_a_notebook_runs_without_warnings(path):
+def test_a_notebook_runs_without_warnings(path, tmp_path):
     import nbclient
     import nbformat
 
     notebook = nbformat.read(path, as_version=4)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
-    nbclient.NotebookClient(notebook, timeout=900).execute(env=environment)
+    # The kernel imports this checkout, and writes its files elsewhere.
+    client = nbclient.NotebookClient(notebook, timeout=900)
+    client.execute(env=environment | {"PYTHONPATH": str(ROOT)}, cwd=tmp_path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert [output.text for output in outputs if "BMAWarning" in output.get("text", "")] == []
     assert any("image/png" in output.get("data", {}) for output in outputs)

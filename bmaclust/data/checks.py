@@ -176,7 +176,8 @@ def _dependent_columns(data: Dataset, rows: Floats, weights: Floats) -> Iterator
             f"{'' if exact else ' to within their rounding'}, as a total or a mean and its parts "
             f"are, so {effect if exact else 'the models'} will spend components on the dependence. "
             f"Drop one of them: {drop_remedy(data, involved[-1:])}. Parts of a whole are skewed "
-            "too, so for those also pass robust=True.",
+            "too, so for those cluster the logs of their ratios to one part; if some are zero, "
+            "drop one and pass robust=True.",
         )
 
 

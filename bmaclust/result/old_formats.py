@@ -40,8 +40,12 @@ def current_attempts(made: Attempts, views: Mapping[View, Dataset]) -> Attempts:
     """
     floors = {view: posterior_floor(data) for view, data in views.items()}
 
+    is_rounded = {view: any(c.tie_chance for c in data.columns) for view, data in views.items()}
+
     def is_outdated(model: ModelSpec, attempt: Attempt) -> bool:
         drawn = [points for points in (attempt.sample, attempt.resume) if points is not None]
+        if not drawn and is_rounded[model.view]:  # Nothing shows that it stayed above the floor.
+            return True
         return (
             model.view.powers is not None
             or "collapses" in attempt.estimate.doubt

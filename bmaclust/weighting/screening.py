@@ -94,9 +94,8 @@ class Contention(NamedTuple):
         gaps = dict.fromkeys(estimates, np.inf)
         for group in (list(estimates), *self.groups):
             members = {m: self.offsets.get(m, 0.0) for m in group if m in estimates}
-            reliable = [
-                estimates[m].value + o for m, o in members.items() if not estimates[m].doubt
-            ]
+            values = [estimates[m].value + o for m, o in members.items() if not estimates[m].doubt]
+            reliable = [value for value in values if value > -np.inf]  # A failed fit has NaN.
             best = max(reliable, default=-np.inf)
             mark = min(float(np.logaddexp.reduce(reliable)), best + MOST_POOLED)
             for model, offset in members.items():

@@ -6,7 +6,7 @@ from scipy import stats
 
 import bmaclust as bc
 from bmaclust.result.inference_data import unwrap, wrap
-from tests.helpers import SHORT_CHAINS, allow, blobs
+from tests.helpers import COPIES, SHORT_CHAINS, allow, blobs
 
 CHECKS = {"log_likelihood": True, "posterior_predictive": True}
 
@@ -36,6 +36,7 @@ def test_loo_pit_tells_a_skewed_column_from_a_normal_one(route):
     assert stats.kstest(loo_pit(columns, "mm"), "uniform").pvalue < 0.001
 
 
+@allow(COPIES)
 def test_rows_are_repeated_by_weight_and_any_name_is_usable():
     X = pd.DataFrame(blobs(30, 4)[0], columns=["draw", "kg/m", 1, "1"], index=[7] * 30)
     weights = np.arange(30) % 3

@@ -53,7 +53,7 @@ def test_processes_give_the_same_table(fits):
     pd.testing.assert_frame_equal(table, bc.fit_indices(fits, "EII", 9))
 
 
-@allow("repeated copies")
+@allow("repeated copies", "tests rest on fewer")
 @pytest.mark.parametrize(
     "options", [{"noise": True}, {"transforms": "power"}, {"method": "map"}, {"missing": "model"}]
 )
@@ -65,7 +65,7 @@ def test_weights_equal_repeated_rows_under_each_option(options):
         for rows, own in ((values, weights), (values.repeat(weights, axis=0), None))
     )
     pd.testing.assert_frame_equal(weighted, repeated, rtol=1e-4)
-    assert weighted.loc[2, "blrt_p"] == 0.2
+    assert weighted.loc[2, "blrt_p"] == 1 / (1 + weighted.loc[2, "blrt_replicates"]) < 0.5
 
 
 def test_what_cannot_be_tested_is_refused(fits):

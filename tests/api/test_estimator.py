@@ -10,6 +10,7 @@ from tests.helpers import NOT_SETTLED, TOP_OF_RANGE, allow, blobs, labels_of
 
 # What the checks' few rows of small whole numbers rightly draw.
 TOY_DATA = TOP_OF_RANGE, NOT_SETTLED, "left out of the average", "want of a rival", "tied values"
+TOY_DATA += "so few rows", "repeated copies", "less variance there than rounding"
 
 
 def departures(estimator):

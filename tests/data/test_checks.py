@@ -200,11 +200,11 @@ def test_the_shared_cases(name):
         result = cluster(X, robust=True)[0]
     elif name == "likert":
         result = cluster(X, structures="VVV", robust=True)[0]
+    elif name == "percentages":
+        assert "logs of their ratios" in message
+        result = cluster(np.log(follow(message, X).div(X["part2"], axis=0)))[0]
     elif CASES[name] != "far values":
-        result, labels = (
-            cluster(mended := follow(message, X), robust=name == "percentages")[0],
-            labels[mended.index],
-        )
+        result, labels = cluster(mended := follow(message, X))[0], labels[mended.index]
     assert ari(labels, labels_of(result)) > 0.9
 
 
@@ -254,7 +254,12 @@ def test_few_rows_are_named_and_the_corrected_bic_follows_its_formula():
     result, findings = cluster(X, weights="bicc")
     assert labels_of(result).max() == 0
     assert "few rows" not in findings
-    models = result["models"][["log_likelihood", "n_parameters", "probability"]].to_dataframe()
+    models = pd.DataFrame(
+        {
+            name: result["models"][name].values
+            for name in ("log_likelihood", "n_parameters", "probability")
+        }
+    )
     possible = models.query("n_parameters < 19").dropna()
     size = possible["n_parameters"]
     odds = np.exp(possible["log_likelihood"] - size * np.log(10) * 20 / (19 - size) / 2)

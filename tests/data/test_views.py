@@ -51,7 +51,7 @@ def test_a_view_is_one_to_one_with_the_stated_slopes_on_all_numbers(seed, standa
     np.testing.assert_allclose(view.log_slopes(rows), np.log(slopes).sum(axis=1), atol=1e-3)
 
 
-def test_bic_and_evidence_include_the_jacobian_and_bic_counts_the_powers():
+def test_bic_and_evidence_include_the_jacobian_and_pay_for_the_powers():
     x = np.random.default_rng(0).gamma(2, size=150)
     power = round(stats.boxcox(x)[1], 3)
     y = stats.boxcox(x, power)
@@ -65,7 +65,7 @@ def test_bic_and_evidence_include_the_jacobian_and_bic_counts_the_powers():
         found, plain = (
             bc.evidence(each, method).table["log_evidence"][0] for each in (fits, by_hand)
         )
-        assert found == pytest.approx(plain + jacobian, abs=0.03)
+        assert found == pytest.approx(plain + jacobian - np.log(150) / 2, abs=0.03)
     assert bc.average(fits, "pseudo-bma")["models"]["weight"].sel(model="EII 1 power") > 0.999
 
 

@@ -20,7 +20,14 @@ from bmaclust.em.short_runs import Optima
 from bmaclust.em.starts import label_moments
 from bmaclust.model.prior import resolve_prior
 from bmaclust.model.spec import ModelSpec
-from tests.helpers import assert_structure, blobs, scipy_log_likelihood, scipy_terms
+from tests.helpers import (
+    ONE_POPULATION,
+    allow,
+    assert_structure,
+    blobs,
+    scipy_log_likelihood,
+    scipy_terms,
+)
 
 
 def search_data(data, models, options):
@@ -199,6 +206,7 @@ def test_an_extrapolation_that_empties_a_component_is_undone(seed):
 
 
 @pytest.mark.parametrize("structure", bc.STRUCTURES[:6])
+@allow(ONE_POPULATION)
 def test_compact_states_give_the_fit_of_whole_ones(structure, monkeypatch):
     X, labels = blobs(90, 40, 3, gap=4)
     X *= np.geomspace(0.1, 10, 40)

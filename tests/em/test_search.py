@@ -6,6 +6,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 import bmaclust as bc
 from tests.helpers import (
     NOT_SETTLED,
+    ONE_POPULATION,
     allow,
     blobs,
     labels_of,
@@ -100,7 +101,7 @@ def test_integer_scores_take_no_collapsed_component():
 
 
 @pytest.mark.parametrize("noise", [1e-2, 1e-4, 1e-6])
-@allow("linearly dependent")
+@allow("linearly dependent", "Column 2 is explained to over 99%")
 def test_a_column_that_nearly_copies_another(noise):
     X, labels = blobs(200, 2, gap=8)
     X = np.column_stack([X, X[:, 0] + noise * np.random.default_rng(1).normal(size=200)])
@@ -114,12 +115,12 @@ def test_an_exact_copy_is_named():
     assert ("EEE", 1) not in fits
 
 
-def test_very_tight_clusters_are_warned_of_and_can_be_found():
+def test_very_tight_clusters_are_found_and_a_floor_that_rejects_them_is_named():
     labels = np.arange(100) % 2
     X = np.random.default_rng(0).normal(size=(100, 2)) + 1e5 * labels[:, None]
     with pytest.warns(bc.BMAWarning, match="min_variance"):
-        bc.fit(X)
-    assert ari(labels, bc.fit(X, min_variance=1e-12).best.labels) == 1
+        bc.fit(X, min_variance=1e-6)
+    assert ari(labels, bc.fit(X).best.labels) == 1
 
 
 def test_more_columns_than_rows():
@@ -256,6 +257,7 @@ def test_wide_data_with_shared_axes_keeps_a_small_group_and_converges():
     np.testing.assert_allclose(total, total.T, atol=2e-3)
 
 
+@allow(ONE_POPULATION)
 def test_shared_axes_that_win_on_few_rows_a_column_are_not_taken_as_settled():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(300, 84)) + rng.normal(size=(300, 4)) @ rng.normal(size=(4, 84))

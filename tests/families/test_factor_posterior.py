@@ -51,17 +51,18 @@ def mean_likelihood(values, structure, G, q, count, noise=False):
     return value, np.exp(totals - value).std() / np.sqrt(len(totals))
 
 
-SLOW = [(s, 2, 1, 3) for s in bc.FACTOR_STRUCTURES if s != "CUU"] + [("UUC", 2, 2, 5)]
+SLOW = [(s, 2, 1, 3) for s in bc.FACTOR_STRUCTURES if s != "CUU"]
+SLOW += [("UUC", 2, 2, 5), ("CCU", 1, 2, 5)]
 
 
 @pytest.mark.parametrize(
     ("structure", "G", "q", "p"),
-    [("CUU", 2, 1, 3), ("CCU", 1, 2, 5), *(pytest.param(*c, marks=pytest.mark.slow) for c in SLOW)],
+    [("CUU", 2, 1, 3), *(pytest.param(*c, marks=pytest.mark.slow) for c in SLOW)],
 )
 def test_the_evidence_is_the_mean_likelihood_over_the_prior(structure, G, q, p):
     values = TINY[: 8 - p, :p]
     fits = bc.fit(values, G, structure, n_factors=q, **SMALL)
-    expected, error = mean_likelihood(values, structure, G, q, 200_000)
+    expected, error = mean_likelihood(values, structure, G, q, 2_000_000)
     assert error < 0.035
     for method in ("bridge", "smc"):
         found = bc.evidence(fits, method, models=[(structure, G, q)], n_jobs=1).table.iloc[0]

@@ -212,7 +212,8 @@ def test_comparisons_tell_models_with_noise_apart(fits, tmp_path):
 def test_plots_name_the_clusters_and_give_noise_no_ellipse(table, result):
     axes = {plot: np.ravel(plot(result)) for plot in PLOTS}
     for plot in (bc.plot_profiles, bc.plot_clusters, bc.plot_memberships, bc.plot_merging):
-        assert [text.get_text() for text in axes[plot][0].get_legend().get_texts()] == NAMES
+        entries = [text.get_text() for text in axes[plot][0].get_legend().get_texts()]
+        assert [entry for entry in entries if not entry.endswith("% sure")] == NAMES
     (scatter,), complete = axes[bc.plot_clusters], table[["a", "b"]].dropna()
     assert len(scatter.patches) == 3
     assert sum(len(points.get_offsets()) for points in scatter.collections) == len(complete)

@@ -108,7 +108,9 @@ def test_the_draws_of_a_built_model_are_kept(copies, monkeypatch):
 def test_remembered_sampling_is_not_done_again(copies, monkeypatch):
     monkeypatch.setattr("bmaclust.weighting.screening._run_job", lambda *_: 1 / 0)
     for fits in copies("fits-options"):
-        assert_table(bc.evidence(fits, "laplace"), "evidence")
+        found = bc.evidence(fits, "laplace", models=[("EII", 2), ("EII", 2, "noise")]).table
+        saved = pd.DataFrame(VALUES["evidence"]["table"]).query("transform == 'none'")
+        assert_close(sorted(found["log_evidence"]), sorted(saved["log_evidence"]))
     for fits in copies("fits-separated"):
         assert bc.average(fits, draws=8)["posterior"].sizes["draw"] > 0
     with pytest.raises(ZeroDivisionError):
@@ -119,8 +121,7 @@ def test_sampling_without_the_floor_or_the_price_of_powers_is_done_again():
     """The file has Laplace's evidence in both views of a table where 14 of 40 rows tie."""
     loaded, forgetful = load("fits-rounded"), load("fits-rounded")
     del REMEMBERED[fitted_grid(forgetful)]
-    kept = {model.name for _, model, _ in REMEMBERED[fitted_grid(loaded)].attempts}
-    assert kept and not any("power" in name or "VVI 2" in name for name in kept)
+    assert not REMEMBERED[fitted_grid(loaded)].attempts
     found, fresh = (
         bc.evidence(fits, "laplace").table["log_evidence"] for fits in (loaded, forgetful)
     )

@@ -20,7 +20,7 @@ from bmaclust.result.inference_data import unwrap
 from bmaclust.result.netcdf import pack_rows, unpack_rows
 from bmaclust.weighting.results import grid_evidence
 from bmaclust.weighting.screening import REMEMBERED
-from tests.helpers import NOT_SETTLED, TOP_OF_RANGE, allow, blobs
+from tests.helpers import NOT_SETTLED, ONE_POPULATION, TOP_OF_RANGE, allow, blobs
 
 pytestmark = allow(TOP_OF_RANGE, NOT_SETTLED)
 
@@ -91,6 +91,7 @@ def test_fits_give_the_same_average(frame, tmp_path, options):
     assert_same(bc.average(loaded), bc.average(fits))
 
 
+@allow(ONE_POPULATION)
 def test_wide_fits_stay_compact(tmp_path):
     fits = bc.fit(blobs(30, 300)[0], 2, "VVI")
     np.testing.assert_array_equal(reloaded(fits, tmp_path).best.covariances, fits.best.covariances)

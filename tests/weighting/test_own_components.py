@@ -1,5 +1,7 @@
 """Components of the caller's own: their evidence, their place in an average, and their files."""
 
+from functools import partial
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -242,3 +244,20 @@ def test_what_own_components_do_not_give_is_refused_by_name(skewed_table):
     }.items():
         with pytest.raises(ValueError, match=f"EEI 2 skew has components of your own.*{words}"):
             call()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")
+@pytest.mark.parametrize("kind", ["t", "skew"])
+def test_one_population_of_the_callers_law_is_one_cluster(kind):
+    """At some draws of the prior, the skew-normal density underflows unless it is compiled."""
+    rng, priors = np.random.default_rng(0), {"alpha": pm.Normal.dist(0, 4, shape=2)}
+    if kind == "t":
+        X, build = stats.multivariate_t(shape=np.eye(3), df=5).rvs(300, rng), t_builder("shared")
+    else:
+        X = stats.skewnorm(6).rvs((300, 2), rng)
+        build = partial(bc.build_model, component=skew, priors=priors)
+    fits = bc.fit(X, range(1, 5), ["EEI", "VVI", "VII"])
+    evidence = bc.evidence(fits, build={kind: build}, models=[("EEI", 1)])
+    assert bc.average(fits)["clustering"].sizes["cluster"] > 1
+    assert bc.average(fits, evidence)["clustering"].sizes["cluster"] == 1

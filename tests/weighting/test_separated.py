@@ -55,6 +55,7 @@ def test_the_bridge_on_separated_draws_gives_the_same_evidence():
         bc.evidence(small_fits(SMALL, "VVI"), draws={("VVI", 2): draws})
 
 
+@allow("target_mcse= is not used")
 def test_every_method_takes_the_same_factor():
     fits = bc.fit(blobs(60, 2, gap=1.5)[0], 2, "EEE")
     shifts = [

@@ -19,7 +19,7 @@ from bmaclust.result.inference_data import Result, unwrap, wrap
 from bmaclust.weighting.bridge.normalisation import prior_constant
 from bmaclust.weighting.bridge.reweighting import tail_shape
 from bmaclust.weighting.methods import SamplingOptions, estimate_built
-from tests.helpers import TINY_PRIOR
+from tests.helpers import ONE_POPULATION, TINY_PRIOR, allow
 from tests.shared import load_data
 from tests.weighting.prior_monte_carlo import mean_likelihood
 
@@ -163,6 +163,7 @@ def test_reweighted_draws_give_the_evidence_of_a_hierarchical_prior(no_nuts):
     assert abs(row["log_evidence"] - expected) < 4 * row["mcse"] < 0.06
 
 
+@allow(ONE_POPULATION)
 def test_a_posterior_that_gibbs_draws_do_not_cover_goes_to_nuts(no_nuts):
     """A sparse prior empties a spare component, and the default prior does not."""
     fits = bc.fit(np.random.default_rng(0).normal(size=(100, 2)), 2, "EII")

@@ -6,7 +6,7 @@ import pytest
 
 import bmaclust as bc
 from bmaclust.weighting.attempts import ON_THE_FLOOR
-from tests.helpers import NOT_SETTLED, allow
+from tests.helpers import COPIES, NOT_SETTLED, allow
 from tests.posterior.pymc.test_extras import OPTIONS, table
 
 pytestmark = allow(NOT_SETTLED)
@@ -55,6 +55,7 @@ def pm_normal(mean, covariance):
 
 
 @pytest.mark.parametrize("by_nuts", [False, pytest.param(True, marks=SLOW)])
+@allow("few distinct values or a spike")
 def test_build_keeps_to_the_floor_of_rounded_data(by_nuts, monkeypatch):
     """One group has a standard deviation near half a step, so the floor cuts its posterior."""
     rng = np.random.default_rng(0)
@@ -66,6 +67,7 @@ def test_build_keeps_to_the_floor_of_rounded_data(by_nuts, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["weights", "known", "noise"])
+@allow(COPIES)
 def test_a_build_that_lacks_an_option_of_the_fits_is_refused(name):
     fits = bc.fit(table(name), 2, "EII", **OPTIONS[name])
     with pytest.raises(ValueError, match=r"the same .*noise as bc.fit"):

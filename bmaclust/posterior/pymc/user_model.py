@@ -271,15 +271,17 @@ class UserModel:
         term, drawn = self._at_inputs(term.sum()), {name: drawn[name][:3] for name in self._terms}
         own = {self._inputs[self.built[name]] for name in self._names}
         if self.component is not None or set(inputs) & set(ancestors([term])) == own:
-            function = pm.compile(inputs, term, mode=PYTHON_MODE, on_unused_input="ignore")
-            with np.errstate(all="ignore"):
-                found = np.array([function(*row) for row in zip(*drawn.values(), strict=True)])
-            mixtures = self.mixtures(drawn)
+            mixtures, modes = self.mixtures(drawn), [PYTHON_MODE]
             if self.component is not None:
-                mixtures = self.own_mixtures(mixtures, drawn)
-            found[np.isnan(found)] = -np.inf
-            if np.allclose(found, self.log_likelihood(mixtures), rtol=TOLERANCE):
-                return
+                # A caller's logp may underflow far out unless it is compiled, as SkewNormal's does.
+                mixtures, modes = self.own_mixtures(mixtures, drawn), [PYTHON_MODE, None]
+            expected = self.log_likelihood(mixtures)
+            for mode in modes:
+                function = pm.compile(inputs, term, mode=mode, on_unused_input="ignore")
+                with np.errstate(all="ignore"):
+                    found = np.array([function(*row) for row in zip(*drawn.values(), strict=True)])
+                if np.allclose(np.where(np.isnan(found), -np.inf, found), expected, rtol=TOLERANCE):
+                    return
         raise self.refusal(
             "does not have the likelihood of that model for these fits' data. Give bc.build_model "
             "the arguments that build receives, and the same standardize, missing, sample_weight, "

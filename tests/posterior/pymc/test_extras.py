@@ -7,7 +7,7 @@ from scipy import stats
 
 import bmaclust as bc
 from bmaclust.posterior.pymc.formulas import PYTHON_MODE
-from tests.helpers import NOT_SETTLED, SHORT_CHAINS, allow, blobs
+from tests.helpers import COPIES, NOT_SETTLED, SHORT_CHAINS, allow, blobs
 
 pytestmark = allow(SHORT_CHAINS, NOT_SETTLED)
 OPTIONS = {
@@ -31,6 +31,7 @@ def table(name):
 @pytest.mark.parametrize(
     ("name", "structure"), list(zip(OPTIONS, ["VVV", "EEI", "VEV", "VII", "EVE"], strict=True))
 )
+@allow(COPIES)
 def test_the_models_likelihood_is_the_fits(name, structure):
     X, options = table(name), OPTIONS[name]
     fit, model = bc.fit(X, 2, structure, **options).best, bc.build_model(X, structure, 2, **options)
@@ -42,6 +43,7 @@ def test_the_models_likelihood_is_the_fits(name, structure):
     assert prior == pytest.approx(stats.dirichlet([4, 4, 1][: len(shares)]).logpdf(shares))
 
 
+@allow(COPIES)
 def test_gibbs_draws_are_scored_row_by_row_in_the_users_units():
     X, options = table("missing"), OPTIONS["missing"] | OPTIONS["weights"]
     idata = bc.sample(bc.fit(X, 2, "VVI", **options).best, "gibbs", draws=20, tune=20, chains=2)

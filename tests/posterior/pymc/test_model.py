@@ -32,6 +32,7 @@ from bmaclust.weighting.bridge.folding import fold_axes, mean_frames
 from bmaclust.weighting.chart import GaussianChart
 from tests.helpers import (
     CASES,
+    ONE_POPULATION,
     SHORT_CHAINS,
     TINY_PRIOR,
     allow,
@@ -55,6 +56,7 @@ def value_and_gradient(model, density, mode=PYTHON, variables=None):
 
 
 @pytest.mark.parametrize(("structure", "p", "G"), CASES)
+@allow(ONE_POPULATION)
 def test_the_compiled_kernels_equal_the_model(structure, p, G):
     X = blobs(90, p, G)[0] * 3 + 7
     fit = bc.fit(X, G, structure, method="map", tol=1e-15).best
@@ -92,6 +94,7 @@ def nuts_density(fit, frames, sharpness):
 
 
 @pytest.mark.parametrize(("structure", "p", "G"), CASES)
+@allow(ONE_POPULATION)
 def test_the_density_that_sample_runs_is_the_models(structure, p, G):
     X, rng = blobs(30, p, G)[0], np.random.default_rng(0)
     fit, model = bc.fit(X, G, structure, method="map").best, bc.build_model(X, structure, G)
@@ -150,6 +153,7 @@ def test_every_form_of_the_prior_is_the_pymc_models(structure, p, G):
 
 
 @pytest.mark.parametrize(("structure", "p", "G"), CASES)
+@allow(ONE_POPULATION)
 def test_free_values_round_trip_in_the_fits_own_frames(structure, p, G):
     fit = bc.fit(blobs(90, p, G)[0], G, structure).best
     frames = frames_at(fitted_model(fit).model, mixture_of(fit))
