@@ -107,14 +107,21 @@ def test_the_draws_of_a_built_model_are_kept(copies, monkeypatch):
 
 def test_remembered_sampling_is_not_done_again(copies, monkeypatch):
     monkeypatch.setattr("bmaclust.weighting.screening._run_job", lambda *_: 1 / 0)
-    for fits in copies("fits-options"):
-        found = bc.evidence(fits, "laplace", models=[("EII", 2), ("EII", 2, "noise")]).table
-        saved = pd.DataFrame(VALUES["evidence"]["table"]).query("transform == 'none'")
-        assert_close(sorted(found["log_evidence"]), sorted(saved["log_evidence"]))
     for fits in copies("fits-separated"):
         assert bc.average(fits, draws=8)["posterior"].sizes["draw"] > 0
     with pytest.raises(ZeroDivisionError):
         bc.average(fits, draws=8, random_seed=1)
+
+
+def test_only_the_power_view_has_another_evidence_where_the_floor_is_far(copies):
+    saved = pd.DataFrame(VALUES["evidence"]["table"]).set_index(["transform", "noise"])
+    for fits in copies("fits-options"):
+        found = bc.evidence(fits, "laplace").table.set_index(["transform", "noise"])
+        changes = found["log_evidence"] - saved["log_evidence"]
+        np.testing.assert_allclose(changes["none"], 0, atol=0.05)
+        np.testing.assert_allclose(
+            changes["power"], -np.log(fitted_grid(fits).data.size), atol=0.05
+        )
 
 
 def test_sampling_without_the_floor_or_the_price_of_powers_is_done_again():
