@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from bmaclust.analysis.by_column import by_column
 from bmaclust.analysis.prediction import impute, predict
+from bmaclust.analysis.regression import Regression, regress
 from bmaclust.analysis.relation import Relation, relate
 from bmaclust.api.alternatives import coclustering, consensus, merge_components
 from bmaclust.api.averaging import average, average_memberships, cluster
@@ -47,6 +48,7 @@ __all__ = [
     "Fit",
     "Fits",
     "Prior",
+    "Regression",
     "Relation",
     "Summary",
     "__version__",
@@ -79,6 +81,7 @@ __all__ = [
     "plot_weights",
     "predict",
     "read_table",
+    "regress",
     "relate",
     "sample",
     "save",

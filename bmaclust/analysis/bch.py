@@ -2,7 +2,8 @@
 
 Bolck, Croon and Hagenaars weight each row by its assignment times the inverse of the matrix of
 classification errors. With proportional assignment that matrix is diag(1ᵀZ)⁻¹ ZᵀZ, and the weighted
-means are (ZᵀZ)⁻¹ Zᵀ y: the regression of y on the memberships Z.
+means are (ZᵀZ)⁻¹ Zᵀ y: the regression of y on the memberships Z. Under sampling weights, it is the
+weighted regression.
 """
 
 from typing import NamedTuple
@@ -19,13 +20,15 @@ class Corrected(NamedTuple):
     """The means (H, L) of L outcomes, and their covariances (L, H, H) given the memberships.
 
     `loadings` (n, H) are each row's weight in each mean, and `freedom` (H,) Satterthwaite's degrees
-    of freedom. Under certain memberships, these are 1/n_h and n_h − 1.
+    of freedom. Under certain memberships, these are 1/n_h and n_h − 1. The `residuals` (n, L) are
+    enlarged for their leverage.
     """
 
     means: Floats
     covariances: Floats
     loadings: Floats
     freedom: Floats
+    residuals: Floats
 
     @property
     def effective_rows(self) -> Floats:
@@ -43,25 +46,28 @@ class Test(NamedTuple):
     p_value: float
 
 
-def effective_rows(memberships: Floats) -> Floats:
+def effective_rows(memberships: Floats, weights: Floats) -> Floats:
     """As `Corrected.effective_rows`; near 0 for a cluster that the others could stand in for."""
-    sizes, axes = np.linalg.eigh(memberships.T @ memberships)
-    return 1 / (axes**2 / np.maximum(sizes, 1e-12)).sum(axis=1)
+    weighted, ridge = memberships * weights[:, None], 1e-12
+    sizes, axes = np.linalg.eigh(weighted.T @ memberships)
+    inverse = axes / np.maximum(sizes, ridge) @ axes.T
+    return 1 / (np.square(weighted @ inverse).sum(axis=0) + ridge * np.square(inverse).sum(axis=0))
 
 
-def corrected_means(memberships: Floats, outcomes: Floats) -> Corrected:
+def corrected_means(memberships: Floats, outcomes: Floats, weights: Floats) -> Corrected:
     """The means of `outcomes` (n, L), with the sandwich covariance adjusted for leverage (HC2).
 
     If a group was left out, so that memberships sum to less than 1, it has the overall mean.
     """
-    loadings = np.linalg.solve(memberships.T @ memberships, memberships.T).T
-    centre = outcomes.mean(axis=0)
+    weighted = memberships.T * weights
+    loadings = np.asarray(np.linalg.solve(weighted @ memberships, weighted).T, float)
+    centre = np.average(outcomes, axis=0, weights=weights)
     means = centre + loadings.T @ (outcomes - centre)
     room = np.maximum(1 - (loadings * memberships).sum(axis=1, keepdims=True), TINY)
-    squares = np.square(outcomes - centre - memberships @ (means - centre)) / room
-    covariances = np.array([(loadings.T * column) @ loadings for column in squares.T])
+    residuals = (outcomes - centre - memberships @ (means - centre)) / np.sqrt(room)
+    covariances = np.array([(loadings.T * column**2) @ loadings for column in residuals.T])
     counts = np.square(np.square(loadings).sum(axis=0)) / (loadings**4).sum(axis=0)
-    return Corrected(means, covariances, np.asarray(loadings, float), np.maximum(counts - 1, 1))
+    return Corrected(means, covariances, loadings, np.maximum(counts - 1, 1), residuals)
 
 
 def welch_test(corrected: Corrected) -> Test:

@@ -1,43 +1,177 @@
-"""A variable that was not clustered, matched to the rows of a result."""
+"""Variables that were not clustered, matched to the rows of a result and checked."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bmaclust.analysis.bch import LEAST_EFFECTIVE_ROWS, effective_rows
+from bmaclust.data.cases import Cases
+from bmaclust.data.columns import describe_column, far_cells
 from bmaclust.data.containers import as_frame, has_names
+from bmaclust.result.clusters import clusters_of
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result
-from bmaclust.result.observed import table_group
-from bmaclust.support.arrays import Integers
+from bmaclust.result.observed import observed_cases, table_group
+from bmaclust.support.alerts import listing, warn
+from bmaclust.support.arrays import Booleans, Floats, Integers
+from bmaclust.support.limits import require_memory
+
+# Past this many distinct values, a variable is not a set of classes.
+MOST_LEVELS = 50
 
 
-def read_outside(result: Result, variable: Any) -> pd.Series:
-    """The variable's value in each row of the result, in order. It may be missing in some."""
-    if isinstance(variable, str) or (frame := as_frame(variable)).shape[1] != 1:
-        raise ValueError(
-            'variable must be one column of values, such as table["age"], and not a name or a '
-            "table. Relate each variable in turn."
+class Sample:
+    """The independent observations of a result that have a value of every outside variable.
+
+    Attributes
+    ----------
+    cases : Cases
+        All the observations to which the mixtures were fitted.
+    known : ndarray of bool
+        Which of those have every value. The other attributes describe these alone.
+    values : pandas.DataFrame
+    weights : ndarray of shape (n,)
+    memberships : ndarray of shape (n, H)
+        They lack the column of any noise if there is too little of it to describe.
+    notes : list of str
+        What is to be printed under the estimates.
+    """
+
+    def __init__(self, result: Result, frame: pd.DataFrame) -> None:
+        self.result, self.clusters, self.notes = result, clusters_of(result), list[str]()
+        self.cases = _observations(result)
+        missing = frame.isna().to_numpy()[self.cases.positions]
+        self.known: Booleans = ~missing.any(axis=1)
+        self.rows = self.cases.positions[self.known]
+        self.values, self.weights = frame.iloc[self.rows], self.cases.weights[self.known]
+        if not self.known.all():
+            self._report_missing(frame.columns, missing)
+        self.memberships = self._estimable(result.groups["clustering"]["membership"].values)
+
+    def warn(self, text: str) -> None:
+        """Warn now, and keep the text among the notes."""
+        warn(text)
+        self.notes.append(text)
+
+    def _report_missing(self, names: pd.Index, missing: Booleans) -> None:
+        counts = {name_of(n): c for n, c in zip(names, missing.sum(axis=0), strict=True) if c}
+        each = listing(f"{name} in {count:,}" for name, count in counts.items())
+        what = next(iter(counts)) if len(counts) == 1 else "a covariate"
+        text = f"because {what} is missing: {(~self.known).sum():,}"
+        text += f" ({each})." if len(counts) > 1 else "."
+        if not self.known.any():
+            raise ValueError(f"Every row is left out {text} Leave out the emptiest variable.")
+        self.warn(f"Rows left out {text}")
+
+    def _estimable(self, memberships: Floats) -> Floats:
+        """Noise is compared as a cluster is, unless there is too little of it to have a mean."""
+        memberships = memberships[self.rows]
+        counts = effective_rows(memberships, self.weights)
+        if self.clusters.has_noise and counts[-1] < LEAST_EFFECTIVE_ROWS:
+            memberships = memberships[:, :-1]
+            counts = effective_rows(memberships, self.weights)
+            self.notes.append("Too few rows are clearly noise to estimate it there.")
+        if (vague := np.flatnonzero(counts < LEAST_EFFECTIVE_ROWS)).size:
+            raise ValueError(
+                f"Too few of the rows that have {listing(map(name_of, self.values.columns))} are "
+                f"clearly in cluster {listing(self.clusters.names[vague])}, so it cannot be "
+                "estimated there. Average with fewer clusters, by reference=."
+            )
+        return memberships
+
+    def numbers(self, column: pd.Series) -> Floats:
+        """One of the `values` as a column (n, 1), after the checks that a measurement gets."""
+        name, numbers = name_of(column.name), column.to_numpy(dtype=float)[:, None]
+        if not np.isfinite(numbers).all():
+            raise ValueError(f"There are infinite values in {name}. Correct or empty them.")
+        if not np.ptp(numbers):
+            return numbers
+        described = describe_column(numbers[:, 0], np.ones(len(numbers)))
+        if (far := far_cells(numbers, [described])).any():
+            self.warn(
+                f"{far.sum():,} of the values of {name} lie far from the others "
+                f"({described.low:.4g} to {described.high:.4g}), and distort the estimates: "
+                f"{listing(f'{x:.10g}' for x in np.unique(numbers[far]))}. If they are errors or "
+                'mean "missing", replace them by NaN.'
+            )
+        clustered = self.cases.values[self.known]
+        same = clustered == numbers
+        if ((same | np.isnan(clustered)).all(axis=0) & same.any(axis=0)).any():
+            self._warn_clustered(name)
+        return numbers
+
+    def indicators(self, column: pd.Series) -> tuple[pd.Index, Floats]:
+        """The levels of one of the `values`, in order, and which of them (n, L) each row has."""
+        classes = pd.Categorical(column).remove_unused_categories()
+        for clustered in self.cases.values[self.known].T:
+            seen = ~np.isnan(clustered)
+            own, other = pd.factorize(classes.codes[seen])[0], pd.factorize(clustered[seen])[0]
+            if 2 * seen.sum() > len(seen) and own.any() and np.array_equal(own, other):
+                self._warn_clustered(name_of(column.name))
+                break
+        return classes.categories, np.eye(len(classes.categories))[classes.codes]
+
+    def _warn_clustered(self, name: str) -> None:
+        self.warn(
+            f"The clusters were found from {name}, so they differ in it by construction, and the "
+            "correction and the test do not hold. See bc.summary(idata)."
         )
-    column = frame.iloc[:, 0]
-    if isinstance(variable, pd.Categorical | pd.Index):
-        column = pd.Series(variable)
-    column = column.rename(column.name if has_names(frame) else None)
+
+
+def name_of(name: Any) -> str:
+    """A variable's name, for use in a sentence."""
+    return "the variable" if name is None else repr(name)
+
+
+def check_levels(name: str, count: int) -> None:
+    """Refuse a categorical variable that has too many levels."""
+    if count > MOST_LEVELS:
+        raise ValueError(
+            f"{name} has {count:,} levels, past the limit of {MOST_LEVELS}. Group them, or "
+            "convert it to numbers if it is a measurement."
+        )
+
+
+def _observations(result: Result) -> Cases:
+    """Each row as often as its weight says."""
+    cases = observed_cases(result)
+    if (cases.weights != cases.weights.round()).any():
+        raise ValueError(
+            "This result has a sample_weight that is not whole, but standard errors need counts "
+            "of rows."
+        )
+    n_bytes = 64 * cases.weights.sum() * result.groups["clustering"].sizes["cluster"]
+    what = f"Relating with a sample_weight that sums to {cases.weights.sum():,.0f}"
+    require_memory(n_bytes, what, "Use a sample of the observations.")
+    return cases.observations()
+
+
+def read_outside(result: Result, given: Any, argument: str) -> pd.DataFrame:
+    """The values in each row of the result, in order. Columns without names are named None."""
+    if clusters_of(result).n_clusters == 1:
+        raise ValueError("There is one cluster, so nothing to compare. Ask for more: reference=2.")
+    frame = as_frame(given)
+    named = has_names(frame)
+    if isinstance(given, pd.Categorical | pd.Index):
+        frame, named = pd.Series(given).to_frame(), getattr(given, "name", None) is not None
+    frame = frame if named else frame.set_axis([None] * frame.shape[1], axis=1)
+    parts = given.values() if isinstance(given, Mapping) else [given]
+    has_labels = any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
     index, kept = read_index(result.groups["clustering"], "obs"), _kept_positions(result)
     n_given = len(index) + table_group(result).sizes.get("dropped", 0)
     by_position = None
-    if len(column) in (len(index), n_given):
-        by_position = column if len(column) == len(index) else column.iloc[kept]
-    if isinstance(variable, pd.Series | pd.DataFrame) and (
-        by_position is None or not by_position.index.equals(index)
-    ):
-        return _match_labels(result, column, index, kept, by_position)
+    if len(frame) in (len(index), n_given):
+        by_position = frame if len(frame) == len(index) else frame.iloc[kept]
+    if has_labels and (by_position is None or not by_position.index.equals(index)):
+        return _match_labels(result, frame, index, kept, by_position, argument).infer_objects()
     if by_position is None:
         raise ValueError(
-            f"variable has {len(column):,} values, but the data had {n_given:,} rows. Give one for "
-            "each row, or a Series with the data's index."
+            f"There are {len(frame):,} values in {argument}, but the data had {n_given:,} rows. "
+            "Give one for each row, or a pandas object with the data's index."
         )
-    return by_position
+    return by_position.infer_objects()
 
 
 def _kept_positions(result: Result) -> Integers:
@@ -49,21 +183,26 @@ def _kept_positions(result: Result) -> Integers:
 
 def _match_labels(
     result: Result,
-    column: pd.Series,
+    frame: pd.DataFrame,
     index: pd.Index,
     kept: Integers,
-    by_position: pd.Series | None,
-) -> pd.Series:
-    """Pair a Series with the rows by its index, unless the rows had no labels to pair by."""
+    by_position: pd.DataFrame | None,
+    argument: str,
+) -> pd.DataFrame:
+    """Pair a frame with the rows by its index, unless the rows had no labels to pair by."""
     predictor = result.groups.get("predictor")
     is_array = predictor is not None and not predictor.attrs["named_columns"]
     is_array = is_array and index.equals(pd.Index(kept))
-    found = column.index.get_indexer(index) if column.index.is_unique else np.array([-1])
+    found = frame.index.get_indexer(index) if frame.index.is_unique else np.array([-1])
     if (found >= 0).all() and not is_array:
-        return column.iloc[found]
+        return frame.iloc[found]
     if (found < 0).any() and is_array and by_position is not None:
         return by_position
+    remedy = f"Give both one index with no repeats, or pass {argument}.to_numpy() to pair them by "
+    remedy += "position."
+    if 0 < (lacking := (found < 0).sum()) < len(found) and not is_array:
+        remedy += f" If the {lacking:,} rows that it lacks have no values, use .reindex(X.index)."
     raise ValueError(
-        "The index of variable is not that of the clustered rows, so they cannot be paired safely. "
-        "Give both one index with no repeats, or pass variable.to_numpy() to pair them by position."
+        f"The index of {argument} is not that of the clustered rows, so they cannot be paired "
+        f"safely. {remedy}"
     )

@@ -6,38 +6,25 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.analysis.bch import (
-    LEAST_EFFECTIVE_ROWS,
     Corrected,
     corrected_means,
-    effective_rows,
     score_test,
     welch_test,
     wilson_interval,
 )
-from bmaclust.analysis.outside import read_outside
-from bmaclust.analysis.relation_errors import between_models, within_models
+from bmaclust.analysis.outside import Sample, check_levels, name_of, read_outside
+from bmaclust.analysis.relation_errors import clustering_error
 from bmaclust.averaging.ari import contingency, table_index
-from bmaclust.data.cases import Cases
-from bmaclust.data.columns import describe_column, far_cells
-from bmaclust.model.own_components import OwnComponents
-from bmaclust.result.clusters import ClusterNames, clusters_of, label_positions, row_counts
-from bmaclust.result.ensembles import used_models
-from bmaclust.result.inference_data import Result, n_draws
-from bmaclust.result.observed import observed_cases
+from bmaclust.data.containers import as_frame
+from bmaclust.result.clusters import label_positions
 from bmaclust.result.upgrade import read_average
-from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_probability
-from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
+from bmaclust.support.arrays import TINY, Floats
 from bmaclust.support.display import Block, Displayable
-from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.workers import interruptibly
 
-# Past this many distinct values, a variable is not a set of classes.
-MOST_LEVELS = 50
+# Whole numbers with no more distinct values than this may be codes of classes.
 MOST_CODES = 12
-
-# The error of the fits is taken from the heaviest models.
-MOST_MODELS, MOST_PARAMETERS = 10, 1_500
 
 SHOWN_LEVELS = 8
 
@@ -64,78 +51,26 @@ class Relation(Displayable):
         The adjusted Rand index of that table, or NaN.
     """
 
-    def __init__(
-        self, result: Result, column: pd.Series, categorical: bool, ci_prob: float
-    ) -> None:
-        cases, clusters = _observations(result), clusters_of(result)
-        rows = cases.positions
-        known = column.notna().to_numpy()[rows]
-        self._name = "the variable" if column.name is None else repr(column.name)
-        self._ci_prob, self._n_rows, self._notes = ci_prob, int(known.sum()), list[str]()
-        values = column.iloc[rows[known]]
-        if not known.all():
-            self._note(f"Rows left out because {self._name} is missing: {(~known).sum():,}.")
-        memberships = result.groups["clustering"]["membership"].values[rows[known]]
-        memberships = self._estimable(memberships, clusters)
-        names, labels = clusters.names[: memberships.shape[1]], label_positions(result)[rows[known]]
-        self.crosstab, self.ari = _cross(values, labels, clusters.names, categorical)
-        if categorical:
-            assert self.crosstab is not None
-            levels = self.crosstab.columns
-            outcomes = np.eye(len(levels))[levels.get_indexer(values)]
-        else:
-            levels, outcomes = None, values.to_numpy(dtype=float)[:, None]
-            self._check_numbers(cases.values[known], outcomes)
-        corrected = corrected_means(memberships, outcomes)
-        covariances = corrected.covariances + self._clustering_error(
-            result, cases, known, corrected
+    def __init__(self, sample: Sample, categorical: bool, ci_prob: float) -> None:
+        column, memberships, weights = sample.values.iloc[:, 0], sample.memberships, sample.weights
+        self._name, self._ci_prob = name_of(column.name), ci_prob
+        self._n_rows, self._notes = len(column), sample.notes
+        names = sample.clusters.names[: memberships.shape[1]]
+        if len(names) > sample.clusters.n_clusters:
+            self._notes.append("The test compares noise too.")
+        levels, outcomes = (
+            sample.indicators(column) if categorical else (None, sample.numbers(column))
         )
+        self.crosstab, self.ari = _cross(sample, column, categorical)
+        corrected = corrected_means(memberships, outcomes, weights)
+        covariances = corrected.covariances + _clustering_covariances(sample, corrected)
         self.test = (
             score_test(memberships, outcomes, corrected) if categorical else welch_test(corrected)
         )
         if categorical:
-            corrected = self._as_proportions(corrected, outcomes.mean(axis=0))
+            corrected = self._as_proportions(corrected, weights @ outcomes / weights.sum())
         self.table = _by_cluster(corrected, covariances, names, levels, ci_prob)
         self.differences = _by_pair(corrected, covariances, names, levels, ci_prob)
-
-    def _note(self, text: str) -> None:
-        warn(text)
-        self._notes.append(text)
-
-    def _estimable(self, memberships: Floats, clusters: ClusterNames) -> Floats:
-        """Noise is compared as a cluster is, unless there is too little of it to have a mean."""
-        if clusters.has_noise and effective_rows(memberships)[-1] < LEAST_EFFECTIVE_ROWS:
-            memberships = memberships[:, :-1]
-            self._notes.append("Too few rows are clearly noise to estimate it there.")
-        elif clusters.has_noise:
-            self._notes.append("The test compares noise too.")
-        if (vague := np.flatnonzero(effective_rows(memberships) < LEAST_EFFECTIVE_ROWS)).size:
-            raise ValueError(
-                f"Too few of the rows that have {self._name} are clearly in cluster "
-                f"{listing(clusters.names[vague])}, so it cannot be estimated there. Average with "
-                "fewer clusters, by reference=."
-            )
-        return memberships
-
-    def _check_numbers(self, values: Floats, outcomes: Floats) -> None:
-        if not np.isfinite(outcomes).all():
-            raise ValueError(f"There are infinite values in {self._name}. Correct or empty them.")
-        if not np.ptp(outcomes):
-            return
-        column = describe_column(outcomes[:, 0], np.ones(len(outcomes)))
-        if (far := far_cells(outcomes, [column])).any():
-            self._note(
-                f"{far.sum():,} of the values of {self._name} lie far from the others "
-                f"({column.low:.4g} to {column.high:.4g}), and distort its means: "
-                f"{listing(f'{x:.10g}' for x in np.unique(outcomes[far]))}. If they are errors or "
-                'mean "missing", replace them by NaN.'
-            )
-        same = values == outcomes
-        if ((same | np.isnan(values)).all(axis=0) & same.any(axis=0)).any():
-            self._note(
-                f"The clusters were found from {self._name}, so they differ in it by construction, "
-                "and the correction and the test do not hold. See bc.summary(idata).profiles."
-            )
 
     def _as_proportions(self, corrected: Corrected, overall: Floats) -> Corrected:
         if (lowest := corrected.means.min()) < -0.005:
@@ -147,35 +82,6 @@ class Relation(Displayable):
             self._notes.append("Some expected counts are below 5, so the p-value is rough.")
         shares = corrected.means.clip(0)
         return corrected._replace(means=shares / shares.sum(axis=1, keepdims=True))
-
-    def _clustering_error(
-        self, result: Result, cases: Cases, known: Booleans, corrected: Corrected
-    ) -> Floats:
-        """The covariances (L, H, H) that come from not knowing the model or its parameters."""
-        loadings = np.zeros((len(known), len(corrected.means)))
-        loadings[known] = corrected.loadings
-        means = np.zeros((result.groups["clustering"].sizes["cluster"], corrected.means.shape[1]))
-        means[: len(corrected.means)] = corrected.means - corrected.means.mean(axis=0)
-        between = between_models(result, cases, loadings, means)
-        if n_draws(result):
-            return between
-        if "predictor" not in result.groups:
-            self._notes.append("The errors take the supplied memberships as known.")
-            return between
-        models, fits = used_models(result)
-        if any(isinstance(mixture.block, OwnComponents) for mixture in fits.mixtures):
-            self._note(
-                "Some mixtures have components of your own, so their own error is not counted and "
-                "the intervals may be too short. Average with draws= to count it."
-            )
-            return between
-        if max(model.n_parameters for model in models[:MOST_MODELS]) > MOST_PARAMETERS:
-            self._note(
-                f"The mixtures have over {MOST_PARAMETERS:,} parameters, so their own error is not "
-                "counted and the intervals may be too short. Average with draws= to count it."
-            )
-            return between
-        return between + within_models(models[:MOST_MODELS], fits, cases, loadings, means)
 
     def _blocks(self) -> list[Block]:
         is_numeric, test = self.table.index.nlevels == 1, self.test
@@ -210,24 +116,16 @@ class Relation(Displayable):
         return [title, table, " ".join([*notes, *self._notes])]
 
 
-def _observations(result: Result) -> Cases:
-    """Each row as often as its weight says."""
-    counts = row_counts(result)
-    if (counts != counts.round()).any():
-        raise ValueError(
-            "This result has a sample_weight that is not whole, but the errors and tests of "
-            "bc.relate need counts of rows. Round the weights, or for survey weights take "
-            "bc.summary(idata).rows to software that knows the design."
-        )
-    n_bytes = 64 * counts.sum() * result.groups["clustering"].sizes["cluster"]
-    what = f"Relating with a sample_weight that sums to {counts.sum():,.0f}"
-    require_memory(n_bytes, what, "Use a sample of the observations.")
-    return observed_cases(result).observations()
+def _clustering_covariances(sample: Sample, corrected: Corrected) -> Floats:
+    """A change δz in the memberships moves the means m by −Σ_i loadings_i δz_i·m."""
+    levels = corrected.means.mean(axis=0) - corrected.means
+    return clustering_error(sample, corrected.loadings, levels, prefer_draws=True).covariances()
 
 
 def _cross(
-    values: pd.Series, labels: Integers, names: pd.Index, categorical: bool
+    sample: Sample, values: pd.Series, categorical: bool
 ) -> tuple[pd.DataFrame | None, float]:
+    labels, names = label_positions(sample.result)[sample.rows], sample.clusters.names
     if not categorical and (values.nunique() > MOST_CODES or (values.astype(float) % 1).any()):
         return None, np.nan
     classes = pd.Categorical(values).remove_unused_categories()
@@ -323,9 +221,13 @@ def relate(
     Relation
     """
     result, ci_prob = read_average(idata), check_probability("ci_prob", ci_prob)
-    if clusters_of(result).n_clusters == 1:
-        raise ValueError("There is one cluster, so nothing to compare. Ask for more: reference=2.")
-    column = read_outside(result, variable).infer_objects()
+    if isinstance(variable, str) or as_frame(variable).shape[1] != 1:
+        raise ValueError(
+            'variable must be one column of values, such as table["age"], and not a name or a '
+            "table. Relate each variable in turn, or take several together with bc.regress."
+        )
+    frame = read_outside(result, variable, "variable")
+    column = frame.iloc[:, 0]
     count, is_numeric = column.nunique(), column.dtype.kind in "iuf"
     if count < 2:
         raise ValueError(
@@ -336,9 +238,6 @@ def relate(
             "variable does not hold numbers, so it has no mean. Leave out categorical."
         )
     categorical = not is_numeric if categorical is None else bool(categorical)
-    if categorical and count > MOST_LEVELS:
-        raise ValueError(
-            f"variable has {count:,} levels, past the limit of {MOST_LEVELS}. Group them, or "
-            "convert it to numbers if it is a measurement."
-        )
-    return interruptibly(Relation, result, column, categorical, ci_prob)
+    if categorical:
+        check_levels("variable", count)
+    return interruptibly(lambda: Relation(Sample(result, frame), categorical, ci_prob))

@@ -1,47 +1,127 @@
-"""The error that not knowing the model, or its parameters, adds to means by cluster.
+"""The error that not knowing the model, or its parameters, adds to estimates by cluster.
 
-`cases` are the observations, `loadings` (m, H) their weights in each mean, and `means` (H, L) the
-centred means of all the result's clusters. Covariances have shape (L, H, H).
+To first order those estimates move with the statistics Σ_i loadings_ih Σ_g z_ig levels_gl of the
+memberships z. `loadings` (n, H) has a row for each observation of a `Sample`, and `levels` (G, L) a
+row for each of its clusters.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from bmaclust.analysis.influence import influences
+from bmaclust.analysis.outside import Sample
 from bmaclust.data.cases import Cases
-from bmaclust.model.ensemble import Ensemble
-from bmaclust.model.spec import ModelSpec
-from bmaclust.result.ensembles import member_memberships, read_ensemble
+from bmaclust.model.own_components import OwnComponents
+from bmaclust.result.ensembles import member_memberships, read_ensemble, used_models
 from bmaclust.result.inference_data import Result, n_draws
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import Floats, Integers
 
-# The error of the fits is taken on a sample of the rows.
-MOST_ROWS = 20_000
-
-
-def between_models(result: Result, cases: Cases, loadings: Floats, means: Floats) -> Floats:
-    """The spread of the estimates over draws or models, to first order."""
-    weights, memberships = member_memberships(result, cases)
-    if n_draws(result):
-        drawn = read_ensemble(result, "predictor")
-        weights, memberships = drawn.shares, drawn.aligned_memberships(cases)
-    shifts = np.array([(loadings.T @ own) @ means for own in memberships])
-    shifts -= np.tensordot(weights, shifts, 1)
-    return np.einsum("k,khl,kjl->lhj", weights, shifts, shifts)
+# The error of the fits is taken from the heaviest models, on a sample of the rows.
+MOST_MODELS, MOST_PARAMETERS, MOST_ROWS = 10, 1_500, 20_000
 
 
-def within_models(
-    models: list[ModelSpec], fits: Ensemble, cases: Cases, loadings: Floats, means: Floats
-) -> Floats:
-    """The error from the parameters of the first fits, one for each of `models`.
+class ClusteringError(NamedTuple):
+    """How H × L statistics vary with the model and with its fitted parameters.
 
-    The fits share their rows, so their influences are averaged before they are squared.
+    Attributes
+    ----------
+    shifts : ndarray of shape (K, H, L)
+        The deviation under each model or draw, times the root of its weight.
+    influences : ndarray of shape (m, H, L)
+        The influence, through the fits, of each of m observations.
+    rows : ndarray of shape (m,)
+        Where those are in the `Sample`, or −1 if they lack an outside value.
+    share : float
+        The share of all observations that they make up.
     """
-    rows = np.random.default_rng(0).permutation(len(cases))[:MOST_ROWS]
-    sample, share = cases.take(rows), len(rows) / len(cases)
-    total = np.zeros((len(rows), loadings.shape[1], means.shape[1]))
-    for model, weight, mixture, alignment in zip(models, *fits, strict=False):
-        total += weight * influences(
-            sample, model, mixture, loadings[rows] / share, alignment @ means
+
+    shifts: Floats
+    influences: Floats
+    rows: Integers
+    share: float
+
+    def through(self, linear: Callable[[Floats], Floats]) -> "ClusteringError":
+        """The error in a linear function of the statistics."""
+        return self._replace(shifts=linear(self.shifts), influences=linear(self.influences))
+
+    def covariances(self, direct: Callable[[Integers], Floats] | None = None) -> Floats:
+        """What the clustering adds to the covariances (L, H, H).
+
+        `direct` gives the influence that some rows have while the memberships are held fixed. It
+        is needed where that is correlated with their influence through the fits.
+        """
+        within = _products(self.influences, self.influences)
+        if direct is not None:
+            inside = self.rows >= 0
+            mixed = _products(self.influences[inside], direct(self.rows[inside]))
+            within += mixed + mixed.mT
+        return _products(self.shifts, self.shifts) + within / self.share
+
+
+def _products(left: Floats, right: Floats) -> Floats:
+    return left.transpose(2, 1, 0) @ right.transpose(2, 0, 1)
+
+
+def clustering_error(
+    sample: Sample, loadings: Floats, levels: Floats, prefer_draws: bool
+) -> ClusteringError:
+    """By the delta method on the fits, or from any draws if they are preferred or it cannot work.
+
+    Draws give the spread of the statistics, but not the influence of each row.
+    """
+    result, cases, known = sample.result, sample.cases, sample.known
+    padded = np.zeros((len(cases), loadings.shape[1]))
+    padded[known] = loadings
+    levels = np.pad(levels, [(0, len(sample.clusters.names) - len(levels)), (0, 0)])
+    obstacle = _obstacle(result) if "predictor" in result.groups else None
+    by_draws = bool(n_draws(result) and (prefer_draws or obstacle))
+    shifts = _between_models(result, cases, padded, levels, by_draws)
+    if "predictor" not in result.groups:
+        sample.notes.append("The errors take the supplied memberships as known.")
+    elif by_draws and not prefer_draws:
+        sample.notes.append("The errors come from the draws, so an intercept's may be too small.")
+    elif obstacle and not by_draws:
+        sample.warn(
+            f"{obstacle}, so their own error is not counted and the intervals may be too short."
+            + " Average with draws= to count it."
         )
-    total /= fits.shares[: len(models)].sum()
-    return share * np.einsum("ihl,ijl->lhj", total, total)
+    if by_draws or obstacle or "predictor" not in result.groups:
+        return ClusteringError(shifts, shifts[:0], np.arange(0), 1.0)
+    rows = np.random.default_rng(0).permutation(len(cases))[:MOST_ROWS]
+    own = _within_models(result, cases.take(rows), padded[rows], levels)
+    positions = np.where(known, known.cumsum() - 1, -1)
+    return ClusteringError(shifts, own, positions[rows], len(rows) / len(cases))
+
+
+def _obstacle(result: Result) -> str | None:
+    """Why the delta method cannot be used, if it cannot."""
+    models, fits = used_models(result)
+    if any(isinstance(mixture.block, OwnComponents) for mixture in fits.mixtures):
+        return "Some mixtures have components of your own"
+    if max(model.n_parameters for model in models[:MOST_MODELS]) > MOST_PARAMETERS:
+        return f"The mixtures have over {MOST_PARAMETERS:,} parameters"
+    return None
+
+
+def _between_models(
+    result: Result, cases: Cases, loadings: Floats, levels: Floats, by_draws: bool
+) -> Floats:
+    if n_draws(result):
+        ensemble = read_ensemble(result, "predictor" if by_draws else "fits")
+        weights, memberships = ensemble.shares, iter(ensemble.aligned_memberships(cases))
+    else:
+        weights, each = member_memberships(result, cases)
+        memberships = iter(each)
+    shifts = np.array([(loadings.T @ own) @ levels for own in memberships])
+    return (shifts - np.tensordot(weights, shifts, 1)) * np.sqrt(weights)[:, None, None]
+
+
+def _within_models(result: Result, cases: Cases, loadings: Floats, levels: Floats) -> Floats:
+    """The fits share their rows, so their influences are averaged before they are squared."""
+    models, fits = used_models(result)
+    total = np.zeros((len(cases), loadings.shape[1], levels.shape[1]))
+    for model, weight, mixture, alignment in zip(models[:MOST_MODELS], *fits, strict=False):
+        total += weight * influences(cases, model, mixture, loadings, alignment @ levels)
+    return total / fits.shares[: len(models[:MOST_MODELS])].sum()

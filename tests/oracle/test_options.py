@@ -3,6 +3,7 @@
 A new option joins by one line in `OPTIONS`, and a pair that cannot work by one in `REFUSED`.
 """
 
+import re
 from itertools import combinations
 from types import SimpleNamespace
 
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 from sklearn.metrics import jaccard_score
 
 import bmaclust as bc
@@ -81,6 +82,7 @@ def test_every_derived_quantity(names):
     check_single_fits(case)
     (check_draws if "draws" in names else check_clusters)(case)
     check_relation(case)
+    check_regression(case)
     check_prediction(case)
     if "draws" not in names:
         check_estimator(case)
@@ -251,6 +253,28 @@ def check_relation(case):
     centre = OUTCOME[rows].mean()
     assert_allclose(table["estimate"], centre + np.linalg.lstsq(z, OUTCOME[rows] - centre)[0])
     assert_allclose(shifted - [1000, 0, 1000, 1000], table, atol=1e-7)
+
+
+def check_regression(case):
+    """The estimates solve the score equations of a multinomial logit under BCH weights."""
+    z = reference.memberships(case.models, case.X, case.classes)
+    H, design = z.shape[1] - case.idata.attrs["noise"], np.column_stack([np.ones(N), OUTCOME])
+    try:
+        table = bc.regress(case.idata, OUTCOME).table
+    except ValueError as error:
+        # Only a cluster of a few outliers may be refused.
+        assert re.search("Too few of the rows|separates cluster", str(error))
+        assert np.count_nonzero(z[:, :H] > 0.5, axis=0).min() <= 6
+        return
+    z = z[:, : len(table) // 2 + 1] + 1e-300
+    z, weights = z / z.sum(axis=1, keepdims=True), case.weights * z.sum(axis=1)
+    errors = (z.T * weights) @ z / (weights @ z)[:, None]
+    logits = design @ table["estimate"].to_numpy().reshape(-1, 2).T
+    residuals = z @ np.linalg.inv(errors) - special.softmax(
+        np.pad(logits, [(0, 0), (1, 0)]), axis=1
+    )
+    assert_allclose((design.T * weights) @ residuals, 0, atol=1e-7)
+    assert table.eval("0.1 < se < inf and lower < estimate < upper").all()
 
 
 def check_estimator(case):
