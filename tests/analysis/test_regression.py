@@ -217,7 +217,9 @@ def test_a_level_that_the_correction_empties_is_named(result):
 
 def test_odds_that_rest_on_a_fraction_of_a_row_are_doubted():
     z, kind = np.eye(3)[LABELS], np.where((LABELS == 1) | (NOISE < 0), "a", "b")
-    z[(kind == "b").argmax()] = [0.9, 0.1, 0] if LABELS[(kind == "b").argmax()] == 0 else [0, 0.1, 0.9]
+    z[(kind == "b").argmax()] = (
+        [0.9, 0.1, 0] if LABELS[(kind == "b").argmax()] == 0 else [0, 0.1, 0.9]
+    )
     with pytest.warns(bc.BMAWarning, match="nearly a separation.* level 'b' in cluster 1"):
         bc.regress(bc.average_memberships([z]), {"kind": kind})
 
