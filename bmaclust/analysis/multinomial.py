@@ -64,9 +64,8 @@ class Logit:
         It counts their part in the matrix of classification errors.
         """
         x, z, means = self.design[rows], self.memberships[rows], self.corrected.means
-        on_means = (self.sizes * self.corrected.loadings[rows])[..., None] * (x - z @ means)[
-            :, None
-        ]
+        pulls, residuals = self.sizes * self.corrected.loadings[rows], x - z @ means
+        on_means = pulls[..., None] * residuals[:, None]
         on_sizes = z[..., None] * means - self.probabilities[rows, :, None] * x[:, None]
         return on_means + self.weights[rows, None, None] * on_sizes
 

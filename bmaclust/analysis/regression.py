@@ -155,9 +155,8 @@ def _clustering_meat(sample: Sample, logit: Logit) -> Floats:
     levels = np.hstack([sizes @ means / sizes.sum() - means, np.eye(H) - sizes / sizes.sum()])
 
     def on_totals(changes: Floats) -> Floats:
-        return free(sizes[:, None] * changes[:, :H, :P] + changes[:, H, P:, None] * means)[
-            ..., None
-        ]
+        of_means, of_sizes = changes[:, :H, :P], changes[:, H, P:, None]
+        return free(sizes[:, None] * of_means + of_sizes * means)[..., None]
 
     error = clustering_error(sample, loadings, levels, prefer_draws=False).through(on_totals)
     return error.covariances(lambda rows: free(logit.scores(rows))[..., None])[0]

@@ -54,6 +54,7 @@ def test_a_two_by_two_table_gives_woolfs_interval():
     assert "compared with f for sex" in " ".join(str(found).split())
 
 
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")
 def test_certain_memberships_give_the_multinomial_logit():
     design = pd.get_dummies(COVARIATES, drop_first=True, dtype=float)
     theirs = LogisticRegression(C=1e14, solver="newton-cg", tol=1e-10).fit(design, LABELS)
