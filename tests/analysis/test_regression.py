@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 
 import bmaclust as bc
 from tests.analysis.test_relation import certain, two_clusters
-from tests.helpers import memberships_of
+from tests.helpers import allow, memberships_of
 
 
 def simulated(n, seed):
@@ -115,6 +115,7 @@ def test_the_correction_restores_the_odds_ratio():
     assert abs(naive.table.loc[(1, "x"), "estimate"]) == pytest.approx(0.78, abs=0.06)
 
 
+@allow("one population")
 def test_draws_leave_the_errors_much_as_they_are():
     X, covariates = simulated(400, 3)
     results = two_clusters(X)[0], two_clusters(X, draws=400)[0]
@@ -124,6 +125,7 @@ def test_draws_leave_the_errors_much_as_they_are():
 @pytest.mark.slow
 @pytest.mark.ci
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@allow("one population")
 def test_stepmix_gives_the_same_estimates():
     StepMix = pytest.importorskip("stepmix.stepmix").StepMix
     X, covariates = simulated(600, 1)
@@ -139,6 +141,7 @@ def test_stepmix_gives_the_same_estimates():
 
 
 @pytest.mark.slow
+@allow("one population")
 def test_estimates_are_unbiased_and_intervals_cover():
     truth, estimates, hits = np.array([-0.3, 1.2, -0.5, 0]), [], []
     for seed in range(600):
@@ -151,6 +154,7 @@ def test_estimates_are_unbiased_and_intervals_cover():
     assert_allclose(np.mean(hits, axis=0), 0.95, atol=0.027)  # Three standard errors.
 
 
+@allow("one population")
 def test_rows_are_paired_by_index_and_incomplete_ones_are_counted():
     X, covariates = simulated(200, 0)
     frame = pd.DataFrame(X, [f"r{k}" for k in range(200)], ["a", "b"])
