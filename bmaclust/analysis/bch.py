@@ -111,6 +111,31 @@ def score_test(memberships: Floats, indicators: Floats, corrected: Corrected) ->
     )
 
 
+def rao_scott_test(memberships: Floats, indicators: Floats, weights: Floats) -> Test:
+    """The score test under sampling weights, with Rao and Scott's second-order correction.
+
+    The statistic is the squared length of a sum of scores, whose covariance V is estimated from
+    the rows. It is referred to the multiple of a χ² law with mean tr V and variance 2 tr V².
+    """
+    from scipy import stats
+
+    overall = weights @ indicators / weights.sum()
+    residuals = (np.eye(len(overall)) - overall) / np.sqrt(overall)  # Of a row at each level.
+    centred = (memberships - weights @ memberships / weights.sum())[:, 1:]
+    pulls = np.linalg.qr(centred * np.sqrt(weights)[:, None])[0] * np.sqrt(weights)[:, None]
+    statistic = np.square(pulls.T @ indicators @ residuals).sum()
+    # V = Σ_l blocks_l ⊗ residuals_l residuals_lᵀ
+    blocks, inner = (
+        np.array([(pulls.T * own) @ pulls for own in indicators.T]),
+        residuals @ residuals.T,
+    )
+    trace = np.einsum("lhh,ll->", blocks, inner)
+    trace_of_square = np.einsum("lhj,khj,lk->", blocks, blocks, inner**2)
+    statistic, freedom = statistic * trace / trace_of_square, trace**2 / trace_of_square
+    p_value = float(stats.chi2.sf(statistic, freedom))
+    return Test("Rao-Scott chi-squared", float(statistic), float(freedom), np.nan, p_value)
+
+
 def wilson_interval(
     shares: Floats, variances: Floats, counts: Floats, quantile: float
 ) -> tuple[Floats, Floats]:

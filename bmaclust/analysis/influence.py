@@ -33,7 +33,7 @@ def influences(
 ) -> Floats:
     """Each row's influence (n, H, L), through the fit, on Σ_i loadings_ih Σ_g z_ig levels_gl.
 
-    The sum of their squares over the rows is the variance that fitting adds to that statistic.
+    Each row is one observation. The sum of their squares is the variance that fitting adds.
     """
     memberships = mixture.memberships(cases)
     scores, expected = row_scores(cases, model, mixture), memberships @ levels
@@ -42,10 +42,10 @@ def influences(
         pulls = memberships[:, g, None] * (levels[g] - expected)
         slopes[positions] += np.tensordot(own, loadings[:, :, None] * pulls[:, None], (0, 0))
     count = max(LEAST_SIMULATED, SIMULATED_PER_PARAMETER * model.n_parameters)
-    simulated = row_scores(
-        mixture.replicate(cases, count, np.random.default_rng(0)), model, mixture
-    )
-    information = simulated.T @ simulated * (len(cases) / count)
+    population = cases.spread(len(cases)) if cases.is_survey else cases
+    replicated = mixture.replicate(population, count, np.random.default_rng(0))
+    simulated = row_scores(replicated, model, mixture)
+    information = simulated.T @ simulated * (cases.weights.sum() / count)
     sizes = np.sqrt(np.outer(*[np.diagonal(information) + LEAST_INFORMATION] * 2))
     inverse = np.linalg.pinv(information / sizes, LEAST_INFORMATION, hermitian=True) / sizes
-    return np.tensordot(scores, np.tensordot(inverse, slopes, 1), 1)
+    return np.tensordot(scores * cases.weights[:, None], np.tensordot(inverse, slopes, 1), 1)

@@ -69,23 +69,26 @@ class Logit:
         on_sizes = z[..., None] * means - self.probabilities[rows, :, None] * x[:, None]
         return on_means + self.weights[rows, None, None] * on_sizes
 
-    @cached_property
-    def meat(self) -> Floats:
-        """The sum of squares of the `scores` of the free coefficients."""
+    def _sum_of_squares(self, factors: Floats) -> Floats:
+        """Of the `scores` of the free coefficients, each times its row's factor."""
         size = 1 + CHUNK_FLOATS // self.coefficients.size
         chunks = (slice(start, start + size) for start in range(0, len(self.design), size))
-        return np.asarray(sum((own := free(self.scores(rows))).T @ own for rows in chunks))
+        scores = (free(self.scores(rows)) * factors[rows, None] for rows in chunks)
+        return np.asarray(sum(own.T @ own for own in scores))
 
     @cached_property
     def support(self) -> float:
-        """The least ratio, in any direction, of the `meat` to what the model expects of it.
+        """The least ratio, in any direction, of the scores' variance to the information.
 
         It is about 1 or more, unless some odds rest on a fraction of a row; it is then near that
-        fraction, and the sandwich is too small. It is 0 if there is no maximum.
+        fraction, and the sandwich is too small. It is 0 if there is no maximum. Both sides are
+        means over the population, so that unequal weights do not move it.
         """
-        expected = information(self.design, self.probabilities, self.weights**2)
+        if not self.converged:
+            return 0.0
+        expected = information(self.design, self.probabilities, self.weights)
         try:
-            return float(linalg.eigvalsh(self.meat, expected)[0]) if self.converged else 0.0
+            return float(linalg.eigvalsh(self._sum_of_squares(self.weights**-0.5), expected)[0])
         except linalg.LinAlgError:
             return 0.0
 
@@ -97,8 +100,8 @@ class Logit:
     def sandwich(self, added: Floats) -> Floats:
         """The covariance (H, P, H, P) of the coefficients, with something `added` to the meat."""
         bread = np.linalg.inv(information(self.design, self.probabilities, self.weights))
-        H, P = self.coefficients.shape
-        return np.pad(bread @ (self.meat + added) @ bread, (P, 0)).reshape(H, P, H, P)
+        (H, P), meat = self.coefficients.shape, self._sum_of_squares(np.ones(len(self.weights)))
+        return np.pad(bread @ (meat + added) @ bread, (P, 0)).reshape(H, P, H, P)
 
 
 def free(array: Floats) -> Floats:

@@ -12,7 +12,7 @@ from bmaclust.data.columns import describe_column, far_cells
 from bmaclust.data.containers import as_frame, has_names
 from bmaclust.result.clusters import clusters_of
 from bmaclust.result.indexes import read_index
-from bmaclust.result.inference_data import Result
+from bmaclust.result.inference_data import Result, findings_of
 from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Booleans, Floats, Integers
@@ -33,6 +33,7 @@ class Sample:
         Which of those have every value. The other attributes describe these alone.
     values : pandas.DataFrame
     weights : ndarray of shape (n,)
+        Their sampling weights, or ones.
     memberships : ndarray of shape (n, H)
         They lack the column of any noise if there is too little of it to describe.
     notes : list of str
@@ -46,6 +47,10 @@ class Sample:
         self.known: Booleans = ~missing.any(axis=1)
         self.rows = self.cases.positions[self.known]
         self.values, self.weights = frame.iloc[self.rows], self.cases.weights[self.known]
+        if self.cases.is_survey:
+            self.notes.append("Estimates use the sampling weights; counts of rows do not.")
+        if doubt := dict(findings_of(result)).get("survey weights"):
+            self.warn(doubt)
         if not self.known.all():
             self._report_missing(frame.columns, missing)
         self.memberships = self._estimable(result.groups["clustering"]["membership"].values)
@@ -135,16 +140,16 @@ def check_levels(name: str, count: int) -> None:
 
 
 def _observations(result: Result) -> Cases:
-    """Each row as often as its weight says."""
+    """Each row as often as it was observed."""
     cases = observed_cases(result)
-    if (cases.weights != cases.weights.round()).any():
+    if (cases.counts != cases.counts.round()).any():
         raise ValueError(
             "This result has a sample_weight that is not whole, but standard errors need counts "
-            "of rows."
+            "of rows. If these are survey weights, fit again with them as sampling_weight."
         )
-    n_bytes = 64 * cases.weights.sum() * result.groups["clustering"].sizes["cluster"]
-    what = f"Relating with a sample_weight that sums to {cases.weights.sum():,.0f}"
-    require_memory(n_bytes, what, "Use a sample of the observations.")
+    n_bytes = 64 * cases.counts.sum() * result.groups["clustering"].sizes["cluster"]
+    what = f"Relating {cases.counts.sum():,.0f} observations"
+    require_memory(n_bytes, what, "Use a sample, or sampling_weight for survey weights.")
     return cases.observations()
 
 

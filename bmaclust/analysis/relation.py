@@ -8,6 +8,7 @@ import pandas as pd
 from bmaclust.analysis.bch import (
     Corrected,
     corrected_means,
+    rao_scott_test,
     score_test,
     welch_test,
     wilson_interval,
@@ -19,7 +20,7 @@ from bmaclust.data.containers import as_frame
 from bmaclust.result.clusters import label_positions
 from bmaclust.result.upgrade import read_average
 from bmaclust.support.arguments import check_probability
-from bmaclust.support.arrays import TINY, Floats
+from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.support.display import Block, Displayable
 from bmaclust.support.parallel.workers import interruptibly
 
@@ -46,7 +47,8 @@ class Relation(Displayable):
         Of no difference between clusters: ``name``, ``statistic``, ``df``, ``df_denominator``
         (NaN for χ²) and ``p_value``.
     crosstab : pandas.DataFrame or None
-        Rows by assigned cluster and level, for categories or a few whole numbers.
+        Rows by assigned cluster and level, for categories or a few whole numbers. Sampling weights
+        are not applied.
     ari : float
         The adjusted Rand index of that table, or NaN.
     """
@@ -64,9 +66,12 @@ class Relation(Displayable):
         self.crosstab, self.ari = _cross(sample, column, categorical)
         corrected = corrected_means(memberships, outcomes, weights)
         covariances = corrected.covariances + _clustering_covariances(sample, corrected)
-        self.test = (
-            score_test(memberships, outcomes, corrected) if categorical else welch_test(corrected)
-        )
+        if not categorical:
+            self.test = welch_test(corrected)
+        elif np.ptp(weights):
+            self.test = rao_scott_test(memberships, outcomes, weights)
+        else:
+            self.test = score_test(memberships, outcomes, corrected)
         if categorical:
             corrected = self._as_proportions(corrected, weights @ outcomes / weights.sum())
         self.table = _by_cluster(corrected, covariances, names, levels, ci_prob)
@@ -102,7 +107,9 @@ class Relation(Displayable):
             table = table.iloc[:, :SHOWN_LEVELS].rename(columns=str).rename_axis(columns=None)
             table = table.reset_index(allow_duplicates=True)
         what = "The mean" if is_numeric else f"Proportions ({100 * self._ci_prob:g}% intervals)"
-        freedom = f"{test.df:g}" + (f" and {test.df_denominator:.1f}" if is_numeric else "")
+        freedom = f"{round(test.df, 1):g}" + (
+            f" and {test.df_denominator:.1f}" if is_numeric else ""
+        )
         p_value = f"= {test.p_value:.2g}" if test.p_value >= 1e-6 else "< 1e-06"
         figures = f"{test.name} = {test.statistic:.4g} on {freedom} df, p {p_value}"
         notes = [f"Test of whether the clusters differ: {figures}."]
@@ -117,9 +124,17 @@ class Relation(Displayable):
 
 
 def _clustering_covariances(sample: Sample, corrected: Corrected) -> Floats:
-    """A change δz in the memberships moves the means m by −Σ_i loadings_i δz_i·m."""
+    """A change δz in the memberships moves the means m by −Σ_i loadings_i δz_i·m.
+
+    A row's residual is uncorrelated with its influence on the fits, unless a weight links the two.
+    """
+
+    def direct(rows: Integers) -> Floats:
+        return corrected.loadings[rows, :, None] * corrected.residuals[rows, None]
+
     levels = corrected.means.mean(axis=0) - corrected.means
-    return clustering_error(sample, corrected.loadings, levels, prefer_draws=True).covariances()
+    error = clustering_error(sample, corrected.loadings, levels, prefer_draws=True)
+    return error.covariances(direct if np.ptp(sample.weights) else None)
 
 
 def _cross(
@@ -201,7 +216,8 @@ def relate(
     depend on the clustered columns. The errors count the sampling of the variable, the error in
     the mixtures' parameters, and disagreement between the models.
 
-    Rows count by their ``sample_weight``, which must be whole. Noise is a further group.
+    Rows count by their ``sampling_weight``, or by their ``sample_weight``, which must be whole.
+    Noise is a further group.
 
     Parameters
     ----------

@@ -50,7 +50,7 @@ def consensus(
     Parameters
     ----------
     partitions : Fits, sequence of label vectors, or data frame with one in each column
-        From fits, the hard labels of the models in Occam's window. Fits with ``sample_weight`` or
+        From fits, the hard labels of the models in Occam's window. Fits with row weights or
         ``known_labels`` are refused: use ``average(fits, reference="consensus")``.
     method : {"mcla", "cspa", "hgpa", "eac", "dahl"}, default "mcla"
         Strehl and Ghosh's three, which need the ``consensus`` extra; Fred and Jain's evidence

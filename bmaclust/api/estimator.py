@@ -107,11 +107,17 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         return tags
 
     def fit(
-        self, X: Any, y: Any = None, sample_weight: Any = None, known_labels: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        known_labels: Any = None,
+        sampling_weight: Any = None,
     ) -> Self:
         """Fit the grid to `X` (n, p) and average it.
 
-        `y` is ignored. `sample_weight` and `known_labels` (n,) are as in `bmaclust.fit`.
+        `y` is ignored. `sample_weight`, `known_labels` and `sampling_weight` (n,) are as in
+        `bmaclust.fit`.
         """
         check_choice("missing", self.missing, ("raise", "model"))
         X = _keeping_names(X)
@@ -123,6 +129,7 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         options = {name: item for name, item in self.get_params(False).items() if was_given(item)}
         options |= {"random_seed": options.pop("random_state"), "progressbar": False}
         options |= {"sample_weight": sample_weight, "known_labels": known_labels}
+        options |= {"sampling_weight": sampling_weight}
         _, result = fit_and_average(X if hasattr(X, "columns") else values, options)
         self.labels_ = result.groups["clustering"]["label"].values.copy()
         clusters = clusters_of(result)

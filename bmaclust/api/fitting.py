@@ -50,6 +50,7 @@ def fit(
     max_parameters: int | None = None,
     missing: str = "raise",
     sample_weight: Any = None,
+    sampling_weight: Any = None,
     known_labels: Any = None,
     noise: bool | Iterable[bool] = False,
     random_seed: Any = 0,
@@ -102,6 +103,9 @@ def fit(
         random.
     sample_weight : array_like of shape (n,), optional
         Frequency weights: a row counts as that many observations, and the n of BIC is their sum.
+    sampling_weight : array_like of shape (n,), optional
+        Survey weights, on any scale. They are scaled to sum to the effective sample size,
+        (Σw)²/Σw², which is the n of BIC. The evidence and posterior draws are then refused.
     known_labels : array_like of shape (n,), optional
         Each row's class, or a missing value where it is unknown. Such a row stays in its class,
         and components beyond the classes may find new ones. Smaller G are left out of the grid,
@@ -143,8 +147,8 @@ def fit(
         max_parameters = check_count("max_parameters", max_parameters)
     if check_positive("min_variance", min_variance) >= 1:
         raise ValueError(f"min_variance is a share, so it must be below 1, not {min_variance!r}.")
-    data, noises = prepare(X, standardize, missing, sample_weight, known_labels), _read_noise(noise)
-    names = read_transforms(transforms)
+    data = prepare(X, standardize, missing, sample_weight, known_labels, sampling_weight)
+    noises, names = _read_noise(noise), read_transforms(transforms)
     requested = _possible_models(model_grid(structures, n_components, data.view, n_factors), data)
     if not was_given(min_variance):
         narrow = interruptibly(narrowest_group, data, min_variance, MANY_VALUES)

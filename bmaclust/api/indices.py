@@ -123,6 +123,7 @@ def _check_testable(grid: FittedGrid, smaller: dict[ModelSpec, ModelSpec]) -> No
         raise ValueError(f"The bootstrap cannot repeat a search that was made elsewhere. {remedy}")
     if grid.data.n_known:
         raise ValueError(f"The bootstrap cannot tell which rows would have known_labels. {remedy}")
+    grid.data.require_likelihood("The bootstrap test", remedy)
     if (grid.data.weights != grid.data.weights.round()).any():
         raise ValueError(f"The bootstrap needs a sample_weight of whole counts of rows. {remedy}")
     tested = dict.fromkeys([*smaller.values(), *smaller])
@@ -137,11 +138,15 @@ def _indices(grid: FittedGrid, models: dict[int, ModelSpec]) -> pd.DataFrame:
     n, weights, rows = grid.data.size, grid.data.weights, []
     penalties = {"aic": 2, "bic": np.log(n), "sabic": np.log((n + 2) / 24), "caic": np.log(n) + 1}
     for G, model in models.items():
-        outcome, entropy, smallest = grid.outcomes[model], np.nan, np.nan
+        outcome, entropy, size, weight = grid.outcomes[model], np.nan, np.nan, np.nan
         if model in grid.fitted:
             memberships = grid.mixture(model).memberships(grid.data.cases)
             entropy = relative_entropy(memberships, weights) if memberships.shape[1] > 1 else np.nan
-            smallest = np.bincount(memberships.argmax(axis=1), weights, G)[:G].min()
+            labels, counts = memberships.argmax(axis=1), grid.data.cases.counts
+            totals = zip(
+                *(np.bincount(labels, own, G)[:G] for own in (weights, counts)), strict=True
+            )
+            weight, size = min(totals)
         deviance, count = -2 * outcome.log_likelihood, model.n_parameters
         rows.append(
             {
@@ -150,8 +155,8 @@ def _indices(grid: FittedGrid, models: dict[int, ModelSpec]) -> pd.DataFrame:
                 **{name: deviance + count * penalty for name, penalty in penalties.items()},
                 "icl": outcome.bic(n) - 2 * outcome.log_certainty,
                 "entropy": entropy,
-                "smallest_size": smallest,
-                "smallest_share": smallest / n,
+                "smallest_size": size,
+                "smallest_share": weight / n,
             }
         )
     return pd.DataFrame(rows, pd.Index(list(models), name="n_components"))

@@ -157,6 +157,7 @@ def sample(
     """
     fitted = fitted_model(fit)
     data, model = fitted.data, fitted.model
+    data.require_likelihood("bc.sample", "bc.relate and bc.regress give intervals without draws.")
     if model.view.powers is not None:
         raise ValueError(
             f"{model} is a mixture of transformed columns, so its draws have no means in your "

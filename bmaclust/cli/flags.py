@@ -53,6 +53,7 @@ AS_FLAGS: dict[str, Any] = {
     r"bc\.FACTOR_STRUCTURES": ",".join(FACTOR_STRUCTURES),
     r"\bnoise=True": "--noise",
     r"(?<![\w'])sample_weight\b": "--sample-weight",
+    r"(?<![\w'])sampling_weight\b": "--sampling-weight",
     r"(?<![\w'])known_labels\b": "--known-labels",
     r"as missing, with None or NaN": "with an empty cell or --na-values -1",
     r'(?<!\w)method="map"': "--fit-method map",
@@ -114,7 +115,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("--drop", type=_names, action="extend", metavar="A,B", help="columns to leave out")
     add("--id", dest="id_column", metavar="COLUMN", help="the column that names the rows")
     add("--missing", choices=MISSING, help="refuse (default), drop or model incomplete rows")
-    add("--sample-weight", metavar="COLUMN", help="how many observations each row stands for")
+    add("--sample-weight", metavar="COLUMN", help="how many times each row was observed")
+    add("--sampling-weight", metavar="COLUMN", help="survey weights, on any scale")
     add(
         "--known-labels",
         dest="label_column",

@@ -49,6 +49,9 @@ OTHER_FORMATS = {
     "netCDF": (*NEITHER, ".csv", ".txt"),
 }
 
+# The flags that name a column of weights.
+ROW_WEIGHTS = ("sample_weight", "sampling_weight")
+
 # The flags that apply to a comparison too.
 COMPARED = ("reference", "occam", "method", "random_seed", "n_jobs")
 
@@ -91,7 +94,7 @@ def _read(source: str, reading: dict[str, Any], weight_column: str | None) -> pd
     frame = read_table(source, **reading)
     if weight_column not in frame:
         raise ValueError(
-            f"The file has no column of numbers named {weight_column!r}, for sample_weight. "
+            f"The file has no column of numbers named {weight_column!r}, for the weights. "
             f"Choose from {listing(map(repr, frame.columns), most=30)}."
         )
     return frame
@@ -102,7 +105,10 @@ def _run(options: dict[str, Any]) -> None:
     memberships, output = options.pop("memberships", None), options.pop("output", None)
     models, compare = options.pop("models", None), options.pop("compare", False)
     reading = {name: options.pop(name) for name in READING if name in options}
-    weight_column = options.pop("sample_weight", None)
+    roles = {name: options.pop(name) for name in ROW_WEIGHTS if name in options}
+    if len(roles) > 1:
+        raise ValueError("sample_weight and sampling_weight cannot be combined. Give one of them.")
+    weight_column = next(iter(roles.values()), None)
     _check_outputs(source, {"--memberships": memberships, "--models": models, "--output": output})
     if example is not None and (reading or weight_column is not None):
         raise ValueError(
@@ -111,7 +117,7 @@ def _run(options: dict[str, Any]) -> None:
     frame = load_example(example) if source is None else _read(source, reading, weight_column)
     if isinstance(frame.index, pd.RangeIndex):
         frame.index += 1  # People count the rows of a file from 1.
-    roles = {"sample_weight": weight_column, "known_labels": reading.get("label_column")}
+    roles["known_labels"] = reading.get("label_column")
     options |= {role: frame.pop(name) for role, name in roles.items() if name is not None}
     if "n_factors" in options:
         options.setdefault("structures", FACTOR_STRUCTURES)

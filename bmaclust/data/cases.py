@@ -10,6 +10,16 @@ from bmaclust.data.moments import patterns_of
 from bmaclust.data.views import View, measure_scale
 from bmaclust.support.arrays import Floats, Integers, read_only
 
+# Ratios of sampling weights keep this many bits, so that rescaling them leaves no rounding error.
+RATIO_BITS = 44
+
+
+def to_effective_size(weights: Floats) -> Floats:
+    """Sampling weights scaled to sum to Kish's effective sample size, (Σw)² / Σw²."""
+    fractions, exponents = np.frexp(weights / (weights.max() or 1))
+    ratios = np.ldexp(np.ldexp(fractions, RATIO_BITS).round(), exponents - RATIO_BITS)
+    return ratios * (ratios.sum() / max(ratios @ ratios, 1))
+
 
 @dataclass(frozen=True, eq=False)
 class Cases:
@@ -20,30 +30,49 @@ class Cases:
     values : ndarray of shape (n, p)
         In the user's units, with NaN in missing cells.
     weights : ndarray of shape (n,)
-        How many observations each row stands for.
+        How much each row counts in the likelihood. Their sum is the n of BIC.
     classes : ndarray of shape (n,), or None
         The component that a row is known to be in, or −1.
     positions : ndarray of shape (n,)
         Where the rows are in their table.
+    is_survey : bool
+        Whether the weights are sampling weights, and not frequencies.
     """
 
     values: Floats
     weights: Floats
     classes: Integers | None
     positions: Integers
+    is_survey: bool = False
     _working: dict[View, Floats] = field(default_factory=dict, init=False)
     _log_slopes: dict[View, Floats] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, values: Floats, weights: Any = 1.0, classes: Integers | None = None) -> "Cases":
+    def of(
+        cls,
+        values: Floats,
+        weights: Any = 1.0,
+        classes: Integers | None = None,
+        is_survey: bool = False,
+    ) -> "Cases":
         """A whole table. A row in which every cell is missing counts for nothing."""
         empty = np.isnan(values).all(axis=1) & (values.shape[1] > 0)
-        return cls(
-            values, read_only(np.where(empty, 0.0, weights)), classes, np.arange(len(values))
-        )
+        weights = np.where(empty, 0.0, weights)
+        weights = read_only(to_effective_size(weights) if is_survey else weights)
+        return cls(values, weights, classes, np.arange(len(values)), is_survey)
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def counts(self) -> Floats:
+        """How many times each row was observed: its frequency, or once in a survey."""
+        return np.sign(self.weights) if self.is_survey else self.weights
+
+    @property
+    def unit_weights(self) -> Floats:
+        """The weight of one observation of each row, which is 1 under frequencies."""
+        return self.weights if self.is_survey else np.ones(len(self))
 
     @property
     def n_known(self) -> int:
@@ -74,21 +103,23 @@ class Cases:
     def take(self, rows: Any) -> "Cases":
         """Some of the rows."""
         classes = None if self.classes is None else self.classes[rows]
-        return Cases(self.values[rows], self.weights[rows], classes, self.positions[rows])
+        own = self.values[rows], self.weights[rows], classes, self.positions[rows]
+        return Cases(*own, self.is_survey)
 
     def observations(self) -> "Cases":
-        """Each row as often as its weight says. The weights must be whole."""
-        rows = np.repeat(np.arange(len(self)), self.weights.astype(int))
-        return replace(self.take(rows), weights=np.ones(len(rows)))
+        """Each row as often as it was observed. The `counts` must be whole."""
+        rows = np.repeat(np.arange(len(self)), self.counts.astype(int))
+        return replace(self.take(rows), weights=self.unit_weights[rows])
 
     def spread(self, most: int) -> "Cases":
         """At most `most` observations that stand for all, evenly spaced from the centre outwards.
 
         A far group gets its share, and neither the order nor the units of the table matter. A row
-        with a large weight comes several times.
+        with a large weight comes several times. A survey gives no more than its effective size.
         """
         size, order = self.weights.sum(), self._by_distance
-        count = min(most, max(round(size), int(np.count_nonzero(self.weights))))
+        least = 1 if self.is_survey else int(np.count_nonzero(self.weights))
+        count = min(most, max(round(size), least))
         ticks = (np.arange(count) + 0.5) * size / count
         rows = order[np.searchsorted(self.weights[order].cumsum(), ticks, "right")]
         return replace(self.take(rows), weights=np.ones(count))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bmaclust.data.cases import to_effective_size
 from bmaclust.data.columns import Column
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.moments import column_moments, weighted_covariance
@@ -39,6 +40,10 @@ REPEATED_SHARE, REPEATED_RATIO = 0.1, 30.0
 EXPECTED_TIES = 10.0
 # Weights that are not counts, and sum to this much more than the rows, overstate the evidence.
 MOST_EXCESS_WEIGHT = 1.05
+# Whole weights look like those of a population if their median is this large, unless the rows are a
+# frequency table. Its rows are distinct, and either fill this share of the cells that the columns'
+# steps make, or have this share of cells with a count of 1.
+LEAST_POPULATION_WEIGHT, FILLED_SHARE, SINGLE_SHARE = 10, 0.1, 0.05
 IDENTIFIER = re.compile(r"(?i)(.*[ _.])?(id|index|row|no\.?|nr\.?|#)")
 
 
@@ -52,12 +57,13 @@ def check_table(
     """
     ordinary = ~(data.far | np.isnan(data.working)).any(axis=1) & (data.weights > 0)
     rows = data.table.values if ordinary.all() else data.table.values[ordinary]
-    weights = data.weights[ordinary]
+    weights = data.cases.counts[ordinary]
     findings = list(_far_values(data, models_missing, has_noise))
-    findings += [*_dependent_columns(data, rows, weights), *_counts(data)]
+    findings += [*_dependent_columns(data, rows, weights), *_empty_rows(data)]
+    findings += _survey_weights(data)
     if data.size >= LEAST_ROWS:
         findings += [*_tied_columns(data), *_serial_numbers(data)]
-    if weights.sum() >= LEAST_ROWS:
+    if weights.sum() >= LEAST_ROWS and "survey weights" not in dict(findings):
         findings += _repeated_rows(data, rows, weights)
     return findings
 
@@ -106,23 +112,41 @@ def _far_values(data: Dataset, models_missing: bool, has_noise: bool) -> Iterato
         )
 
 
-def _counts(data: Dataset) -> Iterator[Finding]:
-    table, given = data.table, data.table.sample_weight
+def _empty_rows(data: Dataset) -> Iterator[Finding]:
+    table = data.table
     if rows := table.index[np.isnan(table.values).all(axis=1)].tolist():
         yield Finding(
             "empty rows",
             f"Row {listing(map(repr, rows), most=10)} is empty, so it counts for nothing in the "
             "fit, and its memberships are the mixing proportions.",
         )
-    if given is not None and (given != given.round()).any():
-        effective = given.sum() ** 2 / (given @ given)
-        if given.sum() > MOST_EXCESS_WEIGHT * np.count_nonzero(given):
-            yield Finding(
-                "survey weights",
-                f"sample_weight is not whole, and its sum, {given.sum():,.0f}, is taken as the "
-                "number of observations, so BIC may buy too many components. Scale survey weights "
-                f"to sum to their effective size, {effective:,.0f}: w * w.sum() / (w**2).sum().",
-            )
+
+
+def _survey_weights(data: Dataset) -> Iterator[Finding]:
+    if data.table.sample_weight is None:
+        return
+    given = data.weights[data.weights > 0]
+    if (given != given.round()).any():
+        sign = "is not whole" * bool(data.size > MOST_EXCESS_WEIGHT * len(given))
+    else:
+        is_large = np.median(given) >= LEAST_POPULATION_WEIGHT
+        sign = "looks like population weights" * bool(is_large and not _is_frequency_table(data))
+    if sign:
+        yield Finding(
+            "survey weights",
+            f"sample_weight {sign}, and its sum, {data.size:,.0f}, is taken as the number of "
+            f"observations in these {len(given):,} rows. So BIC may buy too many components, and "
+            "errors are too small. If these are survey weights, pass them as sampling_weight, "
+            f"which uses their effective size, {to_effective_size(given).sum():,.0f}.",
+        )
+
+
+def _is_frequency_table(data: Dataset) -> bool:
+    rows = data.table.values[data.weights > 0]
+    log_cells = sum(np.log1p((c.high - c.low) / c.step) for c in data.columns)
+    is_filled = np.log(len(rows) / FILLED_SHARE) >= log_cells
+    has_singles = np.count_nonzero(data.weights == 1) >= SINGLE_SHARE * len(rows)
+    return bool(is_filled or has_singles) and _has_distinct_rows(rows, len(rows))
 
 
 def _tied_columns(data: Dataset) -> Iterator[Finding]:
@@ -234,9 +258,10 @@ def _repeated_rows(data: Dataset, rows: Floats, weights: Floats) -> Iterator[Fin
     if counts @ (counts - 1.0) / (n * (n - 1)) > REPEATED_RATIO * by_column.prod():
         yield Finding(
             "repeated rows",
-            f"{copies:,.0f} of the {data.size:,.0f} rows are repeated copies of other rows, far "
+            f"{copies:,.0f} of the {data.cases.counts.sum():,.0f} rows are repeated copies of other rows, far "
             "more than rounding explains. Copies count as new evidence, so BIC buys spare "
             "components. If they are not separate observations, pass no sample_weight, and keep "
             "one of each: "
-            f"{'X.drop_duplicates()' if data.table.named else 'np.unique(X, axis=0)'}.",
+            f"{'X.drop_duplicates()' if data.table.named else 'np.unique(X, axis=0)'}. "
+            "Survey weights belong in sampling_weight.",
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from bmaclust.data.cases import Cases
 from bmaclust.data.columns import Column, describe_column, far_cells
-from bmaclust.data.labels import with_known_labels, with_sample_weight
+from bmaclust.data.labels import with_known_labels, with_sample_weight, with_sampling_weight
 from bmaclust.data.moments import fill_missing
 from bmaclust.data.table import Table, as_table, drop_hint
 from bmaclust.data.views import PLAIN, Box, Scale, View, measure_scale, plain_view, power_view
@@ -54,12 +54,12 @@ class Dataset:
 
     @property
     def weights(self) -> Floats:
-        """How many observations each row stands for: none, if all its cells are missing."""
+        """How much each row counts in the likelihood: nothing, if all its cells are missing."""
         return self.cases.weights
 
     @cached_property
     def size(self) -> float:
-        """The number of observations, which is the n of BIC."""
+        """The number of observations, or a survey's effective size: the n of BIC."""
         return float(self.weights.sum())
 
     @property
@@ -86,8 +86,8 @@ class Dataset:
 
     @cached_property
     def columns(self) -> list[Column]:
-        """A description of each column of the table."""
-        return [describe_column(column, self.weights) for column in self.table.values.T]
+        """A description of each column of the table, as it was recorded."""
+        return [describe_column(column, self.cases.counts) for column in self.table.values.T]
 
     @cached_property
     def far(self) -> Booleans:
@@ -122,13 +122,25 @@ class Dataset:
         """With the box in which noise is uniform."""
         return replace(self, view=replace(self.view, box=Box.around(self.working, self.weights)))
 
+    def require_likelihood(self, what: str, remedy: str) -> None:
+        """Refuse `what` for a survey, whose weighted likelihood is not the law of its rows."""
+        if self.cases.is_survey:
+            raise ValueError(
+                f"{what} cannot be used with sampling_weight, because a weighted likelihood is not "
+                f"the probability of the sample. {remedy}"
+            )
+
     def observations(self) -> Integers:
         """Each row as often as its weight says, which is how samplers take weights."""
+        self.require_likelihood(
+            "Posterior draws", "Leave them out; bc.relate and bc.regress give intervals without."
+        )
         if (fractional := self.weights != self.weights.round()).any():
             raise ValueError(
                 f"sample_weight is {self.weights[fractional.argmax()]:g} in row "
                 f"{self.table.index.tolist()[fractional.argmax()]!r}, but evidence and posterior "
-                "draws need whole counts of rows. Round the weights, or use BIC or robust=True."
+                "draws need whole counts of rows. Use BIC or robust=True, and pass survey weights "
+                "as sampling_weight."
             )
         what = f"Sampling with weights that sum to {self.size:,.0f}"
         require_memory(32 * self.size * self.n_columns, what, "Use BIC or robust=True.")
@@ -149,6 +161,7 @@ def prepare(
     missing: str = "raise",
     sample_weight: Any = None,
     known_labels: Any = None,
+    sampling_weight: Any = None,
 ) -> Dataset:
     """Check that covariances can be estimated from `X`, and put it on the working scale."""
     if not isinstance(standardize, bool | np.bool_):
@@ -156,6 +169,8 @@ def prepare(
     table = as_table(X, missing)
     if sample_weight is not None:
         table = with_sample_weight(table, sample_weight, X)
+    if sampling_weight is not None:
+        table = with_sampling_weight(table, sampling_weight, X)
     if known_labels is not None:
         table = with_known_labels(table, known_labels, X)
     (n_rows, n_columns), weights = table.values.shape, table.cases.weights

@@ -144,23 +144,48 @@ def _one_for_each_row(given: Any, name: str, X: Any, table: Table) -> pd.Series:
     return given.iloc[np.delete(np.arange(n_given), table.dropped_positions)]
 
 
-def with_sample_weight(table: Table, sample_weight: Any, X: Any) -> Table:
-    """The table with the caller's frequency weights."""
-    given = _one_for_each_row(sample_weight, "sample_weight", X, table)
+def _row_weights(weights: Any, name: str, X: Any, table: Table) -> Floats:
+    given = _one_for_each_row(weights, name, X, table)
     weights = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
     if (bad := ~np.isfinite(weights) | (weights < 0)).any():
         raise ValueError(
-            f"sample_weight is {given.tolist()[bad.argmax()]!r} in row "
+            f"{name} is {given.tolist()[bad.argmax()]!r} in row "
             f"{table.index.tolist()[bad.argmax()]!r}, but a weight counts rows, so it cannot be "
             "negative or missing. Give a finite number of at least 0 for each row."
         )
+    return read_only(weights)
+
+
+def with_sample_weight(table: Table, sample_weight: Any, X: Any) -> Table:
+    """The table with the caller's frequency weights."""
+    weights = _row_weights(sample_weight, "sample_weight", X, table)
     if weights.sum() < 2:
         raise ValueError(
             f"sample_weight {f'sums to {weights.sum():g}' if weights.any() else 'is all zero'}, "
-            "but its sum is the number of observations. Scale it to sum to at least 2: for survey "
-            "weights, to the effective sample size."
+            "but its sum is the number of observations, which must be at least 2. Pass survey "
+            "weights as sampling_weight, whose scale does not matter."
         )
-    return replace(table, sample_weight=read_only(weights))
+    return replace(table, sample_weight=weights)
+
+
+def with_sampling_weight(table: Table, sampling_weight: Any, X: Any) -> Table:
+    """The table with the caller's survey weights."""
+    if table.sample_weight is not None:
+        raise ValueError(
+            "sample_weight and sampling_weight cannot be combined. Repeat each row as often as it "
+            "was observed, and pass sampling_weight alone."
+        )
+    weights = _row_weights(sampling_weight, "sampling_weight", X, table)
+    table = replace(table, sampling_weight=weights)
+    if not (size := table.cases.weights.sum()):
+        raise ValueError("sampling_weight is all zero. Give each sampled row a positive weight.")
+    if size < 2:
+        raise ValueError(
+            f"sampling_weight gives an effective sample size of {size:.2f}, too small to estimate "
+            f"anything: row {table.index.tolist()[table.cases.weights.argmax()]!r} has most of the "
+            "weight. Check that weight, or trim it."
+        )
+    return table
 
 
 def with_known_labels(table: Table, known_labels: Any, X: Any) -> Table:
@@ -168,8 +193,8 @@ def with_known_labels(table: Table, known_labels: Any, X: Any) -> Table:
     given = _one_for_each_row(known_labels, "known_labels", X, table)
     blank = [name for name in given.unique() if isinstance(name, str | bytes) and not name.strip()]
     given = given.mask(given.isin(blank)) if blank else given
-    if table.sample_weight is not None:  # A class must have some weight.
-        given = given.where(given.isin(given[table.sample_weight > 0]))
+    for weights in table.given_weights.values():  # A class must have some weight.
+        given = given.where(given.isin(given[weights > 0]))
     try:
         classes, names = pd.factorize(given, sort=True)
     except TypeError:

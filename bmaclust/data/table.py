@@ -37,7 +37,8 @@ class Table:
         Whether the column names are the caller's own.
     dropped_index, dropped_positions
         Names and positions of the rows that ``missing="drop"`` removed.
-    sample_weight : ndarray of shape (n,), optional
+    sample_weight, sampling_weight : ndarray of shape (n,), optional
+        Frequencies or survey weights, as the caller gave them. A table has at most one of them.
     classes : ndarray of shape (n,), optional
         The position in `class_names` of each row's known class, or −1.
     class_names : pandas.Index, optional
@@ -52,12 +53,19 @@ class Table:
     sample_weight: Floats | None = None
     classes: Integers | None = None
     class_names: pd.Index | None = None
+    sampling_weight: Floats | None = None
+
+    @property
+    def given_weights(self) -> dict[str, Floats]:
+        """The caller's weights by the name of their argument; empty if there are none."""
+        given = {"sample_weight": self.sample_weight, "sampling_weight": self.sampling_weight}
+        return {name: weights for name, weights in given.items() if weights is not None}
 
     @cached_property
     def cases(self) -> Cases:
         """Its rows, as the likelihood sees them."""
-        weights = 1.0 if self.sample_weight is None else self.sample_weight
-        return Cases.of(self.values, weights, self.classes)
+        weights = next(iter(self.given_weights.values()), 1.0)
+        return Cases.of(self.values, weights, self.classes, self.sampling_weight is not None)
 
 
 def as_table(X: Any, missing: str = "raise") -> Table:

@@ -431,6 +431,8 @@ class Fits(Displayable):
         note = f"Status: {listing(f'{count} {status}' for status, count in counts.items())}."
         if len(self.dropped_rows):
             note += f" Rows left out for missing values: {len(self.dropped_rows)}."
+        if self._data.cases.is_survey:
+            note += f" BIC uses the effective sample size, {self._data.size:,.1f}."
         return [
             f"Gaussian mixtures of {self._data.n_rows:,} rows × {self._data.n_columns} columns",
             leaders,

@@ -141,7 +141,7 @@ def _check_draws(grid: FittedGrid, weights: Any, options: AverageOptions) -> Non
     each = _bytes_to_stack(models_to_weight(grid, weights)) + 8 * round(data.size) * columns
     require_draws(options.draws, each)
     if options.draws:
-        data.observations()  # It refuses weights that are not whole.
+        data.observations()  # It refuses weights that are not whole counts.
 
 
 def _bytes_to_stack(models: list[ModelSpec]) -> int:

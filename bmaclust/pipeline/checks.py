@@ -26,6 +26,7 @@ NOTABLE_WEIGHT, NOTABLE_DISSENT = 0.01, 0.1
 SAME_AS_COLUMN = 0.9
 # Findings about the data that explain spare components, and the words for them.
 CAUSES = {
+    "survey weights": "survey weights",
     "far values": "far values",
     "dependent columns": "dependent columns",
     "derived columns": "derived columns",
@@ -72,7 +73,8 @@ def _few_rows(result: Result, grid: FittedGrid) -> Iterator[Finding]:
     if far_fewer and lead > CLEAR_LEAD:
         yield Finding(
             "few rows",
-            f"With so few rows ({data.size:,.0f}), BIC buys too many components. Its best model, "
+            f"With so few {'effective ' * data.cases.is_survey}rows ({data.size:,.0f}), BIC buys "
+            "too many components. Its best model, "
             f"{best}, has {best.n_parameters} parameters for {data.n_cells:,.0f} values; corrected "
             f'for that, it prefers {choice}. Pass weights="bicc", or give more rows.',
         )
@@ -205,13 +207,14 @@ def _below_rounding(result: Result, data: Dataset) -> Iterator[Finding]:
 def _on_one_value(result: Result, data: Dataset, ties_named: bool) -> Iterator[Finding]:
     """A cluster may be just the rows that share a value, such as the floor of a scale."""
     clusters, labels = clusters_of(result), label_positions(result)
-    sizes, found = np.bincount(labels, data.weights), {}
+    counts = data.cases.counts
+    sizes, found = np.bincount(labels, counts), {}
     for j, column in enumerate(data.columns if np.count_nonzero(sizes) > 1 else ()):
-        if column.mode_share * data.size < LEAST_TIED_ROWS or (ties_named and is_tied(column)):
+        if column.mode_share * sizes.sum() < LEAST_TIED_ROWS or (ties_named and is_tied(column)):
             continue
         values = np.where(data.far[:, j], np.nan, data.table.values[:, j])
         codes, levels = pd.factorize(values)
-        table = contingency(labels, codes + 1, (len(sizes), len(levels) + 1), data.weights)[:, 1:]
+        table = contingency(labels, codes + 1, (len(sizes), len(levels) + 1), counts)[:, 1:]
         sits = table >= np.maximum(ON_ONE_VALUE * sizes, LEAST_TIED_ROWS)[:, None]
         sits &= 2 * table >= table.sum(axis=0)
         sits[: data.n_known] = sits[clusters.n_clusters :] = False

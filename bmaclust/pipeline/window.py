@@ -39,7 +39,7 @@ def window_labels(
 ) -> tuple[Integers, Floats, Booleans]:
     """Each model's labels of the rows that are not noise, its vote, and which rows those are."""
     table = grid.data.table
-    for name, given in (("sample_weight", table.sample_weight), ("known_labels", table.classes)):
+    for name, given in (table.given_weights | {"known_labels": table.classes}).items():
         if given is not None:
             raise ValueError(
                 f"These fits have {name}, which the methods of bc.consensus would ignore. Use "

@@ -7,6 +7,7 @@ import xarray as xr
 from bmaclust.result.clusters import clusters_of, label_positions, row_counts
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, n_draws
+from bmaclust.result.observed import observed_cases
 from bmaclust.support.arrays import TINY, Floats
 
 
@@ -18,7 +19,8 @@ def credible_limits(draws: Floats, ci_prob: float) -> Floats:
 def size_table(result: Result, ci_prob: float) -> pd.DataFrame:
     """A row for each cluster."""
     clustering = result.groups["clustering"]
-    sizes, means = _by_label(result, clustering["uncertainty"].values[:, None])
+    means = _by_label(result, clustering["uncertainty"].values[:, None])
+    sizes = np.bincount(label_positions(result), observed_cases(result).counts, len(means))
     columns = {
         "size": sizes.astype(int) if (sizes == sizes.round()).all() else sizes,
         "proportion": clustering["proportion"].values,
@@ -56,7 +58,7 @@ def profile_table(result: Result, ci_prob: float) -> pd.DataFrame:
 def classification_table(result: Result) -> pd.DataFrame:
     """The mean membership of each cluster, among the rows assigned to each."""
     names = clusters_of(result).names
-    means = _by_label(result, result.groups["clustering"]["membership"].values)[1]
+    means = _by_label(result, result.groups["clustering"]["membership"].values)
     return pd.DataFrame(means, names.rename("label"), names)
 
 
@@ -67,12 +69,12 @@ def relative_entropy(memberships: Floats, counts: Floats) -> float:
     return float(1 + total / (counts.sum() * np.log(H))) if H > 1 else np.nan
 
 
-def _by_label(result: Result, values: Floats) -> tuple[Floats, Floats]:
-    """The observations (H,) with each label, and their means (H, k) of `values` (n, k), or NaN."""
+def _by_label(result: Result, values: Floats) -> Floats:
+    """The weighted means (H, k) of `values` (n, k) among the rows with each label, or NaN."""
     labels, counts = label_positions(result), row_counts(result)
     H = result.groups["clustering"].sizes["cluster"]
     sizes, *sums = (np.bincount(labels, counts * column, H) for column in (1.0, *values.T))
-    return np.asarray(sizes, float), np.transpose(sums / np.where(sizes > 0, sizes, np.nan))
+    return np.transpose(sums / np.where(sizes > 0, sizes, np.nan))
 
 
 def _deviations(covariances: Floats) -> Floats:

@@ -63,7 +63,7 @@ class Summary(Displayable):
         Occam's window and the reference, heaviest first, with the ``models`` group's variables
         and each used model's ``ari`` with the reference.
     clusters : pandas.DataFrame
-        For each cluster and any noise, ``size`` (rows labelled, each counted by its weight),
+        For each cluster and any noise, ``size`` (rows labelled, each counted by any frequency),
         ``proportion``, the mean ``uncertainty`` of those rows, and ``support``: the share of the
         weight used that is on models which have the cluster. With draws, also ``proportion_lower``
         and ``proportion_upper``.
@@ -90,7 +90,7 @@ class Summary(Displayable):
     def __init__(self, result: Result, ci_prob: float = 0.95) -> None:
         clustering, models = result.groups["clustering"], result.groups["models"]
         self._attrs, self._ci_prob, self._n_draws = result.attrs, ci_prob, n_draws(result)
-        self._named, self._counts = clusters_of(result), row_counts(result)
+        self._named, self._counts = clusters_of(result), observed_cases(result).counts
         self._table_notes = [*_describe_table(result), *_suggest_factors(result)]
         self.findings = pd.DataFrame(findings_of(result), columns=list(Finding._fields))
         consensus = result.groups.get("consensus")
@@ -118,7 +118,7 @@ class Summary(Displayable):
         self.clusters, self.profiles = size_table(result, ci_prob), profile_table(result, ci_prob)
         self.classification = classification_table(result)
         self.relative_entropy, index = (
-            relative_entropy(memberships, self._counts),
+            relative_entropy(memberships, row_counts(result)),
             self.clusters.index,
         )
         self.means = pd.DataFrame(index=index)
@@ -246,6 +246,11 @@ def _describe_table(result: Result) -> Iterator[str]:
         yield f"Missing cells, taken to be missing at random: {n_missing:,}."
     if "sample_weight" in observed:
         yield f"Rows count by their weights, which sum to {_count(row_counts(result).sum())}."
+    if "sampling_weight" in observed:
+        yield (
+            "Proportions and means use the sampling weights; counts of rows do not. The effective "
+            f"sample size is {_count(row_counts(result).sum())}."
+        )
     if (classes := observed_cases(result).classes) is not None:
         yield f"Rows of known class: {(classes >= 0).sum():,}."
 

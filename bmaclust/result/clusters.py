@@ -78,7 +78,7 @@ def label_positions(result: Result) -> Integers:
 
 
 def row_counts(result: Result) -> Floats:
-    """How many observations each row stood for in the fit."""
+    """How much each row counted in the fit."""
     return observed_cases(result).weights
 
 

@@ -30,8 +30,7 @@ def labelled(variables: dict[str, Any], table: Table, **indexes: pd.Index) -> xr
 def observed_group(table: Table) -> xr.Dataset:
     """The data, and the rows that were dropped from it."""
     variables: dict[str, Any] = {"X": (("obs", "feature"), table.values.copy())}
-    if table.sample_weight is not None:
-        variables["sample_weight"] = ("obs", table.sample_weight.copy())
+    variables |= {name: ("obs", weights.copy()) for name, weights in table.given_weights.items()}
     if table.classes is not None:
         variables["known_class"] = ("obs", table.classes.copy())
     if len(table.dropped_positions):
@@ -48,9 +47,10 @@ def observed_cases(result: Result) -> Cases:
     """The rows of an averaged result. They have no columns if it was given no data."""
     if "X" not in (group := table_group(result)):
         return Cases.of(np.empty((result.groups["clustering"].sizes["obs"], 0)))
-    weights = group["sample_weight"].values if "sample_weight" in group else 1.0
+    name = "sampling_weight" if (is_survey := "sampling_weight" in group) else "sample_weight"
+    weights = group[name].values if name in group else 1.0
     classes = group["known_class"].values if "known_class" in group else None
-    return Cases.of(group["X"].values, weights, classes)
+    return Cases.of(group["X"].values, weights, classes, is_survey)
 
 
 def log_likelihood_group(terms: Floats, table: Table) -> xr.Dataset:

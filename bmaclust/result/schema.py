@@ -61,6 +61,7 @@ TABLE = Columns(
     named="named",
     dropped_position="dropped_positions",
     sample_weight="sample_weight",
+    sampling_weight="sampling_weight",
     known_class="classes",
 )
 LABELS = {"obs": "index", "feature": "columns", "dropped": "dropped_index", "class": "class_names"}
@@ -246,8 +247,8 @@ def _read_data(tables: Tables) -> tuple[Dataset, dict[str, Dataset]]:
     labels = {f: _read_index(row[f"{n}_labels"], row[f"{n}_numbers"]) for n, f in LABELS.items()}
     if labels["dropped_index"].empty:  # Some types are known only from their labels.
         labels["dropped_index"] = labels["index"][:0]
-    table = TABLE.read(row, **labels)
-    for shared in (table.values, table.sample_weight, table.classes):
+    table = TABLE.read({"sampling_weight": None} | row, **labels)
+    for shared in (table.values, *table.given_weights.values(), table.classes):
         if shared is not None:
             read_only(shared)
     data, *seen = (_read_view(view, table, row["standardized"]) for view in tables["views"])

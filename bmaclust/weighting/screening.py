@@ -135,6 +135,9 @@ class Contention(NamedTuple):
 
 def evidence_data(grid: FittedGrid, prior: Prior, seed: int) -> EvidenceData:
     """What the tasks share."""
+    grid.data.require_likelihood(
+        "The evidence and predictive weights", 'Use weights="bic" or "bicc", or robust=True.'
+    )
     views = {}
     for view, data in grid.views.items():
         floor = interruptibly(posterior_floor, data)

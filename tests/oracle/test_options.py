@@ -41,6 +41,7 @@ OUTCOME = TRUTH + RNG.normal(size=N)
 OPTIONS = {
     "missing": {"missing": "model", "X": np.where(HOLES, np.nan, VALUES)},
     "weights": {"sample_weight": WEIGHTS},
+    "survey": {"sampling_weight": 137.5 * WEIGHTS**1.5},
     "classes": {"known_labels": LABELS},
     "noise": {"noise": True},
     "optional noise": {"noise": (False, True), "occam": 1e6},
@@ -55,11 +56,13 @@ OPTIONS = {
 REFUSED = {
     ("robust", "parameters"): "A consensus has no components",
     ("draws", "parameters"): "A parameter average is one mixture",
+    ("weights", "survey"): "sample_weight and sampling_weight cannot be combined",
+    ("survey", "draws"): "draws cannot be used with sampling_weight",
 }
-EVERYTHING = tuple(name for name in OPTIONS if name not in ("noise", "power", "parameters"))
+EVERYTHING = tuple(name for name in OPTIONS if name not in ("survey", "noise", "power", "parameters"))
 CHOICES = [(), *(pair for pair in combinations(OPTIONS, 2) if pair not in REFUSED), EVERYTHING]
 # Writing a file is slow, so the default run saves only these, which hold every group and variable.
-ALWAYS_SAVED = [("noise", "power"), ("classes", "parameters"), EVERYTHING]
+ALWAYS_SAVED = [("noise", "power"), ("survey", "classes"), ("classes", "parameters"), EVERYTHING]
 
 
 def settings(names):
@@ -106,6 +109,9 @@ def make_case(names):
     options = settings(names)
     X, idata = options["X"], bc.cluster(**options)
     weights = options.get("sample_weight", 1) * ~np.isnan(X).all(axis=1)
+    if "survey" in names:
+        weights = weights * options["sampling_weight"]
+        weights = weights * weights.sum() / (weights @ weights)
     classes = pd.Categorical(options.get("known_labels", [None] * N)).codes
     models = reference.models_of(idata["predictor"], X, weights)
     has_fits = "draws" in names or "parameters" in names
@@ -241,17 +247,17 @@ def check_draws(case):
 
 
 def check_relation(case):
-    rows = np.repeat(np.arange(N), case.weights)
-    z = reference.memberships(case.models, case.X, case.classes)[rows]
+    z, roots = reference.memberships(case.models, case.X, case.classes), np.sqrt(case.weights)
     clusters = z[:, : z.shape[1] - case.idata.attrs["noise"]]
-    if np.linalg.inv(clusters.T @ clusters).diagonal().max() > 1 / 1.5:
+    # The variance of a mean has the square of a sampling weight, but a frequency only once.
+    pulls = np.linalg.pinv(clusters * roots[:, None]) * (roots if "survey" in case.names else 1)
+    if np.square(pulls).sum(axis=1).max() > 1 / 1.5:
         with pytest.raises(ValueError, match="Too few of the rows"):
             bc.relate(case.idata, OUTCOME)
         return
     table, shifted = (bc.relate(case.idata, OUTCOME + shift).table for shift in (0, 1000))
-    z = z[:, : len(table)]
-    centre = OUTCOME[rows].mean()
-    assert_allclose(table["estimate"], centre + np.linalg.lstsq(z, OUTCOME[rows] - centre)[0])
+    z, centre = z[:, : len(table)] * roots[:, None], np.average(OUTCOME, weights=case.weights)
+    assert_allclose(table["estimate"], centre + np.linalg.lstsq(z, (OUTCOME - centre) * roots)[0])
     assert_allclose(shifted - [1000, 0, 1000, 1000], table, atol=1e-7)
 
 
@@ -279,7 +285,8 @@ def check_regression(case):
 
 def check_estimator(case):
     options = dict(case.options)
-    data = {name: options.pop(name, None) for name in ("X", "sample_weight", "known_labels")}
+    by_row = ("X", "sample_weight", "sampling_weight", "known_labels")
+    data = {name: options.pop(name, None) for name in by_row}
     estimator = bc.BMAClustering(**options).fit(**data)
     np.testing.assert_array_equal(estimator.labels_, case.idata["clustering"]["label"])
     assert_allclose(

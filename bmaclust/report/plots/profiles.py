@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bmaclust.data.cases import Cases
 from bmaclust.data.moments import column_moments
 from bmaclust.report.cluster_tables import profile_table
 from bmaclust.report.plots.scatter import choose_features, open_with_data
@@ -21,9 +22,9 @@ from bmaclust.report.plots.style import (
 )
 from bmaclust.result.clusters import row_counts
 from bmaclust.result.inference_data import Result, n_draws
-from bmaclust.result.observed import table_group
+from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.support.arguments import check_probability
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import TINY, Floats
 
 MOST_FEATURES, PANELS_ACROSS = 40, 4
 
@@ -87,12 +88,20 @@ def _means_and_limits(result: Result, ci_prob: float) -> Floats:
     clustering, table = result.groups["clustering"], profile_table(result, ci_prob)
     H = clustering.sizes["cluster"]
     if not n_draws(result):
-        seen = table_group(result)["X"].notnull().values
-        counts = ((clustering["membership"].values.T * row_counts(result)) @ seen).ravel()
+        cases, means = observed_cases(result), clustering["cluster_mean"].values
+        each = zip(clustering["membership"].values.T, means, strict=True)
+        counts = np.ravel([_effective_counts(cases, own, mean) for own, mean in each])
         freedom = np.where(counts > 1, counts - 1, np.nan)
         half = stats.t.isf((1 - ci_prob) / 2, freedom) * table["sd"] / np.sqrt(freedom)
         table = table.assign(mean_lower=table["mean"] - half, mean_upper=table["mean"] + half)
     return table[["mean", "mean_lower", "mean_upper"]].to_numpy().T.reshape(3, H, -1)
+
+
+def _effective_counts(cases: Cases, memberships: Floats, mean: Floats) -> Floats:
+    """The rows behind a cluster's mean of each column, over the design effect of their weights."""
+    weights, squares = memberships * cases.weights, np.nan_to_num(np.square(cases.values - mean))
+    effects = ((weights * cases.unit_weights) @ squares + TINY) / (weights @ squares + TINY)
+    return weights @ ~np.isnan(cases.values) / effects
 
 
 def _draw_standardised(
