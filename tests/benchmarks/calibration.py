@@ -17,6 +17,7 @@ import pandas as pd
 import bmaclust as bc
 from bmaclust.em.one_population import one_population_leads
 from bmaclust.em.results import fitted_grid
+from bmaclust.support.parallel.workers import interruptibly
 from tests.benchmarks.robust import QUIET, timed
 from tests.benchmarks.study import show
 from tests.helpers import labels_of, memberships_of, one_population
@@ -136,7 +137,7 @@ def times():
         whole = timed(lambda X=X: bc.cluster(X, **QUIET))
         check = 0.0
         if grid.best.n_components > 1:
-            check = timed(lambda grid=grid: one_population_leads(grid), 0.3)
+            check = timed(lambda grid=grid: interruptibly(one_population_leads, grid), 1)
         rows[name] = {"default, s": whole, "added by the check": check / (whole - check)}
     show("The check for one population", pd.DataFrame(rows).T)
 

@@ -46,6 +46,11 @@ def stop_flag() -> Integers:
     return new_flag() if flag is None else flag
 
 
+def is_worker() -> bool:
+    """Whether this thread is running a task."""
+    return getattr(_thread, "flag", None) is not None
+
+
 def check_stop() -> None:
     """Abandon the current task if its job was interrupted. Call it after each kernel."""
     if stop_flag()[0]:

@@ -16,7 +16,13 @@ from bmaclust.support.alerts import holding_warnings, warn
 from bmaclust.support.display import Progress
 from bmaclust.support.parallel.blas import single_threaded_blas
 from bmaclust.support.parallel.executors import AnyExecutor, Cluster, Reply
-from bmaclust.support.parallel.interrupt import POLL_SECONDS, check_stop, new_flag, run_task
+from bmaclust.support.parallel.interrupt import (
+    POLL_SECONDS,
+    check_stop,
+    is_worker,
+    new_flag,
+    run_task,
+)
 
 Returned = TypeVar("Returned")
 Task = TypeVar("Task")
@@ -113,7 +119,8 @@ def _choose_backend(shared: Any, n_threads: int, executor: Any) -> Any:
 class Workers:
     """A context in which ``function(shared, task)`` is mapped over tasks.
 
-    Even one thread is a worker thread, which leaves the main thread free to take an interrupt.
+    Even one thread is a worker thread, which leaves the main thread free to take an interrupt. A
+    worker that asks for one thread runs the tasks itself.
     Results come in the order of the tasks, and tasks carry their own seeds, so neither the
     number of workers nor their kind changes an answer.
     """
@@ -122,7 +129,8 @@ class Workers:
         self, shared: Any, n_jobs: int | None = -1, executor: Any = None, progressbar: bool = False
     ) -> None:
         self._backend = _choose_backend(shared, count_threads(n_jobs), executor)
-        self._progress = Progress(progressbar)
+        self._shared, self._progress = shared, Progress(progressbar)
+        self._is_inline = is_worker() and executor is None and n_jobs == 1 and not progressbar
         self._running: dict[Future[Any], int] = {}
         self._cleanup = ExitStack()
 
@@ -144,6 +152,12 @@ class Workers:
         self, function: Callable[[Any, Task], Returned], tasks: Sequence[Task], stage: str = ""
     ) -> list[Returned]:
         """Run every task; `stage` names the work in the progress bar. An error ends the context."""
+        if self._is_inline:
+            done = []
+            for task in tasks:
+                done.append(function(self._shared, task))
+                check_stop()
+            return done
         finished: SimpleQueue[Future[Any]] = SimpleQueue()
         running = self._running
         results: dict[int, Returned] = {}
@@ -181,6 +195,10 @@ def interruptibly(
     function: Callable[Arguments, Returned], *arguments: Arguments.args, **named: Arguments.kwargs
 ) -> Returned:
     """Make a call in a worker thread: Python takes no interrupt while it is in compiled code."""
+    if is_worker():
+        returned = function(*arguments, **named)
+        check_stop()
+        return returned
     held: list[str] = []
 
     def call(shared: None, task: None) -> Returned:
