@@ -80,7 +80,7 @@ def build_model(
 
     if not isinstance(noise, bool | np.bool_):
         raise ValueError(f"noise must be True or False, not {noise!r}.")
-    data = prepare(X, standardize, missing, sample_weight, known_labels, categorical)
+    data = prepare(X, standardize, missing, sample_weight, known_labels, categorical=categorical)
     data = data.with_noise_box() if noise else data
     model = require_identified(distinct_model(structure, n_components, data.view, n_factors))
     check_room_for_classes(model.n_components, data.n_known)
@@ -160,6 +160,7 @@ def sample(
     """
     fitted = fitted_model(fit)
     data, model = fitted.data, fitted.model
+    data.require_likelihood("bc.sample", "bc.relate and bc.regress give intervals without draws.")
     if model.view.powers is not None:
         raise ValueError(
             f"{model} is a mixture of transformed columns, so its draws have no means in your "

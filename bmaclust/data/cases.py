@@ -11,6 +11,16 @@ from bmaclust.data.moments import patterns_of
 from bmaclust.data.views import View, measure_scale
 from bmaclust.support.arrays import Booleans, Floats, Integers, read_only
 
+# Ratios of sampling weights keep this many bits, so that rescaling them leaves no rounding error.
+RATIO_BITS = 44
+
+
+def to_effective_size(weights: Floats) -> Floats:
+    """Sampling weights scaled to sum to Kish's effective sample size, (Σw)² / Σw²."""
+    fractions, exponents = np.frexp(weights / (weights.max() or 1))
+    ratios = np.ldexp(np.ldexp(fractions, RATIO_BITS).round(), exponents - RATIO_BITS)
+    return ratios * (ratios.sum() / max(ratios @ ratios, 1))
+
 
 @dataclass(frozen=True, eq=False)
 class Cases:
@@ -21,13 +31,15 @@ class Cases:
     values : ndarray of shape (n, p)
         The numeric columns in the user's units, with NaN in missing cells.
     weights : ndarray of shape (n,)
-        How many observations each row stands for.
+        How much each row counts in the likelihood. Their sum is the n of BIC.
     classes : ndarray of shape (n,), or None
         The component that a row is known to be in, or −1.
     positions : ndarray of shape (n,)
         Where the rows are in their table.
     codes : Codes
         The categorical columns.
+    is_survey : bool
+        Whether the weights are sampling weights, and not frequencies.
     """
 
     values: Floats
@@ -35,6 +47,7 @@ class Cases:
     classes: Integers | None
     positions: Integers
     codes: Codes
+    is_survey: bool = False
     _working: dict[View, Floats] = field(default_factory=dict, init=False)
     _log_slopes: dict[View, Floats] = field(default_factory=dict, init=False)
 
@@ -44,15 +57,29 @@ class Cases:
         values: Floats,
         weights: Any = 1.0,
         classes: Integers | None = None,
+        is_survey: bool = False,
         codes: Codes | None = None,
     ) -> "Cases":
         """A whole table. A row in which every cell is missing counts for nothing."""
         n = len(values)
-        whole = cls(values, np.ones(n), classes, np.arange(n), codes or Codes.blank(n))
-        return replace(whole, weights=read_only(np.where(whole.empty, 0.0, weights)))
+        whole = cls(values, np.ones(n), classes, np.arange(n), codes or Codes.blank(n), is_survey)
+        weights = np.where(whole.empty, 0.0, weights)
+        return replace(
+            whole, weights=read_only(to_effective_size(weights) if is_survey else weights)
+        )
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def counts(self) -> Floats:
+        """How many times each row was observed: its frequency, or once in a survey."""
+        return np.sign(self.weights) if self.is_survey else self.weights
+
+    @property
+    def unit_weights(self) -> Floats:
+        """The weight of one observation of each row, which is 1 under frequencies."""
+        return self.weights if self.is_survey else np.ones(len(self))
 
     @property
     def n_known(self) -> int:
@@ -95,7 +122,9 @@ class Cases:
         """Some of the rows."""
         classes = None if self.classes is None else self.classes[rows]
         values, codes = self.values[rows], self.codes.take(rows)
-        return Cases(values, self.weights[rows], classes, self.positions[rows], codes)
+        return Cases(
+            values, self.weights[rows], classes, self.positions[rows], codes, self.is_survey
+        )
 
     def join(self, other: "Cases") -> "Cases":
         """These rows, and then some more of the same table."""
@@ -106,21 +135,23 @@ class Cases:
             None if self.classes is None else np.hstack([own.classes for own in both]),  # type: ignore[arg-type]
             np.append(self.positions, other.positions),
             Codes(np.vstack([own.codes.values for own in both]), self.codes.sizes),
+            self.is_survey,
         )
 
     def observations(self) -> "Cases":
-        """Each row as often as its weight says. The weights must be whole."""
-        rows = np.repeat(np.arange(len(self)), self.weights.astype(int))
-        return replace(self.take(rows), weights=np.ones(len(rows)))
+        """Each row as often as it was observed. The `counts` must be whole."""
+        rows = np.repeat(np.arange(len(self)), self.counts.astype(int))
+        return replace(self.take(rows), weights=self.unit_weights[rows])
 
     def spread(self, most: int) -> "Cases":
         """At most `most` observations that stand for all, evenly spaced from the centre outwards.
 
         A far group gets its share, and neither the order nor the units of the table matter. A row
-        with a large weight comes several times.
+        with a large weight comes several times. A survey gives no more than its effective size.
         """
         size, order = self.weights.sum(), self._by_distance
-        count = min(most, max(round(size), int(np.count_nonzero(self.weights))))
+        least = 1 if self.is_survey else int(np.count_nonzero(self.weights))
+        count = min(most, max(round(size), least))
         ticks = (np.arange(count) + 0.5) * size / count
         rows = order[np.searchsorted(self.weights[order].cumsum(), ticks, "right")]
         return replace(self.take(rows), weights=np.ones(count))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bmaclust.data.cases import to_effective_size
 from bmaclust.data.categories import pattern_numbers
 from bmaclust.data.columns import Column
 from bmaclust.data.dataset import FEW_LEVELS, Dataset
@@ -43,6 +44,10 @@ EXPECTED_TIES = 10.0
 MOST_EXCESS_WEIGHT = 1.05
 # With fewer rows for each of its many levels, a column costs more parameters than it can repay.
 ROWS_PER_LEVEL = 5
+# Whole weights look like those of a population if their median is this large, unless the rows are a
+# frequency table. Its rows are distinct, and either fill this share of the cells that the columns'
+# steps make, or have this share of cells with a count of 1.
+LEAST_POPULATION_WEIGHT, FILLED_SHARE, SINGLE_SHARE = 10, 0.1, 0.05
 IDENTIFIER = re.compile(r"(?i)(.*[ _.])?(id|index|row|no\.?|nr\.?|#)")
 
 
@@ -56,12 +61,13 @@ def check_table(
     """
     ordinary = ~(data.far | np.isnan(data.working)).any(axis=1) & (data.weights > 0)
     rows = data.table.values if ordinary.all() else data.table.values[ordinary]
-    weights = data.weights[ordinary]
+    weights = data.cases.counts[ordinary]
     findings = list(_far_values(data, models_missing, has_noise))
-    findings += [*_dependent_columns(data, rows, weights), *_counts(data), *_levels(data)]
+    findings += [*_dependent_columns(data, rows, weights), *_empty_rows(data), *_levels(data)]
+    findings += _survey_weights(data)
     if data.size >= LEAST_ROWS:
         findings += [*_tied_columns(data), *_serial_numbers(data)]
-    if weights.sum() >= LEAST_ROWS and data.n_columns:
+    if weights.sum() >= LEAST_ROWS and data.n_columns and "survey weights" not in dict(findings):
         findings += _repeated_rows(data, rows, weights, data.cases.codes.values[ordinary])
     return findings
 
@@ -110,23 +116,41 @@ def _far_values(data: Dataset, models_missing: bool, has_noise: bool) -> Iterato
         )
 
 
-def _counts(data: Dataset) -> Iterator[Finding]:
-    table, given = data.table, data.table.sample_weight
-    if rows := table.index[data.cases.empty].tolist():
+def _empty_rows(data: Dataset) -> Iterator[Finding]:
+    if rows := data.table.index[data.cases.empty].tolist():
         yield Finding(
             "empty rows",
             f"Row {listing(map(repr, rows), most=10)} is empty, so it counts for nothing in the "
             "fit, and its memberships are the mixing proportions.",
         )
-    if given is not None and (given != given.round()).any():
-        effective = given.sum() ** 2 / (given @ given)
-        if given.sum() > MOST_EXCESS_WEIGHT * np.count_nonzero(given):
-            yield Finding(
-                "survey weights",
-                f"sample_weight is not whole, and its sum, {given.sum():,.0f}, is taken as the "
-                "number of observations, so BIC may buy too many components. Scale survey weights "
-                f"to sum to their effective size, {effective:,.0f}: w * w.sum() / (w**2).sum().",
-            )
+
+
+def _survey_weights(data: Dataset) -> Iterator[Finding]:
+    if data.table.sample_weight is None:
+        return
+    given = data.weights[data.weights > 0]
+    if (given != given.round()).any():
+        sign = "is not whole" * bool(data.size > MOST_EXCESS_WEIGHT * len(given))
+    else:
+        is_large = np.median(given) >= LEAST_POPULATION_WEIGHT
+        sign = "looks like population weights" * bool(is_large and not _is_frequency_table(data))
+    if sign:
+        yield Finding(
+            "survey weights",
+            f"sample_weight {sign}, and its sum, {data.size:,.0f}, is taken as the number of "
+            f"observations in these {len(given):,} rows. So BIC may buy too many components, and "
+            "errors are too small. If these are survey weights, pass them as sampling_weight, "
+            f"which uses their effective size, {to_effective_size(given).sum():,.0f}.",
+        )
+
+
+def _is_frequency_table(data: Dataset) -> bool:
+    rows = np.hstack([data.table.values, data.cases.codes.values])[data.weights > 0]
+    log_cells = sum(np.log1p((c.high - c.low) / c.step) for c in data.columns)
+    log_cells += np.log(data.table.categories.sizes).sum()
+    is_filled = np.log(len(rows) / FILLED_SHARE) >= log_cells
+    has_singles = np.count_nonzero(data.weights == 1) >= SINGLE_SHARE * len(rows)
+    return bool(is_filled or has_singles) and _has_distinct_rows(rows, len(rows))
 
 
 def _levels(data: Dataset) -> Iterator[Finding]:
@@ -207,7 +231,8 @@ def _dependent_columns(data: Dataset, rows: Floats, weights: Floats) -> Iterator
             f"{'' if exact else ' to within their rounding'}, as a total or a mean and its parts "
             f"are, so {effect if exact else 'the models'} will spend components on the dependence. "
             f"Drop one of them: {drop_remedy(data, involved[-1:])}. Parts of a whole are skewed "
-            "too, so for those also pass robust=True.",
+            "too, so for those cluster the logs of their ratios to one part; if some are zero, "
+            "drop one and pass robust=True.",
         )
 
 
@@ -268,9 +293,10 @@ def _repeated_rows(
     if counts @ (counts - 1.0) / (n * (n - 1)) > REPEATED_RATIO * by_column.prod():
         yield Finding(
             "repeated rows",
-            f"{copies:,.0f} of the {data.size:,.0f} rows are repeated copies of other rows, far "
+            f"{copies:,.0f} of the {data.cases.counts.sum():,.0f} rows are repeated copies of other rows, far "
             "more than rounding explains. Copies count as new evidence, so BIC buys spare "
             "components. If they are not separate observations, pass no sample_weight, and keep "
             "one of each: "
-            f"{'X.drop_duplicates()' if data.table.named else 'np.unique(X, axis=0)'}.",
+            f"{'X.drop_duplicates()' if data.table.named else 'np.unique(X, axis=0)'}. "
+            "Survey weights belong in sampling_weight.",
         )

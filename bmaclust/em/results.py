@@ -442,6 +442,8 @@ class Fits(Displayable):
         note = f"Status: {listing(f'{count} {status}' for status, count in counts.items())}."
         if len(self.dropped_rows):
             note += f" Rows left out for missing values: {len(self.dropped_rows)}."
+        if self._data.cases.is_survey:
+            note += f" BIC uses the effective sample size, {self._data.size:,.1f}."
         p, c = self._data.n_columns, len(self._data.table.categories)
         kind = "Gaussian mixtures" if not c else "Mixed models" if p else "Latent class models"
         return [

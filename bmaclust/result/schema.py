@@ -63,6 +63,7 @@ TABLE = Columns(
     named="named",
     dropped_position="dropped_positions",
     sample_weight="sample_weight",
+    sampling_weight="sampling_weight",
     known_class="classes",
 )
 LABELS = {"obs": "index", "feature": "columns", "dropped": "dropped_index", "class": "class_names"}
@@ -250,8 +251,9 @@ def _read_data(tables: Tables) -> tuple[Dataset, dict[str, Dataset]]:
     if labels["dropped_index"].empty:  # Some types are known only from their labels.
         labels["dropped_index"] = labels["index"][:0]
     categories = read_categories(row.get("categories"))
-    table = TABLE.read(row, **labels, categories=categories, codes=row.get("codes"))
-    for shared in (table.values, table.sample_weight, table.classes, table.codes):
+    cells = {"categories": categories, "codes": row.get("codes")}
+    table = TABLE.read({"sampling_weight": None} | row, **labels, **cells)
+    for shared in (table.values, *table.given_weights.values(), table.classes, table.codes):
         if shared is not None:
             read_only(shared)
     data, *seen = (_read_view(view, table, row["standardized"]) for view in tables["views"])
