@@ -40,7 +40,7 @@ def posterior_result(
     log_slopes = data.view.log_slopes(data.table.values)
 
     def by_chain(array: Floats) -> Floats:
-        return array.reshape(draws.n_chains, -1, *array.shape[1:])
+        return array.reshape(draws.n_chains, len(array) // draws.n_chains, *array.shape[1:])
 
     points = draws.points
     stack = points.to_parameters(centre_data(data).centre)
