@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from bmaclust.analysis.by_column import by_column
 from bmaclust.analysis.prediction import impute, predict
 from bmaclust.analysis.relation import Relation, relate
+from bmaclust.analysis.renaming import rename_clusters
 from bmaclust.api.alternatives import coclustering, consensus, merge_components
 from bmaclust.api.averaging import average, average_memberships, cluster
 from bmaclust.api.evidence import compare_priors, compare_weights, evidence
@@ -22,6 +23,7 @@ from bmaclust.families.factor.parameters import FACTOR_STRUCTURES
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import STRUCTURES
 from bmaclust.report.comparison import Comparison
+from bmaclust.report.page import write_report
 from bmaclust.report.plots.evidence import plot_evidence
 from bmaclust.report.plots.loadings import plot_loadings
 from bmaclust.report.plots.memberships import plot_coclustering, plot_memberships
@@ -80,11 +82,13 @@ __all__ = [
     "predict",
     "read_table",
     "relate",
+    "rename_clusters",
     "sample",
     "save",
     "scenario_3",
     "summary",
     "to_point",
+    "write_report",
 ]
 
 

@@ -10,11 +10,17 @@ from bmaclust.averaging.ari import contingency, merge_by_ari
 from bmaclust.averaging.hierarchy import build_hierarchy
 from bmaclust.data.labels import read_labels
 from bmaclust.model.moments import Moments
-from bmaclust.result.clusters import clusters_of, label_positions, row_counts, with_names
+from bmaclust.result.clusters import (
+    ClusterNames,
+    clusters_of,
+    label_positions,
+    row_counts,
+    with_names,
+)
 from bmaclust.result.ensembles import measure_support, member_memberships
 from bmaclust.result.groups import assignment_variables, cluster_variables, with_attributes
 from bmaclust.result.inference_data import Result
-from bmaclust.result.observed import observed_cases
+from bmaclust.result.observed import class_positions, observed_cases, with_classes_moved
 from bmaclust.support.alerts import listing
 from bmaclust.support.arguments import check_count, check_positive
 from bmaclust.support.arrays import TINY, Floats, Integers
@@ -27,7 +33,7 @@ def merge_clusters(
     """Choose the groups of clusters as `merge_components` describes, and merge them."""
     memberships = result.groups["clustering"]["membership"].values
     clusters, counts = clusters_of(result), row_counts(result)
-    G, K = clusters.n_clusters, clusters.n_known
+    G, K, known = clusters.n_clusters, clusters.n_known, class_positions(result)
     if n_clusters is not None and check_count("n_clusters", n_clusters) > G:
         raise ValueError(f"n_clusters={n_clusters} is more than the {G} components. Use fewer.")
     if n_clusters is not None and n_clusters < K:
@@ -41,15 +47,16 @@ def merge_clusters(
         table = contingency(label_positions(result), codes, shape, counts)[:G]
         count = n_clusters or max(min(G, int(table.any(axis=0).sum())), K, 1)
         groups, index, exact = interruptibly(merge_by_ari, table, count)
-        if (joined := pd.Index(groups[:K]).duplicated(keep=False)).any():
+        if (joined := pd.Index(groups[known]).duplicated(keep=False)).any():
             raise ValueError(
                 "The best agreement with labels would merge among the known classes "
-                f"{listing(map(repr, clusters.names[:K][joined].tolist()))}. Give those that "
+                f"{listing(map(repr, clusters.names[known][joined].tolist()))}. Give those that "
                 "belong together one name in known_labels and fit again, or use another method."
             )
         name = "ARI" if exact else "ARI, with a search that is not exact"
         return _regroup_clusters(result, pd.factorize(groups)[0], name, np.array([index]))
-    hierarchy = build_hierarchy(memberships, method, counts, K, G)
+    classes_first = np.append(known, np.delete(np.arange(memberships.shape[1]), known))
+    hierarchy = build_hierarchy(memberships[:, classes_first], method, counts, K, G)
     if n_clusters is not None:
         steps = G - n_clusters
     elif method == "misclassification":
@@ -61,19 +68,21 @@ def merge_clusters(
             f"Grouping by entropy needs n_clusters. From {G} clusters down, each merge lowers the "
             f"entropy by {drops}; stop where the drops become small."
         )
-    return _regroup_clusters(result, hierarchy.groups[steps], method, hierarchy.criteria)
+    groups = hierarchy.groups[steps][np.argsort(classes_first)[:G]]
+    return _regroup_clusters(result, pd.factorize(groups)[0], method, hierarchy.criteria)
 
 
 def _regroup_clusters(result: Result, merge_map: Integers, method: str, criteria: Floats) -> Result:
     """`merge_map` gives the new cluster of each present one; `criteria` chose each merge in turn.
 
-    Known classes must keep their positions. A last column that the map omits stays the last.
+    New clusters are in the order of their first parts. A column that the map omits stays last.
     """
-    clusters = clusters_of(result)._replace(n_clusters=int(merge_map.max()) + 1)
+    clusters = _merged_names(result, merge_map)
     groups = np.append(merge_map, clusters.n_clusters)[
         : result.groups["clustering"].sizes["cluster"]
     ]
     merged = {name: _merge(group, groups) for name, group in result.groups.items()}
+    merged = with_classes_moved(merged, groups)
     weights, memberships = member_memberships(Result(merged, {}), observed_cases(result))
     certainty: Any = sum(w * own.max(axis=1) for w, own in zip(weights, memberships, strict=True))
     assignments = assignment_variables(merged["clustering"]["membership"].values, certainty)
@@ -86,6 +95,22 @@ def _regroup_clusters(result: Result, merge_map: Integers, method: str, criteria
     return with_attributes(
         Result(with_names(merged, clusters), result.attrs), {"merged_by": method}
     )
+
+
+def _merged_names(result: Result, merge_map: Integers) -> ClusterNames:
+    """Names that the caller gave are joined, as "low + middle", and a known class keeps its own."""
+    old, H = clusters_of(result), int(merge_map.max()) + 1
+    if old.given is None:
+        return old._replace(n_clusters=H)
+    names, known = [], class_positions(result)
+    for h in range(H):
+        members = np.flatnonzero(merge_map == h)
+        first, *others = (old.given[g] for g in [g for g in members if g in known] or members)
+        name = " + ".join(map(str, [first, *others])) if others else first
+        while others and name in (*old.given, *names):
+            name += "'"
+        names.append(name)
+    return old._replace(n_clusters=H, given=(*names, *old.given[old.n_clusters :]))
 
 
 def _merge(group: xr.Dataset, groups: Integers) -> xr.Dataset:

@@ -167,7 +167,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("--jobs", dest="n_jobs", type=int, metavar="N", help="default: all cores")
 
     add = parser.add_argument_group("output, beside the printed summary").add_argument
-    add("--memberships", metavar="OUT.csv", help="each row's label and memberships")
+    add("--report", metavar="OUT.html", help="one page with the answer, plots and methods")
+    add("--memberships", metavar="OUT.csv", help="each row's memberships; or .tsv, .xlsx, .parquet")
     add("--models", metavar="OUT.csv", help="each model's BIC, log evidence, error and weights")
     add("--output", metavar="OUT.nc", help="the whole result, as netCDF")
     return parser

@@ -1,7 +1,6 @@
 """The command line: read a file, cluster it, and write the memberships."""
 
 import atexit
-import csv
 import gc
 import os
 import sys
@@ -17,64 +16,44 @@ from bmaclust.api.averaging import fit_and_average
 from bmaclust.api.evidence import compare_weights
 from bmaclust.api.storage import save
 from bmaclust.cli.flags import READING, in_terms_of_flags, make_parser
+from bmaclust.cli.tables import check_table, write_table
 from bmaclust.data.examples import load_example
 from bmaclust.data.files.reading import read_table
 from bmaclust.em.results import Fits
 from bmaclust.families.factor.parameters import FACTOR_STRUCTURES
 from bmaclust.report.comparison import Comparison, named_results
+from bmaclust.report.page import write_page
 from bmaclust.report.summary import summary
 from bmaclust.result.groups import model_facts
 from bmaclust.result.inference_data import Result
-from bmaclust.support.alerts import holding_warnings, listing
+from bmaclust.support.alerts import BMAWarning, holding_warnings, listing
 from bmaclust.support.display import as_text
-from bmaclust.support.files import check_destination, replace_file
+from bmaclust.support.files import HTML, NETCDF, check_destination, check_format
 
 INTERRUPTED = 130
 
-# Endings that promise another format than the one that is written.
-NEITHER = (
-    ".xlsx",
-    ".xls",
-    ".ods",
-    ".tsv",
-    ".parquet",
-    ".feather",
-    ".sav",
-    ".dta",
-    ".json",
-    ".html",
-)
-OTHER_FORMATS = {
-    "CSV": (*NEITHER, ".nc", ".h5", ".gz", ".zip"),
-    "netCDF": (*NEITHER, ".csv", ".txt"),
-}
+# The flags that name a file to write.
+OUTPUTS = ("memberships", "models", "output", "report")
 
 # The flags that apply to a comparison too.
 COMPARED = ("reference", "occam", "method", "random_seed", "n_jobs")
 
-# A spreadsheet runs a cell that starts with one of these as a formula.
-FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
-
-def _check_outputs(source: str | None, outputs: dict[str, str | None]) -> None:
-    named = {flag: path for flag, path in outputs.items() if path is not None}
-    files = [check_destination(path) for path in named.values()]
+def _check_outputs(source: str | None, outputs: dict[str, str]) -> None:
+    files = [check_destination(path) for path in outputs.values()]
     if len(set(files)) < len(files):
-        raise ValueError(
-            "Two of --memberships, --models and --output name the same file. Give each its own."
-        )
+        flags = listing(f"--{name}" for name in outputs)
+        raise ValueError(f"Two of {flags} name the same file. Give each its own.")
     for file in files:
         if source is not None and file.exists() and file.samefile(Path(source).expanduser()):
             raise ValueError(
                 f"{file} is the input, which is never overwritten. Choose another name."
             )
-    for flag, path in named.items():
-        kind, suffix = ("netCDF", ".nc") if flag == "--output" else ("CSV", ".csv")
-        if Path(path).suffix.lower() in OTHER_FORMATS[kind]:
-            raise ValueError(
-                f"{flag} writes {kind}, but the name {path} says otherwise. Name it "
-                f"{Path(path).with_suffix(suffix)}."
-            )
+    for name, path in outputs.items():
+        if name in ("memberships", "models"):
+            check_table(path, f"--{name}")
+        else:
+            check_format(path, f"--{name}", {"output": NETCDF, "report": HTML}[name])
 
 
 def _read(source: str, reading: dict[str, Any], weight_column: str | None) -> pd.DataFrame:
@@ -97,13 +76,13 @@ def _read(source: str, reading: dict[str, Any], weight_column: str | None) -> pd
     return frame
 
 
-def _run(options: dict[str, Any]) -> None:
+def _run(options: dict[str, Any], warned: list[str]) -> None:
     source, example = options.pop("file"), options.pop("example", None)
-    memberships, output = options.pop("memberships", None), options.pop("output", None)
-    models, compare = options.pop("models", None), options.pop("compare", False)
+    outputs = {name: options.pop(name) for name in OUTPUTS if name in options}
+    compare = options.pop("compare", False)
     reading = {name: options.pop(name) for name in READING if name in options}
     weight_column = options.pop("sample_weight", None)
-    _check_outputs(source, {"--memberships": memberships, "--models": models, "--output": output})
+    _check_outputs(source, outputs)
     if example is not None and (reading or weight_column is not None):
         raise ValueError(
             "The options for reading a file do not apply to --example. Leave them out."
@@ -115,15 +94,19 @@ def _run(options: dict[str, Any]) -> None:
     options |= {role: frame.pop(name) for role, name in roles.items() if name is not None}
     if "n_factors" in options:
         options.setdefault("structures", FACTOR_STRUCTURES)
+    if "memberships" in outputs:
+        check_table(outputs["memberships"], "--memberships", len(frame))
     fits, result = fit_and_average(frame, options)
     account, comparison = summary(result), _compare(fits, options) if compare else None
-    if models is not None:
-        with replace_file(models) as draft:
-            _model_table(result, comparison).to_csv(draft, index_label="model")
-    if memberships is not None:
-        write_rows(account.rows, memberships)
-    if output is not None:
-        save(result, output)
+    if "models" in outputs:
+        write_table(_model_table(result, comparison), outputs["models"], "--models", "model")
+    if "memberships" in outputs:
+        write_table(account.rows, outputs["memberships"], "--memberships", "row")
+    if "output" in outputs:
+        save(result, outputs["output"])
+    if "report" in outputs:
+        name = example or Path(source).name
+        write_page(result, outputs["report"], comparison, name, warned, in_terms_of_flags)
     shown = [account] if comparison is None else [account, comparison]
     print("\n\n\n".join(as_text(each, in_terms_of_flags) for each in shown), flush=True)
 
@@ -155,10 +138,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     atexit.register(gc.freeze)  # Collecting numba's and pandas' objects delays the exit by 0.4 s.
     options = vars(make_parser().parse_args(arguments))
+    warned: list[str] = []  # For the report: a result does not record those about its file.
+
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        _tell("warning", message)
+        if isinstance(message, BMAWarning):
+            warned.append(str(message))
+
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
-            _run(options)
+            warnings.showwarning = show_warning
+            _run(options, warned)
     except KeyboardInterrupt:
         _tell("error", "interrupted")
         os._exit(INTERRUPTED)  # A normal exit would wait for a thread that may be compiling.
@@ -172,22 +162,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _tell("error", error)
         return 1
     return 0
-
-
-def _as_text(label: Any) -> Any:
-    """Put an apostrophe before text that a spreadsheet would run."""
-    if isinstance(label, str) and (
-        label.lstrip().startswith(FORMULA_STARTS) or label[:1] in ("\t", "\r")
-    ):
-        return "'" + label
-    return label
-
-
-def write_rows(rows: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write `Summary.rows`. Text is quoted, so no separator inside it can start a new cell."""
-    name = "row" if rows.index.name is None else _as_text(rows.index.name)
-    rows = rows.assign(label=rows["label"].map(_as_text))
-    with replace_file(path) as draft:
-        rows.set_axis(rows.index.map(_as_text)).to_csv(
-            draft, index_label=f"{name}_id" if name in rows else name, quoting=csv.QUOTE_NONNUMERIC
-        )

@@ -1,6 +1,7 @@
 """A short account of an averaged clustering."""
 
 from collections.abc import Iterator
+from copy import copy
 from itertools import product
 from typing import Any
 
@@ -21,12 +22,14 @@ from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.result.upgrade import read_average
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arguments import DefaultFloat, check_probability, warn_unused
-from bmaclust.support.display import Block, Displayable, telling_digits, with_error
+from bmaclust.support.display import Block, Displayable, short_count, telling_digits, with_error
 from bmaclust.weighting.results import describe_scale
 
 SHOWN_MODELS = 10
 SHOWN_COLUMNS = 5
 SHOWN_LOSSES = 9
+# The profiles of this many clusters fit across a printed page.
+CLUSTERS_ACROSS = 5
 
 # A row is called uncertain if its cluster is less probable than this.
 SURE = 0.9
@@ -87,6 +90,9 @@ class Summary(Displayable):
         known classes rule that number out; otherwise empty.
     """
 
+    # A printed summary is short and points to its attributes. A report's reader has only the page.
+    _on_page = False
+
     def __init__(self, result: Result, ci_prob: float = 0.95) -> None:
         clustering, models = result.groups["clustering"], result.groups["models"]
         self._attrs, self._ci_prob, self._n_draws = result.attrs, ci_prob, n_draws(result)
@@ -127,6 +133,12 @@ class Summary(Displayable):
             self.means = pd.DataFrame(clustering["cluster_mean"].values, index, features)
 
     def _blocks(self) -> list[Block]:
+        title, clusters, models = self._sections()
+        warnings = [f"Warning: {message}" for message in self.findings["message"]]
+        return [title, *models, *clusters, *warnings]
+
+    def _sections(self) -> tuple[str, list[Block], list[Block]]:
+        """The title, the account of the clusters, and that of the models."""
         H, noise = self._named.n_clusters, " and noise" * self._named.has_noise
         title = (
             f"{H} cluster{'s' * (H != 1)}{noise} in {len(self.rows):,} rows, averaging "
@@ -140,13 +152,16 @@ class Summary(Displayable):
         unused = f"; unused models held {self._attrs['weight_left_out']:.1%} of the weight."
         window += "." if len(self._unresolved) else unused
         models = [window, *self._model_table()] if self.losses.empty else self._consensus_blocks()
+        if self._on_page:
+            models += [] if self.losses.empty else self._model_table()
+            if hidden := len(self.models) - len(self._shown_models()):
+                models.append(f"Models with less weight, which are not listed: {hidden:,}.")
         if len(self._unresolved):
             models.append(
                 f"There is no estimate of {listing(self._unresolved)}, which might matter. These "
                 "weights are shares among the other models only, so the weight left out is unknown."
             )
-        warnings = [f"Warning: {message}" for message in self.findings["message"]]
-        return [title, *models, *self._cluster_blocks(), self._notes(), *warnings]
+        return title, [*self._cluster_blocks(), self._notes()], models
 
     def _consensus_blocks(self) -> list[Block]:
         H, possible = self._named.n_clusters, self.losses[np.isfinite(self.losses)]
@@ -188,10 +203,10 @@ class Summary(Displayable):
 
     def _cluster_blocks(self) -> list[Block]:
         """A line for each cluster, and with draws one for each limit under it."""
-        names, cells = self.means.columns[:SHOWN_COLUMNS], []
+        names, cells = self.means.columns[: 0 if self._on_page else SHOWN_COLUMNS], []
         ends = ("", "_lower", "_upper") if self._n_draws else ("",)
         for (name, row), end in product(self.clusters.iterrows(), ends):
-            first = str(name), _count(row["size"]), f"{row['support']:.2f}"
+            first = str(name), short_count(row["size"]), f"{row['support']:.2f}"
             cells.append([*((end[1:], "", "") if end else first), f"{row[f'proportion{end}']:.3f}"])
         table = pd.DataFrame(cells, columns=["cluster", "rows", "support", "proportion"])
         for j, name in enumerate(names):
@@ -204,11 +219,32 @@ class Summary(Displayable):
                 f"Posterior means, with the limits of {100 * self._ci_prob:g}% credible intervals. "
                 f"{support}; its means and their intervals are conditional on those models."
             )
-        return [text, table]
+        return [text, table, *(self._profile_blocks() if self._on_page else ())]
+
+    def _profile_blocks(self) -> list[Block]:
+        """A line for each column of the data, in as many tables as the clusters need."""
+        names, p = self.clusters.index, self.means.shape[1]
+        lines = []
+        for j, feature in enumerate(self.means.columns):
+            own = self.profiles.iloc[j::p]
+            written = np.reshape(
+                telling_digits(own.filter(like="mean").values.ravel()), (len(own), -1)
+            )
+            cells = [
+                f"{mean} ({sd:.3g})" + f" [{', '.join(limits)}]" * bool(limits)
+                for (mean, *limits), sd in zip(written, own["sd"], strict=True)
+            ]
+            lines.append([str(feature), *cells])
+        table = pd.DataFrame(lines, columns=["variable", *map(str, names)])
+        across = CLUSTERS_ACROSS - 2 * bool(self._n_draws)
+        parts = np.array_split(1 + np.arange(len(names)), -(-len(names) // across))
+        text = "The mean (and standard deviation) of each variable in each cluster"
+        text += ", with the credible interval of the mean" * bool(self._n_draws)
+        return [f"{text}.", *(table.iloc[:, [0, *part]] for part in parts)] if p else []
 
     def _notes(self) -> str:
         unsure, H = self._counts @ (self.rows["uncertainty"] > 1 - SURE), self._named.n_clusters
-        notes = [f"Rows assigned with probability below {SURE}: {_count(unsure)}."]
+        notes = [f"Rows assigned with probability below {SURE}: {short_count(unsure)}."]
         if len(self.clusters) > 1:
             notes.append(f"Relative entropy: {self.relative_entropy:.3f}.")
         robust = self._attrs.get("robust_n_clusters", H)
@@ -219,9 +255,10 @@ class Summary(Displayable):
             )
         if "merged_by" in self._attrs:
             notes.append(f"Components were merged into clusters by {self._attrs['merged_by']}.")
-        if (hidden := len(self.models) - len(self._shown_models())) and self.losses.empty:
+        hidden = len(self.models) - len(self._shown_models())
+        if hidden and self.losses.empty and not self._on_page:
             notes.append(f"The window's other {hidden} are in .models.")
-        if self.means.shape[1] > SHOWN_COLUMNS:
+        if self.means.shape[1] > SHOWN_COLUMNS and not self._on_page:
             notes.append(f"The means of all {self.means.shape[1]} columns are in .means.")
         notes += self._table_notes
         if self._inexact:
@@ -229,8 +266,11 @@ class Summary(Displayable):
         return " ".join(notes)
 
 
-def _count(total: float) -> str:
-    return f"{total:,.1f}".removesuffix(".0")
+def page_sections(account: Summary) -> tuple[str, list[Block], list[Block]]:
+    """The title, the clusters and the models, as a report shows them."""
+    account = copy(account)
+    account._on_page = True
+    return account._sections()
 
 
 def _describe_table(result: Result) -> Iterator[str]:
@@ -245,7 +285,7 @@ def _describe_table(result: Result) -> Iterator[str]:
     if n_missing := int(observed["X"].isnull().sum()):
         yield f"Missing cells, taken to be missing at random: {n_missing:,}."
     if "sample_weight" in observed:
-        yield f"Rows count by their weights, which sum to {_count(row_counts(result).sum())}."
+        yield f"Rows count by their weights, which sum to {short_count(row_counts(result).sum())}."
     if (classes := observed_cases(result).classes) is not None:
         yield f"Rows of known class: {(classes >= 0).sum():,}."
 

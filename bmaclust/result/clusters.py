@@ -1,7 +1,8 @@
 """The clusters of a result: their names and their positions.
 
 Arrays hold clusters by position: the known classes, then the others, then any noise. The caller
-sees names, in the coordinate ``cluster`` and in ``clustering.label``.
+sees names, in the coordinate ``cluster`` and in ``clustering.label``. After `rename_clusters` both
+the names and the order are the caller's, and only noise keeps its place.
 """
 
 from itertools import count, islice
@@ -14,18 +15,22 @@ from bmaclust.averaging.coclustering import coclustering_matrix
 from bmaclust.result.ensembles import member_memberships
 from bmaclust.result.indexes import coordinate, read_index
 from bmaclust.result.inference_data import Result
-from bmaclust.result.observed import observed_cases
+from bmaclust.result.observed import class_positions, observed_cases
 from bmaclust.support.arrays import Floats, Integers
 
 NOISE_NUMBER, NOISE_NAME = -1, "noise"
 
 
 class ClusterNames(NamedTuple):
-    """The known classes, the number of clusters with those, and whether noise follows them."""
+    """The known classes, the number of clusters with those, and whether noise follows them.
+
+    `given` holds the name at each position, if the caller has chosen them.
+    """
 
     classes: pd.Index | None
     n_clusters: int
     has_noise: bool
+    given: tuple[Any, ...] | None = None
 
     @property
     def n_known(self) -> int:
@@ -35,6 +40,8 @@ class ClusterNames(NamedTuple):
     @property
     def names(self) -> pd.Index:
         """The name at each position. No class has the name of a further cluster, or of noise."""
+        if self.given is not None:
+            return pd.Index(self.given, name="cluster", tupleize_cols=False)
         if self.classes is None and not self.has_noise:
             return pd.RangeIndex(self.n_clusters, name="cluster")
         known = [] if self.classes is None else self.classes.tolist()
@@ -54,9 +61,10 @@ class ClusterNames(NamedTuple):
 def clusters_of(result: Result) -> ClusterNames:
     """Of an averaged result."""
     names = read_index(result.groups["clustering"], "cluster")
-    K, has_noise = observed_cases(result).n_known, bool(result.attrs.get("noise", 0))
-    known = pd.Index(names[:K].tolist(), tupleize_cols=False) if K else None
-    return ClusterNames(known, len(names) - has_noise, has_noise)
+    places, has_noise = class_positions(result), bool(result.attrs.get("noise", 0))
+    known = pd.Index(names[places].tolist(), tupleize_cols=False) if len(places) else None
+    given = tuple(names.tolist()) if result.attrs.get("renamed") else None
+    return ClusterNames(known, len(names) - has_noise, has_noise, given)
 
 
 def with_names(groups: dict[str, xr.Dataset], clusters: ClusterNames) -> dict[str, xr.Dataset]:
@@ -74,7 +82,13 @@ def with_names(groups: dict[str, xr.Dataset], clusters: ClusterNames) -> dict[st
 
 def label_positions(result: Result) -> Integers:
     """The position of each row's label among the clusters."""
-    return result.groups["clustering"]["membership"].values.argmax(axis=1)
+    clustering = result.groups["clustering"]
+    memberships = clustering["membership"].values
+    if not result.attrs.get("renamed"):
+        return memberships.argmax(axis=1)
+    # A tie went to the cluster that was first before they were reordered.
+    labels = pd.Index(clustering["label"].values, tupleize_cols=False)
+    return clustering.indexes["cluster"].get_indexer(labels)
 
 
 def row_counts(result: Result) -> Floats:

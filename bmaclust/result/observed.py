@@ -12,7 +12,7 @@ from bmaclust.data.table import Table
 from bmaclust.model.mixture import Mixture
 from bmaclust.result.indexes import coordinate, simplify_labels
 from bmaclust.result.inference_data import Result
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import Floats, Integers
 
 PREDICTIVE_STREAM = 7
 
@@ -50,7 +50,28 @@ def observed_cases(result: Result) -> Cases:
         return Cases.of(np.empty((result.groups["clustering"].sizes["obs"], 0)))
     weights = group["sample_weight"].values if "sample_weight" in group else 1.0
     classes = group["known_class"].values if "known_class" in group else None
+    if classes is not None and "class_position" in group:  # Mixtures count classes by component.
+        classes = pd.Index(group["class_position"].values).get_indexer(classes)
     return Cases.of(group["X"].values, weights, classes)
+
+
+def class_positions(result: Result) -> Integers:
+    """The position among the clusters of each known class, in the order of their components."""
+    if "class_position" in (group := table_group(result)):
+        return group["class_position"].values
+    return np.arange(group["known_class"].values.max() + 1 if "known_class" in group else 0)
+
+
+def with_classes_moved(groups: dict[str, xr.Dataset], targets: Integers) -> dict[str, xr.Dataset]:
+    """The groups, once the cluster at each position has moved to its place in `targets`."""
+    old = class_positions(Result(groups, {}))
+    if (targets[old] == old).all():
+        return groups
+    name = "table" if "table" in groups else "observed_data"
+    classes = groups[name]["known_class"]
+    moved = classes.copy(data=np.append(targets, -1)[classes.values])
+    table = groups[name].assign(known_class=moved, class_position=("known", targets[old]))
+    return groups | {name: table}
 
 
 def log_likelihood_group(terms: Floats, table: Table) -> xr.Dataset:

@@ -41,6 +41,11 @@ class Displayable:
         return f'<div class="{NO_MATHS}"><p><strong>{_escape(str(title))}</strong></p>{body}</div>'
 
 
+def blocks_of(shown: Displayable) -> list[Block]:
+    """Its title, and then its sentences and tables."""
+    return shown._blocks()
+
+
 def as_text(shown: Displayable, reword: Callable[[str], str] = str) -> str:
     """The plain text, with each sentence passed through `reword`."""
     blocks = (reword(block) if isinstance(block, str) else block for block in shown._blocks())
@@ -81,6 +86,16 @@ def _escape(text: str) -> str:
 def _split_dollars(markup: str) -> str:
     """Put each "$" in an element of its own: typesetters never pair delimiters across elements."""
     return markup.replace("$", "<span>$</span>")
+
+
+def short_count(total: float) -> str:
+    """A number of rows, which has one decimal if their weights are not whole."""
+    return f"{total:,.1f}".removesuffix(".0")
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 row" and "1,200 rows"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def with_error(value: float, error: float, decimals: int = 2) -> str:

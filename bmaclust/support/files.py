@@ -1,11 +1,37 @@
-"""Write a file so that it appears whole or not at all."""
+"""Write a file in the format that its name says, so that it appears whole or not at all."""
 
 import os
+import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+
+from bmaclust.support.alerts import listing
+
+NETCDF, HTML = (".nc", ".nc4", ".netcdf", ".h5", ".hdf5"), (".html", ".htm")
+
+# Endings that promise a format. Any other, such as .out or .2024, promises none.
+KNOWN_ENDINGS = re.compile(
+    r"\.(csv|t(sv|ab|xt)|xl[st][xmb]?|f?ods|numbers|parquet|pq|feather|arrow|orc|avro"
+    r"|z?sav|por|dta|sas7bdat|xpt|omv|jasp|rds|rda(ta)?|mat|np[yz]|pkl|pickle|joblib|arff"
+    r"|nc4?|netcdf|h5|hdf5?|zarr|db|sqlite3?|(nd)?jsonl?|xml|ya?ml|toml|ipynb|py|r"
+    r"|html?|md|tex|rtf|docx?|odt|pptx?|pdf|png|jpe?g|svg|gz|bz2|xz|zst|zip|tar|tgz|7z)"
+)
+
+
+def check_format(path: str | os.PathLike[str], writer: str, endings: Sequence[str]) -> str:
+    """The one of the `writer`'s endings that `path` has; the first if it promises no format."""
+    check_destination(path)
+    if (ending := Path(path).suffix.lower()) in endings:
+        return ending
+    if KNOWN_ENDINGS.fullmatch(ending):
+        raise ValueError(
+            f"{writer} cannot write the format that the name {path} says. It writes "
+            f"{listing(endings)}. Name it {Path(path).with_suffix(endings[0])}."
+        )
+    return endings[0]
 
 
 def check_destination(path: str | os.PathLike[str]) -> Path:

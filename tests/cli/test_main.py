@@ -59,8 +59,6 @@ def test_the_input_is_never_overwritten(source, tmp_path, flag, capsys):
         (["--columns", "a,kind"], "'kind' holds no numbers"),
         (["--columns", "a", "--structures", "XYZ"], "'XYZ' is not known"),
         (["--columns", "a", "--reference", "most"], "reference must be"),
-        (["--output", "r.csv"], "--output writes netCDF, but the name r.csv"),
-        (["--memberships", "m.xlsx"], "Name it m.csv"),
         (["--output", "no/such/folder.nc"], "does not exist"),
     ],
 )

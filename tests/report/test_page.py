@@ -1,0 +1,234 @@
+"""The report says what the result holds, keeps users' text as text, and stands alone."""
+
+import base64
+import json
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+
+import bmaclust as bc
+from bmaclust.cli.main import main
+from bmaclust.report.methods import describe_methods
+from bmaclust.result.upgrade import read_average
+from tests.helpers import blobs, factor_blobs
+
+pytestmark = pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+HOSTILE = ["<script>document.title='ran'</script>", '"><img src=x>', "{{ 7*7 }} $a$ 身長\x07"]
+
+
+class Page(HTMLParser):
+    """The elements, the text, the rows of each table, and the text in each figure."""
+
+    def __init__(self, markup):
+        super().__init__()
+        self.tags, self.text, self.rows, self.figures, self.inside = set(), "", [], [], None
+        self.feed(markup)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.inside = tag
+        self.rows += [[]] * (tag == "tr")
+        for name, value in attributes:
+            if name in ("src", "href"):
+                svg = base64.b64decode(
+                    value.removeprefix("data:image/svg+xml;base64,"), validate=True
+                )
+                self.figures.append(" ".join(ElementTree.fromstring(svg).itertext()))
+
+    def handle_endtag(self, tag):
+        self.inside = None
+
+    def handle_data(self, data):
+        self.text += data
+        if self.inside in ("td", "th"):
+            self.rows[-1].append(data)
+
+
+@pytest.fixture
+def report(tmp_path):
+    def write(idata, **options):
+        bc.write_report(idata, tmp_path / "report.html", **options)
+        return Page((tmp_path / "report.html").read_text(encoding="utf-8"))
+
+    return write
+
+
+@pytest.fixture(scope="module")
+def hostile():
+    X = pd.DataFrame(blobs(90, 3, 3)[0], columns=HOSTILE)
+    X.iloc[0, 0] = 99999
+    idata = bc.cluster(X, n_components=3, structures=["EII", "EEI"], noise=True)
+    return bc.rename_clusters(idata, {0: "<b>bold</b>", 1: "x" * 300})
+
+
+def test_the_page_holds_the_answer_every_profile_the_comparison_and_the_versions(report):
+    X, labels = blobs(90, 7, 2, gap=12)
+    fits = bc.fit(pd.DataFrame(X, columns=list("abcdefg")), [1, 2], ["EEE", "EII"])
+    idata, comparison = bc.average(fits), bc.compare_weights(fits, ("bic", "bicc"))
+    mine = pyplot.figure()
+    page = report(idata, comparison=comparison)
+    assert pyplot.gcf() is mine
+    pyplot.close(mine)
+    assert "The 90 rows form 2 clusters, of 45 and 45 rows." in page.text
+    groups = [X[labels == k, 6] for k in (0, 1)]
+    (last,) = [row[1:] for row in page.rows if row[0] == "g"]
+    assert set(last) == {f"{own.mean():.4g} ({own.std():.3g})" for own in groups}
+    assert ["EEE 2", f"{fits.best.bic:.2f}"] in [row[:2] for row in page.rows]
+    assert page.text.count(comparison.verdict) == 1
+    assert f"numpy {np.__version__}" in page.text
+    assert len(page.figures) == 6
+    assert not re.search(r"in \.(means|models)", page.text)
+
+
+def test_users_text_stays_text(report, hostile):
+    page = report(hostile)
+    assert not page.tags & {"script", "b", "link"}
+    names = [name.replace("\x07", "\ufffd") for name in HOSTILE]
+    assert set(names) | {"<b>bold</b>"} <= {row[0] for row in page.rows}
+    assert "$a$ 身長" in page.figures[0]
+    messages = bc.summary(hostile).findings["message"]
+    assert any(HOSTILE[0] in message for message in messages)
+    assert all(message in page.text for message in messages)
+
+
+@pytest.mark.parametrize(
+    ("options", "said", "unsaid"),
+    [
+        (
+            {},
+            "80 rows of 3 variables, standardised|2 to 4 components|structures EEI and VVV|"
+            "maximum likelihood|The 6 models were weighted by BIC|1/20 of|equal prior|seed 0.",
+            "Prior|noise|power|draws|missing|consensus",
+        ),
+        (
+            {"standardize": False, "occam": 400, "n_starts": 2, "random_seed": 7, "match": "means"}
+            | {"reference": 2, "model_prior": {2: 3}, "n_components": [2, 3, 5]},
+            "without standardising|1/400|2 starts|seed 7.|2, 3 and 5 comp|unequal prior|"
+            "among those with 2 components",
+            ", standardised|1/20",
+        ),
+        (
+            {"robust": True, "reference": 3, "noise": (False, True)},
+            "with and without a Box|tempered|into 3 groups|with and without a uniform noise",
+            "BIC|Occam|equal prior",
+        ),
+        (
+            {
+                "draws": 30,
+                "prior": bc.Prior(concentration=2),
+                "n_components": 2,
+                "structures": "EEI",
+            }
+            | {"sample_weight": [2] * 80, "known_labels": ["a"] + [None] * 79},
+            "30 draws|concentration=2.0|sum to 160|class of 1 row was|structure EEI",
+            "weighted by|Occam",
+        ),
+    ],
+)
+def test_the_methods_are_those_that_were_used(options, said, unsaid):
+    grid = {"n_components": [2, 3, 4], "structures": ["EEI", "VVV"]}
+    text = describe_methods(read_average(bc.cluster(blobs(80)[0], **grid | options)))
+    assert [phrase for phrase in said.split("|") if phrase not in text] == []
+    assert not re.search(unsaid, text)
+
+
+def with_holes():
+    return np.where(np.arange(240).reshape(80, 3) % 11, blobs(80)[0], np.nan)
+
+
+SMALL = {"n_components": [1, 2], "structures": "EII"}
+KINDS = {
+    "one column": (lambda: bc.cluster(blobs(60, 1)[0], **SMALL), "of 1 variable,"),
+    "one cluster": (lambda: bc.cluster(blobs(60)[0], n_components=1), "form 1 cluster."),
+    "no data": (lambda: bc.average_memberships([np.eye(2)[[0, 1, 1]]]), "of 1 and 2 rows"),
+    "factors": (
+        lambda: bc.cluster(factor_blobs()[0], n_components=2, structures="CCU", n_factors=[1, 2]),
+        "The loadings of",
+    ),
+    "robust": (
+        lambda: bc.cluster(with_holes(), robust=True, missing="model", **SMALL),
+        "22 missing cells",
+    ),
+    "draws": (lambda: bc.cluster(blobs(60)[0], draws=20, **SMALL), "interval of the mean"),
+    "format 1": (lambda: bc.load(FIXTURES / "format-1-arviz-0.nc"), "Methods"),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_of_result_has_a_report(report, kind):
+    make, phrase = KINDS[kind]
+    page = report(make())
+    assert phrase in page.text
+    assert page.figures
+    assert not re.search(r"\b(nan|None\b(?! was))", page.text)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["average", "average-options", "memberships", "merged", "parameters", "robust"]
+)
+def test_a_file_in_format_2_has_a_report_with_its_own_versions(report, name):
+    idata = bc.load(FIXTURES / f"format-2-{name}.nc")
+    assert f"xarray {json.loads(idata.attrs['versions'])['xarray']}" in report(idata).text
+
+
+def test_what_is_not_a_page_or_not_this_datas_comparison_is_refused(hostile, tmp_path):
+    other = bc.compare_weights(bc.fit(blobs(40)[0], **SMALL), ("bic", "bicc"))
+    with pytest.raises(ValueError, match="other data"):
+        bc.write_report(hostile, tmp_path / "r.html", other)
+    with pytest.raises(TypeError, match="compare_weights"):
+        bc.write_report(hostile, tmp_path / "r.html", hostile)
+    with pytest.raises(ValueError, match=r"Name it .*r\.html"):
+        bc.write_report(hostile, tmp_path / "r.pdf")
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_command_line_reports_what_it_left_out_of_the_file(tmp_path):
+    pd.DataFrame(blobs(40, 1)[0]).assign(note="x").to_excel(tmp_path / "in.xlsx", index=False)
+    flags = ["--header", "--components", "1-2", "--report", str(tmp_path / "r.html")]
+    assert main([str(tmp_path / "in.xlsx"), *flags]) == 0
+    text = Page((tmp_path / "r.html").read_text(encoding="utf-8")).text
+    assert "Cluster analysis of in.xlsx" in text
+    assert "Left out, as text or empty: column 'note'" in text
+    assert text.count("--components 1-7") == 1
+
+
+# It measures a copy of the page, whose policy is taken out so that this script may run.
+PROBE = """<script>onload = () => { document.body.textContent = JSON.stringify({
+  title: document.title, drawn: [...document.images].map(image => image.naturalWidth > 100),
+  fetched: performance.getEntriesByType("resource").length,
+  overflow: [document.documentElement, ...document.querySelectorAll(".table")]
+    .some(box => box.scrollWidth > box.clientWidth)}) }</script>"""
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+def test_a_browser_draws_every_figure_fetches_nothing_and_prints(hostile, tmp_path):
+    bc.write_report(hostile, page := tmp_path / "report.html")
+    markup = re.sub(r"<meta http-equiv.*", "", page.read_text(encoding="utf-8"))
+    (probed := tmp_path / "probed.html").write_text(markup + PROBE, encoding="utf-8")
+
+    def browse(action, file):
+        offline = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
+        flags = ["--headless", "--no-sandbox", f"--user-data-dir={tmp_path / 'profile'}", *offline]
+        command = ["chromium", *flags, "--window-size=700,900", action, file.as_uri()]
+        return subprocess.run(command, capture_output=True, check=True, timeout=180).stdout.decode()
+
+    seen = json.loads(re.search(r"<body>(.*)</body>", browse("--dump-dom", probed))[1])
+    assert seen == {
+        "title": "Cluster analysis",
+        "drawn": [True] * 5,
+        "fetched": 0,
+        "overflow": False,
+    }
+    browse(f"--print-to-pdf={tmp_path / 'report.pdf'}", page)
+    assert 2 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "report.pdf").read_bytes())) <= 6
