@@ -72,7 +72,7 @@ def _data(result: Result) -> Iterator[str]:
 
 
 def _models(facts: pd.DataFrame, attrs: dict[str, Any]) -> Iterator[str]:
-    sizes = f"{_span(facts['n_components'])} component{'s' * (facts['n_components'].max() > 1)}"
+    sizes = _span(facts["n_components"], "component")
     if "structure" not in facts:
         yield f"The analyst gave the memberships of {counted(len(facts), 'model')} with {sizes}."
         return
@@ -107,7 +107,7 @@ def _structures(facts: pd.DataFrame) -> Iterator[str]:
         if len(names) == len(family.structures):
             phrase = f"all {len(names)} {kind} covariance structures"
         if has_factors:
-            factors = f"{_span(own['n_factors'])} factor{'s' * (own['n_factors'].max() > 1)}"
+            factors = _span(own["n_factors"], "factor")
             yield f"{phrase} with {factors} (McNicholas and Murphy, 2008)"
         else:
             yield f"{phrase} (Celeux and Govaert, 1995)"
@@ -201,8 +201,9 @@ def _software(attrs: dict[str, Any]) -> Iterator[str]:
     yield f"We used bmaclust {attrs['inference_library_version']}{seeds}."
 
 
-def _span(counts: Iterable[int]) -> str:
-    """Whole numbers as "1 to 9", or as a list if some are left out."""
+def _span(counts: Iterable[int], noun: str) -> str:
+    """As in "1 to 9 components", or a list if some numbers are left out."""
     each = sorted(set(counts))
     is_run = len(each) > 2 and each[-1] - each[0] == len(each) - 1
-    return f"{each[0]} to {each[-1]}" if is_run else listing(each, len(each))
+    numbers = f"{each[0]} to {each[-1]}" if is_run else listing(each, len(each))
+    return f"{numbers} {noun}{'s' * (each != [1])}"
