@@ -102,7 +102,7 @@ def _merged_names(result: Result, merge_map: Integers) -> ClusterNames:
     old, H = clusters_of(result), int(merge_map.max()) + 1
     if old.given is None:
         return old._replace(n_clusters=H)
-    names, known = [], class_positions(result)
+    names, known = list[Any](), class_positions(result)
     for h in range(H):
         members = np.flatnonzero(merge_map == h)
         first, *others = (old.given[g] for g in [g for g in members if g in known] or members)

@@ -34,6 +34,11 @@ FIGURE_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "bmaclust", "font.size":
 # More markers than this are lighter as an image, which has this resolution.
 MOST_VECTOR_MARKERS, MARKER_DPI = 100, 200
 
+MODEL_NAMES = (
+    "A model's name gives its covariance structure and its number of components, and then any "
+    "number of factors. A smaller BIC is better."
+)
+
 # XML allows none of these, and UTF-8 has no halves of surrogate pairs.
 UNWRITABLE = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -100,12 +105,18 @@ def write_page(
 
     account = Summary(result)
     method, clusters, models = page_sections(account)
+    warned = list(dict.fromkeys([*further_warnings, *account.findings["message"]]))
     sections = {
         "The clusters": [*clusters, *_draw(_cluster_plots(result))],
-        "The models and their weights": [*models, *_draw(_model_plots(result))],
+        "The models and their weights": [
+            *[MODEL_NAMES] * ("structure" in result.groups["models"]),
+            *models,
+            *_draw(_model_plots(result)),
+        ],
     }
     if comparison is not None:
-        details = [block for block in blocks_of(comparison) if block is not comparison.verdict]
+        above = {comparison.verdict, *(f"Warning: {message}" for message in warned)}
+        details = [b for b in blocks_of(comparison) if not (isinstance(b, str) and b in above)]
         caption = "The models with the largest weights. Any bars span two Monte Carlo errors."
         sections["The comparison"] = [*details, *_draw([(plot_weights, comparison, caption)])]
     made_by = {"bmaclust": result.attrs["inference_library_version"]}
@@ -122,7 +133,7 @@ def write_page(
         answer=_answer(result, account),
         method=method,
         verdict="" if comparison is None else comparison.verdict,
-        warnings=list(dict.fromkeys([*further_warnings, *account.findings["message"]])),
+        warnings=warned,
         sections=sections,
         methods=describe_methods(result),
         versions=made_by | json.loads(result.attrs["versions"]),

@@ -112,7 +112,8 @@ class Summary(Displayable):
         is_reference = table.index == self._attrs["reference_model"]
         window = pd.DataFrame(table[models["in_window"].values | is_reference])
         window["ari"] = models["ari"].to_series()
-        self.models = window.sort_values(["grid_weight", "weight"], ascending=False, kind="stable")
+        order = ["grid_weight", "weight"] if consensus is None else ["weight", "grid_weight"]
+        self.models = window.sort_values(order, ascending=False, kind="stable")
         names = ("label", "uncertainty", "disagreement")
         memberships = clustering["membership"].values
         columns = {name: clustering[name].values for name in names}
@@ -219,6 +220,9 @@ class Summary(Displayable):
                 f"Posterior means, with the limits of {100 * self._ci_prob:g}% credible intervals. "
                 f"{support}; its means and their intervals are conditional on those models."
             )
+        if self._on_page and self._n_draws:
+            shares = table["proportion"].to_numpy().reshape(-1, 3)
+            table = table.iloc[::3].assign(proportion=[f"{m} [{a}, {b}]" for m, a, b in shares])
         return [text, table, *(self._profile_blocks() if self._on_page else ())]
 
     def _profile_blocks(self) -> list[Block]:
@@ -227,15 +231,15 @@ class Summary(Displayable):
         lines = []
         for j, feature in enumerate(self.means.columns):
             own = self.profiles.iloc[j::p]
-            written = np.reshape(
-                telling_digits(own.filter(like="mean").values.ravel()), (len(own), -1)
-            )
+            means = map(_in_full, telling_digits(own.filter(like="mean").to_numpy().ravel()))
+            written = np.reshape(list(means), (len(own), -1))
             cells = [
-                f"{mean} ({sd:.3g})" + f" [{', '.join(limits)}]" * bool(limits)
+                f"{mean} ({_in_full(f'{sd:.3g}')})" + f" [{', '.join(limits)}]" * bool(limits)
                 for (mean, *limits), sd in zip(written, own["sd"], strict=True)
             ]
             lines.append([str(feature), *cells])
-        table = pd.DataFrame(lines, columns=["variable", *map(str, names)])
+        headings = [name if isinstance(name, str) else f"cluster {name}" for name in names]
+        table = pd.DataFrame(lines, columns=["variable", *headings])
         across = CLUSTERS_ACROSS - 2 * bool(self._n_draws)
         parts = np.array_split(1 + np.arange(len(names)), -(-len(names) // across))
         text = "The mean (and standard deviation) of each variable in each cluster"
@@ -264,6 +268,11 @@ class Summary(Displayable):
         if self._inexact:
             notes.append("Some components were merged by a search that is not exact.")
         return " ".join(notes)
+
+
+def _in_full(number: str) -> str:
+    """As 52300 for 5.23e+04."""
+    return f"{float(number):.0f}" if "e+0" in number else number
 
 
 def page_sections(account: Summary) -> tuple[str, list[Block], list[Block]]:

@@ -107,15 +107,15 @@ def test_a_result_in_the_first_format_can_be_renamed_and_saved(tmp_path):
 
 
 def test_warnings_name_the_new_clusters():
-    values = np.r_[np.zeros(40), np.random.default_rng(0).normal(6, 1, 160)]
-    old = bc.cluster(np.c_[values, blobs(200, 1, 1)[0]], n_components=2, structures="EEI")
     text = "They differ on clusters 0, 1 and 2 more, by 1. In cluster 1, 0% of 'cluster 1'."
     assert _rename_in_text(text, {0: 1, 1: "a 0", 2: 0}) == (
         "They differ on clusters 1, 'a 0' and 2 more, by 1. In cluster 'a 0', 0% of 'cluster 1'."
     )
-    old.attrs["findings"] = '[["outvoted", "No row is in cluster 1: ask for 1."]]'
-    found = bc.summary(bc.rename_clusters(old, {1: "floor", 0: "rest"})).findings["message"]
-    assert found.tolist() == ["No row is in cluster 'floor': ask for 1."]
+    old = bc.average_memberships([np.eye(2)[[0, 0, 0, 1]], *[np.tile([0.9, 0.1], (4, 1))] * 2])
+    new = bc.rename_clusters(old, {1: "rare", 0: "usual"})
+    before, after = (" ".join(bc.summary(each).findings["message"]) for each in (old, new))
+    assert before.count("cluster 1") == 2
+    assert after == before.replace("cluster 1", "cluster 'rare'")
 
 
 @pytest.mark.parametrize(

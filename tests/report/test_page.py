@@ -195,7 +195,9 @@ def test_what_is_not_a_page_or_not_this_datas_comparison_is_refused(hostile, tmp
 
 
 def test_the_command_line_reports_what_it_left_out_of_the_file(tmp_path):
-    pd.DataFrame(blobs(40, 2, gap=12)[0]).assign(note="x").to_excel(tmp_path / "in.xlsx", index=False)
+    pd.DataFrame(blobs(40, 2, gap=12)[0]).assign(note="x").to_excel(
+        tmp_path / "in.xlsx", index=False
+    )
     warnings.simplefilter("always", bc.BMAWarning)
     flags = ["--header", "--components", "1-2", "--report", str(tmp_path / "r.html")]
     assert main([str(tmp_path / "in.xlsx"), *flags]) == 0
