@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from bmaclust.analysis.by_column import by_column
 from bmaclust.analysis.prediction import impute, predict
+from bmaclust.analysis.regression import Regression, regress
 from bmaclust.analysis.relation import Relation, relate
 from bmaclust.analysis.renaming import rename_clusters
 from bmaclust.api.alternatives import coclustering, consensus, merge_components
@@ -49,6 +50,7 @@ __all__ = [
     "Fit",
     "Fits",
     "Prior",
+    "Regression",
     "Relation",
     "Summary",
     "__version__",
@@ -81,6 +83,7 @@ __all__ = [
     "plot_weights",
     "predict",
     "read_table",
+    "regress",
     "relate",
     "rename_clusters",
     "sample",

@@ -67,6 +67,11 @@ def _data(result: Result) -> Iterator[str]:
         )
     if "sample_weight" in table:
         yield f"Rows had frequency weights, which sum to {row_counts(result).sum():,.10g}."
+    if "sampling_weight" in table:
+        yield (
+            "Rows had sampling weights, which were scaled to sum to their effective sample size, "
+            f"{row_counts(result).sum():,.1f}."
+        )
     if cases.classes is not None:
         yield f"The class of {counted(int((cases.classes >= 0).sum()), 'row')} was known and fixed."
 

@@ -94,9 +94,8 @@ class Contention(NamedTuple):
         gaps = dict.fromkeys(estimates, np.inf)
         for group in (list(estimates), *self.groups):
             members = {m: self.offsets.get(m, 0.0) for m in group if m in estimates}
-            reliable = [
-                estimates[m].value + o for m, o in members.items() if not estimates[m].doubt
-            ]
+            values = [estimates[m].value + o for m, o in members.items() if not estimates[m].doubt]
+            reliable = [value for value in values if value > -np.inf]  # A failed fit has NaN.
             best = max(reliable, default=-np.inf)
             mark = min(float(np.logaddexp.reduce(reliable)), best + MOST_POOLED)
             for model, offset in members.items():
@@ -135,6 +134,9 @@ class Contention(NamedTuple):
 
 def evidence_data(grid: FittedGrid, prior: Prior, seed: int) -> EvidenceData:
     """What the tasks share."""
+    grid.data.require_likelihood(
+        "The evidence and predictive weights", 'Use weights="bic" or "bicc", or robust=True.'
+    )
     views = {}
     for view, data in grid.views.items():
         floor = interruptibly(posterior_floor, data)

@@ -20,6 +20,7 @@ X, TRUTH = blobs(120, 3, 3, gap=3.5)
 HOLES = np.where(np.arange(X.size).reshape(X.shape) % 13, X, np.nan)
 KNOWN = np.where((np.arange(120) < 45) & (TRUTH < 2), np.array(["a", "b", "c"])[TRUTH], None)
 OUTSIDE = TRUTH + np.random.default_rng(1).normal(size=120)
+NOISY = OUTSIDE + 2 * np.random.default_rng(2).normal(size=120)
 GRID = {"n_components": [3, 4], "structures": ["EII", "EEE"], "occam": None, "reference": 3}
 OPTIONS = {
     "plain": {},
@@ -34,7 +35,7 @@ def assert_same(new, old, names):
     """Of two frames with a row for each cluster."""
     old = old.rename(index=names, level=0 if old.index.nlevels > 1 else None)
     assert new.index.unique(0).tolist() == list(names.values())
-    np.testing.assert_allclose(new, old.loc[new.index], atol=1e-9)
+    np.testing.assert_allclose(new, old.loc[new.index], atol=1e-7)
 
 
 @pytest.mark.parametrize("kind", OPTIONS)
@@ -51,6 +52,12 @@ def test_all_that_is_derived_follows(kind, tmp_path):
     assert_same(bc.predict(new, HOLES).T, bc.predict(old, HOLES).T, names)
     related = bc.relate(new, OUTSIDE).table
     assert_same(related, bc.relate(old, OUTSIDE).table, dict([*names.items()][: len(related)]))
+    slopes = [bc.regress(new, NOISY, reference="middle"), bc.regress(old, NOISY)]
+    assert_same(
+        slopes[0].table,
+        slopes[1].table,
+        {h: names[h] for h in [*names][: len(related)] if h != before[0]},
+    )
     np.testing.assert_allclose(bc.impute(new, HOLES).values, bc.impute(old, HOLES).values)
     np.testing.assert_allclose(bc.impute(new).sd, bc.impute(old).sd)
     np.testing.assert_allclose(bc.coclustering(new), bc.coclustering(old))

@@ -119,8 +119,13 @@ def test_users_text_stays_text(report, hostile):
             ", standardised|1/20",
         ),
         (
-            {"robust": True, "reference": 3, "noise": (False, True)},
-            "with and without a Box|tempered|into 3 groups|with and without a uniform noise",
+            {
+                "robust": True,
+                "reference": 3,
+                "noise": (False, True),
+                "sampling_weight": [1, 3] * 40,
+            },
+            "sample size, 64.0|with and without a Box|tempered|into 3 groups|with and without a uniform noise",
             "BIC|Occam|equal prior",
         ),
         (
