@@ -42,7 +42,7 @@ class Sample:
 
     def __init__(self, result: Result, frame: pd.DataFrame) -> None:
         self.result, self.clusters, self.notes = result, clusters_of(result), list[str]()
-        self.cases = _observations(result)
+        self.cases = _observations(result, frame)
         missing = frame.isna().to_numpy()[self.cases.positions]
         self.known: Booleans = ~missing.any(axis=1)
         self.rows = self.cases.positions[self.known]
@@ -139,7 +139,7 @@ def check_levels(name: str, count: int) -> None:
         )
 
 
-def _observations(result: Result) -> Cases:
+def _observations(result: Result, frame: pd.DataFrame) -> Cases:
     """Each row as often as it was observed."""
     cases = observed_cases(result)
     if (cases.counts != cases.counts.round()).any():
@@ -147,7 +147,9 @@ def _observations(result: Result) -> Cases:
             "This result has a sample_weight that is not whole, but standard errors need counts "
             "of rows. If these are survey weights, fit again with them as sampling_weight."
         )
-    n_bytes = 64 * cases.counts.sum() * result.groups["clustering"].sizes["cluster"]
+    levels = sum(count if count <= MOST_LEVELS else 1 for count in frame.nunique())
+    floats = 4 * (result.groups["clustering"].sizes["cluster"] + cases.values.shape[1] + levels)
+    n_bytes = 8 * cases.counts.sum() * floats
     what = f"Relating {cases.counts.sum():,.0f} observations"
     require_memory(n_bytes, what, "Use a sample, or sampling_weight for survey weights.")
     return cases.observations()

@@ -120,7 +120,7 @@ def _fit(sample: Sample, covariates: list[Covariate]) -> Logit:
     """Noise is a further group if it can be estimated, and is otherwise weighted out."""
     columns, memberships, clusters = stack(covariates), sample.memberships, sample.clusters
     n_terms, H = columns.shape[1] + 1, memberships.shape[1]
-    n_bytes = 64 * (len(columns) * (n_terms + H) + (n_terms * H) ** 2)
+    n_bytes = 88 * (len(columns) * (n_terms + H) + (n_terms * H) ** 2)
     require_memory(n_bytes, f"A regression on {n_terms:,} terms", "Use fewer covariates or levels.")
     logit = fit_logit(memberships, columns, sample.weights) if clusters.n_clusters < H else None
     if logit is not None and logit.support < DOUBTFUL_SUPPORT:

@@ -172,8 +172,8 @@ def sample(
         cores=count_threads(n_jobs),
         progressbar=progressbar,
     )
-    cells = round(data.size) * (log_likelihood + data.n_columns * posterior_predictive)
-    each = 56 * model.n_components * (data.n_columns + 1) ** 2 + 8 * cells
+    cells = round(data.size) * (2 * log_likelihood + data.n_columns * posterior_predictive)
+    each = 100 + 56 * model.n_components * (data.n_columns + 1) ** 2 + 8 * cells
     require_draws(plan.draws * plan.chains, each, "Take fewer, or pass log_likelihood=False.")
     prior = check_prior(fitted.prior if prior is None else prior)
     resolved = resolve_prior(prior, data)

@@ -61,7 +61,8 @@ def average_memberships(
     # A consensus may use very many models, so their own memberships are kept only if they fit.
     keep = aligned.reference.losses is None or 8 * n * H * M <= MOST_MEMBERSHIP_BYTES
     what = f"The memberships of {n:,} rows in {H} clusters under {M} models"
-    require_memory(8 * n * H * (keep * M + 5), what, "Narrow the window with a smaller occam.")
+    floats = H * (keep * M + 9) + 4 * cases.values.shape[1] + 6  # With the result's own copies.
+    require_memory(8 * n * floats, what, "Narrow the window with a smaller occam.")
     overlaps = cluster_overlaps(models, stand_in or models, cases)
     agrees = agreement(models, overlaps >= AGREEING)
     describers, support = _describers(models, agrees), np.minimum(models.shares @ agrees, 1)

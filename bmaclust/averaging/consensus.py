@@ -54,7 +54,7 @@ def find_consensus(
         return np.zeros(partitions.shape[1], dtype=np.int64)
     patterns = collapse(partitions, weights, bundle=method in ("cspa", "hgpa"))
     if method == "cspa":
-        similarity = _coassociation(patterns) * np.outer(patterns.sizes, patterns.sizes)
+        similarity = _coassociation(patterns, 48) * np.outer(patterns.sizes, patterns.sizes)
         labels = partition_graph(similarity, patterns.sizes, n_clusters, seed)
     elif method == "hgpa":
         labels = partition_hypergraph(
@@ -63,7 +63,7 @@ def find_consensus(
     elif method == "mcla":
         labels = meta_cluster(patterns, n_clusters, seed)
     else:
-        labels = average_link(_coassociation(patterns), patterns.sizes, n_clusters)
+        labels = average_link(_coassociation(patterns, 10), patterns.sizes, n_clusters)
     return pd.factorize(labels[patterns.of_row])[0]
 
 
@@ -84,11 +84,14 @@ def collapse(partitions: Integers, weights: Floats, bundle: bool) -> Patterns:
     return Patterns(incidence.astype(float), np.repeat(weights, counts), sizes, of_row)
 
 
-def _coassociation(patterns: Patterns) -> Floats:
-    """The weighted share of partitions in which two patterns are together."""
+def _coassociation(patterns: Patterns, bytes_each: int) -> Floats:
+    """The weighted share of partitions in which two patterns are together.
+
+    `bytes_each` is the memory that the caller will need for each pair.
+    """
     m, remedy = len(patterns.sizes), 'Use method="mcla" or "dahl", which need no such matrix.'
-    require_within(m, MAX_PATTERNS, "distinct label patterns", 48 * m**2, remedy)
-    require_memory(48 * m**2, f"The matrix of {m:,} label patterns", remedy)
+    require_within(m, MAX_PATTERNS, "distinct label patterns", bytes_each * m**2, remedy)
+    require_memory(bytes_each * m**2, f"The matrix of {m:,} label patterns", remedy)
     return (patterns.incidence * patterns.edge_weights) @ patterns.incidence.T
 
 

@@ -143,7 +143,7 @@ class Dataset:
                 "as sampling_weight."
             )
         what = f"Sampling with weights that sum to {self.size:,.0f}"
-        require_memory(32 * self.size * self.n_columns, what, "Use BIC or robust=True.")
+        require_memory(self.size * (64 + 32 * self.n_columns), what, "Use BIC or robust=True.")
         return self.cases.observations().positions
 
     def same_as(self, other: "Dataset") -> bool:

@@ -191,10 +191,10 @@ def check_size(data: Dataset, models: Sequence[ModelSpec], options: FitOptions) 
     models = [model for model in models if not why_skipped(model, data.n_rows, options)]
     n, p = data.n_rows, data.n_columns
     most = max((model.n_components for model in models), default=1)
-    # Six copies of the rows and a few n × G matrices; three optima of each model, whole and flat;
+    # Seven copies of the rows and a few n × G matrices; three optima of each model, whole and flat;
     # and for each thread, the states of one set of starts.
     sizes = family.state_sizes(models, data, options)
-    floats = n * (6 * p + 4 * most) + 5 * sum(sizes)
+    floats = n * (7 * p + 3 * most + 12) + 5 * sum(sizes)
     starts = 3 * options.n_starts + 2 * most + 12
     floats += count_threads(options.n_jobs) * starts * max(sizes, default=0)
     remedy = "Use fewer components, structures, columns or starts."

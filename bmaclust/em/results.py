@@ -296,7 +296,7 @@ class Fit(Displayable):
             The component that gave each row.
         """
         n_rows = check_count("n_rows", n_rows)
-        n_bytes = 32 * n_rows * self._data.n_columns
+        n_bytes = n_rows * (48 + 22 * self._data.n_columns)
         require_memory(n_bytes, f"Simulating {n_rows:,} rows", "Ask for fewer.")
         rng = np.random.default_rng(check_seed(random_seed))
         values, labels = self._mixture.simulate(n_rows, rng)

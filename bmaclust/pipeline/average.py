@@ -5,7 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from bmaclust.averaging.averages import average_memberships, average_parameters
+from bmaclust.averaging.averages import (
+    MOST_MEMBERSHIP_BYTES,
+    average_memberships,
+    average_parameters,
+)
 from bmaclust.averaging.reference import (
     align_models,
     consensus_labels,
@@ -29,6 +33,9 @@ from bmaclust.support.limits import require_draws, require_memory
 from bmaclust.support.parallel.workers import Workers, interruptibly
 from bmaclust.weighting.methods import SamplingOptions
 from bmaclust.weighting.tempered import tempered_scores
+
+# A drawn mixture is some twenty Python objects, which take this much however small they are.
+OBJECT_BYTES = 3000
 
 
 def average_fits(
@@ -137,16 +144,19 @@ def _mean_mixture(fits: dict[ModelSpec, Parameters], models: Ensemble) -> Ensemb
 def _check_draws(grid: FittedGrid, weights: Any, options: AverageOptions) -> None:
     """Refuse draws that cannot be made or held, before any work is done."""
     data = grid.data
-    columns = options.log_likelihood + options.posterior_predictive * data.n_columns
-    each = _bytes_to_stack(models_to_weight(grid, weights)) + 8 * round(data.size) * columns
+    models, count = models_to_weight(grid, weights), max(options.draws, 1)
+    columns = 2 * options.log_likelihood + options.posterior_predictive * data.n_columns
+    memberships = 8 * data.n_rows * max(model.n_components + model.noise for model in models)
+    each = OBJECT_BYTES + _bytes_to_stack(models) + 8 * round(data.size) * columns
+    each += min(memberships, int(MOST_MEMBERSHIP_BYTES / count))
     require_draws(options.draws, each)
     if options.draws:
         data.observations()  # It refuses weights that are not whole counts.
 
 
 def _bytes_to_stack(models: list[ModelSpec]) -> int:
-    """The memory for one mixture in a stack, which is padded to the largest G and copied thrice."""
-    return 32 * max(model.n_components * (model.n_columns + 1) ** 2 for model in models)
+    """The memory for one mixture in a stack, which is padded to the largest G and then copied."""
+    return 40 * max(model.n_components * (model.n_columns + 1) ** 2 for model in models)
 
 
 def _attributes(

@@ -18,6 +18,7 @@ from bmaclust.support.arrays import Floats
 from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.interrupt import check_stop
 from bmaclust.weighting.attempts import Attempt, EvidenceData, Job
+from bmaclust.weighting.bridge.sampling import SAMPLE_SIZE
 from bmaclust.weighting.results import Score, apply_policy
 from bmaclust.weighting.screening import NOTABLE_SHARE, Screening
 
@@ -147,7 +148,7 @@ def predictive_scores(
         )
     n = round(screening.grid.data.size)
     what = f"Leave-one-out densities of {n:,} rows under {len(models)} models"
-    require_memory(32 * n * len(models), what, "Fit fewer models.")
+    require_memory(32 * n * len(models) + 64 * CHUNK_ROWS * SAMPLE_SIZE, what, "Fit fewer models.")
     candidates, shares = _Candidates(method, screening, smooth), dict.fromkeys(models, 0.0)
     while candidates.sample(shares):
         shares = _notable(values := candidates.log_weights(list(candidates.results)))

@@ -12,7 +12,6 @@ from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior, resolve_prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.floor import posterior_floor
-from bmaclust.posterior.points import point_bytes
 from bmaclust.posterior.target import centre_data
 from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.workers import Workers, interruptibly
@@ -24,7 +23,7 @@ from bmaclust.weighting.attempts import (
     ViewData,
     distinct_optima,
 )
-from bmaclust.weighting.bridge.sampling import EFFORTS, LEAST_DRAWS, bridge_level
+from bmaclust.weighting.bridge.sampling import EFFORTS, bridge_bytes, bridge_level
 from bmaclust.weighting.laplace import laplace_level
 from bmaclust.weighting.likelihood_bound import likelihood_bound
 from bmaclust.weighting.separated import separate
@@ -216,8 +215,8 @@ class Screening:
         new = [key for key in keys if not self.is_known(key)]
         new.sort(key=lambda key: (-key[2], -key[1].n_parameters))
         if new:
-            largest = max((key[1] for key in new), key=point_bytes)
-            n_bytes = 40 * LEAST_DRAWS * point_bytes(largest)
+            sizes = {key[1]: bridge_bytes(key[1], key[2] * (method == "bridge")) for key in new}
+            largest, n_bytes = max(sizes.items(), key=lambda item: item[1])
             require_memory(n_bytes, f"Sampling {largest}", "Choose smaller models with models=.")
         results = self.workers.map(_run_job, [(method, self.job(*key)) for key in new], stage)
         self._attempts.update(zip(new, results, strict=True))

@@ -125,7 +125,8 @@ def test_users_text_stays_text(report, hostile):
                 "noise": (False, True),
                 "sampling_weight": [1, 3] * 40,
             },
-            "sample size, 64.0|with and without a Box|tempered|into 3 groups|with and without a uniform noise",
+            "sample size, 64.0|with and without a Box|"
+            "tempered|into 3 groups|with and without a uniform noise",
             "BIC|Occam|equal prior",
         ),
         (

@@ -13,6 +13,7 @@ from pathlib import Path
 from bmaclust.data.files.layout import PADDING, Sheet
 from bmaclust.data.files.numbers import common_unit, mostly_numbers, readings, split_unit
 from bmaclust.support.alerts import warn
+from bmaclust.support.limits import require_memory
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -46,6 +47,9 @@ def read_text(content: bytes, path: Path, encoding: str | None, separator: str |
     if separator is not None and len(separator) != 1:
         raise ValueError(f'separator must be one character, such as ";", not {separator!r}.')
     separator = separator or _find_separator(text[: 2**20])
+    n_cells = re.subn(" +", "", text)[1] if separator == " " else text.count(separator)
+    n_bytes = 80 * n_cells + 250 * text.count("\n") + 6 * len(text)  # Cells are Python strings.
+    require_memory(n_bytes, f"Reading {path}", "Export fewer rows or columns, or use Parquet.")
     if separator != " ":
         text = re.sub(rf'" +(?={re.escape(separator)}|\r?$)', '"', text, flags=re.M)
     split = list(_split(text, separator, strict=True))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.points import Points, join_points, point_bytes
 from bmaclust.posterior.sampling import systematic_choices
 from bmaclust.posterior.separation import prior_separations, separations
@@ -88,14 +89,29 @@ BELOW_THE_FLOOR = no_estimate(
 )
 
 
+def _draw_bytes(model: ModelSpec) -> int:
+    return point_bytes(model) + 8 * model.n_parameters
+
+
+def _chain_length(model: ModelSpec, n_chains: int, effort: Effort) -> int:
+    room = MOST_DRAW_BYTES / (n_chains * _draw_bytes(model))
+    return int(np.clip(room, LEAST_DRAWS, effort.draws))
+
+
+def bridge_bytes(model: ModelSpec, level: int) -> int:
+    """The memory of one bridge: its draws, their coordinates, and the copies that folding makes."""
+    n_chains = EFFORTS[level].resumed + EFFORTS[level].fresh
+    draws = n_chains * _chain_length(model, n_chains, EFFORTS[level])
+    return 4 * draws * _draw_bytes(model)
+
+
 def bridge_level(shared: EvidenceData, job: Job) -> Attempt:
     """Run Gibbs chains at the job's level of effort, and bridge on them."""
     target, rng = job.begin(shared, BRIDGE_STREAM)
     effort = EFFORTS[job.level]
     tried = sum(earlier.fresh for earlier in EFFORTS[: job.level])
     n_chains = effort.fresh + (0 if job.resume is None else job.resume.size)
-    size = point_bytes(job.model) + 8 * job.model.n_parameters
-    draws = int(np.clip(MOST_DRAW_BYTES / (n_chains * size), LEAST_DRAWS, effort.draws))
+    draws = _chain_length(job.model, n_chains, effort)
     starts = [] if job.resume is None else [job.resume]
     if effort.fresh:
         fresh = start_chains(target, job.optima[tried:], effort.fresh, rng)
