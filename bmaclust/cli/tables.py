@@ -2,13 +2,12 @@
 
 import csv
 import re
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from bmaclust.support.files import check_format, replace_file
+from bmaclust.support.files import check_format, import_extra, replace_file
 
 SEPARATORS = {".csv": ",", ".txt": ",", ".tsv": "\t"}
 PACKAGES = {".xlsx": "openpyxl", ".parquet": "pyarrow"}
@@ -26,14 +25,10 @@ SPELLED_IN_SHEET = re.compile("[\0-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4
 def check_table(path: str, flag: str, n_rows: int = 0) -> str:
     """The ending of the format in which a table will be written, if it can be."""
     ending = check_format(path, flag, [*SEPARATORS, *PACKAGES])
-    instead = f"name it {Path(path).with_suffix('.csv')}"
-    if ending in PACKAGES and find_spec(PACKAGES[ending]) is None:
-        raise ImportError(
-            f"Writing {path} needs {PACKAGES[ending]}. Install it with pip install "
-            f'"bmaclust[files]", or {instead}.'
-        )
+    if ending in PACKAGES:
+        import_extra(PACKAGES[ending], path)
     if ending == ".xlsx" and n_rows > MOST_SHEET_ROWS:
-        raise ValueError(f"A workbook cannot hold {n_rows:,} rows, so {instead}.")
+        raise ValueError(f"A workbook cannot hold {n_rows:,} rows. Write CSV or Parquet.")
     return ending
 
 

@@ -6,7 +6,9 @@ import shutil
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from bmaclust.support.alerts import listing
 
@@ -32,6 +34,16 @@ def check_format(path: str | os.PathLike[str], writer: str, endings: Sequence[st
             f"{listing(endings)}. Name it {Path(path).with_suffix(endings[0])}."
         )
     return endings[0]
+
+
+def import_extra(package: str, path: str | os.PathLike[str]) -> Any:
+    """The optional package that reads or writes this file."""
+    try:
+        return import_module(package)
+    except ImportError as error:
+        raise ImportError(
+            f'{path} needs {package}. Install it with pip install "bmaclust[files]", or use CSV.'
+        ) from error
 
 
 def check_destination(path: str | os.PathLike[str]) -> Path:

@@ -119,6 +119,11 @@ def test_errors_in_an_old_workbook(path):
     sheet.row(3).set_cell_error(1, "#DIV/0!")
     book.save(path)
     check(path, AB | {"b": [2, None, None]}, "#DIV/0! (row 4)")
+    sheet.write(4, 0, 6)
+    sheet.write(4, 1, xlwt.Formula("A5*2"))
+    book.save(path)
+    expected = {"a": [*AB["a"], 6], "b": [2, None, None, None]}
+    check(path, expected, "#DIV/0! (row 4)", "no stored value (row 5)")
 
 
 def test_an_opendocument_workbook(path):
@@ -129,7 +134,10 @@ def test_an_opendocument_workbook(path):
         word.format("a") + word.format("b"),
         number.format(1.234) + word.format("2,5"),
         number.format(2) + error.format("#DIV/0!"),
-        number.format(3) + number.format(4),
+        number.format(3) + number.format(4).replace("/>", ' table:formula="of:=2*2"/>'),
+        number.format(5) + '<table:table-cell table:formula="of:=[.A5]*2"/>',
+        number.format(6)
+        + '<table:table-cell table:formula="of:=T(1)"><text:p/></table:table-cell>',
     ]
     spaces = " ".join(f'xmlns:{name}="{name}"' for name in ("office", "table", "text", "calcext"))
     body = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
@@ -139,7 +147,8 @@ def test_an_opendocument_workbook(path):
         "content.xml": f'<office:document-content {spaces}><table:table table:name="data">{body}'
         "</table:table></office:document-content>",
     }
-    check(archive(path, members), {"a": [1.234, 2, 3], "b": [2.5, None, 4]}, "(#DIV/0!)")
+    expected = {"a": [1.234, 2, 3, 5, 6], "b": [2.5, None, 4, None, None]}
+    check(archive(path, members), expected, "(#DIV/0!)", "no stored value (=[.A5]*2)")
 
 
 def test_a_cover_sheet_is_passed_over(path):

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from bmaclust.support.alerts import listing
+from bmaclust.support.files import import_extra
 from bmaclust.support.limits import require_memory
 
 CHUNK_BYTES = 2**24
@@ -25,7 +26,8 @@ DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError)
 # An archive's own litter, which is never the table.
 LITTER = re.compile(r"__MACOSX/.*|(.*/)?\.[^/]*")
 
-EXTRA = 'Install it with pip install "bmaclust[files]", or export the table as CSV.'
+COMPRESSIONS = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY&SY": bz2, rb"\xfd7zXZ\0": lzma}
+ZSTANDARD = b"\x28\xb5\x2f\xfd"
 
 EXPORT = "Export the table from it as CSV."
 
@@ -70,20 +72,12 @@ def read_unpacked(path: Path) -> bytes:
 
 
 def _open_compressed(content: bytes, path: Path) -> Any:
-    source = io.BytesIO(content)
-    if content.startswith(b"\x1f\x8b"):
-        return gzip.open(source)
-    if re.match(rb"BZh[1-9]1AY&SY", content):
-        return bz2.open(source)
-    if content.startswith(b"\xfd7zXZ\0"):
-        return lzma.open(source)
-    if content.startswith(b"\x28\xb5\x2f\xfd"):
-        try:
-            import pyarrow
-        except ImportError as error:
-            raise ImportError(f"Unpacking {path} needs pyarrow. {EXTRA}") from error
-        return pyarrow.input_stream(source, compression="zstd")
-    return None
+    for start, library in COMPRESSIONS.items():
+        if re.match(start, content):
+            return library.open(io.BytesIO(content))
+    if not content.startswith(ZSTANDARD):
+        return None
+    return import_extra("pyarrow", path).input_stream(io.BytesIO(content), compression="zstd")
 
 
 def _open_archive(content: bytes, path: Path) -> Any:

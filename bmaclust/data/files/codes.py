@@ -1,6 +1,6 @@
 """The caller's own ways of writing "missing"."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -21,16 +21,8 @@ class MissingCodes:
         is_mapping = isinstance(na_values, Mapping)
         self._everywhere = set() if is_mapping else _as_texts(na_values)
         self._own = {k: _as_texts(codes) for k, codes in na_values.items()} if is_mapping else {}
-
-    @property
-    def columns(self) -> Collection[str]:
-        """The columns that have codes of their own."""
-        return self._own.keys()
-
-    @property
-    def spellings(self) -> set[str]:
-        """Every column's codes, as text."""
-        return self._everywhere.union(*self._own.values())
+        # The columns that have codes of their own, and every column's codes as text.
+        self.columns, self.spellings = [*self._own], self._everywhere.union(*self._own.values())
 
     def blank_cells(self, name: str, cells: Sequence[str]) -> Sequence[str]:
         """The cells, with those that spell a code left empty."""

@@ -108,11 +108,7 @@ def _convert(
             f"{place} is not a number{mark}. Correct it, or leave the column out with drop=. If "
             f"it means a missing value, and not one too small to detect, pass na_values={cell!r}."
         )
-    units = {
-        frozenset(cell) & frozenset(numbers.UNITS)
-        for cell in set(cells)
-        if not numbers.is_missing(cell)
-    }
+    units = {frozenset(numbers.UNITS) & {*c} for c in set(cells) if not numbers.is_missing(c)}
     if len(units) > 1:
         raise ValueError(
             f"Column {name!r} has the sign {listing(sorted(set().union(*units)))} on only some of "

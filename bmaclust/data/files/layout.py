@@ -3,9 +3,8 @@
 import re
 from collections import Counter
 from collections.abc import Collection
+from itertools import pairwise
 from typing import NamedTuple
-
-import numpy as np
 
 from bmaclust.data.files.numbers import (
     UNIT_NAME,
@@ -251,10 +250,9 @@ def _find_header(sheet: Sheet, start: int, shape: _Shape, header: bool | None) -
 
 def _is_sequence(cells: list[str]) -> bool:
     """Whether the cells count up evenly, as years and default column numbers do."""
-    if len(cells) < 3 or not all(cell.isdecimal() for cell in cells):
-        return False
-    steps = np.diff([float(cell) for cell in cells])
-    return bool(steps[0] > 0 and (steps == steps[0]).all())
+    numbers = [float(cell) for cell in cells if cell.isdecimal()]
+    steps = {after - before for before, after in pairwise(numbers)}
+    return len(numbers) == len(cells) > 2 and len(steps) == 1 and min(steps) > 0
 
 
 def _trim_body(sheet: Sheet, start: int, names: list[str], shape: _Shape) -> list[int]:

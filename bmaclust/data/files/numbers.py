@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -97,9 +98,8 @@ def readings(cell: str) -> set[str]:
 def split_unit(cell: str) -> tuple[str, str]:
     """A cell like "5.1 cm" as its number and its unit; any other whole, with no unit."""
     found = _WITH_UNIT.fullmatch(cell)
-    return (
-        (found[1], found[2]) if found and readings(found[1]) and not readings(cell) else (cell, "")
-    )
+    number, unit = found.groups() if found and not readings(cell) else ("", "")
+    return (number, unit) if unit and readings(number) else (cell, "")
 
 
 def _sample(cells: Sequence[str]) -> list[str]:
@@ -117,16 +117,13 @@ def common_unit(cells: Sequence[str]) -> str:
     return "" if is_date else unit
 
 
-def mostly_numbers(cells: Sequence[str]) -> bool:
-    """Whether at least half of the cells that are not missing are numbers."""
+def _mostly(kind: Callable[[str], object], cells: Sequence[str]) -> bool:
+    """Whether at least half of the cells that are not missing are of this kind."""
     sample = _sample(cells)
-    return 2 * sum(bool(readings(cell)) for cell in sample) >= max(len(sample), 1)
+    return 2 * sum(bool(kind(cell)) for cell in sample) >= max(len(sample), 1)
 
 
-def mostly_dates(cells: Sequence[str]) -> bool:
-    """Whether at least half of the cells that are not missing are dates or times."""
-    sample = _sample(cells)
-    return 2 * sum(bool(_DATE.fullmatch(cell)) for cell in sample) >= max(len(sample), 1)
+mostly_numbers, mostly_dates = partial(_mostly, readings), partial(_mostly, _DATE.fullmatch)
 
 
 def to_number(cell: str, decimal: str) -> float:

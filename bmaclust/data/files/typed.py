@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bmaclust.data.files.archives import EXTRA
 from bmaclust.support.alerts import warn
 from bmaclust.support.arrays import Floats
+from bmaclust.support.files import import_extra
 
 # SPSS stores dates and times as seconds; only a column's display format tells them from numbers.
 SPSS_DATE = re.compile(r"[AEJS]?DATE|D?TIME|YMDHMS|MOYR|QYR|WKYR")
@@ -116,12 +116,9 @@ def find_format(content: bytes) -> Format | None:
 
 def read_typed(content: bytes, path: Path, kind: Format, labels: list[str]) -> Declared:
     """The file's table, with NaN for every value that it declares missing, and its dates."""
+    import_extra(kind.package, path)
     try:
         frame, dates = kind.read(content, labels)
-    except ImportError as error:
-        raise ImportError(
-            f"{path} is a {kind.name} file, and needs {kind.package}. {EXTRA}"
-        ) from error
     except MemoryError:
         raise
     except Exception as error:  # Each reader raises its own.

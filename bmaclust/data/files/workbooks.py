@@ -3,6 +3,7 @@
 import datetime
 import io
 import re
+import struct
 import zipfile
 from functools import reduce
 from pathlib import Path
@@ -17,11 +18,15 @@ from bmaclust.support.alerts import listing, warn
 
 ZIP, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
-# The two records in which .xls keeps an error other than #N/A (code 0x2A): as a constant and as
-# the result of a formula. Both begin with the cell's row and column.
-XLS_ERROR = re.compile(
-    rb"(?s)\x05\x02\x08\0(..)(.)\0..[^\x2a]\x01|\x06\0..(..)(.)\0..\x02.[^\x2a]...\xff\xff"
-)
+# Records of .xls, which begin with the cell's row and column. An error other than #N/A (code 0x2A)
+# is a constant or a formula's result. A formula that was not computed has the result of empty text.
+XLS_ERROR = rb"(?s)\x05\x02\x08\0(..)(.)\0..[^\x2a]\x01|\x06\0..(..)(.)\0..\x02.[^\x2a]...\xff\xff"
+XLS_UNCOMPUTED = rb"(?s)\x06\0..(..)(.)\0..\x03.{5}\xff\xff"
+
+FAILURES = {
+    "errors such as #DIV/0!": "Correct them if they should have values.",
+    "formulas with no stored value": "Recalculate and save the workbook.",
+}
 
 
 def read_workbook(content: bytes, path: Path, sheet: str | int | None) -> Sheet:
@@ -45,7 +50,7 @@ def read_workbook(content: bytes, path: Path, sheet: str | int | None) -> Sheet:
     names = [name for name in stored if (stored[name].height if sheet is None else name == sheet)]
     for name in names:
         rows = [list(map(_as_cell, row)) for row in stored[name].to_python(skip_empty_area=False)]
-        remarks = _blank_failed_cells(content, name, rows)
+        remarks = _describe_failures(content, name, rows)
         lines = [k for k, row in enumerate(rows, 1) if any(row)]
         cells = Sheet([rows[k - 1] for k in lines], lines)
         if len(names) > 1:
@@ -58,12 +63,8 @@ def read_workbook(content: bytes, path: Path, sheet: str | int | None) -> Sheet:
         for remark in remarks:
             warn(remark)
         return cells
-    if names:
-        raise ValueError(
-            f"No column of numbers was found in the sheets {listing(map(repr, names))}. Check "
-            "that this is the right workbook."
-        )
-    return Sheet([], [])
+    what = f"No column of numbers was found in the sheets {listing(map(repr, names))}"
+    raise ValueError(f"{what if names else f'{path} is empty'}. Check that it is the right file.")
 
 
 def _as_cell(value: Any) -> str:
@@ -74,43 +75,47 @@ def _as_cell(value: Any) -> str:
     return str(value).strip(PADDING)
 
 
-def _blank_failed_cells(content: bytes, name: str, rows: list[list[str]]) -> list[str]:
-    """Empty the formulas that were never computed, and return warnings of them and of errors.
+def _describe_failures(content: bytes, name: str, rows: list[list[str]]) -> list[str]:
+    """Warnings of a sheet's errors, and of its formulas that were never computed.
 
-    calamine gives an error as an empty cell, so the file itself is searched. #N/A needs no
-    warning, since it means a missing value.
+    calamine gives both as empty cells, so the file itself is searched. #N/A needs no warning,
+    since it means a missing value.
     """
-    errors: list[str] = []
-    uncomputed: list[str] = []
     if content.startswith(XLS):
-        for found in XLS_ERROR.finditer(content):
-            i, j = int.from_bytes(found[1] or found[3], "little"), ord(found[2] or found[4])
-            if i < len(rows) and rows[i][j : j + 1] == [""]:  # If not, it is another sheet's.
-                errors.append(f"row {i + 1}")
+        found = [_search_xls(content, record, rows) for record in (XLS_ERROR, XLS_UNCOMPUTED)]
     elif "content.xml" in (archive := zipfile.ZipFile(io.BytesIO(content))).namelist():
-        for table in ElementTree.fromstring(archive.read("content.xml")).iterfind(".//{*}table"):
-            cells = table.iterfind(".//{*}table-cell") if name in table.attrib.values() else ()
-            shown = ("".join(c.itertext()) for c in cells if "error" in c.attrib.values())
-            errors += [text for text in shown if text.startswith(("#", "Err:")) and text != "#N/A"]
+        found = _search_ods(archive, name)
     else:
-        errors, uncomputed = _search_xlsx(archive, name)
-    for letters, row in re.findall(r"([A-Z]+)(\d+)", " ".join(uncomputed)):
-        j = reduce(lambda number, letter: 26 * number + ord(letter) - 64, letters, 0) - 1
-        if int(row) <= len(rows) and j < len(rows[0]):
-            rows[int(row) - 1][j] = ""
-    kinds = {
-        "errors such as #DIV/0!": (errors, "Correct them if they should have values."),
-        "formulas with no stored value": (uncomputed, "Recalculate and save the workbook."),
-    }
+        found = _search_xlsx(archive, name, rows)
     return [
         f"Sheet {name!r} has {kind} ({listing(places)}), which were read as missing. {remedy}"
-        for kind, (places, remedy) in kinds.items()
+        for (kind, remedy), places in zip(FAILURES.items(), found, strict=True)
         if places
     ]
 
 
-def _search_xlsx(archive: zipfile.ZipFile, name: str) -> tuple[list[str], list[str]]:
-    """The addresses of a sheet's errors, and of its formulas that were never computed."""
+def _search_xls(content: bytes, record: bytes, rows: list[list[str]]) -> list[str]:
+    """The rows with such a record. One whose cell is not empty belongs to another sheet."""
+    cells = (struct.unpack("<HB", b"".join(found)) for found in re.findall(record, content))
+    return [f"row {i + 1}" for i, j in cells if i < len(rows) and rows[i][j : j + 1] == [""]]
+
+
+def _search_ods(archive: zipfile.ZipFile, name: str) -> list[list[str]]:
+    """The text of a sheet's errors, and its formulas that hold neither a value nor text."""
+    tables = ElementTree.fromstring(archive.read("content.xml")).iterfind(".//{*}table")
+    sheet = (table for table in tables if name in table.attrib.values())
+    errors, uncomputed = [], []
+    for cell in (cell for table in sheet for cell in table.iterfind(".//{*}table-cell")):
+        given, text = {k.split("}")[-1]: v for k, v in cell.items()}, "".join(cell.itertext())
+        if "error" in cell.attrib.values() and text.startswith(("#", "Err:")) and text != "#N/A":
+            errors.append(text)
+        if "formula" in given and not len(cell) and not any(k.endswith("value") for k in given):
+            uncomputed.append(given["formula"].removeprefix("of:"))
+    return [errors, uncomputed]
+
+
+def _search_xlsx(archive: zipfile.ZipFile, name: str, rows: list[list[str]]) -> list[list[str]]:
+    """The addresses of a sheet's errors and uncomputed formulas, which it empties in `rows`."""
 
     def read(ending: str) -> bytes:
         parts = {part.lower().replace("\\", "/"): part for part in archive.namelist()}
@@ -132,7 +137,9 @@ def _search_xlsx(archive: zipfile.ZipFile, name: str) -> tuple[list[str], list[s
                     formulas[address] = value or (cell.get("t") == "str" and value is not None)
                 cell.clear()
     # XlsxWriter stores 0 for every formula, and asks that they be computed on loading.
-    zeros = {*formulas.values()} == {"0"} and book.find(
-        "{*}calcPr[@fullCalcOnLoad='1']"
-    ) is not None
-    return errors, [address for address, value in formulas.items() if zeros or not value]
+    is_pending = book.find("{*}calcPr[@fullCalcOnLoad='1']") is not None
+    zeros = is_pending and {*formulas.values()} == {"0"}
+    for letters, row in re.findall(r"([A-Z]+)(\d+)", " ".join(formulas) * zeros):
+        j = reduce(lambda number, letter: 26 * number + ord(letter) - 64, letters, 0) - 1
+        rows[int(row) - 1][j] = ""
+    return [errors, [address for address, value in formulas.items() if zeros or not value]]
