@@ -31,7 +31,7 @@ WEIGHTED_BY = {
     "stacking": "stacking, whose weights are predictive and not model probabilities",
     "pseudo-bma": "pseudo-BMA, whose weights are predictive and not model probabilities",
     "tempered": "tempered likelihoods, which do not give model probabilities",
-    "supplied": "weights that the analyst supplied",
+    "supplied": "numbers that the analyst supplied",
 }
 MATCHED_BY = {"overlap": "shared membership", "means": "the distance between their means"}
 
