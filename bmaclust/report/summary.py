@@ -151,7 +151,7 @@ class Summary(Displayable):
     def _consensus_blocks(self) -> list[Block]:
         H, possible = self._named.n_clusters, self.losses[np.isfinite(self.losses)]
         gaps = possible - possible.min()
-        heaviest = listing(f"{m} ({w:.2f})" for m, w in self.models["weight"].head(3).items())
+        heaviest = listing(f"{m} ({w:.2f})" for m, w in self.models["weight"].nlargest(3).items())
         text = f"The reference is the consensus of {len(self.models)} models, led by {heaviest}."
         if len(gaps) > 1 and "merged_by" not in self._attrs:
             other = int(gaps.drop(H).idxmin())

@@ -19,6 +19,8 @@ from bmaclust.weighting.results import Scores, bic_scores
 PENALTY = 1.5
 # Weights below this share of a view's largest are dropped, which only saves time.
 NEGLIGIBLE = 1e-3
+# A lead in BIC below this is worth no more than a bare mention (Kass and Raftery, 1995).
+BARE_LEAD = 2.0
 # A valley must lie this many standard errors below the lower of its two peaks.
 VALLEY_ERRORS = 2.0
 # Rows are counted within this share of the distance between two means; the windows do not overlap.
@@ -62,11 +64,12 @@ def tempered_scores(grid: FittedGrid) -> Scores:
 
 
 def _bic_choice(grid: FittedGrid) -> ModelSpec:
-    """The first view's best fit; or its best single Gaussian, if one population clearly leads."""
+    """The first view's best fit; or its best single Gaussian, if that is level or clearly leads."""
     best = grid.first_view_best
     single = next((m for m in grid.fitted if (m.view, m.n_components) == (best.view, 1)), best)
     leads = grid.best.n_components == 1 and grid.bic(best) - grid.bic(grid.best) > CLEAR_LEAD
-    return single if leads or "one population" in dict(grid.findings) else best
+    is_level = grid.bic(single) - grid.bic(best) < BARE_LEAD
+    return single if is_level or leads or "one population" in dict(grid.findings) else best
 
 
 def count_modes(values: Floats, labels: Integers) -> int:

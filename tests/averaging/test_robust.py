@@ -260,3 +260,14 @@ def test_a_cut_that_most_models_do_not_make_is_reported():
     with pytest.warns(bc.BMAWarning, match="No row is likeliest to be in cluster 2"):
         three = bc.average(fits, {("EII", 2): 0.9, ("EII", 3): 0.1}, reference=("consensus", 3))
     assert set(labels_of(three)) == {0, 1}
+
+
+@pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")
+def test_a_mixture_that_is_level_with_one_gaussian_finds_nothing():
+    rng, level = np.random.default_rng(0), 0
+    for _ in range(60):
+        fits = bc.fit(rng.normal(size=(30, 2)), [1, 2, 3], ["EII", "EEE", "VVV"])
+        if 0 < fits.table.query("n_components == 1")["delta_bic"].min() < 2:
+            level += 1
+            assert labels_of(bc.average(fits, "tempered", reference="consensus")).max() == 0
+    assert level
