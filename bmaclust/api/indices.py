@@ -54,6 +54,7 @@ def fit_indices(
           and log n + 1. ``icl`` is as in `Fit`.
         - ``entropy``: the relative entropy, which is 1 if every row's component is certain.
         - ``smallest_size``, ``smallest_share``: the rows that the smallest component is given.
+          Only the share uses any sampling weights.
         - ``blrt``: twice the gain in log L over G − 1. ``blrt_p`` is its parametric bootstrap
           p-value, with the Monte Carlo error ``blrt_mcse``. It rests on ``blrt_replicates``
           tables: those to which both models could be fitted.
@@ -142,11 +143,8 @@ def _indices(grid: FittedGrid, models: dict[int, ModelSpec]) -> pd.DataFrame:
         if model in grid.fitted:
             memberships = grid.mixture(model).memberships(grid.data.cases)
             entropy = relative_entropy(memberships, weights) if memberships.shape[1] > 1 else np.nan
-            labels, counts = memberships.argmax(axis=1), grid.data.cases.counts
-            totals = zip(
-                *(np.bincount(labels, own, G)[:G] for own in (weights, counts)), strict=True
-            )
-            weight, size = min(totals)
+            labels, both = memberships.argmax(axis=1), (grid.data.cases.counts, weights)
+            size, weight = (np.bincount(labels, own, G)[:G].min() for own in both)
         deviance, count = -2 * outcome.log_likelihood, model.n_parameters
         rows.append(
             {

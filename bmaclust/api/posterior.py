@@ -36,6 +36,7 @@ def build_model(
     standardize: bool = True,
     missing: str = "raise",
     sample_weight: Any = None,
+    sampling_weight: Any = None,
     known_labels: Any = None,
     noise: bool = False,
 ) -> Any:
@@ -68,6 +69,8 @@ def build_model(
     standardize, missing, sample_weight, known_labels, noise
         As in `fit`. With missing cells or any of the last three, ``X`` is a Potential that holds
         the log-likelihood, so there are no predictive draws.
+    sampling_weight : None
+        Survey weights are refused, since they give no posterior.
 
     Returns
     -------
@@ -77,7 +80,8 @@ def build_model(
 
     if not isinstance(noise, bool | np.bool_):
         raise ValueError(f"noise must be True or False, not {noise!r}.")
-    data = prepare(X, standardize, missing, sample_weight, known_labels)
+    data = prepare(X, standardize, missing, sample_weight, known_labels, sampling_weight)
+    data.require_likelihood("bc.build_model", "Use bc.fit or bc.cluster.")
     data = data.with_noise_box() if noise else data
     model = require_identified(distinct_model(structure, n_components, data.view, n_factors))
     check_room_for_classes(model.n_components, data.n_known)

@@ -93,10 +93,11 @@ def average_memberships(
 
 def cluster_overlaps(models: Ensemble, average: Ensemble, cases: Cases) -> Floats:
     """For each model and cluster, the Jaccard index between its rows there and the average's."""
-    sample = comparison_rows(average.mixtures[0], cases)
+    is_small = max(len(cases), cases.weights.sum()) <= ALIGNED_ROWS and not len(cases.incomplete)
+    sample = cases if is_small else comparison_rows(average.mixtures[0], cases)
     labels, H = average.memberships(sample).argmax(axis=1), average.alignments[0].shape[1]
     each = models.aligned_memberships(sample)
-    return np.array([jaccard(own.argmax(axis=1), labels, H) for own in each])
+    return np.array([jaccard(own.argmax(axis=1), labels, H, sample.weights) for own in each])
 
 
 def _describers(models: Ensemble, agrees: Booleans) -> Ensemble:
@@ -145,11 +146,13 @@ def labelled_rows(memberships: Floats, cases: Cases) -> Floats:
     return np.where(cases.weights @ indicators > 0, indicators, memberships)
 
 
-def jaccard(left: Integers, right: Integers, n_clusters: int) -> Floats:
+def jaccard(
+    left: Integers, right: Integers, n_clusters: int, weights: Floats | None = None
+) -> Floats:
     """For each cluster, the rows that both give it over those that either does; 1 for no rows."""
-    table = contingency(left, right, (n_clusters, n_clusters))
+    table = contingency(left, right, (n_clusters, n_clusters), weights)
     either = table.sum(axis=0) + table.sum(axis=1) - np.diag(table)
-    return np.where(either > 0, np.diag(table) / np.maximum(either, 1), 1.0)
+    return np.where(either > 0, np.diag(table) / np.maximum(either, TINY), 1.0)
 
 
 def average_parameters(fits: Sequence[Parameters], models: Ensemble) -> Parameters:

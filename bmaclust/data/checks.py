@@ -258,10 +258,10 @@ def _repeated_rows(data: Dataset, rows: Floats, weights: Floats) -> Iterator[Fin
     if counts @ (counts - 1.0) / (n * (n - 1)) > REPEATED_RATIO * by_column.prod():
         yield Finding(
             "repeated rows",
-            f"{copies:,.0f} of the {data.cases.counts.sum():,.0f} rows are repeated copies of other rows, far "
-            "more than rounding explains. Copies count as new evidence, so BIC buys spare "
-            "components. If they are not separate observations, pass no sample_weight, and keep "
-            "one of each: "
-            f"{'X.drop_duplicates()' if data.table.named else 'np.unique(X, axis=0)'}. "
-            "Survey weights belong in sampling_weight.",
+            f"{copies:,.0f} of the {data.cases.counts.sum():,.0f} rows are repeated copies of "
+            "other rows, far more than rounding explains. Copies count as new evidence, so BIC "
+            "buys spare components. If they are not separate observations, keep one of each: "
+            f"{'X.drop_duplicates()' if data.table.named else 'np.unique(X, axis=0)'}."
+            + " Then pass no sample_weight; survey weights belong in sampling_weight."
+            * (data.table.sample_weight is not None),
         )

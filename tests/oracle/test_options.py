@@ -59,7 +59,9 @@ REFUSED = {
     ("weights", "survey"): "sample_weight and sampling_weight cannot be combined",
     ("survey", "draws"): "draws cannot be used with sampling_weight",
 }
-EVERYTHING = tuple(name for name in OPTIONS if name not in ("survey", "noise", "power", "parameters"))
+EVERYTHING = tuple(
+    name for name in OPTIONS if name not in ("survey", "noise", "power", "parameters")
+)
 CHOICES = [(), *(pair for pair in combinations(OPTIONS, 2) if pair not in REFUSED), EVERYTHING]
 # Writing a file is slow, so the default run saves only these, which hold every group and variable.
 ALWAYS_SAVED = [("noise", "power"), ("survey", "classes"), ("classes", "parameters"), EVERYTHING]
