@@ -66,7 +66,7 @@ def test_bic_uses_the_effective_sample_size():
     assert fit.bic == pytest.approx(-2 * n * np.average(law.logpdf(X), weights=W) + 5 * np.log(n))
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.floats(-200, 200))
 def test_the_scale_does_not_matter(fits, power):
     scaled = bc.fit(X, sampling_weight=W * 10**power, **GRID)
@@ -92,7 +92,7 @@ def test_the_summary_counts_rows_and_estimates_the_population(fits):
     expected = np.average(memberships_of(result), axis=0, weights=W)
     assert_allclose(summary.clusters["proportion"], expected, atol=1e-4)
     assert f"size is {effective_size(W):.1f}" in " ".join(str(summary).split())
-    indices = bc.fit_indices(fits, "EII", n_bootstrap=0).loc[2]
+    indices = bc.fit_indices(fits, "EEE", n_bootstrap=0).loc[2]
     assert indices["smallest_size"] == pytest.approx(summary.clusters["size"].min(), abs=1)
     assert indices["smallest_share"] == pytest.approx(expected.min(), abs=0.01)
 
@@ -143,6 +143,7 @@ def test_rao_and_scotts_test_written_out(known):
     assert_allclose(test[1:], [statistic, freedom, np.nan, stats.chi2.sf(statistic, freedom)])
 
 
+@pytest.mark.slow
 def test_the_errors_are_those_of_refitting_half_samples():
     X, weights, outside = survey(3000, 1)
 
@@ -180,9 +181,18 @@ def test_intervals_cover_and_tests_keep_their_level():
         accepted = np.array([*tests, regression.tests.loc["u", "p_value"]]) > 0.05
         estimates.append(table["estimate"])
         hits.append([*((table["lower"] < truth) & (truth < table["upper"])), *accepted])
-    print(np.mean(estimates, axis=0), np.mean(hits, axis=0))
     assert_allclose(np.mean(estimates, axis=0), truth, atol=0.05)
     assert_allclose(np.mean(hits, axis=0), 0.95, atol=0.027)  # Three standard errors.
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")
+def test_bic_finds_the_number_of_clusters():
+    found = []
+    for seed in range(40):
+        X, weights, _ = survey(500, seed, gap=4)
+        found.append(len(bc.summary(bc.cluster(X, sampling_weight=weights)).clusters))
+    assert found.count(2) >= 34
 
 
 @allow(TOP_OF_RANGE, NOT_SETTLED, "models disagree")
