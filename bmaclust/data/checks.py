@@ -261,8 +261,8 @@ def _repeated_rows(data: Dataset, rows: Floats, weights: Floats) -> Iterator[Fin
             "repeated rows",
             f"{copies:,.0f} of the {data.cases.counts.sum():,.0f} rows are repeated copies of "
             "other rows, far more than rounding explains. Copies count as new evidence, so BIC "
-            "buys spare components. If they are not separate observations, keep one of each: "
-            f"{'X.drop_duplicates()' if data.table.named else 'np.unique(X, axis=0)'}."
-            + " Then pass no sample_weight; survey weights belong in sampling_weight."
-            * (data.table.sample_weight is not None),
+            "buys spare components. If they are not separate observations, pass no sample_weight, "
+            "and keep one of each: "
+            f"{'X.drop_duplicates()' if data.table.named else 'np.unique(X, axis=0)'}. Survey "
+            "weights belong in sampling_weight.",
         )
