@@ -44,6 +44,8 @@ MOST_EXCESS_WEIGHT = 1.05
 # frequency table. Its rows are distinct, and either fill this share of the cells that the columns'
 # steps make, or have this share of cells with a count of 1.
 LEAST_POPULATION_WEIGHT, FILLED_SHARE, SINGLE_SHARE = 10, 0.1, 0.05
+# Few real designs have an effective size below this share of their rows.
+LEAST_EFFECTIVE_SHARE = 0.1
 IDENTIFIER = re.compile(r"(?i)(.*[ _.])?(id|index|row|no\.?|nr\.?|#)")
 
 
@@ -60,7 +62,7 @@ def check_table(
     weights = data.cases.counts[ordinary]
     findings = list(_far_values(data, models_missing, has_noise))
     findings += [*_dependent_columns(data, rows, weights), *_empty_rows(data)]
-    findings += _survey_weights(data)
+    findings += [*_survey_weights(data), *_uneven_weights(data)]
     if data.size >= LEAST_ROWS:
         findings += [*_tied_columns(data), *_serial_numbers(data)]
     if weights.sum() >= LEAST_ROWS and "survey weights" not in dict(findings):
@@ -138,6 +140,18 @@ def _survey_weights(data: Dataset) -> Iterator[Finding]:
             f"observations in these {len(given):,} rows. So BIC may buy too many components, and "
             "errors are too small. If these are survey weights, pass them as sampling_weight, "
             f"which uses their effective size, {to_effective_size(given).sum():,.0f}.",
+        )
+
+
+def _uneven_weights(data: Dataset) -> Iterator[Finding]:
+    if data.size < LEAST_EFFECTIVE_SHARE * (n := data.cases.counts.sum()):
+        yield Finding(
+            "uneven weights",
+            f"sampling_weight is so uneven that the {n:,.0f} rows have an effective size of "
+            f"{data.size:,.1f}, so clusters may be missed and intervals are rough. Row "
+            f"{data.table.index.tolist()[data.weights.argmax()]!r} has "
+            f"{data.weights.max() / data.size:.0%} of the weight. Check the largest weights, or "
+            "trim them.",
         )
 
 

@@ -30,7 +30,7 @@ FEW_MODELS = 30
 # Derived columns are sought on at most so many rows, in tables of at most so many columns.
 DERIVED_ROWS, MOST_DERIVED_COLUMNS = 1000, 100
 # These findings matter even where the best model has no spare component.
-ALWAYS_KEPT = ("far values", "dependent columns", "empty rows", "survey weights")
+ALWAYS_KEPT = ("far values", "dependent columns", "empty rows", "survey weights", "uneven weights")
 
 
 def check_grid(grid: FittedGrid) -> list[Finding]:

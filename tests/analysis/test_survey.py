@@ -257,6 +257,11 @@ def test_bad_weights_are_named(weights, message):
         bc.fit(X, sampling_weight=weights)
 
 
+def test_a_few_rows_that_outweigh_the_rest_are_warned_of():
+    with pytest.warns(bc.BMAWarning, match="so uneven .* Row 1 has"):
+        bc.fit(X, 1, sampling_weight=np.append([2000, 3000, 2000], W[3:]))
+
+
 def test_saved_fits_and_the_command_line_keep_the_weights(fits, tmp_path, capsys):
     bc.save(fits, tmp_path / "fits.nc")
     assert_same_tables(bc.average(loaded := bc.load(tmp_path / "fits.nc")), bc.average(fits))
