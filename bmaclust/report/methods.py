@@ -41,7 +41,7 @@ def describe_methods(result: Result) -> str:
     facts, attrs = model_facts(result), result.attrs
     steps = (
         _data(result),
-        _models(facts, attrs),
+        _models(facts, attrs, observed_cases(result).values.size > 0),
         _weights(facts, attrs),
         _average(result, facts),
         _prior(attrs),
@@ -52,15 +52,22 @@ def describe_methods(result: Result) -> str:
 
 def _data(result: Result) -> Iterator[str]:
     cases, table = observed_cases(result), table_group(result)
-    columns = (
-        f" of {counted(table.sizes['feature'], 'variable')}" if "feature" in table.dims else ""
-    )
+    p, n_categorical = cases.values.shape[1], table.sizes.get("categorical", 0)
+    kinds = {
+        "numeric variable" if n_categorical else "variable": p,
+        "categorical variable": n_categorical,
+    }
+    columns = listing(counted(count, kind) for kind, count in kinds.items() if count)
     scale = {1: ", standardised to mean 0 and variance 1", 0: ", without standardising"}
-    how = scale.get(result.attrs.get("standardize", -1), "")
-    yield f"We clustered {counted(len(cases), 'row')}{columns}{how}."
+    how = scale.get(result.attrs.get("standardize", -1), "") * bool(p)
+    how = how.replace(", standardised", ", the numbers standardised") if n_categorical else how
+    yield f"We clustered {counted(len(cases), 'row')}{f' of {columns}' * bool(columns)}{how}."
+    if n_categorical:
+        yield "Within a component, each categorical variable was independent of all the others."
+    unanswered = int((table["codes"] < 0).sum()) if n_categorical else 0
     if n_dropped := table.sizes.get("dropped", 0):
         yield f"We first left out {counted(n_dropped, 'row')} with missing values."
-    if n_missing := int(np.isnan(cases.values).sum()):
+    if n_missing := int(np.isnan(cases.values).sum()) + unanswered:
         yield (
             f"Incomplete rows entered by their observed cells, which takes the "
             f"{counted(n_missing, 'missing cell')} to be missing at random."
@@ -76,12 +83,14 @@ def _data(result: Result) -> Iterator[str]:
         yield f"The class of {counted(int((cases.classes >= 0).sum()), 'row')} was known and fixed."
 
 
-def _models(facts: pd.DataFrame, attrs: dict[str, Any]) -> Iterator[str]:
+def _models(facts: pd.DataFrame, attrs: dict[str, Any], has_numbers: bool) -> Iterator[str]:
     sizes = _span(facts["n_components"], "component")
     if "structure" not in facts:
         yield f"The analyst gave the memberships of {counted(len(facts), 'model')} with {sizes}."
         return
     mixtures = f"mixtures with {sizes} and {listing(_structures(facts))}"
+    if not has_numbers:
+        mixtures = f"latent class models with {sizes}"
     if (method := attrs.get("fit_method")) in FITTED_BY:
         starts = counted(attrs["fit_n_starts"], "start") + " for each number of components"
         starts += ", among them the analyst's own" * bool(attrs.get("fit_init"))
