@@ -86,7 +86,8 @@ def _check_comparison(result: Result, comparison: Any) -> None:
             f"{type(comparison).__name__}."
         )
     own, other = map(observed_cases, (result, next(iter(named_results(comparison).values()))))
-    if own.values.size and not np.array_equal(own.values, other.values, equal_nan=True):
+    is_same = not own.values.size or np.array_equal(own.values, other.values, equal_nan=True)
+    if not is_same or len(own) != len(other):
         raise ValueError(
             "comparison is of other data than this result. Make both from the same fits."
         )
