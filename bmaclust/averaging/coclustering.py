@@ -15,7 +15,7 @@ BAND_ROWS = 1024
 def coclustering_matrix(memberships: Iterable[Floats], weights: Floats, n_rows: int) -> Floats:
     """Σ_k w_k Z_k Z_kᵀ, with ones on the diagonal."""
     remedy = "Choose some with rows=, or use bc.consensus, which needs no such matrix."
-    n_bytes = 8 * n_rows * (n_rows + min(n_rows, BAND_ROWS))
+    n_bytes = 8 * n_rows**2
     require_within(n_rows, MAX_COCLUSTERING_ROWS, "rows of a co-clustering matrix", n_bytes, remedy)
     require_memory(n_bytes, f"The co-clustering matrix of {n_rows:,} rows", remedy)
     stacked = np.hstack([np.sqrt(w) * z for w, z in zip(weights, memberships, strict=True)])
@@ -23,6 +23,6 @@ def coclustering_matrix(memberships: Iterable[Floats], weights: Floats, n_rows: 
     matrix = np.empty((n_rows, n_rows))
     for start in range(0, n_rows, BAND_ROWS):
         band = matrix[start : start + BAND_ROWS]
-        np.minimum(stacked[start : start + BAND_ROWS] @ stacked.T, 1, out=band)
+        np.minimum(np.matmul(stacked[start : start + BAND_ROWS], stacked.T, out=band), 1, out=band)
     np.fill_diagonal(matrix, 1)
     return matrix

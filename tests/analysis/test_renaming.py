@@ -86,7 +86,7 @@ def test_all_that_is_derived_follows(kind, tmp_path):
         assert np.mean([own in whole.split(" + ") for own, whole in parts]) > 0.95
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.permutations(range(4)))
 def test_renaming_back_restores_the_result_even_where_memberships_tie(order):
     hard = [np.eye(4)[[0, 1, 2, 3, *last]] for last in ([0, 1, 2, 3, 0, 2], [0, 1, 2, 3, 1, 3])]

@@ -72,7 +72,7 @@ CAPPED = {
         "80,000 draws would need about 6.4 GB",
     ),
     "grid": ("bc.fit(rng.normal(size=(5000, 500)))", "models to 5,000 × 500 values would need"),
-    "pairs": ("bc.coclustering(bc.fit(rng.normal(size=15_000), 1))", "would need about 1.9 GB"),
+    "pairs": ("bc.coclustering(bc.fit(rng.normal(size=15_000), 1))", "would need about 1.8 GB"),
     "rows": ("fits.best.simulate(10**8)", "100,000,000 rows would need about 7.0 GB"),
 }
 

@@ -45,13 +45,13 @@ def weighted(p):
 # What each is given, and the work that is measured.
 QUICK = {
     "tiny draws": (lambda _: fitted(30, 1, 1), lambda fits: bc.average(fits, draws=600)),
-    "draws of many rows": (lambda _: fitted(3000, 2, 2), lambda fits: bc.average(fits, draws=400)),
     "average": (lambda _: fitted(30_000, 10, 2), bc.average),
     "pointwise": (lambda _: fitted(1000, 2, 2), lambda fits: sample(fits, draws=300)),
     "simulate": (lambda _: fitted(50, 1, 2), lambda fits: fits.best.simulate(500_000)),
     "pairs": (lambda _: fitted(1500, 2, 2), bc.coclustering),
 }
 LONGER = {
+    "draws of many rows": (lambda _: fitted(3000, 2, 2), lambda fits: bc.average(fits, draws=400)),
     "wide draws": (lambda _: fitted(200, 20, 2, "EEI"), lambda fits: bc.average(fits, draws=1000)),
     "predictive draws": (
         lambda _: fitted(500, 3, 2),
