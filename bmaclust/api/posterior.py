@@ -37,6 +37,7 @@ def build_model(
     standardize: bool = True,
     missing: str = "raise",
     sample_weight: Any = None,
+    sampling_weight: Any = None,
     known_labels: Any = None,
     noise: bool = False,
 ) -> Any:
@@ -71,6 +72,8 @@ def build_model(
     standardize, missing, sample_weight, known_labels, noise
         As in `fit`. With missing cells or any of the last three, ``X`` is a Potential that holds
         the log-likelihood, so there are no predictive draws.
+    sampling_weight : None
+        Survey weights are refused, since they give no posterior.
 
     Returns
     -------
@@ -80,7 +83,10 @@ def build_model(
 
     if not isinstance(noise, bool | np.bool_):
         raise ValueError(f"noise must be True or False, not {noise!r}.")
-    data = prepare(X, standardize, missing, sample_weight, known_labels, categorical=categorical)
+    data = prepare(
+        X, standardize, missing, sample_weight, known_labels, sampling_weight, categorical
+    )
+    data.require_likelihood("bc.build_model", "Use bc.fit or bc.cluster.")
     data = data.with_noise_box() if noise else data
     model = require_identified(distinct_model(structure, n_components, data.view, n_factors))
     check_room_for_classes(model.n_components, data.n_known)
@@ -175,11 +181,9 @@ def sample(
         cores=count_threads(n_jobs),
         progressbar=progressbar,
     )
-    cells = round(data.size) * (log_likelihood + data.cases.missing.shape[1] * posterior_predictive)
-    each = (
-        56 * model.n_components * ((data.n_columns + 1) ** 2 + data.view.categories.n_levels)
-        + 8 * cells
-    )
+    cells = round(data.size) * (2 * log_likelihood + data.width * posterior_predictive)
+    size = (data.n_columns + 1) ** 2 + data.view.categories.n_levels
+    each = 100 + 56 * model.n_components * size + 8 * cells
     require_draws(plan.draws * plan.chains, each, "Take fewer, or pass log_likelihood=False.")
     prior = check_prior(fitted.prior if prior is None else prior)
     resolved = resolve_prior(prior, data)

@@ -23,6 +23,6 @@ def coclustering_matrix(memberships: Iterable[Floats], weights: Floats, n_rows: 
     matrix = np.empty((n_rows, n_rows))
     for start in range(0, n_rows, BAND_ROWS):
         band = matrix[start : start + BAND_ROWS]
-        np.minimum(stacked[start : start + BAND_ROWS] @ stacked.T, 1, out=band)
+        np.minimum(np.matmul(stacked[start : start + BAND_ROWS], stacked.T, out=band), 1, out=band)
     np.fill_diagonal(matrix, 1)
     return matrix

@@ -52,6 +52,11 @@ class Dataset:
         return self.working.shape[1]
 
     @property
+    def width(self) -> int:
+        """The number of columns of either kind."""
+        return self.n_columns + len(self.table.categories)
+
+    @property
     def cases(self) -> Cases:
         """The rows, with their weights and known classes."""
         return self.table.cases
@@ -162,7 +167,7 @@ class Dataset:
                 "as sampling_weight."
             )
         what = f"Sampling with weights that sum to {self.size:,.0f}"
-        require_memory(32 * self.size * self.n_columns, what, "Use BIC or robust=True.")
+        require_memory(self.size * (64 + 32 * self.n_columns), what, "Use BIC or robust=True.")
         return self.cases.observations().positions
 
     def same_as(self, other: "Dataset") -> bool:

@@ -30,7 +30,7 @@ FEW_MODELS = 30
 DERIVED_ROWS, MOST_DERIVED_COLUMNS = 1000, 100
 # These findings matter even where the best model has no spare component.
 ALWAYS_KEPT = (
-    *("far values", "dependent columns", "empty rows", "survey weights"),
+    *("far values", "dependent columns", "empty rows", "survey weights", "uneven weights"),
     *("similar levels", "many levels"),
 )
 

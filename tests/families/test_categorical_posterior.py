@@ -15,7 +15,20 @@ from bmaclust.weighting.screening import evidence_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")
 
-ROWS = ["axpu", "axpu", "axqu", "aypu", "axpv", "bzqv", "byqv", "bzqv", "bzpv", "czqv", "cyqu", "a.qu"]
+ROWS = [
+    "axpu",
+    "axpu",
+    "axqu",
+    "aypu",
+    "axpv",
+    "bzqv",
+    "byqv",
+    "bzqv",
+    "bzpv",
+    "czqv",
+    "cyqu",
+    "a.qu",
+]
 DOZEN = pd.DataFrame([[None if cell == "." else cell for cell in row] for row in ROWS])
 DOZEN.columns = LEVELS = list("ABCD")
 HEIGHTS = np.array([-1.3, -0.6, -0.9, 0.2, -0.4, 1.1, 0.5, 1.6, np.nan, 0.9, 0.1, -1.0])
@@ -31,7 +44,9 @@ def log_dirichlet_multinomial(counts, concentration):
 
 def labellings(X, G, prior, known=None):
     """Indicators (G^n, G, n) of every labelling, and its log probability jointly with the levels."""
-    labels = np.array(list(product(*(range(G) if k is None else [k] for k in known or [None] * len(X)))))
+    labels = np.array(
+        list(product(*(range(G) if k is None else [k] for k in known or [None] * len(X))))
+    )
     z = 1.0 * (labels[:, None] == np.arange(G)[:, None])
     logs = log_dirichlet_multinomial(z.sum(axis=2), prior.concentration)
     for _, column in X.items():
@@ -144,7 +159,9 @@ def test_the_pymc_model_has_the_likelihood_of_em_and_the_prior(key):
     from bmaclust.posterior.pymc.formulas import PYTHON_MODE
 
     prior = bc.Prior(level_concentration=2)
-    fits, X, options = fit_one(mixed_table(40), key, prior=prior, sample_weight=1 + np.arange(40) % 3)
+    fits, X, options = fit_one(
+        mixed_table(40), key, prior=prior, sample_weight=1 + np.arange(40) % 3
+    )
     model, fit = bc.build_model(X, *key[:2], **options), fits.best
     terms = [model.potentiallogp, model.logp(model["levels_1"], jacobian=False)]
     terms += model.replace_rvs_by_values([model["level_probabilities"]])
@@ -175,9 +192,14 @@ def test_gibbs_draws_have_the_exact_posterior():
 )
 def test_nuts_and_gibbs_agree(key):
     fit = fit_one(mixed_table(150), key)[0].best
-    both = [bc.sample(fit, name, draws=500, tune=300, chains=2)["posterior"] for name in ("nuts", "gibbs")]
+    both = [
+        bc.sample(fit, name, draws=500, tune=300, chains=2)["posterior"]
+        for name in ("nuts", "gibbs")
+    ]
     for summary in ("mean", "std"):
-        nuts, gibbs = (getattr(own["level_probabilities"], summary)(("chain", "draw")) for own in both)
+        nuts, gibbs = (
+            getattr(own["level_probabilities"], summary)(("chain", "draw")) for own in both
+        )
         assert_allclose(nuts, gibbs, atol=0.025)
     assert_allclose(both[1]["level_probabilities"].mean(("chain", "draw")), fit.levels.T, atol=0.1)
 
