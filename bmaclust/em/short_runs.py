@@ -64,7 +64,7 @@ class ShortRuns(ABC):
             model: stopping.target if best is None else best.item(OBJECTIVE) + DISTINCT_OBJECTIVE
             for model, (best, *_) in found.items()
         }
-        pool = self.objective.match_classes(np.concat(stacks)).reshape(len(owners), -1)
+        pool = self.objective.match_classes(np.concat(stacks))
         improved = found | self.run(targets, pool, owners, stopping)
         for model, optima in found.items():
             if optima.best is not None:
@@ -98,7 +98,8 @@ class ShortRuns(ABC):
     ) -> OptimaByModel:
         """The winner, or else the commonest rejection, of each model that has a start.
 
-        The `starts` are flattened moments, or whole states. See `Batch` for `owners`.
+        The `starts` are a stack of moments (S, G, ·, ·), or of flat states (S, size).
+        See `Batch` for `owners`.
         """
 
 
@@ -122,7 +123,8 @@ class GaussianRuns(ShortRuns):
         structures, prior, size = self.objective.structures, self.objective.prior, self._size
         models = np.array([(*structures[m.structure], t) for m, t in targets.items()], MODEL)
         winners, rejections = np.zeros((len(models), size)), np.zeros((len(models), SPURIOUS + 1))
-        starts, offset = np.ascontiguousarray(starts), self._offset * (starts.shape[1] < size)
+        offset = self._offset * (starts.ndim > 2)
+        starts = np.ascontiguousarray(starts).reshape(len(starts), -1)
         batch = Batch(models, starts, offset, np.array(owners, np.int64), winners, rejections)
         common, *own = np.bincount(batch.owners + 1).tolist()
         states = np.empty((common + max(own, default=0), size))

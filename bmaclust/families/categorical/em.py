@@ -189,13 +189,13 @@ class LatentClassRuns(ShortRuns):
     ) -> OptimaByModel:
         """The winner, or else the commonest rejection, of each model that has a start."""
         layout, found = self.layout, {}
-        if resumed := starts.shape[1] == layout.size:
+        if resumed := starts.ndim == 2:
             if self.objective.numeric is None:
                 plan = plan._replace(tolerance=RIDGE_TOLERANCE * plan.tolerance)
             counts, _, numeric = layout.parts(starts)
             masses = layout.numeric.moments(numeric)[..., -1, -1]
         else:
-            numeric, counts = layout.form.smoothed(starts.reshape(-1, *layout.moment_shape))
+            numeric, counts = layout.form.smoothed(starts)
             masses = numeric[..., -1, -1]
         tables = np.zeros((len(starts), *self._shape))
         tables[:, COUNTS, :MISSING, : layout.G] = counts.mT

@@ -197,11 +197,10 @@ class FactorRuns(ShortRuns):
         """Give each start a short run, and the best of them long ones."""
         objective, shape = self.objective, Shape.of(model)
         work = new_work(shape, self._tiles, objective.law(model), memberships=True)
-        if starts.shape[1] == self.layout.size:
+        if starts.ndim == 2:
             mixtures = with_factors(self.layout.parameters(starts), model.n_factors)
         else:
-            moments = starts.reshape(-1, *self.layout.moment_shape)
-            mixtures = objective.form.mixtures(moments, model, objective.floor_of(model))
+            mixtures = objective.form.mixtures(starts, model, objective.floor_of(model))
         states, winner, finished = shape.pack(mixtures), None, 0
         least_rows = 0.0 if objective.prior is not None else float(rows_needed(model))
         least_rows = degeneracy.LEAST_MASS if least_rows == 1 else least_rows
