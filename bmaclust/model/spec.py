@@ -158,8 +158,13 @@ class ModelSpec:
         """The number of free parameters, ρ. Noise has two: its proportion and its volume."""
         G, p = self.n_components, self.n_columns
         covariances = sum(copies * size for copies, size in self.family.covariance_parts(self))
-        levels = self.view.categories.n_levels - len(self.view.categories)
-        return G - 1 + G * (p + levels) + covariances + self.view.n_parameters + 2 * self.noise
+        others = self.n_level_parameters + self.view.n_parameters + 2 * self.noise
+        return G - 1 + G * p + covariances + others
+
+    @property
+    def n_level_parameters(self) -> int:
+        """Those of ρ that the categorical columns add: G(L − 1) for a column with L levels."""
+        return self.n_components * (self.view.categories.n_levels - len(self.view.categories))
 
     @property
     def log_jacobian(self) -> float:

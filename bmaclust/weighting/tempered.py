@@ -17,6 +17,11 @@ from bmaclust.weighting.results import Scores, bic_scores
 
 # Times BIC's penalty. Divided by n, the penalty itself would let overfitted models crowd the rest.
 PENALTY = 1.5
+# With categorical columns that penalty leaves too few clusters. So level probabilities are free,
+# and each component costs this share of what the best model gains over the smallest ones.
+COMPONENT_SHARE = 0.06
+# Levels show no valleys, so BIC's choice then gets at least this much of the others' weight.
+CHOICE_SHARE = 0.25
 # Weights below this share of a view's largest are dropped, which only saves time.
 NEGLIGIBLE = 1e-3
 # A lead in BIC below this is worth no more than a bare mention (Kass and Raftery, 1995).
@@ -39,28 +44,51 @@ def tempered_scores(grid: FittedGrid) -> Scores:
     if each component of that choice is a mode, it takes half of the weight. With half, one Gaussian
     cannot be outvoted: every pair of rows is then together with probability ½ or more.
     """
-    n, choice = grid.data.size, _bic_choice(grid)
+    choice = _bic_choice(grid)
     mixture, smooth = grid.mixture(choice), [c.mode_share < TIED_SHARE for c in grid.data.columns]
     # Missing cells are drawn: their conditional means would lie in the valleys that are sought.
     sample = mixture.complete(grid.data.cases.spread(VALLEY_ROWS), np.random.default_rng(0))
     labels = mixture.memberships(sample).argmax(axis=1)
     clustered = labels < choice.n_components
     modes = count_modes(sample.working(grid.data.view)[clustered][:, smooth], labels[clustered])
-    weights: dict[ModelSpec, float] = {}
+    weights = dict.fromkeys(grid.fitted, 0.0)
+    temper, share = (_with_levels, CHOICE_SHARE) if grid.data.table.categories else (_numeric, 0.0)
     for view in grid.views:
-        models = [m for m in grid.fitted if m.view == view and m.n_components >= modes]
-        fit = np.array([2 * grid.outcomes[model].log_likelihood for model in models])
-        scores = (fit - PENALTY * np.log(n) * np.array([m.n_parameters for m in models])) / n
-        own = np.exp(scores - scores.max(initial=-np.inf))
+        scores = temper(grid, [model for model in grid.fitted if model.view == view], modes)
+        own = np.exp(np.array([*scores.values()]) - max(scores.values(), default=0.0))
         own[own < NEGLIGIBLE] = 0
-        weights |= dict(zip(models, own / own.sum(), strict=True))
-    if modes == choice.n_components:
-        weights[choice] += sum(weights.values())
+        weights |= dict(zip(scores, own / own.sum(), strict=True))
+    weights[choice] += (1.0 if modes == choice.n_components else share) * sum(weights.values())
     by_model = {}
     for model, score in bic_scores(grid).by_model.items():
         with np.errstate(divide="ignore"):
             by_model[model] = score._replace(log_value=float(np.log(weights.get(model, 0.0))))
     return Scores("tempered", by_model)
+
+
+def _score(grid: FittedGrid, model: ModelSpec, n_parameters: int) -> float:
+    n = grid.data.size
+    return float((2 * grid.outcomes[model].log_likelihood - PENALTY * np.log(n) * n_parameters) / n)
+
+
+def _numeric(grid: FittedGrid, models: list[ModelSpec], modes: int) -> dict[ModelSpec, float]:
+    return {m: _score(grid, m, m.n_parameters) for m in models if m.n_components >= modes}
+
+
+def _with_levels(grid: FittedGrid, models: list[ModelSpec], modes: int) -> dict[ModelSpec, float]:
+    """Among the models in which all columns are independent within a component, if there are any.
+
+    Levels have no covariance. A model that gives one to the numeric columns lets those explain each
+    other, and leaves the clusters to whatever is left.
+    """
+    least = max(modes, min(_bic_choice(grid).n_components, 2))
+    diagonal = [model for model in models if model.structure.endswith("I")]
+    models = diagonal if any(model.n_components >= least for model in diagonal) else models
+    scores = {m: _score(grid, m, m.n_parameters - m.n_level_parameters) for m in models}
+    fewest = min((model.n_components for model in models), default=1)
+    base = max((scores[model] for model in models if model.n_components == fewest), default=0.0)
+    cost = COMPONENT_SHARE * (max(scores.values(), default=0.0) - base)
+    return {m: scores[m] - cost * m.n_components for m in models if m.n_components >= least}
 
 
 def _bic_choice(grid: FittedGrid) -> ModelSpec:
