@@ -103,20 +103,32 @@ class Sample:
             )
         clustered = self.cases.values[self.known]
         same = clustered == numbers
-        if ((same | np.isnan(clustered)).all(axis=0) & same.any(axis=0)).any():
+        is_column = ((same | np.isnan(clustered)).all(axis=0) & same.any(axis=0)).any()
+        if is_column or self._recodes(pd.factorize(column)[0], self._levels()):
             self._warn_clustered(name)
         return numbers
 
     def indicators(self, column: pd.Series) -> tuple[pd.Index, Floats]:
         """The levels of one of the `values`, in order, and which of them (n, L) each row has."""
         classes = pd.Categorical(column).remove_unused_categories()
-        for clustered in self.cases.values[self.known].T:
-            seen = ~np.isnan(clustered)
-            own, other = pd.factorize(classes.codes[seen])[0], pd.factorize(clustered[seen])[0]
-            if 2 * seen.sum() > len(seen) and own.any() and np.array_equal(own, other):
-                self._warn_clustered(name_of(column.name))
-                break
+        if self._recodes(classes.codes, np.hstack([self.cases.values[self.known], self._levels()])):
+            self._warn_clustered(name_of(column.name))
         return classes.categories, np.eye(len(classes.categories))[classes.codes]
+
+    def _levels(self) -> Floats:
+        """The categorical columns that were clustered, as numbers."""
+        codes = self.cases.codes.take(self.known)
+        return np.where(codes.missing, np.nan, codes.values)
+
+    @staticmethod
+    def _recodes(codes: Any, columns: Floats) -> bool:
+        """Whether these codes group the rows just as one of the columns does."""
+        for clustered in columns.T:
+            seen = ~np.isnan(clustered)
+            own, other = pd.factorize(codes[seen])[0], pd.factorize(clustered[seen])[0]
+            if 2 * seen.sum() > len(seen) and own.any() and np.array_equal(own, other):
+                return True
+        return False
 
     def _warn_clustered(self, name: str) -> None:
         self.warn(

@@ -53,7 +53,7 @@ def predict(idata: Any, X_new: Any, *, typicality: bool = False) -> pd.DataFrame
     """
     result = read_average(idata)
     ensemble = read_ensemble(result, "predictor")
-    rows = _new_rows(result, X_new)
+    rows = new_rows(result, X_new)
     memberships = pd.DataFrame(
         ensemble.memberships(rows.cases), rows.index, clusters_of(result).names
     )
@@ -109,7 +109,7 @@ def impute(idata: Any, X_new: Any = None) -> Imputed:
             [read_index(table_group(result), d) for d in ("obs", "feature")],
         )
     else:
-        rows = _new_rows(result, X_new)
+        rows = new_rows(result, X_new)
         cases, labels = rows.cases, [rows.index, rows.columns]
     means, variances = interruptibly(ensemble.impute, cases)
     categories = ensemble.mixtures[0].view.categories
@@ -125,7 +125,8 @@ def impute(idata: Any, X_new: Any = None) -> Imputed:
     return imputed
 
 
-def _new_rows(result: Result, X_new: Any) -> Table:
+def new_rows(result: Result, X_new: Any) -> Table:
+    """A caller's rows, checked against the columns and levels that were fitted."""
     group = result.groups["predictor"]
     named = bool(group.attrs["named_columns"])
     return as_new_rows(X_new, read_index(group, "feature"), named, categories_of(group))

@@ -7,6 +7,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from bmaclust.analysis.prediction import new_rows
 from bmaclust.api.averaging import fit_and_average
 from bmaclust.data.cases import Cases
 from bmaclust.data.containers import named_frame, unmask
@@ -32,7 +33,7 @@ class BMAClustering(ClusterMixin, BaseEstimator):
     ----------
     n_components : int or sequence of int, default (1, ..., 9)
     structures : str or sequence of str, default STRUCTURES
-    n_factors, standardize, transforms, noise, prior, n_starts, n_jobs
+    n_factors, categorical, standardize, transforms, noise, prior, n_starts, n_jobs
         As in `fit`.
     missing : {"raise", "model"}, default "raise"
         Whether `fit` takes missing cells. Prediction always does.
@@ -80,6 +81,7 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         missing: str = "raise",
         noise: Any = False,
         n_factors: Any = None,
+        categorical: Any = None,
     ) -> None:
         self.n_components = n_components
         self.structures = structures
@@ -100,11 +102,16 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         self.missing = missing
         self.noise = noise
         self.n_factors = n_factors
+        self.categorical = categorical
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing == "model"
+        tags.input_tags.categorical = tags.input_tags.string = self._takes_levels()
         return tags
+
+    def _takes_levels(self) -> bool:
+        return self.categorical is not None and self.categorical is not False
 
     def fit(
         self,
@@ -122,7 +129,7 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         check_choice("missing", self.missing, ("raise", "model"))
         X = _keeping_names(X)
         values = self._validate(X, ensure_min_samples=2)
-        if self.missing == "raise" and np.isnan(values).any():
+        if self.missing == "raise" and not self._takes_levels() and np.isnan(values).any():
             raise ValueError(
                 'X contains NaN. Pass missing="model" to use the other cells of those rows.'
             )
@@ -138,12 +145,16 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         return self
 
     def _validate(self, X: Any, **checks: Any) -> Any:
+        if self._takes_levels():  # Only the names and the number of columns are checked here.
+            return validate_data(self, X, skip_check_array=True, **checks)
         return validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", **checks)
 
     def _new_rows(self, X: Any) -> tuple[Ensemble, Cases]:
         check_is_fitted(self)
         values = self._validate(_keeping_names(X), reset=False)
-        return read_ensemble(read_average(self.idata_), "predictor"), Cases.of(values)
+        result = read_average(self.idata_)
+        cases = new_rows(result, values).cases if self._takes_levels() else Cases.of(values)
+        return read_ensemble(result, "predictor"), cases
 
     def predict_proba(self, X: Any) -> Floats:
         """The averaged memberships of `X` (m, p), with a column for each of `clusters_`."""

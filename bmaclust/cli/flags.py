@@ -25,6 +25,7 @@ READING = (
     "sheet",
     "na_values",
     "label_column",
+    "categorical",
 )
 
 # Remedies in the library's messages, as they are typed here.
@@ -32,6 +33,10 @@ AS_FLAGS: dict[str, Any] = {
     r'reference=\("consensus", (\d+)\)': r"--robust --reference \1",
     r"robust=True( (to|in) bc\.cluster)?": "--robust",
     r"\bdraws=(?=\d)": "--draws ",
+    r"categorical=True": "--categorical",
+    r"bc\.fit and bc\.cluster take(?= categorical=)": "pass",
+    r"categorical=\[(.*?)\]": lambda found: "--categorical " + found[1].replace(", ", ","),
+    r"categorical=": "--categorical",
     r"header=True": "--header",
     r"header=False": "--no-header",
     r"id_column=": "--id ",
@@ -112,6 +117,14 @@ def make_parser() -> argparse.ArgumentParser:
 
     add = parser.add_argument_group("reading the file").add_argument
     add("--columns", type=_names, action="extend", metavar="A,B", help="default: all numeric ones")
+    add(
+        "--categorical",
+        nargs="?",
+        const=True,
+        type=_names,
+        metavar="A,B",
+        help="columns of levels; without names, all that hold text or value labels",
+    )
     add("--drop", type=_names, action="extend", metavar="A,B", help="columns to leave out")
     add("--id", dest="id_column", metavar="COLUMN", help="the column that names the rows")
     add("--missing", choices=MISSING, help="refuse (default), drop or model incomplete rows")

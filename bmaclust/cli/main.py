@@ -98,6 +98,7 @@ def _run(options: dict[str, Any], warned: list[str]) -> None:
         frame.index += 1  # People count the rows of a file from 1.
     roles["known_labels"] = reading.get("label_column")
     options |= {role: frame.pop(name) for role, name in roles.items() if name is not None}
+    options["categorical"] = frame.select_dtypes("category").columns.tolist()
     if "n_factors" in options:
         options.setdefault("structures", FACTOR_STRUCTURES)
     if "memberships" in outputs:

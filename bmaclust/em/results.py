@@ -230,7 +230,7 @@ class Fit(Displayable):
 
     @property
     def levels(self) -> pd.DataFrame:
-        """The probabilities of the categorical columns' levels, with a column for each component."""
+        """The probability of each categorical column's levels, with a column for each component."""
         index = self._data.table.categories.index()
         return pd.DataFrame(self._mixture.probabilities.T, index).rename_axis(columns="component")
 

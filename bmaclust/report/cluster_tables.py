@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bmaclust.result.categories import categories_of
 from bmaclust.result.clusters import clusters_of, label_positions, row_counts
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, n_draws
@@ -52,6 +53,19 @@ def profile_table(result: Result, ci_prob: float) -> pd.DataFrame:
     features = read_index(clustering, "feature").to_flat_index()
     levels = [clusters_of(result).names, features]
     index = pd.MultiIndex.from_product(levels, names=["cluster", "feature"])
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+
+def level_table(result: Result, ci_prob: float) -> pd.DataFrame:
+    """A row for each cluster, categorical column and level; empty if there are none."""
+    clustering = result.groups["clustering"]
+    index = categories_of(clustering).index(clusters_of(result).names)
+    if "level_probability" not in clustering:
+        return pd.DataFrame(index=index, columns=["probability"], dtype=float)
+    columns = {"probability": clustering["level_probability"].values}
+    if n_draws(result):
+        limits = credible_limits(result.groups["posterior"]["level_probability"].values, ci_prob)
+        columns["probability_lower"], columns["probability_upper"] = limits
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 

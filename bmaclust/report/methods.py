@@ -64,10 +64,9 @@ def _data(result: Result) -> Iterator[str]:
     yield f"We clustered {counted(len(cases), 'row')}{f' of {columns}' * bool(columns)}{how}."
     if n_categorical:
         yield "Within a component, each categorical variable was independent of all the others."
-    unanswered = int((table["codes"] < 0).sum()) if n_categorical else 0
     if n_dropped := table.sizes.get("dropped", 0):
         yield f"We first left out {counted(n_dropped, 'row')} with missing values."
-    if n_missing := int(np.isnan(cases.values).sum()) + unanswered:
+    if n_missing := int(cases.missing.sum()):
         yield (
             f"Incomplete rows entered by their observed cells, which takes the "
             f"{counted(n_missing, 'missing cell')} to be missing at random."

@@ -86,7 +86,8 @@ def _check_comparison(result: Result, comparison: Any) -> None:
             f"{type(comparison).__name__}."
         )
     own, other = map(observed_cases, (result, next(iter(named_results(comparison).values()))))
-    is_same = not own.values.size or np.array_equal(own.values, other.values, equal_nan=True)
+    cells, others = (np.hstack([cases.values, cases.codes.values]) for cases in (own, other))
+    is_same = not cells.size or np.array_equal(cells, others, equal_nan=True)
     if not is_same or len(own) != len(other):
         raise ValueError(
             "comparison is of other data than this result. Make both from the same fits."
@@ -157,7 +158,10 @@ def _answer(result: Result, account: Summary) -> str:
 
 def _cluster_plots(result: Result) -> Iterator[Plot]:
     p, several = observed_cases(result).values.shape[1], len(clusters_of(result).names) > 1
-    if p > 1 and several:
+    if "level_probability" in result.groups["clustering"]:
+        means = "means, in standard deviations from the mean of all rows, and its " * bool(p)
+        yield plot_profiles, result, f"Each cluster's {means}probability of each level."
+    elif p > 1 and several:
         caption = "Each cluster's means, in standard deviations from the mean of all rows."
         yield plot_profiles, result, caption
     if p > 1:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bmaclust.report.cluster_tables import (
     classification_table,
+    level_table,
     profile_table,
     relative_entropy,
     size_table,
@@ -26,7 +27,7 @@ from bmaclust.support.display import Block, Displayable, short_count, telling_di
 from bmaclust.weighting.results import describe_scale
 
 SHOWN_MODELS = 10
-SHOWN_COLUMNS = 5
+SHOWN_COLUMNS, SHOWN_LEVELS = 5, 16
 SHOWN_LOSSES = 9
 # The profiles of this many clusters fit across a printed page.
 CLUSTERS_ACROSS = 5
@@ -74,6 +75,9 @@ class Summary(Displayable):
         For each cluster and feature, ``mean`` and ``sd`` in the user's units. With draws, also the
         credible limits ``mean_lower``, ``mean_upper``, ``sd_lower`` and ``sd_upper``. All of these
         are conditional on the cluster's existing: they come from the models in its support.
+    levels : pandas.DataFrame
+        For each cluster, categorical column and level, its ``probability``. With draws, also
+        ``probability_lower`` and ``probability_upper``. They are conditional as `profiles` are.
     classification : pandas.DataFrame
         The mean membership of each cluster (columns), among the rows with each label.
     relative_entropy : float
@@ -97,6 +101,7 @@ class Summary(Displayable):
         clustering, models = result.groups["clustering"], result.groups["models"]
         self._attrs, self._ci_prob, self._n_draws = result.attrs, ci_prob, n_draws(result)
         self._named, self._counts = clusters_of(result), observed_cases(result).counts
+        self._is_survey = "sampling_weight" in table_group(result)
         self._table_notes = [*_describe_table(result), *_suggest_factors(result)]
         self.findings = pd.DataFrame(findings_of(result), columns=list(Finding._fields))
         consensus = result.groups.get("consensus")
@@ -123,7 +128,10 @@ class Summary(Displayable):
         }
         self.rows = pd.DataFrame(columns, read_index(clustering, "obs"))
         self.clusters, self.profiles = size_table(result, ci_prob), profile_table(result, ci_prob)
-        self.classification = classification_table(result)
+        self.levels, self.classification = (
+            level_table(result, ci_prob),
+            classification_table(result),
+        )
         self.relative_entropy, index = (
             relative_entropy(memberships, row_counts(result)),
             self.clusters.index,
@@ -223,12 +231,13 @@ class Summary(Displayable):
         if self._on_page and self._n_draws:
             shares = table["proportion"].to_numpy().reshape(-1, 3)
             table = table.iloc[::3].assign(proportion=[f"{m} [{a}, {b}]" for m, a, b in shares])
-        return [text, table, *(self._profile_blocks() if self._on_page else ())]
+        text = text if self.means.shape[1] else text.replace("its means", "its probabilities")
+        profiles = self._profile_blocks() if self._on_page else []
+        return [text, table, *profiles, *self._level_blocks()]
 
     def _profile_blocks(self) -> list[Block]:
         """A line for each column of the data, in as many tables as the clusters need."""
-        names, p = self.clusters.index, self.means.shape[1]
-        lines = []
+        p, lines = self.means.shape[1], []
         for j, feature in enumerate(self.means.columns):
             own = self.profiles.iloc[j::p]
             means = map(_in_full, telling_digits(own.filter(like="mean").to_numpy().ravel()))
@@ -238,13 +247,35 @@ class Summary(Displayable):
                 for (mean, *limits), sd in zip(written, own["sd"], strict=True)
             ]
             lines.append([str(feature), *cells])
-        headings = [name if isinstance(name, str) else f"cluster {name}" for name in names]
-        table = pd.DataFrame(lines, columns=["variable", *headings])
-        across = CLUSTERS_ACROSS - 2 * bool(self._n_draws)
-        parts = np.array_split(1 + np.arange(len(names)), -(-len(names) // across))
         text = "The mean (and standard deviation) of each variable in each cluster"
         text += ", with the credible interval of the mean" * bool(self._n_draws)
-        return [f"{text}.", *(table.iloc[:, [0, *part]] for part in parts)] if p else []
+        return [f"{text}.", *self._across(["variable"], lines)] if p else []
+
+    def _level_blocks(self) -> list[Block]:
+        """A line for each level; in a printed summary, only for the first columns."""
+        L = len(self.levels) // len(self.clusters)
+        pairs = [key[1:] for key in self.levels.index[:L]]
+        shown = {column for column, _ in pairs[: None if self._on_page else SHOWN_LEVELS]}
+        lines = []
+        for k, (column, level) in enumerate(pair for pair in pairs if pair[0] in shown):
+            written = self.levels.iloc[k::L].map("{:.2f}".format).to_numpy()
+            cells = [own + f" [{', '.join(limits)}]" * bool(limits) for own, *limits in written]
+            lines.append([str(column) * (not k or column != pairs[k - 1][0]), str(level), *cells])
+        text = "The probability of each level in each cluster"
+        text += ", with its credible interval." if self._n_draws else "."
+        text += " Pass draws=1000 for intervals." * (
+            not self._n_draws and not self._on_page and not self._is_survey
+        )
+        text += " The other columns are in .levels." * (len(lines) < L)
+        return [text, *self._across(["variable", "level"], lines)] if L else []
+
+    def _across(self, first: list[str], lines: list[list[str]]) -> list[Block]:
+        """Lines that end in a cell for each cluster, in as many tables as those need."""
+        headings = [n if isinstance(n, str) else f"cluster {n}" for n in self.clusters.index]
+        table, k = pd.DataFrame(lines, columns=[*first, *headings]), len(first)
+        across = CLUSTERS_ACROSS - 2 * bool(self._n_draws)
+        parts = np.array_split(k + np.arange(len(headings)), -(-len(headings) // across))
+        return [table.iloc[:, [*range(k), *part]] for part in parts]
 
     def _notes(self) -> str:
         unsure, H = self._counts @ (self.rows["uncertainty"] > 1 - SURE), self._named.n_clusters
@@ -252,10 +283,11 @@ class Summary(Displayable):
         if len(self.clusters) > 1:
             notes.append(f"Relative entropy: {self.relative_entropy:.3f}.")
         robust = self._attrs.get("robust_n_clusters", H)
+        law = "locally independent" if len(self.levels) else "Gaussian"
         if robust != H and "merged_by" not in self._attrs:
             notes.append(
                 f"The robust average of these fits has {robust} cluster{'s' * (robust != 1)}; "
-                "if clusters need not be Gaussian, pass robust=True to bc.cluster."
+                f"if clusters need not be {law}, pass robust=True to bc.cluster."
             )
         if "merged_by" in self._attrs:
             notes.append(f"Components were merged into clusters by {self._attrs['merged_by']}.")
@@ -291,7 +323,7 @@ def _describe_table(result: Result) -> Iterator[str]:
         return
     if n_dropped := observed.sizes.get("dropped", 0):
         yield f"Rows left out for missing values: {n_dropped:,}."
-    if n_missing := int(observed["X"].isnull().sum()):
+    if n_missing := int(observed_cases(result).missing.sum()):
         yield f"Missing cells, taken to be missing at random: {n_missing:,}."
     if "sample_weight" in observed:
         yield f"Rows count by their weights, which sum to {short_count(row_counts(result).sum())}."

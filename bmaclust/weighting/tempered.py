@@ -20,8 +20,9 @@ PENALTY = 1.5
 # With categorical columns that penalty leaves too few clusters. So level probabilities are free,
 # and each component costs this share of what the best model gains over the smallest ones.
 COMPONENT_SHARE = 0.06
-# Levels show no valleys, so BIC's choice then gets at least this much of the others' weight.
-CHOICE_SHARE = 0.25
+# Levels show no valleys, so BIC's choice then always gets this much of the others' weight: the
+# second if it leads the grid, and the first if powers show that its components are not Gaussian.
+CHOICE_SHARES = 0.25, 0.75
 # Weights below this share of a view's largest are dropped, which only saves time.
 NEGLIGIBLE = 1e-3
 # A lead in BIC below this is worth no more than a bare mention (Kass and Raftery, 1995).
@@ -52,7 +53,9 @@ def tempered_scores(grid: FittedGrid) -> Scores:
     clustered = labels < choice.n_components
     modes = count_modes(sample.working(grid.data.view)[clustered][:, smooth], labels[clustered])
     weights = dict.fromkeys(grid.fitted, 0.0)
-    temper, share = (_with_levels, CHOICE_SHARE) if grid.data.table.categories else (_numeric, 0.0)
+    temper, share = _numeric, 0.0
+    if grid.data.table.categories:
+        temper, share = _with_levels, CHOICE_SHARES[choice.view == grid.best.view]
     for view in grid.views:
         scores = temper(grid, [model for model in grid.fitted if model.view == view], modes)
         own = np.exp(np.array([*scores.values()]) - max(scores.values(), default=0.0))

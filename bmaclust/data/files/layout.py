@@ -74,6 +74,8 @@ class _Shape(NamedTuple):
     numeric: list[int]
 
     def is_data(self, row: list[str]) -> bool:
+        if not self.numeric:
+            return len(row) >= self.width and sum(map(bool, row)) >= min(self.in_use - 1, 2)
         return len(row) >= self.width and any(row[j] and _is_value(row[j]) for j in self.numeric)
 
     def is_sparse(self, row: list[str]) -> bool:
@@ -101,16 +103,18 @@ def holds_numbers(sheet: Sheet) -> bool:
     return any(map(mostly_numbers, columns))
 
 
-def find_table(written: Sheet, header: bool | None, missing: set[str], named: set[str]) -> Grid:
+def find_table(
+    written: Sheet, header: bool | None, missing: set[str], named: set[str], takes_text: bool
+) -> Grid:
     """Cut the table out.
 
     `header` is the caller's word on whether it has one, `missing` their words for no value, and
-    `named` the columns that they refer to.
+    `named` the columns that they refer to. With `takes_text`, a table need have no numbers.
     """
     if written.hashed:
-        written = _drop_comments(written, header, missing, named)
+        written = _drop_comments(written, header, missing, named, takes_text)
     sheet = _undress(written, missing)
-    rows, lines, shape = sheet.rows, sheet.lines, _measure(sheet)
+    rows, lines, shape = sheet.rows, sheet.lines, _measure(sheet, takes_text)
     start = _first_data_row(rows, shape)
     top = None if header is False else _find_header(sheet, start, shape, header)
     names = [] if top is None else written.rows[top]
@@ -124,7 +128,9 @@ def find_table(written: Sheet, header: bool | None, missing: set[str], named: se
     return Grid(headings, columns, [lines[k] for k in body])
 
 
-def _drop_comments(sheet: Sheet, header: bool | None, missing: set[str], named: set[str]) -> Sheet:
+def _drop_comments(
+    sheet: Sheet, header: bool | None, missing: set[str], named: set[str], takes_text: bool
+) -> Sheet:
     """The sheet without the lines that start with #, except for one that is the header."""
     rows = dict(zip(sheet.lines, sheet.rows, strict=True))
     plain = sheet.without(sheet.hashed)
@@ -138,7 +144,7 @@ def _drop_comments(sheet: Sheet, header: bool | None, missing: set[str], named: 
             warn("Most rows start with '#', so they were read as data. Delete any comments.")
         return sheet
 
-    shape = _measure(plain)
+    shape = _measure(plain, takes_text)
     start = _first_data_row(plain.rows, shape)
     headers = [plain.lines[k] for k in range(start) if shape.could_be_header(plain.rows[k])]
     wants_names = header is not False and not headers and not shape.is_names(plain.rows[start])
@@ -188,14 +194,14 @@ def _undress(sheet: Sheet, missing: set[str]) -> Sheet:
     return sheet._replace(rows=rows)
 
 
-def _measure(sheet: Sheet) -> _Shape:
+def _measure(sheet: Sheet, takes_text: bool) -> _Shape:
     if len(sheet.rows) == 1:
         raise ValueError(
             f"The file has only one line, {sheet.rows[0][:6]}. Check that it was saved in full."
         )
     columns = _probe(sheet.rows)
     numeric = [j for j, cells in enumerate(columns) if mostly_numbers(cells)]
-    if not numeric:
+    if not numeric and not takes_text:
         raise ValueError(
             f"No column of numbers was found; line {sheet.lines[-1]} reads {sheet.rows[-1][:6]}. "
             "If the cells are split wrongly, name the separator with separator=."
@@ -231,7 +237,10 @@ def _find_header(sheet: Sheet, start: int, shape: _Shape, header: bool | None) -
         )
     first = rows[start]
     over_row_names = not first[0] and all(first[1:width]) and all(r[0] for r in rows[start + 1 :])
-    if header or shape.is_names(first) or over_row_names:
+    # Among words, only their coming again below tells an observation from a header.
+    below = (any(row[j : j + 1] == [c] for row in rows[start + 1 :]) for j, c in enumerate(first))
+    is_names = shape.is_names(first) and (bool(shape.numeric) or 2 * sum(below) <= len(first))
+    if header or is_names or over_row_names:
         return start
     if start and sum(map(bool, rows[start - 1])) > 1:
         return start - 1  # Too short for the table, which `_check_widths` will say.

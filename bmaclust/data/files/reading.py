@@ -1,4 +1,4 @@
-"""Read a table of numbers from a file."""
+"""Read a table of numbers and categories from a file."""
 
 import gc
 import os
@@ -16,6 +16,7 @@ from bmaclust.data.files.archives import read_unpacked
 from bmaclust.data.files.codes import MissingCodes
 from bmaclust.data.files.columns import read_columns
 from bmaclust.data.files.layout import Sheet, find_table
+from bmaclust.data.files.levels import NO_LABEL, WHOLE, as_labels, is_labelled, read_levels
 from bmaclust.data.files.numbers import mostly_dates
 from bmaclust.data.files.text import read_text
 from bmaclust.data.files.typed import as_cells, as_numbers, find_format, read_typed
@@ -29,11 +30,6 @@ LEAST_ROWS_TO_SUSPECT = 5
 
 # A spreadsheet's date without its format is a count of days; these are the years 1954 to 2064.
 DATE_NAME, DAY_COUNTS = re.compile(r"(?i)dat(e|um)|day|time|fecha"), (20_000, 60_000)
-
-# A label is a number only if writing that number gives the label back.
-WHOLE = r"0|-?[1-9][0-9]{0,17}"
-# Fewer words than mean a missing number, since a class may well be called "none" or "-".
-UNKNOWN_CLASS = ("", "NA", ".")
 
 
 def read_table(
@@ -49,6 +45,7 @@ def read_table(
     sheet: str | int | None = None,
     na_values: Any = None,
     label_column: str | None = None,
+    categorical: bool | Sequence[str] = False,
 ) -> pd.DataFrame:
     """Read the numeric columns of a text file, a workbook, or a Parquet, SPSS or Stata file.
 
@@ -60,8 +57,8 @@ def read_table(
     ----------
     path : str or path-like
     columns : sequence of str, optional
-        The columns to read, which must be numeric. By default every numeric column; the others
-        are left out with a warning. Without a header, columns are named x1, x2, ...
+        The columns to read, which must be numeric or `categorical`. By default all of those; the
+        others are left out with a warning. Without a header, columns are named x1, x2, ...
     drop : sequence of str
         Columns to leave out.
     id_column : str, optional
@@ -80,12 +77,16 @@ def read_table(
     label_column : str, optional
         A column of class names to keep, for ``known_labels``. It comes last, as text or whole
         numbers, and is missing where a cell is empty, "NA", "." or one of `na_values`.
+    categorical : bool or sequence of str, default False
+        Columns to read as categories, which are missing where `label_column` would be. True takes
+        those of text, booleans or categories, and those of an SPSS or Stata file in which every
+        value has a label. Value labels become the levels, in the order of their codes.
 
     Returns
     -------
     pandas.DataFrame
         Of floats, with NaN for cells that are empty, say NA, or hold a missing code of the
-        file's or of `na_values`. Only `label_column` is of another type.
+        file's or of `na_values`. Only `categorical` and `label_column` are of other types.
 
     Raises
     ------
@@ -95,17 +96,21 @@ def read_table(
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     file, codes = Path(path).expanduser(), MissingCodes(na_values)
-    wanted, dropped = (
-        [names] if isinstance(names, str) else list(names or ()) for names in (columns, drop)
+    every_text = categorical is True
+    wanted, dropped, listed = (
+        [names] if isinstance(names, str) else list(() if names is None else names)
+        for names in (columns, drop, None if isinstance(categorical, bool) else categorical)
     )
     apart = [name for name in (id_column, label_column) if name is not None]
-    named = [*wanted, *dropped, *codes.columns, *apart]
+    named = [*wanted, *dropped, *codes.columns, *apart, *listed]
 
     content = read_unpacked(file)
     if (kind := find_format(content)) is None:
         with _without_collection():
             cells = _read_cells(content, file, sheet, encoding, separator)
-            grid = find_table(cells, header, codes.spellings, set(named))
+            grid = find_table(
+                cells, header, codes.spellings, set(named), every_text or bool(listed)
+            )
         found, index = _name_columns(grid.names, grid.columns, id_column is None)
     else:
         of_text = {"header": header, "separator": separator, "encoding": encoding, "sheet": sheet}
@@ -121,24 +126,36 @@ def read_table(
             found.append((id_column, frame.index.get_level_values(id_column).to_series()))
 
     table = dict(found)
-    chosen = [name for name in dict.fromkeys(wanted or table) if name not in (*dropped, *apart)]
+    chosen = [
+        name
+        for name in dict.fromkeys(wanted + listed if wanted else table)
+        if name not in (*dropped, *apart)
+    ]
     _check_names([name for name, _ in found], named, used={*chosen, *apart})
+    labels = kind.value_labels(content) if kind and (every_text or listed) else {}
+    if every_text:
+        listed = [n for n in chosen if is_labelled(n, table[n], labels.get(n, {}), codes)]
+    measured = [name for name in chosen if name not in listed]
     if kind is None:
-        written = {name: table[name] for name in chosen}
+        written = {name: table[name] for name in measured}
         values = read_columns(written, grid.lines, decimal, cells.separator, codes)
-        dates = [name for name in chosen if name not in values and mostly_dates(table[name])]
+        dates = [name for name in measured if name not in values and mostly_dates(table[name])]
+        texts = [name for name in measured if every_text and name not in (*values, *dates)]
+        listed += [name for name in texts if not {*table[name]} <= {*NO_LABEL}]
     else:
-        undated = {name: table[name] for name in chosen if wanted or name not in dates}
+        undated = {name: table[name] for name in measured if wanted or name not in dates}
         values = _read_declared(undated, bool(wanted), decimal, codes)
         table |= {name: as_cells(table[name]) for name in apart}
-    values = {name: codes.blank_values(name, column) for name, column in values.items()}
-    _report_columns(chosen, values, dates, bool(wanted))
+    read: dict[str, Any] = {name: codes.blank_values(name, own) for name, own in values.items()}
+    read |= {n: read_levels(n, table[n], labels.get(n, {}), codes) for n in listed if n in chosen}
+    _report_columns(chosen, read, dates, bool(wanted))
+    values = {name: read[name] for name in chosen if name in read}
 
     numbers = pd.DataFrame(
         values, index if id_column is None else _as_index(table[id_column], id_column)
     )
     if label_column is not None:
-        numbers[label_column] = _as_classes(codes.blank_labels(label_column, table[label_column]))
+        numbers[label_column] = as_labels(codes.blank_labels(label_column, table[label_column]))
     return numbers
 
 
@@ -205,13 +222,6 @@ def _as_index(cells: Sequence[str], name: str | None) -> pd.Index:
     return pd.Index(list(map(int if whole else str, cells)), name=name)
 
 
-def _as_classes(cells: Sequence[str]) -> Any:
-    names = [None if cell in UNKNOWN_CLASS else str(cell) for cell in cells]
-    if all(name is None or re.fullmatch(rf"({WHOLE})(\.0)?", name) for name in names):
-        return pd.array([name and int(name.removesuffix(".0")) for name in names], "Int64")
-    return names
-
-
 def _read_declared(
     table: dict[str, pd.Series], is_asked_for: bool, decimal: str | None, codes: MissingCodes
 ) -> dict[str, Floats]:
@@ -227,21 +237,27 @@ def _read_declared(
 
 
 def _report_columns(
-    chosen: list[str], values: dict[str, Floats], dates: list[str], is_asked_for: bool
+    chosen: list[str], values: dict[str, Any], dates: list[str], is_asked_for: bool
 ) -> None:
     """Say which columns were left out, and which were read but may not be measurements."""
     left_out = [name for name in chosen if name not in values]
     if left_out and (is_asked_for or not values):
         what = "dates or times, not numbers" if {*left_out} <= {*dates} else "no numbers"
         raise ValueError(
-            f"Column {listing(map(repr, left_out))} holds {what}. Choose numeric columns."
+            f"Column {listing(map(repr, left_out))} holds {what}. Choose numeric columns, or "
+            "read text as levels with categorical=True."
         )
     if not values:
         raise ValueError("Every column was dropped. Keep at least one.")
+    numbers = {name: own for name, own in values.items() if not isinstance(own, pd.Categorical)}
+    only_numbers = len(numbers) == len(values)
     for what, is_date in (("text or empty", False), ("dates or times", True)):
         if names := [repr(name) for name in left_out if (name in dates) == is_date]:
-            warn(f"Left out, as {what}: column {listing(names, most=12)}.")
-    for name, column in () if is_asked_for else values.items():
+            hint = " To read text as levels, pass categorical=True." * (
+                not is_date and only_numbers
+            )
+            warn(f"Left out, as {what}: column {listing(names, most=12)}.{hint}")
+    for name, column in () if is_asked_for else numbers.items():
         known = pd.Series(column).dropna()
         if DATE_NAME.search(name) and len(known) and known.between(*DAY_COUNTS).all():
             warn(

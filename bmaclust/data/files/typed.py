@@ -28,12 +28,13 @@ Declared = tuple[pd.DataFrame, list[str]]
 
 
 class Format(NamedTuple):
-    """A format's name, its first bytes, the package that it needs, and its reader."""
+    """A format's name, its first bytes, the package that it needs, and its readers."""
 
     name: str
     start: bytes
     package: str
     read: Callable[[bytes, list[str]], Declared]
+    value_labels: Callable[[bytes], dict[str, dict[Any, str]]] = lambda content: {}
 
 
 def _read_arrow(content: bytes, labels: list[str]) -> Declared:
@@ -100,12 +101,36 @@ def _read_stata(content: bytes, labels: list[str]) -> Declared:
     return frame, dates
 
 
-# A coded answer is read as its code, not as its label: a rating of 1 to 5 is often all labelled.
+def _spss_labels(content: bytes) -> dict[str, dict[Any, str]]:
+    import pyreadstat
+
+    with tempfile.TemporaryDirectory("-bmaclust") as folder:
+        (file := Path(folder, "table.sav")).write_bytes(content)
+        return dict(pyreadstat.read_sav(str(file), metadataonly=True)[1].variable_value_labels)
+
+
+def _stata_labels(content: bytes) -> dict[str, dict[Any, str]]:
+    """Pandas tells which labels are a column's only by applying them."""
+    coded = pd.read_stata(io.BytesIO(content), convert_dates=False, convert_categoricals=False)
+    try:
+        labelled = pd.read_stata(io.BytesIO(content), convert_dates=False)
+    except ValueError:
+        warn("Two values of some column have one label, so the file's value labels were not read.")
+        return {}
+    return {
+        name: {c: x for c, x in zip(coded[name], cells, strict=True) if isinstance(x, str)}
+        for name, cells in labelled.select_dtypes("category").rename(columns=str).items()
+    }
+
+
+# Unless it is categorical, a coded answer is read as its code: a rating is often all labelled.
 FORMATS = (
     Format("Parquet", rb"PAR1\x15", "pyarrow", _read_arrow),
     Format("Feather", rb"ARROW1\0", "pyarrow", _read_arrow),
-    Format("SPSS", rb"\$FL[23]@\(#\)", "pyreadstat", _read_spss),
-    Format("Stata", rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\0", "pandas", _read_stata),
+    Format("SPSS", rb"\$FL[23]@\(#\)", "pyreadstat", _read_spss, _spss_labels),
+    Format(
+        "Stata", rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\0", "pandas", _read_stata, _stata_labels
+    ),
 )
 
 

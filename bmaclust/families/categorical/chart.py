@@ -3,8 +3,8 @@
 The logarithm of a rare level's probability has a long left tail, and over hundreds of levels no
 normal or t proposal would overlap the posterior. So each column's stick is broken, rarest level
 first: a level takes the share 1 − exp(−t) of what is left. Under a Dirichlet law the t are
-independent and nearly gamma, and the cube root of a gamma variable is nearly normal even for a count
-of 0 (Wilson and Hilferty, 1931). That root is s · softplus(z), which carries it over the whole line.
+independent and nearly gamma, and the cube root of a gamma variable is nearly normal even for a
+count of 0 (Wilson and Hilferty, 1931). That root is s · softplus(z), so z has the whole line.
 
 The coordinates z follow those of the numeric family's chart.
 """

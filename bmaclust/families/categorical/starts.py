@@ -14,7 +14,7 @@ from bmaclust.em.kernels.state import Observations
 from bmaclust.em.starts import StartForm, column_squares
 from bmaclust.support.arrays import TINY, Floats, Integers
 
-# Fresh starts divide the rows along so many principal axes of the indicators, found on so many rows.
+# Fresh starts divide rows along so many principal axes of the indicators, found on so many rows.
 N_AXES, AXIS_ROWS = 12, 1000
 # EM never leaves a probability of 0. So a start spreads one row, and this share of each
 # component's rows, evenly over each column's levels.

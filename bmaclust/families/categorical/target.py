@@ -153,7 +153,7 @@ class LatentClassTarget(Target):
         return self._join(self.numeric_start_from_labels(labels, rng), drawn)
 
     def start_from_mixture(self, parameters: Any, rng: np.random.Generator) -> Any:
-        """From labels drawn under a mixture. Its likeliest would overstate what classes differ in."""
+        """From labels drawn under a mixture. The likeliest would overstate its differences."""
         centred = parameters._replace(means=parameters.means - self.data.centre)
         edges = evaluate(self.data.values, centred, self.codes)[0].cumsum(axis=1)[:, :-1]
         return self.start_from_labels((edges < rng.random((len(edges), 1))).sum(axis=1), rng)

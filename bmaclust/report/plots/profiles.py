@@ -1,4 +1,4 @@
-"""The clusters' means across the variables."""
+"""The clusters' means and level probabilities across the variables."""
 
 import math
 import textwrap
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bmaclust.data.cases import Cases
+from bmaclust.data.categories import by_column, column_sums, level_edges
 from bmaclust.data.moments import column_moments
 from bmaclust.report.cluster_tables import profile_table
 from bmaclust.report.plots.scatter import choose_features, open_with_data
@@ -40,18 +41,20 @@ def plot_profiles(
     ci_prob: float = 0.95,
     ax: Any = None,
 ) -> Any:
-    """Each cluster's mean in each variable, with an interval.
+    """Each cluster's mean in each variable and probability of each level, with an interval.
 
-    With draws, it is the credible interval. Without, it is the t interval that would hold if the
-    clusters were known, which is too short where they overlap. It counts only observed cells.
+    With draws, it is the credible interval. Without, it is the t or Wilson interval that would hold
+    if the clusters were known, which is too short where they overlap. It counts only observed
+    cells. Of a column with two levels, only the second is shown.
 
     Parameters
     ----------
     idata : a result of `average`
     features : column names or positions, optional
-        By default all, or the 40 that best separate the clusters.
+        By default all, or the 40 numeric columns and about 40 levels that best separate the
+        clusters. A position is among the numeric columns.
     panels : bool, default False
-        Give each variable a panel in its own units. Otherwise all are standardised.
+        Give each variable or level a panel in its own units. Otherwise means are standardised.
     ci_prob : float, default 0.95
     ax : matplotlib.axes.Axes, optional
         With `panels`, an array of at least one for each variable.
@@ -59,26 +62,102 @@ def plot_profiles(
     Returns
     -------
     matplotlib.axes.Axes, or with `panels` an array of them
+        If both means and levels are shown, the levels have further axes below these.
     """
     result, ci_prob = open_with_data(idata), check_probability("ci_prob", ci_prob)
-    observed, chosen = (
-        table_group(result),
-        choose_features(result, features, MOST_FEATURES),
-    )
-    if not chosen:
+    observed, looks = table_group(result), cluster_looks(result)
+    chosen, levels = _choose(result, features)
+    if not chosen and not levels:
         raise ValueError("features is empty. Name some columns, or leave it out for all.")
     names = [plain(name) for name in observed.indexes["feature"][chosen]]
-    means = _means_and_limits(result, ci_prob)[..., chosen]
+    pairs = categories_of(observed).pairs
+    level_names = [": ".join(map(plain, pairs[k])) for k in levels]
+    none = np.zeros((3, len(looks), 0))
+    means = _means_and_limits(result, ci_prob)[..., chosen] if chosen else none
+    shares = _levels_and_limits(result, ci_prob)[..., levels] if levels else none
     kind = "credible interval" if n_draws(result) else "interval"
-    note = f"mean, with {100 * ci_prob:g}% {kind}, given the clusters"
-    looks = cluster_looks(result)
+    note = f"with {100 * ci_prob:g}% {kind}, given the clusters"
     if panels:
-        return _draw_panels(ax, means, looks, names, note)
-    centres, variances = column_moments(observed["X"].values[:, chosen], row_counts(result))
-    scores = (means - centres) / np.sqrt(variances)
-    if features is None and len(chosen) < observed.sizes["feature"]:
-        note += f"\n({len(chosen)} of {observed.sizes['feature']} variables)"
-    return _draw_standardised(ax, scores, looks, names, note)
+        what = " or ".join(["mean"] * bool(chosen) + ["probability"] * bool(levels))
+        both = np.concatenate([means, shares], axis=2)
+        return _draw_panels(ax, both, looks, names + level_names, f"{what}, {note}")
+    height = 0.7 * bool(chosen and levels) + 1.2
+    height += (len(chosen) + len(levels)) * max(0.22, 0.045 * len(looks))
+    ax = below = get_axes(ax, 6.4, max(height, 2.8))
+    note = note.replace("with ", "with\n")
+    if chosen:
+        below = _split(ax, len(chosen), len(levels)) if levels else None
+        centres, variances = column_moments(observed["X"].values[:, chosen], row_counts(result))
+        _draw_rows(ax, (means - centres) / np.sqrt(variances), looks, names, range(len(chosen)))
+        ax.axvline(0, color=GREY, linewidth=0.8, zorder=1)
+        some = f"\n({len(chosen)} of {observed.sizes['feature']} variables)"
+        some *= features is None and len(chosen) < observed.sizes["feature"]
+        ax.set_xlabel(f"standardised mean{f', {note}' * (not levels)}{some}", fontsize="small")
+    if levels:
+        columns = np.searchsorted(level_edges(categories_of(observed).sizes), levels, "right")
+        n_shown, bands = len(set(columns)), np.unique(columns, return_inverse=True)[1]
+        _draw_rows(below, shares, looks, level_names, bands)
+        some = f"\n({n_shown} of {observed.sizes['categorical']} categorical variables)"
+        some *= features is None and n_shown < observed.sizes["categorical"]
+        below.set_xlim(-0.03, 1.03)
+        below.set_xlabel(f"probability, {note}{some}", fontsize="small")
+    cluster_legend(ax, looks, markers=True)
+    return ax
+
+
+def _choose(result: Result, features: Any) -> tuple[list[int], list[int]]:
+    """Positions among the numeric columns, and among the levels."""
+    categories, clustering = categories_of(table_group(result)), result.groups["clustering"]
+    columns = categories.columns.tolist()
+    shown = [
+        own[len(own) == 2 :] for own in by_column(np.arange(categories.n_levels), categories.sizes)
+    ]
+    if features is not None:
+        wanted = [features] if isinstance(features, str | Integral) else list(features)
+        numeric = [name for name in wanted if name not in columns]
+        levels = [k for name in wanted if name in columns for k in shown[columns.index(name)]]
+        return choose_features(result, numeric, MOST_FEATURES) if numeric else [], levels
+    numeric = choose_features(result, None, MOST_FEATURES) if "cluster_mean" in clustering else []
+    if not categories:
+        return numeric, []
+    shares, own = clustering["proportion"].values, clustering["level_probability"].values
+    terms = shares @ (own * np.log((own + TINY) / (shares @ own + TINY)))
+    information = [part.sum() for part in by_column(terms, categories.sizes)]
+    order = np.argsort(np.negative(information), kind="stable")
+    count = max(np.count_nonzero(np.cumsum([len(shown[j]) for j in order]) <= MOST_FEATURES), 1)
+    return numeric, [k for j in sorted(order[:count]) for k in shown[j][:MOST_FEATURES]]
+
+
+def _split(ax: Any, above: int, below: int) -> Any:
+    """New axes in the lower part of these, which keep the upper part."""
+    if (place := ax.get_subplotspec()) is None:
+        raise ValueError("Means and levels need a subplot to share. Choose one kind with features.")
+    grid = place.subgridspec(2, 1, height_ratios=[above + 0.5, below + 0.5])
+    ax.set_subplotspec(grid[0])
+    lower = ax.figure.add_subplot(grid[1])
+    lower.spines[["top", "right"]].set_visible(ax.spines["top"].get_visible())
+    return lower
+
+
+def _levels_and_limits(result: Result, ci_prob: float) -> Floats:
+    """Of shape (3, H, L)."""
+    from scipy import stats
+
+    memberships, table = (
+        result.groups["clustering"]["membership"].values,
+        level_table(result, ci_prob),
+    )
+    found = table.to_numpy().T.reshape(table.shape[1], memberships.shape[1], -1)
+    if n_draws(result):
+        return found
+    cases, z, (shares,) = observed_cases(result), stats.norm.isf((1 - ci_prob) / 2), found
+    weights = memberships * cases.weights[:, None]
+    both = map(cases.codes.totals, (weights, weights * cases.unit_weights[:, None]))
+    sums, squares = (column_sums(totals, cases.codes.sizes) for totals in both)
+    n = sums**2 / (squares + TINY)  # The rows, over the design effect of any sampling weights.
+    centres = (n * shares + z * z / 2) / (n + z * z)
+    half = z * np.sqrt(n * (shares * (1 - shares)).clip(0) + z * z / 4) / (n + z * z)
+    return np.array([shares, centres - half, centres + half])
 
 
 def _means_and_limits(result: Result, ci_prob: float) -> Floats:
@@ -104,18 +183,15 @@ def _effective_counts(cases: Cases, memberships: Floats, mean: Floats) -> Floats
     return weights @ ~np.isnan(cases.values) / effects
 
 
-def _draw_standardised(
-    ax: Any, scores: Floats, looks: list[Look], names: list[str], note: str
-) -> Any:
+def _draw_rows(ax: Any, scores: Floats, looks: list[Look], names: list[str], bands: Any) -> None:
+    """A row for each name. Rows with the same number in `bands` share a shade."""
     (_, H, p) = scores.shape
-    ax = get_axes(ax, 6.4, max(1.2 + p * max(0.22, 0.045 * H), 2.8))
-    for row in range(0, p, 2):
+    for row in (row for row, band in enumerate(bands) if band % 2 == 0):
         ax.axhspan(row - 0.5, row + 0.5, color=GREY, alpha=0.1, linewidth=0)
-    ax.axvline(0, color=GREY, linewidth=0.8)
     for h, (mean, lower, upper) in enumerate(scores.swapaxes(0, 1)):
         rows = np.arange(p) + (h - (H - 1) / 2) * min(0.85 / H, 0.16)
         ax.hlines(rows, lower, upper, color=looks[h].colour, linewidth=1.3)
-        if H <= MOST_JOINED:
+        if H <= MOST_JOINED and len(set(bands)) == p:
             ax.plot(mean, rows, color=looks[h].colour, linewidth=0.7, alpha=0.45)
         ax.plot(
             mean,
@@ -130,9 +206,6 @@ def _draw_standardised(
     ax.set_yticks(range(p), names, fontsize="x-small" if is_narrow(ax) else "small")
     ax.tick_params(axis="y", length=0)
     ax.set_ylim(p - 0.5, -0.5)
-    ax.set_xlabel("standardised " + note.replace(", with ", ", with\n"), fontsize="small")
-    cluster_legend(ax, looks, markers=True)
-    return ax
 
 
 def _draw_panels(ax: Any, means: Floats, looks: list[Look], names: list[str], note: str) -> Any:

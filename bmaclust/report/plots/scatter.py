@@ -17,6 +17,7 @@ from bmaclust.report.plots.style import (
     get_axes,
     plain,
 )
+from bmaclust.result.categories import categories_of
 from bmaclust.result.clusters import clusters_of, label_positions, row_counts
 from bmaclust.result.inference_data import Result
 from bmaclust.result.observed import table_group
@@ -55,6 +56,13 @@ def choose_features(result: Result, features: Any, count: int) -> list[int]:
     """Positions of the caller's features, or of the `count` that best separate the clusters."""
     data, clustering = table_group(result)["X"], result.groups["clustering"]
     names = data.indexes["feature"].tolist()
+    wanted = [features] if isinstance(features, str | Integral) else features
+    categorical = categories_of(clustering).columns.tolist()
+    if asked := [n for n in categorical if not names or (wanted is not None and n in list(wanted))]:
+        raise ValueError(
+            f"This plot shows measurements, and {asked[0]!r} is categorical. bc.plot_profiles "
+            "shows the probabilities of its levels."
+        )
     if features is None:
         centres, variances = column_moments(data.values, row_counts(result))
         H = clusters_of(result).n_clusters
@@ -67,7 +75,7 @@ def choose_features(result: Result, features: Any, count: int) -> list[int]:
             order = list(dict.fromkeys([*pair, *order]))
         return sorted(order[:count])
     positions = []
-    for feature in [features] if isinstance(features, str | Integral) else features:
+    for feature in wanted:
         if feature not in names and not (
             isinstance(feature, Integral) and 0 <= int(feature) < len(names)
         ):
