@@ -13,7 +13,7 @@ from bmaclust.result import schema
 from bmaclust.result.inference_data import read_result, wrap
 from bmaclust.result.netcdf import read_file, write_file
 from bmaclust.support.alerts import listing, warn
-from bmaclust.support.files import NETCDF, check_format
+from bmaclust.support.files import NETCDF, names_another_format
 from bmaclust.weighting.results import Evidence, grid_evidence
 
 
@@ -28,9 +28,10 @@ def save(idata: Any, path: str | os.PathLike[str]) -> None:
         From `cluster`, `average`, `sample` or their kin; groups that you added are saved too.
         `Fits` take along the sampling that has been done on them, so save them after `evidence`.
     path : str or path-like
-        Such as ``"result.nc"``. A name that says another format, such as ``"r.csv"``, is refused.
+        Such as ``"result.nc"``. A name that says another format, such as ``"r.csv"``, draws a warning.
     """
-    check_format(path, "save", NETCDF)
+    if names_another_format(path, NETCDF):
+        warn(f"{path} is written as netCDF, which is not what its name says. End it in .nc.")
     if isinstance(idata, Fits):
         stored = schema.write_fits(fitted_grid(idata))
     elif isinstance(idata, Evidence):

@@ -22,7 +22,7 @@ from bmaclust.report.summary import Summary, page_sections
 from bmaclust.result.clusters import clusters_of
 from bmaclust.result.groups import model_facts
 from bmaclust.result.inference_data import Result
-from bmaclust.result.observed import observed_cases
+from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.result.upgrade import read_average
 from bmaclust.support.alerts import listing
 from bmaclust.support.display import blocks_of, counted, short_count
@@ -147,6 +147,13 @@ def write_page(
 
 def _answer(result: Result, account: Summary) -> str:
     H, sizes = clusters_of(result).n_clusters, account.clusters["size"].tolist()
+    if "sampling_weight" in table_group(result) and H > 1:
+        shares = [f"{share:.0%}" for share in account.clusters["proportion"]]
+        noise = f", and {shares[-1]} is noise" * (len(shares) > H)
+        return (
+            f"The {counted(len(account.rows), 'row')} form {H} clusters, which by their weights "
+            f"hold {listing(shares[:H], most=12)} of the population{noise}."
+        )
     is_weighted = sum(sizes) != len(account.rows)
     whole = counted(len(account.rows), "row")
     whole += f", which count as {short_count(sum(sizes))} by their weights," * is_weighted

@@ -23,12 +23,18 @@ KNOWN_ENDINGS = re.compile(
 )
 
 
+def names_another_format(path: str | os.PathLike[str], endings: Sequence[str]) -> bool:
+    """Whether the ending of `path` promises a format, and not one of these."""
+    ending = Path(path).suffix.lower()
+    return ending not in endings and bool(KNOWN_ENDINGS.fullmatch(ending))
+
+
 def check_format(path: str | os.PathLike[str], writer: str, endings: Sequence[str]) -> str:
     """The one of the `writer`'s endings that `path` has; the first if it promises no format."""
     check_destination(path)
     if (ending := Path(path).suffix.lower()) in endings:
         return ending
-    if KNOWN_ENDINGS.fullmatch(ending):
+    if names_another_format(path, endings):
         raise ValueError(
             f"{writer} cannot write the format that the name {path} says. It writes "
             f"{listing(endings)}. Name it {Path(path).with_suffix(endings[0])}."

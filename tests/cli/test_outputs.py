@@ -63,10 +63,10 @@ def test_what_cannot_be_written_is_refused_first(source, flag, name, advice, mon
     assert advice in capsys.readouterr().err
 
 
-def test_save_refuses_the_name_of_another_format(iris_result, tmp_path):
-    with pytest.raises(ValueError, match=r"Name it .*r\.nc"):
+def test_save_warns_of_the_name_of_another_format(iris_result, tmp_path):
+    with pytest.warns(bc.BMAWarning, match=r"written as netCDF.*End it in \.nc"):
         bc.save(iris_result, tmp_path / "r.csv")
-    assert list(tmp_path.iterdir()) == []
+    assert bc.load(tmp_path / "r.csv")["clustering"].sizes["obs"] == 150
 
 
 def test_text_in_a_workbook_is_unchanged_and_is_no_formula(tmp_path):

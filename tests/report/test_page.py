@@ -242,3 +242,9 @@ def test_a_browser_draws_every_figure_fetches_nothing_and_prints(hostile, tmp_pa
     }
     browse(f"--print-to-pdf={tmp_path / 'report.pdf'}", page)
     assert 2 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "report.pdf").read_bytes())) <= 6
+
+
+def test_the_answer_for_a_survey_gives_shares_of_the_population(report):
+    X, labels = blobs(90, 2, gap=10)
+    idata = bc.cluster(X, n_components=2, structures="EEE", sampling_weight=100 + 200 * labels)
+    assert "hold 75% and 25% of the population." in report(idata).text
