@@ -28,7 +28,7 @@ def save(idata: Any, path: str | os.PathLike[str]) -> None:
         From `cluster`, `average`, `sample` or their kin; groups that you added are saved too.
         `Fits` take along the sampling that has been done on them, so save them after `evidence`.
     path : str or path-like
-        Such as ``"result.nc"``. A name that says another format, such as ``"r.csv"``, draws a warning.
+        Such as ``"result.nc"``. A name that says another format draws a warning.
     """
     if names_another_format(path, NETCDF):
         warn(f"{path} is written as netCDF, which is not what its name says. End it in .nc.")
