@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from bmaclust.data.cases import Cases
 from bmaclust.data.categories import by_column, column_sums, level_edges
 from bmaclust.data.moments import column_moments
-from bmaclust.report.cluster_tables import profile_table
+from bmaclust.report.cluster_tables import level_table, profile_table
 from bmaclust.report.plots.scatter import choose_features, open_with_data
 from bmaclust.report.plots.style import (
     GREY,
@@ -21,6 +22,7 @@ from bmaclust.report.plots.style import (
     is_narrow,
     plain,
 )
+from bmaclust.result.categories import categories_of
 from bmaclust.result.clusters import row_counts
 from bmaclust.result.inference_data import Result, n_draws
 from bmaclust.result.observed import observed_cases, table_group
