@@ -43,7 +43,7 @@ def log_dirichlet_multinomial(counts, concentration):
 
 
 def labellings(X, G, prior, known=None):
-    """Indicators (G^n, G, n) of every labelling, and its log probability jointly with the levels."""
+    """Indicators (G^n, G, n) of every labelling, and its log probability with the levels."""
     labels = np.array(
         list(product(*(range(G) if k is None else [k] for k in known or [None] * len(X))))
     )
@@ -146,6 +146,7 @@ def test_the_gradient_is_that_of_the_likelihood_and_the_prior(key):
     assert_allclose(chart.log_posterior(vector[None], objective)[1][0], slopes, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", [KEYS[0], KEYS[3], KEYS[5]], ids=str)
 def test_the_bridge_agrees_with_smc_and_laplace(key):
     fits = fit_one(mixed_table(60), key, prior=bc.Prior(**PRIOR))[0]
@@ -187,9 +188,8 @@ def test_gibbs_draws_have_the_exact_posterior():
     assert found == pytest.approx(special.softmax(logs) @ chances.sum(axis=1), abs=0.003)
 
 
-@pytest.mark.parametrize(
-    "key", [KEYS[0], *(pytest.param(key, marks=pytest.mark.slow) for key in KEYS[1:])], ids=str
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("key", KEYS, ids=str)
 def test_nuts_and_gibbs_agree(key):
     fit = fit_one(mixed_table(150), key)[0].best
     both = [

@@ -1,7 +1,8 @@
 """The model once more, in plain SciPy and row by row. It shares no code with the package.
 
 It reads its parameters from a result's group ``predictor`` or ``fits``, as docs/result.md lays
-them out. A new block adds its law to `Model.laws`.
+them out. A new block adds its law to `Model.laws`. Categorical columns come last in a table, and
+hold the numbers of their levels. In means and covariances, each level has an indicator.
 """
 
 from functools import cache
@@ -68,6 +69,23 @@ class Normal:
         return mean + nodes @ root.T, masses
 
 
+class Levels:
+    """Independent categorical columns, whose levels are named "column = level"."""
+
+    def __init__(self, probabilities, names):
+        columns = np.array([name.split(" = ")[0] for name in names])
+        self.tables = [probabilities[columns == column] for column in dict.fromkeys(columns)]
+
+    def log_density(self, codes):
+        cells = zip(self.tables, codes, strict=True)
+        with np.errstate(divide="ignore"):
+            return sum(np.log(table[int(code)]) for table, code in cells if not np.isnan(code))
+
+    def indicators(self, codes):
+        cells = zip(self.tables, codes, strict=True)
+        return [p for t, c in cells for p in (t if np.isnan(c) else np.arange(len(t)) == c)]
+
+
 class Noise:
     """Uniform on the smaller of the boxes along the columns and along the principal axes."""
 
@@ -115,7 +133,11 @@ class Model:
         real = own["merge_map"].values >= 0
         self.G, self.proportions = real.sum(), own["weights"].values[real]
         self.laws = list(map(Normal, own["means"].values[real], own["covariances"].values[real]))
-        self.alignment = own["alignment"].values[real]
+        self.alignment, self.p = own["alignment"].values[real], group.sizes["feature"]
+        self.levels = []
+        if "level" in own:
+            names = own["level"].values
+            self.levels = [Levels(row, names) for row in own["level_probabilities"].values[real]]
         if "noise" in own and own["noise"].item():
             self.laws.append(Noise(self.scale.table(X), weights))
             self.proportions = np.append(self.proportions, own["noise_weight"].item())
@@ -124,7 +146,7 @@ class Model:
         self._row = cache(self._evaluate)
 
     def _evaluate(self, x, known):
-        x = np.frombuffer(x)
+        x, codes = np.split(np.frombuffer(x), [self.p])
         seen, lost = np.flatnonzero(~np.isnan(x)), np.flatnonzero(np.isnan(x))
         y, slopes = np.transpose([self.scale.forward(j, cell) for j, cell in enumerate(x)])
         terms, edged = np.transpose([
@@ -141,6 +163,11 @@ class Model:
             )
             means[g, lost] = cells @ masses
             covariances[g][np.ix_(lost, lost)] = np.cov(cells, aweights=masses, ddof=0)
+        if self.levels:
+            own = [levels.log_density(codes) for levels in self.levels]
+            terms, edged = terms + own, edged + own
+            means = np.hstack([means, [levels.indicators(codes) for levels in self.levels]])
+            covariances = np.pad(covariances, [(0, 0), *[(0, means.shape[1] - self.p)] * 2])
         log_density = special.logsumexp(edged) + np.log(slopes[seen]).sum()
         return special.softmax(terms), log_density, means, covariances
 

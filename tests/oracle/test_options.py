@@ -37,6 +37,10 @@ NEW = np.array(
     [[3, 1.5, 1.2], [np.nan, 3, 1], [np.nan, np.nan, 2], [40, -30, 0.1], [np.nan, 50, 1]]
 )
 OUTCOME = TRUTH + RNG.normal(size=N)
+# Two categorical columns, of three levels and of two, that say a little about the groups.
+CODES = np.column_stack([RNG.binomial(trials, 0.35 + 0.3 * TRUTH) for trials in (2, 1)])
+CODE_HOLES = (RNG.random(CODES.shape) < 0.15) | HOLES.all(axis=1, keepdims=True)
+NEW_CODES = np.array([[0, 1], [np.nan, 0], [2, np.nan], [1, 1], [np.nan, np.nan]])
 
 OPTIONS = {
     "missing": {"missing": "model", "X": np.where(HOLES, np.nan, VALUES)},
@@ -52,25 +56,34 @@ OPTIONS = {
     "map": {"fit_method": "map"},
     "unscaled": {"standardize": False},
     "factors": {"structures": ("VVI", "CUU", "UCC"), "n_factors": 1},
+    "categorical": {"categorical": [3, 4]},
 }
 REFUSED = {
     ("robust", "parameters"): "A consensus has no components",
     ("draws", "parameters"): "A parameter average is one mixture",
     ("weights", "survey"): "sample_weight and sampling_weight cannot be combined",
     ("survey", "draws"): "draws cannot be used with sampling_weight",
+    ("noise", "categorical"): "noise.* categorical",
+    ("optional noise", "categorical"): "noise.* categorical",
 }
 EVERYTHING = tuple(
-    name for name in OPTIONS if name not in ("survey", "noise", "power", "parameters")
+    name for name in OPTIONS if name not in ("survey", "noise", "power", "parameters", "categorical")
 )
-CHOICES = [(), *(pair for pair in combinations(OPTIONS, 2) if pair not in REFUSED), EVERYTHING]
+MIXED = (*(name for name in EVERYTHING if name != "optional noise"), "categorical")
+PAIRS = [pair for pair in combinations(OPTIONS, 2) if pair not in REFUSED]
+CHOICES = [(), ("categorical",), *PAIRS, EVERYTHING, MIXED]
 # Writing a file is slow, so the default run saves only these, which hold every group and variable.
 ALWAYS_SAVED = [("noise", "power"), ("survey", "classes"), ("classes", "parameters"), EVERYTHING]
+ALWAYS_SAVED += [MIXED]
 
 
 def settings(names):
     chosen = {"X": VALUES, "n_components": (2, 3), "structures": ("VVI", "EEE"), "n_jobs": 1}
     for name in names:
         chosen |= OPTIONS[name]
+    if "categorical" in names:
+        codes = np.where(CODE_HOLES & ("missing" in names), np.nan, CODES)
+        chosen["X"] = np.hstack([chosen["X"], codes])
     return chosen
 
 
@@ -114,6 +127,7 @@ def make_case(names):
     if "survey" in names:
         weights = weights * options["sampling_weight"]
         weights = weights * weights.sum() / (weights @ weights)
+    new = np.hstack([NEW, NEW_CODES]) if "categorical" in names else NEW
     classes = pd.Categorical(options.get("known_labels", [None] * N)).codes
     models = reference.models_of(idata["predictor"], X, weights)
     has_fits = "draws" in names or "parameters" in names
@@ -136,13 +150,17 @@ def check_memberships(case):
 
 def check_prediction(case):
     idata = case.idata
-    predicted = bc.predict(idata, NEW, typicality=True)
-    assert_allclose(predicted.iloc[:, :-3], reference.memberships(case.models, NEW), atol=1e-10)
-    assert_allclose(predicted["log_density"], reference.log_density(case.models, NEW), rtol=1e-9)
-    for given, rows, classes in ((NEW[:3], NEW[:3], None), (None, case.X, case.classes)):
+    predicted = bc.predict(idata, case.new, typicality=True)
+    assert_allclose(predicted.iloc[:, :-3], reference.memberships(case.models, case.new), atol=1e-10)
+    assert_allclose(predicted["log_density"], reference.log_density(case.models, case.new), rtol=1e-9)
+    for given, rows, classes in ((case.new[:3], case.new[:3], None), (None, case.X, case.classes)):
         expected = reference.imputed(case.models, rows, classes)
-        for found, own in zip(bc.impute(idata, given), expected, strict=True):
-            assert_allclose(found, own, atol=4 * case.tolerance + 1e-7)
+        imputed = bc.impute(idata, given)
+        for found, own in zip(imputed, expected, strict=True):
+            assert_allclose(found.iloc[:, :3], own[:, :3], atol=4 * case.tolerance + 1e-7)
+        assert_allclose(imputed.probabilities, expected[0][:, 3:], atol=1e-10)
+        if "categorical" in case.names:
+            np.testing.assert_array_equal(imputed.values[3], expected[0][:, 3:6].argmax(axis=1))
 
 
 def check_single_fits(case):
@@ -156,13 +174,20 @@ def check_single_fits(case):
     fit, model = fits[str(case.idata["models"]["used_model"].values[0])], case.fits[0]
     z, log_densities, means, covariances = model.rows(case.X, case.classes)
     assert_allclose(fit.memberships, z, atol=1e-10)
-    assert_allclose(fit.predict_proba(NEW), model.rows(NEW)[0], atol=1e-10)
-    to_working = case.weights @ ~np.isnan(case.X) @ np.log(case.idata["predictor"]["spread"].values)
+    assert_allclose(fit.predict_proba(case.new), model.rows(case.new)[0], atol=1e-10)
+    spreads = case.idata["predictor"]["spread"].values
+    to_working = case.weights @ ~np.isnan(case.X[:, :3]) @ np.log(spreads)
     counted = case.weights > 0
     assert_allclose(fit.log_likelihood, case.weights[counted] @ log_densities[counted] + to_working)
 
     rows, labels = fit.simulate(4000)
-    working = model.scale.table(rows.to_numpy())
+    rows, means, covariances = rows.to_numpy(float), means[..., :3], covariances[..., :3, :3]
+    working = model.scale.table(rows[:, :3])
+    for g, levels in enumerate(model.levels):
+        assert_allclose(fit.levels.iloc[:, g], np.concatenate(levels.tables), atol=1e-12)
+        for codes, table in zip(rows[labels == g, 3:].T.astype(int), levels.tables, strict=True):
+            counts = np.bincount(codes, minlength=len(table))
+            assert stats.binom(len(codes), table).pmf(counts).min() > 1e-6
     shares = np.bincount(labels % len(model.laws), minlength=len(model.laws)) / len(labels)
     assert_allclose(shares, model.proportions, atol=0.035)
     for g, law in enumerate(model.laws[: model.G]):
@@ -213,18 +238,21 @@ def expected_clusters(case, labels):
         for h in range(H)
     ]
     means, covariances = map(np.array, zip(*moments, strict=True))
-    return means, covariances, np.sqrt(covariances.diagonal(0, 1, 2))
+    covariances = covariances[:, :3, :3]
+    return means[:, :3], covariances, np.sqrt(covariances.diagonal(0, 1, 2)), means[:, 3:]
 
 
 def check_clusters(case):
     clustering, close = case.idata["clustering"], {"rtol": case.tolerance, "atol": case.tolerance}
-    means, covariances, deviations = expected_clusters(
+    means, covariances, deviations, levels = expected_clusters(
         case, clustering["membership"].values.argmax(axis=1)
     )
     assert_allclose(clustering["cluster_mean"], means, **close)
     assert_allclose(clustering["cluster_covariance"], covariances, **close)
     profiles = np.column_stack([means.ravel(), deviations.ravel()])
     assert_allclose(bc.summary(case.idata).profiles, profiles, **close)
+    if "categorical" in case.names:
+        assert_allclose(bc.summary(case.idata).levels["probability"], levels.ravel(), **close)
 
 
 def check_draws(case):
@@ -233,19 +261,23 @@ def check_draws(case):
     aligned = [own[0] @ model.alignment for own, model in zip(evaluated, case.models, strict=True)]
     assert_allclose(idata["posterior"]["membership"][0], aligned, atol=1e-10)
     assert_allclose(idata["log_likelihood"]["X"][0], [own[1][rows] for own in evaluated], rtol=1e-9)
-    assert_allclose(idata["observed_data"]["X"], case.X[rows])
+    assert_allclose(idata["observed_data"]["X"], case.X[rows, :3])
     assert idata["posterior_predictive"]["X"].shape == (1, N_DRAWS, len(rows), 3)
     gaps = idata["posterior_predictive"]["X"].values.mean(axis=(0, 1, 2)) - np.nanmean(
-        case.X[rows], 0
+        case.X[rows, :3], 0
     )
-    assert (np.abs(gaps) < 0.35 * np.nanstd(case.X[rows], axis=0)).all()
+    assert (np.abs(gaps) < 0.35 * np.nanstd(case.X[rows, :3], axis=0)).all()
     # The two real groups are drawn around their description at the fits.
     labels = reference.memberships(case.fits, case.X, case.classes).argmax(axis=1)
-    means, _, deviations = expected_clusters(case, labels)
+    means, _, deviations, levels = expected_clusters(case, labels)
     large = np.argsort(-np.bincount(labels, case.weights))[:2]
     profiles = bc.summary(idata).profiles[["mean", "sd"]].to_numpy().T.reshape(2, -1, 3)[:, large]
     assert (np.abs(profiles[0] - means[large]) < 0.6 * deviations[large]).all()
     assert_allclose(np.log(profiles[1] / deviations[large]), 0, atol=np.log(1.8))
+    if "categorical" in case.names:
+        assert_allclose(idata["observed_data"]["codes"], np.nan_to_num(case.X[rows, 3:], nan=-1))
+        found = bc.summary(idata).levels["probability"].to_numpy().reshape(-1, 5)
+        assert_allclose(found[large], levels[large], atol=0.2)
 
 
 def check_relation(case):
@@ -292,8 +324,8 @@ def check_estimator(case):
     estimator = bc.BMAClustering(**options).fit(**data)
     np.testing.assert_array_equal(estimator.labels_, case.idata["clustering"]["label"])
     assert_allclose(
-        estimator.predict_proba(NEW), reference.memberships(case.models, NEW), atol=1e-10
+        estimator.predict_proba(case.new), reference.memberships(case.models, case.new), atol=1e-10
     )
     assert_allclose(
-        estimator.score_samples(NEW), reference.log_density(case.models, NEW), rtol=1e-9
+        estimator.score_samples(case.new), reference.log_density(case.models, case.new), rtol=1e-9
     )

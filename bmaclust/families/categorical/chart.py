@@ -24,7 +24,7 @@ from bmaclust.weighting.bridge.folding import FRAME_DRAWS
 from bmaclust.weighting.chart import Chart
 from bmaclust.weighting.kernels.gradient import Objective
 
-# s is this share of the root that a count of 0 has. Then the law of z is nearest to normal.
+# s is this share of the root that a count of 0 has. The softplus is straight over most of its law.
 BEND = 0.25
 
 
