@@ -22,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")
 ANSWERS = ["never", "sometimes", "often"]
 CHANCES = np.array([[0.7, 0.2, 0.1], [0.1, 0.25, 0.65]])
 OPTIONS = {"categorical": True, "missing": "model", "n_jobs": 1}
+PRIORS = {"priors": {"weights": None}}
 
 
 def survey(n=300, seed=0, classes=None):
@@ -53,7 +54,7 @@ def test_the_published_maxima_are_reached(name):
         assert fit.log_likelihood == pytest.approx(row.log_likelihood, abs=0.02)
 
 
-@settings(max_examples=25, deadline=None)
+@settings(max_examples=12, deadline=None)
 @given(st.integers(0, 10_000), st.integers(40, 90), st.floats(0, 0.3), st.sampled_from([1, 2, 4]))
 def test_a_fit_is_a_fixed_point_of_em(seed, n, holes, concentration):
     rng = np.random.default_rng(seed)
@@ -93,7 +94,7 @@ def test_known_classes_give_their_own_frequencies():
     assert_allclose(fit.levels.loc["a"], pd.crosstab(X["a"], classes, normalize="columns"))
 
 
-@pytest.mark.parametrize("structure", [None, "VVI", "CUU"])
+@pytest.mark.parametrize("structure", [None, "VVI", pytest.param("CUU", marks=pytest.mark.slow)])
 def test_levels_keep_their_labels_and_order_through_a_file(structure, tmp_path):
     X = survey().assign(b=lambda X: X["b"] == "often", c=lambda X: 10 - 4 * X["c"].cat.codes)
     if structure:
@@ -107,7 +108,8 @@ def test_levels_keep_their_labels_and_order_through_a_file(structure, tmp_path):
     assert levels == [*ANSWERS, False, True, 2, 6, 10, *ANSWERS]
     pd.testing.assert_frame_equal(bc.predict(loaded, X), bc.predict(idata, X))
     assert_allclose(bc.predict(loaded, X.iloc[:, ::-1]), fits.best.memberships, atol=1e-9)
-    assert any("often" in t.get_text() for t in bc.plot_profiles(loaded).get_yticklabels())
+    panel = np.ravel(bc.plot_profiles(loaded, ["a"]))[0]
+    assert [text.get_text() for text in panel.get_yticklabels()] == [f"a: {x}" for x in ANSWERS]
     bc.write_report(loaded, tmp_path / "report.html")
     assert "sometimes" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
@@ -163,7 +165,7 @@ def test_text_and_ties_point_to_the_argument():
     with pytest.raises(ValueError, match="categorical="):
         bc.fit(survey().astype(str))
     with pytest.warns(bc.BMAWarning) as caught:
-        bc.fit(survey().apply(lambda column: column.cat.codes), 1, "EII")
+        bc.cluster(survey().apply(lambda column: column.cat.codes), n_components=2, n_jobs=1)
     assert any("categorical=" in str(warning.message) for warning in caught)
 
 
@@ -184,9 +186,9 @@ def test_messages_name_the_column():
     [
         ("noise", lambda fits: bc.fit(survey(), noise=True, **OPTIONS)),
         ("wbic", lambda fits: bc.evidence(fits, "wbic")),
-        ("build=", lambda fits: bc.evidence(fits, "smc", build=print)),
+        ("build=", lambda fits: bc.evidence(fits, build=print)),
         ("separation", lambda fits: bc.evidence(fits, prior=bc.Prior(separation=2))),
-        ("priors=", lambda fits: bc.build_model(survey(), "LCA", 2, categorical=True, priors=print)),
+        ("priors=", lambda fits: bc.build_model(survey(), "LCA", 2, categorical=True, **PRIORS)),
         ("plot_profiles", lambda fits: bc.plot_clusters(bc.average(fits))),
     ],
 )

@@ -204,7 +204,8 @@ def _measure(sheet: Sheet, takes_text: bool) -> _Shape:
     if not numeric and not takes_text:
         raise ValueError(
             f"No column of numbers was found; line {sheet.lines[-1]} reads {sheet.rows[-1][:6]}. "
-            "If the cells are split wrongly, name the separator with separator=."
+            "If the cells are split wrongly, name the separator with separator=. To read text as "
+            "levels, pass categorical=True."
         )
     return _Shape(len(columns), sum(map(any, columns)), numeric)
 
