@@ -3,8 +3,9 @@
     python -m tests.benchmarks.categorical accuracy|time|scaling
 
 `accuracy` takes ../shared/data/mixed, and StepMix's stored scores. `time` gives both programs the
-same classes, starts and tolerance, on one core. `scaling` goes from 100,000 rows to a million,
-each size in a process of its own. Run nothing else during the last two.
+same classes, on one core. StepMix gets `n_starts` starts, and then as many as our search begins.
+`scaling` goes from 100,000 rows to a million, each size in a process of its own. Run nothing else
+during the last two.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import subprocess
 import sys
 import time
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -20,6 +22,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 from threadpoolctl import threadpool_limits
 
 import bmaclust as bc
+from bmaclust.families.categorical import em
 from tests.helpers import labels_of
 from tests.shared import load_data, load_reference
 
@@ -56,7 +59,7 @@ def ours(X, G):
     return bc.fit(X, G, "VVI", **options, **QUIET).best.log_likelihood
 
 
-def stepmix(X, G):
+def stepmix(X, G, n_init):
     from stepmix.stepmix import StepMix
     from stepmix.utils import get_mixed_descriptor
 
@@ -65,28 +68,47 @@ def stepmix(X, G):
     X = X.assign(**{name: pd.factorize(X[name])[0] for name in levels})
     if numeric:
         X, measurement = get_mixed_descriptor(X, categorical=levels, gaussian_diag=numeric)
-    options = {"n_init": N_STARTS, "abs_tol": 1e-8, "random_state": 0, "progress_bar": 0}
+    options = {"n_init": n_init, "abs_tol": 1e-8, "random_state": 0, "progress_bar": 0}
     return len(X) * StepMix(G, measurement=measurement, **options).fit(X).score(X)
+
+
+def timed(call, *arguments):
+    with threadpool_limits(1):
+        start, found = time.perf_counter(), call(*arguments)
+    return time.perf_counter() - start, found
+
+
+def count_starts(X, G):
+    """How many runs of EM the search begins, which is several times `n_starts`."""
+    with mock.patch.object(em, "run_em", wraps=em.run_em) as runs:
+        ours(X, G)
+    contests = [call.args[2:] for call in runs.call_args_list]
+    return sum(len(contest.states) for contest, plan in contests if plan.short_iterations)
 
 
 def timing(arguments):
     dentistry = load_data("lca/dentistry")[0]
-    tables = {
-        "carcinoma": (load_data("lca/carcinoma")[0], 3),
-        "election": (load_data("lca/election")[0].iloc[:, :12].dropna(), 3),
-        "dentistry": (dentistry.loc[dentistry.index.repeat(dentistry.pop("freq"))], 3),
-        "10,000 × 20 levels": (simulate(10_000, 20), 4),
-        "10,000 × (8 levels, 4 numbers)": (simulate(10_000, 8, 4), 4),
+    real = {
+        "carcinoma": load_data("lca/carcinoma")[0],
+        "election": load_data("lca/election")[0].iloc[:, :12].dropna(),
+        "dentistry": dentistry.loc[dentistry.index.repeat(dentistry.pop("freq"))],
     }
-    ours(simulate(200, 5), 2), ours(simulate(200, 5, 2), 2), stepmix(simulate(50, 3), 1)
-    rows = {name: {} for name in tables}
+    tables = {name: (X, 3) for name, X in real.items()}
+    tables["10,000 × 20 categorical"] = simulate(10_000, 20), 4
+    tables["10,000 × (8 categorical, 4 numeric)"] = simulate(10_000, 8, 4), 4
+    ours(simulate(200, 5), 2), ours(simulate(200, 5, 2), 2), stepmix(simulate(50, 3), 1, 1)
     for name, (X, G) in tables.items():
-        for who in (ours, stepmix):
-            with threadpool_limits(1):
-                start, found = time.perf_counter(), who(X, G)
-            rows[name] |= {f"{who.__name__}, s": time.perf_counter() - start, who.__name__: found}
-    table = pd.DataFrame.from_dict(rows, "index")
-    print(table.assign(ratio=table["stepmix, s"] / table["ours, s"]).round(3).to_string())
+        begun, (seconds, found) = count_starts(X, G), timed(ours, X, G)
+        for n_init in (N_STARTS, begun):
+            other, theirs = timed(stepmix, X, G, n_init)
+            print(
+                f"{name}, G = {G}, n_init = {n_init}: {seconds:.3f} s against {other:.2f} s, "
+                f"{other / seconds:.1f} times; log-likelihood {found - theirs:+.3f}"
+            )
+    for name, X in real.items():
+        seconds = timed(ours, X, range(1, 6))[0]
+        other = sum(timed(stepmix, X, G, N_STARTS)[0] for G in range(1, 6))
+        print(f"{name}, G = 1 to 5: {seconds:.3f} s against {other:.2f} s, {other / seconds:.1f}")
 
 
 def peak():
