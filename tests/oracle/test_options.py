@@ -67,7 +67,9 @@ REFUSED = {
     ("optional noise", "categorical"): "noise.* categorical",
 }
 EVERYTHING = tuple(
-    name for name in OPTIONS if name not in ("survey", "noise", "power", "parameters", "categorical")
+    name
+    for name in OPTIONS
+    if name not in ("survey", "noise", "power", "parameters", "categorical")
 )
 MIXED = (*(name for name in EVERYTHING if name != "optional noise"), "categorical")
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if pair not in REFUSED]
@@ -151,8 +153,12 @@ def check_memberships(case):
 def check_prediction(case):
     idata = case.idata
     predicted = bc.predict(idata, case.new, typicality=True)
-    assert_allclose(predicted.iloc[:, :-3], reference.memberships(case.models, case.new), atol=1e-10)
-    assert_allclose(predicted["log_density"], reference.log_density(case.models, case.new), rtol=1e-9)
+    assert_allclose(
+        predicted.iloc[:, :-3], reference.memberships(case.models, case.new), atol=1e-10
+    )
+    assert_allclose(
+        predicted["log_density"], reference.log_density(case.models, case.new), rtol=1e-9
+    )
     for given, rows, classes in ((case.new[:3], case.new[:3], None), (None, case.X, case.classes)):
         expected = reference.imputed(case.models, rows, classes)
         imputed = bc.impute(idata, given)
