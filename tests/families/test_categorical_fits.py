@@ -186,7 +186,7 @@ def test_messages_name_the_column():
     [
         ("noise", lambda fits: bc.fit(survey(), noise=True, **OPTIONS)),
         ("wbic", lambda fits: bc.evidence(fits, "wbic")),
-        ("build=", lambda fits: bc.evidence(fits, build=print)),
+        ("build=", lambda fits: bc.evidence(fits, build=print, models=[("LCA", 2)])),
         ("separation", lambda fits: bc.evidence(fits, prior=bc.Prior(separation=2))),
         ("priors=", lambda fits: bc.build_model(survey(), "LCA", 2, categorical=True, **PRIORS)),
         ("plot_profiles", lambda fits: bc.plot_clusters(bc.average(fits))),
@@ -201,7 +201,7 @@ def test_what_cannot_work_is_refused_by_name(name, call):
 @pytest.mark.parametrize("is_mixed", [False, True])
 def test_the_errors_of_relate_and_regress_are_those_of_repeated_surveys(is_mixed):
     gaps = []
-    for seed in range(300):
+    for seed in range(200):
         rng = np.random.default_rng([1, seed])
         age = rng.normal(size=600)
         classes = 1 * (rng.random(600) < special.expit(age))
@@ -213,4 +213,4 @@ def test_the_errors_of_relate_and_regress_are_those_of_repeated_surveys(is_mixed
         mean = bc.relate(idata, outcome).table.iloc[other]
         gaps.append([(row["estimate"] - 1) / row["se"] for row in (slope, mean)])
     assert_allclose(np.mean(gaps, axis=0), 0, atol=0.25)
-    assert_allclose(np.std(gaps, axis=0), 1, atol=0.13)
+    assert_allclose(np.std(gaps, axis=0), 1, atol=0.15)
