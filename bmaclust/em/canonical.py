@@ -155,5 +155,6 @@ def restore(stacked: Parameters, canonical: Canonical) -> list[Parameters]:
     means = stacked.means[order][..., columns] + canonical.centre
     entries = (columns,) if stacked.is_compact else (columns[:, None], columns)
     covariances = np.ascontiguousarray(stacked.covariances[order][(..., *entries)])
-    others = (array[order] for array in stacked[3:])  # Those of any further block.
+    further: tuple[Floats, ...] = stacked[3:]  # The arrays of any further block.
+    others = (array[order] for array in further)
     return list(map(type(stacked), stacked.weights[order], means.copy(), covariances, *others))

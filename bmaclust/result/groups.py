@@ -84,7 +84,7 @@ def assignment_variables(memberships: Floats, certainty: Floats) -> dict[str, An
 def cluster_variables(clusters: Moments, *leading: str) -> dict[str, Any]:
     """Each cluster's proportion and, if there is data, its mean, covariance and levels."""
     (masses, means, covariances), p = clusters, clusters.covariances.shape[-1]
-    arrays = {
+    arrays: dict[str, tuple[Any, ...]] = {
         "proportion": (masses,),
         "cluster_mean": (means[..., :p], "feature"),
         "cluster_covariance": (covariances, "feature", "feature_2"),

@@ -251,7 +251,7 @@ def _read_data(tables: Tables) -> tuple[Dataset, dict[str, Dataset]]:
     if labels["dropped_index"].empty:  # Some types are known only from their labels.
         labels["dropped_index"] = labels["index"][:0]
     categories = read_categories(row.get("categories"))
-    cells = {"categories": categories, "codes": row.get("codes")}
+    cells: Row = {"categories": categories, "codes": row.get("codes")}
     table = TABLE.read({"sampling_weight": None} | row, **labels, **cells)
     for shared in (table.values, *table.given_weights.values(), table.classes, table.codes):
         if shared is not None:
@@ -267,7 +267,7 @@ def _write_view(view: View) -> Row:
 
 def _read_view(row: Row, table: Table, standardized: bool) -> Dataset:
     scale, powers, box = SCALE.read(row), POWERS.read(row, "power_"), BOX.read(row, "box_")
-    columns = {"n_columns": len(table.columns), "categories": table.categories}
+    columns: Row = {"n_columns": len(table.columns), "categories": table.categories}
     view = VIEW.read(row, scale=scale, powers=powers, box=box, **columns)
     data = Dataset(table, view, standardized, read_only(view.to_working(table.values)))
     return data.with_noise_box() if row.get("lacks_box") else data

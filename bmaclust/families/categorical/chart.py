@@ -157,8 +157,9 @@ class MixedChart(Chart):
     ) -> tuple[Floats, Floats, Floats]:
         """By Fisher's identity, both blocks take their gradients from one E-step."""
         chains, more = self.target.expect(points := self.decode(vectors))
+        given: Any = chains if more is None else more.expected
         values, slopes, barrier = self.numeric.log_posterior(
-            vectors[:, : self._cut], objective, chains if more is None else more.expected
+            vectors[:, : self._cut], objective, given
         )
         shapes = self._sort(chains.kept_probabilities) + self.target.prior.level_concentration
         z, roots = self._roots(vectors)

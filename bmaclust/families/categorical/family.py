@@ -109,7 +109,7 @@ class LatentClassFamily(Family):
         G, categories = model.n_components, model.view.categories
         numeric = self.draw_numeric_prior(model, prior, count, rng)
         shapes = np.full((count, G, categories.n_levels), prior.level_concentration)
-        return self.points(*numeric, draw_dirichlets(shapes, categories.sizes, rng))
+        return self.points._make([*numeric, draw_dirichlets(shapes, categories.sizes, rng)])
 
     def draw_numeric_prior(
         self, model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator

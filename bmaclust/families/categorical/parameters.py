@@ -107,7 +107,7 @@ class MixedPoints(NamedTuple):
     def reorder(self, orders: Integers) -> "MixedPoints":
         """Component h of the result is component ``orders[:, h]``."""
         own = self.probabilities[np.arange(self.size)[:, None], orders]
-        return self._make([*self.numeric.reorder(orders), own])
+        return type(self)(*self.numeric.reorder(orders), own)
 
     def to_parameters(self, centre: Floats) -> Any:
         """With means on the working scale."""

@@ -200,7 +200,7 @@ class LatentClassTarget(Target):
     def numeric_start_from_labels(self, labels: Integers, rng: np.random.Generator) -> Points:
         """Proportions drawn given a partition."""
         counts = np.bincount(labels, minlength=self.shape[0])[None] + self.prior.concentration
-        return only_proportions(draw_dirichlets(counts, self.shape[:1], rng))
+        return only_proportions(draw_dirichlets(counts.astype(float), self.shape[:1], rng))
 
 
 class MixedTarget(LatentClassTarget):

@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Sequence
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -111,14 +112,13 @@ def _choose(result: Result, features: Any) -> tuple[list[int], list[int]]:
     """Positions among the numeric columns, and among the levels."""
     categories, clustering = categories_of(table_group(result)), result.groups["clustering"]
     columns = categories.columns.tolist()
-    shown = [
-        own[len(own) == 2 :] for own in by_column(np.arange(categories.n_levels), categories.sizes)
-    ]
+    spans = pairwise(level_edges(categories.sizes).tolist())
+    shown = [range(start + (end - start == 2), end) for start, end in spans]
     if features is not None:
         wanted = [features] if isinstance(features, str | Integral) else list(features)
-        numeric = [name for name in wanted if name not in columns]
+        others = [name for name in wanted if name not in columns]
         levels = [k for name in wanted if name in columns for k in shown[columns.index(name)]]
-        return choose_features(result, numeric, MOST_FEATURES) if numeric else [], levels
+        return choose_features(result, others, MOST_FEATURES) if others else [], levels
     numeric = choose_features(result, None, MOST_FEATURES) if "cluster_mean" in clustering else []
     if not categories:
         return numeric, []
