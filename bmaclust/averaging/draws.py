@@ -120,7 +120,7 @@ def _draw_clusters(
     """
     (N, H), p, L = agrees.shape, cases.values.shape[1], sum(cases.codes.sizes)
     clusters = Moments(np.empty((N, H)), np.empty((N, H, p + L)), np.empty((N, H, p, p)))
-    donors, agreed = np.tile(np.arange(N)[:, None], H), agrees.any(axis=0)
+    donors, agreed = np.tile(np.arange(N)[:, None], H), np.asarray(agrees.any(axis=0))
     for h in np.flatnonzero(agreed):
         donors[~agrees[:, h], h] = rng.choice(np.flatnonzero(agrees[:, h]), N - agrees[:, h].sum())
     for t, (mixture, shares) in enumerate(zip(drawn.mixtures, drawn.alignments, strict=True)):

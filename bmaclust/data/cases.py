@@ -132,7 +132,7 @@ class Cases:
         return Cases(
             np.vstack([own.values for own in both]),
             np.append(self.weights, other.weights),
-            None if self.classes is None else np.hstack([own.classes for own in both]),  # type: ignore[arg-type]
+            None if self.classes is None else np.hstack([own.classes for own in both]),  # type: ignore[misc]
             np.append(self.positions, other.positions),
             Codes(np.vstack([own.codes.values for own in both]), self.codes.sizes),
             self.is_survey,

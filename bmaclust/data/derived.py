@@ -37,7 +37,8 @@ def derived_columns(values: Floats, labels: Integers) -> list[int]:
 
     def unexplained(kept: Integers) -> Floats:
         shares = [(_unexplained(terms, kept, n), within[kept]) for terms, within in described]
-        return np.min([np.where(left < LEFT_WITHIN * own, left, 1) for left, own in shares], axis=0)
+        kept_shares = [np.where(left < LEFT_WITHIN * own, left, 1) for left, own in shares]
+        return np.array(kept_shares, dtype=float).min(axis=0)
 
     kept = np.arange(p)
     if (left := unexplained(kept)).min() < SURELY_DERIVED:

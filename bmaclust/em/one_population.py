@@ -114,7 +114,7 @@ def _best_log_density(sample: Cases, view: View) -> float:
     slopes = view.log_slopes(sample.values).mean()
     shares = sample.codes.totals(np.ones((n, 1))) / n
     slopes += (shares * np.log(shares + TINY)).sum()  # Categorical columns are independent.
-    return float(slopes - (log_determinant + p * np.log(2 * np.pi * np.e)) / 2)
+    return float(slopes - (log_determinant + p * (1 + np.log(2 * np.pi))) / 2)
 
 
 def _singles(view: View) -> list[ModelSpec]:

@@ -123,7 +123,7 @@ class Family(ABC):
         """A function of `Points`, giving features (N, G, k) that tell these draws' labels apart."""
 
     @abstractmethod
-    def chart(self, target: Any, near: Any) -> Any:
+    def chart(self, target: Any, near: Any, /) -> Any:
         """A `Chart` that suits some `Points`, whose components are in a common order."""
 
     def whole_chart(self, target: Any, near: Any) -> Any:
@@ -141,7 +141,7 @@ class Family(ABC):
         return 0.0
 
     @abstractmethod
-    def free_values(self, model: "ModelSpec", parameters: Any) -> dict[str, Floats]:
+    def free_values(self, model: "ModelSpec", parameters: Any, /) -> dict[str, Floats]:
         """The PyMC model's free variables at `Parameters` with any leading axes."""
 
     @abstractmethod

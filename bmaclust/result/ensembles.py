@@ -162,7 +162,7 @@ def read_ensemble(result: Result, name: str) -> Ensemble:
             means, scales, further = (own[name] for name in OWN)
             block = OwnComponents(str(law), means, scales, further[:, ~np.isnan(further[0])])
         else:
-            block = next(block for family in families if (block := family.read_block(own)))
+            block = next(read for family in families if (read := family.read_block(own)))
         weights, shares = own["weights"], own["alignment"]
         view, noise = views[arrays["transform"][k]], None
         if "noise" in arrays and arrays["noise"][k] and view.box is not None:

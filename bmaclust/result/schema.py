@@ -94,13 +94,13 @@ OUTCOME = Columns(
     log_certainty="log_certainty",
 )
 # The last column of each kind of parameters is its own.
+_SHARED = {"proportions": "weights", "means": "means"}
 PARAMETERS = {
-    kind: Columns(make, proportions="weights", means="means", **own)
-    for kind, make, own in [
-        (Parameters, Parameters, {"covariances": "covariances"}),
-        (CompactParameters, CompactParameters, {"variances": "covariances"}),
-        (FactorParameters, FactorParameters.of, {n: n for n in ("loadings", "uniquenesses")}),
-    ]
+    Parameters: Columns(Parameters, **_SHARED, covariances="covariances"),
+    CompactParameters: Columns(CompactParameters, **_SHARED, variances="covariances"),
+    FactorParameters: Columns(
+        FactorParameters.of, **_SHARED, loadings="loadings", uniquenesses="uniquenesses"
+    ),
 }
 # The further column of parameters or points with a categorical block.
 LEVELS = "level_probabilities"

@@ -11,6 +11,7 @@ diagonal, which is taken by its logarithm, stays far from zero.
 
 import math
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln, softmax
@@ -55,7 +56,7 @@ class FactorChart(Chart):
             products = np.einsum("ngik,ngjk->gij", scaled, scaled, optimize=True)
             self._frames = np.linalg.eigh(products)[1][..., ::-1]
             self._free, self._freedoms = np.tri(p, q, dtype=bool), np.arange(q, 0.0, -1)
-        self._diagonal = ..., *np.diag_indices(len(self._freedoms))
+        self._diagonal: Any = ..., *np.diag_indices(len(self._freedoms))
         n_logs = self._copies[1] * (1 if isotropic else p)
         self._edges = list(accumulate([len(self._basis), G * p, n_logs]))
         # From the density of every loading, in its own units, to that of these coordinates.

@@ -160,7 +160,7 @@ class FactorObjective(Objective):
         own = with_factors(restored, model.n_factors)
         low = own.uniquenesses < AT_THE_FLOOR * self.floor_of(model)[self.restored]
         remark = ""
-        if names := [self.names[j] for j in np.flatnonzero(low.any(axis=0))]:
+        if names := [self.names[j] for j in np.flatnonzero(low.any(axis=0)).tolist()]:
             remark = (
                 f"The uniqueness of {listing(names, most=3)} is {AT_ITS_FLOOR}, as when other "
                 "columns nearly determine a column, so the BIC depends on that floor."

@@ -72,7 +72,7 @@ class FactorPoints(Points):
     def precisions(self) -> tuple[Floats, Floats]:
         """Σ⁻¹ (N, G, p, p), and half of log det Σ (N, G)."""
         covariances = self.to_parameters(np.zeros(1)).expanded().covariances
-        return np.linalg.inv(covariances), np.linalg.slogdet(covariances)[1] / 2
+        return np.asarray(np.linalg.inv(covariances), float), np.linalg.slogdet(covariances)[1] / 2
 
 
 def add_loadings(

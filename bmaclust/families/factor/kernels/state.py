@@ -111,7 +111,7 @@ class Tiles(NamedTuple):
         tiles, rows = aligned_zeros(N // WIDTH, p, WIDTH), aligned_zeros(N, padded(p))
         tiles[:] = laid_out.values.reshape(p, -1, WIDTH).transpose(1, 0, 2)
         rows[:, :p] = laid_out.values.T
-        parts: tuple[Any, ...] = np.zeros(N + 1, np.int64), np.zeros(0, np.int64)
+        parts: tuple[Any, Any] = np.zeros(N + 1, np.int64), np.zeros(0, np.int64)
         classes, log_noise = np.full(N, -1, np.int64), np.zeros(N)
         if extras is not None:
             parts, log_noise = (extras.gap_starts, extras.gap_columns), extras.log_noise
