@@ -9,6 +9,6 @@ from bmaclust.families.factor.family import FactorFamily
 from bmaclust.families.gaussian import GaussianFamily
 from bmaclust.model.family import register
 
-register(gaussian := GaussianFamily(), GaussianMixedFamily(gaussian))
-register(factor := FactorFamily(), FactorMixedFamily(factor))
-register(latent_classes := LatentClassFamily(), latent_classes)
+register(_gaussian := GaussianFamily(), GaussianMixedFamily(_gaussian))
+register(_factor := FactorFamily(), FactorMixedFamily(_factor))
+register(_latent_classes := LatentClassFamily(), _latent_classes)
