@@ -30,7 +30,7 @@ def run_nuts_in_chart(
     def chart() -> Chart:
         """Each of the sampler's threads needs scratch space of its own."""
         if not hasattr(own, "chart"):
-            own.chart = family.whole_chart(family.target(centred, model, prior, None), point)
+            own.chart = family.chart(family.target(centred, model, prior, None), point)
         return cast(Chart, own.chart)
 
     def density(vector: Floats) -> tuple[float, Floats]:

@@ -126,10 +126,6 @@ class Family(ABC):
     def chart(self, target: Any, near: Any, /) -> Any:
         """A `Chart` that suits some `Points`, whose components are in a common order."""
 
-    def whole_chart(self, target: Any, near: Any) -> Any:
-        """A `Chart` for NUTS, in which no parameter is integrated out."""
-        return self.chart(target, near)
-
     # PyMC and NUTS. Only `definition` may import PyMC.
 
     @abstractmethod

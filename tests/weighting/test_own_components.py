@@ -57,7 +57,12 @@ def mean_t_likelihood(X, structure, G, kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("structure", "G", "kind"), [("EEE", 1, "fixed"), ("VVV", 2, "own"), ("VVE", 2, "shared")]
+    ("structure", "G", "kind"),
+    [
+        pytest.param("EEE", 1, "fixed", marks=pytest.mark.ci),
+        ("VVV", 2, "own"),
+        ("VVE", 2, "shared"),
+    ],
 )
 def test_the_evidence_of_t_components_is_the_mean_likelihood_of_prior_draws(structure, G, kind):
     X = SMALL[:, :2] * [1, 3]

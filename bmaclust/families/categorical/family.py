@@ -234,10 +234,6 @@ class MixedFamily(LatentClassFamily):
         """With the numeric family's."""
         return MixedChart(target, near, self.numeric.chart(target.numeric, near.numeric))
 
-    def whole_chart(self, target: Any, near: MixedPoints) -> MixedChart:
-        """With the numeric family's."""
-        return MixedChart(target, near, self.numeric.whole_chart(target.numeric, near.numeric))
-
     def definition(self) -> Any:
         """With the numeric family's."""
         return super().definition()._replace(numeric=self.numeric.definition())

@@ -40,22 +40,19 @@ def factor_features(points: Points) -> Floats:
 
 
 class FactorChart(Chart):
-    """Coordinates near some points. Without points, every loading is a coordinate, as for NUTS."""
+    """Coordinates near some points."""
 
     target: FactorTarget
 
-    def __init__(self, target: FactorTarget, points: Points | None) -> None:
+    def __init__(self, target: FactorTarget, points: Points) -> None:
         self.target, (G, p, q, noise, _, _, isotropic) = target, target.shape
         self._copies = count_loadings(target.model), target.diagonal.copies.volumes
         self._basis = contrasts(G + noise) if G + noise > 1 else np.zeros((0, 1))
-        self._free, self._freedoms = np.ones((p, q), dtype=bool), np.zeros(0)
-        self._frames = np.eye(p)[None]
-        if points is not None:
-            some = points.take(slice(None, None, max(points.size // FRAME_DRAWS, 1)))
-            scaled = some.orientations / target.deviations[:, None]
-            products = np.einsum("ngik,ngjk->gij", scaled, scaled, optimize=True)
-            self._frames = np.linalg.eigh(products)[1][..., ::-1]
-            self._free, self._freedoms = np.tri(p, q, dtype=bool), np.arange(q, 0.0, -1)
+        some = points.take(slice(None, None, max(points.size // FRAME_DRAWS, 1)))
+        scaled = some.orientations / target.deviations[:, None]
+        products = np.einsum("ngik,ngjk->gij", scaled, scaled, optimize=True)
+        self._frames = np.linalg.eigh(products)[1][..., ::-1]
+        self._free, self._freedoms = np.tri(p, q, dtype=bool), np.arange(q, 0.0, -1)
         self._diagonal: Any = ..., *np.diag_indices(len(self._freedoms))
         n_logs = self._copies[1] * (1 if isotropic else p)
         self._edges = list(accumulate([len(self._basis), G * p, n_logs]))
@@ -70,10 +67,9 @@ class FactorChart(Chart):
         """Coordinates (N, ρ)."""
         N, q = points.size, len(self._freedoms)
         scaled = self._frames.mT @ (points.orientations / self.target.deviations[:, None])
-        if q:
-            turn, triangle = np.linalg.qr(scaled[..., :q, :].mT)
-            scaled = scaled @ (turn * np.sign(triangle[self._diagonal])[..., None, :])
-            scaled[self._diagonal] = np.log(scaled[self._diagonal])
+        turn, triangle = np.linalg.qr(scaled[..., :q, :].mT)
+        scaled = scaled @ (turn * np.sign(triangle[self._diagonal])[..., None, :])
+        scaled[self._diagonal] = np.log(scaled[self._diagonal])
         logs = np.log(points.volumes)[..., None] + points.log_shapes
         parts = (
             np.log(self.target.model.proportions(points.weights)) @ self._basis.T,
@@ -84,7 +80,7 @@ class FactorChart(Chart):
         return np.hstack([part.reshape(N, math.prod(part.shape[1:])) for part in parts])
 
     def _scaled_loadings(self, vectors: Floats) -> Floats:
-        """The loadings (N, copies, p, q) in the frames, with logarithms on any diagonal."""
+        """The loadings (N, copies, p, q) in the frames, with logarithms on the diagonal."""
         scaled = np.zeros((len(vectors), self._copies[0], *self._free.shape))
         entries = vectors[:, self._edges[-1] :]
         scaled[..., self._free] = entries.reshape(*scaled.shape[:2], self._free.sum())

@@ -137,7 +137,3 @@ class FactorFamily(Family):
         unique = CompactParameters(parameters.weights, parameters.means, parameters.uniquenesses)
         loadings = parameters.loadings[..., : count_loadings(model), :, :]
         return free_values(without_factors(model), unique) | {"working_loadings": loadings.copy()}
-
-    def whole_chart(self, target: FactorTarget, near: Points) -> FactorChart:
-        """Every loading is a coordinate."""
-        return FactorChart(target, None)

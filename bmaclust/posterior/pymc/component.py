@@ -84,7 +84,7 @@ class Component:
             else:
                 columns.append(variable.ravel()[None] + np.zeros((G, size)))
         self.n_free = sum(size * (G if name in given else 1) for name, size in self.layout.items())
-        self.further = pt.concatenate(columns or [np.zeros((G, 1))], axis=1)
+        self.further = pt.concatenate(columns or [pt.zeros((G, 1))], axis=1)
         self._law = graph_replace(law, slices, strict=False) if slices else law
         if (shape := shape_of(self._law)) != (p,):
             raise ValueError(
