@@ -132,7 +132,7 @@ def write_page(
     templates.tests["figure"] = lambda block: isinstance(block, Figure)
     page = templates.get_template("page.html").render(
         source=source,
-        answer=_answer(result, account),
+        answer=_answer(result, account) + _doubt(result, account),
         method=method,
         verdict="" if comparison is None else comparison.verdict,
         warnings=warned,
@@ -161,6 +161,15 @@ def _answer(result: Result, account: Summary) -> str:
     each = f", of {listing(map(short_count, sizes[:H]), most=12)}{' rows' * (not is_weighted)}"
     noise = f", with {short_count(sizes[-1])} set aside as noise" * (len(sizes) > H)
     return f"The {whole} form {counted(H, 'cluster')}{each * (1 < H <= 12)}{noise}."
+
+
+def _doubt(result: Result, account: Summary) -> str:
+    """The one warning that contradicts the answer belongs beside it."""
+    if clusters_of(result).n_clusters > 1:
+        for kind, how in (("one population", "better"), ("perhaps one population", "as well")):
+            if kind in account.findings["kind"].tolist():
+                return f" But one population explains them {how}."
+    return ""
 
 
 def _cluster_plots(result: Result) -> Iterator[Plot]:

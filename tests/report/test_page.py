@@ -19,7 +19,7 @@ import bmaclust as bc
 from bmaclust.cli.main import main
 from bmaclust.report.methods import describe_methods
 from bmaclust.result.upgrade import read_average
-from tests.helpers import blobs, factor_blobs
+from tests.helpers import blobs, factor_blobs, one_population
 
 pytestmark = pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")
 
@@ -248,3 +248,9 @@ def test_the_answer_for_a_survey_gives_shares_of_the_population(report):
     X, labels = blobs(90, 2, gap=10)
     idata = bc.cluster(X, n_components=2, structures="EEE", sampling_weight=100 + 200 * labels)
     assert "hold 75% and 25% of the population." in report(idata).text
+
+
+def test_the_answer_says_when_one_population_explains_the_rows(report):
+    X = one_population("one factor", 200, 6, np.random.default_rng(0))
+    idata = bc.cluster(X, n_components=[1, 2, 3], structures="EEI")
+    assert "rows. But one population explains them better." in report(idata).text
