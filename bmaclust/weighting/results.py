@@ -242,8 +242,9 @@ class GridEvidence:
                 apply_policy(policy, f"{message} {causes}", has_value)
         if screened:
             warn(
-                f"{listing(screened)} was screened out of this evidence, but might matter under "
-                f'these settings. Pass weights="{self.method}" to screen with them in view.'
+                f"{listing(screened)} {'were' if screened[1:] else 'was'} screened out of this "
+                "evidence, but might matter under these settings. Pass "
+                f'weights="{self.method}" to screen with them in view.'
             )
 
     def scores(self, policy: str) -> Scores:

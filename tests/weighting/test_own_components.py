@@ -13,7 +13,7 @@ from scipy.special import gammaln, logsumexp, softmax
 import bmaclust as bc
 from bmaclust.model import own_components
 from bmaclust.posterior.pymc.formulas import PYTHON_MODE
-from tests.helpers import TINY_PRIOR, blobs
+from tests.helpers import TINY_PRIOR, allow, blobs
 from tests.weighting.prior_monte_carlo import SMALL, weighted_prior_draws
 
 
@@ -59,7 +59,7 @@ def mean_t_likelihood(X, structure, G, kind):
 @pytest.mark.parametrize(
     ("structure", "G", "kind"),
     [
-        pytest.param("EEE", 1, "fixed", marks=pytest.mark.ci),
+        ("EEE", 1, "fixed"),
         ("VVV", 2, "own"),
         ("VVE", 2, "shared"),
     ],
@@ -218,6 +218,7 @@ def test_skewed_clusters_have_their_own_memberships_and_true_moments(skewed_tabl
 
 @pytest.mark.slow
 @pytest.mark.ci
+@allow("screened out of this evidence")
 def test_a_file_holds_no_code_and_says_how_to_supply_it(skewed_table, tmp_path, monkeypatch):
     X, fits, evidence = skewed_table
     result = bc.average(fits, evidence, occam=None)

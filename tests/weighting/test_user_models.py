@@ -163,6 +163,15 @@ def test_reweighted_draws_give_the_evidence_of_a_hierarchical_prior(no_nuts):
     assert abs(row["log_evidence"] - expected) < 4 * row["mcse"] < 0.06
 
 
+def test_components_without_a_further_parameter_pass_the_checks(no_nuts):
+    def build(X, structure, G):
+        return bc.build_model(X, structure, G, component=lambda m, c: pm.Laplace.dist(m, c[0, 0]))
+
+    fits = bc.fit(np.random.default_rng(0).normal(size=(20, 2)), 1, "EII")
+    with pytest.raises(SampledByNutsError):
+        bc.evidence(fits, models=[("EII", 1)], build=build)
+
+
 @allow(ONE_POPULATION)
 def test_a_posterior_that_gibbs_draws_do_not_cover_goes_to_nuts(no_nuts):
     """A sparse prior empties a spare component, and the default prior does not."""

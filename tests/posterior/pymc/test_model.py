@@ -239,7 +239,7 @@ def test_pymcs_tools_take_the_model(iris, iris_fits):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("structure", "p", "G"),
-    [pytest.param("VEV", 2, 2, marks=pytest.mark.ci), ("EVE", 2, 2), ("EII", 1, 1)],
+    [("VEV", 2, 2), ("EVE", 2, 2), ("EII", 1, 1)],
 )
 def test_pymcs_samplers_take_the_model(structure, p, G):
     X = blobs(60, p, G)[0]
