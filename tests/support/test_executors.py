@@ -124,6 +124,7 @@ def test_dask_sends_large_data_once_even_if_it_drops_spare_copies(client):
     assert not any(client.run(holds_job, workers._backend._key).values())
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(iris, iris_fits, client):
     from distributed import SchedulerPlugin
 

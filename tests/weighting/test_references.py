@@ -61,6 +61,7 @@ def test_bridge_on_real_data(name):
 
 
 @pytest.mark.parametrize(("name", "structure", "G"), sorted(ONE_OF_TWO_MODES))
+@slow
 def test_the_bridge_counts_both_modes_and_the_reference_one(name, structure, G):
     fits = bc.fit(load_data(name)[0], G)
     row = load_reference("evidence").query(
