@@ -17,6 +17,7 @@ from bmaclust.model.mixture import Mixture
 from bmaclust.model.spec import model_grid
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arrays import TINY
+from bmaclust.support.display import counted
 
 # A model this close to the best in BIC may take weight.
 CLOSE_BIC = 12.0
@@ -54,7 +55,7 @@ def _one_population(grid: FittedGrid) -> Iterator[Finding]:
     if (contest := one_population_leads(grid)) is None:
         return
     single, mixture, lead = contest
-    parts = [f"{single.n_factors} factor{'s' * (single.n_factors > 1)}"] * (single.n_factors > 0)
+    parts = [counted(single.n_factors, "factor")] * (single.n_factors > 0)
     parts += ["a power for each column"] * (single.view.name == POWER)
     causes = ["correlation"] * (single.n_factors > 0 or single.structure == "EEE")
     causes += ["skew"] * (single.view.name == POWER)
@@ -145,10 +146,10 @@ def _unfinished(grid: FittedGrid) -> Iterator[Finding]:
             "Another random_seed may give a better BIC and other clusters. Raise n_starts, and "
             "rely only on what agrees between seeds.",
         )
-    if AT_ITS_FLOOR in (reason := grid.outcomes[grid.best].reason):
-        yield Finding("at a floor", f"{grid.best}: {reason.removesuffix(NOT_SETTLED).strip()}")
-    if NOT_UNIQUE in reason:
-        yield Finding("not identified", f"{grid.best}: {reason.removesuffix(NOT_SETTLED).strip()}")
+    reason = grid.outcomes[grid.best].reason
+    for kind, words in (("at a floor", AT_ITS_FLOOR), ("not identified", NOT_UNIQUE)):
+        if words in reason:
+            yield Finding(kind, f"{grid.best}: {reason.removesuffix(NOT_SETTLED).strip()}")
     if rounded := [outcome.model for outcome in close if ROUNDING_ADDED in outcome.reason]:
         yield Finding("rounding added", f"{listing(rounded)}: {ROUNDING_ADDED}")
 
@@ -218,7 +219,7 @@ def _skew(grid: FittedGrid) -> Iterator[Finding]:
         yield Finding(
             "skew",
             f"{name_columns(data, order[skewed[order]])} {'are' if skewed.sum() > 1 else 'is'} "
-            f"skewed: with a power for each column, {G} component{'s' * (G > 1)} would fit better "
+            f"skewed: with a power for each column, {counted(G, 'component')} would fit better "
             f"than the best model's {best.n_components}, so some of those only follow the skew. "
             "Pass robust=True to bc.cluster, or transform the data first.",
         )

@@ -23,7 +23,14 @@ from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.result.upgrade import read_average
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arguments import DefaultFloat, check_probability, warn_unused
-from bmaclust.support.display import Block, Displayable, short_count, telling_digits, with_error
+from bmaclust.support.display import (
+    Block,
+    Displayable,
+    counted,
+    short_count,
+    telling_digits,
+    with_error,
+)
 from bmaclust.weighting.results import describe_scale
 
 SHOWN_MODELS = 10
@@ -128,10 +135,8 @@ class Summary(Displayable):
         }
         self.rows = pd.DataFrame(columns, read_index(clustering, "obs"))
         self.clusters, self.profiles = size_table(result, ci_prob), profile_table(result, ci_prob)
-        self.levels, self.classification = (
-            level_table(result, ci_prob),
-            classification_table(result),
-        )
+        self.levels = level_table(result, ci_prob)
+        self.classification = classification_table(result)
         self.relative_entropy, index = (
             relative_entropy(memberships, row_counts(result)),
             self.clusters.index,
@@ -150,7 +155,7 @@ class Summary(Displayable):
         """The title, the account of the clusters, and that of the models."""
         H, noise = self._named.n_clusters, " and noise" * self._named.has_noise
         title = (
-            f"{H} cluster{'s' * (H != 1)}{noise} in {len(self.rows):,} rows, averaging "
+            f"{counted(H, 'cluster')}{noise} in {len(self.rows):,} rows, averaging "
             f"{self._attrs['method']} by {WEIGHT_NAMES[self._attrs['weights']]}"
         )
         title += f", from {self._n_draws:,} posterior draws" * (self._n_draws > 0)
@@ -175,7 +180,7 @@ class Summary(Displayable):
     def _consensus_blocks(self) -> list[Block]:
         H, possible = self._named.n_clusters, self.losses[np.isfinite(self.losses)]
         gaps = possible - possible.min()
-        heaviest = listing(f"{m} ({w:.2f})" for m, w in self.models["weight"].nlargest(3).items())
+        heaviest = listing(f"{m} ({w:.2f})" for m, w in self.models["weight"].head(3).items())
         text = f"The reference is the consensus of {len(self.models)} models, led by {heaviest}."
         if len(gaps) > 1 and "merged_by" not in self._attrs:
             other = int(gaps.drop(H).idxmin())
@@ -286,7 +291,7 @@ class Summary(Displayable):
         law = "locally independent" if len(self.levels) else "Gaussian"
         if robust != H and "merged_by" not in self._attrs:
             notes.append(
-                f"The robust average of these fits has {robust} cluster{'s' * (robust != 1)}; "
+                f"The robust average of these fits has {counted(robust, 'cluster')}; "
                 f"if clusters need not be {law}, pass robust=True to bc.cluster."
             )
         if "merged_by" in self._attrs:

@@ -37,17 +37,14 @@ from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import LATENT_CLASSES, ModelSpec
 from bmaclust.posterior.pymc.variables import LEVELS
 from bmaclust.support.arrays import TINY, Floats, Integers
-from bmaclust.support.lanes import aligned_zeros, padded
+from bmaclust.weighting.bridge.folding import stack_features
 
 REFUSED = 'method="wbic"', "build=", "draws= in bc.evidence", "priors=", "component="
 
 
 def level_features(points: MixedPoints, numeric: Callable[[Any], Floats]) -> Floats:
     """The `numeric` features, and the roots of the probabilities, which have an even spread."""
-    parts = np.concatenate([numeric(points.numeric), np.sqrt(points.probabilities)], axis=2)
-    features = aligned_zeros(*parts.shape[:2], padded(parts.shape[2]))
-    features[..., : parts.shape[2]] = parts
-    return features
+    return stack_features([numeric(points.numeric), np.sqrt(points.probabilities)])
 
 
 class LatentClassFamily(Family):

@@ -23,8 +23,7 @@ from bmaclust.model.coordinates import contrasts
 from bmaclust.model.gaussian.kernels import LOG_TWO_PI
 from bmaclust.posterior.points import Points
 from bmaclust.support.arrays import Floats
-from bmaclust.support.lanes import aligned_zeros, padded
-from bmaclust.weighting.bridge.folding import FRAME_DRAWS
+from bmaclust.weighting.bridge.folding import FRAME_DRAWS, stack_features
 from bmaclust.weighting.chart import Chart
 from bmaclust.weighting.kernels.gradient import Objective
 
@@ -33,10 +32,7 @@ def factor_features(points: Points) -> Floats:
     """Features (N, G, k) of each component that no rotation of its factors changes."""
     mixtures = FactorPoints(*points).to_parameters(np.zeros(1))
     logs = np.log(mixtures.weights)[..., None], np.log(mixtures.variances)
-    parts = np.concatenate([*logs, np.log(mixtures.uniquenesses), points.means], axis=2)
-    features = aligned_zeros(*parts.shape[:2], padded(parts.shape[2]))
-    features[..., : parts.shape[2]] = parts
-    return features
+    return stack_features([*logs, np.log(mixtures.uniquenesses), points.means])
 
 
 class FactorChart(Chart):

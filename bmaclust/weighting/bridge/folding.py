@@ -6,6 +6,7 @@ unlabelled mixture, so the cells tile the posterior and each holds exactly one o
 Components that are known classes keep their labels.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,14 @@ def mean_whitener(points: Points) -> Floats:
     logs = some.log_matrices() if some.orientations.size else some.log_shapes[..., None] * np.eye(p)
     log_shape, axes = np.linalg.eigh(np.tensordot(some.weights, logs, 2) / some.size)
     return axes * np.exp(-0.5 * (log_shape + np.median(np.log(some.volumes))))
+
+
+def stack_features(parts: Sequence[Floats]) -> Floats:
+    """Features (N, G, k) side by side, padded with zeros and aligned as the kernels need them."""
+    joined = np.concatenate(parts, axis=2)
+    features = aligned_zeros(*joined.shape[:2], padded(joined.shape[2]))
+    features[..., : joined.shape[2]] = joined
+    return features
 
 
 def component_features(points: Points, whitener: Floats) -> Floats:
