@@ -18,9 +18,10 @@ from bmaclust.api.indices import fit_indices
 from bmaclust.api.posterior import build_model, sample, to_point
 from bmaclust.api.storage import load, save
 from bmaclust.data.examples import scenario_3
-from bmaclust.data.files.reading import read_table
 from bmaclust.em.results import Fit, Fits
+from bmaclust.families import registry  # noqa: F401
 from bmaclust.families.factor.parameters import FACTOR_STRUCTURES
+from bmaclust.files.reading import read_table
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import STRUCTURES
 from bmaclust.report.comparison import Comparison

@@ -16,9 +16,8 @@ from tests.helpers import NOT_SETTLED, TOP_OF_RANGE, allow
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("support", "data", "model", "em", "posterior"),
-    *("weighting", "families", "averaging", "result", "pipeline", "analysis", "report", "api"),
-    "cli",
+    *("support", "data", "files", "model", "em", "posterior", "weighting", "families", "custom"),
+    *("averaging", "result", "checks", "pipeline", "analysis", "report", "api", "cli"),
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -16,7 +16,7 @@ from bmaclust.result.ensembles import read_ensemble, used_models
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, n_draws
 from bmaclust.result.observed import observed_cases, table_group
-from bmaclust.result.upgrade import read_average
+from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import interruptibly
 

@@ -17,7 +17,7 @@ from bmaclust.analysis.multinomial import LEAST_SUPPORT, Logit, fit_logit, free
 from bmaclust.analysis.outside import Sample
 from bmaclust.analysis.relation_errors import clustering_error
 from bmaclust.result.clusters import clusters_of
-from bmaclust.result.upgrade import read_average
+from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.alerts import listing
 from bmaclust.support.arguments import check_probability
 from bmaclust.support.arrays import TINY, Floats

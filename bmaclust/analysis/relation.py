@@ -18,7 +18,7 @@ from bmaclust.analysis.relation_errors import clustering_error
 from bmaclust.averaging.ari import contingency, table_index
 from bmaclust.data.containers import as_frame
 from bmaclust.result.clusters import label_positions
-from bmaclust.result.upgrade import read_average
+from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.arguments import check_probability
 from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.support.display import Block, Displayable

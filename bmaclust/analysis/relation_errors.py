@@ -12,8 +12,8 @@ import numpy as np
 
 from bmaclust.analysis.influence import influences
 from bmaclust.analysis.outside import Sample
+from bmaclust.custom.components import OwnComponents
 from bmaclust.data.cases import Cases
-from bmaclust.model.own_components import OwnComponents
 from bmaclust.result.ensembles import member_memberships, read_ensemble, used_models
 from bmaclust.result.inference_data import Result, n_draws
 from bmaclust.support.arrays import Floats, Integers

@@ -22,7 +22,7 @@ from bmaclust.result.clusters import (
 from bmaclust.result.groups import with_attributes
 from bmaclust.result.inference_data import Result, findings_of, wrap
 from bmaclust.result.observed import with_classes_moved
-from bmaclust.result.upgrade import read_average
+from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Integers
 

@@ -19,7 +19,7 @@ from bmaclust.pipeline.window import window_labels, window_memberships
 from bmaclust.result.clusters import NOISE_NUMBER, coclustering_of
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, wrap
-from bmaclust.result.upgrade import read_average
+from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.alerts import warn
 from bmaclust.support.arguments import (
     DefaultFloat,

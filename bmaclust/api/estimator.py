@@ -19,7 +19,7 @@ from bmaclust.pipeline.options import BEST, OCCAM, OVERLAP
 from bmaclust.result.clusters import clusters_of
 from bmaclust.result.ensembles import read_ensemble
 from bmaclust.result.inference_data import wrap
-from bmaclust.result.upgrade import read_average
+from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.arguments import DefaultText, DefaultTuple, check_choice, was_given
 from bmaclust.support.arrays import Floats
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from bmaclust.custom.built_models import Build
 from bmaclust.em.results import Fits, FittedGrid, fitted_grid
 from bmaclust.model.prior import Prior, check_prior
 from bmaclust.model.spec import ModelSpec, check_build_name, require_identified, require_support
@@ -24,7 +25,6 @@ from bmaclust.support.arguments import (
     warn_unused,
     was_given,
 )
-from bmaclust.weighting.bridge.built_models import Build
 from bmaclust.weighting.methods import (
     SamplingOptions,
     beside_grid,

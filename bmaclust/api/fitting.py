@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from bmaclust.checks.fits import check_grid
+from bmaclust.checks.narrow_groups import MANY_VALUES, narrowest_group
 from bmaclust.data.dataset import Dataset, prepare
 from bmaclust.data.labels import check_same_index, read_init
 from bmaclust.data.views import PLAIN, read_transforms
-from bmaclust.em.checks import check_grid
 from bmaclust.em.degeneracy import MIN_VARIANCE
 from bmaclust.em.grid import N_STARTS, TOLERANCE, FitOptions, fit_grid
-from bmaclust.em.narrow_groups import MANY_VALUES, narrowest_group
 from bmaclust.em.results import Fits, FittedGrid, rank_outcomes
 from bmaclust.em.supplied import score_supplied
 from bmaclust.model.prior import Prior, check_prior, resolve_prior

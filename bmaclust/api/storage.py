@@ -9,9 +9,9 @@ import xarray as xr
 from bmaclust.api.restoring import restore_components
 from bmaclust.em.results import Fits, fitted_grid
 from bmaclust.report.comparison import Comparison, named_results, subject_of
-from bmaclust.result import schema
 from bmaclust.result.inference_data import read_result, wrap
-from bmaclust.result.netcdf import read_file, write_file
+from bmaclust.result.saved import schema
+from bmaclust.result.saved.netcdf import read_file, write_file
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.files import NETCDF, names_another_format
 from bmaclust.weighting.results import Evidence, grid_evidence

@@ -20,7 +20,7 @@ from bmaclust.data.categories import (
     holds_labels,
 )
 from bmaclust.data.containers import as_array, as_frame, has_names, named_frame
-from bmaclust.data.files.numbers import CENSORED_ADVICE, is_censored, readings
+from bmaclust.data.numbers import CENSORED_ADVICE, is_censored, readings
 from bmaclust.support.alerts import listing
 from bmaclust.support.arguments import check_choice
 from bmaclust.support.arrays import Floats, Integers, read_only

@@ -7,7 +7,7 @@ import numpy as np
 from bmaclust.data.columns import count_values, tie_chance
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.moments import column_moments, weighted_covariance
-from bmaclust.em.kernels.rejection import COLLAPSED, SPURIOUS, TOO_FEW_ROWS, Floors
+from bmaclust.families.gaussian.kernels.rejection import COLLAPSED, SPURIOUS, TOO_FEW_ROWS, Floors
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Booleans, Floats
 from bmaclust.support.lanes import padded

@@ -10,13 +10,13 @@ import numpy as np
 from bmaclust.data.dataset import Dataset
 from bmaclust.em import degeneracy
 from bmaclust.em.canonical import Canonical, canonicalize, lay_out_by_pattern, restore
-from bmaclust.em.kernels.rejection import ABANDONED, CONVERGED, RUNNING
-from bmaclust.em.kernels.state import LOG_CERTAINTY, LOG_LIKELIHOOD, STATUS
 from bmaclust.em.objective import Objective
 from bmaclust.em.results import FittedGrid, Outcome
 from bmaclust.em.search import HOPELESS_GAP, MOST_ITERATIONS, Search, SearchData
 from bmaclust.em.short_runs import OptimaByModel
 from bmaclust.em.starts import make_start_spaces
+from bmaclust.families.gaussian.kernels.rejection import ABANDONED, CONVERGED, RUNNING
+from bmaclust.families.gaussian.kernels.state import LOG_CERTAINTY, LOG_LIKELIHOOD, STATUS
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior

@@ -9,13 +9,14 @@ import numpy as np
 
 from bmaclust.em import degeneracy
 from bmaclust.em.canonical import Canonical
-from bmaclust.em.kernels.conditionals import KernelPrior, encode_prior
-from bmaclust.em.kernels.rejection import Floors
-from bmaclust.em.kernels.state import Layout, Rows, encode_letters
 from bmaclust.em.short_runs import GaussianRuns, ShortRuns
 from bmaclust.em.starts import StartForm
+from bmaclust.families.gaussian.kernels.conditionals import KernelPrior, encode_prior
+from bmaclust.families.gaussian.kernels.rejection import Floors
+from bmaclust.families.gaussian.kernels.state import Layout, encode_letters
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.rows import Rows
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import TINY, Floats
 

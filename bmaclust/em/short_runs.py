@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from bmaclust.em.kernels.rejection import FRESH, RUNNING, SPURIOUS, TOO_FEW_ROWS
 from bmaclust.em.kernels.squarem import (
     DISTINCT_OBJECTIVE,
     MODEL,
@@ -16,7 +15,15 @@ from bmaclust.em.kernels.squarem import (
     Stopping,
     run_batch,
 )
-from bmaclust.em.kernels.state import OBJECTIVE, STATUS, Letters, Rows, new_blocks, new_matrices
+from bmaclust.families.gaussian.kernels.rejection import FRESH, RUNNING, SPURIOUS, TOO_FEW_ROWS
+from bmaclust.families.gaussian.kernels.state import (
+    OBJECTIVE,
+    STATUS,
+    Letters,
+    new_blocks,
+    new_matrices,
+)
+from bmaclust.model.rows import Rows
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Floats
 from bmaclust.support.lanes import aligned_zeros

@@ -14,9 +14,10 @@ import numpy as np
 from bmaclust.data.views import measure_scale
 from bmaclust.em.canonical import TREE_ROWS, Canonical, spaced_rows
 from bmaclust.em.kernels.partitions import Tree, add_moments, build_tree, cut_tree, k_means
-from bmaclust.em.kernels.state import Layout, Observations
+from bmaclust.families.gaussian.kernels.state import Layout
 from bmaclust.model.mixture import evaluate
 from bmaclust.model.parameters import Parameters
+from bmaclust.model.rows import Observations
 from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.support.parallel.interrupt import check_stop, stop_flag
 

@@ -6,17 +6,16 @@ from typing import cast
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
+from bmaclust.model.chart import Chart, Objective
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
+from bmaclust.model.target import centre_data
 from bmaclust.posterior.pymc.nuts import sample_density
 from bmaclust.posterior.pymc.traces import shared_statistics
 from bmaclust.posterior.sampling import ChainPlan, Draws
-from bmaclust.posterior.target import centre_data
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import interruptibly
-from bmaclust.weighting.chart import Chart
-from bmaclust.weighting.kernels.gradient import Objective
 
 
 def run_nuts_in_chart(

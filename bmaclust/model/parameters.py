@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bmaclust.data.views import Scale
+from bmaclust.families.gaussian.block import Gaussian
 from bmaclust.model.block import ClusterBlock, LevelBlock
-from bmaclust.model.gaussian.block import Gaussian
 from bmaclust.model.spec import Structure
 from bmaclust.support.arrays import Floats
 

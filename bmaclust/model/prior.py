@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.moments import column_moments
 from bmaclust.data.views import Scale, measure_scale
+from bmaclust.families.gaussian.kernels.densities import LOG_TWO_PI
 from bmaclust.model.coordinates import log_orthogonal_volume
-from bmaclust.model.gaussian.kernels import LOG_TWO_PI
 from bmaclust.model.spec import ModelSpec, Structure
 from bmaclust.support.alerts import warn
 from bmaclust.support.arguments import check_choice, check_positive

@@ -15,14 +15,14 @@ from bmaclust.averaging.reference import (
     consensus_labels,
 )
 from bmaclust.averaging.window import Consensus, Selection, select
+from bmaclust.checks.average import with_findings
+from bmaclust.custom.components import OwnParameters, own_fits
 from bmaclust.em.grid import FitOptions, posterior_modes
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.mixture import Mixture
-from bmaclust.model.own_components import OwnParameters, own_fits
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.pipeline.checks import with_findings
 from bmaclust.pipeline.draws import draw, draw_groups
 from bmaclust.pipeline.options import AverageOptions
 from bmaclust.pipeline.weights import ModelWeights, models_to_weight, weigh_models

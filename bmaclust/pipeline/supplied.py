@@ -8,11 +8,11 @@ import pandas as pd
 from bmaclust.averaging.averages import average_memberships
 from bmaclust.averaging.reference import align_models
 from bmaclust.averaging.window import select
+from bmaclust.checks.average import with_findings
 from bmaclust.data.cases import Cases
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.table import Table
 from bmaclust.model.moments import weighted_moments
-from bmaclust.pipeline.checks import with_findings
 from bmaclust.pipeline.options import AverageOptions
 from bmaclust.result.groups import average_result
 from bmaclust.result.inference_data import Result, describe

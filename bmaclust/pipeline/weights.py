@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.averaging.window import normalize
+from bmaclust.custom.components import OwnParameters, own_fits
 from bmaclust.em.results import FittedGrid, Outcome, model_keys
-from bmaclust.model.own_components import OwnParameters, own_fits
+from bmaclust.model.points import Points
 from bmaclust.model.prior import Prior, check_prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.pipeline.options import AverageOptions
-from bmaclust.posterior.points import Points
 from bmaclust.result.inference_data import pareto_smoother
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats

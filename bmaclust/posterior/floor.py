@@ -13,9 +13,9 @@ from scipy.special import gammainc, gammaincinv
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.moments import weighted_covariance
 from bmaclust.em.degeneracy import ROUNDING_VARIANCE, ScaleRows, measure_ties
+from bmaclust.model.points import Points, draw_prior
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.points import Points, draw_prior
 from bmaclust.support.arrays import TINY, Floats
 
 # The floor h²/4, as a multiple of the variance of rounding, h²/12.

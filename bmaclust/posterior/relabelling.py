@@ -1,12 +1,13 @@
 """Undo label switching, by many small assignment problems. SciPy's solver takes one a call."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bmaclust.model.parameters import Parameters
+from bmaclust.model.points import Points, point_bytes
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.points import Points, point_bytes
 from bmaclust.support.arrays import CHUNK_FLOATS, Floats, Integers
 from bmaclust.support.jit import kernel, step
 from bmaclust.support.parallel.interrupt import check_stop
@@ -125,3 +126,16 @@ def relabel(model: ModelSpec, centre: Floats, points: Points, fit: Parameters) -
         )
         check_stop()
     return points.reorder(np.concatenate(orders))
+
+
+class Assignment(NamedTuple):
+    """Scratch space for one assignment problem."""
+
+    costs: Floats
+    prices: Floats
+    links: Integers
+
+
+def new_assignment(size: int) -> Assignment:
+    """Scratch space for a problem of this size."""
+    return Assignment(np.empty((size, size)), *assignment_scratch(size))

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from bmaclust.em.results import FittedModel
 from bmaclust.model.parameters import Parameters
+from bmaclust.model.points import Points, join_points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
+from bmaclust.model.target import Centred, Target, centre_data
 from bmaclust.posterior.floor import posterior_floor
-from bmaclust.posterior.points import Points, join_points
 from bmaclust.posterior.relabelling import relabel
 from bmaclust.posterior.separation import separations
-from bmaclust.posterior.target import Centred, Target, centre_data
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.parallel.workers import Workers, interruptibly
 

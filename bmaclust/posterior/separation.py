@@ -6,9 +6,9 @@ posterior draws are the plain posterior's that are separated.
 
 import numpy as np
 
+from bmaclust.model.points import Points, point_bytes
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.points import Points, point_bytes
 from bmaclust.support.arrays import CHUNK_FLOATS, Floats
 from bmaclust.support.parallel.interrupt import check_stop
 

@@ -23,7 +23,7 @@ from bmaclust.result.clusters import ClusterNames, clusters_of, label_positions,
 from bmaclust.result.groups import model_facts
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, findings_of, wrap
-from bmaclust.result.upgrade import read_average
+from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Integers
 from bmaclust.support.display import Block, Displayable, with_error

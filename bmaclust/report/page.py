@@ -23,7 +23,7 @@ from bmaclust.result.clusters import clusters_of
 from bmaclust.result.groups import model_facts
 from bmaclust.result.inference_data import Result
 from bmaclust.result.observed import observed_cases, table_group
-from bmaclust.result.upgrade import read_average
+from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.alerts import listing
 from bmaclust.support.display import blocks_of, counted, short_count
 from bmaclust.support.files import HTML, check_format, replace_file

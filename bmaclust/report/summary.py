@@ -20,7 +20,7 @@ from bmaclust.result.groups import model_facts
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, findings_of, n_draws
 from bmaclust.result.observed import observed_cases, table_group
-from bmaclust.result.upgrade import read_average
+from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arguments import DefaultFloat, check_probability, warn_unused
 from bmaclust.support.display import (

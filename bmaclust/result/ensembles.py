@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from bmaclust.averaging.averages import AGREEING, jaccard
 from bmaclust.averaging.reference import ALIGNED_ROWS
+from bmaclust.custom.components import OwnComponents
 from bmaclust.data.cases import Cases
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.powers import Powers
@@ -18,7 +19,6 @@ from bmaclust.model.block import ClusterBlock
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.family import FAMILIES
 from bmaclust.model.mixture import Mixture
-from bmaclust.model.own_components import OwnComponents
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.uniform import Uniform
 from bmaclust.result.categories import categories_of

@@ -7,9 +7,9 @@ import numpy as np
 from bmaclust.data.dataset import Dataset
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.spec import ModelSpec
+from bmaclust.model.target import centre_data
 from bmaclust.posterior.pymc.variables import dimensions_of
 from bmaclust.posterior.sampling import Sampled
-from bmaclust.posterior.target import centre_data
 from bmaclust.result.ensembles import parameter_variables
 from bmaclust.result.inference_data import Result, convergence
 from bmaclust.result.observed import (

@@ -11,10 +11,10 @@ from bmaclust.em.kernels.partitions import partition_by_centres
 from bmaclust.em.results import FittedGrid
 from bmaclust.em.starts import LLOYD_PASSES, distinct_partitions
 from bmaclust.model.parameters import Parameters
+from bmaclust.model.points import Points, join_points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.points import Points, join_points
-from bmaclust.posterior.target import Centred, Target
+from bmaclust.model.target import Centred, Target
 from bmaclust.support.arrays import Floats
 
 # The evidence is taken to lie below its estimate plus this many errors.

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.model.own_components import OwnParameters
+from bmaclust.custom.components import OwnParameters
 from bmaclust.model.parameters import Parameters
+from bmaclust.model.points import Points
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.points import Points
 from bmaclust.posterior.sampling import Draws, draw_chain, draw_separated, systematic_choices
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arrays import Floats, Integers

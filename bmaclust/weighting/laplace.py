@@ -12,10 +12,11 @@ from contextlib import nullcontext
 import numpy as np
 from scipy.optimize import minimize
 
-from bmaclust.model.gaussian.kernels import LOG_TWO_PI
+from bmaclust.families.gaussian.kernels.densities import LOG_TWO_PI
+from bmaclust.model.chart import Chart, Objective
 from bmaclust.model.parameters import Parameters
-from bmaclust.posterior.points import Points, join_points
-from bmaclust.posterior.target import Target
+from bmaclust.model.points import Points, join_points
+from bmaclust.model.target import Target
 from bmaclust.support.arrays import Floats
 from bmaclust.weighting.attempts import (
     Attempt,
@@ -26,8 +27,6 @@ from bmaclust.weighting.attempts import (
     no_estimate,
     start_chains,
 )
-from bmaclust.weighting.chart import Chart
-from bmaclust.weighting.kernels.gradient import Objective
 
 STREAM = 2
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bmaclust.custom.built_models import Build, bridge_built
+from bmaclust.custom.supplied_draws import estimate_by_nuts, estimate_from_traces
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec, require_support
 from bmaclust.support.parallel.workers import Workers, count_threads
 from bmaclust.weighting.attempts import Estimate, EvidenceData, no_estimate
-from bmaclust.weighting.bridge.built_models import Build, bridge_built
-from bmaclust.weighting.other_draws import estimate_by_nuts, estimate_from_traces
 from bmaclust.weighting.refinement import Refinement
 from bmaclust.weighting.results import GridEvidence, bic_scores, name_statuses
 from bmaclust.weighting.screening import (

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
-from bmaclust.em.kernels.state import lay_out_rows
+from bmaclust.model.points import Points
+from bmaclust.model.rows import lay_out_rows
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.points import Points
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats
 from bmaclust.support.limits import require_memory

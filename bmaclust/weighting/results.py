@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bmaclust.custom.components import OwnParameters
 from bmaclust.data.dataset import Dataset
 from bmaclust.em.results import SHOWN_MODELS, FittedGrid, model_keys
 from bmaclust.model.family import FAMILIES
-from bmaclust.model.own_components import OwnParameters
+from bmaclust.model.points import Points
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.points import Points
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_weight
 from bmaclust.support.display import Block, Displayable, with_error

@@ -11,8 +11,8 @@ from scipy.special import softmax
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior, resolve_prior
 from bmaclust.model.spec import ModelSpec
+from bmaclust.model.target import centre_data
 from bmaclust.posterior.floor import posterior_floor
-from bmaclust.posterior.target import centre_data
 from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.workers import Workers, interruptibly
 from bmaclust.weighting.attempts import (

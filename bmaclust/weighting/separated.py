@@ -5,9 +5,9 @@ evidence(δ) = evidence(0) × P(separated | data) / P(separated)
 
 import numpy as np
 
-from bmaclust.posterior.points import Points
+from bmaclust.families.gaussian.gibbs import GaussianTarget
+from bmaclust.model.points import Points
 from bmaclust.posterior.separation import separations
-from bmaclust.posterior.target import GaussianTarget
 from bmaclust.support.arrays import Floats
 from bmaclust.weighting.attempts import ERRORS_TO_BOUND, Estimate, Separations, no_estimate
 from bmaclust.weighting.bridge.meng_wong import MOST_ERROR, sum_variance

@@ -7,10 +7,10 @@ unbiased for the evidence, and the error comes from the spread of independent ru
 import numpy as np
 from scipy.special import logsumexp
 
-from bmaclust.em.kernels.state import lay_out_rows
-from bmaclust.posterior.points import Points, point_bytes
+from bmaclust.model.points import Points, point_bytes
+from bmaclust.model.rows import lay_out_rows
+from bmaclust.model.target import Target
 from bmaclust.posterior.sampling import systematic_choices
-from bmaclust.posterior.target import Target
 from bmaclust.support.arrays import Floats
 from bmaclust.weighting.attempts import (
     ERRORS_TO_BOUND,

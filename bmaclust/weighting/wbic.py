@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bmaclust.posterior.points import as_points, join_points
-from bmaclust.posterior.target import GaussianTarget
+from bmaclust.families.gaussian.gibbs import GaussianTarget
+from bmaclust.model.points import as_points, join_points
 from bmaclust.weighting.attempts import (
     ERRORS_TO_BOUND,
     Attempt,

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import bmaclust as bc
-from bmaclust.em.one_population import one_population_leads
+from bmaclust.checks.one_population import one_population_leads
 from bmaclust.em.results import fitted_grid
 from bmaclust.support.parallel.workers import interruptibly
 from tests.benchmarks.robust import QUIET, timed

@@ -122,7 +122,7 @@ def timed(function, least_seconds=1.5):
 
 
 def times(arguments):
-    from bmaclust.em.checks import check_grid
+    from bmaclust.checks.fits import check_grid
     from bmaclust.em.results import fitted_grid
     from bmaclust.pipeline.average import count_robust_clusters
 

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from sklearn.metrics import adjusted_rand_score as ari
 
 import bmaclust as bc
+from bmaclust.checks.narrow_groups import MANY_VALUES, narrowest_group
+from bmaclust.checks.table import check_table
 from bmaclust.cli.main import main
-from bmaclust.data.checks import check_table
 from bmaclust.data.dataset import prepare
-from bmaclust.em.narrow_groups import MANY_VALUES, narrowest_group
 from tests.helpers import labels_of, one_population
 from tests.shared import load_data, shared_file
 

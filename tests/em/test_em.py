@@ -11,13 +11,13 @@ import bmaclust as bc
 from bmaclust.data.dataset import prepare
 from bmaclust.em.canonical import canonicalize
 from bmaclust.em.grid import FitOptions, _search_data
-from bmaclust.em.kernels.rejection import SPURIOUS
 from bmaclust.em.kernels.squarem import Stopping
-from bmaclust.em.kernels.state import OBJECTIVE
 from bmaclust.em.results import fitted_model
 from bmaclust.em.search import _stopping
 from bmaclust.em.short_runs import Optima
 from bmaclust.em.starts import label_moments
+from bmaclust.families.gaussian.kernels.rejection import SPURIOUS
+from bmaclust.families.gaussian.kernels.state import OBJECTIVE
 from bmaclust.model.prior import resolve_prior
 from bmaclust.model.spec import ModelSpec
 from tests.helpers import (
@@ -212,7 +212,7 @@ def test_compact_states_give_the_fit_of_whole_ones(structure, monkeypatch):
     X *= np.geomspace(0.1, 10, 40)
     options = {"init": labels, "n_starts": 1, "tol": 1e-16, "standardize": False}
     compact = bc.fit(X, 3, structure, **options).best
-    monkeypatch.setattr("bmaclust.families.gaussian.LEAST_COMPACT_COLUMNS", 41)
+    monkeypatch.setattr("bmaclust.families.gaussian.family.LEAST_COMPACT_COLUMNS", 41)
     whole = bc.fit(X, 3, structure, **options).best
     assert fitted_model(compact).mixture.is_compact
     assert not fitted_model(whole).mixture.is_compact

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import bmaclust as bc
 from bmaclust.em.results import fitted_grid
-from bmaclust.weighting.kernels.gradient import Objective
+from bmaclust.model.chart import Objective
 from bmaclust.weighting.screening import evidence_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")

@@ -8,10 +8,10 @@ from scipy.special import logsumexp
 
 import bmaclust as bc
 from bmaclust.data.dataset import prepare
+from bmaclust.model.chart import Objective
 from bmaclust.model.prior import resolve_prior
 from bmaclust.model.spec import distinct_model
-from bmaclust.posterior.target import centre_data
-from bmaclust.weighting.kernels.gradient import Objective
+from bmaclust.model.target import centre_data
 from tests.helpers import TINY_PRIOR, factor_blobs
 from tests.shared import load_data
 

@@ -11,11 +11,12 @@ from scipy.special import logsumexp
 
 import bmaclust as bc
 from bmaclust.data.dataset import prepare
-from bmaclust.model.gaussian.block import Gaussian
+from bmaclust.families.gaussian.block import Gaussian
+from bmaclust.families.gaussian.gibbs import GaussianTarget
+from bmaclust.families.gaussian.kernels.gibbs import draw_turn
 from bmaclust.model.parameters import Parameters
-from bmaclust.posterior.kernels.gibbs import draw_turn
-from bmaclust.posterior.points import draw_prior, join_points
-from bmaclust.posterior.target import GaussianTarget, centre_data
+from bmaclust.model.points import draw_prior, join_points
+from bmaclust.model.target import centre_data
 from bmaclust.support.jit import OPTIONS
 from tests.helpers import CASES, TINY_PRIOR, allow, blobs, make_target, run_python, scipy_terms
 from tests.shared import load_data

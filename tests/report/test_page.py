@@ -18,7 +18,7 @@ from matplotlib import pyplot
 import bmaclust as bc
 from bmaclust.cli.main import main
 from bmaclust.report.methods import describe_methods
-from bmaclust.result.upgrade import read_average
+from bmaclust.result.saved.upgrade import read_average
 from tests.helpers import blobs, factor_blobs, one_population
 
 pytestmark = pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")

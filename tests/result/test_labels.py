@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 import bmaclust as bc
 from bmaclust.data.table import comparable
 from bmaclust.em.results import fitted_grid
-from bmaclust.result.schema import read_fits, write_fits
+from bmaclust.result.saved.schema import read_fits, write_fits
 from tests.helpers import blobs, memberships_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -17,7 +17,7 @@ from hypothesis.extra import numpy as arrays
 import bmaclust as bc
 from bmaclust.em.results import fitted_grid
 from bmaclust.result.inference_data import unwrap
-from bmaclust.result.netcdf import pack_rows, unpack_rows
+from bmaclust.result.saved.netcdf import pack_rows, unpack_rows
 from bmaclust.weighting.results import grid_evidence
 from bmaclust.weighting.screening import REMEMBERED
 from tests.helpers import NOT_SETTLED, ONE_POPULATION, TOP_OF_RANGE, allow, blobs

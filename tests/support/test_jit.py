@@ -157,7 +157,7 @@ def test_a_newer_numba_that_passes_the_trial_is_used_in_full():
 
 SHARED_STEP = """
 import numpy as np
-from bmaclust.em.kernels.state import Layout, view_state
+from bmaclust.families.gaussian.kernels.state import Layout, view_state
 from bmaclust.support.jit import kernel
 
 @kernel("a test")

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
-from bmaclust.posterior.points import draw_prior
+from bmaclust.model.points import draw_prior
 from tests.helpers import TINY_PRIOR, make_target
 
 # Five rows, for which the prior is a good proposal.

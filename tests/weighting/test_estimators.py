@@ -6,13 +6,12 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 import bmaclust as bc
+from bmaclust.families.gaussian.chart import GaussianChart, fold_axes, mean_frames
+from bmaclust.families.gaussian.gibbs import GaussianTarget
+from bmaclust.model.chart import Objective
+from bmaclust.model.points import draw_prior
 from bmaclust.posterior.floor import lift_volumes
-from bmaclust.posterior.points import draw_prior
-from bmaclust.posterior.target import GaussianTarget
 from bmaclust.weighting import laplace
-from bmaclust.weighting.bridge.folding import fold_axes, mean_frames
-from bmaclust.weighting.chart import GaussianChart
-from bmaclust.weighting.kernels.gradient import Objective
 from tests.helpers import CASES, TINY_PRIOR, allow, blobs, make_target
 
 

@@ -11,9 +11,9 @@ from scipy.special import logsumexp
 
 import bmaclust as bc
 from bmaclust.data.dataset import prepare
+from bmaclust.families.gaussian.gibbs import GaussianTarget
+from bmaclust.model.points import draw_prior
 from bmaclust.posterior.floor import MOST_SHARE, draw_prior_above, posterior_floor
-from bmaclust.posterior.points import draw_prior
-from bmaclust.posterior.target import GaussianTarget
 from bmaclust.weighting.attempts import ON_THE_FLOOR, SINGULAR
 from bmaclust.weighting.bridge.sampling import BELOW_THE_FLOOR
 from tests.helpers import SHORT_CHAINS, allow, blobs, make_target

@@ -10,14 +10,14 @@ from pymc.distributions import transforms
 from scipy import integrate, stats
 
 import bmaclust as bc
+from bmaclust.custom.normalisation import prior_constant
+from bmaclust.custom.reweighting import tail_shape
+from bmaclust.custom.user_model import UserModel
 from bmaclust.em.results import fitted_grid, fitted_model
 from bmaclust.model.prior import resolve_prior
 from bmaclust.posterior.pymc.formulas import PYTHON_MODE
-from bmaclust.posterior.pymc.user_model import UserModel
 from bmaclust.posterior.pymc.variables import unconstrain
 from bmaclust.result.inference_data import Result, unwrap, wrap
-from bmaclust.weighting.bridge.normalisation import prior_constant
-from bmaclust.weighting.bridge.reweighting import tail_shape
 from bmaclust.weighting.methods import SamplingOptions, estimate_built
 from tests.helpers import ONE_POPULATION, TINY_PRIOR, allow
 from tests.shared import load_data
@@ -100,7 +100,7 @@ def test_nuts_and_reweighting_agree(iris_fits, monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr(UserModel, "sample")
         reweighted = estimate()
-    monkeypatch.setattr("bmaclust.weighting.bridge.reweighting.LEAST_EFFECTIVE_SHARE", 2)
+    monkeypatch.setattr("bmaclust.custom.reweighting.LEAST_EFFECTIVE_SHARE", 2)
     by_nuts = estimate()
     error = np.hypot(reweighted["mcse"], by_nuts["mcse"])
     assert 0 < abs(reweighted["log_evidence"] - by_nuts["log_evidence"]) < 4 * error < 0.3

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmaclust.em.kernels.state import square_row
+from bmaclust.families.gaussian.kernels.state import square_row
 from bmaclust.support import lanes
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.jit import kernel, step

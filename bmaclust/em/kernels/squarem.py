@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmaclust.em.kernels.algebra import copy_vector
-from bmaclust.em.kernels.conditionals import KernelPrior, log_prior_kernel
-from bmaclust.em.kernels.e_step import expect, prepare_components
-from bmaclust.em.kernels.m_step import maximize
-from bmaclust.em.kernels.rejection import (
+from bmaclust.families.gaussian.kernels.conditionals import KernelPrior, log_prior_kernel
+from bmaclust.families.gaussian.kernels.e_step import expect, prepare_components
+from bmaclust.families.gaussian.kernels.m_step import maximize
+from bmaclust.families.gaussian.kernels.rejection import (
     ABANDONED,
     COLLAPSED,
     CONVERGED,
@@ -21,7 +20,7 @@ from bmaclust.em.kernels.rejection import (
     has_rows,
     has_variance,
 )
-from bmaclust.em.kernels.state import (
+from bmaclust.families.gaussian.kernels.state import (
     IDENTITY,
     LOG_LIKELIHOOD,
     OBJECTIVE,
@@ -30,11 +29,12 @@ from bmaclust.em.kernels.state import (
     Layout,
     Letters,
     Matrices,
-    Rows,
     State,
     used_entries,
     view_state,
 )
+from bmaclust.model.rows import Rows
+from bmaclust.support.algebra import copy_vector
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.jit import kernel, step
 

@@ -17,12 +17,10 @@ from scipy.special import expit, softmax
 from bmaclust.data.categories import level_edges
 from bmaclust.families.categorical.parameters import only_proportions
 from bmaclust.families.categorical.target import LatentClassTarget, log_dirichlets
+from bmaclust.model.chart import FRAME_DRAWS, Chart, Objective
 from bmaclust.model.coordinates import contrasts
-from bmaclust.posterior.points import Points
+from bmaclust.model.points import Points
 from bmaclust.support.arrays import TINY, Booleans, Floats
-from bmaclust.weighting.bridge.folding import FRAME_DRAWS
-from bmaclust.weighting.chart import Chart
-from bmaclust.weighting.kernels.gradient import Objective
 
 # s is this share of the root that a count of 0 has. The softplus is straight over most of its law.
 BEND = 0.25

@@ -10,17 +10,7 @@ import numpy as np
 
 from bmaclust.em import degeneracy
 from bmaclust.em.canonical import Canonical
-from bmaclust.em.kernels.rejection import COLLAPSED, SPURIOUS
 from bmaclust.em.kernels.squarem import Stopping
-from bmaclust.em.kernels.state import (
-    N_SCORES,
-    STATUS,
-    Layout,
-    Letters,
-    Rows,
-    new_blocks,
-    new_matrices,
-)
 from bmaclust.em.objective import Objective
 from bmaclust.em.short_runs import Optima, OptimaByModel, ShortRuns
 from bmaclust.em.starts import StartForm
@@ -41,8 +31,18 @@ from bmaclust.families.categorical.starts import MixedStarts, level_scores
 from bmaclust.families.factor import em as factor_em
 from bmaclust.families.factor.kernels import state as factor_state
 from bmaclust.families.factor.kernels.e_step import EXPECTING
+from bmaclust.families.gaussian.kernels.rejection import COLLAPSED, SPURIOUS
+from bmaclust.families.gaussian.kernels.state import (
+    N_SCORES,
+    STATUS,
+    Layout,
+    Letters,
+    new_blocks,
+    new_matrices,
+)
 from bmaclust.model.parameters import CompactParameters
 from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.rows import Rows
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.support.lanes import aligned_zeros, padded

@@ -32,12 +32,12 @@ from bmaclust.families.categorical.target import (
     draw_dirichlets,
 )
 from bmaclust.families.chart_nuts import run_nuts_in_chart
+from bmaclust.model.chart import stack_features
 from bmaclust.model.family import Family
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import LATENT_CLASSES, ModelSpec
 from bmaclust.posterior.pymc.variables import LEVELS
 from bmaclust.support.arrays import TINY, Floats, Integers
-from bmaclust.weighting.bridge.folding import stack_features
 
 REFUSED = 'method="wbic"', "build=", "draws= in bc.evidence", "priors=", "component="
 

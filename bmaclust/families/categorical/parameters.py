@@ -14,7 +14,7 @@ from bmaclust.families.factor.parameters import FactorParameters
 from bmaclust.families.factor.prior import FactorPoints
 from bmaclust.model.block import ClusterBlock
 from bmaclust.model.parameters import CompactParameters, Parameters
-from bmaclust.posterior.points import Points
+from bmaclust.model.points import Points
 from bmaclust.support.arrays import TINY, Floats, Integers
 
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmaclust.data.categories import column_sums, indicators, level_totals, sparse_indicators
-from bmaclust.em.kernels.state import Observations
 from bmaclust.em.starts import StartForm, column_squares
+from bmaclust.model.rows import Observations
 from bmaclust.support.arrays import TINY, Floats, Integers
 
 # Fresh starts divide rows along so many principal axes of the indicators, found on so many rows.

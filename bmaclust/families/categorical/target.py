@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import gammaln
 
 from bmaclust.data.categories import column_sums, level_totals, pattern_numbers
-from bmaclust.em.kernels.state import N_SCORES, Rows, lay_out_rows
 from bmaclust.families.categorical.kernels.runs import run_passes
 from bmaclust.families.categorical.kernels.state import (
     Chains,
@@ -23,11 +22,14 @@ from bmaclust.families.factor.kernels import state as factor_state
 from bmaclust.families.factor.kernels.e_step import DRAWING, EXPECTING, SCORING
 from bmaclust.families.factor.prior import FactorPoints
 from bmaclust.families.factor.target import FactorTarget
+from bmaclust.families.gaussian.gibbs import GaussianTarget
+from bmaclust.families.gaussian.kernels.state import N_SCORES
 from bmaclust.model.mixture import evaluate
+from bmaclust.model.points import Points, contiguous, empty_points, join_points
 from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.rows import Rows, lay_out_rows
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.points import Points, contiguous, empty_points, join_points
-from bmaclust.posterior.target import SETTLING_SWEEPS, Centred, GaussianTarget, Target
+from bmaclust.model.target import SETTLING_SWEEPS, Centred, Target
 from bmaclust.support.arrays import CHUNK_FLOATS, TINY, Booleans, Floats, Integers
 from bmaclust.support.lanes import aligned_zeros, padded
 from bmaclust.support.parallel.interrupt import check_stop

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.model.gaussian.block import Gaussian
-from bmaclust.model.gaussian.kernels import LOG_TWO_PI
+from bmaclust.families.gaussian.block import Gaussian
+from bmaclust.families.gaussian.kernels.densities import LOG_TWO_PI
 from bmaclust.support.arrays import CHUNK_FLOATS, Floats, Integers
 from bmaclust.support.parallel.interrupt import check_stop
 

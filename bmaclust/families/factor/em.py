@@ -9,9 +9,7 @@ import numpy as np
 
 from bmaclust.em import degeneracy
 from bmaclust.em.canonical import Canonical
-from bmaclust.em.kernels.rejection import COLLAPSED, MASS_LEAK, TOO_FEW_ROWS
 from bmaclust.em.kernels.squarem import DISTINCT_OBJECTIVE, Stopping
-from bmaclust.em.kernels.state import N_SCORES, OBJECTIVE, STATUS, Rows
 from bmaclust.em.objective import AT_ITS_FLOOR, Objective, canonical_prior
 from bmaclust.em.short_runs import Optima, OptimaByModel, ShortRuns
 from bmaclust.families.factor.kernels.e_step import SUPPORT
@@ -20,8 +18,11 @@ from bmaclust.families.factor.kernels.state import Law, Shape, Tiles, Work, new_
 from bmaclust.families.factor.parameters import FactorParameters, letters_of, principal_rotation
 from bmaclust.families.factor.prior import encode_law, flat_law
 from bmaclust.families.factor.starts import Sketches
+from bmaclust.families.gaussian.kernels.rejection import COLLAPSED, MASS_LEAK, TOO_FEW_ROWS
+from bmaclust.families.gaussian.kernels.state import N_SCORES, OBJECTIVE, STATUS
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.rows import Rows
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats

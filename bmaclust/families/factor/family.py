@@ -24,9 +24,9 @@ from bmaclust.families.factor.starts import SPARE_AXES
 from bmaclust.families.factor.target import FactorTarget
 from bmaclust.model.family import Family
 from bmaclust.model.parameters import CompactParameters
+from bmaclust.model.points import Points, draw_prior
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import STRUCTURES, ModelSpec
-from bmaclust.posterior.points import Points, draw_prior
 from bmaclust.posterior.pymc.variables import free_values
 from bmaclust.support.arrays import Floats, Integers
 

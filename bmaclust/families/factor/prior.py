@@ -8,9 +8,9 @@ import numpy as np
 
 from bmaclust.families.factor.kernels.state import Law
 from bmaclust.families.factor.parameters import FactorParameters, count_loadings
+from bmaclust.model.points import Points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.points import Points
 from bmaclust.support.arrays import Floats
 from bmaclust.support.lanes import aligned_zeros, padded
 

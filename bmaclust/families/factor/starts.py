@@ -10,9 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bmaclust.em.kernels.state import FIRST_NOISE, Observations
 from bmaclust.em.starts import HALF_NORMAL_MEAN, NULL_VARIANCE, StartForm
 from bmaclust.families.factor.parameters import FactorParameters, letters_of
+from bmaclust.families.gaussian.kernels.state import FIRST_NOISE
+from bmaclust.model.rows import Observations
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import CHUNK_FLOATS, TINY, Floats, Integers
 

@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 
-from bmaclust.em.kernels.state import LOG_LIKELIHOOD, Rows
 from bmaclust.families.factor.kernels.e_step import DRAWING, EXPECTING, SCORING
 from bmaclust.families.factor.kernels.runs import run_passes
 from bmaclust.families.factor.kernels.state import Shape, Tiles, Work, new_work
@@ -16,14 +15,16 @@ from bmaclust.families.factor.prior import (
     loading_deviations,
 )
 from bmaclust.families.factor.starts import Sketches
-from bmaclust.model.gaussian.kernels import LOG_TWO_PI
+from bmaclust.families.gaussian.kernels.densities import LOG_TWO_PI
+from bmaclust.families.gaussian.kernels.state import LOG_LIKELIHOOD
 from bmaclust.model.mixture import evaluate
 from bmaclust.model.parameters import Parameters
+from bmaclust.model.points import Points, join_points
 from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.rows import Rows
 from bmaclust.model.spec import ModelSpec
+from bmaclust.model.target import SETTLING_SWEEPS, Centred, Target
 from bmaclust.posterior.floor import HEADROOM, draw_prior_above
-from bmaclust.posterior.points import Points, join_points
-from bmaclust.posterior.target import SETTLING_SWEEPS, Centred, Target
 from bmaclust.support.arrays import CHUNK_FLOATS, Booleans, Floats, Integers
 from bmaclust.support.lanes import aligned_zeros
 from bmaclust.support.parallel.interrupt import check_stop

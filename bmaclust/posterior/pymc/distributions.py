@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pymc.pytensorf import constant_fold
 
+from bmaclust.families.gaussian.block import Gaussian
 from bmaclust.model.coordinates import cayley, log_haar_constant, pack_skew, random_rotations
-from bmaclust.model.gaussian.block import Gaussian
 from bmaclust.posterior.pymc.formulas import (
     PYTHON_MODE,
     Tensor,

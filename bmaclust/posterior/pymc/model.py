@@ -10,12 +10,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
+from bmaclust.custom.component_graphs import Component, OwnMixture, own_arguments
 from bmaclust.data.dataset import Dataset
 from bmaclust.model.coordinates import contrasts
+from bmaclust.model.points import Points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec, require_support
-from bmaclust.posterior.points import Points
-from bmaclust.posterior.pymc.component import Component, OwnMixture, own_arguments
 from bmaclust.posterior.pymc.distributions import (
     CubicTransform,
     GaussianMixture,

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import softmax
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.em.kernels.conditionals import encode_prior
+from bmaclust.families.gaussian.kernels.conditionals import encode_prior
 from bmaclust.model.coordinates import contrasts
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
@@ -77,8 +77,8 @@ def _run_on_model(
     """Compile the PyMC model, for a likelihood that the precompiled density does not have."""
     import pymc as pm
 
+    from bmaclust.custom.user_model import UserModel
     from bmaclust.posterior.pymc.model import define_model
-    from bmaclust.posterior.pymc.user_model import UserModel
 
     with pm.Model(model=None):
         built = define_model(data, model, prior._replace(separation=0.0))

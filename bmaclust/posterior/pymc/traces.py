@@ -9,12 +9,12 @@ import xarray as xr
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.model.parameters import Parameters, constraint_gap
+from bmaclust.model.points import as_points
 from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.points import as_points
+from bmaclust.model.target import centre_data
 from bmaclust.posterior.pymc.variables import free_shapes, signature_of, unconstrain
 from bmaclust.posterior.sampling import Draws
-from bmaclust.posterior.target import centre_data
 
 # Rounding in the factorisation of a covariance stays far below this.
 CONSTRAINT_TOLERANCE = 1e-5

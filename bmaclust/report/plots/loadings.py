@@ -10,7 +10,7 @@ from bmaclust.model.spec import ModelSpec
 from bmaclust.report.plots.style import cluster_looks, get_axes, plain
 from bmaclust.result.ensembles import used_models
 from bmaclust.result.indexes import read_index
-from bmaclust.result.upgrade import read_average
+from bmaclust.result.saved.upgrade import read_average
 
 # With more columns than this, only some are named. With more cells, they show no numbers.
 MOST_NAMED, MOST_NUMBERED = 40, 200

@@ -8,7 +8,7 @@ from bmaclust.report.plots.style import cluster_legend, cluster_looks, get_axes,
 from bmaclust.result.clusters import coclustering_of, label_positions, row_counts
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result
-from bmaclust.result.upgrade import read_average
+from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.arrays import Floats, Integers
 
 # A figure has no more pixels than this across, so larger data is shown by evenly spaced rows.

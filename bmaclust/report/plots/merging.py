@@ -17,7 +17,7 @@ from bmaclust.result.clusters import label_positions, row_counts
 from bmaclust.result.ensembles import read_ensemble, used_weights
 from bmaclust.result.inference_data import Result
 from bmaclust.result.observed import observed_cases
-from bmaclust.result.upgrade import read_average
+from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.arguments import check_count
 from bmaclust.support.arrays import Integers
 

@@ -25,7 +25,7 @@ from bmaclust.report.plots.style import (
 from bmaclust.result.clusters import clusters_of
 from bmaclust.result.groups import model_facts
 from bmaclust.result.inference_data import Result
-from bmaclust.result.upgrade import read_average
+from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.arguments import (
     DefaultInteger,
     check_choice,

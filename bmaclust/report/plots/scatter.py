@@ -21,7 +21,7 @@ from bmaclust.result.categories import categories_of
 from bmaclust.result.clusters import clusters_of, label_positions, row_counts
 from bmaclust.result.inference_data import Result
 from bmaclust.result.observed import table_group
-from bmaclust.result.upgrade import read_average
+from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.alerts import listing
 
 # An ellipse holds 90% of a Gaussian: this is the root of that quantile of χ²(2).

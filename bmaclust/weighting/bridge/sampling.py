@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmaclust.model.chart import Chart
+from bmaclust.model.points import Points, join_points, point_bytes
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.points import Points, join_points, point_bytes
+from bmaclust.model.target import Target
 from bmaclust.posterior.sampling import systematic_choices
 from bmaclust.posterior.separation import prior_separations, separations
-from bmaclust.posterior.target import Target
 from bmaclust.support.arrays import Booleans, Floats, Integers
 from bmaclust.weighting.attempts import (
     Attempt,
@@ -30,7 +31,6 @@ from bmaclust.weighting.attempts import (
 from bmaclust.weighting.bridge.folding import Templates, fit_templates, locate
 from bmaclust.weighting.bridge.meng_wong import CellBridge, add_cells, bridge_cell
 from bmaclust.weighting.bridge.proposal import fit_proposal
-from bmaclust.weighting.chart import Chart
 
 BRIDGE_STREAM = 1
 

@@ -11,10 +11,11 @@ from scipy.special import gammaln, logsumexp
 
 import bmaclust as bc
 from bmaclust.em.results import fitted_model
+from bmaclust.families.gaussian.chart import GaussianChart, fold_axes, mean_frames
 from bmaclust.model.coordinates import random_rotations, unpack_symmetric
 from bmaclust.model.parameters import Parameters
+from bmaclust.model.points import as_points, draw_prior
 from bmaclust.model.prior import resolve_prior
-from bmaclust.posterior.points import as_points, draw_prior
 from bmaclust.posterior.pymc.formulas import PYTHON_MODE
 from bmaclust.posterior.pymc.kernels.covariances import copy_weight
 from bmaclust.posterior.pymc.kernels.posterior import log_posterior
@@ -28,8 +29,6 @@ from bmaclust.posterior.pymc.variables import (
     unconstrain,
 )
 from bmaclust.result.inference_data import unwrap
-from bmaclust.weighting.bridge.folding import fold_axes, mean_frames
-from bmaclust.weighting.chart import GaussianChart
 from tests.helpers import (
     CASES,
     ONE_POPULATION,

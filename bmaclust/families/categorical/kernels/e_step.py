@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from bmaclust.em.kernels.e_step import normalize_block
-from bmaclust.em.kernels.extras import IMPOSSIBLE
-from bmaclust.em.kernels.state import LOG_CERTAINTY, LOG_LIKELIHOOD
 from bmaclust.families.categorical.kernels import numeric
 from bmaclust.families.categorical.kernels.state import COUNTS, LOGS, Levels, Work
 from bmaclust.families.factor.kernels.e_step import DRAWING, SCORING
+from bmaclust.families.gaussian.kernels.e_step import normalize_block
+from bmaclust.families.gaussian.kernels.extras import IMPOSSIBLE
+from bmaclust.families.gaussian.kernels.state import LOG_CERTAINTY, LOG_LIKELIHOOD
 from bmaclust.support import lanes
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import step

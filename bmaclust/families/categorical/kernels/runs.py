@@ -6,16 +6,6 @@ A flat state of EM is a table, and then the numeric family's own state, which en
 import math
 from typing import Any, NamedTuple
 
-from bmaclust.em.kernels.algebra import copy_vector
-from bmaclust.em.kernels.rejection import (
-    ABANDONED,
-    COLLAPSED,
-    CONVERGED,
-    FRESH,
-    MASS_LEAK,
-    RUNNING,
-    TOO_FEW_ROWS,
-)
 from bmaclust.em.kernels.squarem import (
     DISTINCT_OBJECTIVE,
     PATIENCE,
@@ -23,7 +13,6 @@ from bmaclust.em.kernels.squarem import (
     Stopping,
     best_waiting,
 )
-from bmaclust.em.kernels.state import LOG_LIKELIHOOD, OBJECTIVE, STATUS
 from bmaclust.families.categorical.kernels import numeric
 from bmaclust.families.categorical.kernels.conditionals import (
     draw_levels,
@@ -34,6 +23,17 @@ from bmaclust.families.categorical.kernels.conditionals import (
 from bmaclust.families.categorical.kernels.e_step import expect
 from bmaclust.families.categorical.kernels.state import CLASSES, COUNTS, LOGS, Chains, Work
 from bmaclust.families.factor.kernels.e_step import DRAWING, SCORING
+from bmaclust.families.gaussian.kernels.rejection import (
+    ABANDONED,
+    COLLAPSED,
+    CONVERGED,
+    FRESH,
+    MASS_LEAK,
+    RUNNING,
+    TOO_FEW_ROWS,
+)
+from bmaclust.families.gaussian.kernels.state import LOG_LIKELIHOOD, OBJECTIVE, STATUS
+from bmaclust.support.algebra import copy_vector
 from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.support.jit import kernel, step
 

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmaclust.data.categories import level_edges
-from bmaclust.em.kernels.conditionals import KernelPrior
-from bmaclust.em.kernels.rejection import Floors
-from bmaclust.em.kernels.state import BLOCK_ROWS, Blocks, Layout, Letters, Matrices, Rows
+from bmaclust.families.gaussian.kernels.conditionals import KernelPrior
+from bmaclust.families.gaussian.kernels.rejection import Floors
+from bmaclust.families.gaussian.kernels.state import Blocks, Layout, Letters, Matrices
+from bmaclust.model.points import Points
 from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.rows import BLOCK_ROWS, Rows
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.points import Points
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.lanes import WIDTH, aligned_zeros, padded
 from bmaclust.support.parallel.interrupt import stop_flag

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from bmaclust.em.kernels.algebra import add_row
 from bmaclust.families.factor.kernels.e_step import MASS, weighted_dot
 from bmaclust.families.factor.kernels.state import State, Work
 from bmaclust.support import lanes
+from bmaclust.support.algebra import add_row
 from bmaclust.support.arrays import TINY, Floats
 from bmaclust.support.jit import step
 from bmaclust.support.lanes import WIDTH, load, store

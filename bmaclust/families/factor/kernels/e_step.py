@@ -7,11 +7,11 @@ rᵀΨ⁻¹r − bᵀM⁻¹b, for b = ΛᵀΨ⁻¹r and M = I + ΛᵀΨ⁻¹Λ. 
 import math
 from typing import Any
 
-from bmaclust.em.kernels.algebra import add_row
-from bmaclust.em.kernels.state import LOG_CERTAINTY, LOG_LIKELIHOOD
 from bmaclust.families.factor.kernels.state import State, Sums, Work, view_state
-from bmaclust.model.gaussian.kernels import LOG_TWO_PI
+from bmaclust.families.gaussian.kernels.densities import LOG_TWO_PI
+from bmaclust.families.gaussian.kernels.state import LOG_CERTAINTY, LOG_LIKELIHOOD
 from bmaclust.support import lanes
+from bmaclust.support.algebra import add_row
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import step
 from bmaclust.support.lanes import WIDTH, load, store

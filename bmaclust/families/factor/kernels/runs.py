@@ -3,16 +3,7 @@
 import math
 from typing import Any
 
-from bmaclust.em.kernels.algebra import copy_vector
-from bmaclust.em.kernels.rejection import (
-    ABANDONED,
-    COLLAPSED,
-    CONVERGED,
-    RUNNING,
-    TOO_FEW_ROWS,
-)
 from bmaclust.em.kernels.squarem import PATIENCE, STRIDE_GROWTH, Stopping
-from bmaclust.em.kernels.state import LOG_LIKELIHOOD, N_SCORES, OBJECTIVE, STATUS
 from bmaclust.families.factor.kernels.conditionals import (
     log_prior_kernel,
     normalize,
@@ -28,6 +19,15 @@ from bmaclust.families.factor.kernels.e_step import (
     expect,
 )
 from bmaclust.families.factor.kernels.state import Work, view_state
+from bmaclust.families.gaussian.kernels.rejection import (
+    ABANDONED,
+    COLLAPSED,
+    CONVERGED,
+    RUNNING,
+    TOO_FEW_ROWS,
+)
+from bmaclust.families.gaussian.kernels.state import LOG_LIKELIHOOD, N_SCORES, OBJECTIVE, STATUS
+from bmaclust.support.algebra import copy_vector
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import kernel, step
 

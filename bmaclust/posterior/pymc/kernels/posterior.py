@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.em.kernels.conditionals import KernelPrior
+from bmaclust.families.gaussian.kernels.conditionals import KernelPrior
 from bmaclust.posterior.pymc.kernels.covariances import (
     add_rotation_slopes,
     add_shape_slopes,

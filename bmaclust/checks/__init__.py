@@ -1,0 +1,1 @@
+"""What raises each finding, with its wording and its rank."""

@@ -1,0 +1,129 @@
+"""The 14 Gaussian structures as a family. Their code lies in the stages, beside what it serves."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bmaclust.data.dataset import Dataset, check_pairs_observed
+from bmaclust.em import degeneracy
+from bmaclust.em.canonical import Canonical
+from bmaclust.em.grid import FitOptions
+from bmaclust.em.objective import Objective, make_objective
+from bmaclust.families.gaussian.block import Gaussian
+from bmaclust.families.gaussian.chart import (
+    GaussianChart,
+    component_features,
+    mean_frames,
+    mean_whitener,
+)
+from bmaclust.families.gaussian.gibbs import GaussianTarget
+from bmaclust.families.gaussian.kernels.state import Layout
+from bmaclust.families.gaussian.scores import gaussian_scores
+from bmaclust.model.family import Family
+from bmaclust.model.points import Points, draw_prior, empty_points
+from bmaclust.model.spec import STRUCTURES, ModelSpec
+from bmaclust.posterior.pymc.nuts import run_nuts
+from bmaclust.posterior.pymc.variables import free_values
+from bmaclust.support.arrays import Floats
+
+# With fewer columns whole matrices cost little, and they show where best to split a component.
+LEAST_COMPACT_COLUMNS = 32
+# From this many, whole matrices for every structure would take most of the memory. With more rows,
+# the structures with an orientation contend, and do better in one search with the others.
+LEAST_APART_COLUMNS, MOST_APART_ROWS_PER_COLUMN = 64, 4
+
+
+class GaussianFamily(Family):
+    """Σ_g = λ_g D_g A_g D_gᵀ."""
+
+    structures, first_seed, points = STRUCTURES, 0, Points
+
+    scores = staticmethod(gaussian_scores)
+    draw_prior = staticmethod(draw_prior)
+    free_values = staticmethod(free_values)
+    run_nuts = staticmethod(run_nuts)
+    target = staticmethod(GaussianTarget)
+
+    def distinct_structure(self, structure: str, n_components: int, n_columns: int) -> str:
+        """With one component, Variable is Equal; with one column, there is only a volume."""
+        structure = structure[0] + "II" if n_columns == 1 else structure
+        return structure.replace("V", "E") if n_components == 1 else structure
+
+    def covariance_parts(self, model: ModelSpec) -> list[tuple[int, int]]:
+        """The volume, the shape and the orientation."""
+        p = model.n_columns
+        return list(zip(model.copies, (1, p - 1, p * (p - 1) // 2), strict=True))
+
+    def log_symmetries(self, model: ModelSpec) -> float:
+        """Where D is explicit, there are p! orders of the axes, and 2^p signs for each D."""
+        if not model.letters.has_explicit_orientation:
+            return 0.0
+        p = model.n_columns
+        return math.lgamma(p + 1) + model.copies.orientations * p * math.log(2)
+
+    def rows_needed(self, model: ModelSpec) -> tuple[int, int]:
+        """For one component, and in all."""
+        return degeneracy.rows_needed(model), degeneracy.rows_needed_in_all(model)
+
+    def read_block(self, arrays: Mapping[str, Floats]) -> Gaussian:
+        """Any saved means and covariances are those of Gaussians."""
+        return Gaussian(arrays["means"], arrays["covariances"])
+
+    def check_data(self, models: Sequence[ModelSpec], data: Dataset) -> None:
+        """An orientation needs every two columns to be observed together."""
+        if any(model.letters.orientation != "I" for model in models):
+            check_pairs_observed(data)
+
+    def searched_first(
+        self, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
+    ) -> list[ModelSpec]:
+        """On wide data the structures with no orientation go first, compactly."""
+        diagonal = [model for model in models if model.letters.orientation == "I"]
+        least = max(LEAST_APART_COLUMNS, data.n_rows / MOST_APART_ROWS_PER_COLUMN)
+        suits = data.n_columns >= least and options.n_starts > 1 and not models[0].noise
+        is_part = len(diagonal) < len(models)
+        return diagonal if suits and is_part and can_be_compact(diagonal, data, options) else []
+
+    def state_sizes(
+        self, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
+    ) -> list[int]:
+        """Whole or compact."""
+        compact = can_be_compact(models, data, options)
+        return [Layout(model.n_components, data.n_columns, compact).size for model in models]
+
+    def objectives(
+        self, canonical: Canonical, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
+    ) -> Iterator[Objective]:
+        """Where the exact posterior mode collapses, rounding error is added."""
+        make = partial(make_objective, canonical, models, options.prior, options.min_variance)
+        yield make(can_be_compact(models, data, options))
+        if options.prior is not None:
+            yield make(rounded=True)
+
+    def point_size(self, model: ModelSpec) -> int:
+        """The floats in one point."""
+        return sum(array.size for array in empty_points(model, 1))
+
+    def features(self, draws: Points) -> Callable[[Points], Floats]:
+        """Means are measured against the typical covariance within components."""
+        return partial(component_features, whitener=np.ascontiguousarray(mean_whitener(draws)))
+
+    def chart(self, target: GaussianTarget, near: Points) -> GaussianChart:
+        """Around the points' typical orientations."""
+        return GaussianChart(target, mean_frames(target.model.letters, near))
+
+    def definition(self) -> Any:
+        """Volumes, shapes and rotations."""
+        from bmaclust.posterior.pymc import model
+
+        return model
+
+
+def can_be_compact(models: Sequence[ModelSpec], data: Dataset, options: FitOptions) -> bool:
+    """Whether the search needs no p × p matrix, as on data with more columns than rows."""
+    diagonal = all(model.letters.orientation == "I" for model in models)
+    wide = data.n_columns >= LEAST_COMPACT_COLUMNS
+    return diagonal and wide and options.prior is None and data.is_complete

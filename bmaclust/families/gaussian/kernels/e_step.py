@@ -1,0 +1,243 @@
+"""The E-step: memberships of a block of rows, and the moments that they imply."""
+
+import math
+
+from bmaclust.families.gaussian.kernels.densities import LOG_TWO_PI
+from bmaclust.families.gaussian.kernels.extras import (
+    adjust_scores,
+    expect_gaps,
+    finish_gaps,
+    prepare_gaps,
+)
+from bmaclust.families.gaussian.kernels.state import (
+    IDENTITY,
+    LOG_CERTAINTY,
+    LOG_LIKELIHOOD,
+    TOTAL,
+    VARIABLE,
+    Blocks,
+    Letters,
+    State,
+    square_row,
+    used_entries,
+)
+from bmaclust.model.rows import BLOCK_ROWS, Rows
+from bmaclust.support import lanes
+from bmaclust.support.arrays import Floats
+from bmaclust.support.jit import step
+from bmaclust.support.lanes import WIDTH, load, store
+
+# In this many columns most memberships are all but zero, and skipping them repays the search.
+LEAST_SPARSE_COLUMNS = 24
+NEGLIGIBLE_SHARE = 1e-17
+
+
+@step
+def prepare_components(state: State, letters: Letters, blocks: Blocks) -> None:
+    """Put each log density in the form constant − Σ_j (slope_j · (B x)_j − offset_j)²."""
+    G, p = state.means.shape
+    for g in range(G):
+        log_volume = math.log(state.volumes[g])
+        blocks.constants[g] = math.log(state.weights[g]) - 0.5 * p * (LOG_TWO_PI + log_volume)
+        for j in range(p):
+            centre = state.means[g, j]
+            if letters.orientation != IDENTITY:
+                centre = 0.0
+                for k in range(p):
+                    centre += state.axes[g, j, k] * state.means[g, k]
+            slope = math.sqrt(0.5 / (state.volumes[g] * state.shapes[g, j]))
+            blocks.slopes[g, j] = slope
+            blocks.offsets[g, j] = slope * centre
+
+
+@step
+def rotate_block(
+    values: Floats, start: int, size: int, axes: Floats, triangular: int, rotated: Floats
+) -> None:
+    """Rotated ← B x, four axes at a time and then two, so that each load serves several sums."""
+    p = axes.shape[0]
+    for i in range(0, size, WIDTH):
+        for j in range(0, p - 3, 4):
+            first = second = third = fourth = lanes.fill(0.0)
+            for k in range(j + 4 if triangular else p):
+                column = load(values, (k, start + i))
+                first += axes[j, k] * column
+                second += axes[j + 1, k] * column
+                third += axes[j + 2, k] * column
+                fourth += axes[j + 3, k] * column
+            store(rotated, (j, i), first)
+            store(rotated, (j + 1, i), second)
+            store(rotated, (j + 2, i), third)
+            store(rotated, (j + 3, i), fourth)
+        for j in range(p - p % 4, p, 2):
+            partner = min(j + 1, p - 1)
+            first = second = lanes.fill(0.0)
+            for k in range(partner + 1 if triangular else p):
+                column = load(values, (k, start + i))
+                first += axes[j, k] * column
+                second += axes[partner, k] * column
+            store(rotated, (j, i), first)
+            store(rotated, (partner, i), second)
+
+
+@step
+def score_block(
+    values: Floats, start: int, size: int, axes: Floats, letters: Letters, blocks: Blocks
+) -> None:
+    """shares[g, i] ← log π_g + log N(x_i | μ_g, Σ_g)."""
+    G, p = blocks.slopes.shape
+    turned = letters.orientation != IDENTITY
+    source = blocks.columns if turned else values
+    first = 0 if turned else start
+    for g in range(G):
+        if letters.orientation == VARIABLE or (turned and g == 0):
+            rotate_block(values, start, size, axes[g], letters.triangular, blocks.columns)
+        for i in range(0, size, WIDTH):
+            log_density = lanes.fill(blocks.constants[g])
+            for j in range(p):
+                gap = blocks.slopes[g, j] * load(source, (j, first + i)) - blocks.offsets[g, j]
+                log_density -= gap * gap
+            store(blocks.shares, (g, i), log_density)
+
+
+@step
+def normalize_block(weights: Floats, start: int, size: int, shares: Floats) -> tuple[float, float]:
+    """Turn log densities into memberships. Returns Σ log f(x_i) and Σ log max_g z_ig.
+
+    The exponentials have a loop of their own, so that the processor can overlap them.
+    """
+    G = shares.shape[0]
+    sum_largest = sum_excess = lanes.fill(0.0)
+    for i in range(0, size, WIDTH):
+        largest = load(shares, (0, i))
+        for g in range(1, G):
+            largest = lanes.maximum(largest, load(shares, (g, i)))
+        for g in range(G):
+            store(shares, (g, i), load(shares, (g, i)) - largest)
+        sum_largest += load(weights, start + i) * largest
+    for g in range(G):
+        for i in range(0, size, WIDTH):
+            store(shares, (g, i), lanes.exp(load(shares, (g, i))))
+    for i in range(0, size, WIDTH):
+        density = lanes.fill(0.0)
+        for g in range(G):
+            density += load(shares, (g, i))
+        weight = load(weights, start + i)
+        scale = weight / density
+        for g in range(G):
+            store(shares, (g, i), scale * load(shares, (g, i)))
+        sum_excess += weight * lanes.log(density)
+    excess = lanes.total(sum_excess)
+    return lanes.total(sum_largest) + excess, -excess
+
+
+@step
+def accumulate_products(
+    values: Floats, start: int, size: int, weighted: Floats, moments: Floats
+) -> None:
+    """Add Σ_i z_i x_ij x_ik below the diagonal, in tiles of two by two."""
+    p = values.shape[0]
+    for j in range(1, p, 2):
+        below = min(j + 1, p - 1)
+        for k in range(0, j, 2):
+            top_left = top_right = bottom_left = bottom_right = lanes.fill(0.0)
+            for i in range(0, size, WIDTH):
+                top, bottom = load(weighted, (j, i)), load(weighted, (below, i))
+                left, right = load(values, (k, start + i)), load(values, (k + 1, start + i))
+                top_left += top * left
+                top_right += top * right
+                bottom_left += bottom * left
+                bottom_right += bottom * right
+            moments[j, k] += lanes.total(top_left)
+            if k + 1 < j:
+                moments[j, k + 1] += lanes.total(top_right)
+            if below > j:
+                moments[below, k] += lanes.total(bottom_left)
+                moments[below, k + 1] += lanes.total(bottom_right)
+
+
+@step
+def gather_members(values: Floats, start: int, size: int, shares: Floats, members: Floats) -> int:
+    """Members ← √z x for the rows whose share is not negligible. Returns their padded count."""
+    count = 0
+    for i in range(size):
+        if shares[i] > NEGLIGIBLE_SHARE:
+            root = math.sqrt(shares[i])
+            for j in range(len(values)):
+                members[j, count] = root * values[j, start + i]
+            count += 1
+    while count % WIDTH:
+        for j in range(len(values)):
+            members[j, count] = 0.0
+        count += 1
+    return count
+
+
+@step
+def accumulate_moments(
+    rows: Rows, start: int, size: int, blocks: Blocks, full: bool, state: State
+) -> None:
+    """Add a block to the lower triangle of the moments; cross products only if `full`."""
+    G, p = state.means.shape
+    sparse = G > 1 and p >= LEAST_SPARSE_COLUMNS
+    for g in range(G):
+        mass = support = lanes.fill(0.0)
+        for i in range(0, size, WIDTH):
+            share = load(blocks.shares, (g, i))
+            mass += share
+            support += share * load(rows.distinct, start + i)
+        state.moments[g, -1, p] += lanes.total(mass)
+        state.support[g] += lanes.total(support)
+        for j in range(p):
+            first = second = lanes.fill(0.0)
+            for i in range(0, size, WIDTH):
+                column = load(rows.values, (j, start + i))
+                weighted = load(blocks.shares, (g, i)) * column
+                if full and not sparse:
+                    store(blocks.columns, (j, i), weighted)
+                first += weighted
+                second += weighted * column
+            state.moments[g, -1, j] += lanes.total(first)
+            state.moments[g, square_row(state.compact, j), j] += lanes.total(second)
+        if full:
+            values, offset, count = rows.values, start, size
+            if sparse:
+                values, offset = blocks.columns, 0
+                count = gather_members(rows.values, start, size, blocks.shares[g], blocks.columns)
+            accumulate_products(values, offset, count, blocks.columns, state.moments[g])
+
+
+@step
+def clear_moments(state: State) -> None:
+    """Zero the sums that a pass over the rows adds to."""
+    for g in range(len(state.support)):
+        state.support[g] = 0.0
+        for j in range(state.moments.shape[1]):
+            for k in range(used_entries(state, j)):
+                state.moments[g, j, k] = 0.0
+
+
+@step
+def expect(rows: Rows, letters: Letters, state: State, blocks: Blocks, full: bool) -> None:
+    """Fill the moments and the likelihood from the components that `blocks` was prepared for."""
+    clear_moments(state)
+    prepare_gaps(rows.extras, state, blocks)
+    log_likelihood = log_certainty = 0.0
+    for start in range(0, len(rows.weights), BLOCK_ROWS):
+        if blocks.stop[0]:
+            log_likelihood = math.nan
+            break
+        size = min(BLOCK_ROWS, len(rows.weights) - start)
+        score_block(rows.values, start, size, state.axes, letters, blocks)
+        adjust_scores(rows.extras, rows.values, start, size, state, blocks)
+        block_likelihood, block_certainty = normalize_block(
+            rows.weights, start, size, blocks.shares
+        )
+        log_likelihood += block_likelihood
+        log_certainty += block_certainty
+        accumulate_moments(rows, start, size, blocks, full, state)
+        expect_gaps(rows.extras, rows.values, start, size, blocks)
+    finish_gaps(rows.extras, state, blocks, full)
+    state.score[TOTAL] = rows.total
+    state.score[LOG_LIKELIHOOD] = log_likelihood
+    state.score[LOG_CERTAINTY] = log_certainty

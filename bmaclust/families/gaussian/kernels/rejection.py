@@ -1,0 +1,118 @@
+"""The tests that keep collapsed and spurious fits from taking weight."""
+
+from typing import NamedTuple
+
+from bmaclust.families.gaussian.kernels.state import STATUS, Matrices, State, square_row
+from bmaclust.support.algebra import dot_rows, eliminate, multiply
+from bmaclust.support.arrays import Floats
+from bmaclust.support.jit import step
+
+# The statuses of a run. From `COLLAPSED` on, it is rejected.
+FRESH, RUNNING, ABANDONED, CONVERGED, COLLAPSED, TOO_FEW_ROWS, SPURIOUS = range(7)
+
+# A component that plainly holds k rows still leaks a trace of them to its neighbours.
+MASS_LEAK = 1e-4
+
+
+class Floors(NamedTuple):
+    """What every component must exceed.
+
+    Attributes
+    ----------
+    covariance : (p, P)
+        Σ_g minus this must be positive definite.
+    columns : (p,)
+        The least variance in each column, which stands for it in structures with no orientation.
+    variance : float
+        The least in any direction, for a quick test at each iteration.
+    rows : float
+        The fewest distinct rows.
+    few_rows, thinness : float
+        A component with fewer distinct rows than `few_rows` must also exceed `thinness` times
+        the covariance pooled over the components.
+    """
+
+    covariance: Floats
+    columns: Floats
+    variance: float
+    rows: float = 0.0
+    few_rows: float = 0.0
+    thinness: float = 0.0
+
+
+@step
+def has_variance(state: State, floors: Floors) -> bool:
+    """Whether every variance along an axis is above the floor. NaN is not."""
+    G, p = state.means.shape
+    for g in range(G):
+        for j in range(p):
+            if not state.volumes[g] * state.shapes[g, j] > floors.variance:
+                return False
+    return True
+
+
+@step
+def has_rows(state: State, least: float) -> bool:
+    """Whether every component holds at least `least` distinct rows. NaN does not."""
+    enough = True
+    for g in range(len(state.support)):
+        enough &= state.support[g] >= least
+    return enough
+
+
+@step
+def exceeds(state: State, g: int, floor: Floats, matrices: Matrices) -> bool:
+    """Whether Σ_g − floor is positive definite, tested along the component's own axes."""
+    p = state.means.shape[1]
+    multiply(state.axes[g], floor, matrices.factor)
+    for j in range(p):
+        for k in range(p):
+            matrices.square[j, k] = -dot_rows(matrices.factor, j, state.axes[g], k)
+        matrices.square[j, j] += state.volumes[g] * state.shapes[g, j]
+    return eliminate(matrices.square, matrices.factor)
+
+
+@step
+def pool_covariance(state: State, j: int, k: int) -> float:
+    """Entry (j, k), for k ≤ j, of Σ_g W_g / n."""
+    scatter = n_rows = 0.0
+    for g in range(len(state.weights)):
+        mass, sums = state.moments[g, -1, -1], state.moments[g, -1, j] * state.moments[g, -1, k]
+        scatter += state.moments[g, square_row(state.compact, j), k] - sums / mass
+        n_rows += mass
+    return scatter / n_rows
+
+
+@step
+def check_column_floors(state: State, floors: Floors) -> float:
+    """`check_floors`, for diagonal covariances."""
+    G, p = state.means.shape
+    status = state.score[STATUS]
+    for j in range(p):
+        thinnest = floors.thinness * pool_covariance(state, j, j)
+        for g in range(G):
+            variance = state.volumes[g] * state.shapes[g, j]
+            if not variance > floors.columns[j]:
+                return COLLAPSED
+            if state.support[g] < floors.few_rows and not variance > thinnest:
+                status = SPURIOUS
+    return status
+
+
+@step
+def check_floors(state: State, floors: Floors, diagonal: bool, matrices: Matrices) -> float:
+    """The status of a run that has ended: unchanged, or the floor that it breaks."""
+    if not has_rows(state, floors.rows - MASS_LEAK):
+        return TOO_FEW_ROWS
+    if diagonal:
+        return check_column_floors(state, floors)
+    thinnest = matrices.product[0]
+    for j in range(len(thinnest)):
+        for k in range(j + 1):
+            thinnest[j, k] = thinnest[k, j] = floors.thinness * pool_covariance(state, j, k)
+    for g in range(len(state.weights)):
+        if not exceeds(state, g, floors.covariance, matrices):
+            return COLLAPSED
+        if state.support[g] < floors.few_rows and not exceeds(state, g, thinnest, matrices):
+            return SPURIOUS
+    return state.score[STATUS]

@@ -1,0 +1,51 @@
+"""The derivatives of Gaussian components' log densities by their free parameters."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bmaclust.data.moments import patterns_of
+from bmaclust.families.gaussian.block import Gaussian
+from bmaclust.model.parameters import factorize
+from bmaclust.model.spec import ModelSpec
+from bmaclust.support.arrays import Floats, Integers
+
+
+def gaussian_scores(
+    block: Gaussian, values: Floats, model: ModelSpec
+) -> Iterator[tuple[Integers, Floats]]:
+    """For each component, the positions of its parameters and the derivatives (n, k) by them.
+
+    Parameters are steps along the component's axes in its mean, log volume, log shape and plane
+    rotations. Components have the same positions where the letter is E. By Fisher's identity, a
+    row with missing cells has the expected score of the whole row.
+    """
+    (G, p), factors = block.means.shape, factorize(model.letters, block.moments()[1])
+    first, second = np.triu_indices(p if model.copies.orientations else 0, 1)
+    patterns = patterns_of(np.isnan(values))
+    for g in range(G):
+        deviations = np.sqrt(factors.volumes[g] * np.exp(factors.log_shapes[g]))
+        whitener, filled = factors.orientations[g] / deviations, values.copy()
+        for rows in patterns:
+            filled[rows] = block.condition(values[rows], g)[1]
+        u = (filled - block.means[g]) @ whitener
+        squares, products = u**2, u[:, first] * u[:, second]
+        for rows in patterns:
+            left = (
+                whitener.T @ block.condition(values[rows[:1]], g, covariances=True)[2][0] @ whitener
+            )
+            squares[rows] += left.diagonal()
+            products[rows] += left[first, second]
+        ratios = deviations[first] / deviations[second]
+        parts = [
+            (G, u),
+            (model.copies.volumes, (squares.sum(axis=1, keepdims=True) - p) / 2),
+            (model.copies.shapes, (squares - squares.mean(axis=1, keepdims=True)) / 2),
+            (model.copies.orientations, products * (ratios - 1 / ratios)),
+        ]
+        positions, start = [], 0
+        for copies, part in parts:
+            if copies:
+                positions.append(start + (g % copies) * part.shape[1] + np.arange(part.shape[1]))
+                start += copies * part.shape[1]
+        yield np.concatenate(positions), np.hstack([part for copies, part in parts if copies])

@@ -1,1 +1,0 @@
-"""The block of Gaussian components, whose covariances have any of the 14 structures."""

@@ -1,0 +1,128 @@
+"""The posterior of one model, as Python sees the compiled kernels."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from bmaclust.data.dataset import Dataset
+from bmaclust.model.parameters import Parameters
+from bmaclust.model.points import Points
+from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.rows import Observations, Rows, lay_out_rows
+from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.relabelling import assign
+from bmaclust.support.arrays import Booleans, Floats, Integers
+
+# Sweeps that fit this model's parameters to a borrowed partition before its labels may move.
+SETTLING_SWEEPS = 30
+
+
+class Centred(NamedTuple):
+    """The observations less their column means, as they are and laid out for the kernels."""
+
+    observed: Observations
+    rows: Rows
+    centre: Floats
+
+    @property
+    def values(self) -> Floats:
+        """Of shape (n, p), with a guess in the missing cells."""
+        return self.observed.values
+
+
+def centre_data(data: Dataset) -> Centred:
+    """Centre the working data, and repeat each row as often as its weight says."""
+    rows = data.observations()
+    values, classes, ones = data.filled[rows], data.table.classes, np.ones(len(rows))
+    centre = values.mean(axis=0)
+    observed = Observations(
+        values=values - centre,
+        weights=ones,
+        distinct=ones,
+        missing=None if data.is_complete else np.isnan(data.working[rows]),
+        classes=None if classes is None else classes[rows],
+        codes=data.cases.codes.positions[rows] if data.table.categories else None,
+        log_widths=data.view.log_widths,
+    )
+    return Centred(observed, lay_out_rows(observed), centre)
+
+
+class Target(ABC):
+    """One model, its prior and its data. It holds scratch space, so each thread makes its own.
+
+    Its samplers keep every covariance above `floor` (p, p), if there is one. Its densities do not
+    look at the floor. Its points, and its `prior`, are of the centred data.
+    """
+
+    def __init__(
+        self, data: Centred, model: ModelSpec, prior: Hyperparameters, floor: Floats | None = None
+    ) -> None:
+        self.data, self.model = data, model
+        self.prior = prior._replace(mean=prior.mean - data.centre)
+        self.n_rows, self.n_columns = data.values.shape
+        self.floor = np.zeros((self.n_columns,) * 2) if floor is None else floor
+
+    @abstractmethod
+    def log_likelihood(self, points: Points) -> Floats:
+        """Of each point; −∞ where it overflows."""
+
+    @abstractmethod
+    def log_prior(self, points: Points) -> Floats:
+        """The normalised density of each point."""
+
+    @abstractmethod
+    def pointwise(self, points: Points, rows: Rows | None = None) -> Floats:
+        """Log f(x_i) for each point and each of `rows`, by default all: shape (N, n)."""
+
+    @abstractmethod
+    def exceeds(self, points: Points, floor: Floats) -> Booleans:
+        """Whether each point is above a floor (p, p)."""
+
+    @abstractmethod
+    def draw_prior_above(self, count: int, rng: np.random.Generator) -> tuple[Points, Floats]:
+        """Weighted draws from the prior above the floor, and the logarithms of their weights."""
+
+    @abstractmethod
+    def gibbs(
+        self,
+        starts: Points,
+        rng: np.random.Generator,
+        *,
+        draws: int,
+        burn: int = 0,
+        thin: int = 1,
+        rows: Rows | None = None,
+    ) -> tuple[Points, Floats]:
+        """`draws` from each start, chain after chain, and their log-likelihoods.
+
+        The starts must be above the floor.
+        """
+
+    @abstractmethod
+    def start_at(self, centred: Parameters) -> Points:
+        """A point above the floor, at or near a mixture of the centred data."""
+
+    @abstractmethod
+    def start_from_labels(self, labels: Integers, rng: np.random.Generator) -> Points:
+        """A point that suits a partition of the rows."""
+
+    @abstractmethod
+    def start_from_mixture(self, parameters: Parameters, rng: np.random.Generator) -> Points:
+        """A point that suits the partition of a mixture of any structure with this G."""
+
+    def start_coordinates(self) -> Floats:
+        """The rows, in the coordinates in which k-means divides them for a start."""
+        return self.data.values
+
+    def align(self, points: Points, fit: Parameters) -> Points:
+        """Of the points that give the same components as each of these, the nearest to a fit."""
+        return points
+
+    def match_classes(self, labels: Integers) -> Integers:
+        """A partition, relabelled to agree with any known classes."""
+        if (classes := self.data.observed.classes) is None:
+            return labels
+        known, table = classes >= 0, np.zeros((self.model.n_components,) * 2)
+        np.add.at(table, (labels[known], classes[known]), 1)
+        return np.where(known, classes, np.argsort(assign(-table)[0])[labels])

@@ -1,1 +1,0 @@
-"""Compiled samplers and densities for one model's posterior."""

@@ -1,0 +1,1 @@
+"""Saved files: their schema, netCDF, and the formats of earlier releases."""

@@ -1,0 +1,361 @@
+"""What a file of fits, evidence or a comparison holds, as docs/format.md describes it.
+
+Fits and evidence are saved as a few tables. Every name in a file is spelled out here, so classes
+and fields may be renamed freely. A table is a list of rows, which `netcdf.pack_rows` stores.
+"""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bmaclust.custom.components import OwnParameters
+from bmaclust.data.dataset import Dataset
+from bmaclust.data.powers import Powers
+from bmaclust.data.table import Table
+from bmaclust.data.views import Box, Scale, View
+from bmaclust.em.results import FittedGrid, Outcome
+from bmaclust.families.categorical.parameters import MIXED, MixedPoints
+from bmaclust.families.factor.parameters import FactorParameters
+from bmaclust.model.parameters import CompactParameters, Parameters
+from bmaclust.model.points import Points
+from bmaclust.model.prior import Prior
+from bmaclust.model.spec import ModelSpec
+from bmaclust.result.categories import read_categories, write_categories
+from bmaclust.result.inference_data import Result, describe, read_result
+from bmaclust.result.label_text import describe_type, tag, typed_index, untag
+from bmaclust.result.saved.netcdf import Row, Tables, pack_rows, unpack_rows
+from bmaclust.result.saved.old_formats import current_attempts, format_2_tables
+from bmaclust.support.alerts import Finding
+from bmaclust.support.arrays import read_only
+from bmaclust.weighting.attempts import Attempt, Estimate, Separations
+from bmaclust.weighting.results import GridEvidence
+from bmaclust.weighting.screening import REMEMBERED, Remembered
+
+
+class Columns:
+    """The columns that hold a record, each given as ``name_in_the_file="field"``."""
+
+    def __init__(self, record: Callable[..., Any], /, **fields: str) -> None:
+        self.record, self.fields = record, fields
+
+    def write(self, item: Any, prefix: str = "") -> Row:
+        """The cells of a record. They are all empty if the record is None."""
+        return {
+            prefix + column: None if item is None else getattr(item, field)
+            for column, field in self.fields.items()
+        }
+
+    def read(self, row: Row, prefix: str = "", **others: Any) -> Any:
+        """The record in a row, given its `others` fields, or None if its cells are all empty."""
+        cells = {field: row[prefix + column] for column, field in self.fields.items()}
+        is_empty = all(cell is None for cell in cells.values())
+        return None if is_empty else self.record(**cells, **others)
+
+
+TABLE = Columns(
+    Table,
+    X="values",
+    named="named",
+    dropped_position="dropped_positions",
+    sample_weight="sample_weight",
+    sampling_weight="sampling_weight",
+    known_class="classes",
+)
+LABELS = {"obs": "index", "feature": "columns", "dropped": "dropped_index", "class": "class_names"}
+VIEW = Columns(View, transform="name", log_jacobian="log_jacobian")
+BOX = Columns(Box, limits="limits", axes="axes", axis_limits="axis_limits")
+SCALE = Columns(Scale, center="center", spread="spread")
+POWERS = Columns(
+    Powers,
+    positive="positive",
+    origin="origin",
+    unit="unit",
+    exponent="exponent",
+    low="low",
+    high="high",
+)
+MODEL = Columns(
+    ModelSpec,
+    structure="structure",
+    n_components="n_components",
+    n_factors="n_factors",
+    noise="noise",
+)
+OUTCOME = Columns(
+    Outcome,
+    status="status",
+    reason="reason",
+    log_likelihood="log_likelihood",
+    log_certainty="log_certainty",
+)
+# The last column of each kind of parameters is its own.
+_SHARED = {"proportions": "weights", "means": "means"}
+PARAMETERS = {
+    Parameters: Columns(Parameters, **_SHARED, covariances="covariances"),
+    CompactParameters: Columns(CompactParameters, **_SHARED, variances="covariances"),
+    FactorParameters: Columns(
+        FactorParameters.of, **_SHARED, loadings="loadings", uniquenesses="uniquenesses"
+    ),
+}
+# The further column of parameters or points with a categorical block.
+LEVELS = "level_probabilities"
+ESTIMATE = Columns(
+    Estimate,
+    log_evidence="value",
+    mcse="mcse",
+    upper_bound="upper_bound",
+    doubt="doubt",
+    note="note",
+    final="final",
+    multimodal="multimodal",
+)
+POINTS = Columns(
+    Points,
+    proportions="weights",
+    means="means",
+    volumes="volumes",
+    log_shapes="log_shapes",
+    orientations="orientations",
+)
+OWN = Columns(
+    OwnParameters.of, proportions="weights", means="means", scales="covariances", further="further"
+)
+SEPARATIONS = Columns(Separations, posterior="posterior", weights="weights", prior="prior")
+
+
+def write_fits(grid: FittedGrid) -> Result:
+    """A grid, and the sampling that has been done on it, as groups of a file."""
+    models, parameters, attempts = [], [], []
+    for k, (model, outcome) in enumerate(grid.outcomes.items()):
+        aliases = " ".join(grid.aliases.get(model, ()))
+        models.append(_write_model(model) | OUTCOME.write(outcome) | {"aliases": aliases})
+        for rank, optimum in enumerate((outcome.parameters, *outcome.other_optima)):
+            if optimum is not None:
+                parameters.append({"model": k, "rank": rank} | _write_parameters(optimum))
+    about: Row = {"settings": grid.settings, "prior": grid.prior, "findings": grid.findings}
+    if (remembered := REMEMBERED.get(grid)) is not None:
+        about |= {"attempts_prior": remembered.prior, "attempts_seed": remembered.seed}
+        attempts = [_write_attempt(*key, made) for key, made in remembered.attempts.items()]
+    tables = {"models": models, "parameters": parameters, "attempts": attempts}
+    return _pack("fits", about, _write_data(grid.data, list(grid.views)) | tables)
+
+
+def read_fits(stored: Result) -> FittedGrid:
+    """Undo `write_fits`."""
+    about, tables = _unpack(stored)
+    data, seen = _read_data(tables)
+    optima: list[dict[int, Parameters]] = [{} for _ in tables["models"]]
+    for row in tables["parameters"]:
+        optima[row["model"]][row["rank"]] = _read_parameters(row)
+    outcomes, aliases = {}, {}
+    for row, ranked in zip(tables["models"], optima, strict=True):
+        model, fit, others = _read_model(row, seen), ranked.pop(0, None), tuple(ranked.values())
+        outcomes[model] = OUTCOME.read(row, model=model, parameters=fit, other_optima=others)
+        aliases[model] = tuple(row["aliases"].split())
+    views, prior = {d.view: d for d in seen.values()}, about["prior"] and Prior(**about["prior"])
+    findings = tuple(Finding(kind, message) for kind, message in about["findings"])
+    grid = FittedGrid(outcomes, data, views, about["settings"], prior, aliases, findings)
+    if "attempts_prior" in about:
+        made = dict(_read_attempt(row, seen) for row in tables["attempts"])
+        if stored.attrs["format_version"] == 2:
+            made = current_attempts(made, views)
+        prior, seed = Prior(**about["attempts_prior"]), about["attempts_seed"]
+        REMEMBERED[grid] = Remembered(prior, seed, made)
+    return grid
+
+
+def write_evidence(evidence: GridEvidence) -> Result:
+    """The evidence of some models, as groups of a file."""
+    rows = [
+        _write_model(model)
+        | ESTIMATE.write(estimate)
+        | dict(zip(("status", "reason"), evidence.statuses[model], strict=True))
+        | _write_sample((evidence.samples or {}).get(model))
+        for model, estimate in evidence.estimates.items()
+    ]
+    about = {"method": evidence.method, "prior": evidence.prior, "unreliable": evidence.policy}
+    about["built"] = evidence.samples is not None
+    views = list(dict.fromkeys(model.view for model in evidence.estimates))
+    return _pack("evidence", about, _write_data(evidence.data, views) | {"estimates": rows})
+
+
+def read_evidence(stored: Result) -> GridEvidence:
+    """Undo `write_evidence`."""
+    about, tables = _unpack(stored)
+    data, seen = _read_data(tables)
+    rows = {_read_model(row, seen): row for row in tables["estimates"]}
+    samples = {m: drawn for m, row in rows.items() if (drawn := _read_sample(row, m))}
+    return GridEvidence(
+        method=about["method"],
+        data=data,
+        prior=Prior(**about["prior"]),
+        estimates={model: ESTIMATE.read(row) for model, row in rows.items()},
+        statuses={model: (row["status"], row["reason"]) for model, row in rows.items()},
+        policy=about["unreliable"],
+        samples=samples if about["built"] else None,
+    )
+
+
+def write_comparison(results: Mapping[str, Result], subject: str) -> Result:
+    """The results of a comparison, each as a group that holds its own groups."""
+    groups = {}
+    for k, result in enumerate(results.values()):
+        groups[f"result_{k}"] = xr.Dataset(attrs=result.attrs)
+        groups |= {f"result_{k}/{name}": group for name, group in result.groups.items()}
+    settings = {"names": json.dumps(list(results)), "subject": subject}
+    return Result(groups, describe("comparison", settings, None))
+
+
+def read_comparison(stored: Result) -> tuple[dict[str, Result], str]:
+    """Undo `write_comparison`."""
+    results, groups = {}, stored.groups
+    for k, name in enumerate(json.loads(stored.attrs["names"])):
+        start = f"result_{k}/"
+        own = {path.removeprefix(start): g for path, g in groups.items() if path.startswith(start)}
+        results[name] = read_result(Result(own, groups[f"result_{k}"].attrs))
+    return results, stored.attrs["subject"]
+
+
+def _pack(kind: str, about: Row, tables: Tables) -> Result:
+    # A prior is saved as the arguments of `Prior`, which are public and so keep their names.
+    about = {key: asdict(item) if isinstance(item, Prior) else item for key, item in about.items()}
+    groups = {name: pack_rows(rows) for name, rows in tables.items()}
+    return Result(groups, describe(kind, {"about": json.dumps(about)}, None))
+
+
+def _unpack(stored: Result) -> tuple[Row, Tables]:
+    if stored.attrs["format_version"] == 2:
+        return format_2_tables(stored)
+    tables = {name: unpack_rows(group) for name, group in stored.groups.items()}
+    return json.loads(stored.attrs["about"]), tables
+
+
+def _write_data(data: Dataset, views: list[View]) -> Tables:
+    """The table, and its views: first that of `data`, and then those of the models."""
+    row = TABLE.write(data.table) | {"standardized": data.standardized}
+    row |= {"codes": data.table.codes, "categories": write_categories(data.table.categories)}
+    for name, field in LABELS.items():
+        row[f"{name}_labels"], row[f"{name}_numbers"] = _write_index(getattr(data.table, field))
+    return {"table": [row], "views": [_write_view(view) for view in (data.view, *views)]}
+
+
+def _read_data(tables: Tables) -> tuple[Dataset, dict[str, Dataset]]:
+    """The data, and the data in each of the models' views, by name."""
+    (row,) = tables["table"]
+    labels = {f: _read_index(row[f"{n}_labels"], row[f"{n}_numbers"]) for n, f in LABELS.items()}
+    if labels["dropped_index"].empty:  # Some types are known only from their labels.
+        labels["dropped_index"] = labels["index"][:0]
+    categories = read_categories(row.get("categories"))
+    cells: Row = {"categories": categories, "codes": row.get("codes")}
+    table = TABLE.read({"sampling_weight": None} | row, **labels, **cells)
+    for shared in (table.values, *table.given_weights.values(), table.classes, table.codes):
+        if shared is not None:
+            read_only(shared)
+    data, *seen = (_read_view(view, table, row["standardized"]) for view in tables["views"])
+    return data, {each.view.name: each for each in seen}
+
+
+def _write_view(view: View) -> Row:
+    parts = SCALE.write(view.scale) | POWERS.write(view.powers, "power_")
+    return VIEW.write(view) | parts | BOX.write(view.box, "box_")
+
+
+def _read_view(row: Row, table: Table, standardized: bool) -> Dataset:
+    scale, powers, box = SCALE.read(row), POWERS.read(row, "power_"), BOX.read(row, "box_")
+    columns: Row = {"n_columns": len(table.columns), "categories": table.categories}
+    view = VIEW.read(row, scale=scale, powers=powers, box=box, **columns)
+    data = Dataset(table, view, standardized, read_only(view.to_working(table.values)))
+    return data.with_noise_box() if row.get("lacks_box") else data
+
+
+def _write_model(model: ModelSpec) -> Row:
+    return MODEL.write(model) | {"transform": model.view.name, "build": model.build}
+
+
+def _read_model(row: Row, seen: Mapping[str, Dataset]) -> Any:
+    data = seen[row["transform"]]
+    return MODEL.read(row, view=data.view, n_known=data.n_known, build=row.get("build", ""))
+
+
+def _write_parameters(parameters: Any) -> Row:
+    if parameters.level_block() is None:
+        return PARAMETERS[type(parameters)].write(parameters)
+    return _write_parameters(parameters.numeric) | {LEVELS: parameters.probabilities}
+
+
+def _read_parameters(row: Row) -> Any:
+    columns = next(c for c in PARAMETERS.values() if row.get([*c.fields][-1]) is not None)
+    numeric = columns.read(row)
+    return numeric if row.get(LEVELS) is None else MIXED[type(numeric)](*numeric, row[LEVELS])
+
+
+def _write_points(points: Any, prefix: str) -> Row:
+    levels = {prefix + LEVELS: points.probabilities} if isinstance(points, MixedPoints) else {}
+    return POINTS.write(points, prefix) | levels
+
+
+def _write_sample(sample: Points | OwnParameters | None) -> Row:
+    if isinstance(sample, OwnParameters):
+        return POINTS.write(None, "sample_") | OWN.write(sample, "own_") | {"law": sample.law}
+    return POINTS.write(sample, "sample_") | OWN.write(None, "own_") | {"law": ""}
+
+
+def _read_sample(row: Row, model: ModelSpec) -> Any:
+    if row.get("law"):
+        return OWN.read(row, "own_", law=row["law"])
+    return _read_points(row, "sample_", model)
+
+
+def _read_points(row: Row, prefix: str, model: ModelSpec) -> Any:
+    points = POINTS.read(row, prefix)
+    levels = [row[prefix + LEVELS]] if points and model.view.categories else []
+    return points and model.family.points(*points, *levels)
+
+
+def _write_attempt(method: str, model: ModelSpec, level: int, attempt: Attempt) -> Row:
+    return (
+        _write_model(model)
+        | {"method": method, "level": level}
+        | ESTIMATE.write(attempt.estimate)
+        | _write_points(attempt.resume, "resume_")
+        | _write_points(attempt.sample, "sample_")
+        | SEPARATIONS.write(attempt.separations, "separation_")
+    )
+
+
+def _read_attempt(row: Row, seen: Mapping[str, Dataset]) -> tuple[Any, Attempt]:
+    model = _read_model(row, seen)
+    return (row["method"], model, row["level"]), Attempt(
+        estimate=ESTIMATE.read(row),
+        resume=_read_points(row, "resume_", model),
+        sample=_read_points(row, "sample_", model),
+        separations=SEPARATIONS.read(row, "separation_"),
+    )
+
+
+def _write_index(index: pd.Index | None) -> tuple[str, Any]:
+    """JSON text of the names, type and labels; labels that are numbers go beside it in an array."""
+    if index is None:
+        return "null", None
+    names = [tag(name) for name in index.names]
+    if isinstance(index, pd.RangeIndex):
+        return json.dumps([names, "range", [index.start, index.stop, index.step]]), None
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf":
+        return json.dumps([names, "numbers", None]), index.to_numpy()
+    return json.dumps([names, describe_type(index), [tag(label) for label in index]]), None
+
+
+def _read_index(text: str, numbers: Any) -> Any:
+    if text == "null":
+        return None
+    names, kind, labels = json.loads(text)
+    if kind in ("range", "numbers"):
+        index = pd.RangeIndex(*labels) if kind == "range" else pd.Index(numbers)
+    else:
+        index = typed_index([untag(label) for label in labels], kind)
+    return index.set_names([untag(name) for name in names])

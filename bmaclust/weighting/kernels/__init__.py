@@ -1,1 +1,0 @@
-"""Compiled steps of the bridge and of Laplace's approximation."""
