@@ -12,6 +12,7 @@ from bmaclust.analysis.outside import Sample, check_levels, read_outside
 from bmaclust.result.inference_data import Result
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats
+from bmaclust.support.kinds import Kind
 
 # The variance of a combination of standardised columns, below which they are collinear, and below
 # which they are nearly so. For two columns, the second is a correlation of 0.995.
@@ -117,9 +118,10 @@ def check_collinearity(sample: Sample, covariates: list[Covariate]) -> None:
         )
     if len(names := involved(NEARLY_COLLINEAR, INVOLVED)) > 1:
         sample.warn(
+            Kind.COLLINEAR_COVARIATES,
             f"Covariates {listing(names, most=12)} are nearly collinear, so their separate effects "
             "are poorly determined. Leave one out, or centre a covariate before you square it or "
-            "multiply it by another."
+            "multiply it by another.",
         )
 
 

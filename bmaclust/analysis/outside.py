@@ -16,6 +16,7 @@ from bmaclust.result.inference_data import Result, findings_of
 from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Booleans, Floats, Integers
+from bmaclust.support.kinds import Kind
 from bmaclust.support.limits import require_memory
 
 # Past this many distinct values, a variable is not a set of classes.
@@ -49,15 +50,15 @@ class Sample:
         self.values, self.weights = frame.iloc[self.rows], self.cases.weights[self.known]
         if self.cases.is_survey:
             self.notes.append("Estimates use the sampling weights; counts of rows do not.")
-        if doubt := dict(findings_of(result)).get("survey weights"):
-            self.warn(doubt)
+        if doubt := dict(findings_of(result)).get(Kind.SURVEY_WEIGHTS):
+            self.warn(Kind.SURVEY_WEIGHTS, doubt)
         if not self.known.all():
             self._report_missing(frame.columns, missing)
         self.memberships = self._estimable(result.groups["clustering"]["membership"].values)
 
-    def warn(self, text: str) -> None:
+    def warn(self, kind: Kind, text: str) -> None:
         """Warn now, and keep the text among the notes."""
-        warn(text)
+        warn(kind, text)
         self.notes.append(text)
 
     def _report_missing(self, names: pd.Index, missing: Booleans) -> None:
@@ -68,7 +69,7 @@ class Sample:
         text += f" ({each})." if len(counts) > 1 else "."
         if not self.known.any():
             raise ValueError(f"Every row is left out {text} Leave out the emptiest variable.")
-        self.warn(f"Rows left out {text}")
+        self.warn(Kind.ROWS_LEFT_OUT, f"Rows left out {text}")
 
     def _estimable(self, memberships: Floats) -> Floats:
         """Noise is compared as a cluster is, unless there is too little of it to have a mean."""
@@ -96,10 +97,11 @@ class Sample:
         described = describe_column(numbers[:, 0], np.ones(len(numbers)))
         if (far := far_cells(numbers, [described])).any():
             self.warn(
+                Kind.FAR_VALUES,
                 f"{far.sum():,} of the values of {name} lie far from the others "
                 f"({described.low:.4g} to {described.high:.4g}), and distort the estimates: "
                 f"{listing(f'{x:.10g}' for x in np.unique(numbers[far]))}. If they are errors or "
-                'mean "missing", replace them by NaN.'
+                'mean "missing", replace them by NaN.',
             )
         clustered = self.cases.values[self.known]
         same = clustered == numbers
@@ -132,8 +134,9 @@ class Sample:
 
     def _warn_clustered(self, name: str) -> None:
         self.warn(
+            Kind.CLUSTERED_VARIABLE,
             f"The clusters were found from {name}, so they differ in it by construction, and the "
-            "correction and the test do not hold. See bc.summary(idata)."
+            "correction and the test do not hold. See bc.summary(idata).",
         )
 
 

@@ -22,6 +22,7 @@ from bmaclust.support.alerts import listing
 from bmaclust.support.arguments import check_probability
 from bmaclust.support.arrays import TINY, Floats
 from bmaclust.support.display import Block, Displayable
+from bmaclust.support.kinds import Kind
 from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.workers import interruptibly
 
@@ -138,9 +139,10 @@ def _fit(sample: Sample, covariates: list[Covariate]) -> Logit:
         )
     if logit.support < DOUBTFUL_SUPPORT:
         sample.warn(
+            Kind.SEPARATION,
             "There is nearly a separation, so some estimates rest on a row or two, and their "
             "errors and tests cannot be trusted. "
-            f"{describe_separation(logit, covariates, names, DOUBTFUL_SUPPORT)} {remedy}"
+            f"{describe_separation(logit, covariates, names, DOUBTFUL_SUPPORT)} {remedy}",
         )
     return logit
 

@@ -17,6 +17,7 @@ from bmaclust.data.cases import Cases
 from bmaclust.result.ensembles import member_memberships, read_ensemble, used_models
 from bmaclust.result.inference_data import Result, n_draws
 from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.kinds import Kind
 
 # The error of the fits is taken from the heaviest models, on a sample of the rows.
 MOST_MODELS, MOST_PARAMETERS, MOST_ROWS = 10, 1_500, 20_000
@@ -84,8 +85,9 @@ def clustering_error(
         sample.notes.append("The errors come from the draws, so an intercept's may be too small.")
     elif obstacle and not by_draws:
         sample.warn(
+            Kind.ERROR_NOT_COUNTED,
             f"{obstacle}, so their own error is not counted and the intervals may be too short."
-            + " Average with draws= to count it."
+            + " Average with draws= to count it.",
         )
     if by_draws or obstacle or "predictor" not in result.groups:
         return ClusteringError(shifts, shifts[:0], np.arange(0), 1.0)

@@ -29,6 +29,7 @@ from bmaclust.support.arguments import (
     warn_unused,
 )
 from bmaclust.support.arrays import Integers
+from bmaclust.support.kinds import Kind
 from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.methods import SamplingOptions
 
@@ -90,7 +91,10 @@ def consensus(
     counted = shares > 0
     result = interruptibly(find_consensus, labels[counted], shares[counted], method, wanted, seed)
     if method != "dahl" and result.max() + 1 < wanted:
-        warn(f"The {method} consensus has {result.max() + 1} clusters, not {wanted}.")
+        warn(
+            Kind.CONSENSUS_SIZE,
+            f"The {method} consensus has {result.max() + 1} clusters, not {wanted}.",
+        )
     every = np.full(len(clustered), NOISE_NUMBER)
     every[clustered] = result
     return every

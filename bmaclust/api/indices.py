@@ -12,6 +12,7 @@ from bmaclust.model.spec import ModelSpec
 from bmaclust.report.cluster_tables import relative_entropy
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_count, check_seed
+from bmaclust.support.kinds import Kind
 from bmaclust.support.parallel.workers import interruptibly
 
 UNTESTED = RatioTest(np.nan, np.nan, 0)
@@ -89,9 +90,10 @@ def fit_indices(
         tests = bootstrap_ratios(grid, smaller, count, options)
     if few := [m for m, test in tests.items() if test.replicates < LEAST_FITTED_SHARE * count]:
         warn(
+            Kind.FEW_REPLICATES,
             f"Many of the bootstrap's tables had no fit for {listing(few)} or for the model before "
             "it, so those tests rest on fewer: see blrt_replicates. Raise n_bootstrap, or choose a "
-            "structure with fewer parameters."
+            "structure with fewer parameters.",
         )
     table = interruptibly(_indices, grid, models)
     names = ["blrt_p", "blrt_mcse", "blrt_replicates"]
@@ -130,8 +132,9 @@ def _check_testable(grid: FittedGrid, smaller: dict[ModelSpec, ModelSpec]) -> No
     tested = dict.fromkeys([*smaller.values(), *smaller])
     if unfinished := [model for model in tested if grid.outcomes[model].status != "ok"]:
         warn(
+            Kind.NOT_CONVERGED,
             f"EM was not run to convergence for {listing(unfinished)}, so their likelihood ratios "
-            "are not exact. See the reason in fits.table."
+            "are not exact. See the reason in fits.table.",
         )
 
 

@@ -14,6 +14,7 @@ from bmaclust.result.saved import schema
 from bmaclust.result.saved.netcdf import read_file, write_file
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.files import NETCDF, names_another_format
+from bmaclust.support.kinds import Kind
 from bmaclust.weighting.results import Evidence, grid_evidence
 
 
@@ -31,7 +32,10 @@ def save(idata: Any, path: str | os.PathLike[str]) -> None:
         Such as ``"result.nc"``. A name that says another format draws a warning.
     """
     if names_another_format(path, NETCDF):
-        warn(f"{path} is written as netCDF, which is not what its name says. End it in .nc.")
+        warn(
+            Kind.FILE_NAME,
+            f"{path} is written as netCDF, which is not what its name says. End it in .nc.",
+        )
     if isinstance(idata, Fits):
         stored = schema.write_fits(fitted_grid(idata))
     elif isinstance(idata, Evidence):
@@ -42,8 +46,9 @@ def save(idata: Any, path: str | os.PathLike[str]) -> None:
         stored = read_result(idata)
     if isinstance(idata, xr.DataTree) and idata.data_vars:
         warn(
+            Kind.NOT_SAVED,
             f"{listing(map(repr, idata.data_vars))} is in no group, and was not saved: ArviZ 0.x "
-            'could not hold it. Put it in one, as in idata["clustering"]["name"] = ...'
+            'could not hold it. Put it in one, as in idata["clustering"]["name"] = ...',
         )
     write_file(stored, path)
 

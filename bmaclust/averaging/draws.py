@@ -22,6 +22,7 @@ from bmaclust.model.mixture import Mixture
 from bmaclust.model.moments import Moments, case_moments
 from bmaclust.support.alerts import warn
 from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
+from bmaclust.support.kinds import Kind
 
 
 class ClusterDraws(NamedTuple):
@@ -95,9 +96,10 @@ def _tracked(memberships: Floats, n_draws: int) -> Integers | None:
     if n <= room:
         return None
     warn(
+        Kind.MEMBERSHIPS_NOT_KEPT,
         f"{n_draws:,} draws of all {n:,} rows' memberships would not fit in "
         f"{MOST_MEMBERSHIP_BYTES / 1e6:.0f} MB, so posterior.membership holds the {room:,} "
-        "most uncertain rows, along tracked_obs. clustering.membership covers every row."
+        "most uncertain rows, along tracked_obs. clustering.membership covers every row.",
     )
     return np.sort(np.argsort(memberships.max(axis=1), kind="stable")[:room])
 

@@ -17,6 +17,7 @@ from bmaclust.result.ensembles import used_weights
 from bmaclust.result.groups import model_facts, with_attributes
 from bmaclust.result.inference_data import Result, n_draws
 from bmaclust.support.alerts import Finding, listing
+from bmaclust.support.kinds import Kind
 from bmaclust.support.limits import MAX_COMPONENTS
 from bmaclust.weighting.corrected_bic import corrected_bic_scores
 
@@ -26,17 +27,23 @@ NOTABLE_WEIGHT, NOTABLE_DISSENT = 0.01, 0.1
 SAME_AS_COLUMN = 0.9
 # Findings about the data that explain spare components, and the words for them.
 CAUSES = {
-    "survey weights": "survey weights",
-    "far values": "far values",
-    "dependent columns": "dependent columns",
-    "derived columns": "derived columns",
-    "repeated rows": "repeated rows",
-    "serial number": "a serial number",
-    "tied values": "tied values",
-    "skew": "skew",
+    Kind.SURVEY_WEIGHTS: "survey weights",
+    Kind.FAR_VALUES: "far values",
+    Kind.DEPENDENT_COLUMNS: "dependent columns",
+    Kind.DERIVED_COLUMNS: "derived columns",
+    Kind.REPEATED_ROWS: "repeated rows",
+    Kind.SERIAL_NUMBER: "a serial number",
+    Kind.TIED_VALUES: "tied values",
+    Kind.SKEW: "skew",
 }
 # These findings say that there are too many components already, so more are never advised.
-SPARE = {"few rows", "one population", "perhaps one population", "below rounding", "on one value"}
+SPARE = {
+    Kind.FEW_ROWS,
+    Kind.ONE_POPULATION,
+    Kind.PERHAPS_ONE_POPULATION,
+    Kind.BELOW_ROUNDING,
+    Kind.ON_ONE_VALUE,
+}
 # The corrected BIC prefers far fewer components if they are at most this share of BIC's.
 FAR_FEWER = 0.6
 # A cluster sits on one value if that holds this share of its rows, and at least so many.
@@ -53,7 +60,7 @@ def with_findings(
         found += _few_rows(result, grid)
     if data is not None and data.size >= LEAST_ROWS:
         found += [*_one_column(result, data), *_below_rounding(result, data)]
-        found += _on_one_value(result, data, "tied values" in dict(known))
+        found += _on_one_value(result, data, Kind.TIED_VALUES in dict(known))
     if "consensus" in result.groups:
         found += _outvoted(result)
     else:
@@ -72,7 +79,7 @@ def _few_rows(result: Result, grid: FittedGrid) -> Iterator[Finding]:
     far_fewer = FAR_FEWER * best.n_components >= G and clusters_of(result).n_clusters > G
     if far_fewer and lead > CLEAR_LEAD:
         yield Finding(
-            "few rows",
+            Kind.FEW_ROWS,
             f"With so few {'effective ' * data.cases.is_survey}rows ({data.size:,.0f}), BIC buys "
             "too many components. Its best model, "
             f"{best}, has {best.n_parameters} parameters for {data.n_cells:,.0f} values; corrected "
@@ -86,7 +93,7 @@ def _unconverged(facts: pd.DataFrame) -> Iterator[Finding]:
         unfinished = facts["status"].isin(["stopped", "not converged"])
         if names := facts.index[unfinished & (facts["weight"] > NOTABLE_WEIGHT)].tolist():
             yield Finding(
-                "upper bounds",
+                Kind.UPPER_BOUNDS,
                 f"EM was not run to convergence for {listing(names)}, so these weights rest on "
                 "upper bounds of the BIC. Fit those models alone, with n_components and "
                 "structures.",
@@ -97,14 +104,14 @@ def _reference(facts: pd.DataFrame, attrs: dict[str, Any]) -> Iterator[Finding]:
     name, sizes = attrs["reference_model"], facts["n_components"]
     if attrs["reference"] == "fewest" and sizes[name] == 1 < sizes[facts["in_window"]].max():
         yield Finding(
-            "one cluster",
+            Kind.ONE_CLUSTER,
             f'{name} is in the window, so reference="fewest" merges '
             'every model into one cluster. Use reference="best", or a number of clusters.',
         )
     if (left_out := attrs["weight_left_out"]) > 0.5:
         heaviest = facts["grid_weight"][facts["weight"] == 0].idxmax()
         yield Finding(
-            "weight left out",
+            Kind.WEIGHT_LEFT_OUT,
             f"The models left out of the average held {left_out:.0%} of the weight; the "
             f"heaviest is {heaviest} ({facts.at[heaviest, 'why_unused']}). "
             'Compare with reference="consensus", which leaves none out, or a wider occam.',
@@ -112,7 +119,7 @@ def _reference(facts: pd.DataFrame, attrs: dict[str, Any]) -> Iterator[Finding]:
 
 
 def _top_of_range(
-    facts: pd.DataFrame, attrs: dict[str, Any], kinds: Collection[str]
+    facts: pd.DataFrame, attrs: dict[str, Any], kinds: Collection[Kind]
 ) -> Iterator[Finding]:
     sizes, best = facts["n_components"], facts["grid_weight"].idxmax()
     searched = attrs.get("fit_method") in ("ml", "map") and attrs["weights"] != "supplied"
@@ -124,7 +131,7 @@ def _top_of_range(
                 "with that first. If it persists, extend"
             )
         yield Finding(
-            "top of range",
+            Kind.TOP_OF_RANGE,
             f"The best model, {best}, has the most components that were "
             f"tried. {advice} the range: n_components=range(1, {sizes.max() + 6}).",
         )
@@ -134,7 +141,7 @@ def _outvoted(result: Result) -> Iterator[Finding]:
     clusters, labels = clusters_of(result), label_positions(result)
     if len(empty := np.setdiff1d(np.arange(clusters.n_clusters), labels)):
         yield Finding(
-            "outvoted",
+            Kind.OUTVOTED,
             f"No row is likeliest to be in cluster {listing(clusters.names[empty].tolist())}: most "
             "of the weight is on models that do not make that cut. Ask for fewer clusters, or for "
             "the best models with this many, by bc.average(fits, reference=) with BIC weights.",
@@ -148,7 +155,7 @@ def _disagreement(result: Result) -> Iterator[Finding]:
     support = result.groups["clustering"]["support"].values[: clusters.n_clusters]
     if dissent.max() < NOTABLE_DISSENT and n_draws(result) and support.min() <= 1 - NOTABLE_DISSENT:
         yield Finding(
-            "models disagree",
+            Kind.MODELS_DISAGREE,
             f"The models disagree about cluster {clusters.names.tolist()[support.argmin()]!r}: "
             f"only {support.min():.0%} of the weight is on models that give it much the same rows. "
             "Its intervals are conditional on those models, so report its support beside them.",
@@ -159,7 +166,7 @@ def _disagreement(result: Result) -> Iterator[Finding]:
         overlap = overlaps[slot, worst]
         shared = f"only {overlap:.0%}" if overlap >= 0.01 else "hardly any" if overlap else "none"
         yield Finding(
-            "models disagree",
+            Kind.MODELS_DISAGREE,
             f"The models disagree about cluster{'s' * (len(disputed) > 1)} "
             f"{listing(names[h] for h in disputed)}. Of the rows that the average or "
             f"{models['used_model'].values[slot]} ({weights[slot]:.0%} of the weight) "
@@ -179,7 +186,7 @@ def _one_column(result: Result, data: Dataset) -> Iterator[Finding]:
             indices = (adjusted_rand_index(codes, labels, data.weights) for codes in codings)
             if max(indices) >= SAME_AS_COLUMN:
                 yield Finding(
-                    "one column",
+                    Kind.ONE_COLUMN,
                     f"{name_columns(data, [j])} alone gives these clusters: they are just its tied "
                     f"values. To see what the other columns hold: {drop_remedy(data, [j])}.",
                 )
@@ -196,7 +203,7 @@ def _below_rounding(result: Result, data: Dataset) -> Iterator[Finding]:
     if below.any() and models.sizes["cluster"] > 1:
         columns, slot = np.flatnonzero(below.any(axis=(0, 1))), int(below.any(axis=(1, 2)).argmax())
         yield Finding(
-            "below rounding",
+            Kind.BELOW_ROUNDING,
             f"{name_columns(data, columns)}: a component of "
             f"{models['used_model'].values[notable][slot]} has less variance there than "
             f"rounding to steps of {data.columns[columns[0]].step:.4g} would give (h²/12), so it "
@@ -228,7 +235,7 @@ def _on_one_value(result: Result, data: Dataset, ties_named: bool) -> Iterator[F
             )
     if found:
         yield Finding(
-            "on one value",
+            Kind.ON_ONE_VALUE,
             f"{name_columns(data, list(found))}: the clusters follow tied values there, such as a "
             f"floor or a ceiling ({'; '.join(list(found.values())[:3])}). A mixture gains by "
             f"giving ties a narrow component, which need not be a group. "

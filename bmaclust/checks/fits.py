@@ -18,6 +18,7 @@ from bmaclust.model.spec import model_grid
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arrays import TINY
 from bmaclust.support.display import counted
+from bmaclust.support.kinds import Kind
 
 # A model this close to the best in BIC may take weight.
 CLOSE_BIC = 12.0
@@ -31,8 +32,14 @@ FEW_MODELS = 30
 DERIVED_ROWS, MOST_DERIVED_COLUMNS = 1000, 100
 # These findings matter even where the best model has no spare component.
 ALWAYS_KEPT = (
-    *("far values", "dependent columns", "empty rows", "survey weights", "uneven weights"),
-    *("similar levels", "many levels"),
+    *(
+        Kind.FAR_VALUES,
+        Kind.DEPENDENT_COLUMNS,
+        Kind.EMPTY_ROWS,
+        Kind.SURVEY_WEIGHTS,
+        Kind.UNEVEN_WEIGHTS,
+    ),
+    *(Kind.SIMILAR_LEVELS, Kind.MANY_LEVELS),
 )
 
 
@@ -43,7 +50,7 @@ def check_grid(grid: FittedGrid) -> list[Finding]:
     if grid.best.n_components <= max(grid.data.n_known, 1) and not fitted:
         found = [f for f in found if f.kind in ALWAYS_KEPT]  # The others have split nothing.
     # With dependent columns, one Gaussian has no likelihood.
-    if grid.data.n_columns and "dependent columns" not in dict(found):
+    if grid.data.n_columns and Kind.DEPENDENT_COLUMNS not in dict(found):
         found += [*_derived(grid), *_one_population(grid)]
     return found + fitted
 
@@ -65,7 +72,7 @@ def _one_population(grid: FittedGrid) -> Iterator[Finding]:
     elif single.view.name == PLAIN:
         remedy += ", and fit all structures with n_components from 1"
     yield Finding(
-        "one population" if lead > CLEAR_LEAD else "perhaps one population",
+        Kind.ONE_POPULATION if lead > CLEAR_LEAD else Kind.PERHAPS_ONE_POPULATION,
         f"The table is explained {'better' if lead > CLEAR_LEAD else 'as well'} by one population: "
         f"a single Gaussian{' with ' * bool(parts)}{listing(parts)} ({single}) leads the best "
         f"mixture tried ({mixture}) by {lead:.1f} BIC points. So the components of {best} may only "
@@ -95,7 +102,7 @@ def _floor(grid: FittedGrid) -> Iterator[Finding]:
     floor = covariance_floor(ScaleRows.of(data), grid.min_variance, ties=False)
     if breaks_floor(Mixture.of(winner.model, winner.parameters).block.moments()[1], floor):
         yield Finding(
-            "floor",
+            Kind.FLOOR,
             f"The floor on variance, min_variance={grid.min_variance:g}, rejects a fit of "
             f"{winner.model} that is {lead:,.0f} BIC points better than the best that is left, "
             f"{best}. The data has a very narrow group, of {narrow.n_values} distinct values. If "
@@ -122,7 +129,7 @@ def _derived(grid: FittedGrid) -> Iterator[Finding]:
     if columns := derived_columns(sample.values, labels):
         verb, them = ("are", "them") if len(columns) > 1 else ("is", "it")
         yield Finding(
-            "derived columns",
+            Kind.DERIVED_COLUMNS,
             f"{name_columns(data, columns)} {verb} explained to over 99% by the other columns or "
             "their logs, as an area is by a length and a width. Such columns add little, and can "
             "put the rows on a curved sheet that a mixture tiles with components. Drop "
@@ -135,23 +142,23 @@ def _unfinished(grid: FittedGrid) -> Iterator[Finding]:
     close = [grid.outcomes[model] for model in grid.fitted if grid.bic(model) < mark]
     if unfinished := [outcome.model for outcome in close if outcome.status != "ok"]:
         yield Finding(
-            "not converged",
+            Kind.NOT_CONVERGED,
             f"EM did not converge for {listing(unfinished)}, which may take weight. "
             "See the reason in fits.table.",
         )
     if NOT_SETTLED in grid.outcomes[grid.best].reason:
         yield Finding(
-            "not settled",
+            Kind.NOT_SETTLED,
             f"The search has not settled: no fresh start reached the best fit, {grid.best}, again. "
             "Another random_seed may give a better BIC and other clusters. Raise n_starts, and "
             "rely only on what agrees between seeds.",
         )
     reason = grid.outcomes[grid.best].reason
-    for kind, words in (("at a floor", AT_ITS_FLOOR), ("not identified", NOT_UNIQUE)):
+    for kind, words in ((Kind.AT_A_FLOOR, AT_ITS_FLOOR), (Kind.NOT_IDENTIFIED, NOT_UNIQUE)):
         if words in reason:
             yield Finding(kind, f"{grid.best}: {reason.removesuffix(NOT_SETTLED).strip()}")
     if rounded := [outcome.model for outcome in close if ROUNDING_ADDED in outcome.reason]:
-        yield Finding("rounding added", f"{listing(rounded)}: {ROUNDING_ADDED}")
+        yield Finding(Kind.ROUNDING_ADDED, f"{listing(rounded)}: {ROUNDING_ADDED}")
 
 
 def _no_rivals(grid: FittedGrid) -> Iterator[Finding]:
@@ -176,7 +183,7 @@ def _no_rivals(grid: FittedGrid) -> Iterator[Finding]:
             "min_variance."
         )
     yield Finding(
-        "no rivals",
+        Kind.NO_RIVALS,
         f"Every {f'model with {G} components' if G else 'other model'} failed or was skipped, so "
         f"{best} is the best for want of a rival. {example.model}: {example.reason} {remedy}",
     )
@@ -217,7 +224,7 @@ def _skew(grid: FittedGrid) -> Iterator[Finding]:
     if (G := winner.n_components) < best.n_components and gains[winner] > CLOSE_BIC:
         order = np.argsort(-sizes)
         yield Finding(
-            "skew",
+            Kind.SKEW,
             f"{name_columns(data, order[skewed[order]])} {'are' if skewed.sum() > 1 else 'is'} "
             f"skewed: with a power for each column, {counted(G, 'component')} would fit better "
             f"than the best model's {best.n_components}, so some of those only follow the skew. "

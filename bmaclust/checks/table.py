@@ -16,6 +16,7 @@ from bmaclust.data.moments import column_moments, weighted_covariance
 from bmaclust.data.table import drop_hint
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.kinds import Kind
 
 # With fewer rows, ties and regular steps come about by chance.
 LEAST_ROWS = 20
@@ -69,7 +70,7 @@ def check_table(
     findings += [*_survey_weights(data), *_uneven_weights(data)]
     if data.size >= LEAST_ROWS:
         findings += [*_tied_columns(data), *_serial_numbers(data)]
-    if weights.sum() >= LEAST_ROWS and data.n_columns and "survey weights" not in dict(findings):
+    if weights.sum() >= LEAST_ROWS and data.n_columns and Kind.SURVEY_WEIGHTS not in dict(findings):
         findings += _repeated_rows(data, rows, weights, data.cases.codes.values[ordinary])
     return findings
 
@@ -110,7 +111,7 @@ def _far_values(data: Dataset, models_missing: bool, has_noise: bool) -> Iterato
         replace = f"X.replace([{', '.join(f'{x:.10g}' for x in sorted(codes)[:10])}], np.nan)"
         effect = "stretch the box of the noise" if has_noise else "form clusters of their own"
         yield Finding(
-            "far values",
+            Kind.FAR_VALUES,
             f"{' '.join(places[:3])}{more} Such rows {effect}, and distort the working scale. "
             f'If they are errors or mean "missing", blank them, as {replace} does in a data frame'
             + ("." if models_missing else ', and pass missing="model".')
@@ -121,7 +122,7 @@ def _far_values(data: Dataset, models_missing: bool, has_noise: bool) -> Iterato
 def _empty_rows(data: Dataset) -> Iterator[Finding]:
     if rows := data.table.index[data.cases.empty].tolist():
         yield Finding(
-            "empty rows",
+            Kind.EMPTY_ROWS,
             f"Row {listing(map(repr, rows), most=10)} is empty, so it counts for nothing in the "
             "fit, and its memberships are the mixing proportions.",
         )
@@ -138,7 +139,7 @@ def _survey_weights(data: Dataset) -> Iterator[Finding]:
         sign = "looks like population weights" * bool(is_large and not _is_frequency_table(data))
     if sign:
         yield Finding(
-            "survey weights",
+            Kind.SURVEY_WEIGHTS,
             f"sample_weight {sign}, and its sum, {data.size:,.0f}, is taken as the number of "
             f"observations in these {len(given):,} rows. So BIC may buy too many components, and "
             "errors are too small. If these are survey weights, pass them as sampling_weight, "
@@ -149,7 +150,7 @@ def _survey_weights(data: Dataset) -> Iterator[Finding]:
 def _uneven_weights(data: Dataset) -> Iterator[Finding]:
     if data.size < LEAST_EFFECTIVE_SHARE * (n := data.cases.counts.sum()):
         yield Finding(
-            "uneven weights",
+            Kind.UNEVEN_WEIGHTS,
             f"sampling_weight is so uneven that the {n:,.0f} rows have an effective size of "
             f"{data.size:,.1f}, so clusters may be missed and intervals are rough. Row "
             f"{data.table.index.tolist()[data.weights.argmax()]!r} has "
@@ -175,14 +176,14 @@ def _levels(data: Dataset) -> Iterator[Finding]:
             spellings["".join(str(level).split()).casefold()].append(repr(level))
         if alike := [" and ".join(own) for own in spellings.values() if len(own) > 1]:
             yield Finding(
-                "similar levels",
+                Kind.SIMILAR_LEVELS,
                 f"Column {name!r} has levels that differ only in case or spaces, and are counted "
                 f"apart: {'; '.join(alike[:3])}. If they are one answer, spell it one way, as "
                 ".str.strip().str.lower() does.",
             )
         if len(levels) > max(FEW_LEVELS, data.size / ROWS_PER_LEVEL):
             yield Finding(
-                "many levels",
+                Kind.MANY_LEVELS,
                 f"Column {name!r} has {len(levels):,} levels in {data.size:,.0f} rows. Every "
                 "cluster pays for each of them, so BIC may find too few clusters. Group its rare "
                 f"levels, or leave it out: {drop_hint([name], data.table.named)}.",
@@ -212,7 +213,7 @@ def _tied_columns(data: Dataset) -> Iterator[Finding]:
         argument = f"add {coded!r} to categorical=" if categories else f"pass categorical={coded!r}"
         remedy += f" Or, to model the values as levels, {argument}."
     yield Finding(
-        "tied values",
+        Kind.TIED_VALUES,
         f"{name_columns(data, tied)} ha{'ve' if len(tied) > 1 else 's'} few distinct values or a "
         f"spike ({'; '.join(causes)}). A Gaussian mixture gains by giving tied values components "
         f"of their own, so the clusters may be those values. {remedy}",
@@ -240,7 +241,7 @@ def _dependent_columns(data: Dataset, rows: Floats, weights: Floats) -> Iterator
         exact = np.linalg.eigvalsh(correlation)[0] < EXACT
         effect = "no structure with an orientation has a maximum-likelihood fit, and the others"
         yield Finding(
-            "dependent columns",
+            Kind.DEPENDENT_COLUMNS,
             f"{name_columns(data, involved)} are linearly dependent"
             f"{'' if exact else ' to within their rounding'}, as a total or a mean and its parts "
             f"are, so {effect if exact else 'the models'} will spend components on the dependence. "
@@ -278,7 +279,7 @@ def _serial_numbers(data: Dataset) -> Iterator[Finding]:
         possible = data.n_columns > 1 and column.tie_chance == 0 and column.step >= 1
         if possible and looks_like_serial_number(name, data.table.values[data.weights > 0, j]):
             yield Finding(
-                "serial number",
+                Kind.SERIAL_NUMBER,
                 f"{name_columns(data, [j])} looks like a serial number or an identifier: its "
                 "values are whole and never repeat. The models will cut it into ranges. If it is "
                 f"not a measurement, leave it out: {drop_remedy(data, [j])}.",
@@ -306,7 +307,7 @@ def _repeated_rows(
     by_column = np.where(list(map(is_tied, data.columns)), chances, by_column)
     if counts @ (counts - 1.0) / (n * (n - 1)) > REPEATED_RATIO * by_column.prod():
         yield Finding(
-            "repeated rows",
+            Kind.REPEATED_ROWS,
             f"{copies:,.0f} of the {data.cases.counts.sum():,.0f} rows are repeated copies of "
             "other rows, far more than rounding explains. Copies count as new evidence, so BIC "
             "buys spare components. If they are not separate observations, pass no sample_weight, "

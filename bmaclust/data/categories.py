@@ -12,6 +12,7 @@ from pandas.api import types
 
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Booleans, Floats, Integers, read_only
+from bmaclust.support.kinds import Kind
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,9 +193,10 @@ def choose_categories(frame: pd.DataFrame, categorical: Any) -> Categories:
         chosen = [name for name, cells in frame.items() if categorical and holds_labels(cells)]
         if categorical and not chosen:
             warn(
+                Kind.NO_CATEGORICAL_COLUMN,
                 "categorical=True found no column of text, booleans or categories, so every column "
                 "is taken as a measurement. Name the columns whose numbers are codes: "
-                f"categorical={names[:2]!r}."
+                f"categorical={names[:2]!r}.",
             )
     else:
         is_one = isinstance(categorical, str) or not isinstance(categorical, Iterable)

@@ -18,7 +18,7 @@ from bmaclust.model.mixture import Mixture
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec, read_model
-from bmaclust.support.alerts import Finding, listing
+from bmaclust.support.alerts import Finding, findings_table, listing
 from bmaclust.support.arguments import check_count, check_seed
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.display import Block, Displayable, telling_digits
@@ -404,7 +404,7 @@ class Fits(Displayable):
     @property
     def findings(self) -> pd.DataFrame:
         """What `fit` warned of: a row for each, with its ``kind`` and ``message``."""
-        return pd.DataFrame(self._grid.findings, columns=list(Finding._fields))
+        return findings_table(self._grid.findings)
 
     def __getitem__(self, key: Any) -> Fit:
         model = self._grid.find(key)

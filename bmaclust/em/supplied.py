@@ -14,6 +14,7 @@ from bmaclust.model.parameters import Parameters, constraint_gap
 from bmaclust.model.spec import ModelSpec, model_grid, require_support
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats
+from bmaclust.support.kinds import Kind
 
 KEYS = ("structure", "weights", "means", "covariances")
 
@@ -59,7 +60,7 @@ def _score(description: Any, name: str, data: Dataset, floor: Floats) -> Outcome
         )
     if breaks_floor(covariances, floor):
         reason = f"A variance is below {MIN_VARIANCE:g} of the data's, so the fit has collapsed."
-        warn(f"{name} ({model}) takes no weight. {reason}")
+        warn(Kind.DEGENERATE_FIT, f"{name} ({model}) takes no weight. {reason}")
         return Outcome(model, "failed", reason)
     return _outcome_at(model, Parameters(weights / weights.sum(), means, covariances), data.working)
 

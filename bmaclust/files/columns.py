@@ -9,6 +9,7 @@ from bmaclust.data import numbers
 from bmaclust.files.codes import MissingCodes
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats
+from bmaclust.support.kinds import Kind
 
 
 def read_columns(
@@ -75,12 +76,13 @@ def _strip_unit(name: str, cells: Sequence[str], lines: list[int]) -> Sequence[s
     for cell, (number, own) in parts.items():
         if own != unit and numbers.readings(number):
             warn(
+                Kind.UNITS,
                 f"{_place(name, cell, cells, lines)} lacks the unit {unit!r} that most of the "
                 "column has, so the column counts as text. If it is a measurement, write it all "
-                "in one unit."
+                "in one unit.",
             )
             return cells
-    warn(f"Column {name!r} was read without its unit {unit!r}.")
+    warn(Kind.UNITS, f"Column {name!r} was read without its unit {unit!r}.")
     return [parts[cell][0] for cell in cells]
 
 
@@ -90,7 +92,10 @@ def _is_numeric(name: str, cells: Sequence[str]) -> bool:
         return True
     limits = dict.fromkeys(filter(numbers.is_censored, dict.fromkeys(cells)))
     if limits and numbers.mostly_numbers([cell for cell in cells if cell not in limits]):
-        warn(f"Column {name!r} is mostly cells like {min(limits)!r}. {numbers.CENSORED_ADVICE}.")
+        warn(
+            Kind.CENSORED_VALUES,
+            f"Column {name!r} is mostly cells like {min(limits)!r}. {numbers.CENSORED_ADVICE}.",
+        )
     return False
 
 
@@ -115,6 +120,6 @@ def _convert(
             "its numbers, so their units may differ. Write them all the same way."
         )
     if signs := units.pop():
-        warn(f"Column {name!r} was read without its sign {listing(sorted(signs))}.")
+        warn(Kind.UNITS, f"Column {name!r} was read without its sign {listing(sorted(signs))}.")
     parsed = {cell: numbers.to_number(cell, decimal) for cell in readings}
     return np.array([float(c) if type(c) is numbers.StoredNumber else parsed[c] for c in cells])

@@ -17,6 +17,7 @@ from bmaclust.data.numbers import (
     split_unit,
 )
 from bmaclust.support.alerts import listing, warn
+from bmaclust.support.kinds import Kind
 
 # Rows from the lower half of the sheet that show its width and which columns hold numbers.
 PROBED_ROWS = 200
@@ -141,7 +142,10 @@ def _drop_comments(
     others = sum(any(map(readings, row)) for row in plain.rows)
     if hashed > others or not others:  # They are identifiers, such as #12, or colours.
         if others:
-            warn("Most rows start with '#', so they were read as data. Delete any comments.")
+            warn(
+                Kind.COMMENT_LINES,
+                "Most rows start with '#', so they were read as data. Delete any comments.",
+            )
         return sheet
 
     shape = _measure(plain, takes_text)
@@ -170,9 +174,10 @@ def _drop_comments(
             wants_names = False
     if reported:
         warn(
+            Kind.COMMENT_LINES,
             f"Line {listing(sorted(reported))} starts with '#', and was left out as a note: "
             f"{' '.join(rows[min(reported)])[:50]!r}. If it is data, remove the '#' or quote "
-            "the cell."
+            "the cell.",
         )
     return sheet.without(dropped)
 
@@ -228,7 +233,9 @@ def _find_header(sheet: Sheet, start: int, shape: _Shape, header: bool | None) -
     if width == 1 and start:
         if start > 1:
             name = rows[start - 1][0]
-            warn(f"{name!r} was taken as the header, and the lines above it as a title.")
+            warn(
+                Kind.HEADER, f"{name!r} was taken as the header, and the lines above it as a title."
+            )
         return start - 1
     above = [k for k in range(start) if shape.could_be_header(rows[k])]
     if above:
@@ -252,8 +259,9 @@ def _find_header(sheet: Sheet, start: int, shape: _Shape, header: bool | None) -
             "which with header=True or header=False."
         )
     warn(
+        Kind.HEADER,
         f"No header was found, so line {lines[start]} is the first observation. If it holds names, "
-        "pass header=True."
+        "pass header=True.",
     )
     return None
 
@@ -274,7 +282,10 @@ def _trim_body(sheet: Sheet, start: int, names: list[str], shape: _Shape) -> lis
         notes.add(body.pop())
     if notes:
         where = listing(sheet.lines[k] for k in sorted(notes))
-        warn(f"Line {where} was left out as a note: {max(rows[min(notes)], key=len)[:50]!r}.")
+        warn(
+            Kind.LINE_LEFT_OUT,
+            f"Line {where} was left out as a note: {max(rows[min(notes)], key=len)[:50]!r}.",
+        )
     body = [k for k in body if k not in notes]
     if not body:
         raise ValueError("The file has a header but no rows. Check that it was saved in full.")
@@ -283,19 +294,31 @@ def _trim_body(sheet: Sheet, start: int, names: list[str], shape: _Shape) -> lis
         return any(map(SUMMARY_WORDS.fullmatch, rows[k]))
 
     if len(body) > 1 and {*rows[body[0]]} <= {"", *NO_UNIT}:
-        warn(f"Line {sheet.lines[body.pop(0)]}, which holds only dashes, was left out.")
+        warn(
+            Kind.LINE_LEFT_OUT,
+            f"Line {sheet.lines[body.pop(0)]}, which holds only dashes, was left out.",
+        )
     for count, k in enumerate(body[:2] if len(body) > 2 else [], 1):
         if any(cell.startswith('{"ImportId"') for cell in rows[k]):
             where = listing(sheet.lines[k] for k in body[:count])
-            warn(f"Line {where} was left out, as a survey's question text and import identifiers.")
+            warn(
+                Kind.LINE_LEFT_OUT,
+                f"Line {where} was left out, as a survey's question text and import identifiers.",
+            )
             body = body[count:]
     if names and (kind := _subheading([rows[k] for k in body], shape)):
         words = rows[body[0]]
         shown = listing((repr(words[j][:40]) for j in shape.numeric if words[j]), most=12)
-        warn(f"Line {sheet.lines[body[0]]} was taken as a row of {kind}, and left out: {shown}.")
+        warn(
+            Kind.LINE_LEFT_OUT,
+            f"Line {sheet.lines[body[0]]} was taken as a row of {kind}, and left out: {shown}.",
+        )
         body = [k for k in body if rows[k] != words]
     if len(body) > 1 and is_summary(body[-1]) and not any(map(is_summary, body[:-1])):
-        warn(f"Line {sheet.lines[body.pop()]} is a total or a mean, and was left out.")
+        warn(
+            Kind.LINE_LEFT_OUT,
+            f"Line {sheet.lines[body.pop()]} is a total or a mean, and was left out.",
+        )
     return body
 
 

@@ -24,6 +24,7 @@ from bmaclust.files.workbooks import XLS, ZIP, read_workbook
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_choice
 from bmaclust.support.arrays import Floats
+from bmaclust.support.kinds import Kind
 
 # Fewer rows than this can count up by chance.
 LEAST_ROWS_TO_SUSPECT = 5
@@ -197,7 +198,9 @@ def _name_columns(
             continue
         label = " ".join(name.splitlines()) if name else f"x{position + 1}"
         if name == "" and find_row_names:
-            warn(f"Column {position + 1} has no name, and is called {label!r}.")
+            warn(
+                Kind.UNNAMED_COLUMN, f"Column {position + 1} has no name, and is called {label!r}."
+            )
         named.append((label, cells))
     return named, row_names
 
@@ -256,16 +259,21 @@ def _report_columns(
             hint = " To read text as levels, pass categorical=True." * (
                 not is_date and only_numbers
             )
-            warn(f"Left out, as {what}: column {listing(names, most=12)}.{hint}")
+            warn(
+                Kind.COLUMN_LEFT_OUT,
+                f"Left out, as {what}: column {listing(names, most=12)}.{hint}",
+            )
     for name, column in () if is_asked_for else numbers.items():
         known = pd.Series(column).dropna()
         if DATE_NAME.search(name) and len(known) and known.between(*DAY_COUNTS).all():
             warn(
+                Kind.SPREADSHEET_DATES,
                 f"Column {name!r} looks like a spreadsheet's dates, as counts of days, but is read "
-                f"as a measurement. If it is not one, pass drop={name!r}."
+                f"as a measurement. If it is not one, pass drop={name!r}.",
             )
         elif len(column) >= LEAST_ROWS_TO_SUSPECT and looks_like_serial_number(name, column):
             warn(
+                Kind.SERIAL_NUMBER,
                 f"Column {name!r} looks like a row number or an identifier, but is read as a "
-                f"measurement. If it is not one, pass id_column={name!r}."
+                f"measurement. If it is not one, pass id_column={name!r}.",
             )

@@ -13,6 +13,7 @@ from pathlib import Path
 from bmaclust.data.numbers import common_unit, mostly_numbers, readings, split_unit
 from bmaclust.files.layout import PADDING, Sheet
 from bmaclust.support.alerts import warn
+from bmaclust.support.kinds import Kind
 from bmaclust.support.limits import require_memory
 
 MARKS = {
@@ -94,8 +95,9 @@ def _decode_legacy(content: bytes) -> str:
     name = COMMONEST_CODE_PAGE if guess is None else guess.encoding
     example = foreign[0].decode(name, errors="replace")[:60]
     warn(
+        Kind.ENCODING,
         f"The file is not UTF-8, and was read as {name}: {example!r}. If that looks wrong, name "
-        "the code page with encoding=."
+        "the code page with encoding=.",
     )
     return content.decode(name, errors="replace")
 

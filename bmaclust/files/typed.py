@@ -15,6 +15,7 @@ import pandas as pd
 from bmaclust.support.alerts import warn
 from bmaclust.support.arrays import Floats
 from bmaclust.support.files import import_extra
+from bmaclust.support.kinds import Kind
 
 # SPSS stores dates and times as seconds; only a column's display format tells them from numbers.
 SPSS_DATE = re.compile(r"[AEJS]?DATE|D?TIME|YMDHMS|MOYR|QYR|WKYR")
@@ -115,7 +116,10 @@ def _stata_labels(content: bytes) -> dict[str, dict[Any, str]]:
     try:
         labelled = pd.read_stata(io.BytesIO(content), convert_dates=False)
     except ValueError:
-        warn("Two values of some column have one label, so the file's value labels were not read.")
+        warn(
+            Kind.VALUE_LABELS,
+            "Two values of some column have one label, so the file's value labels were not read.",
+        )
         return {}
     return {
         name: {c: x for c, x in zip(coded[name], cells, strict=True) if isinstance(x, str)}
@@ -170,8 +174,9 @@ def as_numbers(column: pd.Series) -> Floats | None:
         return numbers.astype(np.float32).astype(str).astype(np.float64)
     if column.dtype.kind != "f" and np.nanmax(np.abs(numbers)) >= 2**53:
         warn(
+            Kind.NUMBERS_ROUNDED,
             f"Column {column.name!r} has numbers too long to be held exactly, which were rounded. "
-            f"If they are identifiers, pass id_column={column.name!r}, which keeps every digit."
+            f"If they are identifiers, pass id_column={column.name!r}, which keeps every digit.",
         )
     return numbers
 

@@ -15,6 +15,7 @@ from python_calamine import CalamineWorkbook
 from bmaclust.data.numbers import StoredNumber
 from bmaclust.files.layout import PADDING, Sheet, holds_numbers
 from bmaclust.support.alerts import listing, warn
+from bmaclust.support.kinds import Kind
 
 ZIP, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
@@ -57,11 +58,12 @@ def read_workbook(content: bytes, path: Path, sheet: str | int | None) -> Sheet:
             if not (remarks or holds_numbers(cells)):
                 continue
             warn(
+                Kind.SHEET,
                 f"The workbook has the sheets {listing(map(repr, names))}; {name!r}, the first "
-                "with a column of numbers, was read. Choose with sheet=."
+                "with a column of numbers, was read. Choose with sheet=.",
             )
         for remark in remarks:
-            warn(remark)
+            warn(Kind.FORMULAS, remark)
         return cells
     what = f"No column of numbers was found in the sheets {listing(map(repr, names))}"
     raise ValueError(f"{what if names else f'{path} is empty'}. Check that it is the right file.")

@@ -16,6 +16,7 @@ from bmaclust.model.spec import ModelSpec, Structure
 from bmaclust.support.alerts import warn
 from bmaclust.support.arguments import check_choice, check_positive
 from bmaclust.support.arrays import Floats
+from bmaclust.support.kinds import Kind
 
 # The default volume scale, as a share of the geometric mean of the column variances.
 VOLUME_SHARE = 0.01
@@ -174,10 +175,11 @@ def resolve_prior(prior: Prior | None, data: Dataset) -> Hyperparameters:
     log_variances = 2 * np.log(deviations)
     if prior.shape_sd == Prior.shape_sd and log_variances.std() > DOUBTFUL_SHAPE * prior.shape_sd:
         warn(
+            Kind.UNEQUAL_SCALES,
             f"The columns are on very different scales (standard deviations from "
             f"{deviations.min():.3g} to {deviations.max():.3g}), but the default prior expects "
             "roughly round components. Use standardize=True, or widen it: "
-            f"Prior(shape_sd={log_variances.std():.1f})."
+            f"Prior(shape_sd={log_variances.std():.1f}).",
         )
     p, volume = data.n_columns, float(np.exp(log_variances.mean()))
     scale = data.plain_scale if prior.units == "data" else Scale(np.zeros(p), np.ones(p))
@@ -203,7 +205,10 @@ def resolve_prior(prior: Prior | None, data: Dataset) -> Hyperparameters:
         remedy = (
             'It was read on the standardised scale; for your own units, pass Prior(units="data").'
         )
-        warn(f"{fault} That distorts the evidence. {remedy if misread else 'Check its units.'}")
+        warn(
+            Kind.PRIOR_FAR_FROM_DATA,
+            f"{fault} That distorts the evidence. {remedy if misread else 'Check its units.'}",
+        )
     return resolved
 
 

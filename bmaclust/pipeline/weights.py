@@ -16,6 +16,7 @@ from bmaclust.pipeline.options import AverageOptions
 from bmaclust.result.inference_data import pareto_smoother
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats
+from bmaclust.support.kinds import Kind
 from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.corrected_bic import corrected_bic_scores
 from bmaclust.weighting.methods import (
@@ -204,5 +205,7 @@ def _check_same_models(record: GridEvidence, grid: FittedGrid) -> None:
         )
     if foreign:
         warn(
-            f"The fits lack the view of {listing(foreign, most=3)}, which therefore take no weight."
+            Kind.VIEW_NOT_FITTED,
+            f"The fits lack the view of {listing(foreign, most=3)}, which therefore take no "
+            "weight.",
         )

@@ -27,6 +27,7 @@ from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.alerts import listing
 from bmaclust.support.display import blocks_of, counted, short_count
 from bmaclust.support.files import HTML, check_format, replace_file
+from bmaclust.support.kinds import Kind
 from bmaclust.support.version import __version__
 
 # The browser sets the text of a figure, so that names in any script show. Ids are repeatable.
@@ -166,7 +167,10 @@ def _answer(result: Result, account: Summary) -> str:
 def _doubt(result: Result, account: Summary) -> str:
     """The one warning that contradicts the answer belongs beside it."""
     if clusters_of(result).n_clusters > 1:
-        for kind, how in (("one population", "better"), ("perhaps one population", "as well")):
+        for kind, how in (
+            (Kind.ONE_POPULATION, "better"),
+            (Kind.PERHAPS_ONE_POPULATION, "as well"),
+        ):
             if kind in account.findings["kind"].tolist():
                 return f" But one population explains them {how}."
     return ""

@@ -21,7 +21,7 @@ from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, findings_of, n_draws
 from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.result.saved.upgrade import read_average
-from bmaclust.support.alerts import Finding, listing
+from bmaclust.support.alerts import findings_table, listing
 from bmaclust.support.arguments import DefaultFloat, check_probability, warn_unused
 from bmaclust.support.display import (
     Block,
@@ -110,7 +110,7 @@ class Summary(Displayable):
         self._named, self._counts = clusters_of(result), observed_cases(result).counts
         self._is_survey = "sampling_weight" in table_group(result)
         self._table_notes = [*_describe_table(result), *_suggest_factors(result)]
-        self.findings = pd.DataFrame(findings_of(result), columns=list(Finding._fields))
+        self.findings = findings_table(findings_of(result))
         consensus = result.groups.get("consensus")
         self.losses = pd.Series(dtype=float) if consensus is None else consensus["loss"].to_series()
         self._n_models = models.sizes["model"]

@@ -21,6 +21,7 @@ from bmaclust.model.prior import Prior
 from bmaclust.result.indexes import decode_labels, simplify_labels
 from bmaclust.support.alerts import Finding
 from bmaclust.support.arrays import Floats
+from bmaclust.support.kinds import Kind
 from bmaclust.support.version import __version__
 
 # Raise this when a saved result changes meaning, and migrate the older ones in upgrade.py.
@@ -176,4 +177,6 @@ def n_draws(result: Result) -> int:
 
 def findings_of(result: Result) -> list[Finding]:
     """What was warned of while the result was made. Format 1 has not kept it."""
-    return [Finding(*pair) for pair in json.loads(result.attrs.get("findings", "[]"))]
+    return [
+        Finding(Kind(kind), text) for kind, text in json.loads(result.attrs.get("findings", "[]"))
+    ]

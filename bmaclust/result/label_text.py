@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.support.alerts import warn
+from bmaclust.support.kinds import Kind
 
 # Types that their own text restores.
 FROM_TEXT: dict[str, type] = {"decimal": Decimal, "uuid": uuid.UUID, "complex": complex}
@@ -55,7 +56,10 @@ def tag(label: Any) -> Any:
     for name, known in FROM_TEXT.items():
         if isinstance(label, known):
             return {name: str(label)}
-    warn(f"Labels of type {type(label).__name__} are saved as text, and will load as text.")
+    warn(
+        Kind.SAVED_AS_TEXT,
+        f"Labels of type {type(label).__name__} are saved as text, and will load as text.",
+    )
     return str(label)
 
 

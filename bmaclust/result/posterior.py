@@ -20,6 +20,7 @@ from bmaclust.result.observed import (
 )
 from bmaclust.support.alerts import warn
 from bmaclust.support.arrays import Floats
+from bmaclust.support.kinds import Kind
 
 # The limits that Vehtari et al. (2021) recommend.
 MOST_R_HAT = 1.01
@@ -85,17 +86,20 @@ def _check(name: str, quantities: dict[str, Floats], n_divergent: int) -> dict[s
     scarcest = min(sizes, key=sizes.__getitem__)
     if n_divergent:
         warn(
+            Kind.DIVERGENCES,
             f"{name}: {n_divergent} of {n_chains * n_draws} transitions were divergent, so NUTS "
-            'may have missed part of the posterior. Compare with sampler="gibbs".'
+            'may have missed part of the posterior. Compare with sampler="gibbs".',
         )
     if r_hats[worst] > MOST_R_HAT:
         warn(
+            Kind.CHAINS_DISAGREE,
             f"{name}: R-hat of {worst} is {r_hats[worst]:.3f}, above {MOST_R_HAT}, so the chains "
-            "disagree. Take more draws; if that does not help, they are in different modes."
+            "disagree. Take more draws; if that does not help, they are in different modes.",
         )
     if not sizes[scarcest] >= LEAST_EFFECTIVE_PER_CHAIN * n_chains:
         warn(
+            Kind.FEW_EFFECTIVE_DRAWS,
             f"{name}: the effective sample size of {scarcest} is {sizes[scarcest]:.0f}, below "
-            f"{LEAST_EFFECTIVE_PER_CHAIN} a chain. Take more draws."
+            f"{LEAST_EFFECTIVE_PER_CHAIN} a chain. Take more draws.",
         )
     return {"r_hat": r_hats[worst], "effective_size": sizes[scarcest], "divergences": n_divergent}

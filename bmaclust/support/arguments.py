@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bmaclust.support.alerts import listing, warn
+from bmaclust.support.kinds import Kind
 
 
 class Default:
@@ -50,7 +51,8 @@ def warn_unused(reason: str, **arguments: Any) -> None:
     ]:
         verb, them = ("is", "it") if len(names) == 1 else ("are", "them")
         warn(
-            f"{listing(f'{name}=' for name in names)} {verb} not used: {reason}. Leave {them} out."
+            Kind.UNUSED_ARGUMENT,
+            f"{listing(f'{name}=' for name in names)} {verb} not used: {reason}. Leave {them} out.",
         )
 
 

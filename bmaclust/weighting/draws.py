@@ -12,6 +12,7 @@ from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.sampling import Draws, draw_chain, draw_separated, systematic_choices
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.kinds import Kind
 from bmaclust.weighting.attempts import EvidenceData, Job
 from bmaclust.weighting.screening import NOTABLE_SHARE, Screening
 
@@ -78,7 +79,7 @@ def _reuse(
             f"The evidence holds fewer draws of {listing(short)} than their share, so some are "
             "repeated, and ArviZ will overstate their precision. Ask for fewer draws."
         )
-        findings.append(Finding("repeated draws", message))
+        findings.append(Finding(Kind.REPEATED_DRAWS, message))
     return stacks, findings
 
 
@@ -99,7 +100,7 @@ def _by_gibbs(
             f"may misjudge the uncertainty. {attempts[doubted[0]].estimate.doubt} Compare with the "
             "average at draws=0."
         )
-        findings.append(Finding("unchecked draws", message))
+        findings.append(Finding(Kind.UNCHECKED_DRAWS, message))
     return stacks, findings
 
 

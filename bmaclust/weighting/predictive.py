@@ -15,6 +15,7 @@ from bmaclust.model.rows import lay_out_rows
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats
+from bmaclust.support.kinds import Kind
 from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.interrupt import check_stop
 from bmaclust.weighting.attempts import Attempt, EvidenceData, Job
@@ -168,8 +169,9 @@ def predictive_scores(
     counts = {model: candidates.results[model].n_high for model in _notable(values)}
     if doubted := [f"{model} ({count})" for model, count in counts.items() if count]:
         warn(
+            Kind.PARETO_K,
             f"Pareto k is above {MOST_PARETO_K} for some rows under {listing(doubted)}, so their "
             f"leave-one-out densities, and the {method} weights, may flatter these models. Small "
-            'components and outliers cause this; compare with weights="bridge".'
+            'components and outliers cause this; compare with weights="bridge".',
         )
     return scores

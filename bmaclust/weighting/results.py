@@ -19,6 +19,7 @@ from bmaclust.model.spec import ModelSpec
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_weight
 from bmaclust.support.display import Block, Displayable, with_error
+from bmaclust.support.kinds import Kind
 from bmaclust.weighting.attempts import Estimate
 from bmaclust.weighting.likelihood_bound import BY_LIKELIHOOD
 from bmaclust.weighting.screening import MINOR_GAP, Contention
@@ -166,9 +167,15 @@ def apply_policy(policy: str, message: str, has_value: bool) -> None:
     if policy == "raise":
         raise RuntimeError(f'{message} Pass unreliable="drop" to go on without.')
     if policy == "keep" and has_value:
-        warn(f"{message} It is kept, as asked, so the weights may be wrong.")
+        warn(
+            Kind.UNRELIABLE_EVIDENCE,
+            f"{message} It is kept, as asked, so the weights may be wrong.",
+        )
     else:
-        warn(f"{message} It is left out of the weights, and might have mattered.")
+        warn(
+            Kind.UNRELIABLE_EVIDENCE,
+            f"{message} It is left out of the weights, and might have mattered.",
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,9 +249,10 @@ class GridEvidence:
                 apply_policy(policy, f"{message} {causes}", has_value)
         if screened:
             warn(
+                Kind.SCREENED_OUT,
                 f"{listing(screened)} {'were' if screened[1:] else 'was'} screened out of this "
                 "evidence, but might matter under these settings. Pass "
-                f'weights="{self.method}" to screen with them in view.'
+                f'weights="{self.method}" to screen with them in view.',
             )
 
     def scores(self, policy: str) -> Scores:

@@ -13,6 +13,7 @@ import numpy as np
 from bmaclust.em.results import CLEAR_LEAD, FittedGrid
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import TINY, Floats, Integers
+from bmaclust.support.kinds import Kind
 from bmaclust.weighting.results import Scores, bic_scores
 
 # Times BIC's penalty. Divided by n, the penalty itself would let overfitted models crowd the rest.
@@ -100,7 +101,7 @@ def _bic_choice(grid: FittedGrid) -> ModelSpec:
     single = next((m for m in grid.fitted if (m.view, m.n_components) == (best.view, 1)), best)
     leads = grid.best.n_components == 1 and grid.bic(best) - grid.bic(grid.best) > CLEAR_LEAD
     is_level = grid.bic(single) - grid.bic(best) < BARE_LEAD
-    return single if is_level or leads or "one population" in dict(grid.findings) else best
+    return single if is_level or leads or Kind.ONE_POPULATION in dict(grid.findings) else best
 
 
 def count_modes(values: Floats, labels: Integers) -> int:

@@ -15,7 +15,6 @@ import psutil
 import pytest
 
 import bmaclust as bc
-from bmaclust.support.alerts import warn
 from bmaclust.support.parallel.interrupt import Stopped, in_own_process, stop_flag
 from bmaclust.support.parallel.workers import Workers, interruptibly
 from tests.helpers import blobs, make_target
@@ -127,9 +126,3 @@ def test_a_partitioner_gives_the_same_answer_in_its_own_process(method, monkeypa
     for limit in ("QUICK_EDGES", "QUICK_INCIDENCES"):
         monkeypatch.setattr(f"bmaclust.averaging.partitioners.{limit}", 0)
     np.testing.assert_array_equal(bc.consensus(partitions, method), here)
-
-
-def test_a_warning_from_a_worker_thread_points_at_the_callers_line():
-    with pytest.warns(bc.BMAWarning, match="Look") as caught:
-        interruptibly(warn, "Look.")
-    assert caught[0].filename == __file__

@@ -32,6 +32,7 @@ from bmaclust.result.saved.netcdf import Row, Tables, pack_rows, unpack_rows
 from bmaclust.result.saved.old_formats import current_attempts, format_2_tables
 from bmaclust.support.alerts import Finding
 from bmaclust.support.arrays import read_only
+from bmaclust.support.kinds import Kind
 from bmaclust.weighting.attempts import Attempt, Estimate, Separations
 from bmaclust.weighting.results import GridEvidence
 from bmaclust.weighting.screening import REMEMBERED, Remembered
@@ -158,7 +159,7 @@ def read_fits(stored: Result) -> FittedGrid:
         outcomes[model] = OUTCOME.read(row, model=model, parameters=fit, other_optima=others)
         aliases[model] = tuple(row["aliases"].split())
     views, prior = {d.view: d for d in seen.values()}, about["prior"] and Prior(**about["prior"])
-    findings = tuple(Finding(kind, message) for kind, message in about["findings"])
+    findings = tuple(Finding(Kind(kind), message) for kind, message in about["findings"])
     grid = FittedGrid(outcomes, data, views, about["settings"], prior, aliases, findings)
     if "attempts_prior" in about:
         made = dict(_read_attempt(row, seen) for row in tables["attempts"])

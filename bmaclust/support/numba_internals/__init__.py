@@ -3,13 +3,13 @@
 If the check fails, `USABLE` is False, and `jit` and `lanes` keep to numba's public interface.
 """
 
-import warnings
 from contextlib import suppress
 
 import numba
 import numpy as np
 
-from bmaclust.support.alerts import BMAWarning
+from bmaclust.support.alerts import warn
+from bmaclust.support.kinds import Kind
 
 # A later numba must first pass a trial compilation, which adds about half a second to the import.
 NEWEST_TESTED = (0, 68)
@@ -44,12 +44,11 @@ def _check() -> bool:
             _compile_a_trial()
         dispatch.listen()
     except Exception as error:  # A changed interface can fail in any way.
-        warnings.warn(
+        warn(
+            Kind.NUMBA_VERSION,
             f"bmaclust cannot use the internals of numba {numba.__version__} "
             f"({type(error).__name__}: {str(error)[:200]}), so it runs several times slower, with "
             f"the same results. Upgrade bmaclust, or install numba 0.{NEWEST_TESTED[1]}.",
-            BMAWarning,
-            stacklevel=2,
         )
         return False
     return True

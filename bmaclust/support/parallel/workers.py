@@ -12,7 +12,7 @@ from numbers import Integral
 from queue import Empty, SimpleQueue
 from typing import Any, ParamSpec, Self, TypeVar
 
-from bmaclust.support.alerts import holding_warnings, warn
+from bmaclust.support.alerts import Finding, announce, holding_warnings
 from bmaclust.support.display import Progress
 from bmaclust.support.parallel.blas import single_threaded_blas
 from bmaclust.support.parallel.executors import AnyExecutor, Cluster, Reply
@@ -199,7 +199,7 @@ def interruptibly(
         returned = function(*arguments, **named)
         check_stop()
         return returned
-    held: list[str] = []
+    held: list[Finding] = []
 
     def call(shared: None, task: None) -> Returned:
         with holding_warnings(held):
@@ -209,5 +209,4 @@ def interruptibly(
         with Workers(None, n_jobs=1) as workers:
             return workers.map(call, [None])[0]
     finally:
-        for message in held:
-            warn(message)
+        announce(held)
