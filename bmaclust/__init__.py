@@ -18,7 +18,6 @@ from bmaclust.api.indices import fit_indices
 from bmaclust.api.posterior import build_model, sample, to_point
 from bmaclust.api.storage import load, save
 from bmaclust.data.examples import scenario_3
-from bmaclust.em.results import Fit, Fits
 from bmaclust.families import registry  # noqa: F401
 from bmaclust.families.factor.parameters import FACTOR_STRUCTURES
 from bmaclust.files.reading import read_table
@@ -34,6 +33,7 @@ from bmaclust.report.plots.models import plot_bic, plot_n_components, plot_weigh
 from bmaclust.report.plots.profiles import plot_profiles
 from bmaclust.report.plots.scatter import plot_clusters, plot_pairs
 from bmaclust.report.summary import Summary, summary
+from bmaclust.result.fits import Fit, Fits
 from bmaclust.support.alerts import BMAWarning
 from bmaclust.support.version import __version__
 from bmaclust.weighting.results import Evidence

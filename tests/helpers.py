@@ -14,12 +14,12 @@ from scipy.stats import multivariate_normal
 
 import bmaclust as bc
 from bmaclust.data.dataset import prepare
-from bmaclust.em.results import fitted_model
 from bmaclust.families.gaussian.gibbs import GaussianTarget
 from bmaclust.model.prior import resolve_prior
 from bmaclust.model.rows import Observations
 from bmaclust.model.spec import distinct_model
 from bmaclust.model.target import centre_data
+from bmaclust.result.fits import fitted_model
 
 # The prior of the reference values for tiny.csv.
 TINY_PRIOR = bc.Prior(mean=0, mean_sd=1, volume_shape=3, volume_scale=1, shape_sd=0.8)

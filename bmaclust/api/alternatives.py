@@ -11,12 +11,13 @@ from bmaclust.averaging.coclustering import coclustering_matrix
 from bmaclust.averaging.consensus import METHODS, find_consensus
 from bmaclust.averaging.hierarchy import CRITERIA
 from bmaclust.data.labels import read_partitions, read_weights
-from bmaclust.em.results import Fit, Fits, FittedGrid, fitted_grid, fitted_model
+from bmaclust.em.results import FittedGrid
 from bmaclust.pipeline.average import average_fits
 from bmaclust.pipeline.options import OCCAM, AverageOptions
 from bmaclust.pipeline.weights import choose_prior
 from bmaclust.pipeline.window import window_labels, window_memberships
 from bmaclust.result.clusters import NOISE_NUMBER, coclustering_of
+from bmaclust.result.fits import Fit, Fits, fitted_grid, fitted_model
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, wrap
 from bmaclust.result.saved.upgrade import read_average

@@ -11,7 +11,7 @@ import pandas as pd
 from bmaclust.api.fitting import fit
 from bmaclust.data.dataset import prepare
 from bmaclust.data.labels import check_same_index, read_memberships, read_weights
-from bmaclust.em.results import Fits, FittedGrid, fitted_grid
+from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior
 from bmaclust.pipeline.average import average_fits, count_robust_clusters
 from bmaclust.pipeline.options import (
@@ -25,6 +25,7 @@ from bmaclust.pipeline.options import (
 )
 from bmaclust.pipeline.supplied import average_supplied
 from bmaclust.pipeline.weights import choose_prior
+from bmaclust.result.fits import Fits, fitted_grid
 from bmaclust.result.groups import with_attributes
 from bmaclust.result.inference_data import Result, findings_of, wrap
 from bmaclust.support.alerts import announce

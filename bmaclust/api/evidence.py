@@ -7,13 +7,14 @@ from dataclasses import replace
 from typing import Any
 
 from bmaclust.custom.built_models import Build
-from bmaclust.em.results import Fits, FittedGrid, fitted_grid
+from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior, check_prior
 from bmaclust.model.spec import ModelSpec, check_build_name, require_identified, require_support
 from bmaclust.pipeline.average import average_fits
 from bmaclust.pipeline.options import AVERAGE_ARGUMENTS, AverageOptions, warn_of_unused
 from bmaclust.pipeline.weights import choose_prior
 from bmaclust.report.comparison import Comparison
+from bmaclust.result.fits import Fits, fitted_grid
 from bmaclust.result.inference_data import findings_of, unwrap
 from bmaclust.support.alerts import announce
 from bmaclust.support.arguments import (

@@ -12,12 +12,13 @@ from bmaclust.checks.narrow_groups import MANY_VALUES, narrowest_group
 from bmaclust.data.dataset import Dataset, prepare
 from bmaclust.data.labels import check_same_index, read_init
 from bmaclust.data.views import PLAIN, read_transforms
-from bmaclust.em.degeneracy import MIN_VARIANCE
 from bmaclust.em.grid import N_STARTS, TOLERANCE, FitOptions, fit_grid
-from bmaclust.em.results import Fits, FittedGrid, rank_outcomes
-from bmaclust.em.supplied import score_supplied
+from bmaclust.em.results import FittedGrid, rank_outcomes
+from bmaclust.families.gaussian.supplied import score_supplied
 from bmaclust.model.prior import Prior, check_prior, resolve_prior
+from bmaclust.model.resolution import MIN_VARIANCE
 from bmaclust.model.spec import STRUCTURES, ModelSpec, check_room_for_classes, model_grid
+from bmaclust.result.fits import Fits
 from bmaclust.support.alerts import announce, listing
 from bmaclust.support.arguments import (
     DefaultFloat,

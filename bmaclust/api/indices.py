@@ -7,9 +7,10 @@ import pandas as pd
 
 from bmaclust.analysis.likelihood_ratio import RatioTest, bootstrap_ratios
 from bmaclust.em.grid import FitOptions
-from bmaclust.em.results import Fits, FittedGrid, fitted_grid
+from bmaclust.em.results import FittedGrid
 from bmaclust.model.spec import ModelSpec
 from bmaclust.report.cluster_tables import relative_entropy
+from bmaclust.result.fits import Fits, fitted_grid
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_count, check_seed
 from bmaclust.support.kinds import Kind

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from bmaclust.data.dataset import prepare
-from bmaclust.em.results import Fit, fitted_model
 from bmaclust.model.prior import Prior, check_prior, resolve_prior
 from bmaclust.model.spec import check_room_for_classes, distinct_model, require_identified
 from bmaclust.posterior.pymc.variables import signature_of, unconstrain
 from bmaclust.posterior.sampling import ChainPlan, sample_fit
+from bmaclust.result.fits import Fit, fitted_model
 from bmaclust.result.inference_data import describe, wrap
 from bmaclust.result.posterior import posterior_result
 from bmaclust.support.arguments import check_choice, check_count, check_seed

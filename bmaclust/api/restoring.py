@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from bmaclust.custom.components import name_of, own_fits, restore_code
-from bmaclust.em.results import Fits
 from bmaclust.report.comparison import Comparison, named_results
+from bmaclust.result.fits import Fits
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import read_result
 from bmaclust.result.observed import table_group

@@ -7,8 +7,8 @@ from typing import Any
 import xarray as xr
 
 from bmaclust.api.restoring import restore_components
-from bmaclust.em.results import Fits, fitted_grid
 from bmaclust.report.comparison import Comparison, named_results, subject_of
+from bmaclust.result.fits import Fits, fitted_grid
 from bmaclust.result.inference_data import read_result, wrap
 from bmaclust.result.saved import schema
 from bmaclust.result.saved.netcdf import read_file, write_file

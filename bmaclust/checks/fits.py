@@ -9,11 +9,12 @@ from bmaclust.checks.one_population import one_population_leads, skewness
 from bmaclust.checks.table import LEAST_ROWS, check_table, drop_remedy, is_tied, name_columns
 from bmaclust.data.derived import derived_columns
 from bmaclust.data.views import PLAIN, POWER
-from bmaclust.em.degeneracy import ScaleRows, breaks_floor, covariance_floor
 from bmaclust.em.grid import NOT_SETTLED, FitOptions, fit_grid
 from bmaclust.em.objective import AT_ITS_FLOOR, NOT_UNIQUE, ROUNDING_ADDED
 from bmaclust.em.results import CLEAR_LEAD, FittedGrid
+from bmaclust.families.gaussian.degeneracy import breaks_floor, covariance_floor
 from bmaclust.model.mixture import Mixture
+from bmaclust.model.resolution import ScaleRows
 from bmaclust.model.spec import model_grid
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arrays import TINY

@@ -18,12 +18,12 @@ from bmaclust.api.storage import save
 from bmaclust.cli.flags import READING, in_terms_of_flags, make_parser
 from bmaclust.cli.tables import check_table, write_table
 from bmaclust.data.examples import load_example
-from bmaclust.em.results import Fits
 from bmaclust.families.factor.parameters import FACTOR_STRUCTURES
 from bmaclust.files.reading import read_table
 from bmaclust.report.comparison import Comparison, named_results
 from bmaclust.report.page import write_page
 from bmaclust.report.summary import summary
+from bmaclust.result.fits import Fits
 from bmaclust.result.groups import model_facts
 from bmaclust.result.inference_data import Result
 from bmaclust.support.alerts import BMAWarning, holding_warnings, listing

@@ -9,17 +9,26 @@ import numpy as np
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.em import degeneracy
-from bmaclust.em.canonical import Canonical, canonicalize, lay_out_by_pattern, restore
 from bmaclust.em.objective import Objective
-from bmaclust.em.results import FittedGrid, Outcome
+from bmaclust.em.results import Outcome
 from bmaclust.em.search import HOPELESS_GAP, MOST_ITERATIONS, Search, SearchData
 from bmaclust.em.short_runs import OptimaByModel
 from bmaclust.em.starts import make_start_spaces
-from bmaclust.families.gaussian.kernels.rejection import ABANDONED, CONVERGED, RUNNING
-from bmaclust.families.gaussian.kernels.state import LOG_CERTAINTY, LOG_LIKELIHOOD, STATUS
+from bmaclust.model.canonical import Canonical, canonicalize, lay_out_by_pattern, restore
 from bmaclust.model.mixture import Mixture
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
+from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.resolution import MIN_VARIANCE
+from bmaclust.model.runs import (
+    ABANDONED,
+    COLLAPSED,
+    CONVERGED,
+    LOG_CERTAINTY,
+    LOG_LIKELIHOOD,
+    RUNNING,
+    STATUS,
+    Cause,
+    Remarks,
+)
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Floats
 from bmaclust.support.limits import MAX_COMPONENTS, require_memory, require_within
@@ -60,7 +69,7 @@ class FitOptions(NamedTuple):
     tolerance: float = TOLERANCE
     seed: int = 0
     prior: Hyperparameters | None = None
-    min_variance: float = degeneracy.MIN_VARIANCE
+    min_variance: float = MIN_VARIANCE
     max_parameters: int | None = None
     n_jobs: int | None = -1
     executor: Any = None
@@ -97,7 +106,10 @@ def fit_grid(
     check_size(data, models, options)
     canonical = interruptibly(canonicalize, data, models[0])
     reasons = {model: why_skipped(model, canonical.n_distinct, options) for model in models}
-    outcomes = {model: Outcome(model, "skipped", why) for model, why in reasons.items()}
+    outcomes = {
+        model: Outcome(model, "skipped", " ".join(why.values()), causes=why)
+        for model, why in reasons.items()
+    }
     feasible = [model for model in models if not reasons[model]]
     if not feasible:
         return list(outcomes.values())
@@ -147,7 +159,8 @@ def _conclude(
     for model, (best, others, rejection, _) in found.items():
         if best is None:
             reason = degeneracy.explain_rejection(rejection, model, options.min_variance)
-            outcomes[model] = Outcome(model, "failed", reason)
+            causes = {Cause.COLLAPSED: reason} if rejection == COLLAPSED else {}
+            outcomes[model] = Outcome(model, "failed", reason, causes=causes)
         else:
             fitted[model.n_components][model] = [best, *others]
     for G, optima in fitted.items():
@@ -155,34 +168,38 @@ def _conclude(
         mixtures = iter(restore(shared.objective.layout(G).parameters(stacked), canonical))
         for model, states in optima.items():
             finished = [shared.objective.finish(model, m) for m in islice(mixtures, len(states))]
-            (parameters, remark), *others_finished = finished
+            (parameters, causes), *others_finished = finished
             status, reason = STATUSES[int(states[0][STATUS])]
-            reason = reason or ("" if found[model].settled else NOT_SETTLED)
+            if not reason and not found[model].settled:
+                causes[Cause.NOT_SETTLED] = NOT_SETTLED
             outcomes[model] = Outcome(
                 model,
                 status,
-                f"{remark} {reason}".strip(),
+                " ".join([*causes.values(), reason]).strip(),
                 parameters=parameters,
                 log_likelihood=float(states[0][LOG_LIKELIHOOD]) + model.log_jacobian,
                 log_certainty=float(states[0][LOG_CERTAINTY]),
                 other_optima=tuple(other for other, _ in others_finished),
+                causes=causes,
             )
     return outcomes
 
 
-def why_skipped(model: ModelSpec, n_distinct: int, options: FitOptions) -> str:
+def why_skipped(model: ModelSpec, n_distinct: int, options: FitOptions) -> Remarks:
     """The reason not to fit a model to data with this many distinct rows, or nothing."""
     if reason := model.family.why_unidentified(model):
-        return reason
+        return {Cause.UNIDENTIFIED: reason}
     count = model.n_parameters
     if options.max_parameters is not None and count > options.max_parameters:
-        return f"It has {count} parameters, more than max_parameters={options.max_parameters}."
+        reason = f"It has {count} parameters, more than max_parameters={options.max_parameters}."
+        return {Cause.TOO_MANY_PARAMETERS: reason}
     needed = model.n_components
     if options.prior is None:
         needed = model.family.rows_needed(model)[1]
     if needed > n_distinct:
-        return f"It needs at least {needed} distinct rows, and the data has {n_distinct}."
-    return ""
+        reason = f"It needs at least {needed} distinct rows, and the data has {n_distinct}."
+        return {Cause.TOO_FEW_ROWS: reason}
+    return {}
 
 
 def check_size(data: Dataset, models: Sequence[ModelSpec], options: FitOptions) -> None:
@@ -200,33 +217,3 @@ def check_size(data: Dataset, models: Sequence[ModelSpec], options: FitOptions) 
     remedy = "Use fewer components, structures, columns or starts."
     require_within(most, MAX_COMPONENTS, "components", 8 * floats, remedy)
     require_memory(8 * floats, f"Fitting {len(models)} models to {n:,} × {p:,} values", remedy)
-
-
-def posterior_modes(
-    grid: FittedGrid, models: list[ModelSpec], prior: Prior, options: FitOptions
-) -> dict[ModelSpec, Parameters]:
-    """MAP fits, to stand in for models that have weight but no maximum-likelihood fit.
-
-    Each is started also from the best fit with as many components.
-    """
-    best = {model.n_components: model for model in reversed(grid.fitted)}
-    modes = {}
-    for view, noise in dict.fromkeys((model.view, model.noise) for model in models):
-        own = [m for m in dict.fromkeys(models) if (m.view, m.noise) == (view, noise)]
-        data = grid.views[view]
-        resolved = resolve_prior(prior, data)
-        # Below a concentration of one the density has no mode.
-        resolved = resolved._replace(
-            concentration=max(resolved.concentration, 1.0),
-            level_concentration=max(resolved.level_concentration, 1.0),
-        )
-        init = [grid.memberships(best[G]) for G in {m.n_components for m in own} & set(best)]
-        options = options._replace(prior=resolved, min_variance=grid.min_variance)
-        for outcome in fit_grid(data, own, options, init):
-            if outcome.parameters is None:
-                raise ValueError(
-                    f"{outcome.model} has weight, but no mixture can stand for it. "
-                    f"{outcome.reason} Leave it out: model_prior={{{outcome.model.key}: 0}}."
-                )
-            modes[outcome.model] = outcome.parameters
-    return modes

@@ -7,16 +7,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bmaclust.em import degeneracy
-from bmaclust.em.canonical import Canonical
 from bmaclust.em.short_runs import GaussianRuns, ShortRuns
 from bmaclust.em.starts import StartForm
+from bmaclust.families.gaussian import degeneracy
 from bmaclust.families.gaussian.kernels.conditionals import KernelPrior, encode_prior
 from bmaclust.families.gaussian.kernels.rejection import Floors
 from bmaclust.families.gaussian.kernels.state import Layout, encode_letters
+from bmaclust.model.canonical import Canonical
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import Rows
+from bmaclust.model.runs import Cause, Remarks
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import TINY, Floats
 
@@ -72,7 +73,7 @@ class Objective(ABC):
         """The models that, on large data, leave fresh starts to the others."""
 
     @abstractmethod
-    def finish(self, model: ModelSpec, restored: Parameters) -> tuple[Parameters, str]:
+    def finish(self, model: ModelSpec, restored: Parameters) -> tuple[Parameters, Remarks]:
         """A mixture on the working scale as it is kept, and any remark on it."""
 
     def own_starts(self) -> list[Floats]:
@@ -127,9 +128,9 @@ class GaussianObjective(Objective):
         is_wide = len(self.rounding) >= LEAST_WIDE_COLUMNS
         return {m for m in turned if is_wide and m.n_components in served}
 
-    def finish(self, model: ModelSpec, restored: Parameters) -> tuple[Parameters, str]:
+    def finish(self, model: ModelSpec, restored: Parameters) -> tuple[Parameters, Remarks]:
         """The mixture as it is."""
-        return restored, ROUNDING_ADDED if self.rounding.any() else ""
+        return restored, {Cause.ROUNDING_ADDED: ROUNDING_ADDED} if self.rounding.any() else {}
 
 
 def canonical_prior(prior: Hyperparameters | None, canonical: Canonical) -> Hyperparameters | None:

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmaclust.em.kernels.squarem import Stopping
 from bmaclust.em.objective import Objective
 from bmaclust.em.short_runs import Optima, OptimaByModel, ShortRuns, Starts
 from bmaclust.em.starts import (
@@ -25,8 +24,8 @@ from bmaclust.em.starts import (
     split_starts,
     tree_starts,
 )
-from bmaclust.families.gaussian.kernels.state import LOG_LIKELIHOOD, OBJECTIVE
 from bmaclust.model.rows import Rows
+from bmaclust.model.runs import LOG_LIKELIHOOD, OBJECTIVE, Stopping
 from bmaclust.model.spec import ModelSpec, distinct_structure
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import Workers

@@ -6,24 +6,19 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from bmaclust.em.kernels.squarem import (
-    DISTINCT_OBJECTIVE,
-    MODEL,
-    Batch,
-    Problem,
-    Scratch,
-    Stopping,
-    run_batch,
-)
-from bmaclust.families.gaussian.kernels.rejection import FRESH, RUNNING, SPURIOUS, TOO_FEW_ROWS
-from bmaclust.families.gaussian.kernels.state import (
-    OBJECTIVE,
-    STATUS,
-    Letters,
-    new_blocks,
-    new_matrices,
-)
+from bmaclust.em.kernels.squarem import MODEL, Batch, Problem, Scratch, run_batch
+from bmaclust.families.gaussian.kernels.state import Letters, new_blocks, new_matrices
 from bmaclust.model.rows import Rows
+from bmaclust.model.runs import (
+    DISTINCT_OBJECTIVE,
+    FRESH,
+    OBJECTIVE,
+    RUNNING,
+    SPURIOUS,
+    STATUS,
+    TOO_FEW_ROWS,
+    Stopping,
+)
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Floats
 from bmaclust.support.lanes import aligned_zeros

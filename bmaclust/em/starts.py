@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bmaclust.data.views import measure_scale
-from bmaclust.em.canonical import TREE_ROWS, Canonical, spaced_rows
-from bmaclust.em.kernels.partitions import Tree, add_moments, build_tree, cut_tree, k_means
-from bmaclust.families.gaussian.kernels.state import Layout
+from bmaclust.em.kernels.partitions import Tree, build_tree, cut_tree, k_means
+from bmaclust.families.gaussian.starts import label_moments, membership_moments
+from bmaclust.model.canonical import TREE_ROWS, Canonical, spaced_rows
 from bmaclust.model.mixture import evaluate
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.rows import Observations
 from bmaclust.support.arrays import TINY, Floats, Integers
-from bmaclust.support.parallel.interrupt import check_stop, stop_flag
+from bmaclust.support.parallel.interrupt import check_stop
 
 # The data is seen three ways: multiplied by its covariance to these powers. The first is half
 # way to sphered, and does best alone; sphered data reveals groups that lie side by side.
@@ -130,24 +130,6 @@ def make_start_spaces(
         trees.append(build_tree(space[tree_rows], alpha=0.0 if trees else square))
         check_stop()
     return StartSpaces(observed, points, tree_rows, trees, form)
-
-
-def label_moments(rows: Observations, labels: Integers, G: int, compact: bool = False) -> Floats:
-    """The start that a partition (n,) gives, or the starts that a stack of partitions gives."""
-    shape, stack = Layout(G, rows.values.shape[1], compact).moment_shape, np.atleast_2d(labels)
-    moments = np.zeros((len(stack), *shape))
-    add_moments(rows.values, rows.weights, stack, moments, compact, stop_flag())
-    check_stop()
-    return moments.reshape(*labels.shape[:-1], *shape)
-
-
-def membership_moments(rows: Observations, memberships: Floats, compact: bool = False) -> Floats:
-    """The start that soft memberships (n, G) give."""
-    bordered = np.column_stack([rows.values, np.ones(len(rows.values))])
-    memberships = memberships * rows.weights[:, None]
-    if compact:
-        return np.stack([memberships.T @ bordered**2, memberships.T @ bordered], axis=1)
-    return np.tril([bordered.T @ (bordered * share[:, None]) for share in memberships.T])
 
 
 def column_squares(moments: Floats, compact: bool) -> Floats:

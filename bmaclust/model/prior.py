@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.moments import column_moments
 from bmaclust.data.views import Scale, measure_scale
-from bmaclust.families.gaussian.kernels.densities import LOG_TWO_PI
 from bmaclust.model.coordinates import log_orthogonal_volume
 from bmaclust.model.spec import ModelSpec, Structure
 from bmaclust.support.alerts import warn
 from bmaclust.support.arguments import check_choice, check_positive
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import LOG_TWO_PI, Floats
 from bmaclust.support.kinds import Kind
 
 # The default volume scale, as a share of the geometric mean of the column variances.

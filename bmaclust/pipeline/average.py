@@ -17,7 +17,7 @@ from bmaclust.averaging.reference import (
 from bmaclust.averaging.window import Consensus, Selection, select
 from bmaclust.checks.average import with_findings
 from bmaclust.custom.components import OwnParameters, own_fits
-from bmaclust.em.grid import FitOptions, posterior_modes
+from bmaclust.em.grid import FitOptions
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.mixture import Mixture
@@ -25,6 +25,7 @@ from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.pipeline.draws import draw, draw_groups
 from bmaclust.pipeline.options import AverageOptions
+from bmaclust.pipeline.posterior_modes import posterior_modes
 from bmaclust.pipeline.weights import ModelWeights, models_to_weight, weigh_models
 from bmaclust.result.groups import average_result
 from bmaclust.result.inference_data import Result, describe

@@ -12,9 +12,9 @@ from scipy.special import gammainc, gammaincinv
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.moments import weighted_covariance
-from bmaclust.em.degeneracy import ROUNDING_VARIANCE, ScaleRows, measure_ties
 from bmaclust.model.points import Points, draw_prior
 from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.resolution import ROUNDING_VARIANCE, ScaleRows, measure_ties
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import TINY, Floats
 

@@ -1,5 +1,6 @@
 """Names for array types, and sizes that array code shares."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,3 +21,6 @@ def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """Lock an array that several results share, so that editing one cannot corrupt another."""
     array.flags.writeable = False
     return array
+
+
+LOG_TWO_PI = math.log(2 * math.pi)

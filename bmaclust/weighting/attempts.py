@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bmaclust.data.views import View
-from bmaclust.em.degeneracy import ROUNDING_VARIANCE
 from bmaclust.em.kernels.partitions import partition_by_centres
 from bmaclust.em.results import FittedGrid
 from bmaclust.em.starts import LLOYD_PASSES, distinct_partitions
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.points import Points, join_points
 from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.resolution import ROUNDING_VARIANCE
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import Centred, Target
 from bmaclust.support.arrays import Floats

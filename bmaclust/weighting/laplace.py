@@ -12,12 +12,11 @@ from contextlib import nullcontext
 import numpy as np
 from scipy.optimize import minimize
 
-from bmaclust.families.gaussian.kernels.densities import LOG_TWO_PI
 from bmaclust.model.chart import Chart, Objective
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.points import Points, join_points
 from bmaclust.model.target import Target
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import LOG_TWO_PI, Floats
 from bmaclust.weighting.attempts import (
     Attempt,
     Estimate,

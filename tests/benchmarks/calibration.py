@@ -16,7 +16,7 @@ import pandas as pd
 
 import bmaclust as bc
 from bmaclust.checks.one_population import one_population_leads
-from bmaclust.em.results import fitted_grid
+from bmaclust.result.fits import fitted_grid
 from bmaclust.support.parallel.workers import interruptibly
 from tests.benchmarks.robust import QUIET, timed
 from tests.benchmarks.study import show

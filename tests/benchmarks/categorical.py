@@ -22,7 +22,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 from threadpoolctl import threadpool_limits
 
 import bmaclust as bc
-from bmaclust.families.categorical import em
+from bmaclust.families.mixed import em
 from tests.helpers import labels_of
 from tests.shared import load_data, load_reference
 

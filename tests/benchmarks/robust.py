@@ -123,8 +123,8 @@ def timed(function, least_seconds=1.5):
 
 def times(arguments):
     from bmaclust.checks.fits import check_grid
-    from bmaclust.em.results import fitted_grid
     from bmaclust.pipeline.average import count_robust_clusters
+    from bmaclust.result.fits import fitted_grid
 
     def shares(X):
         default = timed(lambda: bc.cluster(X, **QUIET))

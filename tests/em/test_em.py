@@ -9,17 +9,15 @@ from sklearn.mixture import GaussianMixture
 
 import bmaclust as bc
 from bmaclust.data.dataset import prepare
-from bmaclust.em.canonical import canonicalize
 from bmaclust.em.grid import FitOptions, _search_data
-from bmaclust.em.kernels.squarem import Stopping
-from bmaclust.em.results import fitted_model
 from bmaclust.em.search import _stopping
 from bmaclust.em.short_runs import Optima
-from bmaclust.em.starts import label_moments
-from bmaclust.families.gaussian.kernels.rejection import SPURIOUS
-from bmaclust.families.gaussian.kernels.state import OBJECTIVE
+from bmaclust.families.gaussian.starts import label_moments
+from bmaclust.model.canonical import canonicalize
 from bmaclust.model.prior import resolve_prior
+from bmaclust.model.runs import OBJECTIVE, SPURIOUS, Stopping
 from bmaclust.model.spec import ModelSpec
+from bmaclust.result.fits import fitted_model
 from tests.helpers import (
     ONE_POPULATION,
     allow,

@@ -7,13 +7,8 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from sklearn.metrics import adjusted_rand_score
 
 from bmaclust.em.kernels.partitions import build_tree, cut_tree
-from bmaclust.em.starts import (
-    StartForm,
-    label_moments,
-    membership_moments,
-    merge_starts,
-    split_starts,
-)
+from bmaclust.em.starts import StartForm, merge_starts, split_starts
+from bmaclust.families.gaussian.starts import label_moments, membership_moments
 from tests.helpers import observations
 
 seeds = st.integers(0, 10_000)

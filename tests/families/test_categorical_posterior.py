@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bmaclust as bc
-from bmaclust.em.results import fitted_grid
 from bmaclust.model.chart import Objective
+from bmaclust.result.fits import fitted_grid
 from bmaclust.weighting.screening import evidence_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")

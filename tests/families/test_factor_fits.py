@@ -14,7 +14,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import bmaclust as bc
 from bmaclust.cli.main import main
-from bmaclust.em.results import fitted_model
+from bmaclust.result.fits import fitted_model
 from tests.helpers import factor_blobs, labels_of, run_python
 from tests.shared import load_data, load_reference
 

@@ -14,10 +14,10 @@ import bmaclust as bc
 from bmaclust.analysis.influence import row_scores
 from bmaclust.cli.main import main
 from bmaclust.data.cases import Cases
-from bmaclust.em.results import fitted_model
 from bmaclust.model.mixture import Mixture
 from bmaclust.result.clusters import ClusterNames
 from bmaclust.result.ensembles import read_ensemble
+from bmaclust.result.fits import fitted_model
 from bmaclust.result.inference_data import read_result, unwrap
 from tests.em.test_extras import marginal_terms, with_holes, with_outliers
 from tests.helpers import TOP_OF_RANGE, allow, blobs, labels_of, memberships_of

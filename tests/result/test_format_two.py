@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import bmaclust as bc
-from bmaclust.em.results import fitted_grid
+from bmaclust.result.fits import fitted_grid
 from bmaclust.result.inference_data import unwrap
 from bmaclust.weighting.results import grid_evidence
 from bmaclust.weighting.screening import REMEMBERED

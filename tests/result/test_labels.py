@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import bmaclust as bc
 from bmaclust.data.table import comparable
-from bmaclust.em.results import fitted_grid
+from bmaclust.result.fits import fitted_grid
 from bmaclust.result.saved.schema import read_fits, write_fits
 from tests.helpers import blobs, memberships_of
 

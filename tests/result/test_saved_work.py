@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import bmaclust as bc
-from bmaclust.em.results import fitted_grid
+from bmaclust.result.fits import fitted_grid
 from bmaclust.result.inference_data import unwrap
 from bmaclust.result.saved.netcdf import pack_rows, unpack_rows
 from bmaclust.weighting.results import grid_evidence

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import softmax
 
 import bmaclust as bc
-from bmaclust.em.results import fitted_grid
+from bmaclust.result.fits import fitted_grid
 from bmaclust.weighting import refinement
 from bmaclust.weighting.attempts import Attempt, Estimate, Job, distinct_optima
 from bmaclust.weighting.likelihood_bound import likelihood_bound

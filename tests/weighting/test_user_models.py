@@ -13,10 +13,10 @@ import bmaclust as bc
 from bmaclust.custom.normalisation import prior_constant
 from bmaclust.custom.reweighting import tail_shape
 from bmaclust.custom.user_model import UserModel
-from bmaclust.em.results import fitted_grid, fitted_model
 from bmaclust.model.prior import resolve_prior
 from bmaclust.posterior.pymc.formulas import PYTHON_MODE
 from bmaclust.posterior.pymc.variables import unconstrain
+from bmaclust.result.fits import fitted_grid, fitted_model
 from bmaclust.result.inference_data import Result, unwrap, wrap
 from bmaclust.weighting.methods import SamplingOptions, estimate_built
 from tests.helpers import ONE_POPULATION, TINY_PRIOR, allow

@@ -10,9 +10,9 @@ from scipy.stats import norm
 from sklearn.metrics import adjusted_rand_score
 
 import bmaclust as bc
-from bmaclust.em.results import fitted_grid, fitted_model
 from bmaclust.em.starts import distinct_partitions
 from bmaclust.model.moments import weighted_moments
+from bmaclust.result.fits import fitted_grid, fitted_model
 from bmaclust.result.inference_data import Result, pareto_smooth, unwrap, wrap
 from bmaclust.weighting import screening
 from bmaclust.weighting.attempts import Estimate, no_estimate

@@ -9,12 +9,6 @@ from bmaclust.families.gaussian.kernels.conditionals import KernelPrior, log_pri
 from bmaclust.families.gaussian.kernels.e_step import expect, prepare_components
 from bmaclust.families.gaussian.kernels.m_step import maximize
 from bmaclust.families.gaussian.kernels.rejection import (
-    ABANDONED,
-    COLLAPSED,
-    CONVERGED,
-    FRESH,
-    RUNNING,
-    TOO_FEW_ROWS,
     Floors,
     check_floors,
     has_rows,
@@ -22,9 +16,6 @@ from bmaclust.families.gaussian.kernels.rejection import (
 )
 from bmaclust.families.gaussian.kernels.state import (
     IDENTITY,
-    LOG_LIKELIHOOD,
-    OBJECTIVE,
-    STATUS,
     Blocks,
     Layout,
     Letters,
@@ -34,6 +25,19 @@ from bmaclust.families.gaussian.kernels.state import (
     view_state,
 )
 from bmaclust.model.rows import Rows
+from bmaclust.model.runs import (
+    ABANDONED,
+    COLLAPSED,
+    CONVERGED,
+    DISTINCT_OBJECTIVE,
+    FRESH,
+    LOG_LIKELIHOOD,
+    OBJECTIVE,
+    RUNNING,
+    STATUS,
+    TOO_FEW_ROWS,
+    Stopping,
+)
 from bmaclust.support.algebra import copy_vector
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.jit import kernel, step
@@ -41,8 +45,6 @@ from bmaclust.support.jit import kernel, step
 # A run is abandoned if this many more cycles at its present pace would not reach the target.
 PATIENCE = 10.0
 
-# A later start must beat an earlier one by this much, or it is the same optimum again.
-DISTINCT_OBJECTIVE = 0.01
 
 # The longest extrapolation allowed grows by this factor on success, and shrinks on failure.
 STRIDE_GROWTH = 4.0
@@ -95,30 +97,6 @@ class Scratch(NamedTuple):
     blocks: Blocks
     matrices: Matrices
     history: Floats
-
-
-class Stopping(NamedTuple):
-    """How long each run goes on.
-
-    Attributes
-    ----------
-    short_iterations : int
-        Every start first gets this many.
-    long_runs : int
-        The best this many that are not rejected then run on, each to at most `most_iterations`.
-    tolerance : float
-        A run has converged when an iteration gains less than tolerance · (1 + |objective|).
-    target : float
-        A run is abandoned when it is not on course for this objective, but only once an
-        iteration gains less than `abandon_below` · (1 + |objective|).
-    """
-
-    short_iterations: int
-    long_runs: int
-    most_iterations: int
-    tolerance: float
-    target: float
-    abandon_below: float
 
 
 @step

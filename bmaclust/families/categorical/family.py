@@ -8,15 +8,8 @@ import numpy as np
 
 from bmaclust.data.categories import by_column
 from bmaclust.data.dataset import Dataset
-from bmaclust.em.canonical import Canonical
 from bmaclust.em.grid import FitOptions
 from bmaclust.families.categorical.chart import MixedChart, ProportionChart
-from bmaclust.families.categorical.em import (
-    FactorMixedRuns,
-    GaussianMixedRuns,
-    LatentClassRuns,
-    MixedObjective,
-)
 from bmaclust.families.categorical.identification import too_many_classes
 from bmaclust.families.categorical.kernels.state import table_shape
 from bmaclust.families.categorical.parameters import (
@@ -32,6 +25,13 @@ from bmaclust.families.categorical.target import (
     draw_dirichlets,
 )
 from bmaclust.families.chart_nuts import run_nuts_in_chart
+from bmaclust.families.mixed.em import (
+    FactorMixedRuns,
+    GaussianMixedRuns,
+    LatentClassRuns,
+    MixedObjective,
+)
+from bmaclust.model.canonical import Canonical
 from bmaclust.model.chart import stack_features
 from bmaclust.model.family import Family
 from bmaclust.model.prior import Hyperparameters

@@ -7,27 +7,27 @@ import numpy as np
 from scipy.special import gammaln
 
 from bmaclust.data.categories import column_sums, level_totals, pattern_numbers
-from bmaclust.families.categorical.kernels.runs import run_passes
-from bmaclust.families.categorical.kernels.state import (
+from bmaclust.families.categorical.kernels.state import table_shape
+from bmaclust.families.categorical.parameters import only_proportions
+from bmaclust.families.factor.kernels import state as factor_state
+from bmaclust.families.factor.prior import FactorPoints
+from bmaclust.families.factor.target import FactorTarget
+from bmaclust.families.gaussian.gibbs import GaussianTarget
+from bmaclust.families.mixed.kernels.runs import run_passes
+from bmaclust.families.mixed.kernels.state import (
     Chains,
     FactorChains,
     GaussianChains,
     Work,
     new_work,
-    table_shape,
 )
-from bmaclust.families.categorical.parameters import only_proportions
-from bmaclust.families.categorical.starts import joint_coordinates, level_scores
-from bmaclust.families.factor.kernels import state as factor_state
-from bmaclust.families.factor.kernels.e_step import DRAWING, EXPECTING, SCORING
-from bmaclust.families.factor.prior import FactorPoints
-from bmaclust.families.factor.target import FactorTarget
-from bmaclust.families.gaussian.gibbs import GaussianTarget
-from bmaclust.families.gaussian.kernels.state import N_SCORES
+from bmaclust.families.mixed.starts import joint_coordinates, level_scores
+from bmaclust.families.shared.kernels.memberships import DRAWING, EXPECTING, SCORING
 from bmaclust.model.mixture import evaluate
 from bmaclust.model.points import Points, contiguous, empty_points, join_points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import Rows, lay_out_rows
+from bmaclust.model.runs import N_SCORES
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import SETTLING_SWEEPS, Centred, Target
 from bmaclust.support.arrays import CHUNK_FLOATS, TINY, Booleans, Floats, Integers

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bmaclust.families.gaussian.block import Gaussian
-from bmaclust.families.gaussian.kernels.densities import LOG_TWO_PI
-from bmaclust.support.arrays import CHUNK_FLOATS, Floats, Integers
+from bmaclust.support.arrays import CHUNK_FLOATS, LOG_TWO_PI, Floats, Integers
 from bmaclust.support.parallel.interrupt import check_stop
 
 

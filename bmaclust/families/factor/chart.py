@@ -19,11 +19,10 @@ from scipy.special import gammaln, softmax
 from bmaclust.families.factor.parameters import FactorParameters, count_loadings
 from bmaclust.families.factor.prior import FactorPoints
 from bmaclust.families.factor.target import FactorTarget
-from bmaclust.families.gaussian.kernels.densities import LOG_TWO_PI
 from bmaclust.model.chart import FRAME_DRAWS, Chart, Objective, stack_features
 from bmaclust.model.coordinates import contrasts
 from bmaclust.model.points import Points
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import LOG_TWO_PI, Floats
 
 
 def factor_features(points: Points) -> Floats:

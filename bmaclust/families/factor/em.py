@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.em import degeneracy
-from bmaclust.em.canonical import Canonical
-from bmaclust.em.kernels.squarem import DISTINCT_OBJECTIVE, Stopping
+from bmaclust.em.degeneracy import LEAST_MASS
 from bmaclust.em.objective import AT_ITS_FLOOR, Objective, canonical_prior
 from bmaclust.em.short_runs import Optima, OptimaByModel, ShortRuns
 from bmaclust.families.factor.kernels.e_step import SUPPORT
@@ -18,11 +16,23 @@ from bmaclust.families.factor.kernels.state import Law, Shape, Tiles, Work, new_
 from bmaclust.families.factor.parameters import FactorParameters, letters_of, principal_rotation
 from bmaclust.families.factor.prior import encode_law, flat_law
 from bmaclust.families.factor.starts import Sketches
-from bmaclust.families.gaussian.kernels.rejection import COLLAPSED, MASS_LEAK, TOO_FEW_ROWS
-from bmaclust.families.gaussian.kernels.state import N_SCORES, OBJECTIVE, STATUS
+from bmaclust.families.gaussian import degeneracy
+from bmaclust.model.canonical import Canonical
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import Rows
+from bmaclust.model.runs import (
+    COLLAPSED,
+    DISTINCT_OBJECTIVE,
+    MASS_LEAK,
+    N_SCORES,
+    OBJECTIVE,
+    STATUS,
+    TOO_FEW_ROWS,
+    Cause,
+    Remarks,
+    Stopping,
+)
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats
@@ -156,18 +166,18 @@ class FactorObjective(Objective):
         # The mode is that of the density of the volume, and the kernels' is of its logarithm.
         return encode_law(self.prior._replace(volume_shape=self.prior.volume_shape + 1), q, floor)
 
-    def finish(self, model: ModelSpec, restored: Parameters) -> tuple[Parameters, str]:
+    def finish(self, model: ModelSpec, restored: Parameters) -> tuple[Parameters, Remarks]:
         """The mixture with its own factors in a fixed rotation, and any uniqueness at its floor."""
         own = with_factors(restored, model.n_factors)
         low = own.uniquenesses < AT_THE_FLOOR * self.floor_of(model)[self.restored]
-        remark = ""
+        remarks = {}
         if names := [self.names[j] for j in np.flatnonzero(low.any(axis=0)).tolist()]:
-            remark = (
+            remarks[Cause.AT_A_FLOOR] = (
                 f"The uniqueness of {listing(names, most=3)} is {AT_ITS_FLOOR}, as when other "
                 "columns nearly determine a column, so the BIC depends on that floor."
             )
         loadings = principal_rotation(own.loadings)
-        return FactorParameters.of(own.weights, own.means, loadings, own.uniquenesses), remark
+        return FactorParameters.of(own.weights, own.means, loadings, own.uniquenesses), remarks
 
 
 class FactorRuns(ShortRuns):
@@ -204,7 +214,7 @@ class FactorRuns(ShortRuns):
             mixtures = objective.form.mixtures(starts, model, objective.floor_of(model))
         states, winner, finished = shape.pack(mixtures), None, 0
         least_rows = 0.0 if objective.prior is not None else float(rows_needed(model))
-        least_rows = degeneracy.LEAST_MASS if least_rows == 1 else least_rows
+        least_rows = LEAST_MASS if least_rows == 1 else least_rows
         if plan.short_iterations and len(states) > plan.long_runs:
             short = plan._replace(most_iterations=plan.short_iterations, target=-np.inf)
             self._em(work, states, short, least_rows)

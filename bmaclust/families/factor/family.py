@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from bmaclust.data.dataset import Dataset, check_pairs_observed
-from bmaclust.em.canonical import Canonical
 from bmaclust.em.grid import FitOptions
 from bmaclust.families.chart_nuts import run_nuts_in_chart
 from bmaclust.families.factor.block import FactorAnalysers
@@ -22,6 +21,7 @@ from bmaclust.families.factor.parameters import (
 from bmaclust.families.factor.prior import FactorPoints, add_loadings
 from bmaclust.families.factor.starts import SPARE_AXES
 from bmaclust.families.factor.target import FactorTarget
+from bmaclust.model.canonical import Canonical
 from bmaclust.model.family import Family
 from bmaclust.model.parameters import CompactParameters
 from bmaclust.model.points import Points, draw_prior

@@ -12,8 +12,8 @@ import numpy as np
 
 from bmaclust.em.starts import HALF_NORMAL_MEAN, NULL_VARIANCE, StartForm
 from bmaclust.families.factor.parameters import FactorParameters, letters_of
-from bmaclust.families.gaussian.kernels.state import FIRST_NOISE
 from bmaclust.model.rows import Observations
+from bmaclust.model.runs import FIRST_NOISE
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import CHUNK_FLOATS, TINY, Floats, Integers
 

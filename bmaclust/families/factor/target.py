@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 
-from bmaclust.families.factor.kernels.e_step import DRAWING, EXPECTING, SCORING
 from bmaclust.families.factor.kernels.runs import run_passes
 from bmaclust.families.factor.kernels.state import Shape, Tiles, Work, new_work
 from bmaclust.families.factor.parameters import FactorParameters, letters_of, without_factors
@@ -15,17 +14,17 @@ from bmaclust.families.factor.prior import (
     loading_deviations,
 )
 from bmaclust.families.factor.starts import Sketches
-from bmaclust.families.gaussian.kernels.densities import LOG_TWO_PI
-from bmaclust.families.gaussian.kernels.state import LOG_LIKELIHOOD
+from bmaclust.families.shared.kernels.memberships import DRAWING, EXPECTING, SCORING
 from bmaclust.model.mixture import evaluate
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.points import Points, join_points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import Rows
+from bmaclust.model.runs import LOG_LIKELIHOOD
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import SETTLING_SWEEPS, Centred, Target
 from bmaclust.posterior.floor import HEADROOM, draw_prior_above
-from bmaclust.support.arrays import CHUNK_FLOATS, Booleans, Floats, Integers
+from bmaclust.support.arrays import CHUNK_FLOATS, LOG_TWO_PI, Booleans, Floats, Integers
 from bmaclust.support.lanes import aligned_zeros
 from bmaclust.support.parallel.interrupt import check_stop
 

@@ -9,14 +9,9 @@ from numpy.polynomial.hermite_e import hermegauss, hermevander
 
 from bmaclust.data.moments import patterns_of
 from bmaclust.data.views import View
-from bmaclust.families.gaussian.kernels.densities import (
-    LOG_TWO_PI,
-    Cholesky,
-    complete_log_densities,
-    condition,
-)
+from bmaclust.families.gaussian.kernels.densities import Cholesky, complete_log_densities, condition
 from bmaclust.model.spec import ModelSpec
-from bmaclust.support.arrays import TINY, Booleans, Floats, Integers, read_only
+from bmaclust.support.arrays import LOG_TWO_PI, TINY, Booleans, Floats, Integers, read_only
 from bmaclust.support.jit import require_compilation
 from bmaclust.support.lanes import WIDTH, padded
 from bmaclust.support.parallel.interrupt import check_stop, stop_flag

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from bmaclust.data.dataset import Dataset, check_pairs_observed
-from bmaclust.em import degeneracy
-from bmaclust.em.canonical import Canonical
 from bmaclust.em.grid import FitOptions
 from bmaclust.em.objective import Objective, make_objective
+from bmaclust.families.gaussian import degeneracy
 from bmaclust.families.gaussian.block import Gaussian
 from bmaclust.families.gaussian.chart import (
     GaussianChart,
@@ -22,6 +21,7 @@ from bmaclust.families.gaussian.chart import (
 from bmaclust.families.gaussian.gibbs import GaussianTarget
 from bmaclust.families.gaussian.kernels.state import Layout
 from bmaclust.families.gaussian.scores import gaussian_scores
+from bmaclust.model.canonical import Canonical
 from bmaclust.model.family import Family
 from bmaclust.model.points import Points, draw_prior, empty_points
 from bmaclust.model.spec import STRUCTURES, ModelSpec

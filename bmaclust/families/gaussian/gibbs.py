@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bmaclust.em.starts import label_moments
 from bmaclust.families.gaussian.kernels.conditionals import encode_prior
 from bmaclust.families.gaussian.kernels.floor import encode_floor
 from bmaclust.families.gaussian.kernels.gibbs import Schedule, run_chains
@@ -14,18 +13,18 @@ from bmaclust.families.gaussian.kernels.likelihood import (
 )
 from bmaclust.families.gaussian.kernels.metropolis import N_MOVES, run_tempered
 from bmaclust.families.gaussian.kernels.state import (
-    FIRST_NOISE,
-    TOTAL,
     Layout,
     encode_letters,
     new_blocks,
     new_matrices,
 )
+from bmaclust.families.gaussian.starts import label_moments
 from bmaclust.model.mixture import evaluate
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.points import Points, as_points, contiguous, empty_points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import Rows
+from bmaclust.model.runs import FIRST_NOISE, TOTAL
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import SETTLING_SWEEPS, Centred, Target
 from bmaclust.posterior.floor import draw_prior_above, lift_volumes

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.em.results import Fits, fitted_grid
 from bmaclust.model.family import FAMILIES
 from bmaclust.report.comparison import named_results
 from bmaclust.report.plots.models import model_table
@@ -19,6 +18,7 @@ from bmaclust.report.plots.style import (
     plain,
     side_legend,
 )
+from bmaclust.result.fits import Fits, fitted_grid
 from bmaclust.support.alerts import listing
 from bmaclust.support.arguments import check_positive
 from bmaclust.support.arrays import Floats

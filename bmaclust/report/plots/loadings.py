@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from bmaclust.em.results import Fit, Fits, fitted_model
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.spec import ModelSpec
 from bmaclust.report.plots.style import cluster_looks, get_axes, plain
 from bmaclust.result.ensembles import used_models
+from bmaclust.result.fits import Fit, Fits, fitted_model
 from bmaclust.result.indexes import read_index
 from bmaclust.result.saved.upgrade import read_average
 

@@ -8,7 +8,6 @@ import pandas as pd
 from bmaclust.analysis.model_weights import model_columns
 from bmaclust.averaging.window import check_occam, occam_window
 from bmaclust.data.views import PLAIN
-from bmaclust.em.results import Fits, fitted_grid
 from bmaclust.model.family import FAMILIES
 from bmaclust.model.spec import distinct_structure
 from bmaclust.pipeline.options import NEGLIGIBLE_WEIGHT, OCCAM
@@ -23,6 +22,7 @@ from bmaclust.report.plots.style import (
     side_legend,
 )
 from bmaclust.result.clusters import clusters_of
+from bmaclust.result.fits import Fits, fitted_grid
 from bmaclust.result.groups import model_facts
 from bmaclust.result.inference_data import Result
 from bmaclust.result.saved.upgrade import read_average

@@ -10,7 +10,6 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 import bmaclust as bc
-from bmaclust.em.results import fitted_model
 from bmaclust.families.gaussian.chart import GaussianChart, fold_axes, mean_frames
 from bmaclust.model.coordinates import random_rotations, unpack_symmetric
 from bmaclust.model.parameters import Parameters
@@ -28,6 +27,7 @@ from bmaclust.posterior.pymc.variables import (
     mixtures_at,
     unconstrain,
 )
+from bmaclust.result.fits import fitted_model
 from bmaclust.result.inference_data import unwrap
 from tests.helpers import (
     CASES,

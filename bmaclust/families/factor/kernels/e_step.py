@@ -8,16 +8,13 @@ import math
 from typing import Any
 
 from bmaclust.families.factor.kernels.state import State, Sums, Work, view_state
-from bmaclust.families.gaussian.kernels.densities import LOG_TWO_PI
-from bmaclust.families.gaussian.kernels.state import LOG_CERTAINTY, LOG_LIKELIHOOD
+from bmaclust.families.shared.kernels.memberships import DRAWING, SCORING
+from bmaclust.model.runs import LOG_CERTAINTY, LOG_LIKELIHOOD
 from bmaclust.support import lanes
 from bmaclust.support.algebra import add_row
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import LOG_TWO_PI, Floats
 from bmaclust.support.jit import step
 from bmaclust.support.lanes import WIDTH, load, store
-
-# What a pass over the rows gathers: nothing, expected statistics, or those of a draw.
-SCORING, EXPECTING, DRAWING = range(3)
 
 MASS, COMPLETE_MASS, SUPPORT = range(3)
 

@@ -3,30 +3,28 @@
 import math
 from typing import Any
 
-from bmaclust.em.kernels.squarem import PATIENCE, STRIDE_GROWTH, Stopping
+from bmaclust.em.kernels.squarem import PATIENCE, STRIDE_GROWTH
 from bmaclust.families.factor.kernels.conditionals import (
     log_prior_kernel,
     normalize,
     sum_residuals,
     update,
 )
-from bmaclust.families.factor.kernels.e_step import (
-    DRAWING,
-    EXPECTING,
-    MASS,
-    SCORING,
-    SUPPORT,
-    expect,
-)
+from bmaclust.families.factor.kernels.e_step import MASS, SUPPORT, expect
 from bmaclust.families.factor.kernels.state import Work, view_state
-from bmaclust.families.gaussian.kernels.rejection import (
+from bmaclust.families.shared.kernels.memberships import DRAWING, EXPECTING, SCORING
+from bmaclust.model.runs import (
     ABANDONED,
     COLLAPSED,
     CONVERGED,
+    LOG_LIKELIHOOD,
+    N_SCORES,
+    OBJECTIVE,
     RUNNING,
+    STATUS,
     TOO_FEW_ROWS,
+    Stopping,
 )
-from bmaclust.families.gaussian.kernels.state import LOG_LIKELIHOOD, N_SCORES, OBJECTIVE, STATUS
 from bmaclust.support.algebra import copy_vector
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import kernel, step

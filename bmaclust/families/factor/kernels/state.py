@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmaclust.families.factor.parameters import FactorParameters, letters_of
-from bmaclust.families.gaussian.kernels.state import N_SCORES
 from bmaclust.model.rows import Rows
+from bmaclust.model.runs import N_SCORES
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.support.jit import step

@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmaclust.support import lanes
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import LOG_TWO_PI, Floats, Integers
 from bmaclust.support.jit import allocating, kernel, step
 from bmaclust.support.lanes import WIDTH, load, store
-
-LOG_TWO_PI = math.log(2 * math.pi)
 
 
 class Cholesky(NamedTuple):

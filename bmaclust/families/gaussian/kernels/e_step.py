@@ -2,7 +2,6 @@
 
 import math
 
-from bmaclust.families.gaussian.kernels.densities import LOG_TWO_PI
 from bmaclust.families.gaussian.kernels.extras import (
     adjust_scores,
     expect_gaps,
@@ -11,9 +10,6 @@ from bmaclust.families.gaussian.kernels.extras import (
 )
 from bmaclust.families.gaussian.kernels.state import (
     IDENTITY,
-    LOG_CERTAINTY,
-    LOG_LIKELIHOOD,
-    TOTAL,
     VARIABLE,
     Blocks,
     Letters,
@@ -21,9 +17,11 @@ from bmaclust.families.gaussian.kernels.state import (
     square_row,
     used_entries,
 )
+from bmaclust.families.shared.kernels.memberships import normalize_block
 from bmaclust.model.rows import BLOCK_ROWS, Rows
+from bmaclust.model.runs import LOG_CERTAINTY, LOG_LIKELIHOOD, TOTAL
 from bmaclust.support import lanes
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import LOG_TWO_PI, Floats
 from bmaclust.support.jit import step
 from bmaclust.support.lanes import WIDTH, load, store
 
@@ -98,37 +96,6 @@ def score_block(
                 gap = blocks.slopes[g, j] * load(source, (j, first + i)) - blocks.offsets[g, j]
                 log_density -= gap * gap
             store(blocks.shares, (g, i), log_density)
-
-
-@step
-def normalize_block(weights: Floats, start: int, size: int, shares: Floats) -> tuple[float, float]:
-    """Turn log densities into memberships. Returns Σ log f(x_i) and Σ log max_g z_ig.
-
-    The exponentials have a loop of their own, so that the processor can overlap them.
-    """
-    G = shares.shape[0]
-    sum_largest = sum_excess = lanes.fill(0.0)
-    for i in range(0, size, WIDTH):
-        largest = load(shares, (0, i))
-        for g in range(1, G):
-            largest = lanes.maximum(largest, load(shares, (g, i)))
-        for g in range(G):
-            store(shares, (g, i), load(shares, (g, i)) - largest)
-        sum_largest += load(weights, start + i) * largest
-    for g in range(G):
-        for i in range(0, size, WIDTH):
-            store(shares, (g, i), lanes.exp(load(shares, (g, i))))
-    for i in range(0, size, WIDTH):
-        density = lanes.fill(0.0)
-        for g in range(G):
-            density += load(shares, (g, i))
-        weight = load(weights, start + i)
-        scale = weight / density
-        for g in range(G):
-            store(shares, (g, i), scale * load(shares, (g, i)))
-        sum_excess += weight * lanes.log(density)
-    excess = lanes.total(sum_excess)
-    return lanes.total(sum_largest) + excess, -excess
 
 
 @step

@@ -10,16 +10,14 @@ Each step takes `extras` first, so that numba drops its body for data that has n
 
 import math
 
-from bmaclust.families.gaussian.kernels.densities import LOG_TWO_PI
 from bmaclust.families.gaussian.kernels.state import Blocks, Conditional, State
+from bmaclust.families.shared.kernels.memberships import IMPOSSIBLE
 from bmaclust.model.rows import Extras
 from bmaclust.support import lanes
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import LOG_TWO_PI, Floats, Integers
 from bmaclust.support.jit import step
 from bmaclust.support.lanes import WIDTH, load, store
 
-# The log density of a row under any component but its known class.
-IMPOSSIBLE = -1e300
 # A proportion that is left over from 1 is known to no better than this.
 LEAST_NOISE = 1e-16
 LOG_DETERMINANT, SHARES = range(2)

@@ -30,7 +30,6 @@ from bmaclust.families.gaussian.kernels.conditionals import (
 from bmaclust.families.gaussian.kernels.e_step import (
     accumulate_moments,
     clear_moments,
-    normalize_block,
     prepare_components,
     score_block,
 )
@@ -54,15 +53,16 @@ from bmaclust.families.gaussian.kernels.floor import (
 from bmaclust.families.gaussian.kernels.likelihood import Workspace, load_point, store_point
 from bmaclust.families.gaussian.kernels.state import (
     IDENTITY,
-    TOTAL,
     Blocks,
     Letters,
     Matrices,
     State,
     view_state,
 )
+from bmaclust.families.shared.kernels.memberships import normalize_block
 from bmaclust.model.points import Points
 from bmaclust.model.rows import BLOCK_ROWS, Extras
+from bmaclust.model.runs import TOTAL
 from bmaclust.support import lanes
 from bmaclust.support.arrays import TINY, Floats
 from bmaclust.support.jit import kernel, step

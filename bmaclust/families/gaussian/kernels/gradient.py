@@ -28,8 +28,9 @@ from bmaclust.families.gaussian.kernels.matrices import (
     sandwich,
     to_contrasts,
 )
-from bmaclust.families.gaussian.kernels.state import IDENTITY, LOG_LIKELIHOOD, State, view_state
+from bmaclust.families.gaussian.kernels.state import IDENTITY, State, view_state
 from bmaclust.model.chart import Objective
+from bmaclust.model.runs import LOG_LIKELIHOOD
 from bmaclust.support.algebra import copy_vector, dot_rows, set_identity
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import kernel, step

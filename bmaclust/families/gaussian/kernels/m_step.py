@@ -19,14 +19,8 @@ from bmaclust.families.gaussian.kernels.conditionals import (
     sweep_planes,
     triangulate,
 )
-from bmaclust.families.gaussian.kernels.state import (
-    FIRST_NOISE,
-    IDENTITY,
-    TOTAL,
-    Letters,
-    Matrices,
-    State,
-)
+from bmaclust.families.gaussian.kernels.state import IDENTITY, Letters, Matrices, State
+from bmaclust.model.runs import FIRST_NOISE, TOTAL
 from bmaclust.support.algebra import set_identity
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.jit import step

@@ -2,16 +2,11 @@
 
 from typing import NamedTuple
 
-from bmaclust.families.gaussian.kernels.state import STATUS, Matrices, State, square_row
+from bmaclust.families.gaussian.kernels.state import Matrices, State, square_row
+from bmaclust.model.runs import COLLAPSED, MASS_LEAK, SPURIOUS, STATUS, TOO_FEW_ROWS
 from bmaclust.support.algebra import dot_rows, eliminate, multiply
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import step
-
-# The statuses of a run. From `COLLAPSED` on, it is rejected.
-FRESH, RUNNING, ABANDONED, CONVERGED, COLLAPSED, TOO_FEW_ROWS, SPURIOUS = range(7)
-
-# A component that plainly holds k rows still leaks a trace of them to its neighbours.
-MASS_LEAK = 1e-4
 
 
 class Floors(NamedTuple):

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from bmaclust.model.parameters import CompactParameters, Parameters
 from bmaclust.model.rows import BLOCK_ROWS, Rows
+from bmaclust.model.runs import N_SCORES
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.jit import step
@@ -73,14 +74,6 @@ class State(NamedTuple):
     support: Floats
     score: Floats
     compact: bool
-
-
-# Positions in `State.score`, counted from the end so that they also index the flat vector.
-# `TOTAL` is the weight of the rows behind the moments; what their masses leave of it is noise.
-N_SCORES = 5
-OBJECTIVE, LOG_LIKELIHOOD, LOG_CERTAINTY, TOTAL, STATUS = range(-N_SCORES, 0)
-# The share of noise with which a partition starts.
-FIRST_NOISE = 0.1
 
 
 class Layout(NamedTuple):

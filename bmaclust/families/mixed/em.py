@@ -9,40 +9,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmaclust.em import degeneracy
-from bmaclust.em.canonical import Canonical
-from bmaclust.em.kernels.squarem import Stopping
 from bmaclust.em.objective import Objective
 from bmaclust.em.short_runs import Optima, OptimaByModel, ShortRuns
 from bmaclust.em.starts import StartForm
 from bmaclust.families.categorical.identification import lack_of_uniqueness
-from bmaclust.families.categorical.kernels.runs import WINNER, Contest, run_em
-from bmaclust.families.categorical.kernels.state import (
-    CLASSES,
-    COUNTS,
-    LOGS,
-    MISSING,
-    GaussianFit,
-    Work,
-    new_work,
-    table_shape,
-)
+from bmaclust.families.categorical.kernels.state import CLASSES, COUNTS, LOGS, MISSING, table_shape
 from bmaclust.families.categorical.parameters import with_levels
-from bmaclust.families.categorical.starts import MixedStarts, level_scores
 from bmaclust.families.factor import em as factor_em
 from bmaclust.families.factor.kernels import state as factor_state
-from bmaclust.families.factor.kernels.e_step import EXPECTING
-from bmaclust.families.gaussian.kernels.rejection import COLLAPSED, SPURIOUS
-from bmaclust.families.gaussian.kernels.state import (
-    N_SCORES,
-    STATUS,
-    Layout,
-    Letters,
-    new_blocks,
-    new_matrices,
-)
+from bmaclust.families.gaussian.kernels.state import Layout, Letters, new_blocks, new_matrices
+from bmaclust.families.mixed.kernels.runs import WINNER, Contest, run_em
+from bmaclust.families.mixed.kernels.state import GaussianFit, Work, new_work
+from bmaclust.families.mixed.starts import MixedStarts, level_scores
+from bmaclust.families.shared.kernels.memberships import EXPECTING
+from bmaclust.model.canonical import Canonical
 from bmaclust.model.parameters import CompactParameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import Rows
+from bmaclust.model.runs import COLLAPSED, N_SCORES, SPURIOUS, STATUS, Cause, Remarks, Stopping
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.support.lanes import aligned_zeros, padded
@@ -165,10 +149,11 @@ class MixedObjective(Objective):
         """As the numeric family has."""
         return self.numeric.borrowers(models) if self.numeric else set()
 
-    def finish(self, model: ModelSpec, restored: Any) -> tuple[Any, str]:
+    def finish(self, model: ModelSpec, restored: Any) -> tuple[Any, Remarks]:
         """With the numeric family's remark, or one on latent classes that are not unique."""
         if self.numeric is None:
-            return restored, lack_of_uniqueness(model)
+            remark = lack_of_uniqueness(model)
+            return restored, {Cause.NOT_UNIQUE: remark} if remark else {}
         numeric, remark = self.numeric.finish(model, restored.numeric)
         return with_levels(numeric, restored.probabilities), remark
 

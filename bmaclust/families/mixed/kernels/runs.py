@@ -6,33 +6,32 @@ A flat state of EM is a table, and then the numeric family's own state, which en
 import math
 from typing import Any, NamedTuple
 
-from bmaclust.em.kernels.squarem import (
-    DISTINCT_OBJECTIVE,
-    PATIENCE,
-    STRIDE_GROWTH,
-    Stopping,
-    best_waiting,
-)
-from bmaclust.families.categorical.kernels import numeric
+from bmaclust.em.kernels.squarem import PATIENCE, STRIDE_GROWTH, best_waiting
 from bmaclust.families.categorical.kernels.conditionals import (
     draw_levels,
     log_prior_kernel,
     maximize_levels,
     set_proportions,
 )
-from bmaclust.families.categorical.kernels.e_step import expect
-from bmaclust.families.categorical.kernels.state import CLASSES, COUNTS, LOGS, Chains, Work
-from bmaclust.families.factor.kernels.e_step import DRAWING, SCORING
-from bmaclust.families.gaussian.kernels.rejection import (
+from bmaclust.families.categorical.kernels.state import CLASSES, COUNTS, LOGS
+from bmaclust.families.mixed.kernels import numeric
+from bmaclust.families.mixed.kernels.e_step import expect
+from bmaclust.families.mixed.kernels.state import Chains, Work
+from bmaclust.families.shared.kernels.memberships import DRAWING, SCORING
+from bmaclust.model.runs import (
     ABANDONED,
     COLLAPSED,
     CONVERGED,
+    DISTINCT_OBJECTIVE,
     FRESH,
+    LOG_LIKELIHOOD,
     MASS_LEAK,
+    OBJECTIVE,
     RUNNING,
+    STATUS,
     TOO_FEW_ROWS,
+    Stopping,
 )
-from bmaclust.families.gaussian.kernels.state import LOG_LIKELIHOOD, OBJECTIVE, STATUS
 from bmaclust.support.algebra import copy_vector
 from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.support.jit import kernel, step

@@ -11,12 +11,13 @@ from bmaclust.em.kernels import squarem
 from bmaclust.families.factor.kernels import conditionals as factor_conditionals
 from bmaclust.families.factor.kernels import e_step as factor_e_step
 from bmaclust.families.factor.kernels import runs as factor_runs
-from bmaclust.families.factor.kernels.e_step import DRAWING, EXPECTING
 from bmaclust.families.factor.kernels.state import view_state as view_factors
 from bmaclust.families.gaussian.kernels import conditionals as gaussian_conditionals
 from bmaclust.families.gaussian.kernels import e_step as gaussian_e_step
 from bmaclust.families.gaussian.kernels import extras, gibbs, likelihood, m_step, rejection
-from bmaclust.families.gaussian.kernels.state import IDENTITY, STATUS, TOTAL, view_state
+from bmaclust.families.gaussian.kernels.state import IDENTITY, view_state
+from bmaclust.families.shared.kernels.memberships import DRAWING, EXPECTING
+from bmaclust.model.runs import STATUS, TOTAL
 from bmaclust.support.algebra import copy_vector
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import step

@@ -15,8 +15,8 @@ import numpy as np
 from bmaclust.data.categories import pattern_numbers
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.moments import patterns_of
-from bmaclust.em.degeneracy import ScaleRows
 from bmaclust.model.parameters import Parameters
+from bmaclust.model.resolution import ScaleRows
 from bmaclust.model.rows import Observations, Rows, lay_out_rows
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import TINY, Booleans, Floats, Integers

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.em.degeneracy import MIN_VARIANCE, ScaleRows, breaks_floor, covariance_floor
 from bmaclust.em.results import Outcome
+from bmaclust.families.gaussian.degeneracy import breaks_floor, covariance_floor
 from bmaclust.model.mixture import evaluate
 from bmaclust.model.parameters import Parameters, constraint_gap
+from bmaclust.model.resolution import MIN_VARIANCE, ScaleRows
+from bmaclust.model.runs import Cause
 from bmaclust.model.spec import ModelSpec, model_grid, require_support
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats
@@ -61,7 +63,7 @@ def _score(description: Any, name: str, data: Dataset, floor: Floats) -> Outcome
     if breaks_floor(covariances, floor):
         reason = f"A variance is below {MIN_VARIANCE:g} of the data's, so the fit has collapsed."
         warn(Kind.DEGENERATE_FIT, f"{name} ({model}) takes no weight. {reason}")
-        return Outcome(model, "failed", reason)
+        return Outcome(model, "failed", reason, causes={Cause.COLLAPSED: reason})
     return _outcome_at(model, Parameters(weights / weights.sum(), means, covariances), data.working)
 
 

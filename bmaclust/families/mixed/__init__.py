@@ -1,0 +1,1 @@
+"""Models with categorical columns: the levels, beside a numeric part or alone."""
