@@ -32,7 +32,7 @@ class Corrected(NamedTuple):
 
     @property
     def effective_rows(self) -> Floats:
-        """How many certain rows would give each mean the same variance."""
+        """How many rows of certain membership would give each cluster's mean the same variance."""
         return 1 / np.square(self.loadings).sum(axis=0)
 
 
@@ -47,7 +47,7 @@ class Test(NamedTuple):
 
 
 def effective_rows(memberships: Floats, weights: Floats) -> Floats:
-    """As `Corrected.effective_rows`; near 0 for a cluster that the others could stand in for."""
+    """Each cluster's effective number of rows, near 0 if its memberships follow from others'."""
     weighted, ridge = memberships * weights[:, None], 1e-12
     sizes, axes = np.linalg.eigh(weighted.T @ memberships)
     inverse = axes / np.maximum(sizes, ridge) @ axes.T
@@ -78,10 +78,8 @@ def welch_test(corrected: Corrected) -> Test:
     from scipy import stats
 
     means, covariance = corrected.means[:, 0], corrected.covariances[0]
-    H, precisions = (
-        len(means),
-        1 / np.maximum(np.diagonal(covariance), 1e-30 * np.var(means) + TINY),
-    )
+    H = len(means)
+    precisions = 1 / np.maximum(np.diagonal(covariance), 1e-30 * np.var(means) + TINY)
     contrasts = np.eye(H)[1:] - np.eye(H)[0]
     gaps, spread = contrasts @ means, contrasts @ covariance @ contrasts.T
     # Clusters in which the variable is constant have no variance, and differ for certain.
@@ -90,13 +88,8 @@ def welch_test(corrected: Corrected) -> Test:
     excess = (np.square(1 - precisions / precisions.sum()) / corrected.freedom).sum()
     statistic = wald / (H - 1) / (1 + 2 * (H - 2) * excess / (H**2 - 1))
     below = (H**2 - 1) / (3 * excess)
-    return Test(
-        "Welch's F",
-        float(statistic),
-        H - 1,
-        float(below),
-        float(stats.f.sf(statistic, H - 1, below)),
-    )
+    p_value = float(stats.f.sf(statistic, H - 1, below))
+    return Test("Welch's F", float(statistic), H - 1, float(below), p_value)
 
 
 def score_test(memberships: Floats, indicators: Floats, corrected: Corrected) -> Test:
@@ -125,10 +118,8 @@ def rao_scott_test(memberships: Floats, indicators: Floats, weights: Floats) -> 
     pulls = np.linalg.qr(centred * np.sqrt(weights)[:, None])[0] * np.sqrt(weights)[:, None]
     statistic = np.square(pulls.T @ indicators @ residuals).sum()
     # V = Σ_l blocks_l ⊗ residuals_l residuals_lᵀ
-    blocks, inner = (
-        np.array([(pulls.T * own) @ pulls for own in indicators.T]),
-        residuals @ residuals.T,
-    )
+    blocks = np.array([(pulls.T * own) @ pulls for own in indicators.T])
+    inner = residuals @ residuals.T
     trace = np.einsum("lhh,ll->", blocks, inner)
     trace_of_square = np.einsum("lhj,khj,lk->", blocks, blocks, inner**2)
     statistic, freedom = statistic * trace / trace_of_square, trace**2 / trace_of_square

@@ -128,7 +128,7 @@ def check_collinearity(sample: Sample, covariates: list[Covariate]) -> None:
 def describe_separation(
     logit: Logit, covariates: list[Covariate], names: pd.Index, least_support: float
 ) -> str:
-    """Sentences that name the covariates to blame for a fit with less than that support."""
+    """Name the covariates that separate the clusters, leaving less than `least_support`."""
 
     def fit(some: list[Covariate]) -> Logit:
         return fit_logit(logit.memberships, stack(some), logit.weights)

@@ -114,10 +114,8 @@ def _merged_names(result: Result, merge_map: Integers) -> ClusterNames:
 
 
 def _merge(group: xr.Dataset, groups: Integers) -> xr.Dataset:
-    merged, indicator = (
-        group.drop_dims("cluster", errors="ignore").copy(deep=True),
-        np.eye(groups.max() + 1)[groups],
-    )
+    merged = group.drop_dims("cluster", errors="ignore").copy(deep=True)
+    indicator = np.eye(groups.max() + 1)[groups]
     if "merge_map" in group:
         old = group["merge_map"]
         merged["merge_map"] = old.copy(data=np.where(old >= 0, groups[old.values], -1))

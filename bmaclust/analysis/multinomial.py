@@ -50,12 +50,12 @@ class Logit:
 
     @cached_property
     def sizes(self) -> Floats:
-        """N_h."""
+        """The clusters' weighted sizes, N_h."""
         return self.weights @ self.memberships
 
     @cached_property
     def probabilities(self) -> Floats:
-        """p_h(x_i), of shape (n, H)."""
+        """The fitted probabilities p_h(x_i), of shape (n, H)."""
         return special.softmax(self.design @ self.coefficients.T, axis=1)
 
     def scores(self, rows: Integers | slice) -> Floats:
@@ -70,7 +70,7 @@ class Logit:
         return on_means + self.weights[rows, None, None] * on_sizes
 
     def _sum_of_squares(self, factors: Floats) -> Floats:
-        """Of the `scores` of the free coefficients, each times its row's factor."""
+        """The sum of the outer products of the rows' `scores`, each scaled by its row's factor."""
         size = 1 + CHUNK_FLOATS // self.coefficients.size
         chunks = (slice(start, start + size) for start in range(0, len(self.design), size))
         scores = (free(self.scores(rows)) * factors[rows, None] for rows in chunks)
@@ -105,7 +105,7 @@ class Logit:
 
 
 def free(array: Floats) -> Floats:
-    """From (m, H, P) to (m, (H − 1)P), without the reference cluster."""
+    """Drop the reference cluster from an array (m, H, P), and flatten it to (m, (H − 1)P)."""
     return array[:, 1:].reshape(len(array), (array.shape[1] - 1) * array.shape[2])
 
 
@@ -141,7 +141,7 @@ def fit_logit(memberships: Floats, columns: Floats, weights: Floats) -> Logit:
 
 
 def _newton(design: Floats, weights: Floats, totals: Floats) -> tuple[Floats, bool]:
-    """The objective is concave even where BCH weights are negative, but it may have no maximum."""
+    """Newton's method. The objective is concave even with negative weights, but may not peak."""
 
     def objective(coefficients: Floats) -> float:
         normalizers = special.logsumexp(design @ coefficients.T, axis=1)

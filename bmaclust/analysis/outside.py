@@ -88,7 +88,7 @@ class Sample:
         return memberships
 
     def numbers(self, column: pd.Series) -> Floats:
-        """One of the `values` as a column (n, 1), after the checks that a measurement gets."""
+        """An outside variable as numbers (n, 1), checked for far values and for being clustered."""
         name, numbers = name_of(column.name), column.to_numpy(dtype=float)[:, None]
         if not np.isfinite(numbers).all():
             raise ValueError(f"There are infinite values in {name}. Correct or empty them.")
@@ -111,7 +111,7 @@ class Sample:
         return numbers
 
     def indicators(self, column: pd.Series) -> tuple[pd.Index, Floats]:
-        """The levels of one of the `values`, in order, and which of them (n, L) each row has."""
+        """An outside variable's levels in order, and each row's indicators (n, L) of them."""
         classes = pd.Categorical(column).remove_unused_categories()
         if self._recodes(classes.codes, np.hstack([self.cases.values[self.known], self._levels()])):
             self._warn_clustered(name_of(column.name))

@@ -104,10 +104,8 @@ def impute(idata: Any, X_new: Any = None) -> Imputed:
     result = read_average(idata)
     ensemble = read_ensemble(result, "predictor")
     if X_new is None:
-        cases, labels = (
-            observed_cases(result),
-            [read_index(table_group(result), d) for d in ("obs", "feature")],
-        )
+        cases = observed_cases(result)
+        labels = [read_index(table_group(result), d) for d in ("obs", "feature")]
     else:
         rows = new_rows(result, X_new)
         cases, labels = rows.cases, [rows.index, rows.columns]

@@ -74,8 +74,9 @@ class Relation(Displayable):
             self.test = score_test(memberships, outcomes, corrected)
         if categorical:
             corrected = self._as_proportions(corrected, weights @ outcomes / weights.sum())
-        self.table = _by_cluster(corrected, covariances, names, levels, ci_prob)
-        self.differences = _by_pair(corrected, covariances, names, levels, ci_prob)
+        corrected = corrected._replace(covariances=covariances)
+        self.table = _by_cluster(corrected, names, levels, ci_prob)
+        self.differences = _by_pair(corrected, names, levels, ci_prob)
 
     def _as_proportions(self, corrected: Corrected, overall: Floats) -> Corrected:
         if (lowest := corrected.means.min()) < -0.005:
@@ -161,15 +162,11 @@ def _frame(keys: dict[str, Any], levels: pd.Index | None, *columns: Floats) -> p
 
 
 def _by_cluster(
-    corrected: Corrected,
-    covariances: Floats,
-    names: pd.Index,
-    levels: pd.Index | None,
-    ci_prob: float,
+    corrected: Corrected, names: pd.Index, levels: pd.Index | None, ci_prob: float
 ) -> pd.DataFrame:
     from scipy import stats
 
-    means, variances = corrected.means, np.diagonal(covariances, axis1=1, axis2=2).T
+    means, variances = corrected.means, np.diagonal(corrected.covariances, axis1=1, axis2=2).T
     errors, tail = np.sqrt(variances), (1 - ci_prob) / 2
     if levels is None:
         half = stats.t.isf(tail, corrected.freedom)[:, None] * errors
@@ -181,25 +178,19 @@ def _by_cluster(
 
 
 def _by_pair(
-    corrected: Corrected,
-    covariances: Floats,
-    names: pd.Index,
-    levels: pd.Index | None,
-    ci_prob: float,
+    corrected: Corrected, names: pd.Index, levels: pd.Index | None, ci_prob: float
 ) -> pd.DataFrame:
     from scipy import stats
 
-    h, j = np.tril_indices(len(corrected.means), -1)
+    (h, j), covariances = np.tril_indices(len(corrected.means), -1), corrected.covariances
     own = np.diagonal(covariances, axis1=1, axis2=2).T + TINY**0.25
     errors = np.sqrt(np.maximum(own[h] + own[j] - 2 * covariances[:, h, j].T, 0))
     shares = own[h] / (own[h] + own[j])
     freedom = 1 / (
         shares**2 / corrected.freedom[h, None] + (1 - shares) ** 2 / corrected.freedom[j, None]
     )
-    gaps, half = (
-        corrected.means[h] - corrected.means[j],
-        stats.t.isf((1 - ci_prob) / 2, freedom) * errors,
-    )
+    gaps = corrected.means[h] - corrected.means[j]
+    half = stats.t.isf((1 - ci_prob) / 2, freedom) * errors
     limits = np.clip(
         [gaps - half, gaps + half], *((-np.inf, np.inf) if levels is None else (-1, 1))
     )

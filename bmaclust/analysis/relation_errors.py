@@ -68,7 +68,7 @@ def _products(left: Floats, right: Floats) -> Floats:
 def clustering_error(
     sample: Sample, loadings: Floats, levels: Floats, prefer_draws: bool
 ) -> ClusteringError:
-    """By the delta method on the fits, or from any draws if they are preferred or it cannot work.
+    """Find the error by the delta method, or from draws if they are preferred or it cannot work.
 
     Draws give the spread of the statistics, but not the influence of each row.
     """

@@ -125,7 +125,7 @@ def average(
 def _average(
     grid: FittedGrid, weights: Any, options: AverageOptions, sampling: SamplingOptions
 ) -> Result:
-    """The result, with its new findings announced, and for the paper's average a second opinion."""
+    """Average, and warn. The paper's average also records how many clusters the robust one has."""
     result = average_fits(grid, weights, options, sampling)
     announce(finding for finding in findings_of(result) if finding not in grid.findings)
     is_papers = result.attrs["weights"] == "bic" and options.reference == "best"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bmaclust.checks.fits import check_grid
-from bmaclust.checks.narrow_groups import MANY_VALUES, narrowest_group
+from bmaclust.checks.narrow_groups import MANY_VALUES, Projections
 from bmaclust.data.dataset import Dataset, prepare
 from bmaclust.data.labels import check_same_index, read_init
 from bmaclust.data.views import PLAIN, read_transforms
@@ -169,9 +169,9 @@ def fit(
     noises, names = _read_noise(noise), read_transforms(transforms)
     names = names if data.n_columns else [PLAIN]  # Levels have no powers.
     requested = _possible_models(model_grid(structures, n_components, data.view, n_factors), data)
-    if not was_given(min_variance):
-        narrow = interruptibly(narrowest_group, data, min_variance, MANY_VALUES)
-        min_variance = narrow.min_variance if narrow else min_variance
+    projections = interruptibly(Projections, data)
+    narrow = not was_given(min_variance) and projections.narrowest_group(min_variance, MANY_VALUES)
+    min_variance = narrow.min_variance if narrow else min_variance
     options = FitOptions(
         n_starts=check_count("n_starts", n_starts),
         tolerance=check_positive("tol", tol),
@@ -208,7 +208,7 @@ def fit(
         "init": init is not None,
     }
     grid = FittedGrid(rank_outcomes(outcomes, data.size), data, views, settings, prior, aliases)
-    grid = replace(grid, findings=tuple(interruptibly(check_grid, grid)))
+    grid = replace(grid, findings=tuple(interruptibly(check_grid, grid, projections)))
     announce(grid.findings)
     return Fits(grid)
 
@@ -223,7 +223,7 @@ def _read_noise(noise: Any) -> list[bool]:
 def _possible_models(
     requested: dict[ModelSpec, tuple[str, ...]], data: Dataset
 ) -> dict[ModelSpec, tuple[str, ...]]:
-    """Those with a component for each known class, and none to spare if every class is known."""
+    """The models with a component for each known class, and no more if every row's is known."""
     for family in dict.fromkeys(model.family for model in requested):
         family.check_data([model for model in requested if model.family is family], data)
     counts, K = sorted({model.n_components for model in requested}), data.n_known

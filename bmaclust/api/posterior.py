@@ -182,8 +182,7 @@ def sample(
         progressbar=progressbar,
     )
     cells = round(data.size) * (2 * log_likelihood + data.width * posterior_predictive)
-    size = (data.n_columns + 1) ** 2 + data.view.categories.n_levels
-    each = 100 + 56 * model.n_components * size + 8 * cells
+    each = 100 + 56 * model.n_components * data.view.component_size + 8 * cells
     require_draws(plan.draws * plan.chains, each, "Take fewer, or pass log_likelihood=False.")
     prior = check_prior(fitted.prior if prior is None else prior)
     resolved = resolve_prior(prior, data)

@@ -1,1 +1,1 @@
-"""What raises each finding, with its wording and its rank."""
+"""What raises each finding, and its wording. They rank by stage: table, fits, then average."""

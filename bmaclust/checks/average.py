@@ -53,7 +53,7 @@ ON_ONE_VALUE, LEAST_TIED_ROWS = 0.8, 10
 def with_findings(
     result: Result, data: Dataset | None, known: Sequence[Finding], grid: FittedGrid | None = None
 ) -> Result:
-    """The result with the `known` findings about its data and fits, and with its own."""
+    """Add to a result the `known` findings about its data and fits, and then those about itself."""
     facts, found = model_facts(result), list(known)
     found += _unconverged(facts)
     if grid is not None and result.attrs["weights"] in ("bic", "tempered"):

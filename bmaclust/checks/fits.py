@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bmaclust.checks.narrow_groups import SOME_VALUES, narrowest_group
+from bmaclust.checks.derived_columns import derived_columns
+from bmaclust.checks.narrow_groups import SOME_VALUES, Projections
 from bmaclust.checks.one_population import one_population_leads, skewness
 from bmaclust.checks.table import LEAST_ROWS, check_table, drop_remedy, is_tied, name_columns
-from bmaclust.data.derived import derived_columns
 from bmaclust.data.views import PLAIN, POWER
-from bmaclust.em.grid import NOT_SETTLED, FitOptions, fit_grid
-from bmaclust.em.objective import AT_ITS_FLOOR, NOT_UNIQUE, ROUNDING_ADDED
+from bmaclust.em.grid import FitOptions, fit_grid
 from bmaclust.em.results import CLEAR_LEAD, FittedGrid
 from bmaclust.families.gaussian.degeneracy import breaks_floor, covariance_floor
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.resolution import ScaleRows
+from bmaclust.model.runs import Cause
 from bmaclust.model.spec import model_grid
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arrays import TINY
@@ -32,21 +32,13 @@ FEW_MODELS = 30
 # Derived columns are sought on at most so many rows, in tables of at most so many columns.
 DERIVED_ROWS, MOST_DERIVED_COLUMNS = 1000, 100
 # These findings matter even where the best model has no spare component.
-ALWAYS_KEPT = (
-    *(
-        Kind.FAR_VALUES,
-        Kind.DEPENDENT_COLUMNS,
-        Kind.EMPTY_ROWS,
-        Kind.SURVEY_WEIGHTS,
-        Kind.UNEVEN_WEIGHTS,
-    ),
-    *(Kind.SIMILAR_LEVELS, Kind.MANY_LEVELS),
-)
+ALWAYS_KEPT = {Kind.FAR_VALUES, Kind.DEPENDENT_COLUMNS, Kind.EMPTY_ROWS, Kind.SURVEY_WEIGHTS}
+ALWAYS_KEPT |= {Kind.UNEVEN_WEIGHTS, Kind.SIMILAR_LEVELS, Kind.MANY_LEVELS}
 
 
-def check_grid(grid: FittedGrid) -> list[Finding]:
-    """Findings about the data and about the fits."""
-    fitted = [*_skew(grid), *_floor(grid), *_unfinished(grid), *_no_rivals(grid)]
+def check_grid(grid: FittedGrid, projections: Projections) -> list[Finding]:
+    """Findings about the data, and then about the fits. `projections` are of the plain view."""
+    fitted = [*_skew(grid), *_floor(grid, projections), *_unfinished(grid), *_no_rivals(grid)]
     found = check_table(grid.data, grid.settings.get("missing") == "model", grid.has_noise)
     if grid.best.n_components <= max(grid.data.n_known, 1) and not fitted:
         found = [f for f in found if f.kind in ALWAYS_KEPT]  # The others have split nothing.
@@ -81,10 +73,11 @@ def _one_population(grid: FittedGrid) -> Iterator[Finding]:
     )
 
 
-def _floor(grid: FittedGrid) -> Iterator[Finding]:
+def _floor(grid: FittedGrid, projections: Projections) -> Iterator[Finding]:
     """Try a lower floor on variance, if a group of distinct values lies below the grid's."""
     best, data = grid.best, grid.views[grid.best.view]
-    if (narrow := narrowest_group(data, grid.min_variance, SOME_VALUES)) is None:
+    projections = projections if best.view == projections.view else Projections(data)
+    if (narrow := projections.narrowest_group(grid.min_variance, SOME_VALUES)) is None:
         return
     models = [m for m in grid.outcomes if (m.view, m.noise) == (best.view, best.noise)]
     tried = {best.structure, "VVI", "VVV"}
@@ -147,19 +140,20 @@ def _unfinished(grid: FittedGrid) -> Iterator[Finding]:
             f"EM did not converge for {listing(unfinished)}, which may take weight. "
             "See the reason in fits.table.",
         )
-    if NOT_SETTLED in grid.outcomes[grid.best].reason:
+    best = grid.outcomes[grid.best]
+    if unsettled := best.causes.get(Cause.NOT_SETTLED, ""):
         yield Finding(
             Kind.NOT_SETTLED,
             f"The search has not settled: no fresh start reached the best fit, {grid.best}, again. "
             "Another random_seed may give a better BIC and other clusters. Raise n_starts, and "
             "rely only on what agrees between seeds.",
         )
-    reason = grid.outcomes[grid.best].reason
-    for kind, words in ((Kind.AT_A_FLOOR, AT_ITS_FLOOR), (Kind.NOT_IDENTIFIED, NOT_UNIQUE)):
-        if words in reason:
-            yield Finding(kind, f"{grid.best}: {reason.removesuffix(NOT_SETTLED).strip()}")
-    if rounded := [outcome.model for outcome in close if ROUNDING_ADDED in outcome.reason]:
-        yield Finding(Kind.ROUNDING_ADDED, f"{listing(rounded)}: {ROUNDING_ADDED}")
+    for kind, cause in (Kind.AT_A_FLOOR, Cause.AT_A_FLOOR), (Kind.NOT_IDENTIFIED, Cause.NOT_UNIQUE):
+        if cause in best.causes:
+            yield Finding(kind, f"{grid.best}: {best.reason.removesuffix(unsettled).strip()}")
+    if rounded := [outcome for outcome in close if Cause.ROUNDING_ADDED in outcome.causes]:
+        remark = rounded[0].causes[Cause.ROUNDING_ADDED]
+        yield Finding(Kind.ROUNDING_ADDED, f"{listing(own.model for own in rounded)}: {remark}")
 
 
 def _no_rivals(grid: FittedGrid) -> Iterator[Finding]:
@@ -171,13 +165,13 @@ def _no_rivals(grid: FittedGrid) -> Iterator[Finding]:
         rivals = [outcome for model, outcome in grid.outcomes.items() if model != best]
     if not rivals or any(outcome.parameters is not None for outcome in rivals):
         return
-    example = max(rivals, key=lambda outcome: "collapsed" in outcome.reason)
+    example = max(rivals, key=lambda outcome: Cause.COLLAPSED in outcome.causes)
     remedy = 'Give more distinct rows, or pass method="map", which fits every model.'
-    if "max_parameters" in example.reason:
+    if Cause.TOO_MANY_PARAMETERS in example.causes:
         remedy = "Raise max_parameters."
-    elif example.model.family.why_unidentified(example.model):
+    elif Cause.UNIDENTIFIED in example.causes:
         remedy = "More columns could identify more."
-    elif "collapsed" in example.reason:
+    elif Cause.COLLAPSED in example.causes:
         remedy = (
             "That happens with few distinct values, or clusters narrower than "
             f"{np.sqrt(grid.min_variance):g} of the data's spread; for the last, lower "

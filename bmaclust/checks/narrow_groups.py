@@ -29,48 +29,58 @@ NEIGHBOURHOODS, MOST_NEIGHBOURHOOD_COLUMNS = 6, 10
 
 
 class NarrowGroup(NamedTuple):
-    """Its number of distinct values, and a `min_variance` that allows it."""
+    """The number of distinct values in a narrow group, and a `min_variance` that allows it."""
 
     n_values: int
     min_variance: float
 
 
-def narrowest_group(data: Dataset, min_variance: float, least_values: int) -> NarrowGroup | None:
-    """The narrowest group with so many distinct values, if `min_variance` may reject it."""
-    positions = data.cases.spread(MOST_ROWS).positions
-    values = data.typical[positions]
-    # Copies of a row lie next to each other.
-    values = values[np.append(True, np.diff(values, axis=0).any(axis=1))]
-    if len(values) < 2 * least_values:
-        return None
-    varied = np.ptp(values, axis=0) > 0
-    values = (values - values.mean(axis=0))[:, varied]
-    values /= values.std(axis=0)
-    thin = _thin_directions(values)
-    scores = np.sort(np.hstack([values, values @ thin]).T)
-    # All directions are laid end to end on one line, far apart.
-    apart = 4 * np.abs(scores).max()
-    line = (scores + apart * np.arange(len(scores))[:, None]).ravel()
-    line = line[np.append(True, np.diff(line) > LEAST_MIN_VARIANCE**0.5 / 10)]
-    reach = REACH * np.sqrt(min_variance)
-    first, last = np.searchsorted(line, [line - reach, line + reach])
-    if (counts := last - first).max() < least_values:
-        return None
-    before, after = np.searchsorted(line, line + SURROUNDINGS * np.array([[-reach], [reach]]))
-    isolated = (counts >= least_values) & (2 * counts > after - before)
-    if not isolated.any():
-        return None
-    spans = set(zip(first[isolated].tolist(), last[isolated].tolist(), strict=True))
-    # Several columns' rounding errors make many values along a direction that has only ties.
-    steps = np.array([column.step for column in data.columns])[varied]
-    rounding = np.square(steps / np.nanstd(data.table.values[positions][:, varied], axis=0)) / 12
-    least = np.append(np.zeros(len(steps)), ABOVE_ROUNDING * rounding @ np.square(thin))
-    groups = [(line[a:b].var(), b - a, least[round(line[a] / apart)]) for a, b in spans]
-    if not (groups := [group for group in groups if group[0] > group[2]]):
-        return None
-    variance, count, _ = min(groups)
-    lowered = max(10 ** np.floor(np.log10(HEADROOM * variance)), LEAST_MIN_VARIANCE)
-    return NarrowGroup(count, float(lowered)) if lowered < min_variance else None
+class Projections:
+    """A sample of the distinct rows, sorted along each direction that is tried."""
+
+    def __init__(self, data: Dataset) -> None:
+        self.view, positions = data.view, data.cases.spread(MOST_ROWS).positions
+        values = data.typical[positions]
+        # Copies of a row lie next to each other.
+        values = values[np.append(True, np.diff(values, axis=0).any(axis=1))]
+        self._n_rows = len(values)
+        if self._n_rows < 2 * SOME_VALUES:
+            return
+        varied = np.ptp(values, axis=0) > 0
+        values = (values - values.mean(axis=0))[:, varied]
+        values /= values.std(axis=0)
+        thin = _thin_directions(values)
+        scores = np.sort(np.hstack([values, values @ thin]).T)
+        # All directions are laid end to end on one line, far apart.
+        self._apart = 4 * np.abs(scores).max()
+        line = (scores + self._apart * np.arange(len(scores))[:, None]).ravel()
+        self._line = line[np.append(True, np.diff(line) > LEAST_MIN_VARIANCE**0.5 / 10)]
+        # Several columns' rounding errors make many values along a direction that has only ties.
+        steps = np.array([column.step for column in data.columns])[varied]
+        deviations = np.nanstd(data.table.values[positions][:, varied], axis=0)
+        rounding = np.square(steps / deviations) / 12 @ np.square(thin)
+        self._least = np.append(np.zeros(len(steps)), ABOVE_ROUNDING * rounding)
+
+    def narrowest_group(self, min_variance: float, least_values: int) -> NarrowGroup | None:
+        """The narrowest group with so many distinct values, if `min_variance` may reject it."""
+        if self._n_rows < 2 * least_values:
+            return None
+        line, reach = self._line, REACH * np.sqrt(min_variance)
+        first, last = np.searchsorted(line, [line - reach, line + reach])
+        if (counts := last - first).max() < least_values:
+            return None
+        before, after = np.searchsorted(line, line + SURROUNDINGS * np.array([[-reach], [reach]]))
+        isolated = (counts >= least_values) & (2 * counts > after - before)
+        groups = [
+            (variance, b - a)
+            for a, b in set(zip(first[isolated].tolist(), last[isolated].tolist(), strict=True))
+            if (variance := line[a:b].var()) > self._least[round(line[a] / self._apart)]
+        ]
+        if not groups:
+            return None
+        variance, count = min(groups)
+        lowered = max(10 ** np.floor(np.log10(HEADROOM * variance)), LEAST_MIN_VARIANCE)
+        return NarrowGroup(count, float(lowered)) if lowered < min_variance else None
 
 
 def _thin_directions(values: Floats) -> Floats:

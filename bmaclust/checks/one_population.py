@@ -42,7 +42,7 @@ class Contest(NamedTuple):
 
 
 def one_population_leads(grid: FittedGrid) -> Contest | None:
-    """The contest, if a single Gaussian has a better BIC than every mixture that was tried."""
+    """The best single Gaussian and the best mixture tried, if the single one has the lower BIC."""
     bics = {model: grid.bic(model) for model in grid.fitted}
     best = next(model for model in bics if model.n_components > 1)
     views = {data.view.name: data for data in grid.views.values()}
@@ -72,7 +72,7 @@ def _start(grid: FittedGrid, model: ModelSpec) -> Floats:
 
 
 def _bounds_of_singles(grid: FittedGrid, best: ModelSpec) -> dict[str, dict[ModelSpec, float]]:
-    """By view, the single Gaussians that might beat the `best` mixture, and their least BICs.
+    """In each view, the single Gaussians that might beat `best`, with lower bounds of their BIC.
 
     None is likelier than the one with a whole covariance matrix, which has a closed form. On
     clustered data that rules them all out, and nothing is fitted.
@@ -99,7 +99,7 @@ def _bounds_of_singles(grid: FittedGrid, best: ModelSpec) -> dict[str, dict[Mode
 
 
 def skewness(values: Floats) -> Floats:
-    """The size of each column's."""
+    """The absolute value of each column's skewness."""
     scores = (values - values.mean(axis=0)) / values.std(axis=0)
     return np.abs(np.mean(scores * scores * scores, axis=0))
 
@@ -128,7 +128,7 @@ def _singles(view: View) -> list[ModelSpec]:
 def _fit_singles(
     grid: FittedGrid, data: Dataset, models: list[ModelSpec], noise: bool
 ) -> dict[ModelSpec, float]:
-    """Their BICs. Spare factors are slow to fit, so more are tried only while the last one pays."""
+    """The BICs of single Gaussians. More factors are tried only while the last lowered the BIC."""
     bics: dict[ModelSpec, float] = {}
     for fewest, most in FACTOR_STAGES:
         bics |= _fit(grid, data, [m for m in models if fewest <= m.n_factors <= most], noise)
@@ -139,7 +139,7 @@ def _fit_singles(
 
 
 def _rival_mixtures(single: ModelSpec, best: ModelSpec, counts: list[int]) -> list[ModelSpec]:
-    """Mixtures that have what the `single` Gaussian has: its view, and its kind of covariance."""
+    """Mixtures with the same view and the same kind of covariance as the `single` Gaussian."""
     kinds = [(best.structure, best.n_factors)]
     if single.structure == "EEE" or single.n_columns <= MOST_MIXED_FULL_COLUMNS:
         kinds += [("EEE", 0), ("VVV", 0)]

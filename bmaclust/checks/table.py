@@ -1,6 +1,5 @@
 """Find what in a table would mislead a Gaussian mixture, and say what to do about it."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 
 from bmaclust.data.cases import to_effective_size
 from bmaclust.data.categories import pattern_numbers
-from bmaclust.data.columns import Column
+from bmaclust.data.columns import Column, looks_like_serial_number
 from bmaclust.data.dataset import FEW_LEVELS, Dataset
 from bmaclust.data.moments import column_moments, weighted_covariance
 from bmaclust.data.table import drop_hint
@@ -39,8 +38,6 @@ INVOLVED = 0.01
 # this many times as likely as one Gaussian recorded in the same steps would make them. Clusters
 # raise that chance some tenfold.
 REPEATED_SHARE, REPEATED_RATIO = 0.1, 30.0
-# A measurement in whole numbers would have tied this many times over by chance.
-EXPECTED_TIES = 10.0
 # Weights that are not counts, and sum to this much more than the rows, overstate the evidence.
 MOST_EXCESS_WEIGHT = 1.05
 # With fewer rows for each of its many levels, a column costs more parameters than it can repay.
@@ -51,7 +48,6 @@ ROWS_PER_LEVEL = 5
 LEAST_POPULATION_WEIGHT, FILLED_SHARE, SINGLE_SHARE = 10, 0.1, 0.05
 # Few real designs have an effective size below this share of their rows.
 LEAST_EFFECTIVE_SHARE = 0.1
-IDENTIFIER = re.compile(r"(?i)(.*[ _.])?(id|index|row|no\.?|nr\.?|#)")
 
 
 def check_table(
@@ -76,7 +72,7 @@ def check_table(
 
 
 def is_tied(column: Column) -> bool:
-    """Whether it has few distinct values, or a spike."""
+    """Whether a column has few distinct values, or one value that very many rows share."""
     spike = column.mode_share >= max(SPIKE_SHARE, SPIKE_RATIO * column.next_share)
     most = FEW_VALUES if column.end_share >= END_SHARE else FEWEST_VALUES
     few = column.n_values <= most and column.tie_chance >= 1 / (FEW_VALUES + 1)
@@ -258,20 +254,8 @@ def _row_codes(rows: Floats) -> Integers:
 
 
 def _has_distinct_rows(rows: Floats, count: int) -> bool:
-    """Whether there are so many. The first few values of one column usually show it."""
+    """Whether at least `count` rows are distinct. The start of one column usually shows it."""
     return len(set(rows[: 4 * count, 0])) >= count or _row_codes(rows).max() + 1 >= count
-
-
-def looks_like_serial_number(name: Any, values: Floats) -> bool:
-    """Whether a column holds whole numbers that never repeat, where a measurement would."""
-    if not (np.isfinite(values) & (values == np.round(values))).all():
-        return False
-    steps, n = np.diff(np.sort(values)), len(values)
-    if not steps.all():
-        return False
-    crowded = n * (n - 1) / 2 > EXPECTED_TIES * steps.sum()
-    in_order = (np.diff(values) > 0).all()
-    return bool(crowded or in_order or np.ptp(steps) == 0 or IDENTIFIER.fullmatch(str(name)))
 
 
 def _serial_numbers(data: Dataset) -> Iterator[Finding]:

@@ -60,7 +60,7 @@ class Cases:
         is_survey: bool = False,
         codes: Codes | None = None,
     ) -> "Cases":
-        """A whole table. A row in which every cell is missing counts for nothing."""
+        """The rows of a whole table. A row in which every cell is missing counts for nothing."""
         n = len(values)
         whole = cls(values, np.ones(n), classes, np.arange(n), codes or Codes.blank(n), is_survey)
         weights = np.where(whole.empty, 0.0, weights)
@@ -88,7 +88,7 @@ class Cases:
 
     @property
     def missing(self) -> Booleans:
-        """Which cells are: those of the numeric columns, and then those of the categorical."""
+        """Which cells are missing: the numeric columns come first, and then the categorical."""
         return np.hstack([np.isnan(self.values), self.codes.missing])
 
     @property
@@ -109,13 +109,13 @@ class Cases:
         return self._working[view]
 
     def log_slopes(self, view: View) -> Floats:
-        """What turns each row's log density on a view's scale into one in the user's units."""
+        """Each row's log Jacobian, which takes its log density from a view to the user's units."""
         if view not in self._log_slopes:
             self._log_slopes[view] = view.log_slopes(self.values)
         return self._log_slopes[view]
 
     def log_jacobian(self, view: View) -> float:
-        """What turns the log-likelihood of all rows on a view's scale into the user's units."""
+        """The log Jacobian that takes the whole log-likelihood from a view to the user's units."""
         return float(self.weights @ self.log_slopes(view))
 
     def take(self, rows: Any) -> "Cases":
@@ -144,7 +144,7 @@ class Cases:
         return replace(self.take(rows), weights=self.unit_weights[rows])
 
     def spread(self, most: int) -> "Cases":
-        """At most `most` observations that stand for all, evenly spaced from the centre outwards.
+        """A systematic sample of at most `most` observations, by their distance from the centre.
 
         A far group gets its share, and neither the order nor the units of the table matter. A row
         with a large weight comes several times. A survey gives no more than its effective size.

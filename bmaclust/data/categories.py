@@ -31,17 +31,17 @@ class Categories:
 
     @property
     def columns(self) -> pd.Index:
-        """Their names."""
+        """The names of the categorical columns."""
         return self.header[list(self.places)]
 
     @cached_property
     def sizes(self) -> tuple[int, ...]:
-        """The number of levels in each."""
+        """The number of levels in each categorical column."""
         return tuple(map(len, self.levels))
 
     @property
     def n_levels(self) -> int:
-        """L."""
+        """The number of levels in all columns together, L."""
         return sum(self.sizes)
 
     @property
@@ -56,7 +56,7 @@ class Categories:
         return [f"{column} = {level}" for column, level in self.pairs]
 
     def index(self, *outer: pd.Index) -> pd.MultiIndex:
-        """The `pairs`, once for each label of any `outer` index."""
+        """An index of (column, level), repeated for each label of any `outer` index."""
         rows = [(*labels, *pair) for labels in product(*outer) for pair in self.pairs]
         names = [*(index.name for index in outer), "column", "level"]
         arrays = [
@@ -66,7 +66,7 @@ class Categories:
         return pd.MultiIndex([a[1] for a in arrays], [a[0] for a in arrays], names=names)
 
     def encode(self, frame: pd.DataFrame) -> "Codes":
-        """The cells of these columns, in a frame that has the columns of `header`."""
+        """Code the categorical cells of a frame that has the columns of `header`."""
         values = np.empty((len(frame), len(self)), np.int32)
         for j, (place, levels) in enumerate(zip(self.places, self.levels, strict=True)):
             own, found = _factorize(frame.iloc[:, place])
@@ -107,7 +107,7 @@ class Codes:
 
     @classmethod
     def blank(cls, n_rows: int, sizes: tuple[int, ...] = ()) -> "Codes":
-        """Rows in which every such cell is missing."""
+        """Rows in which every categorical cell is missing."""
         return cls(np.full((n_rows, len(sizes)), -1, np.int32), sizes)
 
     def take(self, rows: Any) -> "Codes":
@@ -116,7 +116,7 @@ class Codes:
 
     @property
     def missing(self) -> Booleans:
-        """Which cells are."""
+        """Which cells are missing."""
         return self.values < 0
 
     @cached_property
@@ -138,12 +138,12 @@ class Codes:
 
 
 def level_edges(sizes: Sequence[int]) -> Integers:
-    """Where each column's levels begin, and then L."""
+    """The position of each column's first level among all L levels, followed by L."""
     return np.cumsum([0, *sizes])
 
 
 def by_column(array: Floats, sizes: Sequence[int]) -> list[Floats]:
-    """An array (..., L) as one array for each column."""
+    """Split an array (..., L) over all levels into one array for each column."""
     return np.split(array, level_edges(sizes)[1:], axis=-1)[:-1]
 
 
@@ -169,14 +169,14 @@ def sparse_indicators(positions: Integers, n_levels: int) -> Any:
 
 
 def level_totals(positions: Integers, weights: Floats, n_levels: int) -> Floats:
-    """`Codes.totals`, from `Codes.positions`."""
+    """Sum each column of `weights` (n, H) by level, given `Codes.positions`: shape (H, L)."""
     if not n_levels:
         return np.zeros((weights.shape[1], 0))
     return np.asarray(sparse_indicators(positions, n_levels).T @ weights)[:-1].T
 
 
 def pattern_numbers(positions: Integers) -> Integers:
-    """A number for each row of cells (n, c) that copies share, and that rises with the cells."""
+    """Number the rows of cells (n, c) in lexicographic order, so that copies share a number."""
     numbers, bound = np.zeros(len(positions), np.int64), 1
     for column in positions.T:
         size = int(column.max(initial=0) - (lowest := column.min(initial=0))) + 1
@@ -222,7 +222,7 @@ def holds_labels(column: pd.Series) -> bool:
 
 
 def without_unused(categories: Categories, codes: Codes, counted: Booleans) -> tuple[Any, Codes]:
-    """Both without the levels that no `counted` row has. Such a cell becomes missing."""
+    """Remove the levels that no `counted` row has. Such a cell becomes missing."""
     values, levels = codes.values.copy(), []
     for column, own in zip(values.T, categories.levels, strict=True):
         used = np.bincount(column[counted] + 1, minlength=len(own) + 1)[1:] > 0
@@ -248,7 +248,7 @@ def _factorize(column: pd.Series) -> tuple[Integers, list[Any]]:
 
 
 def _levels_of(column: pd.Series) -> pd.Index:
-    """In the order of its categories, or else sorted."""
+    """A column's levels, in the order of its categories if it has any, and otherwise sorted."""
     labels = _factorize(column)[1]
     if isinstance(column.dtype, pd.CategoricalDtype):
         present = set(labels)

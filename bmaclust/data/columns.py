@@ -1,6 +1,7 @@
 """What the values of each column look like: far values, ties, and the step they are recorded in."""
 
-from typing import NamedTuple
+import re
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +16,13 @@ CODE_GAP, LEAST_VALUES_BESIDE_A_CODE = 2.0, 5
 LEAST_VALUES_FOR_QUARTILES = 8
 # Values that differ by less than this share of their size differ by float32's rounding at most.
 SAME_VALUE = 3e-7
+# A measurement in whole numbers would have tied this many times over by chance.
+EXPECTED_TIES = 10.0
+IDENTIFIER = re.compile(r"(?i)(.*[ _.])?(id|index|row|no\.?|nr\.?|#)")
 
 
 class Column(NamedTuple):
-    """One column, in the user's units. All but the limits describe it without its far values.
+    """A summary of one column without its far values, in the user's units.
 
     Attributes
     ----------
@@ -26,9 +30,9 @@ class Column(NamedTuple):
         Values outside these are far.
     median : float
     n_values : int
-        Distinct ones.
+        The number of distinct values.
     step : float
-        The smallest gap between two of them, h.
+        The smallest gap between two distinct values, h.
     tie_chance : float
         The probability that two rows have the same value.
     mode, mode_share, next_share : float
@@ -65,7 +69,7 @@ def tie_chance(counts: Floats) -> float:
 
 
 def describe_column(values: Floats, weights: Floats) -> Column:
-    """Of a column with at least two distinct values."""
+    """Summarise a column that has at least two distinct values."""
     levels, counts = count_values(values, weights)
     start = len(levels) - _count_near(-levels[::-1], counts[::-1])
     stop = _count_near(levels, counts)
@@ -105,3 +109,15 @@ def _count_near(levels: Floats, counts: Floats) -> int:
 def far_cells(values: Floats, columns: list[Column]) -> Booleans:
     """Which cells of a table (n, p) are far."""
     return (values < [c.low for c in columns]) | (values > [c.high for c in columns])
+
+
+def looks_like_serial_number(name: Any, values: Floats) -> bool:
+    """Whether a column holds whole numbers that never repeat, where a measurement would."""
+    if not (np.isfinite(values) & (values == np.round(values))).all():
+        return False
+    steps, n = np.diff(np.sort(values)), len(values)
+    if not steps.all():
+        return False
+    crowded = n * (n - 1) / 2 > EXPECTED_TIES * steps.sum()
+    in_order = (np.diff(values) > 0).all()
+    return bool(crowded or in_order or np.ptp(steps) == 0 or IDENTIFIER.fullmatch(str(name)))

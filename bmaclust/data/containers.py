@@ -13,7 +13,7 @@ NESTED = list, tuple, np.ma.MaskedArray
 
 
 def as_frame(X: Any) -> pd.DataFrame:
-    """From an array, a list of rows, or any container that `named_frame` knows."""
+    """Make a frame from an array, a list of rows, or any container that `named_frame` knows."""
     if isinstance(X, str | PathLike):
         raise TypeError(f"The data is a file name, {str(X)!r}. Read it first: bc.read_table(path).")
     if hasattr(X, "toarray"):
@@ -85,7 +85,7 @@ def as_array(X: Any) -> Any:
 
 
 def _from_other_library(X: Any) -> pd.DataFrame | None:
-    """Arrow, xarray, Dask and their kin. As arrays they would lose their names in silence."""
+    """Convert a table of Arrow, xarray, Dask or the like, whose names an array would lose."""
     if hasattr(X, "to_pandas") and getattr(X, "ndim", 2) in (1, 2):
         return named_frame(X.to_pandas())
     if hasattr(X, "columns") and hasattr(X, "compute"):

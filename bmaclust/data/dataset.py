@@ -88,7 +88,7 @@ class Dataset:
 
     @property
     def plain_scale(self) -> Scale:
-        """The working scale of the plain view, whose means and deviations every view has."""
+        """The working scale of the plain view. Other views are scaled to the same moments."""
         return measure_scale(self.table.values, self.standardized, self.weights)
 
     @cached_property
@@ -137,7 +137,7 @@ class Dataset:
         return _on_working_scale(table, self.standardized)
 
     def with_noise_box(self) -> "Dataset":
-        """With the box in which noise is uniform."""
+        """The same data, with the box in which noise is uniform added to its view."""
         if categories := self.table.categories:
             raise ValueError(
                 "noise does not take categorical columns, such as "
@@ -155,7 +155,7 @@ class Dataset:
             )
 
     def observations(self) -> Integers:
-        """Each row as often as its weight says, which is how samplers take weights."""
+        """The rows' positions, each repeated as often as its weight says, as samplers need them."""
         self.require_likelihood(
             "Posterior draws", "Leave them out; bc.relate and bc.regress give intervals without."
         )
@@ -219,7 +219,7 @@ def _on_working_scale(table: Table, standardize: bool) -> Dataset:
 
 
 def _with_counted_levels(table: Table) -> Table:
-    """The table with only the levels of rows that count, if those can tell clusters apart."""
+    """Keep only the levels of rows with weight, and refuse a column with too few or too many."""
     if not table.categories:
         return table
     cases = table.cases

@@ -26,7 +26,7 @@ def column_moments(values: Floats, weights: Floats | None = None) -> tuple[Float
 
 
 def weighted_covariance(values: Floats, weights: Floats) -> Floats:
-    """Of complete rows (n, p), with divisor Σw − 1."""
+    """The covariance matrix of complete rows (n, p), with divisor Σw − 1."""
     gaps = values - weights @ values / weights.sum()
     return (gaps.T * weights) @ gaps / (weights.sum() - 1)
 

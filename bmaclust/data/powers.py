@@ -45,7 +45,7 @@ class Powers(NamedTuple):
         return self.exponent * self._argument(inside) - np.log(steps)
 
     def apply(self, values: Floats) -> Floats:
-        """Rows, from the user's units."""
+        """Transform rows that are in the user's units."""
         inside = np.clip(values, self.low, self.high)
         powered = _power(self._argument(inside), self.exponent)
         if (inside != values).any():

@@ -76,10 +76,8 @@ class Table:
     @cached_property
     def cases(self) -> Cases:
         """Its rows, as the likelihood sees them."""
-        weights, is_survey = (
-            next(iter(self.given_weights.values()), 1.0),
-            self.sampling_weight is not None,
-        )
+        weights = next(iter(self.given_weights.values()), 1.0)
+        is_survey = self.sampling_weight is not None
         codes = None if self.codes is None else Codes(self.codes, self.categories.sizes)
         return Cases.of(self.values, weights, self.classes, is_survey, codes)
 

@@ -28,21 +28,21 @@ class Scale(NamedTuple):
     spread: Floats
 
     def to_working(self, points: Floats) -> Floats:
-        """Rows or means, from the user's units."""
+        """Take rows or means from the user's units to the working scale."""
         working = points - self.center
         working /= self.spread
         return working
 
     def to_user(self, points: Floats) -> Floats:
-        """Rows or means, from the working scale."""
+        """Take rows or means from the working scale to the user's units."""
         return points * self.spread + self.center
 
     def covariances_to_working(self, covariances: Floats) -> Floats:
-        """Covariance matrices, from the user's units."""
+        """Take covariance matrices from the user's units to the working scale."""
         return covariances / np.outer(self.spread, self.spread)
 
     def covariances_to_user(self, covariances: Floats) -> Floats:
-        """Covariance matrices, from the working scale."""
+        """Take covariance matrices from the working scale to the user's units."""
         return covariances * np.outer(self.spread, self.spread)
 
 
@@ -82,7 +82,7 @@ class Box(NamedTuple):
 
     @property
     def log_widths(self) -> Floats:
-        """Its log volume, shared among the columns by their ranges, as compiled code takes it."""
+        """Log widths in proportion to the columns' ranges, which sum to the log volume."""
         ranges, sides = (np.log(np.ptp(a, axis=0)) for a in (self.limits, self.axis_limits))
         return ranges + (sides.mean() - ranges.mean())
 
@@ -95,7 +95,7 @@ class View:
     ----------
     name : str
     n_columns : int
-        Of numbers.
+        The number of numeric columns.
     scale : Scale
         The working scale, which follows any powers.
     powers : Powers or None
@@ -125,13 +125,18 @@ class View:
         """How many numbers were fitted to make the view."""
         return 0 if self.powers is None else self.n_columns
 
+    @property
+    def component_size(self) -> int:
+        """The numbers that describe one component in a result: its moments and its levels."""
+        return (self.n_columns + 1) ** 2 + self.categories.n_levels
+
     def take(self, columns: Integers) -> "View":
         """The view of some columns, which may repeat."""
         powers = self.powers and Powers._make(array[columns] for array in self.powers)
         return View(self.name, len(columns), Scale(*(a[columns] for a in self.scale)), powers)
 
     def to_working(self, rows: Floats) -> Floats:
-        """Rows, from the user's units."""
+        """Take rows from the user's units to this view's working scale."""
         return self.scale.to_working(rows if self.powers is None else self.powers.apply(rows))
 
     def to_user(self, working: Floats) -> Floats:
@@ -140,7 +145,7 @@ class View:
         return rows if self.powers is None else self.powers.invert(rows)
 
     def log_slopes(self, rows: Floats) -> Floats:
-        """For each row, what turns a log density in this view into one in the user's units."""
+        """Each row's log Jacobian, from a density in this view to one in the user's units."""
         own = 0.0 if self.powers is None else self.powers.log_slopes(rows)
         return np.sum(np.where(np.isnan(rows), 0.0, own - np.log(self.scale.spread)), axis=1)
 

@@ -41,7 +41,7 @@ class MissingCodes:
         return np.where(np.isin(values, codes), np.nan, values) if codes else values
 
     def blank_rounded(self, name: str, column: pd.Series) -> pd.Series:
-        """A column of floats without the codes as its type holds them: 99999999 may be 1e8."""
+        """Blank the codes in a float column, rounded to its precision: 99999999 may be 1e8."""
         if column.dtype.kind != "f":
             return column
         with np.errstate(over="ignore"):

@@ -35,6 +35,8 @@ SUMMARY_WORDS = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECA
 # A question, or a label of several words, as survey tools write under a column's name.
 QUESTION = re.compile(r"\w\s*\?|[^\W\d_]{2}\S*\s+\S+\s+\S")
 
+NO_ROWS = "The file has a header but no rows. Check that it was saved in full."
+
 PADDING = " \t\u00a0\u202f\u200b\ufeff\x1a"
 
 
@@ -68,7 +70,7 @@ def _is_value(cell: str) -> bool:
 
 
 class _Shape(NamedTuple):
-    """The cells in a row of the table, how many columns are in use, and which hold numbers."""
+    """The table's number of columns, how many of them are not empty, and which hold numbers."""
 
     width: int
     in_use: int
@@ -183,7 +185,7 @@ def _drop_comments(
 
 
 def _probe(rows: list[list[str]]) -> list[tuple[str, ...]]:
-    """The columns of some rows that are surely the table's."""
+    """The columns of some rows from the sheet's lower half, which surely belong to the table."""
     probe = rows[len(rows) // 2 :][-PROBED_ROWS:]
     width = Counter(map(len, probe)).most_common(1)[0][0]
     return list(zip(*(row for row in probe if len(row) == width), strict=True))
@@ -225,7 +227,7 @@ def _first_data_row(rows: list[list[str]], shape: _Shape) -> int:
         below = rows[k + 1 : k + 1 + CAPTION_REACH]
         if shape.is_data(row) and not (shape.is_sparse(row) and any(map(is_header, below))):
             return k
-    raise ValueError("The file has a header but no rows. Check that it was saved in full.")
+    raise ValueError(NO_ROWS)
 
 
 def _find_header(sheet: Sheet, start: int, shape: _Shape, header: bool | None) -> int | None:
@@ -280,50 +282,36 @@ def _trim_body(sheet: Sheet, start: int, names: list[str], shape: _Shape) -> lis
     notes = {k for k in body if rows[k][0].startswith("# ") and not shape.is_data(rows[k])}
     while body and shape.is_note(rows[body[-1]]) and not shape.is_data(rows[body[-1]]):
         notes.add(body.pop())
-    if notes:
-        where = listing(sheet.lines[k] for k in sorted(notes))
-        warn(
-            Kind.LINE_LEFT_OUT,
-            f"Line {where} was left out as a note: {max(rows[min(notes)], key=len)[:50]!r}.",
-        )
-    body = [k for k in body if k not in notes]
-    if not body:
-        raise ValueError("The file has a header but no rows. Check that it was saved in full.")
+
+    def leave_out(positions: Collection[int], why: str) -> None:
+        warn(Kind.LINE_LEFT_OUT, f"Line {listing(sheet.lines[k] for k in sorted(positions))}{why}.")
+        body[:] = [k for k in body if k not in positions]
 
     def is_summary(k: int) -> bool:
         return any(map(SUMMARY_WORDS.fullmatch, rows[k]))
 
+    if notes:
+        leave_out(notes, f" was left out as a note: {max(rows[min(notes)], key=len)[:50]!r}")
+    if not body:
+        raise ValueError(NO_ROWS)
     if len(body) > 1 and {*rows[body[0]]} <= {"", *NO_UNIT}:
-        warn(
-            Kind.LINE_LEFT_OUT,
-            f"Line {sheet.lines[body.pop(0)]}, which holds only dashes, was left out.",
-        )
+        leave_out(body[:1], ", which holds only dashes, was left out")
     for count, k in enumerate(body[:2] if len(body) > 2 else [], 1):
         if any(cell.startswith('{"ImportId"') for cell in rows[k]):
-            where = listing(sheet.lines[k] for k in body[:count])
-            warn(
-                Kind.LINE_LEFT_OUT,
-                f"Line {where} was left out, as a survey's question text and import identifiers.",
-            )
-            body = body[count:]
+            why = " was left out, as a survey's question text and import identifiers"
+            leave_out(body[:count], why)
     if names and (kind := _subheading([rows[k] for k in body], shape)):
         words = rows[body[0]]
         shown = listing((repr(words[j][:40]) for j in shape.numeric if words[j]), most=12)
-        warn(
-            Kind.LINE_LEFT_OUT,
-            f"Line {sheet.lines[body[0]]} was taken as a row of {kind}, and left out: {shown}.",
-        )
-        body = [k for k in body if rows[k] != words]
+        leave_out(body[:1], f" was taken as a row of {kind}, and left out: {shown}")
+        body[:] = [k for k in body if rows[k] != words]
     if len(body) > 1 and is_summary(body[-1]) and not any(map(is_summary, body[:-1])):
-        warn(
-            Kind.LINE_LEFT_OUT,
-            f"Line {sheet.lines[body.pop()]} is a total or a mean, and was left out.",
-        )
+        leave_out(body[-1:], " is a total or a mean, and was left out")
     return body
 
 
 def _subheading(body: list[list[str]], shape: _Shape) -> str | None:
-    """What the first row holds, if it has units or questions that never recur, and no number."""
+    """Say "units" or "question text" if the first row holds those, and otherwise give None."""
     first = body[0]
     if len(first) < shape.width:
         return None

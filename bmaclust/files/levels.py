@@ -42,7 +42,7 @@ def is_labelled(name: str, column: Any, labels: Mapping[Any, str], codes: Missin
 def read_levels(
     name: str, column: Any, labels: Mapping[Any, str], codes: MissingCodes
 ) -> pd.Categorical:
-    """From text cells or a declared column. Value `labels` replace codes, and keep their order."""
+    """Read text cells or a typed column as levels. Value `labels` replace codes, in their order."""
     is_declared = isinstance(column, pd.Series)
     if is_declared and (isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "b"):
         kept = [bool(cell) for cell in codes.blank_labels(name, as_cells(column))]

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from bmaclust.checks.table import looks_like_serial_number
+from bmaclust.data.columns import looks_like_serial_number
 from bmaclust.data.numbers import mostly_dates
 from bmaclust.files.archives import read_unpacked
 from bmaclust.files.codes import MissingCodes
@@ -253,16 +253,10 @@ def _report_columns(
     if not values:
         raise ValueError("Every column was dropped. Keep at least one.")
     numbers = {name: own for name, own in values.items() if not isinstance(own, pd.Categorical)}
-    only_numbers = len(numbers) == len(values)
-    for what, is_date in (("text or empty", False), ("dates or times", True)):
-        if names := [repr(name) for name in left_out if (name in dates) == is_date]:
-            hint = " To read text as levels, pass categorical=True." * (
-                not is_date and only_numbers
-            )
-            warn(
-                Kind.COLUMN_LEFT_OUT,
-                f"Left out, as {what}: column {listing(names, most=12)}.{hint}",
-            )
+    hint = " To read text as levels, pass categorical=True." * (len(numbers) == len(values))
+    for what, is_date, advice in (("text or empty", False, hint), ("dates or times", True, "")):
+        if names := listing((repr(n) for n in left_out if (n in dates) == is_date), most=12):
+            warn(Kind.COLUMN_LEFT_OUT, f"Left out, as {what}: column {names}.{advice}")
     for name, column in () if is_asked_for else numbers.items():
         known = pd.Series(column).dropna()
         if DATE_NAME.search(name) and len(known) and known.between(*DAY_COUNTS).all():

@@ -65,17 +65,21 @@ def _read_arrow(content: bytes, labels: list[str]) -> Declared:
     return frame, []
 
 
-def _read_spss(content: bytes, labels: list[str]) -> Declared:
+def _spss(content: bytes, **options: Any) -> Any:
     import pyreadstat
 
     with tempfile.TemporaryDirectory("-bmaclust") as folder:  # This reader takes only a path.
         (file := Path(folder, "table.sav")).write_bytes(content)
-        frame, about = pyreadstat.read_sav(str(file), disable_datetime_conversion=True)
-        formats = about.original_variable_types
-        dates = [name for name in formats if SPSS_DATE.match(formats[name] or "")]
-        for name in {*labels} & {*dates}:
-            with suppress(*OUT_OF_RANGE):
-                frame[name] = pyreadstat.read_sav(str(file), usecols=[name])[0][name]
+        return pyreadstat.read_sav(str(file), **options)
+
+
+def _read_spss(content: bytes, labels: list[str]) -> Declared:
+    frame, about = _spss(content, disable_datetime_conversion=True)
+    formats = about.original_variable_types
+    dates = [name for name in formats if SPSS_DATE.match(formats[name] or "")]
+    for name in {*labels} & {*dates}:
+        with suppress(*OUT_OF_RANGE):
+            frame[name] = _spss(content, usecols=[name])[0][name]
     return frame, dates
 
 
@@ -103,15 +107,11 @@ def _read_stata(content: bytes, labels: list[str]) -> Declared:
 
 
 def _spss_labels(content: bytes) -> dict[str, dict[Any, str]]:
-    import pyreadstat
-
-    with tempfile.TemporaryDirectory("-bmaclust") as folder:
-        (file := Path(folder, "table.sav")).write_bytes(content)
-        return dict(pyreadstat.read_sav(str(file), metadataonly=True)[1].variable_value_labels)
+    return dict(_spss(content, metadataonly=True)[1].variable_value_labels)
 
 
 def _stata_labels(content: bytes) -> dict[str, dict[Any, str]]:
-    """Pandas tells which labels are a column's only by applying them."""
+    """Each column's value labels. Pandas tells whose they are only by applying them."""
     coded = pd.read_stata(io.BytesIO(content), convert_dates=False, convert_categoricals=False)
     try:
         labelled = pd.read_stata(io.BytesIO(content), convert_dates=False)

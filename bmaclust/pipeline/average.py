@@ -10,10 +10,7 @@ from bmaclust.averaging.averages import (
     average_memberships,
     average_parameters,
 )
-from bmaclust.averaging.reference import (
-    align_models,
-    consensus_labels,
-)
+from bmaclust.averaging.reference import align_models, consensus_labels
 from bmaclust.averaging.window import Consensus, Selection, select
 from bmaclust.checks.average import with_findings
 from bmaclust.custom.components import OwnParameters, own_fits
@@ -157,8 +154,7 @@ def _check_draws(grid: FittedGrid, weights: Any, options: AverageOptions) -> Non
 
 def _bytes_to_stack(models: list[ModelSpec]) -> int:
     """The memory for one mixture in a stack, which is padded to the largest G and then copied."""
-    each = (models[0].n_columns + 1) ** 2 + models[0].view.categories.n_levels
-    return 40 * each * max(model.n_components for model in models)
+    return 40 * models[0].view.component_size * max(model.n_components for model in models)
 
 
 def _attributes(

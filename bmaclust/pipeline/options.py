@@ -46,14 +46,14 @@ class AverageOptions(NamedTuple):
     screened_to: float = OCCAM
 
     def settings(self) -> dict[str, Any]:
-        """What a result records of it."""
+        """The options that a result records."""
         reference = str(self.reference) if isinstance(self.reference, Consensus) else self.reference
         match = None if isinstance(self.reference, Consensus) else str(self.match)
         names = ("method", "occam", "draws")
         return {"reference": reference, "match": match} | {n: getattr(self, n) for n in names}
 
     def checked(self, weights: Any = "bic") -> "AverageOptions":
-        """With each argument checked, and in its plain form.
+        """The same options, checked and with their defaults filled in.
 
         Predictive and tempered weights are a mixture, so by default they are used whole, as any
         weights are by a consensus.

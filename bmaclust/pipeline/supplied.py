@@ -29,7 +29,7 @@ class Supplied(NamedTuple):
     centres: Floats
 
     def memberships(self, cases: Cases) -> Floats:
-        """Its rows of the matrix."""
+        """The supplied memberships of these rows."""
         return self.matrix[cases.positions]
 
     def complete(self, cases: Cases, rng: np.random.Generator) -> Cases:

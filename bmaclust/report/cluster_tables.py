@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bmaclust.result.categories import categories_of
 from bmaclust.result.clusters import clusters_of, label_positions, row_counts
@@ -12,9 +11,14 @@ from bmaclust.result.observed import observed_cases
 from bmaclust.support.arrays import TINY, Floats
 
 
-def credible_limits(draws: Floats, ci_prob: float) -> Floats:
-    """The equal-tailed limits (2, ...) of draws (chain, draw, ...)."""
-    return np.quantile(draws, [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=(0, 1))
+def _limits(result: Result, variable: str, name: str, ci_prob: float) -> dict[str, Floats]:
+    """The equal-tailed credible limits of a variable, if the result has draws of it."""
+    if not n_draws(result) or variable not in result.groups["posterior"]:
+        return {}
+    draws = result.groups["posterior"][variable].values
+    draws = _deviations(draws) if name == "sd" else draws
+    lower, upper = np.quantile(draws, [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=(0, 1))
+    return {f"{name}_lower": lower, f"{name}_upper": upper}
 
 
 def size_table(result: Result, ci_prob: float) -> pd.DataFrame:
@@ -28,28 +32,19 @@ def size_table(result: Result, ci_prob: float) -> pd.DataFrame:
         "uncertainty": means[:, 0],
         "support": clustering["support"].values,
     }
-    if n_draws(result):
-        limits = credible_limits(result.groups["posterior"]["proportion"].values, ci_prob)
-        columns["proportion_lower"], columns["proportion_upper"] = limits
+    columns |= _limits(result, "proportion", "proportion", ci_prob)
     return pd.DataFrame(columns, clusters_of(result).names)
 
 
 def profile_table(result: Result, ci_prob: float) -> pd.DataFrame:
     """A row for each cluster and column; empty if the result holds no data."""
-    clustering, posterior = (
-        result.groups["clustering"],
-        result.groups.get("posterior", xr.Dataset()),
-    )
+    clustering = result.groups["clustering"]
     if "cluster_mean" not in clustering:
         return pd.DataFrame(columns=["mean", "sd"], dtype=float)
     columns = {"mean": clustering["cluster_mean"].values}
-    if n_draws(result):
-        limits = credible_limits(posterior["cluster_mean"].values, ci_prob)
-        columns["mean_lower"], columns["mean_upper"] = limits
+    columns |= _limits(result, "cluster_mean", "mean", ci_prob)
     columns["sd"] = _deviations(clustering["cluster_covariance"].values)
-    if n_draws(result) and "cluster_covariance" in posterior:
-        limits = credible_limits(_deviations(posterior["cluster_covariance"].values), ci_prob)
-        columns["sd_lower"], columns["sd_upper"] = limits
+    columns |= _limits(result, "cluster_covariance", "sd", ci_prob)
     features = read_index(clustering, "feature").to_flat_index()
     levels = [clusters_of(result).names, features]
     index = pd.MultiIndex.from_product(levels, names=["cluster", "feature"])
@@ -63,9 +58,7 @@ def level_table(result: Result, ci_prob: float) -> pd.DataFrame:
     if "level_probability" not in clustering:
         return pd.DataFrame(index=index, columns=["probability"], dtype=float)
     columns = {"probability": clustering["level_probability"].values}
-    if n_draws(result):
-        limits = credible_limits(result.groups["posterior"]["level_probability"].values, ci_prob)
-        columns["probability_lower"], columns["probability_upper"] = limits
+    columns |= _limits(result, "level_probability", "probability", ci_prob)
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 

@@ -215,7 +215,7 @@ def _software(attrs: dict[str, Any]) -> Iterator[str]:
 
 
 def _span(counts: Iterable[int], noun: str) -> str:
-    """As in "1 to 9 components", or a list if some numbers are left out."""
+    """Write "1 to 9 components", or a list if some numbers are left out."""
     each = sorted(set(counts))
     is_run = len(each) > 2 and each[-1] - each[0] == len(each) - 1
     numbers = f"{each[0]} to {each[-1]}" if is_run else listing(each, len(each))

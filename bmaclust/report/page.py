@@ -166,14 +166,11 @@ def _answer(result: Result, account: Summary) -> str:
 
 def _doubt(result: Result, account: Summary) -> str:
     """The one warning that contradicts the answer belongs beside it."""
-    if clusters_of(result).n_clusters > 1:
-        for kind, how in (
-            (Kind.ONE_POPULATION, "better"),
-            (Kind.PERHAPS_ONE_POPULATION, "as well"),
-        ):
-            if kind in account.findings["kind"].tolist():
-                return f" But one population explains them {how}."
-    return ""
+    hows = {Kind.ONE_POPULATION: "better", Kind.PERHAPS_ONE_POPULATION: "as well"}
+    how = next((hows[kind] for kind in account.findings["kind"] if kind in hows), "")
+    return f" But one population explains them {how}." * (
+        how != "" and clusters_of(result).n_clusters > 1
+    )
 
 
 def _cluster_plots(result: Result) -> Iterator[Plot]:

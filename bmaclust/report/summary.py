@@ -137,10 +137,8 @@ class Summary(Displayable):
         self.clusters, self.profiles = size_table(result, ci_prob), profile_table(result, ci_prob)
         self.levels = level_table(result, ci_prob)
         self.classification = classification_table(result)
-        self.relative_entropy, index = (
-            relative_entropy(memberships, row_counts(result)),
-            self.clusters.index,
-        )
+        self.relative_entropy = relative_entropy(memberships, row_counts(result))
+        index = self.clusters.index
         self.means = pd.DataFrame(index=index)
         if "cluster_mean" in clustering:
             features = read_index(clustering, "feature")
@@ -308,7 +306,7 @@ class Summary(Displayable):
 
 
 def _in_full(number: str) -> str:
-    """As 52300 for 5.23e+04."""
+    """Write a large number without an exponent: 52300 for 5.23e+04."""
     return f"{float(number):.0f}" if "e+0" in number else number
 
 
@@ -342,7 +340,7 @@ def _describe_table(result: Result) -> Iterator[str]:
 
 
 def _suggest_factors(result: Result) -> Iterator[str]:
-    """For a wide table that was fitted without them."""
+    """Suggest factor models for a wide table that was fitted without them."""
     models, n = result.groups["models"], row_counts(result).sum()
     p, was_fitted = models.sizes.get("feature", 0), result.attrs.get("fit_method") in ("ml", "map")
     if was_fitted and "n_factors" not in models and p >= LEAST_WIDE_COLUMNS and n <= p * p:

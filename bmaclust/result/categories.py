@@ -32,7 +32,7 @@ def read_categories(text: Any) -> Categories:
 
 
 def categories_of(group: xr.Dataset) -> Categories:
-    """Those of the table behind a group."""
+    """The categorical columns of the table that a group describes."""
     return read_categories(group.attrs.get(ATTRIBUTE))
 
 

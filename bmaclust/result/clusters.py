@@ -22,7 +22,7 @@ NOISE_NUMBER, NOISE_NAME = -1, "noise"
 
 
 class ClusterNames(NamedTuple):
-    """The known classes, the number of clusters with those, and whether noise follows them.
+    """The known classes, the number of clusters including them, and whether there is noise.
 
     `given` holds the name at each position, if the caller has chosen them.
     """
@@ -59,7 +59,7 @@ class ClusterNames(NamedTuple):
 
 
 def clusters_of(result: Result) -> ClusterNames:
-    """Of an averaged result."""
+    """The clusters of an averaged result."""
     names = read_index(result.groups["clustering"], "cluster")
     places, has_noise = class_positions(result), bool(result.attrs.get("noise", 0))
     known = pd.Index(names[places].tolist(), tupleize_cols=False) if len(places) else None

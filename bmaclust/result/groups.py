@@ -42,10 +42,8 @@ def average_result(
 
     The `source` is only a table if the models are known only by their memberships of its rows.
     """
-    (selection, reference, models), table = (
-        aligned[:3],
-        source.table if isinstance(source, Dataset) else source,
-    )
+    selection, reference, models = aligned[:3]
+    table = source.table if isinstance(source, Dataset) else source
     variables = assignment_variables(average.memberships, average.certainty)
     variables["support"] = "cluster", average.support
     groups = {
@@ -70,7 +68,7 @@ def average_result(
 
 
 def assignment_variables(memberships: Floats, certainty: Floats) -> dict[str, Any]:
-    """Memberships, and what follows for each row; `certainty` is the models' own, on average."""
+    """Each row's memberships, label and doubt. `certainty` is the models' mean top membership."""
     largest = memberships.max(axis=1)
     uncertainty = np.maximum(1 - largest, 0)
     return {
@@ -140,10 +138,8 @@ def _models_group(
     if average.by_model is not None:
         variables["membership"] = (("used_model", "obs", "cluster"), average.by_model)
     if isinstance(source, Dataset):
-        sample, source = (
-            cases if len(cases) <= ALIGNED_ROWS else cases.spread(ALIGNED_ROWS),
-            source.table,
-        )
+        sample = cases if len(cases) <= ALIGNED_ROWS else cases.spread(ALIGNED_ROWS)
+        source = source.table
         components = zip(*(component_moments(m, sample) for m in mixtures), strict=True)
         variables |= parameter_variables(list(map(stack_padded, components)), "used_model")
     return labelled(variables, source, model=facts.index, used_model=facts.index[selection.used])

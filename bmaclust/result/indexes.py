@@ -49,9 +49,13 @@ def _level_names(dimension: str, index: pd.MultiIndex) -> list[str]:
 def read_index(dataset: xr.Dataset, dimension: str) -> pd.Index:
     """The caller's index, with its own names, from a coordinate."""
     index = dataset.indexes[dimension]
-    names = json.loads(dataset[dimension].attrs.get("names", json.dumps([None] * index.nlevels)))
     if index.dtype == object and pd.api.types.infer_dtype(index, skipna=True) == "string":
         index = pd.Index(index.tolist())
+    return _with_own_names(index, dataset[dimension].attrs)
+
+
+def _with_own_names(index: pd.Index, attrs: dict[Any, Any]) -> pd.Index:
+    names = json.loads(attrs["names"]) if "names" in attrs else [None] * index.nlevels
     return index.set_names([untag(name) for name in names])
 
 
@@ -119,14 +123,13 @@ def decode_labels(dataset: xr.Dataset) -> xr.Dataset:
             index = dataset.indexes[dimension].as_unit(attrs["time_unit"])
         else:
             continue
-        names = json.loads(attrs.get("names", json.dumps([None] * index.nlevels)))
-        index = index.set_names([untag(name) for name in names])
+        index = _with_own_names(index, attrs)
         dataset = dataset.drop_vars(dimension).assign_coords(coordinate(dimension, index))
     return dataset
 
 
 def _stored_type(attrs: dict[Any, Any]) -> Any:
-    """As `describe_type` gives it. Format 1 has it in parts, and nothing of levels' types."""
+    """A saved index's type, as `describe_type` gives it. Format 1 lacks the types of levels."""
     if "label_type" in attrs:
         return json.loads(attrs["label_type"])
     if attrs["levels"] > 1:

@@ -86,7 +86,7 @@ def with_classes_moved(groups: dict[str, xr.Dataset], targets: Integers) -> dict
 
 
 def log_likelihood_group(terms: Floats, table: Table) -> xr.Dataset:
-    """From the log density (chain, draw, observation) of each observation."""
+    """The group ``log_likelihood``, from log densities of shape (chain, draw, observation)."""
     index = table.index[table.cases.observations().positions]
     return labelled({"X": (("chain", "draw", "obs"), terms)}, table, obs=index)
 
@@ -100,10 +100,8 @@ def predictive_groups(
     each row as often as it counts, and the table as it was given moves to the group ``table``.
     """
     cases, rng = table.cases.observations(), np.random.default_rng([seed, PREDICTIVE_STREAM])
-    index, tables = (
-        table.index[cases.positions],
-        np.empty((len(chains), len(chains[0]), *cases.values.shape)),
-    )
+    index = table.index[cases.positions]
+    tables = np.empty((len(chains), len(chains[0]), *cases.values.shape))
     codes = np.empty((*tables.shape[:3], len(table.categories)), np.int32)
     for c, t in np.ndindex(tables.shape[:2]):
         new = chains[c][t].simulate(len(cases), rng)[0]

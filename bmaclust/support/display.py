@@ -42,7 +42,7 @@ class Displayable:
 
 
 def blocks_of(shown: Displayable) -> list[Block]:
-    """Its title, and then its sentences and tables."""
+    """An object's title, and then its sentences and tables."""
     return shown._blocks()
 
 
@@ -94,7 +94,7 @@ def short_count(total: float) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """As in "1 row" and "1,200 rows"."""
+    """A count with its noun, as in "1 row" and "1,200 rows"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 

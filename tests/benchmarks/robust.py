@@ -123,6 +123,7 @@ def timed(function, least_seconds=1.5):
 
 def times(arguments):
     from bmaclust.checks.fits import check_grid
+    from bmaclust.checks.narrow_groups import Projections
     from bmaclust.pipeline.average import count_robust_clusters
     from bmaclust.result.fits import fitted_grid
 
@@ -131,7 +132,8 @@ def times(arguments):
         grid = fitted_grid(bc.fit(X, **QUIET))
 
         def checks():  # A copy of the data has not yet described its columns.
-            check_grid(replace(grid, data=replace(grid.data)))
+            data = replace(grid.data)
+            check_grid(replace(grid, data=data), Projections(data))
 
         return {
             "default, s": default,

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import adjusted_rand_score as ari
 
 import bmaclust as bc
-from bmaclust.checks.narrow_groups import MANY_VALUES, narrowest_group
+from bmaclust.checks.narrow_groups import MANY_VALUES, Projections
 from bmaclust.checks.table import check_table
 from bmaclust.cli.main import main
 from bmaclust.data.dataset import prepare
@@ -293,7 +293,7 @@ def test_narrow_groups_are_found_unless_the_caller_sets_the_floor(make):
 def test_ordinary_and_tied_data_keep_the_floor(seed, n, p, decimals):
     rng = np.random.default_rng(seed)
     X = 2 * rng.normal(size=(n, p)) + 9 * rng.normal(size=(3, p))[rng.integers(3, size=n)]
-    assert narrowest_group(prepare(X.round(decimals)), 1e-6, MANY_VALUES) is None
+    assert Projections(prepare(X.round(decimals))).narrowest_group(1e-6, MANY_VALUES) is None
 
 
 def test_groups_that_lie_far_apart_are_not_derived_columns():

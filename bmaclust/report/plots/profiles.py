@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bmaclust.analysis.bch import wilson_interval
 from bmaclust.data.cases import Cases
 from bmaclust.data.categories import by_column, column_sums, level_edges
 from bmaclust.data.moments import column_moments
@@ -109,7 +110,7 @@ def plot_profiles(
 
 
 def _choose(result: Result, features: Any) -> tuple[list[int], list[int]]:
-    """Positions among the numeric columns, and among the levels."""
+    """The positions of the numeric columns to plot, and those of the levels."""
     categories, clustering = categories_of(table_group(result)), result.groups["clustering"]
     columns = categories.columns.tolist()
     spans = pairwise(level_edges(categories.sizes).tolist())
@@ -131,7 +132,7 @@ def _choose(result: Result, features: Any) -> tuple[list[int], list[int]]:
 
 
 def _split(ax: Any, above: int, below: int) -> Any:
-    """New axes in the lower part of these, which keep the upper part."""
+    """Shrink `ax` to the upper part of its place, and return new axes in the lower part."""
     if (place := ax.get_subplotspec()) is None:
         raise ValueError("Means and levels need a subplot to share. Choose one kind with features.")
     grid = place.subgridspec(2, 1, height_ratios=[above + 0.5, below + 0.5])
@@ -142,13 +143,11 @@ def _split(ax: Any, above: int, below: int) -> Any:
 
 
 def _levels_and_limits(result: Result, ci_prob: float) -> Floats:
-    """Of shape (3, H, L)."""
+    """Each level's probability in each cluster, and its lower and upper limit: shape (3, H, L)."""
     from scipy import stats
 
-    memberships, table = (
-        result.groups["clustering"]["membership"].values,
-        level_table(result, ci_prob),
-    )
+    memberships = result.groups["clustering"]["membership"].values
+    table = level_table(result, ci_prob)
     found = table.to_numpy().T.reshape(table.shape[1], memberships.shape[1], -1)
     if n_draws(result):
         return found
@@ -157,13 +156,11 @@ def _levels_and_limits(result: Result, ci_prob: float) -> Floats:
     both = map(cases.codes.totals, (weights, weights * cases.unit_weights[:, None]))
     sums, squares = (column_sums(totals, cases.codes.sizes) for totals in both)
     n = sums**2 / (squares + TINY)  # The rows, over the design effect of any sampling weights.
-    centres = (n * shares + z * z / 2) / (n + z * z)
-    half = z * np.sqrt(n * (shares * (1 - shares)).clip(0) + z * z / 4) / (n + z * z)
-    return np.array([shares, centres - half, centres + half])
+    return np.array([shares, *wilson_interval(shares, 0 * shares, n + TINY**0.1, z)])
 
 
 def _means_and_limits(result: Result, ci_prob: float) -> Floats:
-    """Of shape (3, H, p)."""
+    """Each column's mean in each cluster, and its lower and upper limit: shape (3, H, p)."""
     from scipy import stats
 
     clustering, table = result.groups["clustering"], profile_table(result, ci_prob)

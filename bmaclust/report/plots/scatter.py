@@ -94,10 +94,8 @@ def _clearest_pair(columns: list[int], shares: Any, means: Any, covariances: Any
     pairs, (h, k) = np.array(list(combinations(columns, 2))), np.triu_indices(len(shares), 1)
     spreads = covariances[:, pairs[:, :, None], pairs[:, None]] + RIDGE * np.eye(2)
     gaps, pooled = (means[h] - means[k])[:, pairs], (spreads[h] + spreads[k]) / 2
-    own, distances = (
-        np.linalg.slogdet(spreads)[1],
-        gaps * np.linalg.solve(pooled, gaps[..., None])[..., 0],
-    )
+    own = np.linalg.slogdet(spreads)[1]
+    distances = gaps * np.linalg.solve(pooled, gaps[..., None])[..., 0]
     exponents = distances.sum(axis=2) / 8 + np.linalg.slogdet(pooled)[1] / 2 - (own[h] + own[k]) / 4
     return list(pairs[(np.sqrt(shares[h] * shares[k]) @ np.exp(-exponents)).argmin()].tolist())
 

@@ -52,7 +52,7 @@ class Look(NamedTuple):
 
 
 def cluster_looks(result: Result) -> list[Look]:
-    """Of each cluster and any noise, by position."""
+    """The name, colour and marker of each cluster and of any noise, by position."""
     clusters = clusters_of(result)
     looks = [Look(plain(name), colour(h), marker(h)) for h, name in enumerate(clusters.names)]
     if clusters.has_noise:

@@ -38,7 +38,7 @@ def read_average(idata: Any) -> Result:
 
 
 def _from_format_1(result: Result) -> None:
-    """It has one view, whole components in clusters, no cluster covariances and no ``fits``."""
+    """Format 1 has one view, whole components in clusters, and no covariances or ``fits``."""
     groups, attrs = result
     clustering, values = groups["clustering"], observed_cases(result).values
     if values.size:
@@ -68,7 +68,7 @@ def _from_format_1(result: Result) -> None:
 
 
 def _from_format_2(result: Result) -> None:
-    """It lacks the supports, the unresolved models, the log Jacobian and the box of any noise."""
+    """Format 2 lacks the supports, the unresolved models, the log Jacobian and the noise's box."""
     groups, models = result.groups, result.groups["models"]
     groups["clustering"] = groups["clustering"].assign(support=("cluster", measure_support(result)))
     if "predictor" in groups:
