@@ -11,7 +11,7 @@ from bmaclust.averaging.window import normalize
 from bmaclust.result.groups import model_facts
 from bmaclust.result.inference_data import Result
 from bmaclust.support.arrays import Floats
-from bmaclust.weighting.screening import MINOR_GAP, MOST_POOLED
+from bmaclust.weighting.contention import ERROR_DRAWS, MINOR_GAP, MOST_POOLED, draw_weights
 
 MODEL_KEYS = ("structure", "n_components", "n_factors", "transform", "noise", "build")
 
@@ -20,9 +20,6 @@ EXACT_METHODS = ("bridge", "smc")
 
 # A model with less of the weight under every method cannot change a verdict.
 LEAST_TELLING_WEIGHT = 0.01
-
-# Errors reach the weights through this many normal draws of the log evidences.
-ERROR_DRAWS = 4000
 
 
 def total_evidence(result: Result) -> float:
@@ -39,9 +36,8 @@ def _perturbed_weights(models: xr.Dataset) -> Floats:
     errors = models["mcse"].values if "mcse" in models else np.full(len(weights), np.nan)
     if not np.isfinite(errors[counted := weights > 0]).all():
         return np.full((1, len(weights)), np.nan)
-    noise = np.random.default_rng(0).standard_normal((ERROR_DRAWS, counted.sum()))
     draws = np.zeros((ERROR_DRAWS, len(weights)))
-    draws[:, counted] = normalize(np.log(weights[counted]) + errors[counted] * noise)
+    draws[:, counted] = draw_weights(np.log(weights[counted]), errors[counted])[0]
     return draws
 
 

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from bmaclust.custom.built_models import Build
+from bmaclust.custom.built_models import Build, estimate_built
+from bmaclust.custom.supplied_draws import estimate_with_draws
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior, check_prior
 from bmaclust.model.spec import ModelSpec, check_build_name, require_identified, require_support
@@ -26,12 +27,12 @@ from bmaclust.support.arguments import (
     warn_unused,
     was_given,
 )
+from bmaclust.weighting.contention import Contention
+from bmaclust.weighting.effort import TARGET_MCSE
 from bmaclust.weighting.methods import (
     SamplingOptions,
     beside_grid,
-    estimate_built,
     estimate_grid,
-    estimate_with_draws,
 )
 from bmaclust.weighting.results import (
     FROM_FITS,
@@ -41,7 +42,7 @@ from bmaclust.weighting.results import (
     WEIGHTS,
     Evidence,
 )
-from bmaclust.weighting.screening import ESTIMATORS, TARGET_MCSE, Contention
+from bmaclust.weighting.runner import ESTIMATORS
 
 DEFAULT_MCSE, DROP = DefaultFloat(TARGET_MCSE), DefaultText("drop")
 

@@ -6,7 +6,6 @@ is raised until the error is the one asked for.
 """
 
 from collections.abc import Callable, Mapping
-from time import monotonic
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,19 +15,24 @@ from bmaclust.custom.components import OwnParameters
 from bmaclust.custom.normalisation import check_component, prior_constant
 from bmaclust.custom.own_draws import own_sample
 from bmaclust.custom.reweighting import reweighted_draws
-from bmaclust.custom.supplied_draws import CHAINS, conclude, start_of
-from bmaclust.custom.user_prior import HyperProposal, UserTarget
+from bmaclust.custom.user_prior import HyperProposal, UserPosterior
+from bmaclust.em.results import FittedGrid
 from bmaclust.model.points import Points
+from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.pymc.traces import as_draws
 from bmaclust.posterior.sampling import ChainPlan, Draws
 from bmaclust.posterior.separation import separations
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import Workers, interruptibly
-from bmaclust.weighting.attempts import Attempt, Estimate, Job, distinct_optima, start_chains
+from bmaclust.weighting.bridge.nuts import CHAINS, conclude, start_of
 from bmaclust.weighting.bridge.sampling import BRIDGE_STREAM, bridge_attempt
-from bmaclust.weighting.refinement import CUT_SHORT, NOT_REACHED
-from bmaclust.weighting.screening import Screening
+from bmaclust.weighting.effort import TARGET_MCSE, EachError, Ladder
+from bmaclust.weighting.estimates import NOT_REACHED, Attempt
+from bmaclust.weighting.jobs import Job, distinct_optima, start_chains
+from bmaclust.weighting.methods import SamplingOptions, open_runner
+from bmaclust.weighting.results import GridEvidence, name_statuses
+from bmaclust.weighting.runner import Limits, Runner, refine
 
 Build: TypeAlias = Callable[[Any, str, int], Any]
 
@@ -36,6 +40,7 @@ Build: TypeAlias = Callable[[Any, str, int], Any]
 # Gibbs, so NUTS starts at level 1, or at level 0 if an error as large as COARSE_ERROR will do.
 EFFORTS = ((500, 1), (1000, 1), (2000, 1), (8000, 5))
 FIRST_BY_GIBBS, COARSE_ERROR = 2, 0.1
+LADDER = Ladder([draws for draws, _ in EFFORTS], slack=1.0)
 
 # Chains start at the fit, so NUTS needs few steps to find its scales.
 NUTS_TUNE = 300
@@ -44,31 +49,24 @@ NUTS_TUNE = 300
 class BuiltEvidence:
     """One of a caller's models, which has passed its checks, and the latest attempt on it."""
 
-    def __init__(self, screening: Screening, built: Any, model: ModelSpec, error: float) -> None:
+    def __init__(self, runner: Runner, built: Any, model: ModelSpec, error: float) -> None:
         from bmaclust.custom.user_model import UserModel
 
-        self._screening, self.model, shared = screening, model, screening.shared
+        self._runner, self.model, shared = runner, model, runner.shared
         self._plain, self._error = shared.views[model.view], error
-        self._user = UserModel(built, screening.grid.data, model, self._plain.prior, shared.seed)
+        self._user = UserModel(built, runner.grid.data, model, self._plain.prior, shared.seed)
         self.constant = prior_constant(self._user, np.random.default_rng(shared.seed))
         self.attempt = Attempt(NOT_REACHED)
         self.sample: Points | OwnParameters | None = None
-        self.level, self.seconds, self._by_gibbs = FIRST_BY_GIBBS, 0.0, True
+        self.level, self._by_gibbs = FIRST_BY_GIBBS, True
 
-    def needs_more(self) -> bool:
-        """Whether a further attempt is possible, and needed for the error that was asked for."""
-        estimate = self.attempt.estimate
-        settled = estimate.final or (estimate.mcse <= self._error and not estimate.doubt)
-        return not settled and self.level < len(EFFORTS)
-
-    def refine(self) -> None:
-        """Make the next attempt, and note how many `seconds` the one after it may take."""
-        began = monotonic()
-        default, rng = Job(self.model, (), self.level).begin(self._screening.shared, BRIDGE_STREAM)
+    def refine(self) -> Attempt:
+        """Make the next attempt. Its estimate is final if no level is left."""
+        default, rng = Job(self.model, (), self.level).begin(self._runner.shared, BRIDGE_STREAM)
         drawn = None
         if self._by_gibbs:
             if self._user.component is None:
-                optima = distinct_optima(self._screening.grid, self.model.unnamed)
+                optima = distinct_optima(self._runner.grid, self.model.unnamed)
                 starts = start_chains(default, optima, CHAINS, rng)
                 drawn = reweighted_draws(self._user, default, starts, EFFORTS[self.level][0], rng)
             if drawn is None:
@@ -78,8 +76,9 @@ class BuiltEvidence:
         self.sample = self.attempt.sample
         if self._user.component is not None:
             self._keep_own_draws(draws.points, values, rng)
-        growth = EFFORTS[min(self.level + 1, len(EFFORTS) - 1)][0] / EFFORTS[self.level][0]
-        self.level, self.seconds = self.level + 1, growth * (monotonic() - began)
+        self.level += 1
+        estimate = self.constant.divide(self.attempt.estimate)
+        return Attempt(estimate._replace(final=estimate.final or self.level == len(EFFORTS)))
 
     def _keep_own_draws(
         self, points: Points, values: dict[str, Floats], rng: np.random.Generator
@@ -94,11 +93,11 @@ class BuiltEvidence:
             check_component(self._user, self.sample, rng)
 
     def _by_nuts(self) -> tuple[Draws, dict[str, Floats]]:
-        user, seed = self._user, self._screening.shared.seed
+        user, seed = self._user, self._runner.shared.seed
         plan = ChainPlan(
             EFFORTS[self.level][0], NUTS_TUNE, CHAINS, seed, cores=1, progressbar=False
         )
-        values, statistics = user.sample(start_of(self._screening, self.model.unnamed), plan)
+        values, statistics = user.sample(start_of(self._runner, self.model.unnamed), plan)
         draws = as_draws(user.mixtures(values), statistics, user.data, self.model)
         return draws._replace(n_chains=CHAINS), values
 
@@ -107,12 +106,10 @@ class BuiltEvidence:
         user.check_posterior(values)
         training = np.tile(np.arange(length) < length // 2, CHAINS)
         fitted = {name: array[training] for name, array in values.items()}
-        target = UserTarget(
-            self._plain, user, HyperProposal(user, points.take(training), fitted), rng
-        )
-        by_chain = target.log_likelihood_at(points, values).reshape(CHAINS, length)
-        floor = self._plain.floor
-        attempt = bridge_attempt(target, floor, points, by_chain, cells, 1, rng, by_chain.size)
+        proposal = HyperProposal(user, points.take(training), fitted)
+        posterior = UserPosterior(self._plain, user, proposal, rng)
+        by_chain = posterior.log_factor_at(points, values).reshape(CHAINS, length)
+        attempt = bridge_attempt(posterior.density, points, by_chain, cells, 1, rng, by_chain.size)
         sample = attempt.sample
         if attempt.separations is not None and sample is not None:
             drawn = attempt.separations._replace(prior=user.prior_separations())
@@ -121,52 +118,67 @@ class BuiltEvidence:
         return Attempt(conclude(attempt, draws, self.model, user.separation), sample=sample)
 
 
-def bridge_built(
-    screening: Screening,
-    builds: Mapping[ModelSpec, Build],
-    error: float,
-    deadline: float,
-    progressbar: bool,
-) -> tuple[dict[ModelSpec, Estimate], dict[ModelSpec, Points | OwnParameters]]:
-    """The estimate and draws of each of a caller's models, made on this machine.
+class BuiltModels:
+    """The attempts on a caller's models, which are made one at a time on this machine."""
 
-    All are checked before any is run, unless there is a `deadline`, which checks could use up.
-    It is kept to within one attempt, and the first model always has one.
+    def __init__(
+        self, runner: Runner, builds: Mapping[ModelSpec, Build], error: float, workers: Workers
+    ) -> None:
+        self._runner, self._builds, self._error, self._workers = runner, builds, error, workers
+        self.checked: dict[ModelSpec, BuiltEvidence] = {}
+
+    def check(self, model: ModelSpec) -> BuiltEvidence:
+        """Build and check a model, unless that has been done."""
+        if model not in self.checked:
+            table = self._runner.grid.data.table
+            X = pd.DataFrame(table.values.copy(), table.index, table.columns)
+            built = self._builds[model](X if table.named else X.to_numpy(), *model.key[:2])
+            self.checked[model] = interruptibly(
+                BuiltEvidence, self._runner, built, model, self._error
+            )
+        return self.checked[model]
+
+    def attempt(
+        self, method: str, levels: Mapping[ModelSpec, int], stage: str
+    ) -> dict[ModelSpec, Attempt]:
+        """Make the next attempt on each of these models."""
+        models, made = list(self._builds), {}
+        for model in levels:
+            stage = f"Sampling {model}, model {models.index(model) + 1} of {len(models)}"
+            (made[model],) = self._workers.map(
+                lambda _, own: own.refine(), [self.check(model)], stage
+            )
+        return made
+
+    def is_known(self, method: str, model: ModelSpec, level: int) -> bool:
+        """None is remembered, since a caller's function may change."""
+        return False
+
+
+def estimate_built(
+    grid: FittedGrid, builds: Mapping[ModelSpec, Build], sampling: SamplingOptions, policy: str
+) -> GridEvidence:
+    """The evidence of a caller's own models, with draws from each.
+
+    All are checked before any is run, unless there is a deadline, which checks could use up. The
+    first model has an attempt whatever the deadline.
     """
-    models = list(builds)
+    models, error = list(builds), sampling.target_mcse or TARGET_MCSE
     if viewed := [model for model in models if model.view.powers is not None]:
         raise ValueError(f"build gives no model of transformed columns. Leave out {viewed[0]}.")
-    table, checked = screening.grid.data.table, {}
-
-    def check(model: ModelSpec) -> BuiltEvidence:
-        if model not in checked:
-            X = pd.DataFrame(table.values.copy(), table.index, table.columns)
-            built = builds[model](X if table.named else X.to_numpy(), *model.key[:2])
-            checked[model] = interruptibly(BuiltEvidence, screening, built, model, error)
-        return checked[model]
-
-    with Workers(None, 1, None, progressbar) as workers:
-
-        def refine(each: BuiltEvidence) -> None:
-            stage = f"Sampling {each.model}, model {models.index(each.model) + 1} of {len(models)}"
-            workers.map(lambda shared, task: task.refine(), [each], stage)
-
-        for done, model in enumerate(models if deadline == np.inf else ()):
+    with (
+        open_runner(grid, sampling._replace(prior=Prior())) as runner,
+        Workers(None, 1, None, sampling.progressbar) as workers,
+    ):
+        built, limits = (
+            BuiltModels(runner, builds, error, workers),
+            Limits(deadline=sampling.deadline),
+        )
+        for done, model in enumerate(models if sampling.deadline == np.inf else ()):
             workers.report("Checking the priors", done, len(models))
-            check(model)
-        for model in models:
-            if model == models[0] or monotonic() < deadline:
-                refine(check(model))
-        while pending := [
-            each
-            for each in checked.values()
-            if each.needs_more() and monotonic() + each.seconds < deadline
-        ]:
-            refine(min(pending, key=lambda each: each.level))
-    estimates = dict.fromkeys(models, NOT_REACHED)
-    for model, each in checked.items():
-        estimate = each.constant.divide(each.attempt.estimate)
-        if each.needs_more():
-            estimate = estimate._replace(note=f"{estimate.note} {CUT_SHORT}")
-        estimates[model] = estimate
-    return estimates, {m: each.sample for m, each in checked.items() if each.sample is not None}
+            built.check(model)
+        known = refine(built, "bridge", LADDER, models, EachError(error), limits, models[:1])
+    estimates = {model: progress.estimate for model, progress in known.items()}
+    samples = {m: own.sample for m, own in built.checked.items() if own.sample is not None}
+    statuses = name_statuses(estimates, ())
+    return GridEvidence("bridge", grid.data, Prior(), estimates, statuses, policy, samples)

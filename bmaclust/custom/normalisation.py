@@ -14,9 +14,9 @@ from scipy.special import expit, ndtr
 from bmaclust.custom.components import Code, OwnParameters
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.interrupt import check_stop
-from bmaclust.weighting.attempts import ERRORS_TO_BOUND, Estimate
 from bmaclust.weighting.bridge.meng_wong import MOST_ERROR, bridge_cell
 from bmaclust.weighting.bridge.proposal import fit_proposal
+from bmaclust.weighting.estimates import ERRORS_TO_BOUND, Estimate
 
 if TYPE_CHECKING:
     from bmaclust.custom.conditional_law import ConditionalLaw

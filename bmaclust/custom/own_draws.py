@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bmaclust.custom.components import OwnParameters
-from bmaclust.custom.supplied_draws import CHAINS
 from bmaclust.model.points import Points
 from bmaclust.support.arrays import Floats, Integers
+from bmaclust.weighting.bridge.nuts import CHAINS
 
 if TYPE_CHECKING:
     from bmaclust.custom.user_model import UserModel, Values

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bmaclust.families.gaussian.gibbs import GaussianTarget
 from bmaclust.model.points import Points
 from bmaclust.model.target import Target
 from bmaclust.posterior.pymc.variables import free_values
 from bmaclust.support.arrays import Floats
-from bmaclust.weighting.attempts import ViewData
+from bmaclust.weighting.bridge.density import Density
 from bmaclust.weighting.bridge.proposal import Proposal, fit_proposal
+from bmaclust.weighting.jobs import ViewData
 
 if TYPE_CHECKING:
     from bmaclust.custom.user_model import UserModel, Values
@@ -33,12 +33,12 @@ class Regression(NamedTuple):
     residuals: Proposal
 
     def mean(self, features: Floats) -> Floats:
-        """Less the residuals' own."""
+        """The fitted hyperparameters, without the intercept, which is the mean of `residuals`."""
         return (features - self.centre) @ self.slopes
 
 
 def fit_regression(features: Floats, responses: Floats) -> Regression:
-    """By ridge regression."""
+    """Fit the slopes by ridge regression, and a Student t to what they leave."""
     centre = features.mean(axis=0)
     products = (features - centre).T @ (features - centre)
     products += np.diag(RIDGE * products.diagonal() + RIDGE)
@@ -106,29 +106,31 @@ def values_at(target: Target, points: Points) -> "Values":
     return free_values(target.model, points.to_parameters(target.data.centre))
 
 
-class UserTarget(GaussianTarget):
-    """The posterior of a caller's model, as far as a bridge needs it."""
+class UserPosterior:
+    """The posterior of a caller's model, as a factor on the built-in prior."""
 
     def __init__(
         self, plain: ViewData, user: "UserModel", proposal: HyperProposal, rng: np.random.Generator
     ) -> None:
-        super().__init__(plain.data, user.model, plain.prior._replace(separation=user.separation))
+        prior = plain.prior._replace(separation=user.separation)
+        self._target = user.model.family.target(plain.data, user.model, prior, None)
         self._user, self._proposal, self._rng = user, proposal, rng
+        self.density = Density(self._target, plain.floor, self._log_factor)
 
-    def log_likelihood_at(self, points: Points, values: "Values") -> Floats:
-        """Log L, plus the log ratio of the priors, less log q(h | θ)."""
+    def log_factor_at(self, points: Points, values: "Values") -> Floats:
+        """Log L, plus the log ratio of the priors, less log q(h | θ), at hyperparameters h."""
         ratios = self._user.log_ratio(values) - self._proposal.log_density(points, values)
         if self._user.component is None:
-            return super().log_likelihood(points) + ratios
-        mixtures = self._user.own_mixtures(points.to_parameters(self.data.centre), values)
+            return self._target.log_likelihood(points) + ratios
+        mixtures = self._user.own_mixtures(points.to_parameters(self._target.data.centre), values)
         return self._user.log_likelihood(mixtures) + ratios
 
-    def log_likelihood(self, points: Points) -> Floats:
-        """`log_likelihood_at` hyperparameters that are proposed afresh."""
-        covariances = points.to_parameters(self.data.centre).covariances
+    def _log_factor(self, points: Points) -> Floats:
+        """The same at hyperparameters that are proposed afresh."""
+        covariances = points.to_parameters(self._target.data.centre).covariances
         finite, totals = np.isfinite(covariances).all(axis=(1, 2, 3)), np.full(points.size, -np.inf)
         if finite.any():
             points = points.take(finite)
-            values = values_at(self, points) | self._proposal.draw(points, self._rng)
-            totals[finite] = self.log_likelihood_at(points, values)
+            values = values_at(self._target, points) | self._proposal.draw(points, self._rng)
+            totals[finite] = self.log_factor_at(points, values)
         return totals

@@ -171,5 +171,4 @@ def _attributes(
     }
     prior = weighted.scores.prior or (grid.prior if grid.settings.get("method") == "map" else None)
     attrs = describe("average", settings, sampling.prior if options.draws else prior)
-    has_grid = weighted.samples is None or any(model.build for model in weighted.models)
-    return attrs if has_grid else attrs | {"prior": "build"}
+    return attrs if weighted.uses_prior else attrs | {"prior": "build"}

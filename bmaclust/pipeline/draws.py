@@ -19,7 +19,7 @@ from bmaclust.support.alerts import Finding
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.draws import draw_models
-from bmaclust.weighting.methods import SamplingOptions, open_screening
+from bmaclust.weighting.methods import SamplingOptions, open_runner
 
 
 def draw(
@@ -34,8 +34,8 @@ def draw(
     used, rng = list(fits), np.random.default_rng(sampling.seed)
 
     def draw_mixtures(shares: Floats) -> tuple[list[Mixture], Integers, list[Finding]]:
-        with open_screening(weighted.grid, sampling) as screening:
-            drawn, sources, doubts = draw_models(screening, fits, shares, count, weighted.samples)
+        with open_runner(weighted.grid, sampling) as runner:
+            drawn, sources, doubts = draw_models(runner, fits, shares, count, weighted.samples)
         mixtures = [Mixture.of(used[k], own) for k, own in zip(sources, drawn, strict=True)]
         return mixtures, sources, doubts
 

@@ -18,12 +18,13 @@ from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats
 from bmaclust.support.kinds import Kind
 from bmaclust.support.parallel.workers import interruptibly
+from bmaclust.weighting.contention import Contention, is_far_behind
 from bmaclust.weighting.corrected_bic import corrected_bic_scores
 from bmaclust.weighting.methods import (
     SamplingOptions,
     candidate_models,
     estimate_grid,
-    open_screening,
+    open_runner,
 )
 from bmaclust.weighting.predictive import predictive_scores
 from bmaclust.weighting.results import (
@@ -37,7 +38,6 @@ from bmaclust.weighting.results import (
     log_model_prior,
     supplied_scores,
 )
-from bmaclust.weighting.screening import MINOR_GAP, Contention
 from bmaclust.weighting.tempered import tempered_scores
 
 NOT_WEIGHTED = Score(np.nan, np.nan, "not weighed", "", counts=False)
@@ -47,6 +47,7 @@ class ModelWeights(NamedTuple):
     """Every model of the grid, with its score and its unnormalised log weight.
 
     If an evidence with models of the caller's own gave the weights, `samples` are their draws.
+    `uses_prior` is as in `GridEvidence`.
     """
 
     grid: FittedGrid
@@ -55,6 +56,7 @@ class ModelWeights(NamedTuple):
     log_priors: Floats
     log_weights: Floats
     samples: Mapping[ModelSpec, Points | OwnParameters] | None
+    uses_prior: bool
 
     def log_probabilities(self, models: Iterable[ModelSpec]) -> Floats:
         """How far to trust each of these models as a density, which tempered weights do not say."""
@@ -132,8 +134,9 @@ def weigh_models(
         )
     values = [score.log_value if score.counts else -np.inf for score in scores.by_model.values()]
     log_priors = np.array(list(offsets.values()))
-    samples = grid_evidence(weights).samples if isinstance(weights, Evidence) else None
-    return ModelWeights(grid, models, scores, log_priors, log_priors + values, samples)
+    record = grid_evidence(weights) if isinstance(weights, Evidence) else None
+    own = (record.samples, record.uses_prior) if record else (None, True)
+    return ModelWeights(grid, models, scores, log_priors, log_priors + values, *own)
 
 
 def _score_models(
@@ -150,9 +153,9 @@ def _score_models(
         if weights == "bicc":
             return corrected_bic_scores(grid)
         if weights in PREDICTIVE_METHODS:
-            with open_screening(grid, sampling) as screening:
+            with open_runner(grid, sampling) as runner:
                 scores = predictive_scores(
-                    weights, screening, candidate_models(grid), pareto_smoother(), policy or "drop"
+                    weights, runner, candidate_models(grid), pareto_smoother(), policy or "drop"
                 )
             return Scores(weights, scores, sampling.prior)
         weights = Evidence(estimate_grid(grid, weights, sampling, contention, policy or "drop"))
@@ -183,7 +186,7 @@ def _unresolved(
         model
         for model in set(candidate_models(grid)) - set(record.estimates)
         if offsets[model] > -np.inf
-        and not grid.outcomes[model].log_likelihood + offsets[model] < best - MINOR_GAP
+        and not is_far_behind(grid.outcomes[model].log_likelihood + offsets[model], best)
     ]
     return {*record.unresolved(contention), *unweighed} - set(counted)
 

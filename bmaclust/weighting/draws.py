@@ -13,8 +13,9 @@ from bmaclust.posterior.sampling import Draws, draw_chain, draw_separated, syste
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.kinds import Kind
-from bmaclust.weighting.attempts import EvidenceData, Job
-from bmaclust.weighting.screening import NOTABLE_SHARE, Screening
+from bmaclust.weighting.contention import NOTABLE_SHARE
+from bmaclust.weighting.jobs import EvidenceData, Job
+from bmaclust.weighting.runner import Runner
 
 STREAM = 6
 # Sweeps from a draw of the bridge's to one that is kept. The draws of all models are shuffled into
@@ -33,20 +34,20 @@ class ModelDraws(NamedTuple):
 
 
 def draw_models(
-    screening: Screening,
+    runner: Runner,
     fits: Mapping[ModelSpec, Parameters],
     shares: Floats,
     count: int,
     own: Mapping[ModelSpec, Points | OwnParameters] | None = None,
 ) -> ModelDraws:
     """`count` equal mixtures from the models in `fits`, out of any `own` draws of a model."""
-    models, rng = list(fits), np.random.default_rng(screening.shared.seed)
+    models, rng = list(fits), np.random.default_rng(runner.shared.seed)
     sources = systematic_choices(shares, count, rng)
     counts = {models[k]: int(n) for k, n in enumerate(np.bincount(sources)) if n}
     kept = {model: n for model, n in counts.items() if model in (own or {})}
     fresh = {model: n for model, n in counts.items() if model not in kept}
-    reused, findings = _reuse(screening, own or {}, kept, rng)
-    sampled, doubts = _by_gibbs(screening, fits, fresh, count)
+    reused, findings = _reuse(runner, own or {}, kept, rng)
+    sampled, doubts = _by_gibbs(runner, fits, fresh, count)
     stacks = dict(zip([*kept, *fresh], [*reused, *sampled], strict=True))
     mixtures = [mixture for model in counts for mixture in _unstack(stacks[model])]
     order = rng.permutation(count)
@@ -60,7 +61,7 @@ def _unstack(stack: Parameters) -> list[Parameters]:
 
 
 def _reuse(
-    screening: Screening,
+    runner: Runner,
     own: Mapping[ModelSpec, Points | OwnParameters],
     counts: Mapping[ModelSpec, int],
     rng: np.random.Generator,
@@ -72,7 +73,7 @@ def _reuse(
         if count > (size := len(sample.weights)):
             short.append(f"{model} ({size:,})")
         drawn = sample.take(systematic_choices(np.ones(size), count, rng))
-        centre = screening.shared.views[model.view].data.centre
+        centre = runner.shared.views[model.view].data.centre
         stacks.append(drawn if isinstance(drawn, OwnParameters) else drawn.to_parameters(centre))
     if short:
         message = (
@@ -84,15 +85,15 @@ def _reuse(
 
 
 def _by_gibbs(
-    screening: Screening,
+    runner: Runner,
     fits: Mapping[ModelSpec, Parameters],
     counts: Mapping[ModelSpec, int],
     total: int,
 ) -> tuple[list[Parameters], list[Finding]]:
     drawn = {model: n / total for model, n in counts.items()}
-    attempts = screening.posterior_samples(drawn, "Finding the modes")
+    attempts = runner.posterior_samples(drawn)
     tasks = [(Job(m, (fits[m],)), attempts[m].sample, n) for m, n in counts.items()]
-    stacks = screening.workers.map(_draw, tasks, "Drawing parameters")
+    stacks = runner.workers.map(_draw, tasks, "Drawing parameters")
     findings = []
     if doubted := [m for m in drawn if drawn[m] >= NOTABLE_SHARE and attempts[m].estimate.doubt]:
         message = (

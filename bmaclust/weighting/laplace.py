@@ -17,15 +17,8 @@ from bmaclust.model.parameters import Parameters
 from bmaclust.model.points import Points, join_points
 from bmaclust.model.target import Target
 from bmaclust.support.arrays import LOG_TWO_PI, Floats
-from bmaclust.weighting.attempts import (
-    Attempt,
-    Estimate,
-    EvidenceData,
-    Job,
-    check_floor,
-    no_estimate,
-    start_chains,
-)
+from bmaclust.weighting.estimates import Attempt, Estimate, no_estimate
+from bmaclust.weighting.jobs import EvidenceData, Job, check_floor, start_chains
 
 STREAM = 2
 

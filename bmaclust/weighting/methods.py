@@ -1,28 +1,36 @@
 """Estimate the evidence of a grid by any method, from any source of draws."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmaclust.custom.built_models import Build, bridge_built
-from bmaclust.custom.supplied_draws import estimate_by_nuts, estimate_from_traces
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec, require_support
 from bmaclust.support.parallel.workers import Workers, count_threads
-from bmaclust.weighting.attempts import Estimate, EvidenceData, no_estimate
-from bmaclust.weighting.refinement import Refinement
-from bmaclust.weighting.results import GridEvidence, bic_scores, name_statuses
-from bmaclust.weighting.screening import (
-    SCREEN_GAP,
+from bmaclust.weighting.bounds import Bounds
+from bmaclust.weighting.bridge.nuts import estimate_by_nuts
+from bmaclust.weighting.contention import Contention
+from bmaclust.weighting.effort import (
     TARGET_MCSE,
-    Contention,
-    Screening,
-    evidence_data,
+    EachError,
+    Weights,
+    WeightsToError,
+    default_budget,
 )
+from bmaclust.weighting.estimates import Estimate, no_estimate
+from bmaclust.weighting.jobs import evidence_data
+from bmaclust.weighting.results import GridEvidence, bic_scores, name_statuses
+from bmaclust.weighting.runner import ESTIMATORS, Limits, Runner, refine
+
+# A smaller grid takes a second or two, and is not worth bounds in place of estimates.
+LEAST_BOUNDED_MODELS = 30
+
+# So many of BIC's best go first, to set the mark that the rest must approach.
+FIRST_MODELS = 4
 
 
 class SamplingOptions(NamedTuple):
@@ -60,11 +68,11 @@ def candidate_models(grid: FittedGrid) -> list[ModelSpec]:
 
 
 @contextmanager
-def open_screening(grid: FittedGrid, sampling: SamplingOptions) -> Iterator[Screening]:
-    """A screening of the grid, with workers that have its data."""
+def open_runner(grid: FittedGrid, sampling: SamplingOptions) -> Iterator[Runner]:
+    """A runner for the grid, with workers that have its data."""
     shared = evidence_data(grid, sampling.prior, sampling.seed)
     with sampling.workers(shared) as workers:
-        yield Screening(grid, sampling.prior, shared, workers)
+        yield Runner(grid, sampling.prior, shared, workers)
 
 
 def estimate_grid(
@@ -79,13 +87,16 @@ def estimate_grid(
     """The evidence of `models`, or of the grid, screened by `contention`; not yet reviewed."""
     if method == "bic":
         return GridEvidence(method, grid.data, sampling.prior, *_from_bic(grid, models), policy)
-    candidates, screen = models or candidate_models(grid), None if models else contention
+    candidates = models or candidate_models(grid)
     require_support(candidates, f'method="{method}"')
-    with open_screening(grid, sampling) as screening:
-        if method == "laplace" or (method == "bridge" and sampler == "gibbs"):
-            estimates, screened = _refine(screening, method, candidates, sampling, screen)
+    with open_runner(grid, sampling) as runner:
+        if models:
+            estimates, screened = (
+                _each(runner, method, sampler, models, sampling),
+                list[ModelSpec](),
+            )
         else:
-            estimates, screened = _after_screening(screening, method, candidates, sampling, screen)
+            estimates, screened = _screen(runner, method, sampler, candidates, sampling, contention)
     statuses = name_statuses(estimates, screened)
     for model in [] if models else [m for m in grid.outcomes if m not in estimates]:
         estimates[model] = no_estimate("skipped")._replace(upper_bound=-np.inf)
@@ -93,41 +104,11 @@ def estimate_grid(
     return GridEvidence(method, grid.data, sampling.prior, estimates, statuses, policy)
 
 
-def estimate_with_draws(
-    grid: FittedGrid, traces: Mapping[ModelSpec, Any], sampling: SamplingOptions, policy: str
-) -> GridEvidence:
-    """The evidence by a bridge on the caller's own draws."""
-    shared = evidence_data(grid, sampling.prior, sampling.seed)
-    with sampling.workers(shared) as workers:
-        estimates = _pay_for_powers(estimate_from_traces(grid, traces, shared, workers), shared)
-    statuses = name_statuses(estimates, ())
-    return GridEvidence("bridge", grid.data, sampling.prior, estimates, statuses, policy)
-
-
-def estimate_built(
-    grid: FittedGrid, builds: Mapping[ModelSpec, Build], sampling: SamplingOptions, policy: str
-) -> GridEvidence:
-    """The evidence of the caller's own models, with draws from each."""
-    sampling = sampling._replace(prior=Prior())
-    with open_screening(grid, sampling) as screening:
-        error, deadline = sampling.target_mcse or TARGET_MCSE, sampling.deadline
-        estimates, samples = bridge_built(screening, builds, error, deadline, sampling.progressbar)
-    statuses = name_statuses(estimates, ())
-    return GridEvidence("bridge", grid.data, sampling.prior, estimates, statuses, policy, samples)
-
-
 def beside_grid(of_grid: GridEvidence, built: GridEvidence) -> GridEvidence:
     """One evidence of the grid's models and a caller's named ones."""
     estimates = {**of_grid.estimates, **built.estimates}
     statuses = {**of_grid.statuses, **built.statuses}
     return replace(of_grid, estimates=estimates, statuses=statuses, samples=built.samples)
-
-
-def _pay_for_powers(
-    estimates: Mapping[ModelSpec, Estimate], shared: EvidenceData
-) -> dict[ModelSpec, Estimate]:
-    """For estimates that were not made through a `Screening`, which does this itself."""
-    return {m: estimate.shifted(-shared.price_of_powers(m)) for m, estimate in estimates.items()}
 
 
 def _from_bic(
@@ -141,34 +122,51 @@ def _from_bic(
     return estimates, {model: (score.status, score.reason) for model, score in chosen.items()}
 
 
-def _refine(
-    screening: Screening,
-    method: str,
-    models: list[ModelSpec],
-    sampling: SamplingOptions,
-    screen: Contention | None,
-) -> tuple[dict[ModelSpec, Estimate], list[ModelSpec]]:
-    refinement = Refinement(screening, method, models, sampling.target_mcse, screen)
-    refinement.run(sampling.deadline, sampling.every_model)
-    return refinement.estimates, refinement.screened
+def _each(
+    runner: Runner, method: str, sampler: str, models: list[ModelSpec], sampling: SamplingOptions
+) -> dict[ModelSpec, Estimate]:
+    """Bring each of these models to the error that was asked for."""
+    if method == "bridge" and sampler == "nuts":
+        return estimate_by_nuts(runner, models, count_threads(sampling.n_jobs))
+    goal, limits = (
+        EachError(sampling.target_mcse or TARGET_MCSE),
+        Limits(deadline=sampling.deadline),
+    )
+    first = _best_fitted(runner.grid, models) if sampling.deadline < np.inf else []
+    known = refine(runner, method, ESTIMATORS[method].ladder, models, goal, limits, first)
+    return {model: progress.estimate for model, progress in known.items()}
 
 
-def _after_screening(
-    screening: Screening,
+def _screen(
+    runner: Runner,
     method: str,
+    sampler: str,
     models: list[ModelSpec],
     sampling: SamplingOptions,
-    screen: Contention | None,
+    contention: Contention,
 ) -> tuple[dict[ModelSpec, Estimate], list[ModelSpec]]:
-    """SMC, WBIC or a bridge on NUTS, which are slow, for the models that a Gibbs bridge keeps."""
-    estimates: dict[ModelSpec, Estimate] = {}
-    screened: list[ModelSpec] = []
-    if screen is not None:
-        estimates = _refine(screening, "bridge", models, sampling, screen)[0]
-        gaps, reach = screen.gaps(estimates), SCREEN_GAP + screen.widening
-        models = [model for model in models if gaps[model] <= reach]
-        screened = [m for m, e in estimates.items() if gaps[m] > reach and not e.final]
-    if method == "bridge":
-        by_nuts = estimate_by_nuts(screening, models, count_threads(sampling.n_jobs))
-        return estimates | _pay_for_powers(by_nuts, screening.shared), screened
-    return estimates | _refine(screening, method, models, sampling, None)[0], screened
+    """The estimates that the weights need, and the models that were screened out.
+
+    SMC, WBIC and a bridge on NUTS are slow, so they take only what a Gibbs bridge leaves in view.
+    """
+    if method != "laplace" and (method, sampler) != ("bridge", "gibbs"):
+        quick = _screen(runner, "bridge", "gibbs", models, sampling, contention)[0]
+        in_view = contention.in_view(quick)
+        slow = _each(runner, method, sampler, [m for m in models if m in in_view], sampling)
+        return quick | slow, [m for m, e in quick.items() if m not in in_view and not e.final]
+    grid, ladder = runner.grid, ESTIMATORS[method].ladder
+    # The bounds rest on the likelihood, which a prior in conflict with the data can overrule.
+    is_bounded = runner.prior == Prior() and len(models) >= LEAST_BOUNDED_MODELS
+    bounds, limits = Bounds(grid, models if is_bounded else []), Limits(deadline=sampling.deadline)
+    if sampling.target_mcse is None:
+        goal = Weights(contention, bounds, sampling.every_model)
+        limits = limits._replace(budget=default_budget(grid.data.size, grid.data.n_columns))
+    else:
+        goal = WeightsToError(contention, bounds, sampling.every_model, sampling.target_mcse)
+    first = _best_fitted(grid, models) if is_bounded or sampling.deadline < np.inf else []
+    known = refine(runner, method, ladder, models, goal, limits, first)
+    return bounds.apply(known), goal.screened(known, ladder)
+
+
+def _best_fitted(grid: FittedGrid, models: list[ModelSpec]) -> list[ModelSpec]:
+    return [model for model in grid.fitted if model in models][:FIRST_MODELS]

@@ -18,10 +18,12 @@ from bmaclust.support.arrays import Floats
 from bmaclust.support.kinds import Kind
 from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.interrupt import check_stop
-from bmaclust.weighting.attempts import Attempt, EvidenceData, Job
 from bmaclust.weighting.bridge.sampling import SAMPLE_SIZE
+from bmaclust.weighting.contention import NOTABLE_SHARE
+from bmaclust.weighting.estimates import Attempt
+from bmaclust.weighting.jobs import EvidenceData, Job
 from bmaclust.weighting.results import Score, apply_policy
-from bmaclust.weighting.screening import NOTABLE_SHARE, Screening
+from bmaclust.weighting.runner import Runner
 
 Smoother: TypeAlias = Callable[[Floats, float], tuple[Floats, Floats]]
 
@@ -95,19 +97,19 @@ def stacking_weights(densities: Floats) -> Floats:
 class _Candidates:
     """The models that may take predictive weight, with their latest bridges and densities."""
 
-    def __init__(self, method: str, screening: Screening, smooth: Smoother) -> None:
-        self._method, self._screening, self._smooth = method, screening, smooth
+    def __init__(self, method: str, runner: Runner, smooth: Smoother) -> None:
+        self._method, self._runner, self._smooth = method, runner, smooth
         self.attempts: dict[ModelSpec, Attempt] = {}
         self.results: dict[ModelSpec, LeaveOneOut] = {}
 
     def sample(self, shares: Mapping[ModelSpec, float]) -> bool:
         """Spend the effort that these shares of the weight call for. Returns whether any was."""
-        attempts = self._screening.posterior_samples(shares, "Sampling every model")
+        attempts = self._runner.posterior_samples(shares)
         new = {m: a for m, a in attempts.items() if a is not self.attempts.get(m)}
         self.attempts |= new
         tasks = [(Job(m, ()), a.sample, self._smooth) for m, a in new.items() if a.sample]
-        results = self._screening.workers.map(_leave_one_out, tasks, "Leaving out each row")
-        data = self._screening.grid.data
+        results = self._runner.workers.map(_leave_one_out, tasks, "Leaving out each row")
+        data = self._runner.grid.data
         values = data.table.values[data.observations()]
         for (job, _, _), result in zip(tasks, results, strict=True):
             slopes = [view.log_slopes(values) for view in (job.model.view, data.view)]
@@ -135,22 +137,22 @@ def _notable(log_weights: Mapping[ModelSpec, float]) -> dict[ModelSpec, float]:
 
 
 def predictive_scores(
-    method: str, screening: Screening, models: Sequence[ModelSpec], smooth: Smoother, policy: str
+    method: str, runner: Runner, models: Sequence[ModelSpec], smooth: Smoother, policy: str
 ) -> dict[ModelSpec, Score]:
     """Each model's predictive score.
 
     Its draws are shared among its modes by a bridge, so they are as unreliable as that is. Effort
     rises for the models that take weight, and `policy` says what becomes of those that still fail.
     """
-    if screening.separation:
+    if runner.separation:
         raise ValueError(
             f"{method} weights do not count clusters, and take no separation. Leave it out of the "
             'prior, or use weights="bridge".'
         )
-    n = round(screening.grid.data.size)
+    n = round(runner.grid.data.size)
     what = f"Leave-one-out densities of {n:,} rows under {len(models)} models"
     require_memory(32 * n * len(models) + 64 * CHUNK_ROWS * SAMPLE_SIZE, what, "Fit fewer models.")
-    candidates, shares = _Candidates(method, screening, smooth), dict.fromkeys(models, 0.0)
+    candidates, shares = _Candidates(method, runner, smooth), dict.fromkeys(models, 0.0)
     while candidates.sample(shares):
         shares = _notable(values := candidates.log_weights(list(candidates.results)))
     doubts = {model: attempt.estimate.doubt for model, attempt in candidates.attempts.items()}

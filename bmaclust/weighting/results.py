@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -20,9 +20,9 @@ from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_weight
 from bmaclust.support.display import Block, Displayable, with_error
 from bmaclust.support.kinds import Kind
-from bmaclust.weighting.attempts import Estimate
-from bmaclust.weighting.likelihood_bound import BY_LIKELIHOOD
-from bmaclust.weighting.screening import MINOR_GAP, Contention
+from bmaclust.weighting.bounds import BY_LIKELIHOOD
+from bmaclust.weighting.contention import Contention
+from bmaclust.weighting.estimates import Estimate
 
 PREDICTIVE_METHODS = ("stacking", "pseudo-bma")
 
@@ -194,6 +194,11 @@ class GridEvidence:
     policy: str
     samples: Mapping[ModelSpec, Points | OwnParameters] | None = None
 
+    @property
+    def uses_prior(self) -> bool:
+        """Whether any of its models has `prior`, as none has if all are of one caller's build."""
+        return self.samples is None or any(model.build for model in self.estimates)
+
     def ranked(self) -> list[ModelSpec]:
         """The models that take weight and then the others, each by their evidence."""
         scores = self.scores(self.policy).by_model
@@ -208,32 +213,14 @@ class GridEvidence:
         shares = {model: float(np.exp(log - total)) for model, log in logs.items()}
         return dict.fromkeys(self.estimates, 0.0) | shares
 
-    def _is_past_peak(self, model: ModelSpec, gaps: Mapping[ModelSpec, float]) -> bool:
-        """Whether its structure was already falling, and far behind, with fewer components."""
-        fewer = (replace(model, n_components=G) for G in range(1, model.n_components))
-        smaller = [m for m in fewer if m in self.estimates and np.isfinite(self.estimates[m].value)]
-        values = [self.estimates[other].value for other in smaller]
-        return bool(values) and values[-1] < max(values) and gaps[smaller[-1]] > MINOR_GAP
-
     def unresolved(self, contention: Contention) -> list[ModelSpec]:
-        """The models that lack a reliable estimate, and whose upper bound is not far behind.
-
-        If more effort would give neither an estimate nor a bound, a model is excused only where its
-        structure was already falling, and far behind, with fewer components.
-        """
+        """The models that lack a reliable estimate and might matter, in order of their evidence."""
         estimates = {  # Older files mark an unknown bound as −∞.
             model: e if e.upper_bound > -np.inf else e._replace(upper_bound=np.inf)
             for model, e in self.estimates.items()
         }
-        reach = {"unreliable": MINOR_GAP, "screened": MINOR_GAP + contention.widening}
-        gaps = contention.gaps(estimates)
-        unbounded = {model for model, e in estimates.items() if e.final and e.upper_bound == np.inf}
-        return [
-            model
-            for model in self.ranked()
-            if gaps[model] < reach.get(self.statuses[model][0], -np.inf)
-            and not (model in unbounded and self._is_past_peak(model, gaps))
-        ]
+        found = contention.unresolved(estimates, {m: own[0] for m, own in self.statuses.items()})
+        return [model for model in self.ranked() if model in found]
 
     def review(self, policy: str, contention: Contention) -> None:
         """Warn of, or refuse, the `unresolved` models."""
@@ -284,8 +271,7 @@ class Evidence(Displayable):
 
     def __init__(self, record: GridEvidence) -> None:
         self._record, self.method = record, record.method
-        has_grid = record.samples is None or any(model.build for model in record.estimates)
-        self.prior = record.prior if has_grid else None
+        self.prior = record.prior if record.uses_prior else None
         self._estimates = {model: record.estimates[model] for model in record.ranked()}
         self._statuses, self._probabilities = record.statuses, record.probabilities()
         self.log_jacobian = record.data.cases.log_jacobian(record.data.view)

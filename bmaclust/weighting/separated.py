@@ -5,12 +5,13 @@ evidence(δ) = evidence(0) × P(separated | data) / P(separated)
 
 import numpy as np
 
-from bmaclust.families.gaussian.gibbs import GaussianTarget
 from bmaclust.model.points import Points
+from bmaclust.model.target import Target
 from bmaclust.posterior.separation import separations
 from bmaclust.support.arrays import Floats
-from bmaclust.weighting.attempts import ERRORS_TO_BOUND, Estimate, Separations, no_estimate
+from bmaclust.weighting.bridge.density import Density
 from bmaclust.weighting.bridge.meng_wong import MOST_ERROR, sum_variance
+from bmaclust.weighting.estimates import ERRORS_TO_BOUND, Estimate, Separations, no_estimate
 
 # So many draws in a row may all miss a region by chance: three independent ones, ten sweeps apart.
 UNSEEN_DRAWS = 30
@@ -46,10 +47,11 @@ def separate(estimate: Estimate, drawn: Separations | None, separation: float) -
     )
 
 
-class SeparatedTarget(GaussianTarget):
-    """A posterior cut down to the separated mixtures, for a bridge on draws that all are."""
+def separated_density(target: Target, floor: Floats) -> Density:
+    """The posterior cut down to the separated mixtures, for a bridge on draws that all are."""
 
-    def log_likelihood(self, points: Points) -> Floats:
-        """−∞ outside them."""
-        inside = separations(points) >= self.prior.separation
-        return np.where(inside, super().log_likelihood(points), -np.inf)
+    def log_factor(points: Points) -> Floats:
+        inside = separations(points) >= target.prior.separation
+        return np.where(inside, target.log_likelihood(points), -np.inf)
+
+    return Density(target, floor, log_factor)

@@ -12,16 +12,9 @@ from bmaclust.model.rows import lay_out_rows
 from bmaclust.model.target import Target
 from bmaclust.posterior.sampling import systematic_choices
 from bmaclust.support.arrays import Floats
-from bmaclust.weighting.attempts import (
-    ERRORS_TO_BOUND,
-    Attempt,
-    Estimate,
-    EvidenceData,
-    Job,
-    check_floor,
-    relative_variance,
-)
 from bmaclust.weighting.bridge.sampling import MOST_DRAW_BYTES
+from bmaclust.weighting.estimates import ERRORS_TO_BOUND, Attempt, Estimate, relative_variance
+from bmaclust.weighting.jobs import EvidenceData, Job, check_floor
 
 STREAM = 3
 

@@ -4,16 +4,9 @@ import numpy as np
 
 from bmaclust.families.gaussian.gibbs import GaussianTarget
 from bmaclust.model.points import as_points, join_points
-from bmaclust.weighting.attempts import (
-    ERRORS_TO_BOUND,
-    Attempt,
-    Estimate,
-    EvidenceData,
-    Job,
-    check_floor,
-    start_chains,
-)
 from bmaclust.weighting.bridge.meng_wong import BATCHES, sum_variance
+from bmaclust.weighting.estimates import ERRORS_TO_BOUND, Attempt, Estimate
+from bmaclust.weighting.jobs import EvidenceData, Job, check_floor, start_chains
 
 STREAM = 4
 

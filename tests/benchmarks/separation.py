@@ -1,6 +1,6 @@
 """Ask what separation makes bridge weights cluster as well as BIC's, and what it costs.
 
-    python -m tests.benchmarks.separation FOLDER [--replicates 10] [--passes 4]
+    python -m tests.benchmarks.separation FOLDER [--replicates 10]
 
 FOLDER holds scenario_1.csv and scenario_2.csv, as docs/study.md describes them. One set of draws
 serves every separation. The tables are printed as Markdown.
@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 import bmaclust as bc
-from bmaclust.weighting.screening import ESTIMATORS
 from tests.benchmarks.study import TARGET_MCSE, mean_and_error, read, score, show
 
 SEPARATIONS = (3, 2.5, 2, 0)
@@ -70,11 +69,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--replicates", type=int, default=10)
-    parser.add_argument("--passes", type=int, default=4, help="the bridge's most passes, 2 to 4")
     arguments = parser.parse_args()
-    ESTIMATORS["bridge"] = ESTIMATORS["bridge"]._replace(
-        costs=ESTIMATORS["bridge"].costs[: arguments.passes]
-    )
     warnings.simplefilter("ignore", bc.BMAWarning)
     seeds = range(arguments.replicates)
     for title, name in (("Scenario I", "scenario_1"), ("Scenario II", "scenario_2")):

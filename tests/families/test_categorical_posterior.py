@@ -11,7 +11,7 @@ from scipy import special, stats
 import bmaclust as bc
 from bmaclust.model.chart import Objective
 from bmaclust.result.fits import fitted_grid
-from bmaclust.weighting.screening import evidence_data
+from bmaclust.weighting.jobs import evidence_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")
 

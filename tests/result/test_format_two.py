@@ -12,7 +12,7 @@ import bmaclust as bc
 from bmaclust.result.fits import fitted_grid
 from bmaclust.result.inference_data import unwrap
 from bmaclust.weighting.results import grid_evidence
-from bmaclust.weighting.screening import REMEMBERED
+from bmaclust.weighting.runner import REMEMBERED
 from tests.helpers import memberships_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -97,7 +97,7 @@ def test_evidence_weights_the_fits_that_it_came_from(name, of, copies):
 
 
 def test_the_draws_of_a_built_model_are_kept(copies, monkeypatch):
-    monkeypatch.setattr("bmaclust.weighting.screening._run_job", lambda *_: 1 / 0)
+    monkeypatch.setattr("bmaclust.weighting.runner._run_job", lambda *_: 1 / 0)
     for evidence in copies("evidence-built"):
         (sample,) = grid_evidence(evidence).samples.values()
         assert_close(sample.means.mean(axis=0), VALUES["evidence-built"]["centred_means"])
@@ -106,7 +106,7 @@ def test_the_draws_of_a_built_model_are_kept(copies, monkeypatch):
 
 
 def test_remembered_sampling_is_not_done_again(copies, monkeypatch):
-    monkeypatch.setattr("bmaclust.weighting.screening._run_job", lambda *_: 1 / 0)
+    monkeypatch.setattr("bmaclust.weighting.runner._run_job", lambda *_: 1 / 0)
     for fits in copies("fits-separated"):
         assert bc.average(fits, draws=8)["posterior"].sizes["draw"] > 0
     with pytest.raises(ZeroDivisionError):

@@ -19,7 +19,7 @@ from bmaclust.result.fits import fitted_grid
 from bmaclust.result.inference_data import unwrap
 from bmaclust.result.saved.netcdf import pack_rows, unpack_rows
 from bmaclust.weighting.results import grid_evidence
-from bmaclust.weighting.screening import REMEMBERED
+from bmaclust.weighting.runner import REMEMBERED
 from tests.helpers import NOT_SETTLED, ONE_POPULATION, TOP_OF_RANGE, allow, blobs
 
 pytestmark = allow(TOP_OF_RANGE, NOT_SETTLED)
@@ -102,7 +102,7 @@ def test_nothing_is_sampled_again(fits, tmp_path, monkeypatch):
     evidence = bc.evidence(fits)
     expected = bc.average(fits, evidence, draws=20)
     loaded, loaded_evidence = reloaded(fits, tmp_path), reloaded(evidence, tmp_path)
-    monkeypatch.setattr("bmaclust.weighting.screening._run_job", lambda *_: 1 / 0)
+    monkeypatch.setattr("bmaclust.weighting.runner._run_job", lambda *_: 1 / 0)
     pd.testing.assert_frame_equal(bc.evidence(loaded).table, evidence.table, check_exact=True)
     assert_same(bc.average(loaded, loaded_evidence, draws=20), expected)
     with pytest.raises(ZeroDivisionError):

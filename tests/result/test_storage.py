@@ -171,7 +171,7 @@ def test_fits_in_format_two_keep_their_sampling(monkeypatch):
     X = blobs(24, 1)[0].round(2)
     np.testing.assert_allclose(fits.table["bic"], bc.fit(X, [1, 2], "EII").table["bic"], atol=1e-4)
     np.testing.assert_allclose(fits.best.predict_proba(X), fits.best.memberships, atol=1e-12)
-    monkeypatch.setattr("bmaclust.weighting.screening._run_job", lambda *_: 1 / 0)
+    monkeypatch.setattr("bmaclust.weighting.runner._run_job", lambda *_: 1 / 0)
     assert np.isfinite(bc.evidence(fits).table["log_evidence"]).all()
     with pytest.raises(ZeroDivisionError):
         bc.evidence(fits, random_seed=1)

@@ -14,8 +14,8 @@ from bmaclust.data.dataset import prepare
 from bmaclust.families.gaussian.gibbs import GaussianTarget
 from bmaclust.model.points import draw_prior
 from bmaclust.posterior.floor import MOST_SHARE, draw_prior_above, posterior_floor
-from bmaclust.weighting.attempts import ON_THE_FLOOR, SINGULAR
 from bmaclust.weighting.bridge.sampling import BELOW_THE_FLOOR
+from bmaclust.weighting.jobs import ON_THE_FLOOR, SINGULAR
 from tests.helpers import SHORT_CHAINS, allow, blobs, make_target
 from tests.shared import load_data
 from tests.weighting.prior_monte_carlo import is_above

@@ -6,8 +6,8 @@ from scipy.special import softmax
 
 import bmaclust as bc
 from bmaclust.posterior.pymc.formulas import PYTHON_MODE
-from bmaclust.weighting import screening
-from bmaclust.weighting.attempts import Estimate, Separations
+from bmaclust.weighting import runner
+from bmaclust.weighting.estimates import Estimate, Separations
 from bmaclust.weighting.separated import separate
 from tests.helpers import SHORT_CHAINS, TINY_PRIOR, TOP_OF_RANGE, allow, blobs
 from tests.shared import load_data
@@ -112,10 +112,8 @@ def test_a_separation_that_the_data_rule_out_is_never_a_number():
 def test_one_set_of_draws_serves_every_separation(monkeypatch):
     fits = bc.fit(blobs(80, 2)[0], [2, 3], "VVV")
     priors, jobs = {d: bc.Prior(separation=d) for d in (0, 1, 2)}, []
-    run = screening._run_job
-    monkeypatch.setattr(
-        screening, "_run_job", lambda *given: jobs.append(given[1][1]) or run(*given)
-    )
+    run = runner._run_job
+    monkeypatch.setattr(runner, "_run_job", lambda *given: jobs.append(given[1][1]) or run(*given))
     spare = bc.compare_priors(fits, priors).by_components.loc[3]
     assert len({(job.model, job.level) for job in jobs}) == len(jobs)
     assert spare["0"] > spare["1"] > spare["2"]

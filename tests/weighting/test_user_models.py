@@ -10,6 +10,7 @@ from pymc.distributions import transforms
 from scipy import integrate, stats
 
 import bmaclust as bc
+from bmaclust.custom.built_models import estimate_built
 from bmaclust.custom.normalisation import prior_constant
 from bmaclust.custom.reweighting import tail_shape
 from bmaclust.custom.user_model import UserModel
@@ -18,7 +19,7 @@ from bmaclust.posterior.pymc.formulas import PYTHON_MODE
 from bmaclust.posterior.pymc.variables import unconstrain
 from bmaclust.result.fits import fitted_grid, fitted_model
 from bmaclust.result.inference_data import Result, unwrap, wrap
-from bmaclust.weighting.methods import SamplingOptions, estimate_built
+from bmaclust.weighting.methods import SamplingOptions
 from tests.helpers import ONE_POPULATION, TINY_PRIOR, allow
 from tests.shared import load_data
 from tests.weighting.prior_monte_carlo import mean_likelihood

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import bmaclust as bc
-from bmaclust.weighting.attempts import ON_THE_FLOOR
+from bmaclust.weighting.jobs import ON_THE_FLOOR
 from tests.helpers import COPIES, NOT_SETTLED, allow
 from tests.posterior.pymc.test_extras import OPTIONS, table
 

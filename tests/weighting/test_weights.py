@@ -14,12 +14,11 @@ from bmaclust.em.starts import distinct_partitions
 from bmaclust.model.moments import weighted_moments
 from bmaclust.result.fits import fitted_grid, fitted_model
 from bmaclust.result.inference_data import Result, pareto_smooth, unwrap, wrap
-from bmaclust.weighting import screening
-from bmaclust.weighting.attempts import Estimate, no_estimate
+from bmaclust.weighting import runner
+from bmaclust.weighting.contention import Contention
+from bmaclust.weighting.estimates import NOT_REACHED, Estimate, no_estimate
 from bmaclust.weighting.predictive import stacking_weights
-from bmaclust.weighting.refinement import NOT_REACHED
 from bmaclust.weighting.results import Evidence, GridEvidence, grid_evidence
-from bmaclust.weighting.screening import Contention
 from tests.helpers import (
     NOT_SETTLED,
     SHORT_CHAINS,
@@ -319,7 +318,7 @@ def test_a_bridge_on_own_draws_keeps_the_attempts_made_before(iris, monkeypatch)
     fits = bc.fit(iris, 2, "EEE")
     before = bc.evidence(fits).table
     bc.evidence(fits, draws={("EEE", 2): bc.sample(fits.best, "gibbs", draws=200)}, random_seed=1)
-    monkeypatch.setattr("bmaclust.weighting.screening._run_job", pytest.fail)
+    monkeypatch.setattr("bmaclust.weighting.runner._run_job", pytest.fail)
     assert bc.evidence(fits).table.equals(before)
 
 
@@ -340,8 +339,8 @@ def test_predictive_weights_heed_a_failed_bridge(iris, monkeypatch):
         doubt = "Doubted." * (task[1].model.structure == "VVV")
         return attempt._replace(estimate=attempt.estimate._replace(doubt=doubt, final=True))
 
-    run_job, fits = screening._run_job, bc.fit(iris, 2, ["EII", "VVV"])
-    monkeypatch.setattr(screening, "_run_job", doubted)
+    run_job, fits = runner._run_job, bc.fit(iris, 2, ["EII", "VVV"])
+    monkeypatch.setattr(runner, "_run_job", doubted)
     with pytest.raises(RuntimeError, match="VVV 2 are unreliable"):
         bc.average(fits, "stacking", unreliable="raise")
     for policy, words, weight in (("drop", "left out", 0), ("keep", "kept", 1)):

@@ -22,8 +22,8 @@ from bmaclust.result.fits import Fits, fitted_grid
 from bmaclust.support.alerts import listing
 from bmaclust.support.arguments import check_positive
 from bmaclust.support.arrays import Floats
+from bmaclust.weighting.contention import MINOR_GAP
 from bmaclust.weighting.results import Evidence, grid_evidence
-from bmaclust.weighting.screening import MINOR_GAP
 
 NAMED_MODELS = 6
 DIAGONAL = "evidence = −BIC/2"

@@ -17,7 +17,7 @@ from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.floor import least_volumes, posterior_floor
 from bmaclust.result.inference_data import Result
 from bmaclust.result.saved.netcdf import Row, Tables
-from bmaclust.weighting.attempts import Attempt
+from bmaclust.weighting.estimates import Attempt
 
 Attempts = dict[tuple[str, ModelSpec, int], Attempt]
 

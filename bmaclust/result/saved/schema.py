@@ -33,9 +33,9 @@ from bmaclust.result.saved.old_formats import current_attempts, format_2_tables
 from bmaclust.support.alerts import Finding
 from bmaclust.support.arrays import read_only
 from bmaclust.support.kinds import Kind
-from bmaclust.weighting.attempts import Attempt, Estimate, Separations
+from bmaclust.weighting.estimates import Attempt, Estimate, Separations
 from bmaclust.weighting.results import GridEvidence
-from bmaclust.weighting.screening import REMEMBERED, Remembered
+from bmaclust.weighting.runner import REMEMBERED, Remembered
 
 
 class Columns:

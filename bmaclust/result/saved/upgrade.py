@@ -19,8 +19,8 @@ from bmaclust.result.groups import cluster_variables
 from bmaclust.result.inference_data import FORMAT_VERSION, Result, read_result
 from bmaclust.result.observed import observed_cases
 from bmaclust.support.arrays import TINY
-from bmaclust.weighting.attempts import ERRORS_TO_BOUND
-from bmaclust.weighting.screening import MINOR_GAP
+from bmaclust.weighting.contention import is_far_behind
+from bmaclust.weighting.estimates import ERRORS_TO_BOUND
 
 
 def read_average(idata: Any) -> Result:
@@ -76,7 +76,8 @@ def _from_format_2(result: Result) -> None:
             models["grid_weight"] == 0
         )
         best = models["log_evidence"].where(models["grid_weight"] > 0).max()
-        behind = models["log_evidence"] + ERRORS_TO_BOUND * models["mcse"] < best - MINOR_GAP
+        upper_bounds = models["log_evidence"].values + ERRORS_TO_BOUND * models["mcse"].values
+        behind = is_far_behind(upper_bounds, float(best))
         groups["models"] = models.assign(unresolved=lacking & ~behind)
         plain = read_view(groups["predictor"], PLAIN)
         result.attrs["log_jacobian"] = observed_cases(result).log_jacobian(plain)

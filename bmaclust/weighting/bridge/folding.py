@@ -6,12 +6,15 @@ unlabelled mixture, so the cells tile the posterior and each holds exactly one o
 Components that are known classes keep their labels.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from bmaclust.model.points import Points
+from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.relabelling import new_assignment
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import Booleans, Floats, Integers
 from bmaclust.support.parallel.interrupt import check_stop
 from bmaclust.weighting.bridge.kernels import Located, Quadratics, locate_points
 from bmaclust.weighting.bridge.proposal import LEAST_VARIANCE
@@ -104,3 +107,31 @@ def fit_templates(features: Floats, least_cells: int, n_known: int) -> Templates
     for _ in range(least_cells - len(templates.shares)):
         templates = _split_largest(pooled, templates, n_known)
     return templates
+
+
+class Cell(NamedTuple):
+    """One of the cells into which `templates` of the features that `describe` gives cut a copy."""
+
+    number: int
+    templates: Templates
+    describe: Callable[[Points], Floats]
+    n_known: int
+
+    def holds(self, points: Points) -> Booleans:
+        """Whether each point is in this cell, with the labels that folding would give it."""
+        homes, orders, *_ = locate(self.describe(points), self.templates, self.n_known)
+        is_in_order = (orders == np.arange(orders.shape[1])).all(axis=1)
+        return np.asarray((homes == self.number) & is_in_order)
+
+
+def fold_into_cells(
+    model: ModelSpec, points: Points, n_chains: int, least_cells: int
+) -> tuple[Points, Integers, list[Cell]]:
+    """The draws relabelled, the cell of each, and the cells, which the chains' first halves set."""
+    describe = model.family.features(points)
+    features = describe(points)
+    by_chain = features.reshape(n_chains, -1, *features.shape[1:])
+    templates = fit_templates(by_chain[:, : by_chain.shape[1] // 2], least_cells, model.n_known)
+    homes, orders, *_ = locate(features, templates, model.n_known)
+    cells = [Cell(k, templates, describe, model.n_known) for k in range(len(templates.shares))]
+    return points.reorder(orders), homes, cells

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from bmaclust.support.arrays import Floats, Integers
-from bmaclust.weighting.attempts import ERRORS_TO_BOUND, Estimate, relative_variance
+from bmaclust.weighting.estimates import ERRORS_TO_BOUND, Estimate, relative_variance
 
 # A bridge rests on the draws that could have come from either side. With fewer than this, its
 # value and its error are both guesses.

@@ -6,7 +6,6 @@ sum of the cells times the number of copies, exactly, however much the component
 below the floor of rounded data have density zero too.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,23 +13,15 @@ import numpy as np
 from bmaclust.model.chart import Chart
 from bmaclust.model.points import Points, join_points, point_bytes
 from bmaclust.model.spec import ModelSpec
-from bmaclust.model.target import Target
 from bmaclust.posterior.sampling import systematic_choices
 from bmaclust.posterior.separation import prior_separations, separations
 from bmaclust.support.arrays import Booleans, Floats, Integers
-from bmaclust.weighting.attempts import (
-    Attempt,
-    Estimate,
-    EvidenceData,
-    Job,
-    Separations,
-    check_floor,
-    no_estimate,
-    start_chains,
-)
-from bmaclust.weighting.bridge.folding import Templates, fit_templates, locate
-from bmaclust.weighting.bridge.meng_wong import CellBridge, add_cells, bridge_cell
-from bmaclust.weighting.bridge.proposal import fit_proposal
+from bmaclust.weighting.bridge.density import Density
+from bmaclust.weighting.bridge.folding import Cell, fold_into_cells
+from bmaclust.weighting.bridge.meng_wong import add_cells, bridge_cell
+from bmaclust.weighting.bridge.proposal import Proposal, fit_proposal
+from bmaclust.weighting.estimates import Attempt, Estimate, Separations, no_estimate
+from bmaclust.weighting.jobs import EvidenceData, Job, check_floor, start_chains
 
 BRIDGE_STREAM = 1
 
@@ -119,15 +110,16 @@ def bridge_level(shared: EvidenceData, job: Job) -> Attempt:
     points, log_likelihoods = target.gibbs(join_points(starts), rng, draws=draws, thin=effort.thin)
     resumed = EFFORTS[min(job.level + 1, len(EFFORTS) - 1)].resumed
     by_chain = log_likelihoods.reshape(n_chains, draws)
-    attempt = bridge_attempt(target, target.floor, points, by_chain, effort.cells, resumed, rng)
+    attempt = bridge_attempt(
+        Density(target, target.floor), points, by_chain, effort.cells, resumed, rng
+    )
     unexplored = min(effort.unexplored, MOST_UNEXPLORED_ERRORS * attempt.estimate.mcse)
     mcse = float(np.hypot(attempt.estimate.mcse, unexplored * attempt.estimate.multimodal))
     return attempt._replace(estimate=attempt.estimate._replace(mcse=mcse))
 
 
 def bridge_attempt(
-    target: Target,
-    floor: Floats,
+    density: Density,
     points: Points,
     log_likelihoods: Floats,
     cells: int,
@@ -136,12 +128,13 @@ def bridge_attempt(
     n_kept: int = SAMPLE_SIZE,
 ) -> Attempt:
     """Bridge on the draws that are above the floor, whether or not their sampler kept to it."""
+    target, floor, _ = density
     above = target.exceeds(points, floor).reshape(log_likelihoods.shape)
     if not above.all():
         if not (rows := _equal_chains(above)).size:
             return Attempt(BELOW_THE_FLOOR)
         points, log_likelihoods = points.take(rows.ravel()), log_likelihoods.ravel()[rows]
-    estimate, tested, (weights, shares) = bridge(target, floor, points, log_likelihoods, cells, rng)
+    estimate, tested, (weights, shares) = bridge(density, points, log_likelihoods, cells, rng)
     estimate = estimate._replace(
         multimodal=target.model.n_components >= MULTIMODAL_COMPONENTS
         or len(np.unique(shares[shares > MODE_SHARE])) > cells,
@@ -168,39 +161,31 @@ def _equal_chains(above: Booleans) -> Integers:
 
 
 def bridge(
-    target: Target,
-    floor: Floats,
-    points: Points,
-    log_likelihoods: Floats,
-    cells: int,
-    rng: np.random.Generator,
+    density: Density, points: Points, log_factors: Floats, cells: int, rng: np.random.Generator
 ) -> tuple[Estimate, Points, Floats]:
-    """The evidence from draws whose log-likelihoods have shape (chain, draw).
+    """The evidence from draws whose `log_factors` have shape (chain, draw).
 
-    The first half of each chain fits the cells and proposals, and the second is bridged. That
-    half is also returned, with each draw's weight and its cell's share of the mass (2, N).
+    The second half of the chains is also returned, with each draw's weight and its cell's share of
+    the mass (2, N).
     """
-    n_chains, n_draws = log_likelihoods.shape
+    # The first half of each chain fits the cells and the proposals, and the second is bridged.
+    n_chains, n_draws = log_factors.shape
     is_training = np.tile(np.arange(n_draws) < n_draws // 2, n_chains)
-    describe = target.model.family.features(points)
-    features = describe(points)
-    training = features.reshape(n_chains, n_draws, *features.shape[1:])[:, : n_draws // 2]
-    templates = fit_templates(training, cells, target.model.n_known)
-    homes, orders, *_ = locate(features, templates, target.model.n_known)
-    del features, training
-    points, flat = points.reorder(orders), log_likelihoods.ravel()
+    points, homes, domains = fold_into_cells(density.target.model, points, n_chains, cells)
     bridges = []
     with np.errstate(all="ignore"):
-        for cell in range(len(templates.shares)):
-            domain = _Domain(cell, templates, describe, floor)
-            here = homes == cell
-            fitted = here & is_training if (here & is_training).sum() > 3 else is_training
-            tested = here & ~is_training
-            bridges.append(
-                _bridge_domain(
-                    target, domain, points.take(fitted), points.take(tested), flat[tested], rng
-                )
+        for cell in domains:
+            here = homes == cell.number
+            training = points.take(
+                here & is_training if (here & is_training).sum() > 3 else is_training
             )
+            chart = density.target.model.family.chart(density.target, training)
+            proposal = fit_proposal(chart.encode(chart.fold(training)))
+            tested = here & ~is_training
+            ratios = _LogRatios(density, chart, cell, proposal)
+            at_posterior = ratios.at_draws(points.take(tested), log_factors.ravel()[tested])
+            at_proposal = ratios.at_proposals(max(len(at_posterior), LEAST_PROPOSALS), rng)
+            bridges.append(bridge_cell(at_posterior, at_proposal))
         homes = homes[~is_training]
         estimate, shares = add_cells(bridges, homes.reshape(n_chains, -1))
     shares = np.nan_to_num(shares) + np.finfo(float).tiny ** 0.5
@@ -208,47 +193,32 @@ def bridge(
     return estimate, points.take(~is_training), weights
 
 
-class _Domain(NamedTuple):
-    cell: int
-    templates: Templates
-    describe: Callable[[Points], Floats]
-    floor: Floats
+class _LogRatios(NamedTuple):
+    """Log(p/q) in one cell, for the posterior p and the proposal q."""
 
-    def holds(self, chart: Chart, points: Points) -> Booleans:
-        """Whether each point is in the cell, above the floor, and the copy chosen by folding."""
-        model = chart.target.model
-        homes, orders, *_ = locate(self.describe(points), self.templates, model.n_known)
-        inside = (homes == self.cell) & (orders == np.arange(model.n_components)).all(axis=1)
-        return inside & chart.covers(points) & chart.target.exceeds(points, self.floor)
+    density: Density
+    chart: Chart
+    cell: Cell
+    proposal: Proposal
 
+    def _at(self, vectors: Floats, points: Points, log_factors: Floats) -> Floats:
+        log_density = self.density.log_density(self.chart, vectors, points, log_factors)
+        return log_density - self.proposal.log_density(vectors)
 
-def _bridge_domain(
-    target: Target,
-    domain: _Domain,
-    training: Points,
-    tested: Points,
-    log_likelihoods: Floats,
-    rng: np.random.Generator,
-) -> CellBridge:
-    chart = target.model.family.chart(target, training)
-    proposal = fit_proposal(chart.encode(chart.fold(training)))
+    def at_draws(self, points: Points, log_factors: Floats) -> Floats:
+        if not points.size:
+            return log_factors
+        return self._at(self.chart.encode(self.chart.fold(points)), points, log_factors)
 
-    def log_ratio(vectors: Floats, points: Points) -> Floats:
-        log_prior = chart.log_prior(vectors, points) + target.model.log_symmetries
-        return log_prior - proposal.log_density(vectors)
-
-    at_posterior = log_likelihoods
-    if tested.size:
-        vectors = chart.encode(chart.fold(tested))
-        at_posterior = at_posterior + log_ratio(vectors, tested)
-    count = max(tested.size, LEAST_PROPOSALS)
-    chunk = max(int(PROPOSAL_CHUNK_BYTES / point_bytes(target.model)), 1)
-    at_proposal = np.full(count, -np.inf)
-    for start in range(0, count, chunk):
-        vectors = proposal.draw(min(chunk, count - start), rng)
-        proposed = chart.decode(vectors)
-        inside = np.flatnonzero(domain.holds(chart, proposed))
-        proposed = proposed.take(inside)
-        ratios = target.log_likelihood(proposed) + log_ratio(vectors[inside], proposed)
-        at_proposal[start + inside] = np.where(np.isnan(ratios), -np.inf, ratios)
-    return bridge_cell(at_posterior, at_proposal)
+    def at_proposals(self, count: int, rng: np.random.Generator) -> Floats:
+        """It is −∞ for those that fall outside the cell or below the floor."""
+        (density, chart, cell, proposal), ratios = self, np.full(count, -np.inf)
+        chunk = max(int(PROPOSAL_CHUNK_BYTES / point_bytes(density.target.model)), 1)
+        for start in range(0, count, chunk):
+            points = chart.decode(vectors := proposal.draw(min(chunk, count - start), rng))
+            in_cell = cell.holds(points) & chart.covers(points)
+            inside = np.flatnonzero(in_cell & density.target.exceeds(points, density.floor))
+            points = points.take(inside)
+            found = self._at(vectors[inside], points, density.log_factor(points))
+            ratios[start + inside] = np.where(np.isnan(found), -np.inf, found)
+        return ratios

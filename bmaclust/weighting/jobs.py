@@ -1,4 +1,4 @@
-"""What every estimator of the evidence is given and returns, and where its chains start."""
+"""What every estimator of the evidence is given, and where its chains start."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,14 +11,14 @@ from bmaclust.em.results import FittedGrid
 from bmaclust.em.starts import LLOYD_PASSES, distinct_partitions
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.points import Points, join_points
-from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
 from bmaclust.model.resolution import ROUNDING_VARIANCE
 from bmaclust.model.spec import ModelSpec
-from bmaclust.model.target import Centred, Target
+from bmaclust.model.target import Centred, Target, centre_data
+from bmaclust.posterior.floor import posterior_floor
 from bmaclust.support.arrays import Floats
-
-# The evidence is taken to lie below its estimate plus this many errors.
-ERRORS_TO_BOUND = 3.0
+from bmaclust.support.parallel.workers import interruptibly
+from bmaclust.weighting.estimates import Estimate, no_estimate
 
 # A posterior presses on the floor if more than `PRESSED_SHARE` of it is within this factor of it.
 NEAR_FLOOR, PRESSED_SHARE = 1.2, 0.2
@@ -29,57 +29,10 @@ ON_THE_FLOOR = (
 )
 
 
-class Estimate(NamedTuple):
-    """A log evidence and its Monte Carlo error, which is NaN if nothing was sampled.
-
-    `upper_bound` is a value that the log evidence is unlikely to exceed, even if the estimate is
-    not to be trusted; it is ∞ if none is known. `doubt` is empty, or says why the estimate is not
-    to be trusted; `note` is any other remark. `final` says that more effort would not help, and
-    `multimodal` that modes may be missing.
-    """
-
-    value: float
-    mcse: float
-    upper_bound: float
-    doubt: str = ""
-    note: str = ""
-    final: bool = False
-    multimodal: bool = False
-
-    def shifted(self, offset: float) -> "Estimate":
-        """With a constant, such as a view's log Jacobian, added to the log evidence."""
-        return self._replace(value=self.value + offset, upper_bound=self.upper_bound + offset)
-
-
-def no_estimate(doubt: str) -> Estimate:
-    """What stands for an evidence that more effort would not give."""
-    return Estimate(value=np.nan, mcse=np.nan, upper_bound=np.inf, doubt=doubt, final=True)
-
-
 SINGULAR = no_estimate(
     "A covariance shrinks to the resolution of floating point, as when one column is an exact "
     "function of others, so the evidence has no meaningful value. Drop such a column."
 )
-
-
-class Separations(NamedTuple):
-    """Those of posterior draws (chain, draw), which have these `weights`, and of prior draws."""
-
-    posterior: Floats
-    weights: Floats
-    prior: Floats
-
-
-class Attempt(NamedTuple):
-    """An estimate, points for the next level to resume from, and a sample of the posterior.
-
-    All are under the plain prior. If a separated one was asked for, `separations` lead to it.
-    """
-
-    estimate: Estimate
-    resume: Points | None = None
-    sample: Points | None = None
-    separations: Separations | None = None
 
 
 class ViewData(NamedTuple):
@@ -101,11 +54,15 @@ class EvidenceData(NamedTuple):
         data, prior, floor = self.views[model.view]
         return model.family.target(data, model, prior, floor)
 
-    def price_of_powers(self, model: ModelSpec) -> float:
-        """What its log evidence pays for the fitted powers of its view: ½ log n each, as in BIC."""
-        return (
-            0.5 * model.view.n_parameters * float(np.log(len(self.views[model.view].data.values)))
-        )
+    @property
+    def n_rows(self) -> int:
+        """The rows of the table, each counted as often as its weight says."""
+        return len(next(iter(self.views.values())).data.values)
+
+
+def price_of_powers(model: ModelSpec, n_rows: float) -> float:
+    """What a log evidence pays for the fitted powers of its view: ½ log n each, as in BIC."""
+    return 0.5 * model.view.n_parameters * float(np.log(n_rows))
 
 
 class Job(NamedTuple):
@@ -124,11 +81,6 @@ class Job(NamedTuple):
         """The model's posterior, and random numbers that belong to this job and estimator."""
         rng = np.random.default_rng([shared.seed, stream, self.level, *self.model.seed])
         return shared.target(self.model), rng
-
-
-def relative_variance(terms: Floats) -> float:
-    """The variance of the log of the mean of independent terms, to first order."""
-    return float(terms.var(ddof=1) / len(terms) / terms.mean() ** 2)
 
 
 def distinct_optima(grid: FittedGrid, model: ModelSpec) -> tuple[Parameters, ...]:
@@ -173,4 +125,16 @@ def check_floor(estimate: Estimate, target: Target, sample: Points, floor: Float
         return estimate
     if presses(3 * ROUNDING_VARIANCE * np.diag(target.data.values.var(axis=0))):
         return SINGULAR
-    return estimate._replace(note=f"{estimate.note} {ON_THE_FLOOR}".strip())
+    return estimate.noting(ON_THE_FLOOR)
+
+
+def evidence_data(grid: FittedGrid, prior: Prior, seed: int) -> EvidenceData:
+    """What the tasks share."""
+    grid.data.require_likelihood(
+        "The evidence and predictive weights", 'Use weights="bic" or "bicc", or robust=True.'
+    )
+    views = {}
+    for view, data in grid.views.items():
+        floor = interruptibly(posterior_floor, data)
+        views[view] = ViewData(centre_data(data), resolve_prior(prior, data), floor)
+    return EvidenceData(views, seed)
