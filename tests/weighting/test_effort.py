@@ -166,9 +166,9 @@ def test_by_default_a_model_whose_overlap_is_not_improving_is_given_up(fits):
 
 def test_the_budget_and_the_deadline_say_what_they_cut_short(fits):
     script = Scripted(fits, {"EII 2": [0.2, 0.1, 0.02, 0.01], "EII 3": [0.2, 0.1, 0.02, 0.01]})
-    found = script.run(budget=1500).values()
+    found = script.run(budget=1100).values()
     assert [(own.level, own.estimate.note) for own in found] == [(1, STOPPED)] * 2
-    found = script.run(deadline=5, clock=itertools.count().__next__).values()
+    found = script.run(deadline=2, clock=itertools.count().__next__).values()
     assert [(own.level, own.estimate.note) for own in found] == [(0, CUT_SHORT)] * 2
 
 

@@ -47,6 +47,7 @@ def test_the_density_and_its_gradient_are_of_likelihood_times_prior(name):
         Mixture.of(model, points.take(t).to_parameters(target.data.centre)) for t in range(8)
     ]
     log_likelihoods = [mixture.log_density(grid.data.cases).sum() for mixture in mixtures]
+    log_likelihoods = np.array(log_likelihoods) - grid.data.cases.log_jacobian(model.view)
     expected = log_likelihoods + chart.log_prior(vectors, points) + model.log_symmetries
     found = density.log_density(chart, vectors, points, density.log_factor(points))
     np.testing.assert_allclose(found, expected, atol=1e-6)
