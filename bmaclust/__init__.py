@@ -19,10 +19,10 @@ from bmaclust.api.posterior import build_model, sample, to_point
 from bmaclust.api.storage import load, save
 from bmaclust.data.examples import scenario_3
 from bmaclust.families import registry  # noqa: F401
-from bmaclust.families.factor.parameters import FACTOR_STRUCTURES
+from bmaclust.families.factor.structures import FACTOR_STRUCTURES
+from bmaclust.families.gaussian.structures import STRUCTURES
 from bmaclust.files.reading import read_table
 from bmaclust.model.prior import Prior
-from bmaclust.model.spec import STRUCTURES
 from bmaclust.report.comparison import Comparison
 from bmaclust.report.page import write_report
 from bmaclust.report.plots.evidence import plot_evidence

@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import tomllib
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -68,6 +69,47 @@ def test_imports_follow_the_layers():
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("bmaclust"):
                 assert LAYERS.index(node.module.split(".")[1]) <= own, (file, node.module)
+
+
+def imported_modules():
+    """What each module imports from the package: anywhere in it, and for typing too."""
+    trees = {
+        ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): tree
+        for file, tree in source_files().items()
+    }
+    return {
+        module: {
+            inner if (inner := f"{node.module}.{name.name}") in trees else node.module
+            for node in ast.walk(tree)
+            if isinstance(node, ast.ImportFrom) and node.module in trees
+            for name in node.names
+        }
+        for module, tree in trees.items()
+    }
+
+
+def test_imports_make_no_circle():
+    order = list(TopologicalSorter(imported_modules()).static_order())  # It raises on a circle.
+    assert order.index("bmaclust.model.spec") < order.index("bmaclust.model.family")
+
+
+def test_no_family_imports_another():
+    """All may use `shared`. Only `mixed`, which sets them side by side, may use the others."""
+    uses = {
+        (module.split(".")[2], other.split(".")[2])
+        for module, others in imported_modules().items()
+        for other in others
+        if module.startswith("bmaclust.families.") and other.startswith("bmaclust.families.")
+    }
+    foreign = {(own, other) for own, other in uses if other not in (own, "shared")}
+    assert {own for own, _ in foreign} == {"mixed", "registry"}
+
+
+def test_the_interfaces_of_a_family_have_no_any():
+    for name in ("family", "points", "parameters", "target", "chart", "block", "definition"):
+        assert not re.search(
+            r"[\[ ]Any[],):]", (ROOT / f"bmaclust/model/{name}.py").read_text("utf-8")
+        )
 
 
 def source_files():

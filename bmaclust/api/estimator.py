@@ -12,9 +12,9 @@ from bmaclust.api.averaging import fit_and_average
 from bmaclust.data.cases import Cases
 from bmaclust.data.containers import named_frame, unmask
 from bmaclust.em.grid import N_STARTS
+from bmaclust.families.gaussian.structures import STRUCTURES
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.prior import Prior
-from bmaclust.model.spec import STRUCTURES
 from bmaclust.pipeline.options import BEST, OCCAM, OVERLAP
 from bmaclust.result.clusters import clusters_of
 from bmaclust.result.ensembles import read_ensemble

@@ -10,7 +10,13 @@ from bmaclust.custom.built_models import Build, estimate_built
 from bmaclust.custom.supplied_draws import estimate_with_draws
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior, check_prior
-from bmaclust.model.spec import ModelSpec, check_build_name, require_identified, require_support
+from bmaclust.model.spec import (
+    Feature,
+    ModelSpec,
+    check_build_name,
+    require_identified,
+    require_support,
+)
 from bmaclust.pipeline.average import average_fits
 from bmaclust.pipeline.options import AVERAGE_ARGUMENTS, AverageOptions, warn_of_unused
 from bmaclust.pipeline.weights import choose_prior
@@ -170,7 +176,7 @@ def _check_build(build: Any, method: str, models: Any, prior: Any, draws: Any) -
         raise ValueError("With build, the prior is the model's. Give it to bc.build_model.")
     if models is None:
         raise ValueError('build is slow for each model, so name them: models=[("VEV", 3)].')
-    require_support(models, "build=")
+    require_support(models, Feature.BUILD)
 
 
 def _assign_builds(build: Any, models: list[ModelSpec]) -> dict[ModelSpec, Build]:
@@ -210,7 +216,7 @@ def _read_traces(
     traces = {grid.find(key): unwrap(item) for key, item in draws.items()}
     if not traces or (models is not None and set(models) != set(traces)):
         raise ValueError("draws must hold one trace for each of models. Leave models out.")
-    require_support(traces, "draws= in bc.evidence")
+    require_support(traces, Feature.DRAWS)
     return traces
 
 

@@ -14,10 +14,12 @@ from bmaclust.data.labels import check_same_index, read_init
 from bmaclust.data.views import PLAIN, read_transforms
 from bmaclust.em.grid import N_STARTS, TOLERANCE, FitOptions, fit_grid
 from bmaclust.em.results import FittedGrid, rank_outcomes
+from bmaclust.families.gaussian.structures import STRUCTURES
 from bmaclust.families.gaussian.supplied import score_supplied
+from bmaclust.model.family import family_of
 from bmaclust.model.prior import Prior, check_prior, resolve_prior
 from bmaclust.model.resolution import MIN_VARIANCE
-from bmaclust.model.spec import STRUCTURES, ModelSpec, check_room_for_classes, model_grid
+from bmaclust.model.spec import ModelSpec, check_room_for_classes, model_grid
 from bmaclust.result.fits import Fits
 from bmaclust.support.alerts import announce, listing
 from bmaclust.support.arguments import (
@@ -224,7 +226,7 @@ def _possible_models(
     requested: dict[ModelSpec, tuple[str, ...]], data: Dataset
 ) -> dict[ModelSpec, tuple[str, ...]]:
     """The models with a component for each known class, and no more if every row's is known."""
-    for family in dict.fromkeys(model.family for model in requested):
+    for family in dict.fromkeys(map(family_of, requested)):
         family.check_data([model for model in requested if model.family is family], data)
     counts, K = sorted({model.n_components for model in requested}), data.n_known
     check_room_for_classes(counts[-1], K)

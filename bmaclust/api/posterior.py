@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from bmaclust.data.dataset import prepare
+from bmaclust.model.draws import ChainPlan
+from bmaclust.model.family import family_of
 from bmaclust.model.prior import Prior, check_prior, resolve_prior
 from bmaclust.model.spec import check_room_for_classes, distinct_model, require_identified
 from bmaclust.posterior.pymc.variables import signature_of, unconstrain
-from bmaclust.posterior.sampling import ChainPlan, sample_fit
+from bmaclust.posterior.sampling import sample_fit
 from bmaclust.result.fits import Fit, fitted_model
 from bmaclust.result.inference_data import describe, wrap
 from bmaclust.result.posterior import posterior_result
@@ -79,6 +81,7 @@ def build_model(
     -------
     pymc.Model
     """
+    from bmaclust.custom.edited_model import EditedDefinition
     from bmaclust.posterior.pymc.model import define_model
 
     if not isinstance(noise, bool | np.bool_):
@@ -93,7 +96,10 @@ def build_model(
     model = replace(model, noise=bool(noise), n_known=data.n_known)
     n_bytes = 8 * data.n_rows * model.n_components * data.n_columns**2
     require_within(model.n_components, MAX_COMPONENTS, "components", n_bytes, "Use fewer.")
-    return define_model(data, model, resolve_prior(prior, data), priors, component)
+    resolved = resolve_prior(prior, data)
+    if priors or component is not None:
+        return EditedDefinition(data, model, resolved, priors or {}, component).build()
+    return define_model(family_of(model).definition(data, model, resolved))
 
 
 def to_point(fit: Fit, *, transformed: bool = True) -> dict[str, Floats]:
@@ -111,8 +117,8 @@ def to_point(fit: Fit, *, transformed: bool = True) -> dict[str, Floats]:
     dict of str to ndarray
     """
     fitted = fitted_model(fit)
-    point = fitted.model.family.free_values(fitted.model, fitted.mixture)
-    return unconstrain(point) if transformed else point
+    point = family_of(fitted.model).free_values(fitted.model, fitted.mixture)
+    return unconstrain(fitted.model, point) if transformed else point
 
 
 def sample(
@@ -186,7 +192,7 @@ def sample(
     require_draws(plan.draws * plan.chains, each, "Take fewer, or pass log_likelihood=False.")
     prior = check_prior(fitted.prior if prior is None else prior)
     resolved = resolve_prior(prior, data)
-    by_nuts = partial(model.family.run_nuts, data, model, resolved, fitted.mixture)
+    by_nuts = partial(family_of(model).run_nuts, data, model, resolved, fitted.mixture)
     sampled = sample_fit(
         fitted, resolved, plan, log_likelihood, by_nuts if sampler == "nuts" else None
     )

@@ -159,10 +159,5 @@ def jaccard(
 def average_parameters(fits: Sequence[Parameters], models: Ensemble) -> Parameters:
     """The weighted mean of the matched proportions, means and covariances of the models' fits."""
     orders = [np.argsort(a.argmax(axis=1))[: len(fits[0].weights)] for a in models.alignments]
-    matched = (
-        [array[order] for array, order in zip(arrays, orders, strict=True)]
-        for arrays in zip(*(fit.expanded() for fit in fits), strict=True)
-    )
-    return type(fits[0].expanded())(
-        *(np.tensordot(models.shares, np.array(arrays), 1) for arrays in matched)
-    )
+    first, *others = (fit.expanded().take(order) for fit, order in zip(fits, orders, strict=True))
+    return first.map(lambda *arrays: np.tensordot(models.shares, np.array(arrays), 1), *others)

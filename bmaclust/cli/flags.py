@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 from bmaclust.data.examples import EXAMPLES
 from bmaclust.data.table import MISSING
-from bmaclust.families.factor.parameters import FACTOR_STRUCTURES
-from bmaclust.model.spec import STRUCTURES
+from bmaclust.families.factor.structures import FACTOR_STRUCTURES
+from bmaclust.families.gaussian.structures import STRUCTURES
 from bmaclust.support.limits import MAX_COMPONENTS
 from bmaclust.support.version import __version__
 from bmaclust.weighting.results import WEIGHTS

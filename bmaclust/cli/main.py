@@ -18,7 +18,7 @@ from bmaclust.api.storage import save
 from bmaclust.cli.flags import READING, in_terms_of_flags, make_parser
 from bmaclust.cli.tables import check_table, write_table
 from bmaclust.data.examples import load_example
-from bmaclust.families.factor.parameters import FACTOR_STRUCTURES
+from bmaclust.families.factor.structures import FACTOR_STRUCTURES
 from bmaclust.files.reading import read_table
 from bmaclust.report.comparison import Comparison, named_results
 from bmaclust.report.page import write_page

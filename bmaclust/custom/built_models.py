@@ -11,17 +11,16 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bmaclust.custom.components import OwnParameters
 from bmaclust.custom.normalisation import check_component, prior_constant
 from bmaclust.custom.own_draws import own_sample
 from bmaclust.custom.reweighting import reweighted_draws
 from bmaclust.custom.user_prior import HyperProposal, UserPosterior
 from bmaclust.em.results import FittedGrid
+from bmaclust.families.gaussian.pymc.nuts import as_draws
+from bmaclust.model.draws import ChainPlan, Draws, KeptDraws
 from bmaclust.model.points import Points
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.pymc.traces import as_draws
-from bmaclust.posterior.sampling import ChainPlan, Draws
 from bmaclust.posterior.separation import separations
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import Workers, interruptibly
@@ -57,7 +56,7 @@ class BuiltEvidence:
         self._user = UserModel(built, runner.grid.data, model, self._plain.prior, shared.seed)
         self.constant = prior_constant(self._user, np.random.default_rng(shared.seed))
         self.attempt = Attempt(NOT_REACHED)
-        self.sample: Points | OwnParameters | None = None
+        self.sample: KeptDraws | None = None
         self.level, self._by_gibbs = FIRST_BY_GIBBS, True
 
     def refine(self) -> Attempt:

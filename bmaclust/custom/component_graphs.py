@@ -20,8 +20,15 @@ from pytensor.graph import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomGeneratorType
 
-from bmaclust.posterior.pymc.distributions import check_law, is_law, shape_of, without_batch
-from bmaclust.posterior.pymc.formulas import PYTHON_MODE, Tensor, log_sum
+from bmaclust.posterior.pymc.graphs import (
+    PYTHON_MODE,
+    Tensor,
+    check_law,
+    is_law,
+    log_sum,
+    shape_of,
+    without_batch,
+)
 from bmaclust.support.arrays import Floats
 
 EXAMPLE = "lambda mean, covariance: pm.MvStudentT.dist(nu=4, mu=mean, scale=covariance)"

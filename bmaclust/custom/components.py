@@ -7,12 +7,13 @@ its code gave at a few points. `CODE` finds the code for that text while this pr
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NoReturn, Protocol
+from typing import Any, NamedTuple, NoReturn, Protocol
 
 import numpy as np
 
 from bmaclust.data.views import View
-from bmaclust.model.parameters import Parameters
+from bmaclust.families.shared.parameters import GaussianParameters
+from bmaclust.model.draws import KeptDraws
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Booleans, Floats, Integers
 
@@ -158,39 +159,46 @@ class OwnComponents:
         self.refuse("tail probabilities", "Leave out typicality=True.")
 
 
-class OwnParameters(Parameters):
-    """Mixtures of a caller's own components, with their `law` and `further` (..., G, k) values.
+@dataclass(frozen=True, eq=False)
+class OwnParameters(GaussianParameters):
+    """Mixtures of a caller's own components, with `further` (..., G, k) values and their `law`.
 
-    An evidence holds a stack of them. Its first is the model's fit, and the rest are draws.
+    `means` and `covariances` are the arguments of the caller's function.
     """
 
-    law: str
     further: Floats
-
-    @classmethod
-    def of(
-        cls, weights: Floats, means: Floats, covariances: Floats, further: Floats, law: str
-    ) -> "OwnParameters":
-        """From all their parts."""
-        made = cls(weights, means, covariances)
-        made.further, made.law = further, law
-        return made
+    law: str
 
     @property
     def n_further(self) -> int:
         """The number of free parameters in one mixture beyond those of its structure."""
         return int(json.loads(self.law)["n_free"])
 
-    def take(self, which: Any) -> "OwnParameters":
-        """Some mixtures of a stack, or one."""
-        weights, means, covariances = (array[which] for array in self)
-        return self.of(weights, means, covariances, self.further[which], self.law)
-
     def block(self) -> OwnComponents:
         """The laws of the components of one mixture."""
         return OwnComponents(self.law, self.means, self.covariances, self.further)
 
 
-def own_fits(samples: Mapping[ModelSpec, Any] | None) -> dict[ModelSpec, OwnParameters]:
+class OwnDraws(NamedTuple):
+    """The `KeptDraws` of a model with a caller's own components, and the fit that stands for it."""
+
+    fit: OwnParameters
+    draws: OwnParameters
+
+    @property
+    def size(self) -> int:
+        """The number of draws."""
+        return len(self.draws.weights)
+
+    def take(self, which: Integers) -> "OwnDraws":
+        """The draws at these positions, with the same fit."""
+        return OwnDraws(self.fit, self.draws.take(which))
+
+    def to_parameters(self, centre: Floats) -> OwnParameters:
+        """The drawn mixtures, which are on the working scale already."""
+        return self.draws
+
+
+def own_fits(samples: Mapping[ModelSpec, KeptDraws] | None) -> dict[ModelSpec, OwnParameters]:
     """The fits of those models, among an evidence's samples, whose components are the caller's."""
-    return {m: own.take(0) for m, own in (samples or {}).items() if isinstance(own, OwnParameters)}
+    return {m: own.fit for m, own in (samples or {}).items() if isinstance(own, OwnDraws)}

@@ -3,20 +3,15 @@
 It is seen as a sampler sees it: through its transform, in unconstrained coordinates.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.transforms import Transform
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pytensor.graph import graph_replace, rewrite_graph, vectorize_graph
-from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph import graph_replace
 
-from bmaclust.posterior.pymc.formulas import PYTHON_MODE, Tensor
-from bmaclust.posterior.pymc.model import draw_variables
+from bmaclust.posterior.pymc.graphs import Tensor, draw_variables, stacked
 from bmaclust.support.arrays import Booleans, Floats
 
 DRAWS = 10_000
@@ -38,28 +33,6 @@ NEGLIGIBLE = 5.0
 
 # Where it can be, a value for the variable's children is chosen with coordinates below this.
 MODERATE = 5.0
-
-
-def stacked(inputs: Sequence[Tensor], output: Tensor) -> Callable[..., Floats]:
-    """A graph as a function of many values of its inputs, along a first axis. Nothing is compiled.
-
-    Where a distribution's parameters are invalid, its log density is −∞.
-    """
-    switches = in2out(local_check_parameter_to_ninf_switch)
-    output = rewrite_graph(output, include=(), custom_rewrite=switches)
-    stacks = {item: pt.tensor(dtype=item.dtype, shape=(None, *item.type.shape)) for item in inputs}
-    function = pytensor.function(
-        list(stacks.values()),
-        vectorize_graph(output, stacks),
-        mode=PYTHON_MODE,
-        on_unused_input="ignore",
-    )
-
-    def evaluate(*values: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            return np.asarray(function(*values))
-
-    return evaluate
 
 
 class ConditionalLaw:

@@ -5,9 +5,10 @@ import math
 import numpy as np
 from scipy.special import stdtrit
 
+from bmaclust.families.gaussian.parameters import GaussianPoints
+from bmaclust.model.draws import Draws
 from bmaclust.model.points import Points
 from bmaclust.model.target import Target
-from bmaclust.posterior.sampling import Draws
 from bmaclust.support.arrays import Floats
 from bmaclust.weighting.bridge.meng_wong import BATCHES, sum_variance
 
@@ -44,6 +45,7 @@ def find_drift(target: Target, draws: Draws, rng: np.random.Generator) -> str:
 
 def _features(target: Target, points: Points) -> dict[str, Floats]:
     """Sums over components, which need no labels."""
+    assert isinstance(points, GaussianPoints)  # Other families take no draws.
     log_volumes = np.log(points.volumes)
     return {
         "means": np.concatenate([points.means, points.means**2], axis=2).sum(axis=1),

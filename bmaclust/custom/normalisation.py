@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.special import expit, ndtr
 
-from bmaclust.custom.components import Code, OwnParameters
+from bmaclust.custom.components import Code, OwnDraws
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.interrupt import check_stop
 from bmaclust.weighting.bridge.meng_wong import MOST_ERROR, bridge_cell
@@ -104,14 +104,15 @@ class _RowLaw:
         return np.where(np.isfinite(terms), terms, -np.inf)
 
 
-def check_component(user: "UserModel", sample: OwnParameters, rng: np.random.Generator) -> None:
+def check_component(user: "UserModel", sample: OwnDraws, rng: np.random.Generator) -> None:
     """Refuse components whose density is not that of their draws, at some of a sample's values.
 
     No constant is corrected for, since its error would count once for each row.
     """
     assert user.component is not None
-    for k, t in enumerate(rng.integers(len(sample.weights), size=TESTED_COMPONENTS)):
-        arguments = sample.take(t).block().arguments(k % user.model.n_components)
+    for k, t in enumerate(rng.integers(1 + sample.size, size=TESTED_COMPONENTS)):
+        mixture = sample.draws.take(t - 1) if t else sample.fit
+        arguments = mixture.block().arguments(k % user.model.n_components)
         value, variance, misfit, _ = _bridge_law(_RowLaw(user.component, arguments, rng), rng)
         error = math.sqrt(variance)
         if misfit > FAULT_ERRORS or not abs(value) < FAULT_ERRORS * error < MOST_ERROR:

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from bmaclust.custom.invariance import find_drift
+from bmaclust.custom.traces import check_origin, other_density, read_trace
 from bmaclust.em.results import FittedGrid
+from bmaclust.model.draws import Draws
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.pymc.traces import check_origin, other_density, read_trace
-from bmaclust.posterior.sampling import Draws
 from bmaclust.posterior.separation import separations
 from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.bridge.density import Density

@@ -1,6 +1,5 @@
 """A caller's PyMC model: the likelihood of a structure, with a prior or components of their own."""
 
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import chain, combinations
@@ -8,37 +7,33 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
-import pytensor
 from pymc.distributions.transforms import log, simplex
-from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
-from pymc.pytensorf import join_nonshared_inputs
-from pytensor.graph import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from bmaclust.custom.component_graphs import Component
 from bmaclust.custom.components import OwnParameters, register_code
-from bmaclust.custom.conditional_law import ConditionalLaw, stacked
+from bmaclust.custom.conditional_law import ConditionalLaw
+from bmaclust.custom.edited_model import built_separations
 from bmaclust.data.dataset import Dataset
-from bmaclust.model.mixture import Mixture
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.prior import Hyperparameters
-from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.pymc.distributions import CubicTransform, shape_of
-from bmaclust.posterior.pymc.formulas import PYTHON_MODE, Tensor
-from bmaclust.posterior.pymc.model import built_separations, define_priors, draw_variables
-from bmaclust.posterior.pymc.nuts import Density, sample_density
-from bmaclust.posterior.pymc.variables import (
+from bmaclust.families.gaussian.pymc.definition import CubicTransform, GaussianDefinition
+from bmaclust.families.gaussian.pymc.variables import (
     free_shapes,
     free_values,
     mixtures_at,
 )
-from bmaclust.posterior.sampling import ChainPlan
+from bmaclust.families.shared.parameters import GaussianParameters
+from bmaclust.model.draws import ChainPlan
+from bmaclust.model.mixture import Mixture
+from bmaclust.model.parameters import Parameters
+from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.pymc.graphs import PYTHON_MODE, Tensor, draw_variables, shape_of, stacked
+from bmaclust.posterior.pymc.sampler import ModelSampler
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.interrupt import check_stop
-from bmaclust.support.parallel.workers import interruptibly
 
 # Prior draws that test a model, and how far two log densities that should be equal may differ.
 TEST_DRAWS, TOLERANCE = 100, 1e-6
@@ -86,6 +81,7 @@ class UserModel:
             np.random.default_rng([seed, *model.seed]),
             list(free_shapes(model)),
         )
+        self._subject = f"The model that build gave for {model}"
         self._check_variables()
         variables = self.built.free_RVs
         self.hyperparameters = [rv.name for rv in variables if rv.name not in self._names]
@@ -101,11 +97,11 @@ class UserModel:
             self._read_component()
         self._check_likelihood(self.drawn)
         self.own = self._find_symmetry(self.drawn)
-        self._density: Density | None = None
+        self._sampler = ModelSampler(self.built, model, self._names, self._subject)
 
     def refusal(self, fault: str) -> ValueError:
         """The error for a fault of this model."""
-        return ValueError(f"The model that build gave for {self.model} {fault}")
+        return ValueError(f"{self._subject} {fault}")
 
     def _check_variables(self) -> None:
         built, free = self.built, {rv.name: rv for rv in self.built.free_RVs}
@@ -150,7 +146,7 @@ class UserModel:
                 "has a hyperprior that is not one of its variables. Name it, as in "
                 'pm.HalfNormal("spread"), in a `with pm.Model():` around bc.build_model.'
             ) from None
-        laws, functions = define_priors(self.model, reference), {}
+        laws, functions = GaussianDefinition(self.data, self.model, reference).laws(), {}
         for (rv, value), term in zip(inputs.items(), terms, strict=True):
             plain = pm.logp(laws[rv.name], value).sum() if rv.name in laws else 0
             functions[rv.name] = stacked(list(inputs.values()), term.sum() - plain)
@@ -218,24 +214,22 @@ class UserModel:
             values[name] /= values[name].sum(axis=1, keepdims=True)
         return values
 
-    def mixtures(self, values: Values) -> Parameters:
+    def mixtures(self, values: Values) -> GaussianParameters:
         """The mixtures at some values, on the working scale."""
         return mixtures_at(self.model, values, np.eye(self.model.n_columns))
 
-    def own_mixtures(self, mixtures: Parameters, values: Values) -> OwnParameters:
+    def own_mixtures(self, mixtures: GaussianParameters, values: Values) -> OwnParameters:
         """Mixtures of its own components, with the further parameters at these values."""
         further = self._further(*(values[name] for name in self._terms))
         shape = (*mixtures.weights.shape, further.shape[-1])
-        return OwnParameters.of(*mixtures, np.broadcast_to(further, shape), self._law)
+        return OwnParameters(
+            **vars(mixtures), further=np.broadcast_to(further, shape), law=self._law
+        )
 
     def log_likelihood(self, mixtures: Parameters) -> Floats:
-        """Of each of a stack of mixtures, on the working scale; −∞ if a row has no density."""
+        """The log-likelihood of each mixture on the working scale; −∞ if a row has no density."""
         cases, totals = self.data.cases, np.full(len(mixtures.weights), -np.inf)
-        for t in range(len(totals)):
-            if isinstance(mixtures, OwnParameters):
-                one: Parameters = mixtures.take(t)
-            else:
-                one = Parameters(*(array[t] for array in mixtures))
+        for t, one in enumerate(mixtures.unstack()):
             with suppress(ValueError):
                 totals[t] = cases.weights @ Mixture.of(self.model, one).log_density(cases)
             check_stop()
@@ -317,7 +311,7 @@ class UserModel:
         orders, K = np.tile(np.arange(G), (N, 1)), self.model.n_known
         orders[:, K:] = self._rng.permuted(orders[:, K:], axis=1)
         index = np.arange(N)[:, None], orders
-        copies = free_values(self.model, Parameters(*(array[index] for array in mixtures)))
+        copies = free_values(self.model, mixtures.map(lambda array: array[index]))
         moved = values | copies | {name: values[name][index] for name in own}
         return [
             name
@@ -357,49 +351,9 @@ class UserModel:
         return np.where(np.isfinite(total), total, -np.inf)
 
     def prior_separations(self) -> Floats:
-        """Those of draws from its prior."""
+        """The separations of draws from its prior."""
         return built_separations(self.built, self.model, self._rng)
 
     def sample(self, fit: Parameters, plan: ChainPlan) -> tuple[Values, Any]:
         """NUTS from a fit, with no separation: values, chain after chain, and its statistics."""
-        built, start = self.built, self._start(fit)
-        kept = built.replace_rvs_by_values([built[name] for name in self._names])
-        kept += [built.rvs_to_values[built[name]] for name in self.hyperparameters]
-        (density, *kept), vector = join_nonshared_inputs(
-            start, [built.logp([*built.free_RVs, built["X"]]), *kept], built.value_vars
-        )
-        if self._density is None:
-            self._density = interruptibly(_compile_density, density, vector)
-        flat = np.hstack([start[variable.name].ravel() for variable in built.value_vars])
-        if not np.isfinite(interruptibly(self._density, flat)[0]):
-            raise self.refusal("has no density at its fit. Widen its prior to cover the fit.")
-        vectors, statistics = sample_density(
-            self._density, flat, self.model, plan._replace(cores=1)
-        )
-        vectors, names = vectors.reshape(-1, len(flat)), [*self._names, *self.hyperparameters]
-        columns = [stacked([vector], variable)(vectors) for variable in kept]
-        return dict(zip(names, columns, strict=True)), statistics
-
-    def _start(self, fit: Parameters) -> Values:
-        """The fit, and the prior's own centre wherever the fit is outside its support."""
-        with np.errstate(all="ignore"):
-            at_fit, central = (
-                make_initial_point_fn(model=self.built, overrides=values, return_transformed=True)(
-                    0
-                )
-                for values in (free_values(self.model, fit), None)
-            )
-        return {name: np.where(np.isfinite(v), v, central[name]) for name, v in at_fit.items()}
-
-
-def _compile_density(density: Tensor, vector: Tensor) -> Density:
-    density = rewrite_graph(density, include=("canonicalize", "stabilize"))
-    function = pm.compile([vector], [density, pytensor.grad(density, vector)])
-    function.trust_input, lock = True, threading.Lock()
-
-    def call(point: Floats) -> tuple[float, Floats]:
-        with lock:  # A compiled function has one set of buffers.
-            value, gradient = function(np.array(point))
-            return float(value), gradient.copy()
-
-    return call
+        return self._sampler.sample(fit, plan)

@@ -10,9 +10,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from bmaclust.families.gaussian.parameters import GaussianPoints
+from bmaclust.families.gaussian.pymc.variables import free_values
+from bmaclust.families.shared.parameters import as_gaussian
+from bmaclust.model.family import family_of
 from bmaclust.model.points import Points
 from bmaclust.model.target import Target
-from bmaclust.posterior.pymc.variables import free_values
 from bmaclust.support.arrays import Floats
 from bmaclust.weighting.bridge.density import Density
 from bmaclust.weighting.bridge.proposal import Proposal, fit_proposal
@@ -51,6 +54,7 @@ def _features(points: Points, own: bool) -> Floats:
 
     They treat all components alike, so no law built on them depends on the labels.
     """
+    assert isinstance(points, GaussianPoints)  # Other families take no prior of the caller's.
     means, volumes = points.means, points.volumes[..., None]
     squares = np.square(means)
     shapes = np.square(points.log_shapes).sum(axis=2, keepdims=True)
@@ -113,7 +117,7 @@ class UserPosterior:
         self, plain: ViewData, user: "UserModel", proposal: HyperProposal, rng: np.random.Generator
     ) -> None:
         prior = plain.prior._replace(separation=user.separation)
-        self._target = user.model.family.target(plain.data, user.model, prior, None)
+        self._target = family_of(user.model).target(plain.data, user.model, prior, None)
         self._user, self._proposal, self._rng = user, proposal, rng
         self.density = Density(self._target, plain.floor, self._log_factor)
 
@@ -122,12 +126,14 @@ class UserPosterior:
         ratios = self._user.log_ratio(values) - self._proposal.log_density(points, values)
         if self._user.component is None:
             return self._target.log_likelihood(points) + ratios
-        mixtures = self._user.own_mixtures(points.to_parameters(self._target.data.centre), values)
+        mixtures = self._user.own_mixtures(
+            as_gaussian(points.to_parameters(self._target.data.centre)), values
+        )
         return self._user.log_likelihood(mixtures) + ratios
 
     def _log_factor(self, points: Points) -> Floats:
         """The same at hyperparameters that are proposed afresh."""
-        covariances = points.to_parameters(self._target.data.centre).covariances
+        covariances = as_gaussian(points.to_parameters(self._target.data.centre)).covariances
         finite, totals = np.isfinite(covariances).all(axis=(1, 2, 3)), np.full(points.size, -np.inf)
         if finite.any():
             points = points.take(finite)

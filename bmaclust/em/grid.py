@@ -15,6 +15,7 @@ from bmaclust.em.search import HOPELESS_GAP, MOST_ITERATIONS, Search, SearchData
 from bmaclust.em.short_runs import OptimaByModel
 from bmaclust.em.starts import make_start_spaces
 from bmaclust.model.canonical import Canonical, canonicalize, lay_out_by_pattern, restore
+from bmaclust.model.family import family_of
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.resolution import MIN_VARIANCE
@@ -87,7 +88,7 @@ def fit_grid(
 
     `init` holds the caller's memberships. `rival` is the best BIC, in this view, of other models.
     """
-    family, *others = dict.fromkeys(model.family for model in models)
+    family, *others = dict.fromkeys(map(family_of, models))
     if others:  # Each is searched alone, so that its fits do not depend on what else is listed.
         groups = [[m for m in models if m.family is own] for own in (family, *others)]
         for group in groups[1:]:
@@ -204,7 +205,7 @@ def why_skipped(model: ModelSpec, n_distinct: int, options: FitOptions) -> Remar
 
 def check_size(data: Dataset, models: Sequence[ModelSpec], options: FitOptions) -> None:
     """Refuse one family's models if they are past the limits, before any work is done."""
-    family = models[0].family
+    family = family_of(models[0])
     models = [model for model in models if not why_skipped(model, data.n_rows, options)]
     n, p = data.n_rows, data.width
     most = max((model.n_components for model in models), default=1)

@@ -13,6 +13,7 @@ from bmaclust.families.gaussian import degeneracy
 from bmaclust.families.gaussian.kernels.conditionals import KernelPrior, encode_prior
 from bmaclust.families.gaussian.kernels.rejection import Floors
 from bmaclust.families.gaussian.kernels.state import Layout, encode_letters
+from bmaclust.families.gaussian.structures import letters_of
 from bmaclust.model.canonical import Canonical
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
@@ -123,8 +124,8 @@ class GaussianObjective(Objective):
 
     def borrowers(self, models: Sequence[ModelSpec]) -> set[ModelSpec]:
         """In many columns, those that turn axes, if a free matrix is fitted with their G."""
-        served = {m.n_components for m in models if m.letters.has_free_matrix}
-        turned = [m for m in models if m.letters.has_explicit_orientation]
+        served = {m.n_components for m in models if letters_of(m).has_free_matrix}
+        turned = [m for m in models if letters_of(m).has_explicit_orientation]
         is_wide = len(self.rounding) >= LEAST_WIDE_COLUMNS
         return {m for m in turned if is_wide and m.n_components in served}
 
@@ -159,7 +160,7 @@ def make_objective(
         if prior is None:
             structures[structure] = (*letters, *degeneracy.row_floors(model), 0.0)
         else:
-            encoded = encode_prior(prior, model.letters, zeros)
+            encoded = encode_prior(prior, letters_of(model), zeros)
             structures[structure] = (*letters, 0.0, 0.0, 0.0, encoded.shape_precision)
     rounding = degeneracy.rounding_variance(scale, min_variance) if rounded else zeros
     classes, noise = form.of_classes(canonical.rows), models[0].noise

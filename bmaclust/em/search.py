@@ -151,7 +151,7 @@ def _mixtures(states: dict[ModelSpec, Floats], layout: Any) -> list[tuple[ModelS
     if not states:
         return []
     stacked = layout.parameters(np.array([*states.values()]))
-    return [(m, type(stacked)(*parts)) for m, *parts in zip(states, *stacked, strict=True)]
+    return list(zip(states, stacked.unstack(), strict=True))
 
 
 def try_starts(shared: SearchData, task: Task) -> OptimaByModel:

@@ -152,9 +152,5 @@ def restore(stacked: Parameters, canonical: Canonical) -> list[Parameters]:
     columns, keys = np.argsort(canonical.column_order), -stacked.weights
     keys[:, : canonical.n_known] = -np.inf
     order = np.arange(len(keys))[:, None], np.argsort(keys, kind="stable")
-    means = stacked.means[order][..., columns] + canonical.centre
-    entries = (columns,) if stacked.is_compact else (columns[:, None], columns)
-    covariances = np.ascontiguousarray(stacked.covariances[order][(..., *entries)])
-    further: tuple[Floats, ...] = stacked[3:]  # The arrays of any further block.
-    others = (array[order] for array in further)
-    return list(map(type(stacked), stacked.weights[order], means.copy(), covariances, *others))
+    restored = stacked.map(lambda array: array[order]).take_columns(columns)
+    return restored.shifted(canonical.centre).map(np.ascontiguousarray).unstack()

@@ -15,6 +15,7 @@ from bmaclust.data.cases import Cases
 from bmaclust.data.categories import Codes
 from bmaclust.data.views import View
 from bmaclust.model.block import Block, ClusterBlock, LevelBlock
+from bmaclust.model.family import family_of
 from bmaclust.model.moments import Moments
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
@@ -193,7 +194,7 @@ class Mixture:
         The first C parameters are logits. The view and the box of any noise are taken as known.
         """
         C, values = len(self.proportions), cases.working(self.view)
-        own = model.family.scores(self.block, values, model)
+        own = family_of(model).scores(self.block, values, model)
         by_levels = self.levels.scores(cases.codes) if self.levels else iter(())
         none, first = (np.arange(0), np.zeros((len(cases), 0))), C + self.probabilities.size
         for logits in np.eye(C) - self.proportions:
@@ -211,9 +212,7 @@ def evaluate(
     are the `Codes.positions` of any categorical cells.
     """
     terms = np.empty((len(parameters.weights) + 1, padded(len(values))))
-    parameters.block().log_densities(values, terms[:-1])
-    if codes is not None and (levels := parameters.level_block()):
-        terms[:-1, : len(values)] += levels.log_densities(codes)
+    parameters.log_densities(values, codes, terms[:-1])
     return _apply_bayes_rule(parameters.weights, terms, len(values))
 
 

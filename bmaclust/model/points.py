@@ -1,140 +1,75 @@
-"""Many parameter values of one model, in factored form, and such points drawn from the prior."""
+"""What the samplers and the evidence may ask of many values of one model's parameters."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from typing_extensions import TypeVar
 
-from bmaclust.model.coordinates import random_rotations
-from bmaclust.model.parameters import Factors, Parameters, factorize
-from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.support.arrays import TINY, Floats, Integers
+from bmaclust.model.stack import Stack
+from bmaclust.support.arrays import Floats, Integers
 
 
-class Points(NamedTuple):
-    """N mixtures of centred data, with Σ_g = λ_g D_g A_g D_gᵀ.
+class Points(Stack, ABC):
+    """N mixtures of the centred data, in the terms of their prior.
 
-    Attributes
-    ----------
-    weights, volumes : ndarray of shape (N, G)
-    means, log_shapes : ndarray of shape (N, G, p)
-    orientations : ndarray of shape (N, K, p, p)
-        Axes in columns. K is 0, 1 or G for orientation I, E or V.
+    `weights` are (N, G) and `means` are (N, G, p). The second axis of every array runs over the
+    components, or is shorter if they share that parameter.
     """
 
-    weights: Floats
-    means: Floats
-    volumes: Floats
-    log_shapes: Floats
-    orientations: Floats
+    if TYPE_CHECKING:  # A subclass may hold these as fields, or compute them.
+
+        @property
+        def weights(self) -> Floats:
+            """The proportions of the G components. Any noise has what they leave of 1."""
+
+        @property
+        def means(self) -> Floats:
+            """The components' means in the p numeric columns."""
 
     @property
     def size(self) -> int:
-        """N."""
+        """The number of points, N."""
         return len(self.weights)
 
-    def take(self, which: Any) -> "Points":
-        """Some of the points."""
-        return type(self)(*(array[which] for array in self))
+    def reorder(self, orders: Integers) -> Self:
+        """The points with new labels: component h of the result is component ``orders[:, h]``."""
+        index, G = (np.arange(self.size)[:, None], orders), orders.shape[1]
+        return self.map(lambda array: array[index] if array.shape[1] == G else array)
 
-    def reorder(self, orders: Integers) -> "Points":
-        """Component h of the result is component ``orders[:, h]``."""
-        index = np.arange(self.size)[:, None], orders
-        own_axes = self.orientations.shape[1] > 1
-        orientations = self.orientations[index] if own_axes else self.orientations
-        weights, means, volumes, log_shapes = (
-            array[index] for array in (self.weights, self.means, self.volumes, self.log_shapes)
-        )
-        return type(self)(weights, means, volumes, log_shapes, orientations)
-
+    @abstractmethod
     def to_parameters(self, centre: Floats) -> Parameters:
-        """Whole covariances, and means on the working scale."""
-        axes = self.orientations if self.orientations.shape[1] else np.eye(len(centre))
-        covariances = Factors(self.volumes, self.log_shapes, axes).covariances()
-        return Parameters(self.weights, self.means + centre, covariances)
+        """The stack of mixtures, with the data's `centre` added back to their means."""
 
-    def precisions(self) -> tuple[Floats, Floats]:
-        """Σ⁻¹ (N, G, p, p), and half of log det Σ (N, G)."""
-        inverse = self._replace(volumes=1 / self.volumes, log_shapes=-self.log_shapes)
-        p = self.means.shape[2]
-        return inverse.to_parameters(np.zeros(p)).covariances, 0.5 * p * np.log(self.volumes)
-
+    @abstractmethod
     def divergences(self, centre: Floats, fit: Parameters) -> Floats:
-        """From each of a fit's weighted components to each of a point's, of shape (N, G, G).
+        """The cost (N, G, G) of pairing each of a point's components with each of a fit's.
 
-        They are Kullback and Leibler's, without the terms that no pairing of components changes.
+        It is the Kullback–Leibler divergence from the fit's weighted component to the point's,
+        without the terms that are the same for every pairing.
         """
-        (precisions, log_roots), means = self.precisions(), self.means + centre
-        gaps = fit.means - means[:, :, None]
-        squares = ((gaps @ precisions) * gaps).sum(axis=3)
-        squares += np.tensordot(precisions, fit.covariances, axes=([2, 3], [1, 2]))
-        own = log_roots - np.log(self.weights)
-        return fit.weights * (0.5 * squares + own[:, :, None])
 
+    @abstractmethod
     def label_free(self) -> dict[str, Floats]:
-        """Quantities (N,) of the components' laws that no order of the components changes."""
-        return {"the mean log volume": (self.weights * np.log(self.volumes)).sum(axis=1)}
+        """Named quantities (N,) that no order of the components changes, to test convergence."""
 
-    def log_matrices(self) -> Floats:
-        """D log(A) Dᵀ, of shape (N, G, p, p). The orientation must not be the identity."""
-        return (self.orientations * self.log_shapes[..., None, :]) @ self.orientations.mT
-
-
-def empty_points(model: ModelSpec, count: int) -> Points:
-    """Room for `count` points."""
-    G, p, K = model.n_components, model.n_columns, model.copies.orientations
-    return Points(*(np.zeros((count, *s)) for s in ((G,), (G, p), (G,), (G, p), (K, p, p))))
+    @abstractmethod
+    def squared_separations(self) -> Floats:
+        """The least squared Mahalanobis distance (N,) between two of each point's components."""
 
 
-def contiguous(points: Points) -> Points:
-    """The points as kernels take them. Each other layout would be compiled for anew."""
-    return Points(*(a if a.flags.carray else np.array(a, order="C") for a in points))
+# The points of one family. A bare `Target`, `Chart` or `Family` takes any `Points`.
+P = TypeVar("P", bound=Points, default=Points)
+
+
+def join_points(parts: Sequence[P]) -> P:
+    """The points of all the parts, one part after another."""
+    return parts[0].map(lambda *arrays: np.concatenate(arrays), *parts[1:])
 
 
 def point_bytes(model: ModelSpec) -> int:
-    """The memory that one point takes."""
+    """The memory that one of a model's points takes."""
     return 8 * model.family.point_size(model)
-
-
-def join_points(parts: Sequence[Points]) -> Points:
-    """One after another."""
-    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def as_points(model: ModelSpec, parameters: Parameters, centre: Floats) -> Points:
-    """Factor mixtures on the working scale, flattening any leading axes."""
-    G, p = parameters.means.shape[-2:]
-    factors = factorize(model.letters, parameters.covariances.reshape(-1, G, p, p))
-    orientations = factors.orientations[:, : model.copies.orientations]
-    means = parameters.means.reshape(-1, G, p) - centre
-    return Points(
-        parameters.weights.reshape(-1, G), means, factors.volumes, factors.log_shapes, orientations
-    )
-
-
-def draw_prior(
-    model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator
-) -> Points:
-    """`count` independent points."""
-    G, p, letters = model.n_components, len(prior.mean), model.letters
-    n_volumes, n_shapes, n_orientations = model.copies
-    concentrations = [prior.concentration] * G + [1.0] * model.noise
-    weights = np.maximum(rng.dirichlet(concentrations, count)[:, :G], TINY)
-    means = prior.mean + prior.mean_sd * rng.standard_normal((count, G, p))
-    gammas = np.maximum(rng.gamma(prior.volume_shape, size=(count, n_volumes)), TINY)
-    if letters.has_spectral_shape:
-        normals = rng.standard_normal((count, n_shapes, p, p))
-        logs = np.linalg.eigvalsh((normals + normals.mT) / 2)
-    elif n_shapes:
-        logs = rng.standard_normal((count, n_shapes, p))
-    else:
-        logs = np.zeros((count, 1, p))
-    logs = prior.shape_scale(letters) * (logs - logs.mean(axis=2, keepdims=True))
-    return Points(
-        weights,
-        means,
-        np.broadcast_to(prior.volume_scale / gammas, (count, G)).copy(),
-        np.broadcast_to(logs, (count, G, p)).copy(),
-        random_rotations(rng, (count, n_orientations), p),
-    )

@@ -1,6 +1,5 @@
-"""One proper prior for all 14 structures."""
+"""The hyperparameters of the one proper prior that serves every model."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,11 +9,9 @@ from numpy.typing import ArrayLike
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.moments import column_moments
 from bmaclust.data.views import Scale, measure_scale
-from bmaclust.model.coordinates import log_orthogonal_volume
-from bmaclust.model.spec import ModelSpec, Structure
 from bmaclust.support.alerts import warn
 from bmaclust.support.arguments import check_choice, check_positive
-from bmaclust.support.arrays import LOG_TWO_PI, Floats
+from bmaclust.support.arrays import Floats
 from bmaclust.support.kinds import Kind
 
 # The default volume scale, as a share of the geometric mean of the column variances.
@@ -119,35 +116,6 @@ class Hyperparameters(NamedTuple):
     shape_sd: float
     separation: float = 0.0
     level_concentration: float = 1.0
-
-    def shape_scale(self, structure: Structure) -> float:
-        """The standard deviation of each orthonormal coordinate of the shape.
-
-        That is s for log A itself, and σ = s·√(2/(p+2)) for the traceless symmetric matrix whose
-        eigenvalues are log A. Both give log A the same mean square.
-        """
-        if structure.has_spectral_shape:
-            return self.shape_sd * float(np.sqrt(2 / (len(self.mean) + 2)))
-        return self.shape_sd
-
-    def log_constant(self, model: ModelSpec) -> float:
-        """What normalises the compiled log prior, in orthonormal coordinates of log π and shapes.
-
-        An orientation has uniform probability measure. Where the shapes of EEV and VEV are
-        eigenvalues, Weyl's formula gives their density from that of the symmetric matrix.
-        """
-        G, p, letters, copies = model.n_components, model.n_columns, model.letters, model.copies
-        alpha, a, planes = self.concentration, self.volume_shape, p * (p - 1) // 2
-        value = math.lgamma(G * alpha + model.noise) - G * math.lgamma(alpha)
-        value += 0.5 * math.log(G + model.noise)
-        value -= G * (0.5 * p * LOG_TWO_PI + np.log(self.mean_sd).sum())
-        value += copies.volumes * (a * math.log(self.volume_scale) - math.lgamma(a))
-        size = copies.shapes * (p - 1 + planes * letters.has_spectral_shape)
-        value -= size * (0.5 * LOG_TWO_PI + math.log(self.shape_scale(letters)))
-        if letters.has_repulsion:
-            value += (0.5 * planes - p) * math.log(2) + log_orthogonal_volume(p)
-            value -= math.lgamma(p + 1)
-        return float(value)
 
 
 def check_prior(prior: Any) -> Prior:

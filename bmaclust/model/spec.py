@@ -1,32 +1,22 @@
-"""What a model is, how a caller names one, and the letters of the 14 Gaussian structures.
-
-A component's covariance is Σ_g = λ_g D_g A_g D_gᵀ. A structure's letters say whether the volume
-λ, the shape A and the orientation D are Equal across components, Variable, or the Identity.
-"""
+"""What a model is, and how a caller names one."""
 
 import math
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from enum import StrEnum
 from functools import cached_property
 from itertools import islice, product
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bmaclust.data.views import PLAIN, TRANSFORMS, View
-from bmaclust.model.family import FAMILIES, WITH_CATEGORIES, Family
 from bmaclust.support.arguments import check_choice, check_count, warn_unused
 from bmaclust.support.arrays import TINY, Floats
 from bmaclust.support.limits import MAX_COMPONENTS
-
-STRUCTURES = (
-    *("EII", "VII"),
-    *("EEI", "VEI", "EVI", "VVI"),
-    *("EEE", "VEE", "EVE", "VVE"),
-    *("EEV", "VEV", "EVV", "VVV"),
-)
 
 # The one structure of a table with no numeric column: latent class analysis.
 LATENT_CLASSES = "LCA"
@@ -39,40 +29,74 @@ NOISE, NOISE_SEED = "noise", 100
 FACTOR_SEED = 100
 
 
-class Copies(NamedTuple):
-    """Counts of a model's free parts: 0, 1 or G for the letter I, E or V."""
+class Feature(StrEnum):
+    """What some families cannot do. Each value is the argument that asks for it."""
 
-    volumes: int
-    shapes: int
-    orientations: int
+    WBIC = 'method="wbic"'
+    BUILD = "build="
+    DRAWS = "draws= in bc.evidence"
+    PRIORS = "priors="
+    COMPONENT = "component="
+    FROM_PARAMETERS = "from_parameters"
 
 
-class Structure(NamedTuple):
-    """The three letters of a structure: ``Structure(*"VEV")``."""
+class Structures(ABC):
+    """The part of a `Family` that names its models and counts their parameters.
 
-    volume: str
-    shape: str
-    orientation: str
+    Attributes
+    ----------
+    structures : tuple of str
+    first_seed : int
+        Structures are numbered from here, and the numbers seed their random streams.
+    default_factors : sequence of int
+        The numbers of factors in the default grid. It is ``(0,)`` for a family without factors.
+    unsupported : frozenset of Feature
+        What does not work for its models. `remedy` is the sentence that follows a refusal.
+    """
+
+    structures: tuple[str, ...]
+    first_seed: int
+    default_factors: Sequence[int] = (0,)
+    unsupported: frozenset[Feature] = frozenset()
+    remedy: str = ""
 
     @property
-    def has_free_matrix(self) -> bool:
-        """Whether D A Dᵀ is any matrix of determinant one (EEE, VEE, EVV, VVV)."""
-        return self.shape == self.orientation != "I"
+    def has_factors(self) -> bool:
+        """Whether its models have a number of factors."""
+        return any(self.default_factors)
 
-    @property
-    def has_explicit_orientation(self) -> bool:
-        """Whether D must be held apart from A, because only one is shared (EVE, VVE, EEV, VEV)."""
-        return self.orientation not in ("I", self.shape)
+    @abstractmethod
+    def distinct_structure(self, structure: str, n_components: int, n_columns: int) -> str:
+        """The one name under which a structure is counted. Aliases would multiply its weight."""
 
-    @property
-    def has_spectral_shape(self) -> bool:
-        """Whether the prior takes log A as the eigenvalues of a random symmetric matrix."""
-        return self.has_free_matrix or self.orientation == "V"
+    @abstractmethod
+    def spread_parts(self, model: "ModelSpec") -> list[tuple[int, int]]:
+        """For each parameter of the spread about the means, its copies and its free values."""
 
-    @property
-    def has_repulsion(self) -> bool:
-        """Whether A, held apart from D, has the density of eigenvalues: EEV and VEV."""
-        return self.has_spectral_shape and not self.has_free_matrix
+    def n_level_parameters(self, model: "ModelSpec") -> int:
+        """The number of free parameters that describe categorical columns."""
+        return 0
+
+    def log_symmetries(self, model: "ModelSpec") -> float:
+        """The log number of copies of the posterior in its chart, beyond those of the labels."""
+        return 0.0
+
+    def why_unidentified(self, model: "ModelSpec") -> str:
+        """Why no number of rows could determine the model's parameters, or nothing."""
+        return ""
+
+    @abstractmethod
+    def rows_needed(self, model: "ModelSpec") -> tuple[int, int]:
+        """The distinct rows that maximum likelihood needs for one component, and in all."""
+
+    @abstractmethod
+    def point_size(self, model: "ModelSpec") -> int:
+        """The number of floats that one posterior draw takes."""
+
+
+# By structure: the families for numeric columns alone, and for tables with categorical columns.
+FAMILIES: dict[str, Structures] = {}
+WITH_CATEGORIES: dict[str, Structures] = {}
 
 
 @dataclass(frozen=True)
@@ -108,8 +132,8 @@ class ModelSpec:
         return " ".join(map(str, self.key))
 
     @property
-    def family(self) -> Family:
-        """What knows the law of its components."""
+    def family(self) -> Structures:
+        """What names and counts it. `family.family_of` gives the whole family."""
         return (WITH_CATEGORIES if self.view.categories else FAMILIES)[self.structure]
 
     @property
@@ -137,17 +161,6 @@ class ModelSpec:
         number = family.first_seed + family.structures.index(self.structure)
         return number + FACTOR_SEED * self.n_factors, self.n_components, *view, *noise
 
-    @cached_property
-    def letters(self) -> Structure:
-        """A Gaussian structure as a record."""
-        assert self.structure in STRUCTURES
-        return Structure(*self.structure)
-
-    @cached_property
-    def copies(self) -> "Copies":
-        """How many free volumes, shapes and orientations a Gaussian structure has."""
-        return Copies(*({"I": 0, "E": 1, "V": self.n_components}[k] for k in self.structure))
-
     @property
     def n_columns(self) -> int:
         """The number of numeric columns, p."""
@@ -157,14 +170,14 @@ class ModelSpec:
     def n_parameters(self) -> int:
         """The number of free parameters, ρ. Noise has two: its proportion and its volume."""
         G, p = self.n_components, self.n_columns
-        covariances = sum(copies * size for copies, size in self.family.covariance_parts(self))
+        spreads = sum(copies * size for copies, size in self.family.spread_parts(self))
         others = self.n_level_parameters + self.view.n_parameters + 2 * self.noise
-        return G - 1 + G * p + covariances + others
+        return G - 1 + G * p + spreads + others
 
     @property
     def n_level_parameters(self) -> int:
-        """Those of ρ that the categorical columns add: G(L − 1) for a column with L levels."""
-        return self.n_components * (self.view.categories.n_levels - len(self.view.categories))
+        """The part of ρ that describes categorical columns."""
+        return self.family.n_level_parameters(self)
 
     @property
     def log_jacobian(self) -> float:
@@ -236,11 +249,11 @@ def require_identified(model: ModelSpec) -> ModelSpec:
     return model
 
 
-def require_support(models: Iterable[ModelSpec], argument: str) -> None:
+def require_support(models: Iterable[ModelSpec], feature: Feature) -> None:
     """Refuse an argument that does not work for the family of one of the models."""
-    if model := next((model for model in models if argument in model.family.refused), None):
+    if model := next((model for model in models if feature in model.family.unsupported), None):
         raise ValueError(
-            f"{argument} does not take {model}, or any other model of its family. "
+            f"{feature} does not take {model}, or any other model of its family. "
             f"{model.family.remedy}"
         )
 

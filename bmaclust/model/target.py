@@ -1,18 +1,19 @@
-"""The posterior of one model, as Python sees the compiled kernels."""
+"""What the samplers and the evidence may ask of the posterior of one model."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import Points
+from bmaclust.model.points import P
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import Observations, Rows, lay_out_rows
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.relabelling import assign
-from bmaclust.support.arrays import Booleans, Floats, Integers
+from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
+from bmaclust.support.assignment import assign
+from bmaclust.support.lanes import padded
 
 # Sweeps that fit this model's parameters to a borrowed partition before its labels may move.
 SETTLING_SWEEPS = 30
@@ -27,7 +28,7 @@ class Centred(NamedTuple):
 
     @property
     def values(self) -> Floats:
-        """Of shape (n, p), with a guess in the missing cells."""
+        """The centred rows (n, p), with a guess in the missing cells."""
         return self.observed.values
 
 
@@ -48,7 +49,7 @@ def centre_data(data: Dataset) -> Centred:
     return Centred(observed, lay_out_rows(observed), centre)
 
 
-class Target(ABC):
+class Target(ABC, Generic[P]):
     """One model, its prior and its data. It holds scratch space, so each thread makes its own.
 
     Its samplers keep every covariance above `floor` (p, p), if there is one. Its densities do not
@@ -64,59 +65,85 @@ class Target(ABC):
         self.floor = np.zeros((self.n_columns,) * 2) if floor is None else floor
 
     @abstractmethod
-    def log_likelihood(self, points: Points) -> Floats:
-        """Of each point; −∞ where it overflows."""
+    def log_likelihood(self, points: P) -> Floats:
+        """The log-likelihood of each point, which is −∞ where it overflows."""
 
     @abstractmethod
-    def log_prior(self, points: Points) -> Floats:
-        """The normalised density of each point."""
+    def log_prior(self, points: P) -> Floats:
+        """The normalised log density of the prior at each point."""
 
     @abstractmethod
-    def pointwise(self, points: Points, rows: Rows | None = None) -> Floats:
+    def pointwise(self, points: P, rows: Rows | None = None) -> Floats:
         """Log f(x_i) for each point and each of `rows`, by default all: shape (N, n)."""
 
+    def log_joint(self, point: P) -> Floats:
+        """Log π_g f_g(x_i) at one point, of shape (n, G), with any noise as a further column.
+
+        It is −∞ where a row's known class rules the component out.
+        """
+        seen, mixture = self.data.observed, point.to_parameters(0 * self.data.centre).take(0)
+        missing = np.zeros(seen.values.shape, bool) if seen.missing is None else seen.missing
+        G, proportions = self.model.n_components, self.model.proportions(mixture.weights)
+        terms = np.empty((len(proportions), padded(self.n_rows)))
+        mixture.log_densities(np.where(missing, np.nan, seen.values), seen.codes, terms[:G])
+        joint = terms[:, : self.n_rows].T
+        if self.model.noise and seen.log_widths is not None:
+            joint[:, G] = -(~missing @ seen.log_widths)
+        if (classes := seen.classes) is not None:
+            joint[(classes[:, None] >= 0) & (classes[:, None] != np.arange(len(terms)))] = -np.inf
+        return joint + np.log(np.maximum(proportions, TINY))
+
     @abstractmethod
-    def exceeds(self, points: Points, floor: Floats) -> Booleans:
+    def exceeds(self, points: P, floor: Floats) -> Booleans:
         """Whether each point is above a floor (p, p)."""
 
     @abstractmethod
-    def draw_prior_above(self, count: int, rng: np.random.Generator) -> tuple[Points, Floats]:
+    def draw_prior_above(self, count: int, rng: np.random.Generator) -> tuple[P, Floats]:
         """Weighted draws from the prior above the floor, and the logarithms of their weights."""
 
     @abstractmethod
     def gibbs(
         self,
-        starts: Points,
+        starts: P,
         rng: np.random.Generator,
         *,
         draws: int,
         burn: int = 0,
         thin: int = 1,
         rows: Rows | None = None,
-    ) -> tuple[Points, Floats]:
+    ) -> tuple[P, Floats]:
         """`draws` from each start, chain after chain, and their log-likelihoods.
 
         The starts must be above the floor.
         """
 
+    def tempered(
+        self, start: P, power: float, rng: np.random.Generator, blocks: int, length: int
+    ) -> tuple[Floats, P]:
+        """Sample prior × likelihood^power, in a family that supports `Feature.WBIC`.
+
+        Returns the mean log-likelihood in each block of `length` sweeps, and the last point.
+        """
+        raise NotImplementedError(f"{self.model} has no tempered sampler.")
+
     @abstractmethod
-    def start_at(self, centred: Parameters) -> Points:
+    def start_at(self, centred: Parameters) -> P:
         """A point above the floor, at or near a mixture of the centred data."""
 
     @abstractmethod
-    def start_from_labels(self, labels: Integers, rng: np.random.Generator) -> Points:
+    def start_from_labels(self, labels: Integers, rng: np.random.Generator) -> P:
         """A point that suits a partition of the rows."""
 
     @abstractmethod
-    def start_from_mixture(self, parameters: Parameters, rng: np.random.Generator) -> Points:
+    def start_from_mixture(self, parameters: Parameters, rng: np.random.Generator) -> P:
         """A point that suits the partition of a mixture of any structure with this G."""
 
     def start_coordinates(self) -> Floats:
         """The rows, in the coordinates in which k-means divides them for a start."""
         return self.data.values
 
-    def align(self, points: Points, fit: Parameters) -> Points:
-        """Of the points that give the same components as each of these, the nearest to a fit."""
+    def align(self, points: P, fit: Parameters) -> P:
+        """Where several points give the same components, the one that is nearest to a fit."""
         return points
 
     def match_classes(self, labels: Integers) -> Integers:

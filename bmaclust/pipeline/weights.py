@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.averaging.window import normalize
-from bmaclust.custom.components import OwnParameters, own_fits
+from bmaclust.custom.components import own_fits
 from bmaclust.em.results import FittedGrid, Outcome, model_keys
-from bmaclust.model.points import Points
+from bmaclust.model.draws import KeptDraws
 from bmaclust.model.prior import Prior, check_prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.pipeline.options import AverageOptions
@@ -55,7 +55,7 @@ class ModelWeights(NamedTuple):
     scores: Scores
     log_priors: Floats
     log_weights: Floats
-    samples: Mapping[ModelSpec, Points | OwnParameters] | None
+    samples: Mapping[ModelSpec, KeptDraws] | None
     uses_prior: bool
 
     def log_probabilities(self, models: Iterable[ModelSpec]) -> Floats:

@@ -8,15 +8,11 @@ clear of the floor keeps the evidence that it has without one.
 """
 
 import numpy as np
-from scipy.special import gammainc, gammaincinv
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.moments import weighted_covariance
-from bmaclust.model.points import Points, draw_prior
-from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.resolution import ROUNDING_VARIANCE, ScaleRows, measure_ties
-from bmaclust.model.spec import ModelSpec
-from bmaclust.support.arrays import TINY, Floats
+from bmaclust.support.arrays import Floats
 
 # The floor h²/4, as a multiple of the variance of rounding, h²/12.
 ROUNDING_MULTIPLE = 3.0
@@ -24,9 +20,6 @@ ROUNDING_MULTIPLE = 3.0
 # The floor never exceeds this share of the data's variance in a direction, since columns that
 # nearly copy each other were not rounded independently.
 MOST_SHARE = 0.25
-
-# A start that lies below the floor is lifted to this multiple of it.
-HEADROOM = 1.05
 
 
 def posterior_floor(data: Dataset) -> Floats:
@@ -55,33 +48,3 @@ def _limit_to_data(variances: Floats, rows: ScaleRows) -> Floats:
         return np.diag(variances)
     root = deviations[:, None] * (axes * spreads) @ directions * np.minimum(sizes, MOST_SHARE**0.5)
     return root @ root.T
-
-
-def least_volumes(model: ModelSpec, points: Points, floor: Floats) -> Floats:
-    """The volumes (N, copies) at which the points, with their shapes and axes, touch the floor."""
-    axes = points.orientations if points.orientations.size else np.eye(len(floor))
-    whitener = axes * np.exp(-0.5 * points.log_shapes)[..., None, :]
-    least = np.linalg.eigvalsh(whitener.mT @ floor @ whitener)[..., -1]
-    return least.reshape(points.size, model.copies.volumes, -1).max(axis=2)
-
-
-def lift_volumes(model: ModelSpec, points: Points, floor: Floats) -> Points:
-    """The points, with each volume raised as far as the floor requires."""
-    least = HEADROOM * least_volumes(model, points, floor)
-    return points._replace(volumes=np.maximum(points.volumes, least))
-
-
-def draw_prior_above(
-    model: ModelSpec, prior: Hyperparameters, floor: Floats, count: int, rng: np.random.Generator
-) -> tuple[Points, Floats]:
-    """Weighted draws from the prior above the floor, and the logarithms of their weights.
-
-    Each volume is drawn from its law cut off at the floor, and the weight is the mass that the
-    cuts leave. So the mean weight estimates the prior's mass above the floor, without bias.
-    """
-    points = draw_prior(model, prior, count, rng)
-    least = np.maximum(least_volumes(model, points, floor), TINY)
-    masses = np.maximum(gammainc(prior.volume_shape, prior.volume_scale / least), TINY)
-    gammas = gammaincinv(prior.volume_shape, masses * rng.random(masses.shape))
-    points.volumes[:] = np.maximum(prior.volume_scale / np.maximum(gammas, TINY), least)
-    return points, np.log(masses).sum(axis=1)

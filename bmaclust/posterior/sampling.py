@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bmaclust.em.results import FittedModel
+from bmaclust.model.draws import ChainPlan, Draws
+from bmaclust.model.family import family_of
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.points import Points, join_points
 from bmaclust.model.prior import Hyperparameters
@@ -27,28 +28,6 @@ GIBBS_THIN = 5
 LEAST_TRIED, MOST_REJECTED, MOST_TRIED = 200, 50, 50_000
 
 
-class Draws(NamedTuple):
-    """Draws, chain after chain, as every sampler returns them.
-
-    `statistics` are the sampler's own, of shape (chain, draw), under ArviZ's names.
-    """
-
-    points: Points
-    n_chains: int
-    statistics: dict[str, NDArray[Any]]
-
-
-class ChainPlan(NamedTuple):
-    """How much to sample, and how."""
-
-    draws: int
-    tune: int
-    chains: int
-    seed: int
-    cores: int
-    progressbar: bool
-
-
 def systematic_choices(weights: Floats, count: int, rng: np.random.Generator) -> Integers:
     """`count` positions in order, each as often as its weight implies, to within one."""
     edges = np.cumsum(weights / weights.sum())
@@ -60,7 +39,7 @@ def draw_chain(
     target: Target, fit: Parameters, rng: np.random.Generator, draws: int, tune: int, thin: int
 ) -> Points:
     """One Gibbs chain that starts at a fit."""
-    start = target.start_at(fit._replace(means=fit.means - target.data.centre))
+    start = target.start_at(fit.shifted(-target.data.centre))
     return target.gibbs(start, rng, draws=draws, burn=tune, thin=thin)[0]
 
 
@@ -110,7 +89,7 @@ class _Posterior(NamedTuple):
     fit: Parameters
 
     def target(self) -> Target:
-        return self.model.family.target(self.data, self.model, self.prior, self.floor)
+        return family_of(self.model).target(self.data, self.model, self.prior, self.floor)
 
 
 def sample_fit(

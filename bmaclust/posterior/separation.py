@@ -6,6 +6,7 @@ posterior draws are the plain posterior's that are separated.
 
 import numpy as np
 
+from bmaclust.model.family import family_of
 from bmaclust.model.points import Points, point_bytes
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
@@ -15,9 +16,6 @@ from bmaclust.support.parallel.interrupt import check_stop
 # Points are measured in pieces of this many floats.
 PIECE_FLOATS = 2**18
 
-# Keeps a covariance that is singular to within rounding, as a prior draw can be, invertible.
-RIDGE = 1e-12
-
 
 def separations(points: Points) -> Floats:
     """Each mixture's least √((μ_g − μ_h)ᵀ ((Σ_g + Σ_h)/2)⁻¹ (μ_g − μ_h)); ∞ with one component."""
@@ -26,13 +24,7 @@ def separations(points: Points) -> Floats:
     for start in range(0, N if G > 1 else 0, size):
         rows = slice(start, start + size)
         with np.errstate(all="ignore"):
-            _, means, covariances = points.take(rows).to_parameters(np.zeros(p)).expanded()
-            covariances *= 1 + RIDGE * np.eye(p)
-            for g in range(1, G):
-                gaps = means[:, :g] - means[:, g, None]
-                pooled = (covariances[:, :g] + covariances[:, g, None]) / 2
-                squares = (gaps * np.linalg.solve(pooled, gaps[..., None])[..., 0]).sum(axis=2)
-                least[rows] = np.minimum(least[rows], np.nan_to_num(squares).min(axis=1))
+            least[rows] = points.take(rows).squared_separations()
         check_stop()
     return np.sqrt(np.maximum(least, 0))
 
@@ -40,9 +32,9 @@ def separations(points: Points) -> Floats:
 def prior_separations(
     model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator
 ) -> Floats:
-    """Those of `count` draws from the plain prior."""
+    """The separations of `count` draws from the plain prior."""
     size = max(8 * CHUNK_FLOATS // point_bytes(model), 1)
     sizes = [min(size, count - start) for start in range(0, count, size)]
     return np.concatenate(
-        [separations(model.family.draw_prior(model, prior, n, rng)) for n in sizes]
+        [separations(family_of(model).draw_prior(model, prior, n, rng)) for n in sizes]
     )

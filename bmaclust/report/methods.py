@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.data.views import POWER
-from bmaclust.model.family import FAMILIES
+from bmaclust.model.spec import FAMILIES
 from bmaclust.pipeline.options import NEGLIGIBLE_WEIGHT
 from bmaclust.result.clusters import clusters_of, row_counts
 from bmaclust.result.groups import model_facts

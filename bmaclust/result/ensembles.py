@@ -17,7 +17,7 @@ from bmaclust.data.views import PLAIN, POWER, Box, Scale, View
 from bmaclust.families.categorical.block import Categorical
 from bmaclust.model.block import ClusterBlock
 from bmaclust.model.ensemble import Ensemble
-from bmaclust.model.family import FAMILIES
+from bmaclust.model.family import read_block
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.uniform import Uniform
@@ -153,8 +153,6 @@ def read_ensemble(result: Result, name: str) -> Ensemble:
     views = {view: read_view(group, view) for view in set(arrays["transform"])}
     by_component = [str(key) for key, own in group.items() if "component" in own.dims]
     mixtures, alignments = [], []
-    # A later family may be a special case of an earlier one, so it is asked first.
-    families = list(dict.fromkeys(FAMILIES.values()))[::-1]
     for k, real in enumerate(arrays["merge_map"] >= 0):
         own = {key: arrays[key][k, real] for key in by_component}
         block: ClusterBlock
@@ -162,7 +160,7 @@ def read_ensemble(result: Result, name: str) -> Ensemble:
             means, scales, further = (own[name] for name in OWN)
             block = OwnComponents(str(law), means, scales, further[:, ~np.isnan(further[0])])
         else:
-            block = next(read for family in families if (read := family.read_block(own)))
+            block = read_block(own)
         weights, shares = own["weights"], own["alignment"]
         view, noise = views[arrays["transform"][k]], None
         if "noise" in arrays and arrays["noise"][k] and view.box is not None:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
+from bmaclust.model.family import family_of
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import centre_data
-from bmaclust.posterior.pymc.variables import dimensions_of
 from bmaclust.posterior.sampling import Sampled
 from bmaclust.result.ensembles import parameter_variables
 from bmaclust.result.inference_data import Result, convergence
@@ -44,8 +44,10 @@ def posterior_result(
         return array.reshape(draws.n_chains, len(array) // draws.n_chains, *array.shape[1:])
 
     points = draws.points
-    stack = points.to_parameters(centre_data(data).centre)
-    parameters = type(stack)(*map(by_chain, stack))
+    parameters, family = (
+        points.to_parameters(centre_data(data).centre).map(by_chain),
+        family_of(model),
+    )
     log_likelihood = by_chain(log_likelihood) + data.weights @ log_slopes
     statistics = {**draws.statistics, "total_log_likelihood": log_likelihood}
     statistics.setdefault("diverging", np.zeros(log_likelihood.shape, dtype=bool))
@@ -56,10 +58,11 @@ def posterior_result(
     if model.n_components > 1:
         label_free["the largest proportion"] = parameters.weights.max(axis=2)
     attrs = attrs | _check(str(model), label_free, int(statistics["diverging"].sum()))
-    variables = parameter_variables(parameters.to_user(data.scale), "chain", "draw")
+    variables = parameter_variables(list(parameters.to_user(data.scale)), "chain", "draw")
     # PyMC draws a free variable from its prior if a trace lacks it.
-    for name, values in model.family.free_values(model, parameters).items():
-        variables[name] = ("chain", "draw", *(dimensions_of(name) or ["share"])), values
+    for name, values in family.free_values(model, parameters).items():
+        dimensions = family.free_variables(model)[name].dimensions or ("share",)
+        variables[name] = ("chain", "draw", *dimensions), values
     statistic_variables = {name: (("chain", "draw"), array) for name, array in statistics.items()}
     groups = {
         "posterior": labelled(variables, data.table).assign_attrs(attrs),
@@ -72,8 +75,7 @@ def posterior_result(
         groups["log_likelihood"] = log_likelihood_group(terms, data.table)
     if seed is not None:
         chains = [
-            [Mixture.of(model, type(stack)(*arrays)) for arrays in zip(*chain, strict=True)]
-            for chain in zip(*parameters, strict=True)
+            [Mixture.of(model, one) for one in chain.unstack()] for chain in parameters.unstack()
         ]
         groups |= predictive_groups(chains, data.table, seed)
     return Result(groups, attrs)

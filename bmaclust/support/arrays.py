@@ -1,4 +1,4 @@
-"""Names for array types, and sizes that array code shares."""
+"""Names for array types, and the constants that array code shares."""
 
 import math
 from typing import Any, TypeAlias
@@ -15,6 +15,8 @@ CHUNK_FLOATS = 2**21
 
 # A gamma draw of small shape can underflow to zero, and is raised to this.
 TINY = 1e-300
+
+LOG_TWO_PI = math.log(2 * math.pi)
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:

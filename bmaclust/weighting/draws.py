@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.custom.components import OwnParameters
+from bmaclust.model.draws import Draws, KeptDraws
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.points import Points
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.sampling import Draws, draw_chain, draw_separated, systematic_choices
+from bmaclust.posterior.sampling import draw_chain, draw_separated, systematic_choices
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.kinds import Kind
@@ -38,7 +38,7 @@ def draw_models(
     fits: Mapping[ModelSpec, Parameters],
     shares: Floats,
     count: int,
-    own: Mapping[ModelSpec, Points | OwnParameters] | None = None,
+    own: Mapping[ModelSpec, KeptDraws] | None = None,
 ) -> ModelDraws:
     """`count` equal mixtures from the models in `fits`, out of any `own` draws of a model."""
     models, rng = list(fits), np.random.default_rng(runner.shared.seed)
@@ -49,32 +49,24 @@ def draw_models(
     reused, findings = _reuse(runner, own or {}, kept, rng)
     sampled, doubts = _by_gibbs(runner, fits, fresh, count)
     stacks = dict(zip([*kept, *fresh], [*reused, *sampled], strict=True))
-    mixtures = [mixture for model in counts for mixture in _unstack(stacks[model])]
+    mixtures = [mixture for model in counts for mixture in stacks[model].unstack()]
     order = rng.permutation(count)
     return ModelDraws([mixtures[t] for t in order], sources[order], findings + doubts)
 
 
-def _unstack(stack: Parameters) -> list[Parameters]:
-    if isinstance(stack, OwnParameters):
-        return [stack.take(t) for t in range(len(stack.weights))]
-    return [type(stack)(*arrays) for arrays in zip(*stack, strict=True)]
-
-
 def _reuse(
     runner: Runner,
-    own: Mapping[ModelSpec, Points | OwnParameters],
+    own: Mapping[ModelSpec, KeptDraws],
     counts: Mapping[ModelSpec, int],
     rng: np.random.Generator,
 ) -> tuple[list[Parameters], list[Finding]]:
     stacks, findings, short = list[Parameters](), [], []
     for model, count in counts.items():
-        if isinstance(sample := own[model], OwnParameters):
-            sample = sample.take(slice(1, None))
-        if count > (size := len(sample.weights)):
+        if count > (size := own[model].size):
             short.append(f"{model} ({size:,})")
-        drawn = sample.take(systematic_choices(np.ones(size), count, rng))
+        drawn = own[model].take(systematic_choices(np.ones(size), count, rng))
         centre = runner.shared.views[model.view].data.centre
-        stacks.append(drawn if isinstance(drawn, OwnParameters) else drawn.to_parameters(centre))
+        stacks.append(drawn.to_parameters(centre))
     if short:
         message = (
             f"The evidence holds fewer draws of {listing(short)} than their share, so some are "

@@ -9,6 +9,7 @@ from bmaclust.data.views import View
 from bmaclust.em.kernels.partitions import partition_by_centres
 from bmaclust.em.results import FittedGrid
 from bmaclust.em.starts import LLOYD_PASSES, distinct_partitions
+from bmaclust.model.family import family_of
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.points import Points, join_points
 from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
@@ -52,7 +53,7 @@ class EvidenceData(NamedTuple):
     def target(self, model: ModelSpec) -> Target:
         """A model's posterior."""
         data, prior, floor = self.views[model.view]
-        return model.family.target(data, model, prior, floor)
+        return family_of(model).target(data, model, prior, floor)
 
     @property
     def n_rows(self) -> int:

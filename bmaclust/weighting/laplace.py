@@ -12,7 +12,8 @@ from contextlib import nullcontext
 import numpy as np
 from scipy.optimize import minimize
 
-from bmaclust.model.chart import Chart, Objective
+from bmaclust.model.chart import Chart, DensityTerms
+from bmaclust.model.family import family_of
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.points import Points, join_points
 from bmaclust.model.target import Target
@@ -70,14 +71,14 @@ def _starts(target: Target, optima: Sequence[Parameters], rng: np.random.Generat
     drawn = start_chains(target, optima, max(len(optima), 1), rng)
     starts = [drawn.take([k]) for k in range(drawn.size)]
     for k, optimum in enumerate(optima):
-        centred = optimum._replace(means=optimum.means - target.data.centre)
+        centred = optimum.shifted(-target.data.centre)
         both = join_points([starts[k], target.start_at(centred)])
         densities = np.nan_to_num(target.log_likelihood(both) + target.log_prior(both), nan=-np.inf)
-        starts[k] = both.take([densities.argmax()])
+        starts[k] = both.take([int(densities.argmax())])
     return starts
 
 
-def _curvature(chart: Chart, objective: Objective, vector: Floats, scales: Floats) -> Floats:
+def _curvature(chart: Chart, objective: DensityTerms, vector: Floats, scales: Floats) -> Floats:
     """Minus the Hessian; NaN if a step leaves the posterior's support."""
     steps = np.vstack([0 * scales, np.diag(DIFFERENCE_STEP * scales)])
     values, slopes, _ = chart.log_posterior(vector + steps, objective)
@@ -86,7 +87,7 @@ def _curvature(chart: Chart, objective: Objective, vector: Floats, scales: Float
     return (curvature + curvature.T) / 2
 
 
-def _maximize(chart: Chart, objective: Objective, vector: Floats, root: Floats) -> Floats:
+def _maximize(chart: Chart, objective: DensityTerms, vector: Floats, root: Floats) -> Floats:
     """L-BFGS in coordinates that `root` makes roughly round.
 
     The Jacobian of the rotations is left out. It is flat at the centre of the chart, which moves to
@@ -117,8 +118,8 @@ def _approximate(target: Target, point: Points) -> Estimate:
 
 def _approximate_at_mode(target: Target, point: Points) -> Estimate:
     for _ in range(MOST_ROUNDS):
-        chart = target.model.family.chart(target, point)
-        objective = Objective(1.0, chart.barrier_power)
+        chart = family_of(target.model).chart(target, point)
+        objective = DensityTerms(1.0, chart.barrier_power)
         vector = chart.encode(chart.fold(point))[0]
         (peak,), (gradient,), (barrier,) = chart.log_posterior(vector[None], objective)
         rough = chart.rough_scales(point)

@@ -9,7 +9,7 @@ import numpy as np
 
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior
-from bmaclust.model.spec import ModelSpec, require_support
+from bmaclust.model.spec import Feature, ModelSpec, require_support
 from bmaclust.support.parallel.workers import Workers, count_threads
 from bmaclust.weighting.bounds import Bounds
 from bmaclust.weighting.bridge.nuts import estimate_by_nuts
@@ -88,7 +88,8 @@ def estimate_grid(
     if method == "bic":
         return GridEvidence(method, grid.data, sampling.prior, *_from_bic(grid, models), policy)
     candidates = models or candidate_models(grid)
-    require_support(candidates, f'method="{method}"')
+    if method == "wbic":
+        require_support(candidates, Feature.WBIC)
     with open_runner(grid, sampling) as runner:
         if models:
             estimates, screened = (

@@ -9,13 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bmaclust.custom.components import OwnParameters
 from bmaclust.data.dataset import Dataset
 from bmaclust.em.results import SHOWN_MODELS, FittedGrid, model_keys
-from bmaclust.model.family import FAMILIES
-from bmaclust.model.points import Points
+from bmaclust.model.draws import KeptDraws
 from bmaclust.model.prior import Prior
-from bmaclust.model.spec import ModelSpec
+from bmaclust.model.spec import FAMILIES, ModelSpec
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_weight
 from bmaclust.support.display import Block, Displayable, with_error
@@ -192,7 +190,7 @@ class GridEvidence:
     estimates: Mapping[ModelSpec, Estimate]
     statuses: Mapping[ModelSpec, tuple[str, str]]
     policy: str
-    samples: Mapping[ModelSpec, Points | OwnParameters] | None = None
+    samples: Mapping[ModelSpec, KeptDraws] | None = None
 
     @property
     def uses_prior(self) -> bool:

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from bmaclust.families.gaussian.gibbs import GaussianTarget
-from bmaclust.model.points import as_points, join_points
+from bmaclust.model.points import join_points
 from bmaclust.weighting.bridge.meng_wong import BATCHES, sum_variance
 from bmaclust.weighting.estimates import ERRORS_TO_BOUND, Attempt, Estimate
 from bmaclust.weighting.jobs import EvidenceData, Job, check_floor, start_chains
@@ -22,12 +21,11 @@ NOTE = "An asymptotic approximation to the log evidence; mcse does not include i
 def wbic_level(shared: EvidenceData, job: Job) -> Attempt:
     """Tempered chains, with the length of the job's level."""
     target, rng = job.begin(shared, STREAM)
-    assert isinstance(target, GaussianTarget)  # Other families refuse this method.
     starts = start_chains(target, job.optima[:1] * CHAINS, CHAINS, rng)
     power, length = 1 / np.log(target.n_rows), SWEEPS_PER_BATCH[job.level]
     runs = [target.tempered(starts.take([k]), power, rng, BATCHES, length) for k in range(CHAINS)]
     means = np.array([means for means, _ in runs])
-    ends = join_points([as_points(job.model, end, np.zeros(target.n_columns)) for _, end in runs])
+    ends = join_points([end for _, end in runs])
     value = float(means.mean())
     error = float(np.sqrt(sum_variance((means - value) / means.size)))
     doubt = "" if error <= MOST_ERROR else f"The tempered chains leave an error of {error:.1f}."

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import bmaclust as bc
+from bmaclust.families.shared.parameters import GaussianParameters
 from bmaclust.model.mixture import evaluate
-from bmaclust.model.parameters import Parameters
 from tests.helpers import run_python
 
 
@@ -56,7 +56,7 @@ def test_draws_are_sized_by_a_model_that_only_the_evidence_holds(iris, monkeypat
 
 def test_memberships_of_wide_data_take_bounded_memory():
     G, p, n = 40, 100, 9000
-    mixture = Parameters(np.full(G, 1 / G), np.zeros((G, p)), np.tile(np.eye(p), (G, 1, 1)))
+    mixture = GaussianParameters(np.full(G, 1 / G), np.zeros((G, p)), np.tile(np.eye(p), (G, 1, 1)))
     values = np.zeros((n, p))
     tracemalloc.start()
     memberships = evaluate(values, mixture)[0]

@@ -13,7 +13,9 @@ from bmaclust.em.grid import FitOptions, _search_data
 from bmaclust.em.search import _stopping
 from bmaclust.em.short_runs import Optima
 from bmaclust.families.gaussian.starts import label_moments
+from bmaclust.families.shared.parameters import DiagonalParameters
 from bmaclust.model.canonical import canonicalize
+from bmaclust.model.family import family_of
 from bmaclust.model.prior import resolve_prior
 from bmaclust.model.runs import OBJECTIVE, SPURIOUS, Stopping
 from bmaclust.model.spec import ModelSpec
@@ -30,7 +32,7 @@ from tests.helpers import (
 
 def search_data(data, models, options):
     canonical = canonicalize(data, models[0])
-    objective = next(models[0].family.objectives(canonical, models, data, options))
+    objective = next(family_of(models[0]).objectives(canonical, models, data, options))
     return _search_data(canonical, objective, options)
 
 
@@ -212,8 +214,8 @@ def test_compact_states_give_the_fit_of_whole_ones(structure, monkeypatch):
     compact = bc.fit(X, 3, structure, **options).best
     monkeypatch.setattr("bmaclust.families.gaussian.family.LEAST_COMPACT_COLUMNS", 41)
     whole = bc.fit(X, 3, structure, **options).best
-    assert fitted_model(compact).mixture.is_compact
-    assert not fitted_model(whole).mixture.is_compact
+    assert isinstance(fitted_model(compact).mixture, DiagonalParameters)
+    assert not isinstance(fitted_model(whole).mixture, DiagonalParameters)
     parameters = compact.weights, compact.means, compact.covariances
     assert compact.log_likelihood == pytest.approx(scipy_log_likelihood(X, *parameters), abs=1e-7)
     np.testing.assert_allclose(compact.covariances, whole.covariances, rtol=1e-5)
@@ -223,7 +225,7 @@ def test_compact_states_give_the_fit_of_whole_ones(structure, monkeypatch):
 def test_wide_data_goes_through_every_stage_without_storing_whole_matrices():
     X, labels = blobs(30, 40, 2, gap=25)
     fits = bc.fit(X, [1, 2, 3])
-    assert all(fitted_model(fit).mixture.is_compact for fit in fits)
+    assert all(isinstance(fitted_model(fit).mixture, DiagonalParameters) for fit in fits)
     assert adjusted_rand_score(labels, fits["EII", 2].labels) == 1
     evidence = bc.evidence(fits, models=[("EII", 2), ("VII", 2)])
     result = bc.average(fits, evidence, draws=20)

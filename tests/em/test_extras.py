@@ -11,8 +11,8 @@ from scipy.stats import multivariate_normal
 from sklearn.metrics import adjusted_rand_score as ari
 
 import bmaclust as bc
-from bmaclust.model.parameters import Factors, factorize
-from bmaclust.model.spec import Structure
+from bmaclust.families.gaussian.parameters import Factors, factorize
+from bmaclust.families.gaussian.structures import Structure
 from tests.helpers import allow, assert_structure, blobs, run_r
 
 RAW = {"standardize": False, "missing": "model"}

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bmaclust as bc
-from bmaclust.model.chart import Objective
+from bmaclust.model.chart import DensityTerms
+from bmaclust.model.family import family_of
 from bmaclust.result.fits import fitted_grid
 from bmaclust.weighting.jobs import evidence_data
 
@@ -133,9 +134,9 @@ def test_the_gradient_is_that_of_the_likelihood_and_the_prior(key):
     target = evidence_data(grid, bc.Prior(level_concentration=1.5), 0).target(grid.best)
     rng = np.random.default_rng(0)
     point = target.start_from_mixture(grid.fitted[grid.best], rng)
-    chart = grid.best.family.chart(target, point)
+    chart = family_of(grid.best).chart(target, point)
     point = chart.fold(point)
-    (vector,), objective = chart.encode(point), Objective(1.0, 0.0)
+    (vector,), objective = chart.encode(point), DensityTerms(1.0, 0.0)
     assert len(vector) == grid.best.n_parameters
     assert_allclose(chart.decode(vector[None]).probabilities, point.probabilities, rtol=1e-9)
     steps = vector + 1e-4 * np.vstack([np.eye(len(vector)), -np.eye(len(vector))])
@@ -157,7 +158,7 @@ def test_the_bridge_agrees_with_smc_and_laplace(key):
 
 @pytest.mark.parametrize("key", [("LCA", 1), *KEYS[:2], KEYS[3], KEYS[5]], ids=str)
 def test_the_pymc_model_has_the_likelihood_of_em_and_the_prior(key):
-    from bmaclust.posterior.pymc.formulas import PYTHON_MODE
+    from bmaclust.posterior.pymc.graphs import PYTHON_MODE
 
     prior = bc.Prior(level_concentration=2)
     fits, X, options = fit_one(

@@ -14,6 +14,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import bmaclust as bc
 from bmaclust.cli.main import main
+from bmaclust.model.family import family_of
 from bmaclust.result.fits import fitted_model
 from tests.helpers import factor_blobs, labels_of, run_python
 from tests.shared import load_data, load_reference
@@ -143,7 +144,7 @@ def test_scores_are_the_derivatives_of_the_log_density(fits, structure):
         parts = own.weights, *moved, own.uniquenesses * np.exp(t * steps[2])
         return log_likelihood(values, *(part[[g]] for part in parts))
 
-    scores = fitted.model.family.scores(own.block(), values, fitted.model)
+    scores = family_of(fitted.model).scores(own.block(), values, fitted.model)
     for g, (positions, slopes) in enumerate(scores):
         found = slopes @ np.concatenate(steps, axis=None)[positions]
         assert_allclose(found, (along(1e-6, g) - along(-1e-6, g)) / 2e-6, rtol=1e-5, atol=1e-6)

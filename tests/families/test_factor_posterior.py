@@ -1,5 +1,7 @@
 """The posterior and the evidence of factor mixtures, against plain Monte Carlo and PyMC."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,7 +10,8 @@ from scipy.special import logsumexp
 
 import bmaclust as bc
 from bmaclust.data.dataset import prepare
-from bmaclust.model.chart import Objective
+from bmaclust.model.chart import DensityTerms
+from bmaclust.model.family import family_of
 from bmaclust.model.prior import resolve_prior
 from bmaclust.model.spec import distinct_model
 from bmaclust.model.target import centre_data
@@ -86,19 +89,21 @@ def test_a_chart_has_the_gradient_of_its_density_and_forgets_rotations(structure
     rng = np.random.default_rng(0)
     data = prepare(np.where(rng.random(X.shape) < 0.05, np.nan, X), missing="model")
     model = distinct_model(structure, 2, data.view, 3)
-    target = model.family.target(
+    target = family_of(model).target(
         centre_data(data), model, resolve_prior(None, data), 0.01 * np.eye(6)
     )
     point = target.start_from_labels(np.arange(len(X)) % 2, rng)
-    chart = model.family.chart(target, point)
+    chart = family_of(model).chart(target, point)
     vector = chart.encode(point)
     assert vector.shape == (1, model.n_parameters)
-    turned = point._replace(orientations=point.orientations @ stats.ortho_group.rvs(3, 1, rng))
+    turned = replace(point, loadings=point.loadings @ stats.ortho_group.rvs(3, 1, rng))
     assert_allclose(chart.encode(turned), vector, atol=1e-9)
     assert_allclose(target.log_likelihood(chart.decode(vector)), target.log_likelihood(point))
     vector, steps = vector + 0.05, 1e-6 * np.eye(vector.size)
-    above, below = (chart.log_posterior(vector + s, Objective(1, 0.5))[0] for s in (steps, -steps))
-    gradient = chart.log_posterior(vector, Objective(1, 0.5))[1][0]
+    above, below = (
+        chart.log_posterior(vector + s, DensityTerms(1, 0.5))[0] for s in (steps, -steps)
+    )
+    gradient = chart.log_posterior(vector, DensityTerms(1, 0.5))[1][0]
     assert_allclose(gradient, (above - below) / 2e-6, rtol=1e-5, atol=1e-5)
 
 
@@ -131,7 +136,7 @@ def test_the_evidence_of_wine_agrees_between_seeds():
     "structure", ["CUU", *(pytest.param(s, marks=pytest.mark.slow) for s in ("UCC", "UCU", "CUC"))]
 )
 def test_the_pymc_model_has_the_likelihood_and_the_mode_of_the_map_fit(structure):
-    from bmaclust.posterior.pymc.formulas import PYTHON_MODE
+    from bmaclust.posterior.pymc.graphs import PYTHON_MODE
 
     fit = bc.fit(X, 2, structure, n_factors=2, method="map", tol=1e-14, n_starts=1, n_jobs=1).best
     built, point = bc.build_model(X, structure, 2, n_factors=2), bc.to_point(fit)

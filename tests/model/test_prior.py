@@ -6,7 +6,12 @@ from scipy import stats
 
 import bmaclust as bc
 from bmaclust.data.dataset import prepare
-from bmaclust.model.coordinates import cayley, log_haar_constant, pack_skew, random_rotations
+from bmaclust.families.gaussian.coordinates import (
+    cayley,
+    log_haar_constant,
+    pack_skew,
+    random_rotations,
+)
 from bmaclust.model.prior import resolve_prior
 
 

@@ -4,7 +4,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
 import bmaclust as bc
-from bmaclust.posterior.relabelling import assign, relabel
+from bmaclust.posterior.relabelling import relabel
+from bmaclust.support.assignment import assign
 from tests.helpers import make_target, mixture_of
 
 

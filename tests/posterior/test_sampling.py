@@ -11,11 +11,11 @@ from scipy.special import logsumexp
 
 import bmaclust as bc
 from bmaclust.data.dataset import prepare
-from bmaclust.families.gaussian.block import Gaussian
 from bmaclust.families.gaussian.gibbs import GaussianTarget
 from bmaclust.families.gaussian.kernels.gibbs import draw_turn
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import draw_prior, join_points
+from bmaclust.families.gaussian.prior import draw_prior
+from bmaclust.families.shared.block import Gaussian
+from bmaclust.model.points import join_points
 from bmaclust.model.target import centre_data
 from bmaclust.support.jit import OPTIONS
 from tests.helpers import CASES, TINY_PRIOR, allow, blobs, make_target, run_python, scipy_terms
@@ -40,14 +40,14 @@ def largest_drift(structure, p, G, sampler_prior, count, floor=None, kept_to=Non
         assert before.size == count
     for t in range(count):
         point = before.take([t])
-        mixture = Parameters(*(array[0] for array in point.to_parameters(np.zeros(p))))
+        mixture = point.to_parameters(np.zeros(p)).take(0)
         data = centre_data(prepare(simulate(mixture, rng), standardize=False))
         target, start = (
             GaussianTarget(data, template.model, prior, kept_to),
-            point._replace(means=point.means - data.centre),
+            point.shifted(-data.centre),
         )
         moved, log_likelihood = target.gibbs(start, rng, draws=1, thin=15)
-        after.append(moved._replace(means=moved.means + data.centre))
+        after.append(replace(moved, means=moved.means + data.centre))
         gains.append(log_likelihood[0] - target.log_likelihood(start)[0])
 
     if kept_to is not None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
-from bmaclust.model.points import draw_prior
+from bmaclust.families.gaussian.prior import draw_prior
 from tests.helpers import TINY_PRIOR, make_target
 
 # Five rows, for which the prior is a good proposal.
@@ -37,7 +37,7 @@ def weighted_prior_draws(X, structure, G, count, edit=None, separation=0, seed=1
     points = points if edit is None else edit(points, target.model, rng)
     if separation:
         points = points.take(least_distances(*points.to_parameters(0 * X[0])[1:]) >= separation)
-    centred = points._replace(means=points.means - target.data.centre)
+    centred = points.shifted(-target.data.centre)
     return points.to_parameters(0 * X[0]), target.log_likelihood(centred)
 
 

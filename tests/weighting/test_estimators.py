@@ -8,9 +8,9 @@ from scipy.special import gammaln, logsumexp
 import bmaclust as bc
 from bmaclust.families.gaussian.chart import GaussianChart, fold_axes, mean_frames
 from bmaclust.families.gaussian.gibbs import GaussianTarget
-from bmaclust.model.chart import Objective
-from bmaclust.model.points import draw_prior
-from bmaclust.posterior.floor import lift_volumes
+from bmaclust.families.gaussian.prior import draw_prior, lift_volumes
+from bmaclust.families.gaussian.structures import letters_of
+from bmaclust.model.chart import DensityTerms
 from bmaclust.weighting import laplace
 from tests.helpers import CASES, TINY_PRIOR, allow, blobs, make_target
 
@@ -22,7 +22,7 @@ def test_the_chart_inverts_and_its_gradient_is_the_derivative(structure, p, G):
     floor = 0.1 * np.eye(p) + 0.05
     target = GaussianTarget(plain.data, plain.model, plain.prior, floor)
     points = lift_volumes(target.model, draw_prior(target.model, target.prior, 5, rng), 1.2 * floor)
-    chart = GaussianChart(target, mean_frames(target.model.letters, points))
+    chart = GaussianChart(target, mean_frames(letters_of(target.model), points))
     vectors = chart.encode(fold_axes(chart.letters, points, chart.frames))
     assert vectors.shape[1] == target.model.n_parameters
     for found, expected in zip(
@@ -30,11 +30,11 @@ def test_the_chart_inverts_and_its_gradient_is_the_derivative(structure, p, G):
     ):
         np.testing.assert_allclose(found, expected, atol=1e-9)
     steps = 1e-6 * np.eye(vectors.shape[1])
-    for objective in (Objective(haar=1.0, barrier=0.0), Objective(haar=0.0, barrier=0.5)):
+    for objective in (DensityTerms(haar=1.0, barrier=0.0), DensityTerms(haar=0.0, barrier=0.5)):
         above, below = (chart.log_posterior(vectors[0] + s, objective)[0] for s in (steps, -steps))
         gradient = chart.log_posterior(vectors[:1], objective)[1][0]
         np.testing.assert_allclose(gradient, (above - below) / 2e-6, rtol=1e-5, atol=1e-4)
-    values, _, barriers = chart.log_posterior(vectors, Objective(haar=1.0, barrier=0.5))
+    values, _, barriers = chart.log_posterior(vectors, DensityTerms(haar=1.0, barrier=0.5))
     shares = np.linalg.solve(points.to_parameters(np.zeros(p)).covariances, floor)
     np.testing.assert_allclose(barriers, np.linalg.slogdet(np.eye(p) - shares)[1].sum(axis=1) / 2)
     expected = target.log_likelihood(points) + chart.log_prior(vectors, points)

@@ -12,7 +12,7 @@ from scipy.special import gammaln, logsumexp, softmax
 
 import bmaclust as bc
 from bmaclust.custom import components as own_components
-from bmaclust.posterior.pymc.formulas import PYTHON_MODE
+from bmaclust.posterior.pymc.graphs import PYTHON_MODE
 from tests.helpers import TINY_PRIOR, allow, blobs
 from tests.weighting.prior_monte_carlo import SMALL, weighted_prior_draws
 

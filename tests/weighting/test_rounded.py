@@ -12,8 +12,8 @@ from scipy.special import logsumexp
 import bmaclust as bc
 from bmaclust.data.dataset import prepare
 from bmaclust.families.gaussian.gibbs import GaussianTarget
-from bmaclust.model.points import draw_prior
-from bmaclust.posterior.floor import MOST_SHARE, draw_prior_above, posterior_floor
+from bmaclust.families.gaussian.prior import draw_prior
+from bmaclust.posterior.floor import MOST_SHARE, posterior_floor
 from bmaclust.weighting.bridge.sampling import BELOW_THE_FLOOR
 from bmaclust.weighting.jobs import ON_THE_FLOOR, SINGULAR
 from tests.helpers import SHORT_CHAINS, allow, blobs, make_target
@@ -114,7 +114,13 @@ def test_wbic_is_the_tempered_mean_above_the_floor(fits):
     # Hardly a draw from this prior is above the floor, so the reference needs weighted ones.
     narrow, rng = replace(PRIOR, volume_scale=0.15), np.random.default_rng(0)
     plain, power = make_target(COUNTS, "VVV", 2, narrow), 1 / np.log(len(COUNTS))
-    points, log_weights = draw_prior_above(plain.model, plain.prior, FLOOR, 100_000, rng)
+    above = GaussianTarget(
+        plain.data,
+        plain.model,
+        plain.prior._replace(mean=plain.prior.mean + plain.data.centre),
+        FLOOR,
+    )
+    points, log_weights = above.draw_prior_above(100_000, rng)
     values = plain.log_likelihood(points)
     expected = np.average(values, weights=np.exp(log_weights + power * values))
     row = bc.evidence(fits, "wbic", models=["VVV 2"], prior=narrow, target_mcse=0.003).table.iloc[0]
@@ -122,7 +128,7 @@ def test_wbic_is_the_tempered_mean_above_the_floor(fits):
     for floor in (FLOOR, None):
         target = GaussianTarget(plain.data, plain.model, plain.prior, floor)
         ends = [target.tempered(points.take([k]), power, rng, 1, 100)[1] for k in range(20)]
-        lowest = np.linalg.eigvalsh([end.covariances for end in ends]).min()
+        lowest = np.linalg.eigvalsh([end.covariances() for end in ends]).min()
         assert (lowest > 0.25) == (floor is not None)
 
 

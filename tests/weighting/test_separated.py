@@ -5,7 +5,7 @@ import pytest
 from scipy.special import softmax
 
 import bmaclust as bc
-from bmaclust.posterior.pymc.formulas import PYTHON_MODE
+from bmaclust.posterior.pymc.graphs import PYTHON_MODE
 from bmaclust.weighting import runner
 from bmaclust.weighting.estimates import Estimate, Separations
 from bmaclust.weighting.separated import separate

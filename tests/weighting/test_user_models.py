@@ -14,8 +14,9 @@ from bmaclust.custom.built_models import estimate_built
 from bmaclust.custom.normalisation import prior_constant
 from bmaclust.custom.reweighting import tail_shape
 from bmaclust.custom.user_model import UserModel
+from bmaclust.families.gaussian.structures import copies_of
 from bmaclust.model.prior import resolve_prior
-from bmaclust.posterior.pymc.formulas import PYTHON_MODE
+from bmaclust.posterior.pymc.graphs import PYTHON_MODE
 from bmaclust.posterior.pymc.variables import unconstrain
 from bmaclust.result.fits import fitted_grid, fitted_model
 from bmaclust.result.inference_data import Result, unwrap, wrap
@@ -41,9 +42,9 @@ def heavy_tails(G):
 
 
 def draw_heavy_tails(points, model, rng):
-    volumes = rng.lognormal(0, 0.7, (points.size, model.copies.volumes))
+    volumes = rng.lognormal(0, 0.7, (points.size, copies_of(model).volumes))
     means = 0.5 * rng.standard_t(3, points.means.shape)
-    return points._replace(means=means, volumes=volumes + 0 * points.volumes)
+    return replace(points, means=means, volumes=volumes + 0 * points.volumes)
 
 
 def hierarchy(G):
@@ -56,7 +57,7 @@ def hierarchy(G):
 def draw_hierarchy(points, model, rng):
     means = rng.lognormal(0.5, 0.5, (points.size, 1, 1)) * rng.normal(size=points.means.shape)
     scales = rng.gamma(6, 1 / 3, points.volumes.shape)
-    return points._replace(means=means, volumes=scales / rng.gamma(3, size=scales.shape))
+    return replace(points, means=means, volumes=scales / rng.gamma(3, size=scales.shape))
 
 
 @pytest.mark.slow
@@ -415,7 +416,10 @@ def test_draws_that_record_another_density_are_refused(iris, iris_fits, structur
             model = build(iris, structure, 2)
             logp, first = model.compile_logp(), groups["posterior"].isel(chain=[0], draw=slice(20))
         names = [variable.name for variable in model.free_RVs]
-        values = [logp(unconstrain({k: first[k].values[0, t] for k in names})) for t in range(20)]
+        spec = fitted_model(iris_fits[structure, 2]).model
+        values = [
+            logp(unconstrain(spec, {k: first[k].values[0, t] for k in names})) for t in range(20)
+        ]
         statistics = first[["chain", "draw"]].assign(lp=(("chain", "draw"), [values]))
         idata = wrap(Result(groups | {"sample_stats": statistics}, {}))
         return bc.evidence(iris_fits, draws={(structure, 2): idata}).table["status"].item()

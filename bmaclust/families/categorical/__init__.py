@@ -1,1 +1,1 @@
-"""The categorical block: latent classes alone, and mixed models beside a numeric family."""
+"""Categorical columns: in each component, every column has its own law of its levels."""

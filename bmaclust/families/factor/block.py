@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.families.gaussian.block import Gaussian
+from bmaclust.families.factor.structures import count_loadings, count_uniquenesses
+from bmaclust.families.shared.block import NormalBlock, join_scores
+from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import CHUNK_FLOATS, LOG_TWO_PI, Floats, Integers
 from bmaclust.support.parallel.interrupt import check_stop
 
@@ -26,21 +28,23 @@ class FactorLaws(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class FactorAnalysers(Gaussian):
-    """A `Block` whose `covariances` (G, q + 1, p) hold Λᵀ and then the diagonal of Ψ."""
+class FactorAnalysers(NormalBlock):
+    """Components with `loadings` (G, p, q) and `uniquenesses` (G, p)."""
+
+    loadings: Floats
+    uniquenesses: Floats
 
     def covariance(self, g: int) -> Floats:
         """The whole covariance matrix of one component."""
-        transposed = self.covariances[g, :-1]
-        return transposed.T @ transposed + np.diag(self.covariances[g, -1])
+        return self.loadings[g] @ self.loadings[g].T + np.diag(self.uniquenesses[g])
 
     def parts(self) -> dict[str, Floats]:
         """The loadings (G, p, q) and the uniquenesses (G, p)."""
-        return {"loadings": self.covariances[:, :-1].mT, "uniquenesses": self.covariances[:, -1]}
+        return {"loadings": self.loadings, "uniquenesses": self.uniquenesses}
 
     def factor_laws(self, values: Floats, g: int) -> FactorLaws:
-        """By Woodbury's identity."""
-        loadings, uniquenesses = self.covariances[g, :-1].T, self.covariances[g, -1]
+        """The laws of the rows' factors under component g, by Woodbury's identity."""
+        loadings, uniquenesses = self.loadings[g], self.uniquenesses[g]
         (p, q), gaps, seen = loadings.shape, values - self.means[g], np.ones((1, len(loadings)))
         if np.isnan(gaps.sum()):
             seen, gaps = 1.0 - np.isnan(gaps), np.where(np.isnan(gaps), 0, gaps)
@@ -56,7 +60,7 @@ class FactorAnalysers(Gaussian):
         return FactorLaws(-0.5 * (log_volumes + distances), means, covariances, precisions, pulls)
 
     def log_densities(self, values: Floats, out: Floats) -> None:
-        """Of each row's observed cells."""
+        """Write each component's log density of each row's observed cells to `out`."""
         n, size = len(values), 1 + CHUNK_FLOATS // (8 * values.shape[1])
         out[:, n:] = 0.0
         for start in range(0, n, size):
@@ -66,27 +70,21 @@ class FactorAnalysers(Gaussian):
                     out[g, rows] = self.factor_laws(values[rows], g).log_densities
             check_stop()
 
-    def scores(
-        self, values: Floats, n_loadings: int, n_uniquenesses: int, isotropic: bool
-    ) -> Iterator[tuple[Integers, Floats]]:
+    def scores(self, values: Floats, model: ModelSpec) -> Iterator[tuple[Integers, Floats]]:
         """For each component, the positions of its parameters and the derivatives (n, k) by them.
 
         The parameters are the means, the entries of each Λ, and the logarithms of each Ψ.
         """
-        G = self.n_components
+        G, (n_uniquenesses, n_shapes) = self.n_components, count_uniquenesses(model)
         for g in range(G):
-            loadings, laws = self.covariances[g, :-1].T, self.factor_laws(values, g)
+            loadings, laws = self.loadings[g], self.factor_laws(values, g)
             spreads = laws.precisions[..., None] * (loadings @ laws.covariances)
             by_loadings = laws.pulls[..., None] * laws.means[:, None] - spreads
-            squares = laws.pulls**2 * self.covariances[g, -1] + (spreads * loadings).sum(axis=2)
+            squares = laws.pulls**2 * self.uniquenesses[g] + (spreads * loadings).sum(axis=2)
             by_logs = (squares - (laws.precisions > 0)) / 2
             parts = [
                 (G, laws.pulls),
-                (n_loadings, by_loadings.reshape(len(values), -1)),
-                (n_uniquenesses, by_logs.sum(axis=1, keepdims=True) if isotropic else by_logs),
+                (count_loadings(model), by_loadings.reshape(len(values), -1)),
+                (n_uniquenesses, by_logs if n_shapes else by_logs.sum(axis=1, keepdims=True)),
             ]
-            positions, start = [], 0
-            for copies, part in parts:
-                positions.append(start + (g % copies) * part.shape[1] + np.arange(part.shape[1]))
-                start += copies * part.shape[1]
-            yield np.concatenate(positions), np.hstack([part for _, part in parts])
+            yield join_scores(g, parts)

@@ -16,33 +16,31 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, softmax
 
-from bmaclust.families.factor.parameters import FactorParameters, count_loadings
-from bmaclust.families.factor.prior import FactorPoints
-from bmaclust.families.factor.target import FactorTarget
-from bmaclust.model.chart import FRAME_DRAWS, Chart, Objective, stack_features
-from bmaclust.model.coordinates import contrasts
-from bmaclust.model.points import Points
+from bmaclust.families.factor.gibbs import FactorTarget
+from bmaclust.families.factor.parameters import FactorParameters, FactorPoints
+from bmaclust.families.factor.structures import count_loadings
+from bmaclust.model.chart import FRAME_DRAWS, Chart, DensityTerms, contrasts, stack_features
 from bmaclust.support.arrays import LOG_TWO_PI, Floats
 
 
-def factor_features(points: Points) -> Floats:
+def factor_features(points: FactorPoints) -> Floats:
     """Features (N, G, k) of each component that no rotation of its factors changes."""
-    mixtures = FactorPoints(*points).to_parameters(np.zeros(1))
-    logs = np.log(mixtures.weights)[..., None], np.log(mixtures.variances)
+    mixtures = points.to_parameters(np.zeros(1))
+    logs = np.log(mixtures.weights)[..., None], np.log(mixtures.profiles[1])
     return stack_features([*logs, np.log(mixtures.uniquenesses), points.means])
 
 
-class FactorChart(Chart):
+class FactorChart(Chart[FactorPoints]):
     """Coordinates near some points."""
 
     target: FactorTarget
 
-    def __init__(self, target: FactorTarget, points: Points) -> None:
+    def __init__(self, target: FactorTarget, points: FactorPoints) -> None:
         self.target, (G, p, q, noise, _, _, isotropic) = target, target.shape
-        self._copies = count_loadings(target.model), target.diagonal.copies.volumes
+        self._copies = count_loadings(target.model), target.n_volumes
         self._basis = contrasts(G + noise) if G + noise > 1 else np.zeros((0, 1))
         some = points.take(slice(None, None, max(points.size // FRAME_DRAWS, 1)))
-        scaled = some.orientations / target.deviations[:, None]
+        scaled = some.loadings / target.deviations[:, None]
         products = np.einsum("ngik,ngjk->gij", scaled, scaled, optimize=True)
         self._frames = np.linalg.eigh(products)[1][..., ::-1]
         self._free, self._freedoms = np.tri(p, q, dtype=bool), np.arange(q, 0.0, -1)
@@ -56,10 +54,10 @@ class FactorChart(Chart):
         # A volume and its shape span log Ψ with a Jacobian of √p.
         self._constant = self._copies[0] * each - 0.5 * math.log(p) * n_logs / p * (not isotropic)
 
-    def encode(self, points: Points) -> Floats:
+    def encode(self, points: FactorPoints) -> Floats:
         """Coordinates (N, ρ)."""
         N, q = points.size, len(self._freedoms)
-        scaled = self._frames.mT @ (points.orientations / self.target.deviations[:, None])
+        scaled = self._frames.mT @ (points.loadings / self.target.deviations[:, None])
         turn, triangle = np.linalg.qr(scaled[..., :q, :].mT)
         scaled = scaled @ (turn * np.sign(triangle[self._diagonal])[..., None, :])
         scaled[self._diagonal] = np.log(scaled[self._diagonal])
@@ -86,7 +84,7 @@ class FactorChart(Chart):
         scaled = self._scaled_loadings(vectors)
         scaled[self._diagonal] = np.exp(scaled[self._diagonal])
         loadings = self._frames @ scaled * self.target.deviations[:, None]
-        mixtures = FactorParameters.of(
+        mixtures = FactorParameters(
             softmax(logits @ self._basis, axis=1)[:, :G],
             means.reshape(N, G, p),
             np.broadcast_to(loadings, (N, G, p, q)),
@@ -94,13 +92,13 @@ class FactorChart(Chart):
         )
         return FactorPoints.of(self.target.model, mixtures)
 
-    def log_prior(self, vectors: Floats, points: Points) -> Floats:
+    def log_prior(self, vectors: Floats, points: FactorPoints) -> Floats:
         """The normalised density of one labelling of the parameters, which `vectors` encode."""
         diagonal = self._scaled_loadings(vectors)[self._diagonal]
         return self.target.log_prior(points) + (diagonal @ self._freedoms).sum(1) + self._constant
 
     def log_posterior(
-        self, vectors: Floats, objective: Objective, expected: Floats | None = None
+        self, vectors: Floats, objective: DensityTerms, expected: Floats | None = None
     ) -> tuple[Floats, Floats, Floats]:
         """The log of prior × likelihood × a barrier at the floor, at coordinates (N, ρ).
 
@@ -120,7 +118,7 @@ class FactorChart(Chart):
         by_logs = by_logs.sum(axis=2, keepdims=True) if isotropic else by_logs
         barrier = np.zeros(N)
         if objective.barrier:
-            shares = (target.least / points.uniquenesses[:, :count])[..., : by_logs.shape[2]]
+            shares = (target.least / points.diagonals[:, :count])[..., : by_logs.shape[2]]
             barrier = objective.barrier * np.log1p(-np.minimum(shares, 1)).sum(axis=(1, 2))
             by_logs += objective.barrier * shares / (1 - shares)
 
@@ -134,8 +132,8 @@ class FactorChart(Chart):
         gradients = np.hstack([part.reshape(N, -1) for part in parts])
         return values + self.log_prior(vectors, points) + barrier, gradients, barrier
 
-    def rough_scales(self, point: Points) -> Floats:
+    def rough_scales(self, point: FactorPoints) -> Floats:
         """How far each coordinate may move before one row's density changes much."""
         scales = np.ones(self._edges[-1] + self._copies[0] * self._free.sum())
-        scales[self._edges[0] : self._edges[1]] = np.sqrt(FactorPoints(*point).uniquenesses).ravel()
+        scales[self._edges[0] : self._edges[1]] = np.sqrt(point.diagonals).ravel()
         return scales

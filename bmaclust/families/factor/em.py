@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,10 @@ from bmaclust.em.short_runs import Optima, OptimaByModel, ShortRuns
 from bmaclust.families.factor.kernels.e_step import SUPPORT
 from bmaclust.families.factor.kernels.runs import run_em
 from bmaclust.families.factor.kernels.state import Law, Shape, Tiles, Work, new_work
-from bmaclust.families.factor.parameters import FactorParameters, letters_of, principal_rotation
+from bmaclust.families.factor.parameters import FactorParameters, principal_rotation
 from bmaclust.families.factor.prior import encode_law, flat_law
 from bmaclust.families.factor.starts import Sketches
+from bmaclust.families.factor.structures import letters_of
 from bmaclust.families.gaussian import degeneracy
 from bmaclust.model.canonical import Canonical
 from bmaclust.model.parameters import Parameters
@@ -84,7 +85,8 @@ class FactorLayout(NamedTuple):
         """The mixtures in flat states (..., size)."""
         G, p, q, _ = self
         table = flat[..., G : G + G * (q + 2) * p].reshape(*flat.shape[:-1], G, q + 2, p)
-        return FactorParameters(flat[..., :G], table[..., 0, :], table[..., 1:, :])
+        means, loadings, uniquenesses = table[..., 0, :], table[..., 1:-1, :].mT, table[..., -1, :]
+        return FactorParameters(flat[..., :G], means, loadings, uniquenesses)
 
     def state(self, mixture: FactorParameters, start: Floats, scores: Floats) -> Floats:
         """A flat state."""
@@ -96,7 +98,8 @@ class FactorLayout(NamedTuple):
 
 def with_factors(mixtures: Parameters, q: int) -> FactorParameters:
     """Only the first q factors."""
-    return FactorParameters(*mixtures[:2], mixtures.covariances[..., [*range(q), -1], :])
+    assert isinstance(mixtures, FactorParameters)
+    return replace(mixtures, loadings=mixtures.loadings[..., :q])
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +180,7 @@ class FactorObjective(Objective):
                 "columns nearly determine a column, so the BIC depends on that floor."
             )
         loadings = principal_rotation(own.loadings)
-        return FactorParameters.of(own.weights, own.means, loadings, own.uniquenesses), remarks
+        return FactorParameters(own.weights, own.means, loadings, own.uniquenesses), remarks
 
 
 class FactorRuns(ShortRuns):

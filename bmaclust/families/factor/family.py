@@ -1,65 +1,63 @@
 """The eight factor structures as a family."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from bmaclust.data.dataset import Dataset, check_pairs_observed
 from bmaclust.em.grid import FitOptions
-from bmaclust.families.chart_nuts import run_nuts_in_chart
 from bmaclust.families.factor.block import FactorAnalysers
 from bmaclust.families.factor.chart import FactorChart, factor_features
 from bmaclust.families.factor.em import FactorObjective, rows_needed
-from bmaclust.families.factor.parameters import (
-    FACTOR_STRUCTURES,
-    FactorParameters,
-    count_loadings,
-    letters_of,
-    without_factors,
-)
-from bmaclust.families.factor.prior import FactorPoints, add_loadings
+from bmaclust.families.factor.gibbs import FactorTarget
+from bmaclust.families.factor.parameters import FactorParameters, FactorPoints
+from bmaclust.families.factor.prior import add_loadings
 from bmaclust.families.factor.starts import SPARE_AXES
-from bmaclust.families.factor.target import FactorTarget
+from bmaclust.families.factor.structures import (
+    FACTOR_STRUCTURES,
+    count_loadings,
+    count_uniquenesses,
+    letters_of,
+)
+from bmaclust.families.shared.prior import NORMAL_VARIABLES, draw_diagonal
+from bmaclust.model.block import ClusterBlock
 from bmaclust.model.canonical import Canonical
+from bmaclust.model.chart import contrasts
+from bmaclust.model.definition import Definition, FreeVariable
 from bmaclust.model.family import Family
-from bmaclust.model.parameters import CompactParameters
-from bmaclust.model.points import Points, draw_prior
+from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
-from bmaclust.model.spec import STRUCTURES, ModelSpec
-from bmaclust.posterior.pymc.variables import free_values
+from bmaclust.model.spec import Feature, ModelSpec
+from bmaclust.model.target import Target
+from bmaclust.posterior.pymc.nuts import run_nuts_in_chart
+from bmaclust.posterior.pymc.variables import proportion_values
 from bmaclust.support.arrays import Floats, Integers
 
+VARIABLES = NORMAL_VARIABLES | {
+    "working_loadings": FreeVariable(("loading_set", "feature", "factor"))
+}
 
-class FactorFamily(Family):
+
+class FactorFamily(Family[FactorPoints]):
     """Σ_g = Λ_g Λ_gᵀ + Ψ_g."""
 
-    structures, first_seed, points = FACTOR_STRUCTURES, len(STRUCTURES), FactorPoints
+    structures, first_seed = FACTOR_STRUCTURES, 14
     default_factors = range(1, 6)
-    refused = (
-        'method="wbic"',
-        "build=",
-        "draws= in bc.evidence",
-        "priors=",
-        "component=",
-        "from_parameters",
-    )
+    unsupported = frozenset(Feature)
     remedy = "Keep to the models of bc.STRUCTURES; docs/factor.md says what the others take."
 
     target = staticmethod(FactorTarget)
-    chart = staticmethod(FactorChart)
     run_nuts = staticmethod(run_nuts_in_chart)
 
     def distinct_structure(self, structure: str, n_components: int, n_columns: int) -> str:
         """With one component, everything is shared."""
         return "CC" + structure[2] if n_components == 1 else structure
 
-    def covariance_parts(self, model: ModelSpec) -> list[tuple[int, int]]:
+    def spread_parts(self, model: ModelSpec) -> list[tuple[int, int]]:
         """The loadings, less their rotations, and the uniquenesses."""
         p, q, letters = model.n_columns, min(model.n_factors, model.n_columns), letters_of(model)
-        copies = 1 if letters.shared_uniquenesses else model.n_components
         loadings = count_loadings(model), p * q - q * (q - 1) // 2
-        return [loadings, (copies, 1 if letters.isotropic else p)]
+        return [loadings, (count_uniquenesses(model)[0], 1 if letters.isotropic else p)]
 
     def why_unidentified(self, model: ModelSpec) -> str:
         """Ledermann's bound: Λ and Ψ must not have more parameters than Σ."""
@@ -73,7 +71,7 @@ class FactorFamily(Family):
         return f"{columns} can identify at most {most} factor{'s' * (most > 1)}."
 
     def rows_needed(self, model: ModelSpec) -> tuple[int, int]:
-        """For one component, and in all."""
+        """The distinct rows that one component needs, and that the whole mixture needs."""
         own, G = rows_needed(model), model.n_components
         return own, max(G * own, G + model.n_factors + 1)
 
@@ -81,15 +79,15 @@ class FactorFamily(Family):
         """Factors that a mixture lacks are saved as NaN."""
         if "loadings" not in arrays or not (real := ~np.isnan(arrays["loadings"][0, 0])).any():
             return None
-        parts = arrays["means"], arrays["loadings"][..., real], arrays["uniquenesses"]
-        return FactorParameters.of(arrays["weights"], *parts).block()
+        loadings = arrays["loadings"][..., real]
+        return FactorAnalysers(arrays["means"], loadings, arrays["uniquenesses"])
 
     def scores(
-        self, block: FactorAnalysers, values: Floats, model: ModelSpec
+        self, block: ClusterBlock, values: Floats, model: ModelSpec
     ) -> Iterator[tuple[Integers, Floats]]:
-        """By the means, the loadings and log Ψ."""
-        (n_loadings, _), (n_uniquenesses, _) = self.covariance_parts(model)
-        return block.scores(values, n_loadings, n_uniquenesses, letters_of(model).isotropic)
+        """The derivatives by the means, the loadings and log Ψ."""
+        assert isinstance(block, FactorAnalysers)
+        return block.scores(values, model)
 
     def check_data(self, models: Sequence[ModelSpec], data: Dataset) -> None:
         """The loadings of two columns are tied together by the rows that have both."""
@@ -118,22 +116,36 @@ class FactorFamily(Family):
         self, model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator
     ) -> FactorPoints:
         """`count` independent points."""
-        return add_loadings(
-            draw_prior(without_factors(model), prior, count, rng), model, prior, rng
-        )
+        diagonal = draw_diagonal(model, prior, *count_uniquenesses(model), count, rng)
+        return add_loadings(diagonal, model, prior, rng)
 
-    def features(self, draws: Points) -> Callable[[Points], Floats]:
-        """The same for any draws."""
+    def features(self, draws: FactorPoints) -> Callable[[FactorPoints], Floats]:
+        """The features are the same for any draws."""
         return factor_features
 
-    def definition(self) -> Any:
-        """The variables of the model without factors, and the loadings."""
-        from bmaclust.families.factor import definition
+    def chart(self, target: Target[FactorPoints], near: FactorPoints) -> FactorChart:
+        """Coordinates in the principal axes of the points' loadings."""
+        assert isinstance(target, FactorTarget)
+        return FactorChart(target, near)
 
-        return definition
+    def definition(self, data: Dataset, model: ModelSpec, prior: Hyperparameters) -> Definition:
+        """The PyMC model of loadings and uniquenesses."""
+        from bmaclust.families.factor.pymc import FactorDefinition
 
-    def free_values(self, model: ModelSpec, parameters: FactorParameters) -> dict[str, Floats]:
-        """Those of the model without factors at Ψ, and the loadings."""
-        unique = CompactParameters(parameters.weights, parameters.means, parameters.uniquenesses)
+        return FactorDefinition(data, model, prior)
+
+    def free_variables(self, model: ModelSpec) -> Mapping[str, FreeVariable]:
+        """Ψ has a volume and a shape, as a diagonal covariance does."""
+        return VARIABLES
+
+    def free_values(self, model: ModelSpec, parameters: Parameters) -> dict[str, Floats]:
+        """The values of the free variables at a mixture, or at a stack of mixtures."""
+        assert isinstance(parameters, FactorParameters)
+        n_volumes, n_shapes = count_uniquenesses(model)
+        logs = np.log(parameters.uniquenesses[..., :n_volumes, :])
+        values = {"working_means": parameters.means.copy(), "volumes": np.exp(logs.mean(axis=-1))}
+        values |= proportion_values(model, parameters.weights)
+        if n_shapes:
+            values["log_shape"] = logs @ contrasts(model.n_columns).T
         loadings = parameters.loadings[..., : count_loadings(model), :, :]
-        return free_values(without_factors(model), unique) | {"working_loadings": loadings.copy()}
+        return values | {"working_loadings": loadings.copy()}

@@ -1,85 +1,66 @@
-"""The eight factor structures, and the parameters of a mixture that has one.
+"""The parameters of a factor mixture, and many values of them."""
 
-A structure's letters say whether the loadings Λ are shared, whether the uniquenesses Ψ are shared,
-and whether Ψ is a multiple of the identity: each is Constrained or Unconstrained.
-"""
-
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from bmaclust.families.factor.block import FactorAnalysers
-from bmaclust.model.parameters import Parameters
+from bmaclust.families.factor.structures import count_loadings
+from bmaclust.families.shared.parameters import GaussianParameters, NormalParameters, NormalPoints
 from bmaclust.model.spec import ModelSpec
-from bmaclust.support.arrays import Floats
-
-FACTOR_STRUCTURES = ("CCC", "CCU", "CUC", "CUU", "UCC", "UCU", "UUC", "UUU")
+from bmaclust.support.arrays import Floats, Integers
 
 
-class FactorLetters(NamedTuple):
-    """What a structure constrains."""
-
-    shared_loadings: bool
-    shared_uniquenesses: bool
-    isotropic: bool
-
-
-def letters_of(model: ModelSpec) -> FactorLetters:
-    """The model's structure as a record."""
-    return FactorLetters(*(letter == "C" for letter in model.structure))
-
-
-def count_loadings(model: ModelSpec) -> int:
-    """How many matrices of loadings the model has: 1 or G."""
-    return 1 if letters_of(model).shared_loadings else model.n_components
-
-
-def without_factors(model: ModelSpec) -> ModelSpec:
-    """The model whose covariance is Ψ alone: EII, VII, EEI or VVI. Ψ has that model's prior."""
-    _, shared, isotropic = letters_of(model)
-    volume = "E" if shared else "V"
-    return replace(model, structure=volume + ("I" if isotropic else volume) + "I", n_factors=0)
-
-
-class FactorParameters(Parameters):
-    """A mixture whose `covariances` (..., G, q + 1, p) hold Λᵀ and then the diagonal of Ψ.
+@dataclass(frozen=True, eq=False)
+class FactorParameters(NormalParameters):
+    """A mixture with `loadings` (..., G, p, q) and `uniquenesses` (..., G, p).
 
     Shared parts are repeated for each component.
     """
 
-    is_compact = True
-
-    @classmethod
-    def of(
-        cls, weights: Floats, means: Floats, loadings: Floats, uniquenesses: Floats
-    ) -> "FactorParameters":
-        """From loadings (..., G, p, q) and uniquenesses (..., G, p)."""
-        return cls(weights, means, np.concatenate([loadings.mT, uniquenesses[..., None, :]], -2))
+    loadings: Floats
+    uniquenesses: Floats
 
     @property
-    def loadings(self) -> Floats:
-        """Λ, of shape (..., G, p, q)."""
-        return self.covariances[..., :-1, :].mT
-
-    @property
-    def uniquenesses(self) -> Floats:
-        """The diagonal of Ψ, of shape (..., G, p)."""
-        return self.covariances[..., -1, :]
-
-    @property
-    def variances(self) -> Floats:
-        """The diagonals of the covariances, of shape (..., G, p)."""
-        return self.uniquenesses + np.square(self.loadings).sum(axis=-1)
-
-    def expanded(self) -> Parameters:
-        """The same mixture with whole covariance matrices."""
-        diagonal = self.uniquenesses[..., None] * np.eye(self.means.shape[-1])
-        return Parameters(self.weights, self.means, self.loadings @ self.loadings.mT + diagonal)
+    def profiles(self) -> tuple[Floats, Floats]:
+        """The means, and the diagonals of the covariances."""
+        return self.means, self.uniquenesses + np.square(self.loadings).sum(axis=-1)
 
     def block(self) -> FactorAnalysers:
-        """The laws of the components."""
-        return FactorAnalysers(self.means, self.covariances)
+        """The laws of the components of one mixture."""
+        return FactorAnalysers(self.means, self.loadings, self.uniquenesses)
+
+    def take_columns(self, columns: Integers) -> Self:
+        """The same mixture with its columns in this order."""
+        means, uniquenesses = self.means[..., columns], self.uniquenesses[..., columns]
+        return type(self)(self.weights, means, self.loadings[..., columns, :], uniquenesses)
+
+    def expanded(self) -> GaussianParameters:
+        """The same mixture with whole covariance matrices."""
+        diagonal = self.uniquenesses[..., None] * np.eye(self.means.shape[-1])
+        covariances = self.loadings @ self.loadings.mT + diagonal
+        return GaussianParameters(self.weights, self.means, covariances)
+
+
+@dataclass(frozen=True, eq=False)
+class FactorPoints(NormalPoints):
+    """N factor mixtures, with `loadings` (N, 1 or G, p, q). The `diagonals` are those of Ψ."""
+
+    loadings: Floats
+
+    @classmethod
+    def of(cls, model: ModelSpec, centred: FactorParameters) -> "FactorPoints":
+        """The points of a stack of mixtures."""
+        logs = np.log(centred.uniquenesses)
+        log_volumes, loadings = logs.mean(axis=2), centred.loadings[:, : count_loadings(model)]
+        shapes = logs - log_volumes[..., None]
+        return cls(centred.weights, centred.means, np.exp(log_volumes), shapes, loadings.copy())
+
+    def to_parameters(self, centre: Floats) -> FactorParameters:
+        """The stack of mixtures on the working scale."""
+        loadings = np.broadcast_to(self.loadings, (*self.means.shape, self.loadings.shape[-1]))
+        return FactorParameters(self.weights, self.means + centre, loadings, self.diagonals)
 
 
 def principal_rotation(loadings: Floats) -> Floats:

@@ -1,14 +1,15 @@
-"""The prior of a factor mixture, and many values of its parameters.
+"""The prior of a factor mixture.
 
-Proportions, means and Ψ have the prior of the structure without factors. The loadings are
+Proportions, means and Ψ have the prior of the diagonal Gaussian structures. The loadings are
 independent normals about zero, so the prior is the same under every rotation of the factors.
 """
 
 import numpy as np
 
 from bmaclust.families.factor.kernels.state import Law
-from bmaclust.families.factor.parameters import FactorParameters, count_loadings
-from bmaclust.model.points import Points
+from bmaclust.families.factor.parameters import FactorPoints
+from bmaclust.families.factor.structures import count_loadings
+from bmaclust.families.shared.parameters import NormalPoints
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Floats
@@ -43,42 +44,10 @@ def flat_law(deviations: Floats, q: int, floor: Floats, least_variances: Floats)
     return encode_law(flat, q, floor)._replace(least_variances=least_variances)
 
 
-class FactorPoints(Points):
-    """N factor mixtures of centred data. Ψ_g = λ_g A_g, and `orientations` hold the loadings."""
-
-    @classmethod
-    def of(cls, model: ModelSpec, centred: FactorParameters) -> "FactorPoints":
-        """From a stack of mixtures."""
-        logs = np.log(centred.uniquenesses)
-        log_volumes, loadings = logs.mean(axis=2), centred.loadings[:, : count_loadings(model)]
-        shapes = logs - log_volumes[..., None]
-        return cls(centred.weights, centred.means, np.exp(log_volumes), shapes, loadings.copy())
-
-    @property
-    def loadings(self) -> Floats:
-        """Of shape (N, 1 or G, p, q)."""
-        return self.orientations
-
-    @property
-    def uniquenesses(self) -> Floats:
-        """Of shape (N, G, p)."""
-        return self.volumes[..., None] * np.exp(self.log_shapes)
-
-    def to_parameters(self, centre: Floats) -> FactorParameters:
-        """With means on the working scale."""
-        loadings = np.broadcast_to(self.loadings, (*self.means.shape, self.loadings.shape[-1]))
-        return FactorParameters.of(self.weights, self.means + centre, loadings, self.uniquenesses)
-
-    def precisions(self) -> tuple[Floats, Floats]:
-        """Σ⁻¹ (N, G, p, p), and half of log det Σ (N, G)."""
-        covariances = self.to_parameters(np.zeros(1)).expanded().covariances
-        return np.asarray(np.linalg.inv(covariances), float), np.linalg.slogdet(covariances)[1] / 2
-
-
 def add_loadings(
-    diagonal: Points, model: ModelSpec, prior: Hyperparameters, rng: np.random.Generator
+    diagonal: NormalPoints, model: ModelSpec, prior: Hyperparameters, rng: np.random.Generator
 ) -> FactorPoints:
-    """Points of the model without factors, each with loadings drawn from the prior."""
+    """The points with diagonal covariances, each with loadings drawn from the prior."""
     shape = diagonal.size, count_loadings(model), model.n_columns, model.n_factors
     loadings = loading_deviations(prior, model.n_factors)[:, None] * rng.standard_normal(shape)
-    return FactorPoints(*diagonal._replace(orientations=loadings))
+    return FactorPoints(**vars(diagonal), loadings=loadings)

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmaclust.em.starts import HALF_NORMAL_MEAN, NULL_VARIANCE, StartForm
-from bmaclust.families.factor.parameters import FactorParameters, letters_of
+from bmaclust.families.factor.parameters import FactorParameters
+from bmaclust.families.factor.structures import letters_of
 from bmaclust.model.rows import Observations
 from bmaclust.model.runs import FIRST_NOISE
 from bmaclust.model.spec import ModelSpec
@@ -122,4 +123,4 @@ class Sketches(StartForm):
         loadings = loadings + NUDGE * (self.axes[:q] * self.deviations).T
         weights = (masses / total)[..., 0] * (1 - FIRST_NOISE * model.noise)
         loadings = np.broadcast_to(loadings, (*means.shape, q))
-        return FactorParameters.of(weights, means, loadings, np.maximum(uniquenesses, floor))
+        return FactorParameters(weights, means, loadings, np.maximum(uniquenesses, floor))

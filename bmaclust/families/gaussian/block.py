@@ -1,154 +1,52 @@
-"""Gaussian components as a block."""
+"""The derivatives of Gaussian components' log densities by their structure's free parameters.
 
-import math
-from dataclasses import dataclass
-from functools import cached_property
+The block itself, `shared.block.Gaussian`, knows no structure.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss, hermevander
 
 from bmaclust.data.moments import patterns_of
-from bmaclust.data.views import View
-from bmaclust.families.gaussian.kernels.densities import Cholesky, complete_log_densities, condition
+from bmaclust.families.gaussian.parameters import factorize
+from bmaclust.families.gaussian.structures import copies_of, letters_of
+from bmaclust.families.shared.block import NormalBlock, join_scores
+from bmaclust.model.block import ClusterBlock
 from bmaclust.model.spec import ModelSpec
-from bmaclust.support.arrays import LOG_TWO_PI, TINY, Booleans, Floats, Integers, read_only
-from bmaclust.support.jit import require_compilation
-from bmaclust.support.lanes import WIDTH, padded
-from bmaclust.support.parallel.interrupt import check_stop, stop_flag
-
-# Gauss–Hermite nodes that take a missing cell back through a power, and the terms of Mehler's
-# series that give the covariance of two such cells.
-N_NODES, MEHLER_TERMS = 15, 4
-NODES, MASSES = hermegauss(N_NODES)
+from bmaclust.support.arrays import Floats, Integers
 
 
-@dataclass(frozen=True, eq=False)
-class Gaussian:
-    """A `Block` with means (G, p), and covariances (G, p, p) or only their diagonals (G, p)."""
+def gaussian_scores(
+    block: ClusterBlock, values: Floats, model: ModelSpec
+) -> Iterator[tuple[Integers, Floats]]:
+    """For each component, the positions of its parameters and the derivatives (n, k) by them.
 
-    means: Floats
-    covariances: Floats
-
-    @property
-    def n_components(self) -> int:
-        """The number of components, G."""
-        return len(self.means)
-
-    def covariance(self, g: int) -> Floats:
-        """The whole covariance matrix of one component."""
-        own = self.covariances[g]
-        return np.array(np.diag(own) if own.ndim == 1 else own, order="C")
-
-    def moments(self) -> tuple[Floats, Floats]:
-        """The means, and the whole covariance matrices, on the working scale."""
-        return self.means, np.array([self.covariance(g) for g in range(self.n_components)])
-
-    def parts(self) -> dict[str, Floats]:
-        """None: the moments are all that there is."""
-        return {}
-
-    @cached_property
-    def _cholesky(self) -> Cholesky:
-        G, p = self.means.shape
-        if self.covariances.ndim == 2:
-            deviations, roots = np.sqrt(self.covariances), np.zeros((G, 0, p))
-        else:
-            roots = np.asarray(np.linalg.cholesky(self.covariances), float)
-            deviations = roots.diagonal(0, 1, 2)
-        constants = -np.log(deviations).sum(axis=1) - 0.5 * p * LOG_TWO_PI
-        arrays = constants, self.means + 0.0, roots, 1 / deviations
-        return Cholesky(*map(np.ascontiguousarray, arrays))
-
-    def log_densities(self, values: Floats, out: Floats) -> None:
-        """Complete rows take the compiled path, and the others are then put right."""
-        require_compilation()
-        rows = read_only(np.ascontiguousarray(values, dtype=float).view())
-        scratch = np.zeros((2, values.shape[1], WIDTH))
-        complete_log_densities(rows, self._cholesky, scratch, stop_flag(), out)
-        check_stop()
-        if np.isnan(values.sum()):
-            incomplete = np.concatenate(patterns_of(np.isnan(values)))
-            for g in range(self.n_components):
-                out[g, incomplete] = self.condition(values[incomplete], g)[0]
-
-    def outside(self, values: Floats) -> Booleans:
-        """None: a Gaussian can produce any row."""
-        return np.zeros(len(values), dtype=bool)
-
-    def condition(
-        self, values: Floats, g: int, scores: Floats | None = None, covariances: bool = False
-    ) -> tuple[Floats, Floats, Floats]:
-        """Under component g: the log density, the filled rows, and any conditional covariances.
-
-        Missing cells get their conditional means, or are drawn by these standard normal `scores`.
-        """
-        (m, p), values = values.shape, np.array(values, order="C")
-        filled = np.zeros((m, p)) if scores is None else np.array(scores, order="C")
-        spreads = np.zeros((m * covariances, p, p))
-        log_densities = condition(values, self.means[g].copy(), self.covariance(g), filled, spreads)
-        check_stop()
-        return log_densities, filled, spreads
-
-    def conditional_moments(self, values: Floats, view: View) -> tuple[Floats, Floats]:
-        """The conditional normal laws, taken to the user's units."""
-        laws = [self.condition(values, g, covariances=True)[1:] for g in range(self.n_components)]
-        means, covariances = (np.stack(arrays, axis=1) for arrays in zip(*laws, strict=True))
-        if view.powers is None:
-            return view.scale.to_user(means), view.scale.covariances_to_user(covariances)
-        return _through_powers(means, covariances, view)
-
-    def draw(self, values: Floats, components: Integers, rng: np.random.Generator) -> Floats:
-        """From the conditional normal laws."""
-        drawn = rng.standard_normal(values.shape)
-        for g in range(self.n_components):
-            drawn[components == g] = self.condition(
-                values[components == g], g, drawn[components == g]
-            )[1]
-        return drawn
-
-    def tail_probabilities(self, values: Floats, model: ModelSpec | None, sizes: Floats) -> Floats:
-        """The chance (G, n) that each component gives a row further from its mean than each row.
-
-        With known parameters, the squared Mahalanobis distance of q observed cells is χ²(q). If
-        they are estimates of a `model` whose components hold `sizes` rows, new rows lie further
-        out, by Hotelling's law. That is exact for free covariances; for other structures it takes
-        the number of rows that would give free covariances as many rows for each parameter.
-        """
-        from scipy import special
-
-        (n, p), G, q = values.shape, self.n_components, (~np.isnan(values)).sum(axis=1)
-        log_densities = np.empty((G, padded(n)))
-        self.log_densities(values, log_densities)
-        peaks = [self.condition(self.means[g] + 0 * values, g)[0] for g in range(G)]
-        distances, q = np.maximum(2 * (peaks - log_densities[:, :n]), 0), np.where(q, q, np.nan)
-        if model is None or not p:
-            return special.chdtrc(q, distances)
-        own, shares = np.maximum(sizes, 1.0)[:, None], (sizes / sizes.sum())[:, None]
-        parts = model.family.covariance_parts(model)
-        borne = sum(size * (shares if copies == 1 else 1) for copies, size in parts if copies)
-        rows = np.maximum(own * p * (p + 1) / 2 / borne, p + 1)
-        return special.fdtrc(q, rows - q, distances / (1 + 1 / own) * (rows - q) / (rows * q))
-
-
-def _through_powers(means: Floats, covariances: Floats, view: View) -> tuple[Floats, Floats]:
-    """The moments, in the user's units, of cells that are normal in the power view.
-
-    Each cell is expanded in Hermite polynomials of its standard score. By Mehler's formula, two
-    cells of correlation ρ then have the covariance Σ_r ρ^r a_r b_r, for coefficients a and b.
+    Parameters are steps along the component's axes in its mean, log volume, log shape and plane
+    rotations. Components have the same positions where the letter is E. By Fisher's identity, a
+    row with missing cells has the expected score of the whole row.
     """
-    deviations = np.sqrt(covariances.diagonal(0, -2, -1))
-    cells, factorials = np.nonzero(deviations), [math.factorial(r) for r in range(MEHLER_TERMS + 1)]
-    points = view.take(cells[-1]).to_user(means[cells] + NODES[:, None] * deviations[cells])
-    masses, centres = MASSES / MASSES.sum(), view.to_user(means)
-    centres[cells] = masses @ points
-    points -= centres[cells]
-    coefficients, variances = np.zeros((MEHLER_TERMS + 1, *means.shape)), np.zeros(means.shape)
-    polynomials = hermevander(NODES, MEHLER_TERMS) / np.sqrt(factorials)
-    coefficients[:, deviations > 0] = (polynomials.T * masses) @ points
-    variances[cells] = masses @ points**2
-    sizes = deviations[..., :, None] * deviations[..., None, :]
-    correlations, total = covariances / np.maximum(sizes, TINY), np.zeros(covariances.shape)
-    for own in coefficients[:0:-1]:
-        total = (total + own[..., :, None] * own[..., None, :]) * correlations
-    np.einsum("...jj->...j", total)[...] = variances
-    return centres, total
+    assert isinstance(block, NormalBlock)
+    (G, p), factors = block.means.shape, factorize(letters_of(model), block.moments()[1])
+    first, second = np.triu_indices(p if copies_of(model).orientations else 0, 1)
+    patterns = patterns_of(np.isnan(values))
+    for g in range(G):
+        deviations = np.sqrt(factors.volumes[g] * np.exp(factors.log_shapes[g]))
+        whitener, filled = factors.orientations[g] / deviations, values.copy()
+        for rows in patterns:
+            filled[rows] = block.condition(values[rows], g)[1]
+        u = (filled - block.means[g]) @ whitener
+        squares, products = u**2, u[:, first] * u[:, second]
+        for rows in patterns:
+            left = (
+                whitener.T @ block.condition(values[rows[:1]], g, covariances=True)[2][0] @ whitener
+            )
+            squares[rows] += left.diagonal()
+            products[rows] += left[first, second]
+        ratios = deviations[first] / deviations[second]
+        parts = [
+            (G, u),
+            (copies_of(model).volumes, (squares.sum(axis=1, keepdims=True) - p) / 2),
+            (copies_of(model).shapes, (squares - squares.mean(axis=1, keepdims=True)) / 2),
+            (copies_of(model).orientations, products * (ratios - 1 / ratios)),
+        ]
+        yield join_scores(g, parts)

@@ -10,6 +10,7 @@ from itertools import accumulate
 
 import numpy as np
 
+from bmaclust.families.gaussian.coordinates import log_haar_constant
 from bmaclust.families.gaussian.gibbs import GaussianTarget
 from bmaclust.families.gaussian.kernels.axes import fill_features, fold_points
 from bmaclust.families.gaussian.kernels.chart import (
@@ -20,31 +21,31 @@ from bmaclust.families.gaussian.kernels.chart import (
     encode_points,
 )
 from bmaclust.families.gaussian.kernels.gradient import score_vectors
-from bmaclust.model.chart import BARRIER_POWER, FRAME_DRAWS, Chart, Objective
-from bmaclust.model.coordinates import log_haar_constant
-from bmaclust.model.points import Points, contiguous, empty_points
-from bmaclust.model.spec import Structure
-from bmaclust.posterior.relabelling import new_assignment
+from bmaclust.families.gaussian.kernels.likelihood import encode_arrays
+from bmaclust.families.gaussian.parameters import GaussianPoints, empty_points
+from bmaclust.families.gaussian.structures import Structure, copies_of, letters_of
+from bmaclust.model.chart import BARRIER_POWER, FRAME_DRAWS, Chart, DensityTerms
 from bmaclust.support.arrays import Booleans, Floats
+from bmaclust.support.assignment import new_assignment
 from bmaclust.support.lanes import aligned_zeros, padded
 from bmaclust.support.parallel.interrupt import check_stop
 
 
-class GaussianChart(Chart):
-    """Coordinates around `frames` (K, p, p), with K as in `Points`."""
+class GaussianChart(Chart[GaussianPoints]):
+    """Coordinates around `frames` (K, p, p), with K as in `GaussianPoints`."""
 
     target: GaussianTarget
 
     def __init__(self, target: GaussianTarget, frames: Floats) -> None:
         self.target, self.frames = target, frames
-        self.letters = letters = target.model.letters
+        self.letters = letters = letters_of(target.model)
         self.G, self.p = G, p = target.model.n_components, target.n_columns
         # Lower where one parameter brings many variances to the floor at once.
         components = 1 if "V" in (letters.volume, letters.shape) else G
         self.barrier_power = min(
             BARRIER_POWER, 1 / (components * (p if letters.shape == "I" else 1))
         )
-        n_volumes, n_shapes, n_orientations = target.model.copies
+        n_volumes, n_shapes, n_orientations = copies_of(target.model)
         planes, free = p * (p - 1) // 2, letters.has_free_matrix
         n_rotations, shape_size = n_orientations * (not free), p - 1 + planes * free
         n_proportions = G + target.workspace.letters.noise
@@ -71,11 +72,11 @@ class GaussianChart(Chart):
             values=np.zeros(max(G + 1, p)),
         )
 
-    def fold(self, points: Points) -> Points:
-        """With explicit axes in the order, and with the signs, that are nearest to the frames."""
+    def fold(self, points: GaussianPoints) -> GaussianPoints:
+        """Give explicit axes the order and the signs that are nearest to the frames."""
         return fold_axes(self.letters, points, self.frames)
 
-    def covers(self, points: Points) -> Booleans:
+    def covers(self, points: GaussianPoints) -> Booleans:
         """Whether folding leaves each point's axes as they are."""
         if not self.letters.has_explicit_orientation:
             return super().covers(points)
@@ -83,31 +84,33 @@ class GaussianChart(Chart):
             (self.fold(points).orientations == points.orientations).all(axis=(1, 2, 3))
         )
 
-    def rough_scales(self, point: Points) -> Floats:
-        """The root of its volume for a mean, and 1 for the rest."""
+    def rough_scales(self, point: GaussianPoints) -> Floats:
+        """A mean moves by the root of its component's volume, and any other coordinate by 1."""
         rough = np.ones(self.starts.end)
         rough[self.starts.means : self.starts.volumes] = np.sqrt(point.volumes).repeat(self.p)
         return rough
 
     def has_loose_axes(self, root: Floats) -> bool:
-        """Whether the Jacobian, of curvature 2(p − 1), holds a turn more than the data do."""
+        """Whether the Jacobian, of curvature 2(p − 1), restrains a turn more than the data."""
         turns = root[self.starts.rotations :]
         return bool(turns.size and 2 * (self.p - 1) * np.linalg.eigvalsh(turns @ turns.T)[-1] > 0.5)
 
-    def encode(self, points: Points) -> Floats:
+    def encode(self, points: GaussianPoints) -> Floats:
         """Coordinates (N, ρ). Explicit orientations must be rotations of their frames."""
         vectors = np.empty((points.size, self.starts.end))
-        encode_points(self.target.workspace, self._chart, contiguous(points), vectors)
+        encode_points(self.target.workspace, self._chart, encode_arrays(points), vectors)
         return vectors
 
-    def decode(self, vectors: Floats) -> Points:
+    def decode(self, vectors: Floats) -> GaussianPoints:
         """The points at coordinates (N, ρ)."""
         points = empty_points(self.target.model, len(vectors))
-        decode_points(self.target.workspace, self._chart, np.ascontiguousarray(vectors), points)
+        decode_points(
+            self.target.workspace, self._chart, np.ascontiguousarray(vectors), encode_arrays(points)
+        )
         check_stop()
         return points
 
-    def log_prior(self, vectors: Floats, points: Points) -> Floats:
+    def log_prior(self, vectors: Floats, points: GaussianPoints) -> Floats:
         """The normalised density of one copy of the parameters, which `vectors` encode."""
         values = self.target.log_prior(points) + self._log_haar_constant
         if self.letters.has_explicit_orientation:
@@ -115,7 +118,7 @@ class GaussianChart(Chart):
         return values
 
     def log_posterior(
-        self, vectors: Floats, objective: Objective, expected: Floats | None = None
+        self, vectors: Floats, objective: DensityTerms, expected: Floats | None = None
     ) -> tuple[Floats, Floats, Floats]:
         """The log of prior × likelihood × the factors of `objective`, at coordinates (N, ρ)."""
         target, results = self.target, np.zeros((len(vectors), self.starts.end + 2))
@@ -132,7 +135,7 @@ class GaussianChart(Chart):
 FRAME_PASSES = 3
 
 
-def mean_whitener(points: Points) -> Floats:
+def mean_whitener(points: GaussianPoints) -> Floats:
     """The inverse root of the typical covariance within components."""
     some = points.take(slice(None, None, max(points.size // 50, 1)))
     p = some.means.shape[2]
@@ -141,7 +144,7 @@ def mean_whitener(points: Points) -> Floats:
     return axes * np.exp(-0.5 * (log_shape + np.median(np.log(some.volumes))))
 
 
-def component_features(points: Points, whitener: Floats) -> Floats:
+def component_features(points: GaussianPoints, whitener: Floats) -> Floats:
     """Features (N, G, k) of each component; `whitener` (p, p) decorrelates the means.
 
     They are padded with zeros, which are alike in every template and so decide nothing.
@@ -149,12 +152,12 @@ def component_features(points: Points, whitener: Floats) -> Floats:
     N, G, p = points.means.shape
     shape_size = p * (p + 1) // 2 if points.orientations.shape[1] else p
     features = aligned_zeros(N, G, padded(2 + p + shape_size))
-    fill_features(contiguous(points), np.ascontiguousarray(whitener), features)
+    fill_features(encode_arrays(points), np.ascontiguousarray(whitener), features)
     check_stop()
     return features
 
 
-def fold_axes(letters: Structure, points: Points, frames: Floats) -> Points:
+def fold_axes(letters: Structure, points: GaussianPoints, frames: Floats) -> GaussianPoints:
     """The copy of each point that is nearest to `frames` (K, p, p).
 
     A shared shape orders the axes by length. A shared orientation has no such order, so its
@@ -162,20 +165,20 @@ def fold_axes(letters: Structure, points: Points, frames: Floats) -> Points:
     """
     if not letters.has_explicit_orientation:
         return points
-    points, p = contiguous(points), frames.shape[1]
-    folded = points._replace(
-        log_shapes=np.empty_like(points.log_shapes), orientations=np.empty_like(points.orientations)
+    given, p = encode_arrays(points), frames.shape[1]
+    folded = given._replace(
+        log_shapes=np.empty_like(given.log_shapes), orientations=np.empty_like(given.orientations)
     )
     frames, matrices = np.array(frames, order="C"), aligned_zeros(2, p, padded(p))
     by_length = letters.shape == "E"
     fold_points(
-        points, frames, np.linalg.det(frames), by_length, new_assignment(p), matrices, folded
+        given, frames, np.linalg.det(frames), by_length, new_assignment(p), matrices, folded
     )
     check_stop()
-    return folded
+    return GaussianPoints(*folded)
 
 
-def mean_frames(letters: Structure, points: Points) -> Floats:
+def mean_frames(letters: Structure, points: GaussianPoints) -> Floats:
     """Typical orientations (K, p, p) of points whose components are in a common order."""
     points = points.take(slice(None, None, max(points.size // FRAME_DRAWS, 1)))
     frames = points.orientations[-1]

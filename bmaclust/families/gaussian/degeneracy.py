@@ -5,6 +5,7 @@ import numpy as np
 from bmaclust.data.moments import weighted_covariance
 from bmaclust.em.degeneracy import LEAST_MASS
 from bmaclust.families.gaussian.kernels.rejection import Floors
+from bmaclust.families.gaussian.structures import letters_of
 from bmaclust.model.resolution import (
     MOST_TIE_FLOOR,
     ROUNDING_VARIANCE,
@@ -36,7 +37,7 @@ LEAST_ROUNDING = 1e3
 
 def rows_needed(model: ModelSpec) -> int:
     """The distinct rows that one component needs for the parts that are its own."""
-    (volume, shape, orientation), n_columns = model.letters, model.n_columns
+    (volume, shape, orientation), n_columns = letters_of(model), model.n_columns
     if orientation == "V":
         return n_columns + 1
     if (orientation, shape) == ("E", "V"):
@@ -46,7 +47,7 @@ def rows_needed(model: ModelSpec) -> int:
 
 def rows_needed_in_all(model: ModelSpec) -> int:
     """The distinct rows that the whole model needs, counting its shared parts."""
-    shared = model.n_columns if model.letters.orientation == "E" else 1
+    shared = model.n_columns if letters_of(model).orientation == "E" else 1
     return max(model.n_components * rows_needed(model), model.n_components + shared)
 
 

@@ -1,9 +1,8 @@
-"""The 14 Gaussian structures as a family. Their code lies in the stages, beside what it serves."""
+"""The 14 Gaussian structures as a family."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from bmaclust.data.dataset import Dataset, check_pairs_observed
 from bmaclust.em.grid import FitOptions
 from bmaclust.em.objective import Objective, make_objective
 from bmaclust.families.gaussian import degeneracy
-from bmaclust.families.gaussian.block import Gaussian
+from bmaclust.families.gaussian.block import gaussian_scores
 from bmaclust.families.gaussian.chart import (
     GaussianChart,
     component_features,
@@ -20,13 +19,19 @@ from bmaclust.families.gaussian.chart import (
 )
 from bmaclust.families.gaussian.gibbs import GaussianTarget
 from bmaclust.families.gaussian.kernels.state import Layout
-from bmaclust.families.gaussian.scores import gaussian_scores
+from bmaclust.families.gaussian.parameters import GaussianPoints, empty_points
+from bmaclust.families.gaussian.prior import draw_prior
+from bmaclust.families.gaussian.pymc.nuts import run_nuts
+from bmaclust.families.gaussian.pymc.variables import VARIABLES, free_values
+from bmaclust.families.gaussian.structures import STRUCTURES, copies_of, letters_of
+from bmaclust.families.shared.block import Gaussian
 from bmaclust.model.canonical import Canonical
+from bmaclust.model.definition import Definition, FreeVariable
 from bmaclust.model.family import Family
-from bmaclust.model.points import Points, draw_prior, empty_points
-from bmaclust.model.spec import STRUCTURES, ModelSpec
-from bmaclust.posterior.pymc.nuts import run_nuts
-from bmaclust.posterior.pymc.variables import free_values
+from bmaclust.model.parameters import Parameters
+from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.spec import ModelSpec
+from bmaclust.model.target import Target
 from bmaclust.support.arrays import Floats
 
 # With fewer columns whole matrices cost little, and they show where best to split a component.
@@ -36,14 +41,13 @@ LEAST_COMPACT_COLUMNS = 32
 LEAST_APART_COLUMNS, MOST_APART_ROWS_PER_COLUMN = 64, 4
 
 
-class GaussianFamily(Family):
+class GaussianFamily(Family[GaussianPoints]):
     """Σ_g = λ_g D_g A_g D_gᵀ."""
 
-    structures, first_seed, points = STRUCTURES, 0, Points
+    structures, first_seed = STRUCTURES, 0
 
     scores = staticmethod(gaussian_scores)
     draw_prior = staticmethod(draw_prior)
-    free_values = staticmethod(free_values)
     run_nuts = staticmethod(run_nuts)
     target = staticmethod(GaussianTarget)
 
@@ -52,20 +56,20 @@ class GaussianFamily(Family):
         structure = structure[0] + "II" if n_columns == 1 else structure
         return structure.replace("V", "E") if n_components == 1 else structure
 
-    def covariance_parts(self, model: ModelSpec) -> list[tuple[int, int]]:
+    def spread_parts(self, model: ModelSpec) -> list[tuple[int, int]]:
         """The volume, the shape and the orientation."""
         p = model.n_columns
-        return list(zip(model.copies, (1, p - 1, p * (p - 1) // 2), strict=True))
+        return list(zip(copies_of(model), (1, p - 1, p * (p - 1) // 2), strict=True))
 
     def log_symmetries(self, model: ModelSpec) -> float:
         """Where D is explicit, there are p! orders of the axes, and 2^p signs for each D."""
-        if not model.letters.has_explicit_orientation:
+        if not letters_of(model).has_explicit_orientation:
             return 0.0
         p = model.n_columns
-        return math.lgamma(p + 1) + model.copies.orientations * p * math.log(2)
+        return math.lgamma(p + 1) + copies_of(model).orientations * p * math.log(2)
 
     def rows_needed(self, model: ModelSpec) -> tuple[int, int]:
-        """For one component, and in all."""
+        """The distinct rows that one component needs, and that the whole mixture needs."""
         return degeneracy.rows_needed(model), degeneracy.rows_needed_in_all(model)
 
     def read_block(self, arrays: Mapping[str, Floats]) -> Gaussian:
@@ -74,14 +78,14 @@ class GaussianFamily(Family):
 
     def check_data(self, models: Sequence[ModelSpec], data: Dataset) -> None:
         """An orientation needs every two columns to be observed together."""
-        if any(model.letters.orientation != "I" for model in models):
+        if any(letters_of(model).orientation != "I" for model in models):
             check_pairs_observed(data)
 
     def searched_first(
         self, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
     ) -> list[ModelSpec]:
         """On wide data the structures with no orientation go first, compactly."""
-        diagonal = [model for model in models if model.letters.orientation == "I"]
+        diagonal = [model for model in models if letters_of(model).orientation == "I"]
         least = max(LEAST_APART_COLUMNS, data.n_rows / MOST_APART_ROWS_PER_COLUMN)
         suits = data.n_columns >= least and options.n_starts > 1 and not models[0].noise
         is_part = len(diagonal) < len(models)
@@ -107,23 +111,32 @@ class GaussianFamily(Family):
         """The floats in one point."""
         return sum(array.size for array in empty_points(model, 1))
 
-    def features(self, draws: Points) -> Callable[[Points], Floats]:
+    def features(self, draws: GaussianPoints) -> Callable[[GaussianPoints], Floats]:
         """Means are measured against the typical covariance within components."""
         return partial(component_features, whitener=np.ascontiguousarray(mean_whitener(draws)))
 
-    def chart(self, target: GaussianTarget, near: Points) -> GaussianChart:
-        """Around the points' typical orientations."""
-        return GaussianChart(target, mean_frames(target.model.letters, near))
+    def chart(self, target: Target[GaussianPoints], near: GaussianPoints) -> GaussianChart:
+        """Coordinates around the points' typical orientations."""
+        assert isinstance(target, GaussianTarget)
+        return GaussianChart(target, mean_frames(letters_of(target.model), near))
 
-    def definition(self) -> Any:
-        """Volumes, shapes and rotations."""
-        from bmaclust.posterior.pymc import model
+    def definition(self, data: Dataset, model: ModelSpec, prior: Hyperparameters) -> Definition:
+        """The PyMC model of volumes, shapes and rotations."""
+        from bmaclust.families.gaussian.pymc.definition import GaussianDefinition
 
-        return model
+        return GaussianDefinition(data, model, prior)
+
+    def free_variables(self, model: ModelSpec) -> Mapping[str, FreeVariable]:
+        """They are the same for every structure, though a structure may lack some."""
+        return VARIABLES
+
+    def free_values(self, model: ModelSpec, parameters: Parameters) -> dict[str, Floats]:
+        """The values of the free variables, with rotations measured from the columns' axes."""
+        return free_values(model, parameters)
 
 
 def can_be_compact(models: Sequence[ModelSpec], data: Dataset, options: FitOptions) -> bool:
     """Whether the search needs no p × p matrix, as on data with more columns than rows."""
-    diagonal = all(model.letters.orientation == "I" for model in models)
+    diagonal = all(letters_of(model).orientation == "I" for model in models)
     wide = data.n_columns >= LEAST_COMPACT_COLUMNS
     return diagonal and wide and options.prior is None and data.is_complete

@@ -1,13 +1,18 @@
-"""The posterior of a Gaussian structure, as Python sees the compiled kernels."""
+"""The posterior of a Gaussian structure: its densities, its Gibbs sampler and its starts."""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.families.gaussian.kernels.conditionals import encode_prior
+from bmaclust.families.gaussian.kernels.conditionals import KernelPrior, encode_prior
 from bmaclust.families.gaussian.kernels.floor import encode_floor
 from bmaclust.families.gaussian.kernels.gibbs import Schedule, run_chains
 from bmaclust.families.gaussian.kernels.likelihood import (
+    KernelPoints,
     Workspace,
     check_points,
+    encode_arrays,
     score_points,
     score_priors,
 )
@@ -18,31 +23,49 @@ from bmaclust.families.gaussian.kernels.state import (
     new_blocks,
     new_matrices,
 )
+from bmaclust.families.gaussian.parameters import GaussianPoints, as_points, empty_points
+from bmaclust.families.gaussian.prior import (
+    draw_prior,
+    least_volumes,
+    lift_volumes,
+    log_prior_constant,
+)
 from bmaclust.families.gaussian.starts import label_moments
+from bmaclust.families.gaussian.structures import letters_of
+from bmaclust.families.shared.numeric_part import Passes
+from bmaclust.families.shared.parameters import GaussianParameters, as_gaussian
+from bmaclust.families.shared.prior import redraw_volumes
 from bmaclust.model.mixture import evaluate
 from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import Points, as_points, contiguous, empty_points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import Rows
 from bmaclust.model.runs import FIRST_NOISE, TOTAL
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import SETTLING_SWEEPS, Centred, Target
-from bmaclust.posterior.floor import draw_prior_above, lift_volumes
 from bmaclust.support.arrays import Booleans, Floats, Integers
 from bmaclust.support.lanes import aligned_zeros
 from bmaclust.support.parallel.interrupt import check_stop
 
 
-class GaussianTarget(Target):
-    """For the 14 structures. `workspace` and `kernel_prior` are what kernels take."""
+class GaussianChains(NamedTuple):
+    """The starts and results of `Passes`. After an E-step, each flat state goes to `expected`."""
+
+    prior: KernelPrior
+    starts: KernelPoints
+    kept: KernelPoints
+    expected: Floats
+
+
+class GaussianTarget(Target[GaussianPoints]):
+    """The posterior of one structure. The kernels take its `workspace` and `kernel_prior`."""
 
     def __init__(
         self, data: Centred, model: ModelSpec, prior: Hyperparameters, floor: Floats | None = None
     ) -> None:
         super().__init__(data, model, prior, floor)
-        G, p, letters = model.n_components, self.n_columns, model.letters
+        G, p, letters = model.n_components, self.n_columns, letters_of(model)
         self.kernel_prior = encode_prior(prior, letters, data.centre)
-        self.log_prior_constant = self.prior.log_constant(model)
+        self.log_prior_constant = log_prior_constant(model, self.prior)
         layout = Layout(G, p)
         self.workspace = Workspace(
             rows=data.rows,
@@ -58,72 +81,79 @@ class GaussianTarget(Target):
     def _on(self, rows: Rows | None) -> Workspace:
         return self.workspace if rows is None else self.workspace._replace(rows=rows)
 
-    def log_likelihood(self, points: Points) -> Floats:
-        """Of each point; −∞ where it overflows."""
+    def log_likelihood(self, points: GaussianPoints) -> Floats:
+        """The log-likelihood of each point, which is −∞ where it overflows."""
         totals = np.zeros(points.size)
-        score_points(self.workspace, contiguous(points), totals, np.zeros((points.size, 0)))
+        score_points(self.workspace, encode_arrays(points), totals, np.zeros((points.size, 0)))
         check_stop()
         return np.where(np.isfinite(totals), totals, -np.inf)
 
-    def log_prior(self, points: Points) -> Floats:
-        """The normalised density of each point, as `Hyperparameters.log_constant` defines it."""
-        values, eigenvalues = np.zeros(points.size), self.model.letters.has_repulsion
-        score_priors(self.workspace, self.kernel_prior, contiguous(points), eigenvalues, values)
+    def log_prior(self, points: GaussianPoints) -> Floats:
+        """The normalised log density of the prior at each point."""
+        values, eigenvalues = np.zeros(points.size), letters_of(self.model).has_repulsion
+        score_priors(self.workspace, self.kernel_prior, encode_arrays(points), eigenvalues, values)
         return values + self.log_prior_constant
 
-    def pointwise(self, points: Points, rows: Rows | None = None) -> Floats:
+    def pointwise(self, points: GaussianPoints, rows: Rows | None = None) -> Floats:
         """Log f(x_i) for each point and each of `rows`, by default all: shape (N, n)."""
         workspace = self._on(rows)
         terms = np.zeros((points.size, len(workspace.rows.weights)))
-        score_points(workspace, contiguous(points), np.zeros(points.size), terms)
+        score_points(workspace, encode_arrays(points), np.zeros(points.size), terms)
         check_stop()
         return terms[:, : int(workspace.rows.present.sum())]
 
-    def exceeds(self, points: Points, floor: Floats) -> Booleans:
+    def exceeds(self, points: GaussianPoints, floor: Floats) -> Booleans:
         """Whether all the covariances of each point exceed a matrix (p, p)."""
         workspace = self.workspace._replace(floor=encode_floor(floor, self.model))
         above = np.zeros(points.size, dtype=bool)
-        check_points(workspace, contiguous(points), above)
+        check_points(workspace, encode_arrays(points), above)
         return above
 
-    def draw_prior_above(self, count: int, rng: np.random.Generator) -> tuple[Points, Floats]:
+    def draw_prior_above(
+        self, count: int, rng: np.random.Generator
+    ) -> tuple[GaussianPoints, Floats]:
         """Each volume is drawn from its law cut off at the floor."""
-        return draw_prior_above(self.model, self.prior, self.floor, count, rng)
+        points = draw_prior(self.model, self.prior, count, rng)
+        least = least_volumes(self.model, points, self.floor)
+        return points, redraw_volumes(points, self.prior, least, rng)
 
     def gibbs(
         self,
-        starts: Points,
+        starts: GaussianPoints,
         rng: np.random.Generator,
         *,
         draws: int,
         burn: int = 0,
         thin: int = 1,
         rows: Rows | None = None,
-    ) -> tuple[Points, Floats]:
+    ) -> tuple[GaussianPoints, Floats]:
         """`draws` from each start, chain after chain, and their log-likelihoods."""
         return self._run(starts, Schedule(burn=burn, draws=draws, thin=thin), rng, rows)
 
     def _run(
-        self, starts: Points, schedule: Schedule, rng: np.random.Generator, rows: Rows | None = None
-    ) -> tuple[Points, Floats]:
+        self,
+        starts: GaussianPoints,
+        schedule: Schedule,
+        rng: np.random.Generator,
+        rows: Rows | None = None,
+    ) -> tuple[GaussianPoints, Floats]:
         kept = empty_points(self.model, starts.size * schedule.draws)
         totals = np.zeros(kept.size)
-        run_chains(
-            rng, self._on(rows), self.kernel_prior, contiguous(starts), schedule, kept, totals
-        )
+        first, results = encode_arrays(starts), encode_arrays(kept)
+        run_chains(rng, self._on(rows), self.kernel_prior, first, schedule, results, totals)
         check_stop()
         return kept, totals
 
-    def start_at(self, centred: Parameters) -> Points:
+    def start_at(self, centred: Parameters) -> GaussianPoints:
         """A point at a mixture of the centred data, or near it if that is below the floor."""
-        origin, centred = np.zeros(self.n_columns), centred.expanded()
-        start = as_points(self.model, centred, origin)
+        origin, whole = np.zeros(self.n_columns), as_gaussian(centred)
+        start = as_points(self.model, whole, origin)
         if self.exceeds(start, self.floor).all():
             return start
-        wider = centred._replace(covariances=centred.covariances + self.floor)
+        wider = replace(whole, covariances=whole.covariances + self.floor)
         return lift_volumes(self.model, as_points(self.model, wider, origin), self.floor)
 
-    def start_from_labels(self, labels: Integers, rng: np.random.Generator) -> Points:
+    def start_from_labels(self, labels: Integers, rng: np.random.Generator) -> GaussianPoints:
         """A point that suits a partition of the rows."""
         G, p, values = self.model.n_components, self.n_columns, self.data.values
         moments = label_moments(self.data.observed, self.match_classes(labels), G)
@@ -134,29 +164,50 @@ class GaussianTarget(Target):
         products = moments[:, :p, :p] + np.tril(moments[:, :p, :p], -1).mT
         means = sums / masses[:, None]
         scatter = products - sums[:, :, None] * means[:, None] + np.diag(values.var(axis=0))
-        sketch = Parameters(masses / masses.sum(), means, scatter / masses[:, None, None])
+        sketch = GaussianParameters(masses / masses.sum(), means, scatter / masses[:, None, None])
         return self._run(self.start_at(sketch), Schedule(frozen=SETTLING_SWEEPS), rng)[0]
 
-    def start_from_mixture(self, parameters: Parameters, rng: np.random.Generator) -> Points:
+    def start_from_mixture(
+        self, parameters: Parameters, rng: np.random.Generator
+    ) -> GaussianPoints:
         """A point that suits the partition of a mixture of any structure with this G."""
-        centred = parameters._replace(means=parameters.means - self.data.centre)
+        centred = parameters.shifted(-self.data.centre)
         if self.model.noise and parameters.weights.sum() < 1 - 1 / self.n_rows:
             # A partition of all rows would spread the noise over the components.
             return self.start_at(centred)
         return self.start_from_labels(evaluate(self.data.values, centred)[0].argmax(axis=1), rng)
 
     def tempered(
-        self, start: Points, power: float, rng: np.random.Generator, blocks: int, length: int
-    ) -> tuple[Floats, Parameters]:
+        self,
+        start: GaussianPoints,
+        power: float,
+        rng: np.random.Generator,
+        blocks: int,
+        length: int,
+    ) -> tuple[Floats, GaussianPoints]:
         """Sample prior × likelihood^power.
 
-        Returns the mean log-likelihood in each block of sweeps, and the mixture at the end.
+        Returns the mean log-likelihood in each block of sweeps, and the last point.
         """
         schedule = Schedule(burn=blocks * length // 3, draws=blocks, thin=length)
         saved, sizes = np.zeros_like(self.workspace.flat), np.full(N_MOVES, 1 / self.n_columns)
-        start, means = contiguous(start), np.zeros(blocks)
+        first, means = encode_arrays(start), np.zeros(blocks)
         run_tempered(
-            rng, self.workspace, self.kernel_prior, start, power, schedule, saved, sizes, means
+            rng, self.workspace, self.kernel_prior, first, power, schedule, saved, sizes, means
         )
         check_stop()
-        return means, self.workspace.layout.parameters(self.workspace.flat)
+        end = self.workspace.layout.parameters(self.workspace.flat).expanded()
+        return means, as_points(self.model, end, np.zeros(self.n_columns))
+
+    def sketch(self, labels: Integers, rng: np.random.Generator) -> tuple[GaussianPoints, bool]:
+        """A point that has settled with the labels held, and so needs no further sweeps."""
+        return self.start_from_labels(labels, rng), False
+
+    def passes(self, rows: Rows, starts: GaussianPoints, n_draws: int, n_expected: int) -> Passes:
+        """What the kernels of a mixed model need of its Gaussian part."""
+        space, kept = self._on(rows._replace(codes=None)), empty_points(self.model, n_draws)
+        expected = np.zeros((n_expected, len(space.flat)))
+        chains = GaussianChains(
+            self.kernel_prior, encode_arrays(starts), encode_arrays(kept), expected
+        )
+        return Passes({"gaussian": space}, space.flat, chains, expected, lambda _: kept)

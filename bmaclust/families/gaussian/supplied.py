@@ -9,11 +9,14 @@ import numpy as np
 from bmaclust.data.dataset import Dataset
 from bmaclust.em.results import Outcome
 from bmaclust.families.gaussian.degeneracy import breaks_floor, covariance_floor
+from bmaclust.families.gaussian.parameters import constraint_gap
+from bmaclust.families.gaussian.structures import letters_of
+from bmaclust.families.shared.parameters import GaussianParameters
 from bmaclust.model.mixture import evaluate
-from bmaclust.model.parameters import Parameters, constraint_gap
+from bmaclust.model.parameters import Parameters
 from bmaclust.model.resolution import MIN_VARIANCE, ScaleRows
 from bmaclust.model.runs import Cause
-from bmaclust.model.spec import ModelSpec, model_grid, require_support
+from bmaclust.model.spec import Feature, ModelSpec, model_grid, require_support
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats
 from bmaclust.support.kinds import Kind
@@ -42,7 +45,7 @@ def _score(description: Any, name: str, data: Dataset, floor: Floats) -> Outcome
         raise ValueError(f"{name} must be a dict with the keys {listing(map(repr, KEYS))}.")
     parameters = _read_arrays(description, name, data.n_columns).to_working(data.scale)
     model = next(iter(model_grid([description["structure"]], len(parameters.weights), data.view)))
-    require_support([model], "from_parameters")
+    require_support([model], Feature.FROM_PARAMETERS)
     weights, means, covariances = parameters
     if (weights <= 0).any() or abs(weights.sum() - 1) > ROUNDING_TOLERANCE:
         raise ValueError(f"{name}: weights must be positive and sum to 1, not {weights.tolist()}.")
@@ -53,7 +56,7 @@ def _score(description: Any, name: str, data: Dataset, floor: Floats) -> Outcome
             "matrices, not precisions or Cholesky factors."
         )
     covariances = (covariances + covariances.mT) / 2
-    if (gap := constraint_gap(model.letters, covariances)) > ROUNDING_TOLERANCE:
+    if (gap := constraint_gap(letters_of(model), covariances)) > ROUNDING_TOLERANCE:
         scale = "standardised" if data.standardized else "unstandardised"
         raise ValueError(
             f"{name}: the covariances do not have structure {model.structure} on the {scale} "
@@ -64,10 +67,12 @@ def _score(description: Any, name: str, data: Dataset, floor: Floats) -> Outcome
         reason = f"A variance is below {MIN_VARIANCE:g} of the data's, so the fit has collapsed."
         warn(Kind.DEGENERATE_FIT, f"{name} ({model}) takes no weight. {reason}")
         return Outcome(model, "failed", reason, causes={Cause.COLLAPSED: reason})
-    return _outcome_at(model, Parameters(weights / weights.sum(), means, covariances), data.working)
+    return _outcome_at(
+        model, GaussianParameters(weights / weights.sum(), means, covariances), data.working
+    )
 
 
-def _read_arrays(description: Mapping[str, Any], name: str, p: int) -> Parameters:
+def _read_arrays(description: Mapping[str, Any], name: str, p: int) -> GaussianParameters:
     G = np.size(description["weights"])
     arrays = []
     for key, shape in zip(KEYS[1:], [(G,), (G, p), (G, p, p)], strict=True):
@@ -84,7 +89,7 @@ def _read_arrays(description: Mapping[str, Any], name: str, p: int) -> Parameter
         if not np.isfinite(array).all():
             raise ValueError(f"{name}: {key} holds missing or infinite values. Leave that fit out.")
         arrays.append(array.reshape(shape))
-    return Parameters(*arrays)
+    return GaussianParameters(*arrays)
 
 
 def _outcome_at(model: ModelSpec, parameters: Parameters, working: Floats) -> Outcome:

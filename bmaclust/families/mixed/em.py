@@ -13,17 +13,23 @@ from bmaclust.em.objective import Objective
 from bmaclust.em.short_runs import Optima, OptimaByModel, ShortRuns
 from bmaclust.em.starts import StartForm
 from bmaclust.families.categorical.identification import lack_of_uniqueness
-from bmaclust.families.categorical.kernels.state import CLASSES, COUNTS, LOGS, MISSING, table_shape
-from bmaclust.families.categorical.parameters import with_levels
+from bmaclust.families.categorical.kernels.state import (
+    CLASSES,
+    COUNTS,
+    LOGS,
+    MISSING,
+    table_shape,
+)
 from bmaclust.families.factor import em as factor_em
 from bmaclust.families.factor.kernels import state as factor_state
 from bmaclust.families.gaussian.kernels.state import Layout, Letters, new_blocks, new_matrices
 from bmaclust.families.mixed.kernels.runs import WINNER, Contest, run_em
 from bmaclust.families.mixed.kernels.state import GaussianFit, Work, new_work
+from bmaclust.families.mixed.parameters import MixedParameters
 from bmaclust.families.mixed.starts import MixedStarts, level_scores
 from bmaclust.families.shared.kernels.memberships import EXPECTING
+from bmaclust.families.shared.parameters import DiagonalParameters
 from bmaclust.model.canonical import Canonical
-from bmaclust.model.parameters import CompactParameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import Rows
 from bmaclust.model.runs import COLLAPSED, N_SCORES, SPURIOUS, STATUS, Cause, Remarks, Stopping
@@ -56,10 +62,10 @@ class ClassLayout(NamedTuple):
         """The masses in flat states (..., size), as starts."""
         return flat[..., self.G : 2 * self.G, None, None] * np.ones(self.moment_shape)
 
-    def parameters(self, flat: Floats) -> CompactParameters:
+    def parameters(self, flat: Floats) -> DiagonalParameters:
         """The proportions in flat states (..., size)."""
         none = np.zeros((*flat.shape[:-1], self.G, 0))
-        return CompactParameters(flat[..., : self.G], none, none)
+        return DiagonalParameters(flat[..., : self.G], none, none)
 
 
 class MixedLayout(NamedTuple):
@@ -94,7 +100,7 @@ class MixedLayout(NamedTuple):
     def parameters(self, flat: Floats) -> Any:
         """The mixtures in flat states (..., size)."""
         _, probabilities, own = self.parts(flat)
-        return with_levels(self.numeric.parameters(own), probabilities)
+        return MixedParameters(self.numeric.parameters(own), probabilities)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +161,7 @@ class MixedObjective(Objective):
             remark = lack_of_uniqueness(model)
             return restored, {Cause.NOT_UNIQUE: remark} if remark else {}
         numeric, remark = self.numeric.finish(model, restored.numeric)
-        return with_levels(numeric, restored.probabilities), remark
+        return MixedParameters(numeric, restored.probabilities), remark
 
 
 class LatentClassRuns(ShortRuns):

@@ -1,1 +1,1 @@
-"""The PyMC model of each structure, and NUTS on it."""
+"""A mixture of any family as a PyMC model, and NUTS."""

@@ -5,7 +5,7 @@ JAX, and derivatives past the first, use the formula's own graph.
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pytensor
@@ -16,18 +16,7 @@ from pytensor.graph import Apply, Op, graph_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
-from bmaclust.posterior.pymc import formulas
-from bmaclust.posterior.pymc.formulas import Tensor
-from bmaclust.posterior.pymc.kernels.covariances import (
-    cubic,
-    cubic_jacobian_and_slopes,
-    cubic_slopes,
-    haar_density,
-    haar_slopes,
-    whitener_slopes,
-    whiteners,
-)
-from bmaclust.posterior.pymc.kernels.posterior import memberships_and_densities, mixture_slopes
+from bmaclust.posterior.pymc.graphs import Tensor
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import allocating, source_version
 
@@ -35,65 +24,12 @@ from bmaclust.support.jit import allocating, source_version
 EXPAND = "bmaclust_formulas"
 
 
-# PyTensor passes arrays of any layout. Copies are contiguous and writable, which is the one
-# signature that each kernel is compiled for.
-def _whiteners(shapes: Floats, rotations: Floats, frames: Floats, basis: Floats) -> Any:
-    return whiteners(shapes.copy(), rotations.copy(), frames.copy(), basis.copy())
-
-
-def _by_whiteners(
-    shapes: Floats, rotations: Floats, frames: Floats, basis: Floats, by: Floats
-) -> Any:
-    return whitener_slopes(shapes.copy(), rotations.copy(), frames.copy(), basis.copy(), by.copy())
-
-
-def _mixture(
-    weights: Floats, means: Floats, matrices: Floats, volumes: Floats, rows: Floats
-) -> Any:
-    copies = weights.copy(), means.copy(), matrices.copy(), volumes.copy(), rows.T.copy()
-    return memberships_and_densities(*copies)[1]
-
-
-def _by_mixture(
-    weights: Floats, means: Floats, matrices: Floats, volumes: Floats, rows: Floats, by: Floats
-) -> Any:
-    copies = weights.copy(), means.copy(), matrices.copy(), volumes.copy(), rows.T.copy()
-    masses = memberships_and_densities(*copies)[0]
-    for g in range(len(masses)):
-        for r in range(len(by)):
-            masses[g, r] *= by[r]
-    return mixture_slopes(copies[0], copies[1], copies[2], copies[3], copies[4], masses)
-
-
-def _haar(rotations: Floats) -> Any:
-    return haar_density(rotations.copy())
-
-
-def _by_haar(rotations: Floats, by: Floats) -> Any:
-    return haar_slopes(rotations.copy(), by.copy())
-
-
-def _cubic(values: Floats) -> Any:
-    return cubic(values.copy())
-
-
-def _by_cubic(values: Floats, by: Floats) -> Any:
-    return cubic_slopes(values.copy(), by.copy())
-
-
-def _jacobian(values: Floats) -> Any:
-    return cubic_jacobian_and_slopes(values.copy(), np.zeros(len(values)))[0]
-
-
-def _by_jacobian(values: Floats, by: Floats) -> Any:
-    return cubic_jacobian_and_slopes(values.copy(), by.copy())[1]
-
-
 class Formula(NamedTuple):
     """A graph, and the kernels of its value and of its slopes in the first `n_free` inputs.
 
     The kernels take inputs with `ndims` axes. The value has the first `like[1]` axes of input
-    `like[0]`.
+    `like[0]`. PyTensor passes arrays of any layout, so a kernel copies them: copies are contiguous
+    and writable, which is the one signature that is compiled.
     """
 
     graph: Callable[..., Tensor]
@@ -104,43 +40,34 @@ class Formula(NamedTuple):
     like: tuple[int, int]
 
 
-FORMULAS = {
-    formula.graph.__name__: formula
-    for formula in (
-        Formula(formulas.whitening_matrices, _whiteners, _by_whiteners, (2, 2, 3, 2), 2, (2, 3)),
-        Formula(formulas.mixture_log_density, _mixture, _by_mixture, (1, 2, 3, 1, 2), 4, (4, 1)),
-        Formula(formulas.haar_log_density, _haar, _by_haar, (2,), 1, (0, 1)),
-        Formula(formulas.cubic_map, _cubic, _by_cubic, (2,), 1, (0, 2)),
-        Formula(formulas.cubic_log_jacobian, _jacobian, _by_jacobian, (2,), 1, (0, 1)),
-    )
-}
-
-
-def compiled(graph: Callable[..., Tensor], *arguments: Any) -> Tensor:
-    """`graph(*arguments)`, as one operation wherever the kernels can take the arguments."""
-    formula = FORMULAS[graph.__name__]
-    inputs = [pt.as_tensor_variable(item).astype("float64") for item in arguments]
-    fixed = all(isinstance(item, pt.TensorConstant) for item in inputs[formula.n_free :])
-    if not fixed or tuple(item.ndim for item in inputs) != formula.ndims:
-        return graph(*inputs)
-    return Compiled(graph.__name__, slopes=False)(*inputs)
-
-
 class Compiled(Op):
-    """A formula's value or, given one more input for the slopes in that value, its slopes."""
+    """A formula's value or, given one more input for the slopes in that value, its slopes.
 
-    __props__ = ("formula", "slopes")
+    Each formula has a subclass of its own.
+    """
 
-    def __init__(self, formula: str, slopes: bool) -> None:
-        self.formula, self.slopes = formula, slopes
+    __props__ = ("slopes",)
+    formula: ClassVar[Formula]
+
+    def __init__(self, slopes: bool) -> None:
+        self.slopes = slopes
+
+    @classmethod
+    def of(cls, *arguments: Any) -> Tensor:
+        """The formula's graph, as one operation wherever the kernels can take the arguments."""
+        inputs = [pt.as_tensor_variable(item).astype("float64") for item in arguments]
+        fixed = all(isinstance(item, pt.TensorConstant) for item in inputs[cls.formula.n_free :])
+        if not fixed or tuple(item.ndim for item in inputs) != cls.formula.ndims:
+            return cls.formula.graph(*inputs)
+        return cls(slopes=False)(*inputs)
 
     @property
     def kernel(self) -> Callable[..., Any]:
-        """What computes it."""
-        return FORMULAS[self.formula].slopes if self.slopes else FORMULAS[self.formula].value
+        """The function that computes its outputs."""
+        return self.formula.slopes if self.slopes else self.formula.value
 
     def _shapes(self, shapes: Sequence[Any]) -> list[Any]:
-        formula = FORMULAS[self.formula]
+        formula = self.formula
         source, ndim = formula.like
         return list(shapes[: formula.n_free]) if self.slopes else [tuple(shapes[source])[:ndim]]
 
@@ -161,26 +88,26 @@ class Compiled(Op):
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
         """The inputs that are not free are constants."""
-        formula = FORMULAS[self.formula]
+        formula = self.formula
         constants = range(formula.n_free, len(formula.ndims))
         return [[k not in constants] * len(node.outputs) for k in range(len(node.inputs))]
 
     def expand(self, inputs: list[Tensor]) -> list[Tensor]:
         """Its outputs as the formula's graph, of inputs none of which depends on another."""
-        formula = FORMULAS[self.formula]
+        formula = self.formula
         value = formula.graph(*inputs[: len(formula.ndims)])
         return _pull({value: inputs[-1]}, inputs[: formula.n_free]) if self.slopes else [value]
 
     def pullback(self, inputs: list[Tensor], outputs: Any, cotangents: list[Tensor]) -> list[Any]:
         """The slopes of a value are an operation too, and those of slopes are a graph."""
-        formula = FORMULAS[self.formula]
+        formula = self.formula
         if self.slopes:
             stand_ins = [item.type() for item in inputs]
             pairs = zip(self.expand(stand_ins), cotangents, strict=True)
             known = {own: by for own, by in pairs if not isinstance(by.type, DisconnectedType)}
             slopes = _replace(_pull(known, stand_ins), stand_ins, inputs)
         else:
-            slopes = Compiled(self.formula, slopes=True).make_node(*inputs, *cotangents).outputs
+            slopes = type(self)(slopes=True).make_node(*inputs, *cotangents).outputs
         constants = [disconnected_type() for _ in formula.ndims[formula.n_free :]]
         return [*slopes[: formula.n_free], *constants, *slopes[len(formula.ndims) :]]
 

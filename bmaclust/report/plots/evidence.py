@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.model.family import FAMILIES
+from bmaclust.model.spec import FAMILIES
 from bmaclust.report.comparison import named_results
 from bmaclust.report.plots.models import model_table
 from bmaclust.report.plots.style import (

@@ -8,8 +8,7 @@ import pandas as pd
 from bmaclust.analysis.model_weights import model_columns
 from bmaclust.averaging.window import check_occam, occam_window
 from bmaclust.data.views import PLAIN
-from bmaclust.model.family import FAMILIES
-from bmaclust.model.spec import distinct_structure
+from bmaclust.model.spec import FAMILIES, distinct_structure
 from bmaclust.pipeline.options import NEGLIGIBLE_WEIGHT, OCCAM
 from bmaclust.report.comparison import named_results
 from bmaclust.report.plots.style import (

@@ -13,8 +13,10 @@ import xarray as xr
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.views import View
+from bmaclust.families.gaussian.parameters import GaussianPoints
+from bmaclust.families.gaussian.prior import least_volumes
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.floor import least_volumes, posterior_floor
+from bmaclust.posterior.floor import posterior_floor
 from bmaclust.result.inference_data import Result
 from bmaclust.result.saved.netcdf import Row, Tables
 from bmaclust.weighting.estimates import Attempt
@@ -43,7 +45,7 @@ def current_attempts(made: Attempts, views: Mapping[View, Dataset]) -> Attempts:
     is_rounded = {view: any(c.tie_chance for c in data.columns) for view, data in views.items()}
 
     def is_outdated(model: ModelSpec, attempt: Attempt) -> bool:
-        drawn = [points for points in (attempt.sample, attempt.resume) if points is not None]
+        drawn = [p for p in (attempt.sample, attempt.resume) if isinstance(p, GaussianPoints)]
         if not drawn and is_rounded[model.view]:  # Nothing shows that it stayed above the floor.
             return True
         return (

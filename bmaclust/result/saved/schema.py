@@ -13,15 +13,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bmaclust.custom.components import OwnParameters
+from bmaclust.custom.components import OwnDraws, OwnParameters
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.powers import Powers
 from bmaclust.data.table import Table
 from bmaclust.data.views import Box, Scale, View
 from bmaclust.em.results import FittedGrid, Outcome
-from bmaclust.families.categorical.parameters import MIXED, MixedPoints
-from bmaclust.families.factor.parameters import FactorParameters
-from bmaclust.model.parameters import CompactParameters, Parameters
+from bmaclust.families.factor.parameters import FactorParameters, FactorPoints
+from bmaclust.families.gaussian.parameters import GaussianPoints
+from bmaclust.families.mixed.parameters import MixedParameters, MixedPoints
+from bmaclust.families.mixed.proportions import only_proportions
+from bmaclust.families.shared.parameters import DiagonalParameters, GaussianParameters, NormalPoints
+from bmaclust.model.draws import KeptDraws
+from bmaclust.model.parameters import Parameters
 from bmaclust.model.points import Points
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
@@ -96,11 +100,11 @@ OUTCOME = Columns(
 )
 # The last column of each kind of parameters is its own.
 _SHARED = {"proportions": "weights", "means": "means"}
-PARAMETERS = {
-    Parameters: Columns(Parameters, **_SHARED, covariances="covariances"),
-    CompactParameters: Columns(CompactParameters, **_SHARED, variances="covariances"),
+PARAMETERS: dict[type[Parameters], Columns] = {
+    GaussianParameters: Columns(GaussianParameters, **_SHARED, covariances="covariances"),
+    DiagonalParameters: Columns(DiagonalParameters, **_SHARED, variances="variances"),
     FactorParameters: Columns(
-        FactorParameters.of, **_SHARED, loadings="loadings", uniquenesses="uniquenesses"
+        FactorParameters, **_SHARED, loadings="loadings", uniquenesses="uniquenesses"
     ),
 }
 # The further column of parameters or points with a categorical block.
@@ -115,17 +119,11 @@ ESTIMATE = Columns(
     final="final",
     multimodal="multimodal",
 )
-POINTS = Columns(
-    Points,
-    proportions="weights",
-    means="means",
-    volumes="volumes",
-    log_shapes="log_shapes",
-    orientations="orientations",
-)
-OWN = Columns(
-    OwnParameters.of, proportions="weights", means="means", scales="covariances", further="further"
-)
+_DIAGONAL = {**_SHARED, "volumes": "volumes", "log_shapes": "log_shapes"}
+POINTS = Columns(GaussianPoints, **_DIAGONAL, orientations="orientations")
+FACTOR_POINTS = Columns(FactorPoints, **_DIAGONAL, orientations="loadings")
+# The fit of a model with a caller's own components is stacked before its draws.
+OWN = Columns(OwnParameters, **_SHARED, scales="covariances", further="further")
 SEPARATIONS = Columns(Separations, posterior="posterior", weights="weights", prior="prior")
 
 
@@ -283,39 +281,46 @@ def _read_model(row: Row, seen: Mapping[str, Dataset]) -> Any:
     return MODEL.read(row, view=data.view, n_known=data.n_known, build=row.get("build", ""))
 
 
-def _write_parameters(parameters: Any) -> Row:
-    if parameters.level_block() is None:
-        return PARAMETERS[type(parameters)].write(parameters)
-    return _write_parameters(parameters.numeric) | {LEVELS: parameters.probabilities}
+def _write_parameters(parameters: Parameters) -> Row:
+    if isinstance(parameters, MixedParameters):
+        return _write_parameters(parameters.numeric) | {LEVELS: parameters.probabilities}
+    return PARAMETERS[type(parameters)].write(parameters)
 
 
 def _read_parameters(row: Row) -> Any:
     columns = next(c for c in PARAMETERS.values() if row.get([*c.fields][-1]) is not None)
     numeric = columns.read(row)
-    return numeric if row.get(LEVELS) is None else MIXED[type(numeric)](*numeric, row[LEVELS])
+    return numeric if row.get(LEVELS) is None else MixedParameters(numeric, row[LEVELS])
 
 
-def _write_points(points: Any, prefix: str) -> Row:
-    levels = {prefix + LEVELS: points.probabilities} if isinstance(points, MixedPoints) else {}
-    return POINTS.write(points, prefix) | levels
+def _write_points(points: KeptDraws | None, prefix: str) -> Row:
+    if isinstance(points, MixedPoints):
+        return _write_points(points.numeric, prefix) | {prefix + LEVELS: points.probabilities}
+    if type(points) is NormalPoints:  # Latent classes are saved as Gaussians in no columns.
+        points = GaussianPoints(**vars(points), orientations=np.zeros((points.size, 0, 0, 0)))
+    return (FACTOR_POINTS if isinstance(points, FactorPoints) else POINTS).write(points, prefix)
 
 
-def _write_sample(sample: Points | OwnParameters | None) -> Row:
-    if isinstance(sample, OwnParameters):
-        return POINTS.write(None, "sample_") | OWN.write(sample, "own_") | {"law": sample.law}
-    return POINTS.write(sample, "sample_") | OWN.write(None, "own_") | {"law": ""}
+def _write_sample(sample: KeptDraws | None) -> Row:
+    if isinstance(sample, OwnDraws):
+        stack = sample.fit.map(lambda one, many: np.concatenate([one[None], many]), sample.draws)
+        return POINTS.write(None, "sample_") | OWN.write(stack, "own_") | {"law": stack.law}
+    return _write_points(sample, "sample_") | OWN.write(None, "own_") | {"law": ""}
 
 
 def _read_sample(row: Row, model: ModelSpec) -> Any:
     if row.get("law"):
-        return OWN.read(row, "own_", law=row["law"])
+        stack = OWN.read(row, "own_", law=row["law"])
+        return OwnDraws(stack.take(0), stack.take(slice(1, None)))
     return _read_points(row, "sample_", model)
 
 
-def _read_points(row: Row, prefix: str, model: ModelSpec) -> Any:
-    points = POINTS.read(row, prefix)
-    levels = [row[prefix + LEVELS]] if points and model.view.categories else []
-    return points and model.family.points(*points, *levels)
+def _read_points(row: Row, prefix: str, model: ModelSpec) -> Points | None:
+    points = (FACTOR_POINTS if model.n_factors else POINTS).read(row, prefix)
+    if points is None or not model.view.categories:
+        return points
+    numeric = points if model.n_columns else only_proportions(points.weights)
+    return MixedPoints(numeric, row[prefix + LEVELS])
 
 
 def _write_attempt(method: str, model: ModelSpec, level: int, attempt: Attempt) -> Row:

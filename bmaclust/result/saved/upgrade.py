@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from bmaclust.data.views import PLAIN, Box
+from bmaclust.families.shared.parameters import GaussianParameters
 from bmaclust.model.moments import weighted_moments
-from bmaclust.model.parameters import Parameters
 from bmaclust.result.ensembles import (
     PREFIXES,
     box_variables,
@@ -53,7 +53,7 @@ def _from_format_1(result: Result) -> None:
     if attrs["draws"] or attrs["method"] == "parameters":
         models, names = groups["models"], ["weights", "means", "covariances"]
         fits = models[[*names, "alignment", "merge_map"]].drop_vars("used_model")
-        own = Parameters(*(fits[n].values for n in names)).to_working(
+        own = GaussianParameters(*(fits[n].values for n in names)).to_working(
             read_view(predictor, PLAIN).scale
         )
         fits = fits.assign({n: fits[n].copy(data=a) for n, a in zip(names, own, strict=True)})

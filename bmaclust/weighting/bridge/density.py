@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from bmaclust.model.chart import Chart, Objective
+from bmaclust.model.chart import Chart, DensityTerms
 from bmaclust.model.points import Points
 from bmaclust.model.target import Target
 from bmaclust.support.arrays import Floats
@@ -41,7 +41,7 @@ class Density(NamedTuple):
             return None
 
         def with_gradient(vectors: Floats) -> tuple[Floats, Floats]:
-            values, slopes, _ = chart.log_posterior(vectors, Objective(1.0, 0.0))
+            values, slopes, _ = chart.log_posterior(vectors, DensityTerms(1.0, 0.0))
             values = np.where(np.isfinite(values + slopes.sum(axis=1)), values, -np.inf)
             return values + self.target.model.log_symmetries, slopes
 

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmaclust.model.family import family_of
 from bmaclust.model.points import Points
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.relabelling import new_assignment
 from bmaclust.support.arrays import Booleans, Floats, Integers
+from bmaclust.support.assignment import new_assignment
 from bmaclust.support.parallel.interrupt import check_stop
 from bmaclust.weighting.bridge.kernels import Located, Quadratics, locate_points
 from bmaclust.weighting.bridge.proposal import LEAST_VARIANCE
@@ -128,7 +129,7 @@ def fold_into_cells(
     model: ModelSpec, points: Points, n_chains: int, least_cells: int
 ) -> tuple[Points, Integers, list[Cell]]:
     """The draws relabelled, the cell of each, and the cells, which the chains' first halves set."""
-    describe = model.family.features(points)
+    describe = family_of(model).features(points)
     features = describe(points)
     by_chain = features.reshape(n_chains, -1, *features.shape[1:])
     templates = fit_templates(by_chain[:, : by_chain.shape[1] // 2], least_cells, model.n_known)

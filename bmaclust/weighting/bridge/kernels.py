@@ -6,9 +6,9 @@ An axis written F is the number of features, padded with zeros to a multiple of 
 import math
 from typing import NamedTuple
 
-from bmaclust.posterior.relabelling import OWNER, PROHIBITIVE, Assignment, assign_one
 from bmaclust.support import lanes
 from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.assignment import OWNER, PROHIBITIVE, Assignment, assign_one
 from bmaclust.support.jit import kernel, step
 from bmaclust.support.lanes import WIDTH, load, store
 

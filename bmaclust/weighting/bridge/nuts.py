@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bmaclust.model.draws import ChainPlan, Draws
+from bmaclust.model.family import family_of
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.sampling import ChainPlan, Draws
 from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.bridge.density import Density
 from bmaclust.weighting.bridge.sampling import BRIDGE_STREAM, bridge_attempt
@@ -74,6 +75,6 @@ def estimate_by_nuts(
     for done, model in enumerate(models):
         workers.report(f"NUTS on {model}", done, len(models))
         data, prior = grid.views[model.view], shared.views[model.view].prior
-        draws = model.family.run_nuts(data, model, prior, start_of(runner, model), plan)
+        draws = family_of(model).run_nuts(data, model, prior, start_of(runner, model), plan)
         estimates[model] = workers.map(_bridge_nuts, [(model, draws)], "Bridging")[0]
     return estimates

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bmaclust.model.chart import Chart
+from bmaclust.model.family import family_of
 from bmaclust.model.points import Points, join_points, point_bytes
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.sampling import systematic_choices
@@ -179,7 +180,7 @@ def bridge(
             training = points.take(
                 here & is_training if (here & is_training).sum() > 3 else is_training
             )
-            chart = density.target.model.family.chart(density.target, training)
+            chart = family_of(density.target.model).chart(density.target, training)
             proposal = fit_proposal(chart.encode(chart.fold(training)))
             tested = here & ~is_training
             ratios = _LogRatios(density, chart, cell, proposal)

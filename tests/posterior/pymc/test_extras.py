@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bmaclust as bc
-from bmaclust.posterior.pymc.formulas import PYTHON_MODE
+from bmaclust.posterior.pymc.graphs import PYTHON_MODE
 from tests.helpers import COPIES, NOT_SETTLED, SHORT_CHAINS, allow, blobs
 
 pytestmark = allow(SHORT_CHAINS, NOT_SETTLED)

@@ -11,22 +11,24 @@ from scipy.special import gammaln, logsumexp
 
 import bmaclust as bc
 from bmaclust.families.gaussian.chart import GaussianChart, fold_axes, mean_frames
-from bmaclust.model.coordinates import random_rotations, unpack_symmetric
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import as_points, draw_prior
-from bmaclust.model.prior import resolve_prior
-from bmaclust.posterior.pymc.formulas import PYTHON_MODE
-from bmaclust.posterior.pymc.kernels.covariances import copy_weight
-from bmaclust.posterior.pymc.kernels.posterior import log_posterior
-from bmaclust.posterior.pymc.nuts import COPY_SHARPNESS, POINT_ORDER, posterior_constants
-from bmaclust.posterior.pymc.operations import EXPAND
-from bmaclust.posterior.pymc.variables import (
+from bmaclust.families.gaussian.coordinates import random_rotations, unpack_symmetric
+from bmaclust.families.gaussian.parameters import as_points
+from bmaclust.families.gaussian.prior import draw_prior
+from bmaclust.families.gaussian.pymc.kernels.covariances import copy_weight
+from bmaclust.families.gaussian.pymc.kernels.posterior import log_posterior
+from bmaclust.families.gaussian.pymc.nuts import COPY_SHARPNESS, POINT_ORDER, posterior_constants
+from bmaclust.families.gaussian.pymc.variables import (
     count_rotations,
     frames_at,
     free_values,
     mixtures_at,
-    unconstrain,
 )
+from bmaclust.families.gaussian.structures import copies_of, letters_of
+from bmaclust.families.shared.parameters import GaussianParameters
+from bmaclust.model.prior import resolve_prior
+from bmaclust.posterior.pymc.graphs import PYTHON_MODE
+from bmaclust.posterior.pymc.operations import EXPAND
+from bmaclust.posterior.pymc.variables import unconstrain
 from bmaclust.result.fits import fitted_model
 from bmaclust.result.inference_data import unwrap
 from tests.helpers import (
@@ -130,12 +132,12 @@ def test_every_form_of_the_prior_is_the_pymc_models(structure, p, G):
     log_prior = pm.compile(built.value_vars, built.logp(built.free_RVs), mode=PYTHON)
     target = make_target(X, structure, G, prior)
     model, point = target.model, draw_prior(target.model, target.prior, 1, np.random.default_rng(0))
-    chart = GaussianChart(target, mean_frames(model.letters, point))
-    vector = chart.encode(fold_axes(model.letters, point, chart.frames)) + 0.05
+    chart = GaussianChart(target, mean_frames(letters_of(model), point))
+    vector = chart.encode(fold_axes(letters_of(model), point, chart.frames)) + 0.05
 
     def pymc_point(vector):
         mixture = chart.decode(vector).to_parameters(target.data.centre)
-        return unconstrain(free_values(model, Parameters(*(array[0] for array in mixture))))
+        return unconstrain(model, free_values(model, mixture.take(0)))
 
     def flat(vector):
         return np.hstack([value.ravel() for value in pymc_point(vector).values()])
@@ -144,10 +146,12 @@ def test_every_form_of_the_prior_is_the_pymc_models(structure, p, G):
     jacobian = [(flat(vector + step) - flat(vector - step)) / 2e-6 for step in steps]
     expected = log_prior(**pymc_point(vector)) + np.linalg.slogdet(jacobian)[1]
     # The chart counts all copies of the axes, and the model only those that its rotations reach.
-    if model.letters.has_explicit_orientation:
+    if letters_of(model).has_explicit_orientation:
         rotations = count_rotations(model)
-        reached = rotations * (p - 1) * np.log(2) + model.letters.has_repulsion * -gammaln(p + 1)
-        expected += reached - model.copies.orientations * p * np.log(2)
+        reached = rotations * (p - 1) * np.log(2) + letters_of(model).has_repulsion * -gammaln(
+            p + 1
+        )
+        expected += reached - copies_of(model).orientations * p * np.log(2)
     assert chart.log_prior(vector, chart.decode(vector))[0] == pytest.approx(expected, abs=1e-5)
 
 
@@ -184,7 +188,7 @@ def test_the_gradient_that_nuts_follows_is_the_derivative(structure):
 
 def prior_draws(model, count):
     variables = [model[name] for name in ("weights", "means", "covariances")]
-    return Parameters(*pm.draw(variables, count, random_seed=0, mode=PYTHON))
+    return GaussianParameters(*pm.draw(variables, count, random_seed=0, mode=PYTHON))
 
 
 @pytest.mark.parametrize(("structure", "p", "G"), CASES)

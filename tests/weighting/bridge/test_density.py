@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bmaclust as bc
+from bmaclust.model.family import family_of
 from bmaclust.model.mixture import Mixture
 from bmaclust.posterior.separation import separations
 from bmaclust.result.fits import fitted_grid
@@ -35,7 +36,7 @@ def draws_of(name, prior):
     target, rng = Job(model, ()).begin(evidence_data(grid, prior, 0), 0)
     starts = start_chains(target, distinct_optima(grid, model), 1, rng)
     points = target.gibbs(starts, rng, draws=8, burn=20)[0]
-    chart = model.family.chart(target, points)
+    chart = family_of(model).chart(target, points)
     return grid, target, chart, chart.encode(chart.fold(points)), points
 
 

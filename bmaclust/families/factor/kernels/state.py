@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmaclust.families.factor.parameters import FactorParameters, letters_of
+from bmaclust.families.factor.parameters import FactorParameters
+from bmaclust.families.factor.structures import letters_of
 from bmaclust.model.rows import Rows
 from bmaclust.model.runs import N_SCORES
 from bmaclust.model.spec import ModelSpec
@@ -64,7 +65,7 @@ class Shape(NamedTuple):
         table, log_weights = self.parts(flat)
         loadings, uniquenesses = table[..., :-2, :].mT, np.exp(table[..., -1, :])
         weights = np.exp(log_weights[..., : self.G])
-        return FactorParameters.of(weights, table[..., -2, :].copy(), loadings, uniquenesses)
+        return FactorParameters(weights, table[..., -2, :].copy(), loadings, uniquenesses)
 
 
 class State(NamedTuple):

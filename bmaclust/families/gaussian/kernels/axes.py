@@ -2,16 +2,16 @@
 
 import math
 
+from bmaclust.families.gaussian.kernels.likelihood import KernelPoints
 from bmaclust.families.gaussian.kernels.matrices import invert
-from bmaclust.model.points import Points
-from bmaclust.posterior.relabelling import OWNER, Assignment, assign_one
 from bmaclust.support.algebra import set_identity
 from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.assignment import OWNER, Assignment, assign_one
 from bmaclust.support.jit import kernel, step
 
 
 @kernel("the folding of draws")
-def fill_features(points: Points, whitener: Floats, features: Floats) -> None:
+def fill_features(points: KernelPoints, whitener: Floats, features: Floats) -> None:
     """Features (N, G, F) ← log π, log λ, the whitened mean, and log A or D log(A) Dᵀ."""
     (N, G, p), copies = points.means.shape, points.orientations.shape[1]
     for t in range(N):
@@ -77,13 +77,13 @@ def orient_axes(axes: Floats, frame: Floats, handedness: float, matrices: Floats
 
 @kernel("the folding of draws")
 def fold_points(
-    points: Points,
+    points: KernelPoints,
     frames: Floats,
     handedness: Floats,
     by_length: bool,
     scratch: Assignment,
     matrices: Floats,
-    folded: Points,
+    folded: KernelPoints,
 ) -> None:
     """Give `folded` the shapes and axes of each point's copy that is nearest to the frames."""
     (N, G, p), order = points.means.shape, scratch.links[OWNER]

@@ -9,7 +9,12 @@ from typing import NamedTuple
 
 from bmaclust.families.gaussian.kernels.conditionals import count_sharing
 from bmaclust.families.gaussian.kernels.extras import noise_proportion
-from bmaclust.families.gaussian.kernels.likelihood import Workspace, load_point, store_point
+from bmaclust.families.gaussian.kernels.likelihood import (
+    KernelPoints,
+    Workspace,
+    load_point,
+    store_point,
+)
 from bmaclust.families.gaussian.kernels.matrices import (
     diagonalize,
     from_contrasts,
@@ -20,7 +25,6 @@ from bmaclust.families.gaussian.kernels.matrices import (
     unpack_symmetric,
 )
 from bmaclust.families.gaussian.kernels.state import IDENTITY, State, view_state
-from bmaclust.model.points import Points
 from bmaclust.support.algebra import multiply, set_identity
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import kernel, step
@@ -182,7 +186,7 @@ def decode_state(workspace: Workspace, chart: KernelChart, vector: Floats, state
 
 @kernel("the chart")
 def encode_points(
-    workspace: Workspace, chart: KernelChart, points: Points, vectors: Floats
+    workspace: Workspace, chart: KernelChart, points: KernelPoints, vectors: Floats
 ) -> None:
     """Vectors (N, ρ) ← the coordinates of the points."""
     state = view_state(workspace.flat, workspace.layout)
@@ -193,7 +197,7 @@ def encode_points(
 
 @kernel("the chart")
 def decode_points(
-    workspace: Workspace, chart: KernelChart, vectors: Floats, points: Points
+    workspace: Workspace, chart: KernelChart, vectors: Floats, points: KernelPoints
 ) -> None:
     """Points ← those at coordinates (N, ρ)."""
     state = view_state(workspace.flat, workspace.layout)

@@ -15,8 +15,9 @@ from bmaclust.families.gaussian.kernels.state import (
     State,
     square_row,
 )
+from bmaclust.families.gaussian.prior import shape_scale
+from bmaclust.families.gaussian.structures import Structure
 from bmaclust.model.prior import Hyperparameters
-from bmaclust.model.spec import Structure
 from bmaclust.support.algebra import (
     add_row,
     copy_vector,
@@ -56,7 +57,7 @@ def encode_prior(prior: Hyperparameters, structure: Structure, centre: Floats) -
         mean_precision=prior.mean_sd**-2,
         volume_shape=prior.volume_shape,
         volume_scale=prior.volume_scale,
-        shape_precision=prior.shape_scale(structure) ** -2,
+        shape_precision=shape_scale(prior, structure) ** -2,
     )
 
 

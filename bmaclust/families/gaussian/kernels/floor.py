@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bmaclust.families.gaussian.kernels.state import IDENTITY, VARIABLE, State
+from bmaclust.families.gaussian.structures import copies_of, letters_of
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.algebra import dot_rows, multiply
 from bmaclust.support.arrays import Floats
@@ -47,8 +48,8 @@ class KernelFloor(NamedTuple):
 
 def encode_floor(floor: Floats, model: ModelSpec) -> KernelFloor:
     """The floor in the form that kernels take."""
-    p, orientation = len(floor), "IEV".index(model.letters.orientation)
-    matrices = aligned_zeros(2 + max(model.copies.orientations, 1), p, padded(p))
+    p, orientation = len(floor), "IEV".index(letters_of(model).orientation)
+    matrices = aligned_zeros(2 + max(copies_of(model).orientations, 1), p, padded(p))
     matrices[:, :, :p] = floor
     diagonal = np.count_nonzero(floor) == np.count_nonzero(floor.diagonal())
     return KernelFloor(

@@ -50,7 +50,12 @@ from bmaclust.families.gaussian.kernels.floor import (
     project_floor,
     turn_floor,
 )
-from bmaclust.families.gaussian.kernels.likelihood import Workspace, load_point, store_point
+from bmaclust.families.gaussian.kernels.likelihood import (
+    KernelPoints,
+    Workspace,
+    load_point,
+    store_point,
+)
 from bmaclust.families.gaussian.kernels.state import (
     IDENTITY,
     Blocks,
@@ -60,7 +65,6 @@ from bmaclust.families.gaussian.kernels.state import (
     view_state,
 )
 from bmaclust.families.shared.kernels.memberships import normalize_block
-from bmaclust.model.points import Points
 from bmaclust.model.rows import BLOCK_ROWS, Extras
 from bmaclust.model.runs import TOTAL
 from bmaclust.support import lanes
@@ -346,9 +350,9 @@ def sweep_chains(
     rng: Generator,
     workspace: Workspace,
     prior: KernelPrior,
-    starts: Points,
+    starts: KernelPoints,
     schedule: Schedule,
-    kept: Points,
+    kept: KernelPoints,
     log_likelihoods: Floats,
 ) -> None:
     """Run a chain from each start, filling `kept` chain by chain.

@@ -29,7 +29,7 @@ from bmaclust.families.gaussian.kernels.matrices import (
     to_contrasts,
 )
 from bmaclust.families.gaussian.kernels.state import IDENTITY, State, view_state
-from bmaclust.model.chart import Objective
+from bmaclust.model.chart import DensityTerms
 from bmaclust.model.runs import LOG_LIKELIHOOD
 from bmaclust.support.algebra import copy_vector, dot_rows, set_identity
 from bmaclust.support.arrays import Floats
@@ -196,7 +196,7 @@ def score_vectors(
     workspace: Workspace,
     chart: KernelChart,
     prior: KernelPrior,
-    objective: Objective,
+    objective: DensityTerms,
     vectors: Floats,
     expected: Floats,
     results: Floats,

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from bmaclust.families.gaussian.kernels.conditionals import (
     KernelPrior,
     count_sharing,
@@ -19,13 +21,28 @@ from bmaclust.families.gaussian.kernels.state import (
     State,
     view_state,
 )
-from bmaclust.model.points import Points
+from bmaclust.families.gaussian.parameters import GaussianPoints
 from bmaclust.model.rows import BLOCK_ROWS, Rows
 from bmaclust.support import lanes
 from bmaclust.support.algebra import set_identity
 from bmaclust.support.arrays import Booleans, Floats
 from bmaclust.support.jit import kernel, step
 from bmaclust.support.lanes import WIDTH, load, store
+
+
+class KernelPoints(NamedTuple):
+    """The arrays of `GaussianPoints`, as the kernels take them."""
+
+    weights: Floats
+    means: Floats
+    volumes: Floats
+    log_shapes: Floats
+    orientations: Floats
+
+
+def encode_arrays(points: GaussianPoints) -> KernelPoints:
+    """The points' own arrays, or copies of any with another layout, which would compile anew."""
+    return KernelPoints(*(a if a.flags.carray else np.array(a, order="C") for a in points))
 
 
 class Workspace(NamedTuple):
@@ -45,7 +62,7 @@ class Workspace(NamedTuple):
 
 
 @step
-def load_point(points: Points, t: int, state: State) -> None:
+def load_point(points: KernelPoints, t: int, state: State) -> None:
     """State ← point t."""
     G, p = state.means.shape
     copies = points.orientations.shape[1]
@@ -61,7 +78,7 @@ def load_point(points: Points, t: int, state: State) -> None:
 
 
 @step
-def store_point(state: State, points: Points, t: int) -> None:
+def store_point(state: State, points: KernelPoints, t: int) -> None:
     """Point t ← state."""
     G, p = state.means.shape
     for g in range(G):
@@ -101,7 +118,9 @@ def log_likelihood(workspace: Workspace, state: State, by_row: Floats) -> float:
 
 
 @kernel("the likelihood of draws")
-def score_points(workspace: Workspace, points: Points, totals: Floats, by_row: Floats) -> None:
+def score_points(
+    workspace: Workspace, points: KernelPoints, totals: Floats, by_row: Floats
+) -> None:
     """Totals (N,) ← log-likelihoods, and by_row (N, padded n) ← their terms if it has columns."""
     state = view_state(workspace.flat, workspace.layout)
     for t in range(len(totals)):
@@ -132,7 +151,11 @@ def log_prior(state: State, letters: Letters, prior: KernelPrior, eigenvalues: b
 
 @kernel("the likelihood of draws")
 def score_priors(
-    workspace: Workspace, prior: KernelPrior, points: Points, eigenvalues: bool, values: Floats
+    workspace: Workspace,
+    prior: KernelPrior,
+    points: KernelPoints,
+    eigenvalues: bool,
+    values: Floats,
 ) -> None:
     """Values (N,) ← `log_prior`."""
     state = view_state(workspace.flat, workspace.layout)
@@ -142,7 +165,7 @@ def score_priors(
 
 
 @kernel("the likelihood of draws")
-def check_points(workspace: Workspace, points: Points, above: Booleans) -> None:
+def check_points(workspace: Workspace, points: KernelPoints, above: Booleans) -> None:
     """Above (N,) ← whether every covariance of a point exceeds the floor."""
     state = view_state(workspace.flat, workspace.layout)
     for t in range(len(above)):

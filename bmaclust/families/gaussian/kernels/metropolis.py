@@ -14,13 +14,13 @@ from bmaclust.families.gaussian.kernels.extras import noise_proportion
 from bmaclust.families.gaussian.kernels.floor import is_mixture_above
 from bmaclust.families.gaussian.kernels.gibbs import Schedule
 from bmaclust.families.gaussian.kernels.likelihood import (
+    KernelPoints,
     Workspace,
     load_point,
     log_likelihood,
     log_prior,
 )
 from bmaclust.families.gaussian.kernels.state import EQUAL, IDENTITY, VARIABLE, State, view_state
-from bmaclust.model.points import Points
 from bmaclust.support.algebra import copy_vector, rotate_rows
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import kernel, step
@@ -127,7 +127,7 @@ def sweep_tempered(
     rng: Generator,
     workspace: Workspace,
     prior: KernelPrior,
-    start: Points,
+    start: KernelPoints,
     power: float,
     schedule: Schedule,
     saved: Floats,

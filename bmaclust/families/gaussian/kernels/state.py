@@ -9,7 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bmaclust.model.parameters import CompactParameters, Parameters
+from bmaclust.families.gaussian.structures import letters_of
+from bmaclust.families.shared.parameters import (
+    DiagonalParameters,
+    GaussianParameters,
+    NormalParameters,
+)
 from bmaclust.model.rows import BLOCK_ROWS, Rows
 from bmaclust.model.runs import N_SCORES
 from bmaclust.model.spec import ModelSpec
@@ -39,7 +44,7 @@ class Letters(NamedTuple):
 def encode_letters(model: ModelSpec, triangular: bool = False) -> Letters:
     """The model in the form that kernels take."""
     volume, shape, orientation = map("IEV".index, model.structure)
-    triangular &= model.letters.has_free_matrix
+    triangular &= letters_of(model).has_free_matrix
     return Letters(volume, shape, orientation, triangular=int(triangular), noise=int(model.noise))
 
 
@@ -103,15 +108,15 @@ class Layout(NamedTuple):
         """The moments of flat states (..., size), as starts."""
         return flat[..., self.moment_slice].reshape(flat.shape[:-1] + self.moment_shape)
 
-    def parameters(self, flat: Floats) -> Parameters:
+    def parameters(self, flat: Floats) -> NormalParameters:
         """The mixtures that flat states (..., size) hold."""
         at = _name_parts(np.arange(self.size), self)
         weights, means = flat[..., at.weights], flat[..., at.means]
         variances = flat[..., at.volumes, None] * flat[..., at.shapes]
         if self.compact:
-            return CompactParameters(weights, means, variances)
+            return DiagonalParameters(weights, means, variances)
         roots = np.linalg.inv(flat[..., at.axes[..., : self.p]]) * np.sqrt(variances)[..., None, :]
-        return Parameters(weights, means, roots @ roots.mT)
+        return GaussianParameters(weights, means, roots @ roots.mT)
 
 
 def _name_parts(flat: NDArray[Any], layout: Layout) -> Any:

@@ -9,7 +9,6 @@ from bmaclust.families.categorical.kernels.state import Levels
 from bmaclust.families.gaussian.kernels.conditionals import KernelPrior
 from bmaclust.families.gaussian.kernels.rejection import Floors
 from bmaclust.families.gaussian.kernels.state import Blocks, Layout, Letters, Matrices
-from bmaclust.model.points import Points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import BLOCK_ROWS, Rows
 from bmaclust.model.spec import ModelSpec
@@ -71,27 +70,6 @@ class Chains(NamedTuple):
     kept_probabilities: Floats
     totals: Floats
     terms: Floats
-
-
-class GaussianChains(NamedTuple):
-    """The Gaussian part of those. After an E-step, each flat state goes to `expected`."""
-
-    prior: KernelPrior
-    starts: Points
-    kept: Points
-    expected: Floats
-
-
-class FactorChains(NamedTuple):
-    """The factor part of those, as flat states. After an E-step, `kept` holds their slopes."""
-
-    starts: Floats
-    kept: Floats
-
-    @property
-    def expected(self) -> Floats:
-        """As `GaussianChains` names them."""
-        return self.kept
 
 
 def new_work(

@@ -2,19 +2,21 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.model.parameters import Parameters, constraint_gap
-from bmaclust.model.points import as_points
+from bmaclust.families.gaussian.parameters import constraint_gap
+from bmaclust.families.gaussian.pymc.nuts import as_draws
+from bmaclust.families.gaussian.pymc.variables import free_shapes
+from bmaclust.families.gaussian.structures import letters_of
+from bmaclust.families.shared.parameters import GaussianParameters
+from bmaclust.model.draws import Draws
+from bmaclust.model.family import family_of
 from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
 from bmaclust.model.spec import ModelSpec
-from bmaclust.model.target import centre_data
-from bmaclust.posterior.pymc.variables import free_shapes, signature_of, unconstrain
-from bmaclust.posterior.sampling import Draws
+from bmaclust.posterior.pymc.variables import signature_of, unconstrain
 
 # Rounding in the factorisation of a covariance stays far below this.
 CONSTRAINT_TOLERANCE = 1e-5
@@ -22,45 +24,27 @@ CONSTRAINT_TOLERANCE = 1e-5
 # The log density that a sampler recorded is compared at this many draws, and must be this near.
 CHECKED_DRAWS, LOG_DENSITY_TOLERANCE = 15, 1e-3
 
-# Samplers differ in their names for the same statistic. These are ArviZ's.
-RENAMED = {"depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}
-STATISTICS = ("diverging", "energy", "tree_depth", "n_steps", "step_size", "acceptance_rate")
-
 
 def read_trace(groups: Mapping[str, xr.Dataset], data: Dataset, model: ModelSpec) -> Draws:
     """The draws of `weights`, `means` and `covariances`, which are in the user's units."""
     posterior = groups.get("posterior", xr.Dataset())
     posterior = posterior.transpose("chain", "draw", ..., missing_dims="ignore")
     G, p = model.n_components, data.n_columns
-    for name, shape in zip(Parameters._fields, [(G,), (G, p), (G, p, p)], strict=True):
+    shapes = {"weights": (G,), "means": (G, p), "covariances": (G, p, p)}
+    for name, shape in shapes.items():
         if name not in posterior or posterior[name].shape[2:] != shape:
             raise ValueError(
                 f"The draws for {model} need posterior.{name} with shape (chain, draw, "
                 f"{', '.join(map(str, shape))}). Sample bc.build_model for this model and data."
             )
-    parameters = Parameters(*(posterior[name].values for name in Parameters._fields))
+    parameters = GaussianParameters(*(posterior[name].values for name in shapes))
     parameters = parameters.to_working(data.scale)
-    if not constraint_gap(model.letters, parameters.covariances) < CONSTRAINT_TOLERANCE:
+    if not constraint_gap(letters_of(model), parameters.covariances) < CONSTRAINT_TOLERANCE:
         raise ValueError(
             f"The drawn covariances do not have structure {model.structure} on the scale of the "
             "fits. Use the same structure and the same standardize in bc.build_model and bc.fit."
         )
     return as_draws(parameters, groups.get("sample_stats", xr.Dataset()), data, model)
-
-
-def as_draws(parameters: Parameters, sample_stats: Any, data: Dataset, model: ModelSpec) -> Draws:
-    """Mixtures (chain, draw, ...) on the working scale, with the statistics that samplers share."""
-    points = as_points(model, parameters, centre_data(data).centre)
-    return Draws(points, len(parameters.weights), shared_statistics(sample_stats))
-
-
-def shared_statistics(sample_stats: Any) -> dict[str, Any]:
-    """Those that all samplers record, under ArviZ's names."""
-    statistics = {
-        RENAMED.get(str(name), str(name)): array.values
-        for name, array in sample_stats.data_vars.items()
-    }
-    return {name: statistics[name] for name in STATISTICS if name in statistics}
 
 
 def check_origin(
@@ -111,11 +95,12 @@ def _log_density_gap(
         return 0.0
     import pymc as pm
 
-    from bmaclust.posterior.pymc.formulas import PYTHON_MODE, cubic_log_jacobian
+    from bmaclust.families.gaussian.pymc.formulas import cubic_log_jacobian
+    from bmaclust.posterior.pymc.graphs import PYTHON_MODE
     from bmaclust.posterior.pymc.model import define_model
 
     with pm.Model(model=None):
-        built = define_model(data, model, prior)
+        built = define_model(family_of(model).definition(data, model, prior))
     outputs = [built.logp()]
     if "rotation" in names:  # Sampled without its transform, it lacks that Jacobian.
         outputs.append(outputs[0] - cubic_log_jacobian(built.value_vars[-1]).sum())
@@ -124,7 +109,7 @@ def _log_density_gap(
     gaps = []
     for t in np.linspace(0, recorded.size - 1, CHECKED_DRAWS if recorded.size else 0).astype(int):
         where = dict(zip(("draw", "chain"), divmod(t, free.sizes["chain"]), strict=True))
-        point = unconstrain({each: free[each].isel(where).values for each in names})
+        point = unconstrain(model, {each: free[each].isel(where).values for each in names})
         # The JAX samplers record the potential energy, which has the other sign.
         gaps.append(np.abs(np.abs(function(**point)) - abs(recorded.isel(where).item())).min())
     return float(np.nan_to_num(np.median(gaps or [0.0]), nan=np.inf))

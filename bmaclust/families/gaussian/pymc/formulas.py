@@ -1,26 +1,20 @@
-"""The formulas of the PyMC model, as PyTensor graphs. They are its definition."""
+"""The formulas of shapes and rotations, as PyTensor graphs. They define the 14 structures."""
 
 import math
 from importlib.util import find_spec
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 import scipy.linalg
-from pytensor.compile.mode import Mode
-from pytensor.gradient import disconnected_grad
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from bmaclust.families.gaussian.pymc.variables import cubic_root
+from bmaclust.posterior.pymc.graphs import Tensor, log_determinant, product
 from bmaclust.posterior.pymc.kernels.matrices import matrix_exponential
-from bmaclust.posterior.pymc.variables import cubic_root
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import source_version
-
-Tensor: TypeAlias = Any
-
-# Evaluates a graph without compiling it.
-PYTHON_MODE = Mode(linker="py", optimizer=None)
 
 
 def whitening_matrices(shapes: Tensor, rotations: Tensor, frames: Tensor, basis: Tensor) -> Tensor:
@@ -44,51 +38,11 @@ def whitening_matrices(shapes: Tensor, rotations: Tensor, frames: Tensor, basis:
     return product(matrices, frames.mT)
 
 
-def mixture_log_density(
-    weights: Tensor, means: Tensor, whiteners: Tensor, volumes: Tensor, rows: Tensor
-) -> Tensor:
-    """Log Σ_g π_g N(x | μ_g, Σ_g) for each row, where det Σ_g = λ_g^p."""
-    gaps = rows[..., None, None, :] - means[..., None, :]
-    squares = pt.square((whiteners * gaps).sum(axis=-1)).sum(axis=-1) / volumes
-    terms = pt.log(weights) - 0.5 * (rows.shape[-1] * pt.log(2 * np.pi * volumes) + squares)
-    return log_sum(terms)
-
-
-def observed_log_densities(means: Tensor, covariances: Tensor, rows: Floats) -> Tensor:
-    """Log N(x_i | μ_g, Σ_g) of each row's observed cells, of shape (n, G).
-
-    For each pattern of missing cells, those rows and columns of Σ become the identity's.
-    """
-    seen, p = ~np.isnan(rows), rows.shape[1]
-    patterns, own = np.unique(seen, axis=0, return_inverse=True)
-    both = (patterns[:, :, None] & patterns[:, None, :])[:, None].astype(float)
-    blocks = both * covariances + (1 - both) * np.eye(p)
-    gaps = seen[:, None].astype(float) * (np.nan_to_num(rows)[:, None] - means)
-    squares = (gaps[..., :, None] * pt.linalg.inv(blocks)[own.ravel()] * gaps[..., None, :]).sum(
-        (2, 3)
-    )
-    constants = _log_determinant(blocks, p) + np.log(2 * np.pi) * patterns.sum(axis=1)[:, None]
-    return -0.5 * (constants[own.ravel()] + squares)
-
-
-def log_sum(terms: Tensor) -> Tensor:
-    """Over the last axis. PyTensor's logsumexp is only stable in the modes that rewrite it."""
-    largest = disconnected_grad(terms.max(axis=-1))
-    return largest + pt.log(pt.exp(terms - largest[..., None]).sum(axis=-1))
-
-
-def least_squared_separation(means: Tensor, covariances: Tensor) -> Tensor:
-    """The least (μ_g − μ_h)ᵀ ((Σ_g + Σ_h)/2)⁻¹ (μ_g − μ_h)."""
-    g, h = np.triu_indices(means.type.shape[0], 1)
-    gaps, precisions = means[g] - means[h], pt.linalg.inv((covariances[g] + covariances[h]) / 2)
-    return disconnected_grad((gaps[:, :, None] * precisions * gaps[:, None]).sum(axis=(1, 2)).min())
-
-
 def haar_log_density(rotations: Tensor) -> Tensor:
     """−(p − 1) log det(I + K): uniform measure in Cayley's coordinates, up to a constant."""
     skew, p = skew_matrices(rotations), _count_axes(rotations)
     # det(I + K)² = det(I − K²).
-    return -0.5 * (p - 1) * _log_determinant(np.eye(p) - product(skew, skew), p)
+    return -0.5 * (p - 1) * log_determinant(np.eye(p) - product(skew, skew), p)
 
 
 def cubic_map(values: Tensor) -> Tensor:
@@ -105,7 +59,7 @@ def cubic_log_jacobian(values: Tensor) -> Tensor:
     jacobian = np.eye(len(i)) + skew[ac] * skew[bd] - skew[ad] * skew[bc]
     jacobian -= square[ac] * same[bd] + same[ac] * square[bd]
     jacobian += square[ad] * same[bc] + same[ad] * square[bc]
-    return _log_determinant(jacobian, len(i))
+    return log_determinant(jacobian, len(i))
 
 
 def cubic_inverse(rotations: Tensor) -> Tensor:
@@ -113,11 +67,6 @@ def cubic_inverse(rotations: Tensor) -> Tensor:
     left, tangents, right = pt.linalg.svd(skew_matrices(rotations))
     matrices = product(left * cubic_root(tangents, pt)[..., None, :], right)
     return matrices[(..., *np.triu_indices(_count_axes(rotations), 1))]
-
-
-def product(left: Tensor, right: Tensor) -> Tensor:
-    """Multiply stacks of small matrices in a way that every backend compiles without BLAS."""
-    return (left[..., :, :, None] * right[..., None, :, :]).sum(axis=-2)
 
 
 def _scatter_entries(entries: Tensor, p: int, sign: float) -> Tensor:
@@ -135,11 +84,6 @@ def _count_axes(packed: Tensor) -> int:
 def skew_matrices(packed: Tensor) -> Tensor:
     """`coordinates.unpack_skew`, as a graph."""
     return _scatter_entries(packed, _count_axes(packed), -1.0)
-
-
-def _log_determinant(matrices: Tensor, size: int) -> Tensor:
-    """Of positive definite matrices. PyTensor 2 cannot take log(det(·)) of a stack."""
-    return 2 * pt.log((pt.linalg.cholesky(matrices) * np.eye(size)).sum(axis=-1)).sum(axis=-1)
 
 
 class Exponential(Op):

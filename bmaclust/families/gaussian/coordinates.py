@@ -5,15 +5,8 @@ from types import EllipsisType
 
 import numpy as np
 
-from bmaclust.support.arrays import Floats, Integers, read_only
-
-
-@cache
-def contrasts(size: int) -> Floats:
-    """An orthonormal basis (size − 1, size) of the vectors that sum to zero."""
-    from scipy.linalg import helmert
-
-    return read_only(helmert(size))
+from bmaclust.model.chart import contrasts
+from bmaclust.support.arrays import Floats, Integers
 
 
 @cache

@@ -1,0 +1,1 @@
+"""The PyMC model of the 14 structures, and NUTS on it."""

@@ -1,0 +1,246 @@
+"""Latent classes as a family, and any numeric family with categorical columns beside it."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from bmaclust.data.categories import by_column
+from bmaclust.data.dataset import Dataset
+from bmaclust.em.grid import FitOptions
+from bmaclust.families.categorical.identification import too_many_classes
+from bmaclust.families.categorical.kernels.state import table_shape
+from bmaclust.families.categorical.prior import draw_level_prior, level_variables
+from bmaclust.families.mixed.chart import MixedChart
+from bmaclust.families.mixed.em import LatentClassRuns, MixedObjective
+from bmaclust.families.mixed.gibbs import MixedTarget
+from bmaclust.families.mixed.parameters import MixedParameters, MixedPoints
+from bmaclust.families.mixed.proportions import ProportionChart, Proportions, draw_proportions
+from bmaclust.families.shared.numeric_part import NumericPart
+from bmaclust.model.block import ClusterBlock
+from bmaclust.model.canonical import Canonical
+from bmaclust.model.chart import stack_features
+from bmaclust.model.definition import Definition, FreeVariable
+from bmaclust.model.family import Family
+from bmaclust.model.parameters import Parameters
+from bmaclust.model.points import Points
+from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.spec import LATENT_CLASSES, Feature, ModelSpec, Structures
+from bmaclust.model.target import Centred, Target
+from bmaclust.posterior.pymc.nuts import run_nuts_in_chart
+from bmaclust.posterior.pymc.variables import PROPORTION_VARIABLES, proportion_values
+from bmaclust.support.arrays import Floats, Integers
+
+
+def level_features(points: MixedPoints, numeric: Callable[[Points], Floats]) -> Floats:
+    """The `numeric` features, and the roots of the probabilities, which have an even spread."""
+    return stack_features([numeric(points.numeric), np.sqrt(points.probabilities)])
+
+
+class CategoricalFamily(Family[MixedPoints]):
+    """What all models with categorical columns have. A subclass supplies the numeric part."""
+
+    unsupported = frozenset(Feature) - {Feature.FROM_PARAMETERS}
+    remedy = "It does not work with categorical columns; docs/categorical.md says what does."
+
+    run_nuts = staticmethod(run_nuts_in_chart)
+
+    def distinct_structure(self, structure: str, n_components: int, n_columns: int) -> str:
+        """The structure as it is, since aliases are resolved before the levels are added."""
+        return structure
+
+    def n_level_parameters(self, model: ModelSpec) -> int:
+        """A column with L levels adds G(L − 1)."""
+        return model.n_components * (model.view.categories.n_levels - len(model.view.categories))
+
+    def state_sizes(
+        self, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
+    ) -> list[int]:
+        """The kernel's table, and a start."""
+        L = data.table.categories.n_levels
+        tables = [int(np.prod(table_shape(m.n_components, L))) for m in models]
+        return [size + 4 * m.n_components * L for m, size in zip(models, tables, strict=True)]
+
+    def free_values(self, model: ModelSpec, parameters: Parameters) -> dict[str, Floats]:
+        """The values of the numeric part's variables, and each column's probabilities."""
+        assert isinstance(parameters, MixedParameters)
+        columns = map(np.copy, by_column(parameters.probabilities, model.view.categories.sizes))
+        own = dict(zip(level_variables(model), columns, strict=True))
+        return self.numeric_values(model, parameters.numeric) | own
+
+    @abstractmethod
+    def numeric_values(self, model: ModelSpec, parameters: Parameters) -> dict[str, Floats]:
+        """The values of the numeric part's free variables."""
+
+
+class LatentClassFamily(CategoricalFamily):
+    """Tables with no numeric column, whose numeric part is only the proportions."""
+
+    structures, first_seed = (LATENT_CLASSES,), 50
+
+    def spread_parts(self, model: ModelSpec) -> list[tuple[int, int]]:
+        """There are none without numeric columns."""
+        return []
+
+    def why_unidentified(self, model: ModelSpec) -> str:
+        """A model must not have more parameters than the table has patterns."""
+        return too_many_classes(model)
+
+    def rows_needed(self, model: ModelSpec) -> tuple[int, int]:
+        """Each class needs one row."""
+        return 1, model.n_components
+
+    def point_size(self, model: ModelSpec) -> int:
+        """The floats in one point."""
+        return model.n_components * (2 + model.view.categories.n_levels)
+
+    def scores(
+        self, block: ClusterBlock, values: Floats, model: ModelSpec
+    ) -> Iterator[tuple[Integers, Floats]]:
+        """The numeric block has no parameters."""
+        return iter(())
+
+    def objectives(
+        self, canonical: Canonical, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
+    ) -> Iterator[MixedObjective]:
+        """There is one."""
+        yield MixedObjective.of(canonical, models[0], None, options.prior, LatentClassRuns)
+
+    def draw_prior(
+        self, model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator
+    ) -> MixedPoints:
+        """`count` independent points."""
+        numeric = draw_proportions(model.n_components, prior.concentration, count, rng)
+        return MixedPoints(numeric, draw_level_prior(model, prior, count, rng))
+
+    def target(
+        self, data: Centred, model: ModelSpec, prior: Hyperparameters, floor: Floats | None
+    ) -> MixedTarget:
+        """The posterior, which has no floor."""
+        return MixedTarget(data, model, prior, Proportions(model.n_components, prior.concentration))
+
+    def features(self, draws: MixedPoints) -> Callable[[MixedPoints], Floats]:
+        """The features of the levels, and the log proportions."""
+        return partial(level_features, numeric=lambda points: np.log(points.weights)[..., None])
+
+    def chart(self, target: Target[MixedPoints], near: MixedPoints) -> MixedChart:
+        """Contrasts of the log proportions, and the coordinates of the levels."""
+        assert isinstance(target, MixedTarget) and isinstance(target.numeric, Proportions)
+        return MixedChart(target, near, ProportionChart(target.numeric))
+
+    def definition(self, data: Dataset, model: ModelSpec, prior: Hyperparameters) -> Definition:
+        """The PyMC model of the proportions and the levels."""
+        from bmaclust.families.mixed.pymc import MixedDefinition
+
+        return MixedDefinition(data, model, prior, None)
+
+    def free_variables(self, model: ModelSpec) -> Mapping[str, FreeVariable]:
+        """The proportions, and a variable for each column."""
+        return PROPORTION_VARIABLES | level_variables(model)
+
+    def numeric_values(self, model: ModelSpec, parameters: Parameters) -> dict[str, Floats]:
+        """The values of the proportions."""
+        return proportion_values(model, parameters.weights)
+
+
+class MixedFamily(CategoricalFamily):
+    """A `numeric` family's structures, whose laws are multiplied by those of the levels."""
+
+    def __init__(self, numeric: Structures, runs: type[LatentClassRuns]) -> None:
+        self.numeric, self.runs = cast(Family, numeric), runs
+        self.structures, self.first_seed = numeric.structures, numeric.first_seed
+        self.default_factors = numeric.default_factors
+
+    def spread_parts(self, model: ModelSpec) -> list[tuple[int, int]]:
+        """The levels add no spread to the numeric part's."""
+        return self.numeric.spread_parts(model)
+
+    def log_symmetries(self, model: ModelSpec) -> float:
+        """The levels add no symmetry to the numeric part's."""
+        return self.numeric.log_symmetries(model)
+
+    def why_unidentified(self, model: ModelSpec) -> str:
+        """The numeric columns identify the components, and with them the levels."""
+        return self.numeric.why_unidentified(model)
+
+    def rows_needed(self, model: ModelSpec) -> tuple[int, int]:
+        """The levels need no rows beyond those that the numeric part needs."""
+        return self.numeric.rows_needed(model)
+
+    def point_size(self, model: ModelSpec) -> int:
+        """The floats in one point."""
+        return self.numeric.point_size(model) + model.n_components * model.view.categories.n_levels
+
+    def scores(
+        self, block: ClusterBlock, values: Floats, model: ModelSpec
+    ) -> Iterator[tuple[Integers, Floats]]:
+        """The derivatives by the parameters of the numeric block."""
+        return self.numeric.scores(block, values, model)
+
+    def check_data(self, models: Sequence[ModelSpec], data: Dataset) -> None:
+        """As the numeric family does."""
+        self.numeric.check_data(models, data)
+
+    def searched_first(
+        self, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
+    ) -> list[ModelSpec]:
+        """As the numeric family has."""
+        return self.numeric.searched_first(models, data, options)
+
+    def state_sizes(
+        self, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
+    ) -> list[int]:
+        """Those of both blocks."""
+        both = (
+            self.numeric.state_sizes(models, data, options),
+            super().state_sizes(models, data, options),
+        )
+        return list(map(sum, zip(*both, strict=True)))
+
+    def objectives(
+        self, canonical: Canonical, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
+    ) -> Iterator[MixedObjective]:
+        """One for each of the numeric family's."""
+        for numeric in self.numeric.objectives(canonical, models, data, options):
+            yield MixedObjective.of(canonical, models[0], numeric, options.prior, self.runs)
+
+    def draw_prior(
+        self, model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator
+    ) -> MixedPoints:
+        """`count` independent points."""
+        numeric = self.numeric.draw_prior(model, prior, count, rng)
+        return MixedPoints(numeric, draw_level_prior(model, prior, count, rng))
+
+    def target(
+        self, data: Centred, model: ModelSpec, prior: Hyperparameters, floor: Floats | None
+    ) -> MixedTarget:
+        """The posterior, whose numeric part is the numeric family's own target."""
+        without = data._replace(rows=data.rows._replace(codes=None))
+        numeric = self.numeric.target(without, model, prior, floor)
+        assert isinstance(numeric, NumericPart)
+        return MixedTarget(data, model, prior, numeric)
+
+    def features(self, draws: MixedPoints) -> Callable[[MixedPoints], Floats]:
+        """The features of the numeric part and of the levels."""
+        return partial(level_features, numeric=self.numeric.features(draws.numeric))
+
+    def chart(self, target: Target[MixedPoints], near: MixedPoints) -> MixedChart:
+        """The numeric family's chart, and the coordinates of the levels."""
+        assert isinstance(target, MixedTarget) and isinstance(target.numeric, Target)
+        return MixedChart(target, near, self.numeric.chart(target.numeric, near.numeric))
+
+    def definition(self, data: Dataset, model: ModelSpec, prior: Hyperparameters) -> Definition:
+        """The numeric family's PyMC model, with the levels added."""
+        from bmaclust.families.mixed.pymc import MixedDefinition
+
+        return MixedDefinition(data, model, prior, self.numeric.definition(data, model, prior))
+
+    def free_variables(self, model: ModelSpec) -> Mapping[str, FreeVariable]:
+        """The numeric family's variables, and one for each categorical column."""
+        return {**self.numeric.free_variables(model), **level_variables(model)}
+
+    def numeric_values(self, model: ModelSpec, parameters: Parameters) -> dict[str, Floats]:
+        """The values of the numeric family's variables."""
+        return self.numeric.free_values(model, parameters)

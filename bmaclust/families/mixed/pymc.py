@@ -1,0 +1,53 @@
+"""The PyMC model with categorical columns: a Dirichlet variable (G, levels) for each column."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bmaclust.data.categories import indicators
+from bmaclust.data.dataset import Dataset
+from bmaclust.families.categorical.prior import level_variables
+from bmaclust.model.definition import Definition
+from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.spec import ModelSpec
+from bmaclust.posterior.pymc.graphs import Tensor
+from bmaclust.posterior.pymc.model import proportion_laws
+
+
+class MixedDefinition(Definition):
+    """The definition of the `numeric` part, or None for latent classes, with the levels added."""
+
+    def __init__(
+        self, data: Dataset, model: ModelSpec, prior: Hyperparameters, numeric: Definition | None
+    ) -> None:
+        super().__init__(data, model, prior)
+        self.numeric, self._names = numeric, list(level_variables(model))
+
+    def laws(self) -> dict[str, Tensor]:
+        """The prior of each free variable."""
+        laws = self.numeric.laws() if self.numeric else proportion_laws(self.model, self.prior)
+        for name, size in zip(self._names, self.model.view.categories.sizes, strict=True):
+            concentrations = np.full(size, self.prior.level_concentration)
+            laws[name] = pm.Dirichlet.dist(concentrations, shape=(self.model.n_components, size))
+        return laws
+
+    def define_variable(
+        self, built: pm.Model, name: str, law: Tensor, dims: tuple[str, ...] | None
+    ) -> None:
+        """Add a free variable, with any transform that the numeric part gives it."""
+        define = self.numeric.define_variable if self.numeric else super().define_variable
+        define(built, name, law, dims)
+
+    def define_components(self, built: pm.Model) -> None:
+        """Add ``level_probabilities``, and the parameters of the numeric part."""
+        built.add_coord("level", self.data.table.categories.names)
+        columns = pt.concatenate([built[name] for name in self._names], axis=1)
+        pm.Deterministic("level_probabilities", columns, dims=("component", "level"))
+        if self.numeric:
+            self.numeric.define_components(built)
+
+    def log_densities(self, built: pm.Model) -> Tensor:
+        """The log density (n, G) of each row's observed cells under each component."""
+        marks = indicators(self.data.cases.codes.positions, self.data.table.categories.n_levels)
+        own = pt.dot(np.ascontiguousarray(marks), pt.log(built["level_probabilities"]).T)
+        return own + self.numeric.log_densities(built) if self.numeric else own
