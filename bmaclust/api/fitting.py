@@ -227,7 +227,7 @@ def _possible_models(
 ) -> dict[ModelSpec, tuple[str, ...]]:
     """The models with a component for each known class, and no more if every row's is known."""
     for family in dict.fromkeys(map(family_of, requested)):
-        family.check_data([model for model in requested if model.family is family], data)
+        family.fitting.check_data([model for model in requested if model.family is family], data)
     counts, K = sorted({model.n_components for model in requested}), data.n_known
     check_room_for_classes(counts[-1], K)
     if data.table.classes is not None and (data.table.classes >= 0)[data.weights > 0].all():

@@ -8,15 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.em import degeneracy
-from bmaclust.em.objective import Objective
 from bmaclust.em.results import Outcome
 from bmaclust.em.search import HOPELESS_GAP, MOST_ITERATIONS, Search, SearchData
 from bmaclust.em.short_runs import OptimaByModel
-from bmaclust.em.starts import make_start_spaces
+from bmaclust.em.starts import FAINT, class_start, make_start_spaces
 from bmaclust.model.canonical import Canonical, canonicalize, lay_out_by_pattern, restore
 from bmaclust.model.family import family_of
 from bmaclust.model.mixture import Mixture
+from bmaclust.model.objective import Criterion, Objective
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.resolution import MIN_VARIANCE
 from bmaclust.model.runs import (
@@ -26,7 +25,9 @@ from bmaclust.model.runs import (
     LOG_CERTAINTY,
     LOG_LIKELIHOOD,
     RUNNING,
+    SPURIOUS,
     STATUS,
+    TOO_FEW_ROWS,
     Cause,
     Remarks,
 )
@@ -76,6 +77,11 @@ class FitOptions(NamedTuple):
     executor: Any = None
     progressbar: bool = False
 
+    @property
+    def criterion(self) -> Criterion:
+        """The options that a family needs to make its objective."""
+        return Criterion(self.prior, self.min_variance)
+
 
 def fit_grid(
     data: Dataset,
@@ -94,7 +100,9 @@ def fit_grid(
         for group in groups[1:]:
             check_size(data, group, options)
         return [outcome for group in groups for outcome in fit_grid(data, group, options, init)]
-    if apart := family.searched_first(models, data, options):
+    if options.n_starts > 1 and (
+        apart := family.fitting.searched_first(models, data, options.criterion)
+    ):
         rest = [model for model in models if model not in apart]
         check_size(data, rest, options)
         first = fit_grid(data, apart, options, init)
@@ -114,12 +122,13 @@ def fit_grid(
     feasible = [model for model in models if not reasons[model]]
     if not feasible:
         return list(outcomes.values())
-    objectives = family.objectives(canonical, feasible, data, options)
+    objectives = family.fitting.objectives(canonical, feasible, data, options.criterion)
     shared = interruptibly(_search_data, canonical, interruptibly(next, objectives), options)
     form = shared.objective.form
     with single_threaded_blas():
         starts = [form.of_memberships(canonical.rows, z[canonical.row_order]) for z in init]
-    starts += shared.objective.own_starts()
+    if shared.classes is not None:
+        starts.append(shared.classes + FAINT * shared.classes.sum(axis=0))
 
     def search(shared: SearchData, models: Sequence[ModelSpec]) -> dict[ModelSpec, Outcome]:
         with Workers(shared, options.n_jobs, options.executor, options.progressbar) as workers:
@@ -146,6 +155,7 @@ def _search_data(canonical: Canonical, objective: Objective, options: FitOptions
         large_sample=canonical.sample(rows, LARGE_SAMPLE_FACTOR * size, rng)[1],
         spaces=spaces,
         objective=objective,
+        classes=class_start(canonical.rows, objective.form),
         n_starts=options.n_starts,
         tolerance=options.tolerance,
         seed=options.seed,
@@ -159,7 +169,7 @@ def _conclude(
     fitted: dict[int, dict[ModelSpec, list[Floats]]] = defaultdict(dict)
     for model, (best, others, rejection, _) in found.items():
         if best is None:
-            reason = degeneracy.explain_rejection(rejection, model, options.min_variance)
+            reason = explain_rejection(rejection, model, options.min_variance)
             causes = {Cause.COLLAPSED: reason} if rejection == COLLAPSED else {}
             outcomes[model] = Outcome(model, "failed", reason, causes=causes)
         else:
@@ -186,6 +196,19 @@ def _conclude(
     return outcomes
 
 
+def explain_rejection(status: int, model: ModelSpec, min_variance: float) -> str:
+    """Why no start of a model survived, given the commonest rejection."""
+    needed = family_of(model).fitting.rows_needed(model)[0]
+    causes = {
+        COLLAPSED: f"a variance collapsed onto ties, or below {min_variance:g} of the data's",
+        TOO_FEW_ROWS: f"a component held fewer than the {needed} distinct rows that it needs",
+        SPURIOUS: "a component of very few rows was nearly flat, which is a spurious optimum",
+    }
+    if status == TOO_FEW_ROWS and needed == 1:
+        return "Every start was degenerate: most often, a component emptied."
+    return f"Every start was degenerate: most often, {causes[status]}."
+
+
 def why_skipped(model: ModelSpec, n_distinct: int, options: FitOptions) -> Remarks:
     """The reason not to fit a model to data with this many distinct rows, or nothing."""
     if reason := model.family.why_unidentified(model):
@@ -196,7 +219,7 @@ def why_skipped(model: ModelSpec, n_distinct: int, options: FitOptions) -> Remar
         return {Cause.TOO_MANY_PARAMETERS: reason}
     needed = model.n_components
     if options.prior is None:
-        needed = model.family.rows_needed(model)[1]
+        needed = family_of(model).fitting.rows_needed(model)[1]
     if needed > n_distinct:
         reason = f"It needs at least {needed} distinct rows, and the data has {n_distinct}."
         return {Cause.TOO_FEW_ROWS: reason}
@@ -211,7 +234,7 @@ def check_size(data: Dataset, models: Sequence[ModelSpec], options: FitOptions) 
     most = max((model.n_components for model in models), default=1)
     # Seven copies of the rows and a few n × G matrices; three optima of each model, whole and flat;
     # and for each thread, the states of one set of starts.
-    sizes = family.state_sizes(models, data, options)
+    sizes = family.fitting.state_sizes(models, data, options.criterion)
     floats = n * (7 * p + 3 * most + 12) + 5 * sum(sizes)
     starts = 3 * options.n_starts + 2 * most + 12
     floats += count_threads(options.n_jobs) * starts * max(sizes, default=0)

@@ -61,7 +61,7 @@ class FittedModel(NamedTuple):
 
     @property
     def mixture(self) -> Parameters:
-        """The parameters on the working scale, which may be compact."""
+        """The parameters on the working scale."""
         assert self.outcome.parameters is not None
         return self.outcome.parameters
 
@@ -96,7 +96,7 @@ class FittedGrid:
 
     @cached_property
     def fitted(self) -> dict[ModelSpec, Parameters]:
-        """The models that have a fit, best first. Parameters may be compact."""
+        """The models that have a fit, best first."""
         return {m: o.parameters for m, o in self.outcomes.items() if o.parameters is not None}
 
     @property
@@ -111,7 +111,7 @@ class FittedGrid:
 
     @property
     def min_variance(self) -> float:
-        """The floor that it was fitted under."""
+        """The floor on variance under which the grid was fitted."""
         return float(self.settings.get("min_variance", MIN_VARIANCE))
 
     def find(self, key: Any, builds: Collection[str] = ()) -> ModelSpec:
@@ -130,11 +130,11 @@ class FittedGrid:
 
     @property
     def has_noise(self) -> bool:
-        """Whether any model has."""
+        """Whether any model has a noise component."""
         return any(model.noise for model in self._kinds)
 
     def bic(self, model: ModelSpec) -> float:
-        """NaN for a model without a fit."""
+        """A model's BIC, or NaN if it has no fit."""
         return self.outcomes[model].bic(self.data.size) if model in self.outcomes else np.nan
 
     def mixture(self, model: ModelSpec) -> Mixture:
@@ -142,7 +142,7 @@ class FittedGrid:
         return Mixture.of(model, self.fitted[model])
 
     def memberships(self, model: ModelSpec) -> Floats:
-        """The memberships (n, G) of a fit's Gaussian components, from which others can start."""
+        """The memberships (n, G) of a fit's components without its noise, as a start for others."""
         return self.mixture(model).memberships(self.data.cases)[:, : model.n_components]
 
 

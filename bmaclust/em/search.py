@@ -11,12 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmaclust.em.objective import Objective
 from bmaclust.em.short_runs import Optima, OptimaByModel, ShortRuns, Starts
 from bmaclust.em.starts import (
     StartSpaces,
     birth_starts,
-    column_squares,
     distinct_partitions,
     merge_starts,
     perturbed_starts,
@@ -24,6 +22,7 @@ from bmaclust.em.starts import (
     split_starts,
     tree_starts,
 )
+from bmaclust.model.objective import Layout, Objective
 from bmaclust.model.rows import Rows
 from bmaclust.model.runs import LOG_LIKELIHOOD, OBJECTIVE, Stopping
 from bmaclust.model.spec import ModelSpec, distinct_structure
@@ -58,8 +57,8 @@ MOST_CONTENDERS = 8
 QUIET_ROUNDS, QUIET_GAIN = 2, 1e-6
 MOST_ROUNDS = 8
 
-# The search has settled if, in this many rounds, a fresh start ends this near the best log L.
-# One is given up when it is not on course, and an iteration gains less than this share.
+# The search has settled if, in this many rounds, a fresh start ends this near the best log L. Such
+# a start is given up when it is not on course, and a cycle gains less than this share of log L.
 REPLICATION_ROUNDS, NEAR_OPTIMUM, SLOW_GAIN = 5, 1.0, 1e-4
 
 # Data is large if it is searched on a sample, or if `Objective.work` is above the first.
@@ -80,7 +79,7 @@ class SearchData(NamedTuple):
     """What all tasks share.
 
     Every model is searched on `sample`, and contenders on `large_sample`. Each is `rows` itself
-    unless the data is much larger.
+    unless the data is much larger. `classes` is the start that any rows of known class give.
     """
 
     rows: Rows
@@ -88,9 +87,14 @@ class SearchData(NamedTuple):
     large_sample: Rows
     spaces: StartSpaces
     objective: Objective
+    classes: Floats | None
     n_starts: int
     tolerance: float
     seed: int
+
+    def short_runs(self, rows: Rows, G: int) -> ShortRuns:
+        """Make room for runs of EM on `rows`."""
+        return ShortRuns(self.objective, rows, G, self.classes)
 
 
 class Task(NamedTuple):
@@ -128,17 +132,17 @@ def _stopping(shared: SearchData, contender: bool = False, **changes: Any) -> St
 
 def _partitions(task: Task, runs: ShortRuns) -> Floats:
     """The distinct partitions of the task's peers."""
-    layout, compact = runs.layout, runs.objective.form.compact
+    layout, form = runs.layout, runs.objective.form
     moments = np.array([layout.moments(state) for state in task.peers])
     if len(moments) < 2:
         return moments.reshape(-1, *layout.moment_shape)
-    masses, squares = moments[..., -1, -1:], column_squares(moments, compact)
+    masses, squares = moments[..., -1, -1:], form.squares(moments)
     means, shares = moments[..., -1, :-1] / masses, masses[..., 0] / masses.sum(axis=1)
     return moments[distinct_partitions(shares, means, squares / masses - means**2)]
 
 
 def _moves(shared: SearchData, task: Task, count: int) -> Starts:
-    """For each model, splits of its neighbour below and merges of its neighbour above."""
+    """Starts for each model: splits of its fit with G − 1 components, and merges of G + 1."""
     split = partial(split_starts, form=shared.objective.form)
     for states, G, move in ((task.fewer, task.G - 1, split), (task.more, task.G + 1, merge_starts)):
         if states:
@@ -146,7 +150,7 @@ def _moves(shared: SearchData, task: Task, count: int) -> Starts:
             yield from zip(states, move(moments, count), strict=True)
 
 
-def _mixtures(states: dict[ModelSpec, Floats], layout: Any) -> list[tuple[ModelSpec, Any]]:
+def _mixtures(states: dict[ModelSpec, Floats], layout: Layout) -> list[tuple[ModelSpec, Any]]:
     """Each model with the parameters that its state holds."""
     if not states:
         return []
@@ -159,9 +163,10 @@ def try_starts(shared: SearchData, task: Task) -> OptimaByModel:
     wanted = 1 if task.G == 1 or task.few_starts else shared.n_starts
     rng = np.random.default_rng([shared.seed, task.G])
     first = [*task.starts, *tree_starts(shared.spaces, task.G)][: max(wanted, len(task.starts))]
-    fresh = random_starts(shared.spaces, task.G, max(wanted - len(first), 0), rng)
-    pool = np.array([*first, *fresh])
-    runs, stopping = shared.objective.short_runs(shared.sample, task.G), _stopping(shared)
+    if len(first) < wanted:
+        first += list(random_starts(shared.spaces, task.G, wanted - len(first), rng))
+    pool = np.array(first)
+    runs, stopping = shared.short_runs(shared.sample, task.G), _stopping(shared)
     # The caller's starts and the first tree's are run to the end, however slowly they begin.
     seeded, patient = len(task.starts) + 1, stopping._replace(abandon_below=0.0)
     found = task.found
@@ -172,7 +177,7 @@ def try_starts(shared: SearchData, task: Task) -> OptimaByModel:
 
 def exchange_partitions(shared: SearchData, task: Task) -> OptimaByModel:
     """Start each model from the other structures' partitions, and from its neighbours in G."""
-    runs, stopping = shared.objective.short_runs(shared.sample, task.G), _stopping(shared)
+    runs, stopping = shared.short_runs(shared.sample, task.G), _stopping(shared)
     partitions, count = _partitions(task, runs), NEIGHBOUR_MOVES
     if task.few_starts:
         partitions, count = partitions[:FEW_PARTITIONS], 1
@@ -182,7 +187,7 @@ def exchange_partitions(shared: SearchData, task: Task) -> OptimaByModel:
 
 def run_given_starts(shared: SearchData, task: Task) -> OptimaByModel:
     """Run each of the task's starts to the end, on all rows."""
-    runs, found = shared.objective.short_runs(shared.rows, task.G), task.found
+    runs, found = shared.short_runs(shared.rows, task.G), task.found
     stopping = _stopping(shared, short_iterations=0, long_runs=1, abandon_below=0.0)
     for start in task.starts:
         found = runs.improve(found, [(None, start[None])], stopping)
@@ -193,13 +198,13 @@ def start_from_best(shared: SearchData, task: Task) -> OptimaByModel:
     """Start a model from a new leader's partition, or from its merges, on all rows."""
     leader = np.array(task.starts)
     starts = leader if leader.shape[1] == task.G else merge_starts(leader, task.G + 1)[0]
-    runs = shared.objective.short_runs(shared.rows, task.G)
+    runs = shared.short_runs(shared.rows, task.G)
     return runs.improve(task.found, [(None, starts)], _stopping(shared))
 
 
 def converge(shared: SearchData, task: Task) -> OptimaByModel:
     """Converge each model on all rows, unless it is not on course for a target in the limits."""
-    runs = shared.objective.short_runs(shared.rows, task.G)
+    runs = shared.short_runs(shared.rows, task.G)
     stopping = _stopping(shared, short_iterations=0, long_runs=1, abandon_below=SEARCH_TOLERANCE)
     stopping = stopping._replace(tolerance=shared.tolerance, **task.limits)
     found = runs.resume(task.found, stopping)
@@ -217,7 +222,7 @@ def intensify(shared: SearchData, task: Task) -> OptimaByModel:
     on all rows. Births are always tried on all rows, since a sample can miss a small group.
     """
     G, found, spaces, count = task.G, task.found, shared.spaces, shared.n_starts
-    runs, stopping = shared.objective.short_runs(shared.rows, G), _stopping(shared, contender=True)
+    runs, stopping = shared.short_runs(shared.rows, G), _stopping(shared, contender=True)
     rngs = {m: np.random.default_rng([shared.seed, *m.seed, task.visits[m]]) for m in found}
 
     def try_harder(runs: ShortRuns, found: OptimaByModel, starts: Starts) -> OptimaByModel:
@@ -235,7 +240,7 @@ def intensify(shared: SearchData, task: Task) -> OptimaByModel:
     births = [(m, birth_starts(shared.rows.observations(), fit, spaces.form)) for m, fit in fewer]
     if shared.large_sample is shared.rows:
         return try_harder(runs, found, borrowed + births)
-    (model,), on_sample = found, shared.objective.short_runs(shared.large_sample, G)
+    (model,), on_sample = found, shared.short_runs(shared.large_sample, G)
     holder = {model: Optima(found[model].best)}
     holder = on_sample.resume(holder, stopping._replace(short_iterations=0))
     winner = try_harder(on_sample, holder, borrowed)[model].best
@@ -247,7 +252,7 @@ def intensify(shared: SearchData, task: Task) -> OptimaByModel:
 def replicate(shared: SearchData, task: Task) -> OptimaByModel:
     """Run fresh starts until one comes near the model's best optimum, and note it if none does."""
     (model,) = task.found
-    optima, runs = task.found[model], shared.objective.short_runs(shared.rows, task.G)
+    optima, runs = task.found[model], shared.short_runs(shared.rows, task.G)
     assert optima.best is not None
     best = optima.best[OBJECTIVE]
     rng = np.random.default_rng([shared.seed, *model.seed, MOST_ROUNDS])
@@ -322,7 +327,7 @@ class Search:
     def _task(self, models: list[ModelSpec], **settings: Any) -> Task:
         """A task that carries only the optima that it can start from."""
         G, few_starts = models[0].n_components, models[0] in self._costly
-        most, states = self._shared.objective.most_peers, self._states[G]
+        most, states = self._shared.objective.strategy.most_peers, self._states[G]
         order = self._ranking if few_starts or most else self._models
         peers = [states.get((m.structure, m.n_factors)) for m in order if m.n_components == G]
         return Task(
@@ -378,7 +383,7 @@ class Search:
     def _contenders(self) -> list[ModelSpec]:
         if not (ranking := self._ranking):
             return []
-        if self._shared.objective.is_only_structure and not self._large:
+        if self._shared.objective.strategy.is_only_structure and not self._large:
             return [model for model in ranking if model.n_components > 1]
         leader, lead = next(iter(ranking.items()))
         close = [
@@ -414,16 +419,18 @@ class Search:
                     quiet[model] = 0
         # A rival means few rows for so many columns, where axes can fit a partition of no meaning.
         best = list(self._ranking.items())[:1]
-        always = not self._large or (self._shared.objective.always_replicates and not self._sampled)
+        strategy = self._shared.objective.strategy
+        always = not self._large or (strategy.always_replicates and not self._sampled)
         leaders = [model for model, bic in best if always or bic < self._rival < np.inf]
         tasks = [self._task([model]) for model in leaders if model.n_components > 1]
         self._update(replicate, tasks, "Checking the best fit")
         return [model for model, bic in self._ranking.items() if bic != first.get(model)]
 
     def _spread_best(self, lead: float) -> None:
-        """Pass on a partition that has beaten `lead` by far, as one with a missed cluster does.
+        """If the best BIC has fallen far below `lead`, start other models from that partition.
 
-        Another structure may suit it better, and so may one component fewer.
+        Such a jump shows a cluster that had been missed. Another structure may suit it better, and
+        so may one component fewer.
         """
         while True:
             leader, bic = next(iter(self._ranking.items()))

@@ -1,11 +1,9 @@
-"""Starts for EM.
+"""Starts for EM: from trees, from random centres, and from other fits.
 
-A start is the lower triangle of the moments (G, p + 1, p + 1) of some memberships. Any structure
-can begin from it, on any number of rows. A search with compact states has compact starts, and
-another family of components may have another `StartForm`.
+A start holds sums over the components of a partition, in the family's `StartForm`. Any structure
+of the family can begin from it, on any number of rows.
 """
 
-from dataclasses import dataclass
 from itertools import cycle, islice
 from typing import NamedTuple
 
@@ -13,9 +11,9 @@ import numpy as np
 
 from bmaclust.data.views import measure_scale
 from bmaclust.em.kernels.partitions import Tree, build_tree, cut_tree, k_means
-from bmaclust.families.gaussian.starts import label_moments, membership_moments
 from bmaclust.model.canonical import TREE_ROWS, Canonical, spaced_rows
 from bmaclust.model.mixture import evaluate
+from bmaclust.model.objective import NULL_VARIANCE, StartForm
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.rows import Observations
 from bmaclust.support.arrays import TINY, Floats, Integers
@@ -29,61 +27,17 @@ SPHERING_POWERS = (-0.25, 0.0, -0.5)
 # not the numbers have been through float32.
 TIE_BREAKER = 2e-3
 
-# Directions with a smaller share of the largest variance are rounding error, and are not sphered.
-NULL_VARIANCE = 1e-12
-
 LLOYD_PASSES = 4
 # Two partitions are the same if their components' shares of the rows agree to within this, and
 # their sums of standard scores, and of their squares, to within what moving so many rows changes.
 SAME_PARTITION = 0.01
 MOVED_SCORE, MOVED_SQUARE = 3.0, 6.0
 
-# Each half of a normal, cut at its centre, has its mean this many standard deviations out.
-HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
+# One start is the known classes, each with this share of all their rows, so that it has a spread.
+FAINT = 0.02
 
 # The shares of rows that a perturbation relabels: few, to cross a ridge, or many, for a valley.
 PERTURBED_SHARES = (0.03, 0.08, 0.15, 0.3)
-
-
-@dataclass(frozen=True, eq=False)
-class StartForm:
-    """How starts are held: as whole moments or, if `compact`, without the columns' products.
-
-    In any form, a component's last row holds its sums and then its mass. In a compact one, its
-    first row holds its sums of squares.
-    """
-
-    compact: bool
-
-    def coordinates(self, values: Floats, codes: Integers | None = None) -> Floats:
-        """The rows (n, p), in the coordinates in which fresh starts divide them."""
-        return values
-
-    def distances(self, rows: Observations, row: int) -> Floats:
-        """The squared distance of each row from one of them."""
-        return np.square(rows.values - rows.values[row]).sum(axis=1)
-
-    def of_labels(self, rows: Observations, labels: Integers, G: int) -> Floats:
-        """The start that a partition (n,) gives, or the starts that a stack of partitions gives."""
-        return label_moments(rows, labels, G, self.compact)
-
-    def of_memberships(self, rows: Observations, memberships: Floats) -> Floats:
-        """The start that soft memberships (n, G) give."""
-        return membership_moments(rows, memberships, self.compact)
-
-    def of_classes(self, rows: Observations) -> Floats | None:
-        """The start that the rows of known class give, if there are any."""
-        if rows.classes is None:
-            return None
-        known = rows.classes >= 0
-        return self.of_labels(rows.take(known), rows.classes[known], rows.classes.max() + 1)
-
-    def cut(self, moments: Floats) -> Floats:
-        """The moments of one half of a component, across its longest axis, less the other's."""
-        return _cut(moments, self.compact)
-
-
-WHOLE = StartForm(compact=False)
 
 
 class StartSpaces(NamedTuple):
@@ -132,11 +86,6 @@ def make_start_spaces(
     return StartSpaces(observed, points, tree_rows, trees, form)
 
 
-def column_squares(moments: Floats, compact: bool) -> Floats:
-    """Each component's sum of squares in each column."""
-    return moments[..., 0, :-1] if compact else moments.diagonal(0, -2, -1)[..., :-1]
-
-
 def distinct_partitions(shares: Floats, means: Floats, variances: Floats) -> list[int]:
     """The positions of the partitions that differ from every earlier one, under any labels.
 
@@ -174,14 +123,14 @@ def random_starts(spaces: StartSpaces, G: int, count: int, rng: np.random.Genera
     return spaces.form.of_labels(spaces.rows, labels, G)
 
 
-def split_starts(moments: Floats, count: int, form: StartForm = WHOLE) -> Floats:
+def split_starts(moments: Floats, count: int, form: StartForm) -> Floats:
     """Starts with one more component: each of the `count` widest, cut across its longest axis.
 
     `moments` stacks S fits, and the result has shape (S, count, G + 1, ·, p + 1).
     """
     S, G, n_rows, size = moments.shape
     sums, masses = moments[..., -1, :-1], moments[..., -1, -1:]
-    squares = column_squares(moments, form.compact)
+    squares = form.squares(moments)
     widest = np.argsort(-(squares - sums**2 / masses).sum(axis=2), axis=1)[:, :count]
     fits, moves = np.arange(S)[:, None], np.arange(min(count, G))
     whole = moments[fits, widest]
@@ -190,24 +139,6 @@ def split_starts(moments: Floats, count: int, form: StartForm = WHOLE) -> Floats
     starts[:, :, :G] = moments[:, None]
     starts[fits, moves, widest], starts[:, :, G] = (whole + change) / 2, (whole - change) / 2
     return starts
-
-
-def _cut(moments: Floats, compact: bool) -> Floats:
-    masses, change = moments[..., -1, -1:], np.zeros(moments.shape)
-    means = moments[..., -1, :-1] / masses
-    if compact:  # The longest axis is a column.
-        scatter = np.abs(moments[..., 0, :-1] - masses * means**2)
-        longest = scatter.argmax(axis=-1, keepdims=True) == np.arange(scatter.shape[-1])
-        shifts = HALF_NORMAL_MEAN * np.sqrt(masses * scatter) * longest
-        change[..., 0, :-1] = 2 * shifts * means
-    else:
-        centres = masses[..., None] * means[..., :, None] * means[..., None, :]
-        squares, axes = np.linalg.eigh(moments[..., :-1, :-1] - centres)
-        shifts = HALF_NORMAL_MEAN * np.sqrt(masses * np.abs(squares[..., -1:])) * axes[..., -1]
-        cross = shifts[..., :, None] * means[..., None, :]
-        change[..., :-1, :-1] = cross + cross.mT
-    change[..., -1, :-1] = shifts
-    return change
 
 
 def merge_starts(moments: Floats, count: int) -> Floats:
@@ -260,3 +191,25 @@ def birth_starts(rows: Observations, parameters: Parameters, form: StartForm) ->
         size = min(size, n // 3)
         row[keys.argpartition(size)[:size]] = G
     return form.of_labels(rows, labels, G + 1)
+
+
+def class_start(rows: Observations, form: StartForm) -> Floats | None:
+    """The start that the rows of known class give, if there are any."""
+    if rows.classes is None:
+        return None
+    known = rows.classes >= 0
+    return form.of_labels(rows.take(known), rows.classes[known], rows.classes.max() + 1)
+
+
+def match_classes(starts: Floats, classes: Floats | None) -> Floats:
+    """Put the components nearest to any known classes first, and give them those classes' rows."""
+    if classes is None:
+        return starts
+    from scipy.optimize import linear_sum_assignment
+
+    matched = []
+    for start in starts:
+        own, known = (m[:, -1, :-1] / np.maximum(m[:, -1, -1:], TINY) for m in (start, classes))
+        nearest = linear_sum_assignment(np.square(known[:, None] - own).sum(axis=2))[1]
+        matched.append([*(start[nearest] + classes), *np.delete(start, nearest, axis=0)])
+    return np.array(matched)

@@ -2,10 +2,9 @@
 
 from bmaclust.families.factor.family import FactorFamily
 from bmaclust.families.gaussian.family import GaussianFamily
-from bmaclust.families.mixed.em import FactorMixedRuns, GaussianMixedRuns
 from bmaclust.families.mixed.family import LatentClassFamily, MixedFamily
 from bmaclust.model.family import register
 
-register(_gaussian := GaussianFamily(), MixedFamily(_gaussian, GaussianMixedRuns))
-register(_factor := FactorFamily(), MixedFamily(_factor, FactorMixedRuns))
+register(_gaussian := GaussianFamily(), MixedFamily(_gaussian))
+register(_factor := FactorFamily(), MixedFamily(_factor))
 register(_latent_classes := LatentClassFamily(), _latent_classes)

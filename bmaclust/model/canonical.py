@@ -16,6 +16,7 @@ from bmaclust.data.categories import pattern_numbers
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.moments import patterns_of
 from bmaclust.model.parameters import Parameters
+from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.resolution import ScaleRows
 from bmaclust.model.rows import Observations, Rows, lay_out_rows
 from bmaclust.model.spec import ModelSpec
@@ -49,7 +50,7 @@ class Canonical(NamedTuple):
 
     @property
     def scale_rows(self) -> ScaleRows:
-        """What floors are measured on."""
+        """The rows on which the floors of a variance are measured."""
         values, missing = self.rows.values, self.rows.missing
         observed = values if missing is None else np.where(missing, np.nan, values)
         return ScaleRows(observed, self.typical, self.rows.weights)
@@ -154,3 +155,11 @@ def restore(stacked: Parameters, canonical: Canonical) -> list[Parameters]:
     order = np.arange(len(keys))[:, None], np.argsort(keys, kind="stable")
     restored = stacked.map(lambda array: array[order]).take_columns(columns)
     return restored.shifted(canonical.centre).map(np.ascontiguousarray).unstack()
+
+
+def canonical_prior(prior: Hyperparameters | None, canonical: Canonical) -> Hyperparameters | None:
+    """Express a prior in the canonical columns, which are centred and reordered."""
+    if prior is None:
+        return None
+    order = canonical.column_order
+    return prior._replace(mean=(prior.mean - canonical.centre)[order], mean_sd=prior.mean_sd[order])

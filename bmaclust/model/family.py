@@ -1,8 +1,8 @@
 """What the stages ask of a family of components, and the registry that finds a model's family."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Generic, cast
+from collections.abc import Callable, Iterator, Mapping
+from typing import Generic, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from bmaclust.model.block import ClusterBlock
 from bmaclust.model.chart import Chart
 from bmaclust.model.definition import Definition, FreeVariable
 from bmaclust.model.draws import ChainPlan, Draws
+from bmaclust.model.objective import Fitting
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.points import P
 from bmaclust.model.prior import Hyperparameters
@@ -25,6 +26,8 @@ class Family(Structures, Generic[P]):
     The families themselves are in `bmaclust.families`, since they build on the stages.
     """
 
+    fitting: Fitting
+
     # What is derived from a fit.
 
     def read_block(self, arrays: Mapping[str, Floats]) -> ClusterBlock | None:
@@ -36,27 +39,6 @@ class Family(Structures, Generic[P]):
         self, block: ClusterBlock, values: Floats, model: ModelSpec
     ) -> Iterator[tuple[Integers, Floats]]:
         """For each component, its parameters' positions and its log density's derivatives."""
-
-    # Fitting. `data` is a `Dataset`, and `options` are `FitOptions`.
-
-    def check_data(self, models: Sequence[ModelSpec], data: Any) -> None:
-        """Refuse data on which the models cannot be estimated."""
-
-    def searched_first(
-        self, models: Sequence[ModelSpec], data: Any, options: Any
-    ) -> list[ModelSpec]:
-        """Any models that are searched apart, and whose partitions then start the others."""
-        return []
-
-    @abstractmethod
-    def state_sizes(self, models: Sequence[ModelSpec], data: Any, options: Any) -> list[int]:
-        """The floats in each model's state during the search."""
-
-    @abstractmethod
-    def objectives(
-        self, canonical: Any, models: Sequence[ModelSpec], data: Any, options: Any
-    ) -> Iterator[Any]:
-        """The `Objective` that EM maximises, then any for the models that it leaves unfitted."""
 
     # The posterior.
 

@@ -45,7 +45,7 @@ class ScaleRows(NamedTuple):
 
     @classmethod
     def of(cls, data: Dataset) -> "ScaleRows":
-        """From a data set."""
+        """Take the rows of a data set, on its working scale."""
         return cls(data.working, data.typical, data.weights)
 
     def variances(self) -> tuple[Floats, Floats]:
@@ -72,3 +72,10 @@ def tie_floor(rows: ScaleRows, ties: bool) -> Floats:
         return np.zeros(rows.values.shape[1])
     rounding, chances = measure_ties(rows)
     return rounding * np.minimum(chances / HEAVY_TIES, 1)
+
+
+def column_floors(rows: ScaleRows, min_variance: float, ties: bool = True) -> Floats:
+    """The variance (p,) that a component must exceed in each column."""
+    variances, resolved = rows.variances()
+    tied = np.minimum(tie_floor(rows, ties) / variances, MOST_TIE_FLOOR)
+    return np.maximum(tied, min_variance) * variances + resolved

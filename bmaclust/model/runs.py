@@ -1,27 +1,26 @@
-"""What a run of EM reports in every family: its scores and its status."""
+"""What a run of EM is asked for and what it reports, in every family."""
 
 from enum import Enum, auto
 from typing import NamedTuple, TypeAlias
 
-# Positions in `State.score`, counted from the end so that they also index the flat vector.
+# A state is a flat vector that ends in these scores, so their positions are counted from the end.
 # `TOTAL` is the weight of the rows behind the moments; what their masses leave of it is noise.
 N_SCORES = 5
 
 
 OBJECTIVE, LOG_LIKELIHOOD, LOG_CERTAINTY, TOTAL, STATUS = range(-N_SCORES, 0)
 
-
 # The share of noise with which a partition starts.
 FIRST_NOISE = 0.1
-
 
 # The statuses of a run. From `COLLAPSED` on, it is rejected.
 FRESH, RUNNING, ABANDONED, CONVERGED, COLLAPSED, TOO_FEW_ROWS, SPURIOUS = range(7)
 
-
 # A component that plainly holds k rows still leaks a trace of them to its neighbours.
 MASS_LEAK = 1e-4
 
+# Half a row tells a component that holds one outlier from one that has emptied.
+LEAST_MASS = 0.5
 
 # A later start must beat an earlier one by this much, or it is the same optimum again.
 DISTINCT_OBJECTIVE = 0.01

@@ -86,10 +86,6 @@ class Structures(ABC):
         return ""
 
     @abstractmethod
-    def rows_needed(self, model: "ModelSpec") -> tuple[int, int]:
-        """The distinct rows that maximum likelihood needs for one component, and in all."""
-
-    @abstractmethod
     def point_size(self, model: "ModelSpec") -> int:
         """The number of floats that one posterior draw takes."""
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import is_jitted
+from numba.extending import is_jitted, overload
 
 from bmaclust.support.numba_internals import USABLE
 
@@ -27,6 +27,8 @@ OPTIONS = {
 }
 # Every kernel is shaped by these, though it calls no compiled function in them.
 ALWAYS_REACHED = ("jit.py", "lanes.py", "numba_internals/dispatch.py", "numba_internals/vectors.py")
+# For each generic step, its body for each kind of record.
+_BODIES: dict[Callable[..., Any], dict[type | None, Callable[..., Any]]] = {}
 
 
 def require_compilation() -> None:
@@ -88,6 +90,37 @@ def step(function: Function) -> Function:
     """Compile a function that only other compiled code may call, and that allocates nothing."""
     private_options = dispatch.STEP_OPTIONS if USABLE else {}
     return cast(Function, numba.njit(function, **OPTIONS, **private_options))
+
+
+def generic(declaration: Function) -> Function:
+    """Declare a step that each kind of record, given as the first argument, takes in its own way.
+
+    It is `functools.singledispatch` for compiled code. The declaration's own body is what happens
+    when the first argument is None, and `implements` supplies the others.
+    """
+    bodies = _BODIES[declaration] = {None: declaration}
+    options = OPTIONS | (dispatch.STEP_OPTIONS if USABLE else {})
+
+    @overload(declaration, jit_options=options, strict=False)
+    def choose(record: Any, *others: Any) -> Any:
+        if record == numba.types.none or hasattr(record, "instance_class"):
+            return bodies[getattr(record, "instance_class", None)]
+
+    return declaration
+
+
+def implements(declaration: Callable[..., Any], *records: type) -> Callable[[Function], Function]:
+    """Register the body of a `generic` step for some named tuples.
+
+    The file of a kernel that takes such a record must define the body or import its module, so that
+    the kernel's cache is keyed by it.
+    """
+
+    def register(body: Function) -> Function:
+        _BODIES[declaration].update(dict.fromkeys(records, body))
+        return body
+
+    return register
 
 
 def allocating(function: Function) -> Function:

@@ -12,7 +12,7 @@ from bmaclust.data.dataset import prepare
 from bmaclust.em.grid import FitOptions, _search_data
 from bmaclust.em.search import _stopping
 from bmaclust.em.short_runs import Optima
-from bmaclust.families.gaussian.starts import label_moments
+from bmaclust.families.gaussian.starts import Moments
 from bmaclust.families.shared.parameters import DiagonalParameters
 from bmaclust.model.canonical import canonicalize
 from bmaclust.model.family import family_of
@@ -32,7 +32,9 @@ from tests.helpers import (
 
 def search_data(data, models, options):
     canonical = canonicalize(data, models[0])
-    objective = next(family_of(models[0]).objectives(canonical, models, data, options))
+    objective = next(
+        family_of(models[0]).fitting.objectives(canonical, models, data, options.criterion)
+    )
     return _search_data(canonical, objective, options)
 
 
@@ -62,8 +64,8 @@ def test_the_objective_never_falls(iris, structure, method):
     prior = resolve_prior(None, data) if method == "map" else None
     model, options = ModelSpec(structure, 3, data.view), FitOptions(1, tolerance=0.0, prior=prior)
     shared = search_data(data, [model], options)
-    start = label_moments(shared.spaces.rows, np.arange(150) // 7 % 3, 3)
-    runs, path = shared.objective.short_runs(shared.rows, 3), []
+    start = Moments().of_labels(shared.spaces.rows, np.arange(150) // 7 % 3, 3)
+    runs, path = shared.short_runs(shared.rows, 3), []
     for iterations in range(1, 60):
         plan = Stopping(
             short_iterations=0,
@@ -91,15 +93,17 @@ def test_models_that_run_together_end_as_they_do_alone(iris, method):
     n, rng = len(shared.spaces.rows.values), np.random.default_rng(0)
     labels = rng.integers(3, size=(len(models), 2, n))
     labels[-1] = np.minimum(np.arange(n), 2)  # Components of one row are too small for VVV.
-    starts = {m: label_moments(shared.spaces.rows, labels[k], 3) for k, m in enumerate(models)}
-    runs, plan = shared.objective.short_runs(shared.rows, 3), _stopping(shared)
+    starts = {
+        m: Moments().of_labels(shared.spaces.rows, labels[k], 3) for k, m in enumerate(models)
+    }
+    runs, plan = shared.short_runs(shared.rows, 3), _stopping(shared)
     found = dict.fromkeys(models, Optima(rejection=SPURIOUS))
     together = runs.improve(found, [*starts.items()][1:], plan)
     assert together.pop(models[0]) is found[models[0]]  # It had no start.
     assert (together[models[-1]].best is None) == (method == "ml")
     for model, optima in together.items():
         own = search_data(data, [model], options)
-        runs = own.objective.short_runs(own.rows, 3)
+        runs = own.short_runs(own.rows, 3)
         alone = runs.improve({model: Optima()}, [(None, starts[model])], plan)[model]
         np.testing.assert_equal(optima, alone)
 
@@ -212,7 +216,7 @@ def test_compact_states_give_the_fit_of_whole_ones(structure, monkeypatch):
     X *= np.geomspace(0.1, 10, 40)
     options = {"init": labels, "n_starts": 1, "tol": 1e-16, "standardize": False}
     compact = bc.fit(X, 3, structure, **options).best
-    monkeypatch.setattr("bmaclust.families.gaussian.family.LEAST_COMPACT_COLUMNS", 41)
+    monkeypatch.setattr("bmaclust.families.gaussian.em.LEAST_COMPACT_COLUMNS", 41)
     whole = bc.fit(X, 3, structure, **options).best
     assert isinstance(fitted_model(compact).mixture, DiagonalParameters)
     assert not isinstance(fitted_model(whole).mixture, DiagonalParameters)

@@ -7,8 +7,8 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from sklearn.metrics import adjusted_rand_score
 
 from bmaclust.em.kernels.partitions import build_tree, cut_tree
-from bmaclust.em.starts import StartForm, merge_starts, split_starts
-from bmaclust.families.gaussian.starts import label_moments, membership_moments
+from bmaclust.em.starts import merge_starts, split_starts
+from bmaclust.families.gaussian.starts import Moments
 from tests.helpers import observations
 
 seeds = st.integers(0, 10_000)
@@ -44,15 +44,17 @@ def test_a_stack_of_partitions_gives_the_moments_of_each(seed):
     values, labels = rng.normal(size=(30, 3)), rng.integers(4, size=(5, 30))
     bordered = np.column_stack([values, np.ones(30)])
     expected = np.tril(np.einsum("sig,ij,ik->sgjk", np.eye(4)[labels], bordered, bordered))
-    np.testing.assert_allclose(label_moments(observations(values), labels, 4), expected, atol=1e-12)
+    np.testing.assert_allclose(
+        Moments().of_labels(observations(values), labels, 4), expected, atol=1e-12
+    )
 
 
 @given(seeds, st.integers(2, 5))
 def test_splits_and_merges_conserve_the_moments(seed, G):
     values = np.random.default_rng(seed).normal(size=(60, 3))
-    moments = label_moments(observations(values), np.arange(60) % G, G)[None]
-    for move in (split_starts, merge_starts):
-        for start in move(moments, 3)[0]:
+    moments = Moments().of_labels(observations(values), np.arange(60) % G, G)[None]
+    for starts in (split_starts(moments, 3, Moments()), merge_starts(moments, 3)):
+        for start in starts[0]:
             np.testing.assert_allclose(np.tril(start.sum(0)), moments[0].sum(0), atol=1e-9)
 
 
@@ -63,12 +65,15 @@ def test_compact_starts_are_the_squares_and_sums_of_whole_ones(seed):
     values = np.array(list(product([-9.0, 9.0], [-1.0, 1.0], [-2.0, 2.0])))
     values = np.vstack([scale * values + rng.normal(size=3) for scale in (1, 2, 3)])
     whole, compact = (
-        label_moments(observations(values), np.arange(24) // 8, 3, c) for c in (False, True)
+        Moments(c).of_labels(observations(values), np.arange(24) // 8, 3) for c in (False, True)
     )
-    soft = membership_moments(observations(values), np.eye(3)[np.arange(24) // 8], compact=True)
+    soft = Moments(compact=True).of_memberships(observations(values), np.eye(3)[np.arange(24) // 8])
     np.testing.assert_allclose(soft[..., :3], compact[..., :3], atol=1e-9)
     for expected, found in (
-        (split_starts(whole[None], 2), split_starts(compact[None], 2, StartForm(compact=True))),
+        (
+            split_starts(whole[None], 2, Moments()),
+            split_starts(compact[None], 2, Moments(compact=True)),
+        ),
         (merge_starts(whole[None], 2), merge_starts(compact[None], 2)),
     ):
         pairs = (

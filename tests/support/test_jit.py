@@ -4,12 +4,14 @@ import importlib
 import subprocess
 import sys
 import tempfile
+from typing import NamedTuple
 
 import numba
 import numpy as np
 import pytest
 
 import bmaclust as bc
+from bmaclust.support import jit
 from tests.helpers import blobs, run_python
 
 MODULE = """
@@ -182,3 +184,25 @@ def test_kernels_loaded_from_the_cache_keep_their_own_copies_of_a_step(tmp_path)
     for cache_hits in range(2):
         printed = subprocess.run([sys.executable, script], capture_output=True, text=True).stdout
         assert printed.strip() == f"[3. 4. 2.] {cache_hits}"
+
+
+class _Doubling(NamedTuple):
+    value: float
+
+
+class _Squaring(NamedTuple):
+    value: float
+
+
+@jit.generic
+def _apply(record):
+    return -1.0
+
+
+jit.implements(_apply, _Doubling)(lambda record: 2 * record.value)
+jit.implements(_apply, _Squaring)(lambda record: record.value**2)
+
+
+def test_a_generic_step_takes_the_body_of_its_record():
+    call = numba.njit(lambda record: _apply(record))
+    assert [call(record) for record in (_Doubling(3.0), _Squaring(3.0), None)] == [6, 9, -1]

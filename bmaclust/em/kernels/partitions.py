@@ -1,4 +1,4 @@
-"""The partitions that start EM: agglomerative trees, k-means, and a partition's moments.
+"""The partitions that start EM: agglomerative trees and k-means.
 
 Trees join spherical groups by likelihood (Banfield and Raftery, 1993). With equal volumes the
 criterion is Ward's sum of squares. With unequal ones it is Σ_k n_k log((squares_k + α)/n_k), where
@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmaclust.families.gaussian.kernels.state import square_row
 from bmaclust.support import lanes
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.jit import kernel, step
@@ -53,7 +52,7 @@ def build_tree(points: Floats, alpha: float) -> Tree:
 
 
 def cut_tree(tree: Tree, G: int) -> Integers:
-    """Labels from 0 at the level with G groups."""
+    """Cut the tree into G groups, and label them from 0."""
     rows = np.arange(len(tree.into))
     first = np.where(tree.remaining >= G, tree.into, rows)
     while (first != (jumped := first[first])).any():
@@ -163,7 +162,7 @@ def partition_by_centres(points: Floats, uniforms: Floats, distant: bool, passes
 
 
 def k_means(spaces: Floats, uniforms: Floats, plans: list[tuple[int, bool, int]]) -> Integers:
-    """`partition_by_centres` for each plan: a position in `spaces`, `distant` and `passes`."""
+    """Make a partition for each plan: a position in `spaces`, and `distant` and `passes`."""
     (_, p, n), (S, G) = spaces.shape, uniforms.shape
     labels, table = np.zeros((S, n), dtype=np.int64), np.array(plans, np.int64).reshape(S, 3)
     scratch = np.zeros((G, p + 1)), np.zeros((2, n)), stop_flag()
@@ -175,7 +174,7 @@ def k_means(spaces: Floats, uniforms: Floats, plans: list[tuple[int, bool, int]]
 def _run_k_means(
     spaces: Floats, uniforms: Floats, plans: Integers, scratch: Any, out: Integers
 ) -> None:
-    """The last column of `centres` counts each one's rows."""
+    """Fill `out` with the labels of each plan. The last column of `centres` counts rows."""
     (p, n), (S, G), (centres, gaps, stop) = spaces.shape[1:], uniforms.shape, scratch
     for s in range(S):
         if stop[0]:
@@ -197,21 +196,3 @@ def _run_k_means(
                     centres[g, j] += (points[j, i] - centres[g, j]) / centres[g, p]
             for g in range(G):
                 claim_rows(points, centres[g], g, gaps, labels)
-
-
-@kernel("EM")
-def add_moments(
-    values: Floats, weights: Floats, labels: Integers, sums: Floats, compact: bool, stop: Integers
-) -> None:
-    """For each partition in `labels` (S, n), add each row of `values` to its label's moments."""
-    n, p = values.shape
-    for s in range(len(labels)):
-        for i in range(0 if stop[0] else n):
-            g = labels[s, i]
-            sums[s, g, -1, p] += weights[i]
-            for j in range(p):
-                weighted = weights[i] * values[i, j]
-                sums[s, g, -1, j] += weighted
-                row = square_row(compact, j)
-                for k in range(j if compact else 0, j + 1):
-                    sums[s, g, row, k] += weighted * values[i, k]

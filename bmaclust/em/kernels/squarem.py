@@ -1,30 +1,9 @@
-"""EM accelerated by SQUAREM, and short runs that choose among its starts."""
+"""EM accelerated by SQUAREM, and short runs that choose among its starts, for every family."""
 
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from bmaclust.families.gaussian.kernels.conditionals import KernelPrior, log_prior_kernel
-from bmaclust.families.gaussian.kernels.e_step import expect, prepare_components
-from bmaclust.families.gaussian.kernels.m_step import maximize
-from bmaclust.families.gaussian.kernels.rejection import (
-    Floors,
-    check_floors,
-    has_rows,
-    has_variance,
-)
-from bmaclust.families.gaussian.kernels.state import (
-    IDENTITY,
-    Blocks,
-    Layout,
-    Letters,
-    Matrices,
-    State,
-    used_entries,
-    view_state,
-)
-from bmaclust.model.rows import Rows
+from bmaclust.em.kernels import steps
 from bmaclust.model.runs import (
     ABANDONED,
     COLLAPSED,
@@ -32,6 +11,7 @@ from bmaclust.model.runs import (
     DISTINCT_OBJECTIVE,
     FRESH,
     LOG_LIKELIHOOD,
+    MASS_LEAK,
     OBJECTIVE,
     RUNNING,
     STATUS,
@@ -40,164 +20,144 @@ from bmaclust.model.runs import (
 )
 from bmaclust.support.algebra import copy_vector
 from bmaclust.support.arrays import Floats, Integers
-from bmaclust.support.jit import kernel, step
+from bmaclust.support.jit import step
 
 # A run is abandoned if this many more cycles at its present pace would not reach the target.
 PATIENCE = 10.0
 
-
 # The longest extrapolation allowed grows by this factor on success, and shrinks on failure.
 STRIDE_GROWTH = 4.0
 
-# What sets apart the models that one call runs: the `Letters`, the `Floors` on rows, the prior's
-# precision of a shape, and the objective that a start must be on course for.
-MODEL = np.dtype(
-    [(name, np.int64) for name in Letters._fields]
-    + [(name, float) for name in ("rows", "few_rows", "thinness", "shape_precision", "target")]
-)
-
-
-class Problem(NamedTuple):
-    """One model on one set of rows. `rounding` (p,) is rounding variance, which only MAP uses."""
-
-    rows: Rows
-    layout: Layout
-    letters: Letters
-    floors: Floors
-    rounding: Floats
+# An extrapolation leaves a count at least this share of itself, since EM never leaves zero.
+LEAST_KEPT = 1e-2
 
 
 class Batch(NamedTuple):
-    """Models of one size, and their starts.
+    """The starts of M models whose states have one size, and room for their runs.
 
     Attributes
     ----------
-    models : (M,), of the type `MODEL`
     starts : (S, ·)
         Each is the part of a flat state that begins at `offset`. The rest of it is zero.
     owners : (S,)
         The position of the model that each start is for, or −1 if it is for all of them.
+    least_rows, targets : (M,)
+        The distinct rows that each component needs, and the objective that a run must be on
+        course for.
     winners : (M, size)
         Zeros, which receive the best run of each model that has one.
     rejections : (M, number of statuses)
         Zeros, which count each model's runs by status, from `COLLAPSED` up.
+    states, taken : (·, size) and (·,)
+        Room for the runs of one model, and for marking those that were run to the end.
     """
 
-    models: Any
     starts: Floats
     offset: int
     owners: Integers
+    least_rows: Floats
+    targets: Floats
     winners: Floats
     rejections: Floats
+    states: Floats
+    taken: Floats
 
 
-class Scratch(NamedTuple):
-    """Working memory. `history` holds three flat states."""
+class Extrapolation(NamedTuple):
+    """Room for three successive states, and the entries of them that SQUAREM moves.
 
-    blocks: Blocks
-    matrices: Matrices
-    history: Floats
-
-
-@step
-def subtract_rounding(state: State, rounding: Floats, blocks: Blocks) -> None:
-    """Lower each log density by its expected loss to rounding error, ½ tr(Σ_g⁻¹ diag(rounding))."""
-    G, p = state.means.shape
-    for g in range(G):
-        for j in range(p):
-            for k in range(p):
-                slope = blocks.slopes[g, j] * state.axes[g, j, k]
-                blocks.constants[g] -= slope * slope * rounding[k]
-
-
-@step
-def iterate(problem: Problem, prior: KernelPrior | None, state: State, scratch: Scratch) -> None:
-    """One M-step and one E-step, which leave the objective or a rejection in the score."""
-    letters, blocks, score = problem.letters, scratch.blocks, state.score
-    fresh = score[STATUS] == FRESH
-    score[STATUS] = COLLAPSED
-    if not maximize(state, letters, prior, problem.rounding, scratch.matrices, blocks.stop, fresh):
-        return
-    if not has_variance(state, problem.floors):
-        return
-    prepare_components(state, letters, blocks)
-    score[OBJECTIVE] = 0.0
-    if prior is not None:
-        subtract_rounding(state, problem.rounding, blocks)
-        score[OBJECTIVE] = log_prior_kernel(state, letters, prior)
-    expect(problem.rows, letters, state, blocks, letters.orientation != IDENTITY)
-    score[OBJECTIVE] += score[LOG_LIKELIHOOD]
-    if abs(score[OBJECTIVE]) < math.inf:
-        # A component may pass below its floor on the way, and recover.
-        score[STATUS] = RUNNING if has_rows(state, 0.5 * problem.floors.rows) else TOO_FEW_ROWS
-
-
-@step
-def extrapolate(older: Floats, old: Floats, state: State, longest: float) -> float:
-    """Replace the newest of three successive moments by a SQUAREM step. Returns its length.
-
-    This is scheme S3 of Varadhan and Roland (2008). Applied to the moments, it needs no
-    knowledge of the structure: the next M-step restores the constraints.
+    Those are the first `n_counts`, and the ones from `first` up to `end`. `stop` is the interrupt
+    flag.
     """
-    moments = state.moments
-    G, size, _ = moments.shape
+
+    history: Floats
+    n_counts: int
+    first: int
+    end: int
+    stop: Integers
+
+
+@step
+def iterate(problem: Any, flat: Floats, least_rows: float) -> None:
+    """Take one M-step and one E-step, which leave the objective or a rejection in the scores."""
+    status = COLLAPSED
+    if steps.maximize(problem, flat):
+        steps.expect(problem, flat, False)
+        flat[OBJECTIVE] = flat[LOG_LIKELIHOOD] + steps.conclude(problem, flat)
+        if abs(flat[OBJECTIVE]) < math.inf:
+            # A component may pass below its floor on the way, and recover.
+            status = RUNNING if steps.has_rows(problem, flat, 0.5 * least_rows) else TOO_FEW_ROWS
+    flat[STATUS] = status
+
+
+@step
+def extrapolate(room: Extrapolation, flat: Floats, longest: float) -> float:
+    """Replace the newest of three successive states by a SQUAREM step. Returns its length.
+
+    This is scheme S3 of Varadhan and Roland (2008). It needs no knowledge of the model, since the
+    next M-step restores the constraints.
+    """
+    history, spans = room.history, ((0, room.n_counts), (room.first, room.end))
     speed = bend = 0.0
-    for g in range(G):
-        for j in range(size):
-            for k in range(used_entries(state, j)):
-                change = old[g, j, k] - older[g, j, k]
-                curve = moments[g, j, k] - old[g, j, k] - change
-                speed += change * change
-                bend += curve * curve
+    for first, end in spans:
+        for k in range(first, end):
+            change = history[1, k] - history[0, k]
+            curve = flat[k] - history[1, k] - change
+            speed += change * change
+            bend += curve * curve
     stride = min(math.sqrt(speed / bend), longest) if speed > bend else 1.0
-    for g in range(G):
-        for j in range(size):
-            for k in range(used_entries(state, j)):
-                change = old[g, j, k] - older[g, j, k]
-                curve = moments[g, j, k] - old[g, j, k] - change
-                moments[g, j, k] = older[g, j, k] + stride * (2.0 * change + stride * curve)
+    for first, end in spans:
+        for k in range(first, end):
+            change = history[1, k] - history[0, k]
+            curve = flat[k] - history[1, k] - change
+            moved = history[0, k] + stride * (2.0 * change + stride * curve)
+            flat[k] = max(moved, LEAST_KEPT * flat[k]) if k < room.n_counts else moved
     return stride
 
 
 @step
 def squarem(
-    problem: Problem,
-    prior: KernelPrior | None,
-    flat: Floats,
-    scratch: Scratch,
-    stopping: Stopping,
-    iterations: int,
-    target: float,
+    problem: Any, flat: Floats, room: Extrapolation, least_rows: float, stopping: Stopping
 ) -> None:
-    """Run EM in cycles of two plain iterations and an extrapolated one that is undone if worse."""
-    layout = problem.layout
-    state, history = view_state(flat, layout), scratch.history
-    older, old = view_state(history[0], layout).moments, view_state(history[1], layout).moments
+    """Run EM in cycles of two plain iterations and an extrapolated one that is undone if worse.
+
+    A fresh state first takes one iteration outside the cycles, to get parameters.
+    """
     longest, stride, cycle_start = STRIDE_GROWTH, 1.0, -math.inf
-    known = flat[STATUS] != FRESH
-    for iteration in range(0 if known else -1, iterations - (0 if known else 1)):
+    first = -1 if flat[STATUS] == FRESH else 0
+    for iteration in range(first, first + stopping.most_iterations):
         phase = max(iteration, 0) % 3
         before = flat[OBJECTIVE] if iteration >= 0 else -math.inf
-        copy_vector(flat, history[phase])
+        copy_vector(flat, room.history[phase])
         if phase == 0:
             cycle_start = before
         elif phase == 2:
-            stride = extrapolate(older, old, state, longest)
-        iterate(problem, prior, state, scratch)
+            stride = extrapolate(room, flat, longest)
+        iterate(problem, flat, least_rows)
         gain, size = flat[OBJECTIVE] - before, 1.0 + abs(flat[OBJECTIVE])
         if phase == 2:
             if flat[STATUS] != RUNNING or gain < 0.0:
-                copy_vector(history[2], flat)
+                copy_vector(room.history[2], flat)
                 longest = max(stride / STRIDE_GROWTH, 2.0)
             elif stride == longest:
                 longest *= STRIDE_GROWTH
             pace = flat[OBJECTIVE] - cycle_start
-            if flat[OBJECTIVE] + PATIENCE * pace < target and pace < stopping.abandon_below * size:
+            is_behind = flat[OBJECTIVE] + PATIENCE * pace < stopping.target
+            if is_behind and pace < stopping.abandon_below * size:
                 flat[STATUS] = ABANDONED
         elif flat[STATUS] == RUNNING and gain < stopping.tolerance * size:
             flat[STATUS] = CONVERGED
-        if flat[STATUS] != RUNNING:
+        if flat[STATUS] != RUNNING or room.stop[0]:
             return
+
+
+@step
+def limited(stopping: Stopping, iterations: int, target: float) -> Stopping:
+    """The same rules, with another limit on iterations and another target."""
+    tolerance, slow = stopping.tolerance, stopping.abandon_below
+    return Stopping(
+        stopping.short_iterations, stopping.long_runs, iterations, tolerance, target, slow
+    )
 
 
 @step
@@ -212,90 +172,52 @@ def best_waiting(states: Floats, taken: Floats) -> int:
 
 
 @step
-def short_runs(
-    problem: Problem,
-    prior: KernelPrior | None,
-    states: Floats,
-    taken: Floats,
-    scratch: Scratch,
-    stopping: Stopping,
-    target: float,
-) -> int:
-    """Try the flat `states` in place, run the best on, and return the winner's position or −1.
-
-    `taken` starts as zeros, and ends as one for the long runs. The winner has passed the
-    floors and, unless it is compact, has full moments, so that any structure can start from it.
-    It may still be below the target.
-    """
-    diagonal = problem.letters.orientation == IDENTITY
-    for s in range(len(states) if stopping.short_iterations else 0):
-        squarem(problem, prior, states[s], scratch, stopping, stopping.short_iterations, -math.inf)
-    winner, finished = -1, 0
-    while finished < stopping.long_runs and not scratch.blocks.stop[0]:
-        s = best_waiting(states, taken)
-        if s < 0:
-            break
-        taken[s] = 1.0
-        if states[s, STATUS] != CONVERGED:
-            squarem(problem, prior, states[s], scratch, stopping, stopping.most_iterations, target)
-        if states[s, STATUS] < COLLAPSED:
-            state = view_state(states[s], problem.layout)
-            states[s, STATUS] = check_floors(state, problem.floors, diagonal, scratch.matrices)
-        if states[s, STATUS] < COLLAPSED:
-            finished += 1
-            if winner < 0 or states[s, OBJECTIVE] > states[winner, OBJECTIVE]:
-                winner = s
-            target = max(target, states[s, OBJECTIVE] + DISTINCT_OBJECTIVE)
-    if winner >= 0 and (diagonal or prior is not None) and not problem.layout.compact:
-        state = view_state(states[winner], problem.layout)
-        prepare_components(state, problem.letters, scratch.blocks)
-        # In full. A literal True would have numba compile `expect` a second time.
-        expect(problem.rows, problem.letters, state, scratch.blocks, winner >= 0)
-    return winner
-
-
-@step
-def load_starts(batch: Batch, m: int, states: Floats, taken: Floats) -> int:
-    """Put the starts of model m in the first of `states`, and return how many there are."""
+def load_starts(batch: Batch, m: int) -> int:
+    """Put the starts of model m in the first of the batch's states, and return their number."""
     count = 0
     for s in range(len(batch.starts)):
         if batch.owners[s] < 0 or batch.owners[s] == m:
-            copy_vector(batch.winners[m], states[count])
+            copy_vector(batch.winners[m], batch.states[count])
             for k in range(batch.starts.shape[1]):
-                states[count, batch.offset + k] = batch.starts[s, k]
-            taken[count] = 0.0
+                batch.states[count, batch.offset + k] = batch.starts[s, k]
+            batch.taken[count] = 0.0
             count += 1
     return count
 
 
-@kernel("EM")
-def run_batch(
-    batch: Batch,
-    shared: Problem,
-    prior: KernelPrior | None,
-    states: Floats,
-    taken: Floats,
-    scratch: Scratch,
-    stopping: Stopping,
-) -> None:
-    """Make `short_runs` for each model in turn, since on small data a call costs more than a run.
+@step
+def run_batch(problems: Any, batch: Batch, room: Extrapolation, stopping: Stopping) -> None:
+    """For each model, give every start a short run, run the best ones on, and keep the winner.
 
-    Each model's own fields replace those of `shared` and `prior`. `states` and `taken` are scratch.
+    The winner has passed the floors, but may still be below the target. One call takes many
+    models, since on small data a call from Python costs more than a run.
     """
-    for m in range(len(batch.models)):
-        own, base = batch.models[m], shared.floors
-        letters = Letters(own.volume, own.shape, own.orientation, own.triangular, own.noise)
-        floors = Floors(
-            base.covariance, base.columns, base.variance, own.rows, own.few_rows, own.thinness
-        )
-        problem = Problem(shared.rows, shared.layout, letters, floors, shared.rounding)
-        runs = states[: load_starts(batch, m, states, taken)]
-        if prior is None:
-            winner = short_runs(problem, prior, runs, taken, scratch, stopping, own.target)
-        else:
-            own_prior = KernelPrior(*prior[:-1], own.shape_precision)
-            winner = short_runs(problem, own_prior, runs, taken, scratch, stopping, own.target)
-        if winner >= 0:
-            copy_vector(runs[winner], batch.winners[m])
-        for s in range(len(runs)):
-            batch.rejections[m, max(int(runs[s, STATUS]), COLLAPSED)] += 1.0
+    for m in range(len(batch.targets)):
+        problem = steps.select(problems, m)
+        states = batch.states[: load_starts(batch, m)]
+        least_rows, target = batch.least_rows[m], batch.targets[m]
+        short = limited(stopping, stopping.short_iterations, -math.inf)
+        for s in range(len(states)):
+            squarem(problem, states[s], room, least_rows, short)
+        winner, finished = batch.winners[m], 0
+        while finished < stopping.long_runs and not room.stop[0]:
+            s = best_waiting(states, batch.taken)
+            if s < 0:
+                break
+            flat, batch.taken[s] = states[s], 1.0
+            if flat[STATUS] != CONVERGED:
+                long = limited(stopping, stopping.most_iterations, target)
+                squarem(problem, flat, room, least_rows, long)
+            if flat[STATUS] < COLLAPSED:
+                enough = steps.has_rows(problem, flat, least_rows - MASS_LEAK)
+                flat[STATUS] = steps.check_floors(problem, flat) if enough else TOO_FEW_ROWS
+            if flat[STATUS] < COLLAPSED:
+                if not finished or flat[OBJECTIVE] > winner[OBJECTIVE]:
+                    copy_vector(flat, winner)
+                finished += 1
+                target = max(target, flat[OBJECTIVE] + DISTINCT_OBJECTIVE)
+        if finished:
+            steps.prepare(problem, winner)
+            steps.expect(problem, winner, True)
+        for s in range(len(states)):
+            batch.rejections[m, max(int(states[s, STATUS]), COLLAPSED)] += 1.0

@@ -6,7 +6,6 @@ from functools import cache
 import numpy as np
 
 from bmaclust.data.categories import Codes, column_sums
-from bmaclust.em.objective import NOT_UNIQUE
 from bmaclust.families.categorical.block import Categorical
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.alerts import listing
@@ -41,8 +40,8 @@ def lack_of_uniqueness(model: ModelSpec) -> str:
     if len(sizes) > 2 and (math.prod(sizes) > MOST_CELLS or _rank(sizes, G) == model.n_parameters):
         return ""
     return (
-        f"With {G} classes for {_named(model)}, {NOT_UNIQUE}, so the classes are not identified. "
-        "Do not interpret them; use fewer classes or more columns."
+        f"With {G} classes for {_named(model)}, other parameters fit exactly as well, so the "
+        "classes are not identified. Do not interpret them; use fewer classes or more columns."
     )
 
 

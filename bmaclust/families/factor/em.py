@@ -1,44 +1,29 @@
 """What the search needs to fit factor mixtures: their floors, their states, and runs of EM."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.em.degeneracy import LEAST_MASS
-from bmaclust.em.objective import AT_ITS_FLOOR, Objective, canonical_prior
-from bmaclust.em.short_runs import Optima, OptimaByModel, ShortRuns
-from bmaclust.families.factor.kernels.e_step import SUPPORT
+from bmaclust.data.dataset import Dataset, check_pairs_observed
 from bmaclust.families.factor.kernels.runs import run_em
-from bmaclust.families.factor.kernels.state import Law, Shape, Tiles, Work, new_work
+from bmaclust.families.factor.kernels.state import Law, Shape, Tiles, new_work
 from bmaclust.families.factor.parameters import FactorParameters, principal_rotation
 from bmaclust.families.factor.prior import encode_law, flat_law
-from bmaclust.families.factor.starts import Sketches
+from bmaclust.families.factor.starts import SPARE_AXES, Sketches
 from bmaclust.families.factor.structures import letters_of
-from bmaclust.families.gaussian import degeneracy
-from bmaclust.model.canonical import Canonical
+from bmaclust.model.canonical import Canonical, canonical_prior
+from bmaclust.model.objective import Criterion, Fitting, Objective, Problem, Steps, Strategy
 from bmaclust.model.parameters import Parameters
-from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.resolution import column_floors
 from bmaclust.model.rows import Rows
-from bmaclust.model.runs import (
-    COLLAPSED,
-    DISTINCT_OBJECTIVE,
-    MASS_LEAK,
-    N_SCORES,
-    OBJECTIVE,
-    STATUS,
-    TOO_FEW_ROWS,
-    Cause,
-    Remarks,
-    Stopping,
-)
+from bmaclust.model.runs import N_SCORES, Cause, Remarks
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats
 from bmaclust.support.lanes import aligned_zeros
-from bmaclust.support.parallel.interrupt import check_stop
 
 # The least uniqueness, as a share of its column's variance. Without a floor, a column that others
 # determine runs away with the likelihood. R's factanal has the same one.
@@ -48,16 +33,47 @@ AT_THE_FLOOR = 1.02
 
 # A grid of factor models is large, and so counts as large work from this many times fewer cells.
 WORK_PER_CELL = 200
-# Of the forty models with one G, only this many of the best lend their partitions.
-MOST_PEERS = 8
+# Of the forty models with one G, only the best lend their partitions. On wide data, the states of
+# so many models are most of the memory.
+STRATEGY = Strategy(most_peers=8, most_other_optima=1, always_replicates=True)
 
 
-def rows_needed(model: ModelSpec) -> int:
-    """The distinct rows that one component needs. Any q + 1 lie exactly on q factors."""
-    letters, q = letters_of(model), model.n_factors
-    if not letters.shared_uniquenesses:
-        return 2 * (q + 1)
-    return 1 if letters.shared_loadings else q + 2
+class FactorFitting(Fitting):
+    """How a grid of factor models is fitted."""
+
+    def rows_needed(self, model: ModelSpec) -> tuple[int, int]:
+        """Any q + 1 rows lie exactly on q factors, so a part of its own takes more than that."""
+        letters, G, q = letters_of(model), model.n_components, model.n_factors
+        own = 1 if letters.shared_loadings else q + 2
+        own = own if letters.shared_uniquenesses else 2 * (q + 1)
+        return own, max(G * own, G + q + 1)
+
+    def check_data(self, models: Sequence[ModelSpec], data: Dataset) -> None:
+        """The loadings of two columns are tied together by the rows that have both."""
+        check_pairs_observed(data)
+
+    def state_sizes(
+        self, models: Sequence[ModelSpec], data: Dataset, criterion: Criterion
+    ) -> list[int]:
+        """A state holds parameters and a start, both with room for the most factors."""
+        depth = 2 * max((model.n_factors for model in models), default=0) + SPARE_AXES + 4
+        return [model.n_components * depth * (data.n_columns + 1) for model in models]
+
+    def objectives(
+        self, canonical: Canonical, models: Sequence[ModelSpec], data: Dataset, criterion: Criterion
+    ) -> Iterator["FactorObjective"]:
+        """There is one objective, since the floor keeps a posterior mode from collapsing."""
+        scale, q = canonical.scale_rows, max(model.n_factors for model in models)
+        least = column_floors(scale, criterion.min_variance)
+        yield FactorObjective(
+            Sketches.of(canonical.typical, q),
+            canonical_prior(criterion.prior, canonical),
+            most_factors=q,
+            floor=np.maximum(LEAST_UNIQUENESS * scale.variances()[0], least),
+            least_variances=least,
+            restored=np.argsort(canonical.column_order).tolist(),
+            names=list(map(repr, data.table.columns.tolist())),
+        )
 
 
 class FactorLayout(NamedTuple):
@@ -89,7 +105,7 @@ class FactorLayout(NamedTuple):
         return FactorParameters(flat[..., :G], means, loadings, uniquenesses)
 
     def state(self, mixture: FactorParameters, start: Floats, scores: Floats) -> Floats:
-        """A flat state."""
+        """Join a mixture, its start and its scores into a flat state."""
         table, q = np.zeros((self.G, self.q + 2, self.p)), mixture.loadings.shape[-1]
         table[:, 0], table[:, -1] = mixture.means, mixture.uniquenesses
         table[:, 1 : q + 1] = mixture.loadings.mT
@@ -97,7 +113,7 @@ class FactorLayout(NamedTuple):
 
 
 def with_factors(mixtures: Parameters, q: int) -> FactorParameters:
-    """Only the first q factors."""
+    """Keep only the first q factors."""
     assert isinstance(mixtures, FactorParameters)
     return replace(mixtures, loadings=mixtures.loadings[..., :q])
 
@@ -106,49 +122,34 @@ def with_factors(mixtures: Parameters, q: int) -> FactorParameters:
 class FactorObjective(Objective):
     """The objective of factor models with at most `most_factors`, for canonical data.
 
-    `prior` is None for maximum likelihood. No uniqueness goes below `floor` (p,), and for maximum
-    likelihood a component that varies less than `least_variances` (p,) has collapsed onto ties.
+    No uniqueness goes below `floor` (p,), and for maximum likelihood a
+    component that varies less than `least_variances` (p,) has collapsed onto ties.
     `restored` are the positions of the caller's columns, and `names` are their names.
     """
 
     form: Sketches
     most_factors: int
-    prior: Hyperparameters | None
     floor: Floats
     least_variances: Floats
     restored: Sequence[int]
     names: Sequence[str]
 
-    most_peers, always_replicates = MOST_PEERS, True
-
-    @classmethod
-    def of(
-        cls,
-        canonical: Canonical,
-        models: Sequence[ModelSpec],
-        prior: Hyperparameters | None,
-        min_variance: float,
-        names: Sequence[str],
-    ) -> "FactorObjective":
-        """The objective of `models`."""
-        scale, q = canonical.scale_rows, max(model.n_factors for model in models)
-        least = degeneracy.base_floors(scale, min_variance, compact=True).columns
-        floor = np.maximum(LEAST_UNIQUENESS * scale.variances()[0], least)
-        form, restored = Sketches.of(canonical.typical, q), np.argsort(canonical.column_order)
-        classes, prior = form.of_classes(canonical.rows), canonical_prior(prior, canonical)
-        return cls(form, classes, q, prior, floor, least, restored.tolist(), names)
+    @property
+    def strategy(self) -> Strategy:
+        """The grid is large, so fewer fits are kept and passed on."""
+        return STRATEGY
 
     def layout(self, G: int) -> FactorLayout:
-        """Of the states with G components."""
+        """How fits with G components are held."""
         p = len(self.floor)
         return FactorLayout(G, p, self.most_factors, self.form.shape(G, p))
 
-    def short_runs(self, rows: Rows, G: int) -> "FactorRuns":
-        """Runs of EM on these rows."""
-        return FactorRuns(rows, self, G)
+    def steps(self, rows: Rows, G: int) -> "FactorSteps":
+        """Make the scratch space for EM on these rows."""
+        return FactorSteps(self, rows, G)
 
     def work(self, rows: Rows) -> float:
-        """The size of the search."""
+        """The work is counted for the whole grid, which has many models."""
         return WORK_PER_CELL * rows.values.size
 
     def borrowers(self, models: Sequence[ModelSpec]) -> set[ModelSpec]:
@@ -176,69 +177,40 @@ class FactorObjective(Objective):
         remarks = {}
         if names := [self.names[j] for j in np.flatnonzero(low.any(axis=0)).tolist()]:
             remarks[Cause.AT_A_FLOOR] = (
-                f"The uniqueness of {listing(names, most=3)} is {AT_ITS_FLOOR}, as when other "
+                f"The uniqueness of {listing(names, most=3)} is at its floor, as when other "
                 "columns nearly determine a column, so the BIC depends on that floor."
             )
         loadings = principal_rotation(own.loadings)
         return FactorParameters(own.weights, own.means, loadings, own.uniquenesses), remarks
 
 
-class FactorRuns(ShortRuns):
-    """Runs of EM for factor models of G components, on one set of rows."""
+class FactorSteps(Steps):
+    """EM for factor models of G components, one model at a time."""
 
-    layout: FactorLayout
-    objective: FactorObjective
-
-    # On wide data, the states of so many models are most of the memory.
-    most_other_optima = 1
-
-    def __init__(self, rows: Rows, objective: FactorObjective, G: int) -> None:
-        super().__init__(objective, G)
+    def __init__(self, objective: FactorObjective, rows: Rows, G: int) -> None:
+        self._objective, self._layout = objective, objective.layout(G)
+        if rows.codes is not None:  # The pass over a mixed table gives weighted memberships.
+            rows = rows._replace(weights=rows.present)
         self._tiles, self._observed = Tiles.of(rows), rows.observations()
-        self._unused_rng = np.random.default_rng(0)
+        self._memberships = aligned_zeros(G, len(rows.weights))
 
-    def run(
-        self, targets: dict[ModelSpec, float], starts: Floats, owners: Sequence[int], plan: Stopping
-    ) -> OptimaByModel:
-        """The winner, or else the commonest rejection, of each model that has a start."""
-        found = {}
-        for m, (model, target) in enumerate(targets.items()):
-            if len(own := starts[np.isin(owners, (-1, m))]):
-                found[model] = self._compete(model, own, plan._replace(target=target))
-        return found
+    def problem(self, models: list[ModelSpec]) -> Problem:
+        """SQUAREM extrapolates the proposed parameters, which are the second half of a state."""
+        shape, law = Shape.of(models[0]), self._objective.law(models[0])
+        work, size = new_work(shape, self._tiles, law, self._memberships), 2 * shape.size
+        return Problem(run_em, work, size, slice(shape.size, size - N_SCORES))
 
-    def _compete(self, model: ModelSpec, starts: Floats, plan: Stopping) -> Optima:
-        """Give each start a short run, and the best of them long ones."""
-        objective, shape = self.objective, Shape.of(model)
-        work = new_work(shape, self._tiles, objective.law(model), memberships=True)
+    def pack(self, model: ModelSpec, starts: Floats) -> tuple[Floats, int]:
+        """Propose the parameters of a state, or those that a start suggests."""
         if starts.ndim == 2:
-            mixtures = with_factors(self.layout.parameters(starts), model.n_factors)
+            mixtures = with_factors(self._layout.parameters(starts), model.n_factors)
         else:
-            mixtures = objective.form.mixtures(starts, model, objective.floor_of(model))
-        states, winner, finished = shape.pack(mixtures), None, 0
-        least_rows = 0.0 if objective.prior is not None else float(rows_needed(model))
-        least_rows = LEAST_MASS if least_rows == 1 else least_rows
-        if plan.short_iterations and len(states) > plan.long_runs:
-            short = plan._replace(most_iterations=plan.short_iterations, target=-np.inf)
-            self._em(work, states, short, least_rows)
-        for s in np.argsort(-states[:, OBJECTIVE], kind="stable"):
-            state = states[s]
-            if finished < plan.long_runs and state[STATUS] < COLLAPSED:
-                self._em(work, state[None], plan, least_rows)
-                if work.sums.masses[SUPPORT, : shape.G].min() < least_rows - MASS_LEAK:
-                    state[STATUS] = max(state[STATUS], TOO_FEW_ROWS)
-                finished += state[STATUS] < COLLAPSED
-                if state[STATUS] < COLLAPSED and (not winner or state[OBJECTIVE] > winner[0]):
-                    winner = state[OBJECTIVE], state, work.memberships.copy()
-                    plan = plan._replace(target=max(plan.target, winner[0] + DISTINCT_OBJECTIVE))
-        if winner is None:
-            return Optima(rejection=int(np.median(states[:, STATUS].clip(COLLAPSED))))
-        _, state, memberships = winner
-        n = len(self._observed.values)
-        start = objective.form.of_memberships(self._observed, memberships[:, :n].T)
-        return Optima(self.layout.state(shape.unpack(state), start, state[-N_SCORES:]))
+            mixtures = self._objective.form.mixtures(starts, model, self._objective.floor_of(model))
+        shape = Shape.of(model)
+        return shape.pack(mixtures), shape.size
 
-    def _em(self, work: Work, states: Floats, plan: Stopping, least_rows: float) -> None:
-        history = aligned_zeros(3, states.shape[1])
-        run_em(self._unused_rng, work, states, plan, least_rows, history)
-        check_stop()
+    def unpack(self, model: ModelSpec, winner: Floats) -> Floats:
+        """Keep the parameters in use, and the start that their memberships give."""
+        memberships = self._memberships[:, : len(self._observed.values)].T
+        start = self._objective.form.of_memberships(self._observed, memberships)
+        return self._layout.state(Shape.of(model).unpack(winner), start, winner[-N_SCORES:])

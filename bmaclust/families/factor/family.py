@@ -1,18 +1,16 @@
 """The eight factor structures as a family."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from bmaclust.data.dataset import Dataset, check_pairs_observed
-from bmaclust.em.grid import FitOptions
+from bmaclust.data.dataset import Dataset
 from bmaclust.families.factor.block import FactorAnalysers
 from bmaclust.families.factor.chart import FactorChart, factor_features
-from bmaclust.families.factor.em import FactorObjective, rows_needed
+from bmaclust.families.factor.em import FactorFitting
 from bmaclust.families.factor.gibbs import FactorTarget
 from bmaclust.families.factor.parameters import FactorParameters, FactorPoints
 from bmaclust.families.factor.prior import add_loadings
-from bmaclust.families.factor.starts import SPARE_AXES
 from bmaclust.families.factor.structures import (
     FACTOR_STRUCTURES,
     count_loadings,
@@ -21,7 +19,6 @@ from bmaclust.families.factor.structures import (
 )
 from bmaclust.families.shared.prior import NORMAL_VARIABLES, draw_diagonal
 from bmaclust.model.block import ClusterBlock
-from bmaclust.model.canonical import Canonical
 from bmaclust.model.chart import contrasts
 from bmaclust.model.definition import Definition, FreeVariable
 from bmaclust.model.family import Family
@@ -45,6 +42,8 @@ class FactorFamily(Family[FactorPoints]):
     default_factors = range(1, 6)
     unsupported = frozenset(Feature)
     remedy = "Keep to the models of bc.STRUCTURES; docs/factor.md says what the others take."
+
+    fitting = FactorFitting()
 
     target = staticmethod(FactorTarget)
     run_nuts = staticmethod(run_nuts_in_chart)
@@ -70,11 +69,6 @@ class FactorFamily(Family[FactorPoints]):
             return f"A factor needs at least 3 columns, and the data has {columns}."
         return f"{columns} can identify at most {most} factor{'s' * (most > 1)}."
 
-    def rows_needed(self, model: ModelSpec) -> tuple[int, int]:
-        """The distinct rows that one component needs, and that the whole mixture needs."""
-        own, G = rows_needed(model), model.n_components
-        return own, max(G * own, G + model.n_factors + 1)
-
     def read_block(self, arrays: Mapping[str, Floats]) -> FactorAnalysers | None:
         """Factors that a mixture lacks are saved as NaN."""
         if "loadings" not in arrays or not (real := ~np.isnan(arrays["loadings"][0, 0])).any():
@@ -88,24 +82,6 @@ class FactorFamily(Family[FactorPoints]):
         """The derivatives by the means, the loadings and log Ψ."""
         assert isinstance(block, FactorAnalysers)
         return block.scores(values, model)
-
-    def check_data(self, models: Sequence[ModelSpec], data: Dataset) -> None:
-        """The loadings of two columns are tied together by the rows that have both."""
-        check_pairs_observed(data)
-
-    def state_sizes(
-        self, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
-    ) -> list[int]:
-        """Parameters and a start, both with room for the most factors."""
-        depth = 2 * max((model.n_factors for model in models), default=0) + SPARE_AXES + 4
-        return [model.n_components * depth * (data.n_columns + 1) for model in models]
-
-    def objectives(
-        self, canonical: Canonical, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
-    ) -> Iterator[FactorObjective]:
-        """There is one, since the floor keeps a posterior mode from collapsing."""
-        names = list(map(repr, data.table.columns.tolist()))
-        yield FactorObjective.of(canonical, models, options.prior, options.min_variance, names)
 
     def point_size(self, model: ModelSpec) -> int:
         """The floats in one point."""

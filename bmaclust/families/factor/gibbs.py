@@ -200,7 +200,7 @@ class FactorTarget(Target[FactorPoints]):
         tiles = self._tiles if rows.values is self.data.rows.values else Tiles.of(rows)
         kept = aligned_zeros(n_draws + n_expected, self.shape.size)
         return Passes(
-            work={"factor": new_work(self.shape, tiles, self.law)},
+            work=new_work(self.shape, tiles, self.law),
             state=aligned_zeros(self.shape.size),
             chains=FactorChains(self.pack(starts), kept),
             expected=kept,

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bmaclust.em.starts import HALF_NORMAL_MEAN, NULL_VARIANCE, StartForm
 from bmaclust.families.factor.parameters import FactorParameters
 from bmaclust.families.factor.structures import letters_of
+from bmaclust.model.objective import HALF_NORMAL_MEAN, NULL_VARIANCE, StartForm
 from bmaclust.model.rows import Observations
 from bmaclust.model.runs import FIRST_NOISE
 from bmaclust.model.spec import ModelSpec
@@ -39,7 +39,7 @@ class Sketches(StartForm):
 
     @classmethod
     def of(cls, typical: Floats, n_factors: int) -> "Sketches":
-        """For centred rows (n, p), by subspace iteration."""
+        """Find the principal axes of centred rows (n, p), by subspace iteration."""
         deviations = np.maximum(typical.std(axis=0), TINY**0.25)
         scores = typical[:: 1 + len(typical) // MOST_AXIS_ROWS] / deviations
         shape = len(deviations), min(n_factors + SPARE_AXES, len(deviations))
@@ -47,20 +47,15 @@ class Sketches(StartForm):
         for _ in range(POWER_ITERATIONS):
             axes = np.linalg.qr(scores.T @ (scores @ axes))[0]
         turn = np.linalg.eigh((scores @ axes).T @ (scores @ axes))[1][:, ::-1]
-        return cls(True, (axes @ turn).T, deviations)
+        return cls((axes @ turn).T, deviations)
 
     def shape(self, G: int, p: int) -> tuple[int, int, int]:
-        """Of one start."""
+        """The shape of one start."""
         return G, len(self.axes) + 2, p + 1
 
     def coordinates(self, values: Floats, codes: Integers | None = None) -> Floats:
         """The leading principal scores."""
         return values @ (self.axes / self.deviations).T
-
-    def of_labels(self, rows: Observations, labels: Integers, G: int) -> Floats:
-        """The start that a partition (n,) gives, or the starts that a stack of partitions gives."""
-        starts = [self.of_memberships(rows, np.eye(G)[own]) for own in np.atleast_2d(labels)]
-        return np.reshape(starts, (*labels.shape[:-1], *self.shape(G, len(self.deviations))))
 
     def of_memberships(self, rows: Observations, memberships: Floats) -> Floats:
         """The start that soft memberships (n, G) give."""
@@ -77,7 +72,7 @@ class Sketches(StartForm):
         return start
 
     def cut(self, moments: Floats) -> Floats:
-        """The moments of one half of a component, across its longest axis, less the other's."""
+        """Cut components across their longest axes. Returns one half's sums minus the other's."""
         masses, means = moments[..., -1, -1:], moments[..., -1, :-1] / moments[..., -1, -1:]
         longest = self._leading_axes(self._products(moments) / masses[..., None], 1)[..., 0]
         shifts, change = HALF_NORMAL_MEAN * masses * longest, np.zeros(moments.shape)

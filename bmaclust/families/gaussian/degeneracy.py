@@ -3,13 +3,13 @@
 import numpy as np
 
 from bmaclust.data.moments import weighted_covariance
-from bmaclust.em.degeneracy import LEAST_MASS
 from bmaclust.families.gaussian.kernels.rejection import Floors
 from bmaclust.families.gaussian.structures import letters_of
 from bmaclust.model.resolution import (
     MOST_TIE_FLOOR,
     ROUNDING_VARIANCE,
     ScaleRows,
+    column_floors,
     measure_ties,
     tie_floor,
 )
@@ -18,12 +18,8 @@ from bmaclust.support.arrays import Booleans, Floats
 from bmaclust.support.lanes import padded
 
 # A search over partitions finds a handful of rows that happen to lie near a plane. So a component
-# with less than this multiple of the rows that it needs, plus a few, must not be thinner in any
-# direction than `THINNESS` of the variance within components.
+# with less than this multiple of the rows that it needs, plus a few, must not be very thin.
 FEW_ROWS_FACTOR, FEW_ROWS_EXTRA = 1.5, 4
-
-
-THINNESS = 1e-2
 
 
 # In EVE and VVE the shared axes turn to face whichever component is flattest, so each needs this
@@ -35,20 +31,15 @@ SPARE_ROWS_PER_COLUMN = 0.25
 LEAST_ROUNDING = 1e3
 
 
-def rows_needed(model: ModelSpec) -> int:
-    """The distinct rows that one component needs for the parts that are its own."""
-    (volume, shape, orientation), n_columns = letters_of(model), model.n_columns
+def rows_needed(model: ModelSpec) -> tuple[int, int]:
+    """The distinct rows that a component needs for its own parts, and that the model needs."""
+    (volume, shape, orientation), p, G = letters_of(model), model.n_columns, model.n_components
+    own = 2 if "V" in (volume, shape) else 1
     if orientation == "V":
-        return n_columns + 1
-    if (orientation, shape) == ("E", "V"):
-        return n_columns + 1 + int(SPARE_ROWS_PER_COLUMN * n_columns)
-    return 2 if "V" in (volume, shape) else 1
-
-
-def rows_needed_in_all(model: ModelSpec) -> int:
-    """The distinct rows that the whole model needs, counting its shared parts."""
-    shared = model.n_columns if letters_of(model).orientation == "E" else 1
-    return max(model.n_components * rows_needed(model), model.n_components + shared)
+        own = p + 1
+    elif (orientation, shape) == ("E", "V"):
+        own = p + 1 + int(SPARE_ROWS_PER_COLUMN * p)
+    return own, max(G * own, G + (p if orientation == "E" else 1))
 
 
 def covariance_floor(rows: ScaleRows, min_variance: float, ties: bool = True) -> Floats:
@@ -77,11 +68,8 @@ def breaks_floor(covariances: Floats, floor: Floats) -> Booleans:
 def base_floors(
     rows: ScaleRows, min_variance: float, ties: bool = True, compact: bool = False
 ) -> Floors:
-    """The floors on variance alone, which are all that MAP needs."""
-    p, (variances, resolved) = rows.values.shape[1], rows.variances()
-    tied = tie_floor(rows, ties)
-    shares = np.maximum(np.minimum(tied / variances, MOST_TIE_FLOOR), min_variance)
-    columns = shares * variances + resolved
+    """The floors on variance, which all structures share."""
+    p, columns = rows.values.shape[1], column_floors(rows, min_variance, ties)
     if compact:
         return Floors(covariance=np.zeros((0, p)), columns=columns, variance=float(columns.min()))
     floor = covariance_floor(rows, min_variance, ties)
@@ -93,11 +81,10 @@ def base_floors(
     return Floors(covariance=matrix, columns=columns, variance=max(float(least), 0.0))
 
 
-def row_floors(model: ModelSpec) -> tuple[float, float, float]:
-    """The `rows`, `few_rows` and `thinness` in the `Floors` of a maximum-likelihood fit."""
-    if (needed := rows_needed(model)) == 1:
-        return LEAST_MASS, 0.0, 0.0
-    return needed, FEW_ROWS_FACTOR * needed + FEW_ROWS_EXTRA, THINNESS
+def few_rows(model: ModelSpec) -> float:
+    """The distinct rows below which a thin component is taken to be spurious."""
+    needed = rows_needed(model)[0]
+    return 0.0 if needed == 1 else FEW_ROWS_FACTOR * needed + FEW_ROWS_EXTRA
 
 
 def rounding_variance(rows: ScaleRows, min_variance: float) -> Floats:

@@ -30,7 +30,7 @@ from bmaclust.families.gaussian.prior import (
     lift_volumes,
     log_prior_constant,
 )
-from bmaclust.families.gaussian.starts import label_moments
+from bmaclust.families.gaussian.starts import Moments
 from bmaclust.families.gaussian.structures import letters_of
 from bmaclust.families.shared.numeric_part import Passes
 from bmaclust.families.shared.parameters import GaussianParameters, as_gaussian
@@ -156,7 +156,7 @@ class GaussianTarget(Target[GaussianPoints]):
     def start_from_labels(self, labels: Integers, rng: np.random.Generator) -> GaussianPoints:
         """A point that suits a partition of the rows."""
         G, p, values = self.model.n_components, self.n_columns, self.data.values
-        moments = label_moments(self.data.observed, self.match_classes(labels), G)
+        moments = Moments().of_labels(self.data.observed, self.match_classes(labels), G)
         self.workspace.flat[TOTAL] = self.n_rows / (1 - FIRST_NOISE * self.model.noise)
         self.workspace.flat[self.workspace.layout.moment_slice] = moments.ravel()
         # A sketch, shrunk by one row's worth of the whole data so that any partition has one.
@@ -210,4 +210,4 @@ class GaussianTarget(Target[GaussianPoints]):
         chains = GaussianChains(
             self.kernel_prior, encode_arrays(starts), encode_arrays(kept), expected
         )
-        return Passes({"gaussian": space}, space.flat, chains, expected, lambda _: kept)
+        return Passes(space, space.flat, chains, expected, lambda _: kept)

@@ -1,7 +1,7 @@
 """Latent classes as a family, and any numeric family with categorical columns beside it."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import cast
 
@@ -9,18 +9,15 @@ import numpy as np
 
 from bmaclust.data.categories import by_column
 from bmaclust.data.dataset import Dataset
-from bmaclust.em.grid import FitOptions
 from bmaclust.families.categorical.identification import too_many_classes
-from bmaclust.families.categorical.kernels.state import table_shape
 from bmaclust.families.categorical.prior import draw_level_prior, level_variables
 from bmaclust.families.mixed.chart import MixedChart
-from bmaclust.families.mixed.em import LatentClassRuns, MixedObjective
+from bmaclust.families.mixed.em import MixedFitting
 from bmaclust.families.mixed.gibbs import MixedTarget
 from bmaclust.families.mixed.parameters import MixedParameters, MixedPoints
 from bmaclust.families.mixed.proportions import ProportionChart, Proportions, draw_proportions
 from bmaclust.families.shared.numeric_part import NumericPart
 from bmaclust.model.block import ClusterBlock
-from bmaclust.model.canonical import Canonical
 from bmaclust.model.chart import stack_features
 from bmaclust.model.definition import Definition, FreeVariable
 from bmaclust.model.family import Family
@@ -55,14 +52,6 @@ class CategoricalFamily(Family[MixedPoints]):
         """A column with L levels adds G(L − 1)."""
         return model.n_components * (model.view.categories.n_levels - len(model.view.categories))
 
-    def state_sizes(
-        self, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
-    ) -> list[int]:
-        """The kernel's table, and a start."""
-        L = data.table.categories.n_levels
-        tables = [int(np.prod(table_shape(m.n_components, L))) for m in models]
-        return [size + 4 * m.n_components * L for m, size in zip(models, tables, strict=True)]
-
     def free_values(self, model: ModelSpec, parameters: Parameters) -> dict[str, Floats]:
         """The values of the numeric part's variables, and each column's probabilities."""
         assert isinstance(parameters, MixedParameters)
@@ -79,6 +68,7 @@ class LatentClassFamily(CategoricalFamily):
     """Tables with no numeric column, whose numeric part is only the proportions."""
 
     structures, first_seed = (LATENT_CLASSES,), 50
+    fitting = MixedFitting(None)
 
     def spread_parts(self, model: ModelSpec) -> list[tuple[int, int]]:
         """There are none without numeric columns."""
@@ -87,10 +77,6 @@ class LatentClassFamily(CategoricalFamily):
     def why_unidentified(self, model: ModelSpec) -> str:
         """A model must not have more parameters than the table has patterns."""
         return too_many_classes(model)
-
-    def rows_needed(self, model: ModelSpec) -> tuple[int, int]:
-        """Each class needs one row."""
-        return 1, model.n_components
 
     def point_size(self, model: ModelSpec) -> int:
         """The floats in one point."""
@@ -101,12 +87,6 @@ class LatentClassFamily(CategoricalFamily):
     ) -> Iterator[tuple[Integers, Floats]]:
         """The numeric block has no parameters."""
         return iter(())
-
-    def objectives(
-        self, canonical: Canonical, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
-    ) -> Iterator[MixedObjective]:
-        """There is one."""
-        yield MixedObjective.of(canonical, models[0], None, options.prior, LatentClassRuns)
 
     def draw_prior(
         self, model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator
@@ -148,8 +128,9 @@ class LatentClassFamily(CategoricalFamily):
 class MixedFamily(CategoricalFamily):
     """A `numeric` family's structures, whose laws are multiplied by those of the levels."""
 
-    def __init__(self, numeric: Structures, runs: type[LatentClassRuns]) -> None:
-        self.numeric, self.runs = cast(Family, numeric), runs
+    def __init__(self, numeric: Structures) -> None:
+        self.numeric = cast(Family, numeric)
+        self.fitting = MixedFitting(self.numeric.fitting)
         self.structures, self.first_seed = numeric.structures, numeric.first_seed
         self.default_factors = numeric.default_factors
 
@@ -165,10 +146,6 @@ class MixedFamily(CategoricalFamily):
         """The numeric columns identify the components, and with them the levels."""
         return self.numeric.why_unidentified(model)
 
-    def rows_needed(self, model: ModelSpec) -> tuple[int, int]:
-        """The levels need no rows beyond those that the numeric part needs."""
-        return self.numeric.rows_needed(model)
-
     def point_size(self, model: ModelSpec) -> int:
         """The floats in one point."""
         return self.numeric.point_size(model) + model.n_components * model.view.categories.n_levels
@@ -178,33 +155,6 @@ class MixedFamily(CategoricalFamily):
     ) -> Iterator[tuple[Integers, Floats]]:
         """The derivatives by the parameters of the numeric block."""
         return self.numeric.scores(block, values, model)
-
-    def check_data(self, models: Sequence[ModelSpec], data: Dataset) -> None:
-        """As the numeric family does."""
-        self.numeric.check_data(models, data)
-
-    def searched_first(
-        self, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
-    ) -> list[ModelSpec]:
-        """As the numeric family has."""
-        return self.numeric.searched_first(models, data, options)
-
-    def state_sizes(
-        self, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
-    ) -> list[int]:
-        """Those of both blocks."""
-        both = (
-            self.numeric.state_sizes(models, data, options),
-            super().state_sizes(models, data, options),
-        )
-        return list(map(sum, zip(*both, strict=True)))
-
-    def objectives(
-        self, canonical: Canonical, models: Sequence[ModelSpec], data: Dataset, options: FitOptions
-    ) -> Iterator[MixedObjective]:
-        """One for each of the numeric family's."""
-        for numeric in self.numeric.objectives(canonical, models, data, options):
-            yield MixedObjective.of(canonical, models[0], numeric, options.prior, self.runs)
 
     def draw_prior(
         self, model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator

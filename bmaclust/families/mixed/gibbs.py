@@ -71,7 +71,7 @@ class MixedTarget(Target[MixedPoints]):
             count * (mode == DRAWING),
         )
         own = self.numeric.passes(rows, points.numeric, n_draws, count - n_draws)
-        work = new_work(rows, self.model, self.prior, mode, **own.work)
+        work = new_work(rows, self.model, self.prior, mode, own.work)
         run_passes(rng, work, self._table, own.state, chains, own.chains, burn, thin)
         check_stop()
         chains.totals[~np.isfinite(chains.totals)] = -np.inf

@@ -63,7 +63,7 @@ class Proportions:
 
     def passes(self, rows: Rows, starts: Points, n_draws: int, n_expected: int) -> Passes:
         """The kernels of the levels draw the proportions themselves, and need only the scores."""
-        return Passes({}, np.zeros(padded(N_SCORES)), None, None, only_proportions)
+        return Passes(None, np.zeros(padded(N_SCORES)), None, None, only_proportions)
 
 
 class ProportionChart(Chart):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmaclust.data.categories import column_sums, indicators, level_totals, sparse_indicators
-from bmaclust.em.starts import StartForm, column_squares
+from bmaclust.model.objective import StartForm
 from bmaclust.model.rows import Observations
 from bmaclust.support.arrays import TINY, Floats, Integers
 
@@ -40,6 +40,18 @@ def joint_coordinates(numeric: Floats, codes: Integers, scores: Floats) -> Float
     return np.hstack([numeric, own - own.mean(axis=0)])
 
 
+class Masses(StartForm):
+    """The numeric part (G, 1, 1) of a start of latent classes, which holds only the masses."""
+
+    def of_memberships(self, rows: Observations, memberships: Floats) -> Floats:
+        """Sum each class's weighted memberships."""
+        return (rows.weights @ memberships)[:, None, None]
+
+    def cut(self, moments: Floats) -> Floats:
+        """The two halves have the same mass."""
+        return np.zeros(moments.shape)
+
+
 @dataclass(frozen=True, eq=False)
 class MixedStarts(StartForm):
     """The form of these starts. `deviations` (p,) put the numeric columns beside the levels."""
@@ -50,11 +62,11 @@ class MixedStarts(StartForm):
     scores: Floats
 
     def join(self, numeric: Floats, counts: Floats) -> Floats:
-        """From the numeric family's starts (..., G, r, p + 1) and counts (..., G, L)."""
+        """Join the numeric family's starts (..., G, r, p + 1) and counts (..., G, L)."""
         p, depth = len(self.deviations), numeric.shape[-2]
         starts = np.zeros((*counts.shape[:-1], depth + 2, p + counts.shape[-1] + 1))
         starts[..., 1:-1, : p + 1], starts[..., -1, -1] = numeric, numeric[..., -1, -1]
-        starts[..., 0, :p] = column_squares(numeric, self.numeric.compact) / self.deviations**2
+        starts[..., 0, :p] = self.numeric.squares(numeric) / self.deviations**2
         starts[..., -1, :p] = numeric[..., -1, :-1] / self.deviations
         starts[..., 0, p:-1] = starts[..., -1, p:-1] = counts
         return starts
@@ -65,7 +77,7 @@ class MixedStarts(StartForm):
         return starts[..., 1:-1, : p + 1], starts[..., -1, p:-1]
 
     def smoothed(self, starts: Floats) -> tuple[Floats, Floats]:
-        """`split`, with no count at zero."""
+        """Split starts into their two parts, and raise every count above zero."""
         numeric, counts = self.split(starts)
         spare = 1 + SMOOTHING * starts[..., -1, -1:]
         return numeric, np.maximum(counts, 0) + spare / np.repeat(self.sizes, self.sizes)
@@ -75,7 +87,7 @@ class MixedStarts(StartForm):
         return np.exp(logs) / column_sums(np.exp(logs), self.sizes)
 
     def coordinates(self, values: Floats, codes: Integers | None = None) -> Floats:
-        """The numeric family's, and the principal scores of the levels."""
+        """The numeric family's coordinates, and then the principal scores of the levels."""
         assert codes is not None
         numeric = self.numeric.coordinates(values)
         return joint_coordinates(
@@ -106,7 +118,7 @@ class MixedStarts(StartForm):
         return self.join(self.numeric.of_memberships(rows, memberships), counts)
 
     def cut(self, moments: Floats) -> Floats:
-        """Across the numeric family's longest axis, and a blend of the principal axes of levels.
+        """Cut across the numeric part's longest axis, and a blend of the levels' principal axes.
 
         Counts do not show which levels go together within a component, but EM soon finds that.
         """
@@ -114,5 +126,5 @@ class MixedStarts(StartForm):
         shares = counts / (column_sums(counts, self.sizes) + TINY)
         gaps = blend - column_sums(shares * blend, self.sizes)
         size = np.sqrt((shares * gaps**2).sum(axis=-1, keepdims=True)) + TINY
-        change = self.numeric.cut(numeric) if len(self.deviations) else np.zeros(numeric.shape)
+        change = self.numeric.cut(numeric)
         return self.join(change, counts * np.clip(gaps / size, -MOST_MOVED, MOST_MOVED))

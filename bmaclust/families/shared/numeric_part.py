@@ -1,6 +1,6 @@
 """What a model with categorical columns asks of the part that describes its numeric columns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -16,8 +16,8 @@ class Passes(NamedTuple):
 
     Attributes
     ----------
-    work : dict
-        Its scratch space, under the name by which the kernels know its family.
+    work : named tuple, or None
+        Its scratch space, for which its family implements `shared.kernels.numeric`.
     state : ndarray
         Room for one flat state.
     chains : named tuple, or None
@@ -28,7 +28,7 @@ class Passes(NamedTuple):
         Gives the points that were drawn, from the proportions that the kernel recorded.
     """
 
-    work: Mapping[str, tuple[object, ...]]
+    work: tuple[object, ...] | None
     state: Floats
     chains: tuple[object, ...] | None
     expected: Floats | None

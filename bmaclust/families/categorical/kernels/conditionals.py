@@ -15,9 +15,9 @@ FAINT_ROWS = 1e-10
 
 
 @step
-def maximize_levels(levels: Levels, table: Floats, G: int) -> None:
+def maximize_levels(levels: Levels, table: Floats) -> None:
     """Each level's share of its column's count in each component, with the prior's counts added."""
-    extra, edges = levels.concentration - 1.0 + FAINT_ROWS, levels.edges
+    G, extra, edges = levels.G, levels.concentration - 1.0 + FAINT_ROWS, levels.edges
     for g in range(0, G, WIDTH):
         for j in range(len(edges) - 1):
             total = lanes.fill(0.0)
@@ -31,9 +31,9 @@ def maximize_levels(levels: Levels, table: Floats, G: int) -> None:
 
 
 @step
-def draw_levels(rng: Any, levels: Levels, table: Floats, G: int) -> None:
-    """From the Dirichlet laws, as gamma variables over their sum."""
-    edges = levels.edges
+def draw_levels(rng: Any, levels: Levels, table: Floats) -> None:
+    """Draw from the Dirichlet laws, as gamma variables over their sum."""
+    G, edges = levels.G, levels.edges
     for k in range(edges[-1]):
         for g in range(table.shape[2]):
             shape = levels.concentration + table[COUNTS, k, g]
@@ -53,7 +53,7 @@ def draw_levels(rng: Any, levels: Levels, table: Floats, G: int) -> None:
 
 @step
 def set_proportions(levels: Levels, table: Floats, masses: Floats) -> None:
-    """In proportion to `masses`, if they are this block's to set."""
+    """Set the proportions from `masses`, unless a numeric part holds them."""
     total = 0.0
     for mass in masses:
         total += mass
@@ -62,10 +62,10 @@ def set_proportions(levels: Levels, table: Floats, masses: Floats) -> None:
 
 
 @step
-def log_prior_kernel(levels: Levels, table: Floats, G: int) -> float:
+def log_prior_kernel(levels: Levels, table: Floats) -> float:
     """The log prior that MAP maximises, less its constant."""
     value = 0.0
-    for g in range(G):
+    for g in range(levels.G):
         value += (levels.class_concentration - 1.0) * table[LOGS, CLASSES, g]
         for k in range(levels.edges[-1] if levels.concentration != 1.0 else 0):
             value += (levels.concentration - 1.0) * table[LOGS, k, g]

@@ -1,4 +1,4 @@
-"""A pass over the rows: their memberships or drawn labels, and the counts that those give.
+"""What categorical cells add to a block's log densities, and the counts of their levels.
 
 Lanes run over the components while a row's cells are looked up, and over the rows otherwise.
 """

@@ -31,6 +31,7 @@ class Levels(NamedTuple):
     row : (2, G padded)
     """
 
+    G: int
     codes: Integers
     edges: Integers
     weights: Floats
@@ -42,5 +43,5 @@ class Levels(NamedTuple):
 
 
 def table_shape(G: int, n_levels: int) -> tuple[int, int, int]:
-    """Of a table."""
+    """The shape of a table."""
     return 2, n_levels + 2, padded(G)

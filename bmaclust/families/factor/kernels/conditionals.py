@@ -1,4 +1,7 @@
-"""The conditional laws of a factor mixture's parameters. EM maximises each, and Gibbs draws."""
+"""The conditional laws of a factor mixture's parameters. EM maximises each, and Gibbs draws.
+
+For EM, `rng` is None, and numba drops the branches that draw.
+"""
 
 import math
 from typing import Any
@@ -19,19 +22,17 @@ FAINT_ROWS = 1e-8
 
 
 @step
-def move_log(
-    rng: Any, terms: tuple[float, ...], lowest: float, rows: float, drawing: bool
-) -> float:
+def move_log(rng: Any, terms: tuple[float, ...], lowest: float, rows: float) -> float:
     """The mode of −a d − b exp(−d) − c exp(−w d) − h d²/2 above `lowest`, or a Metropolis move.
 
     The `terms` are a, b, c, w and h. The curvature is about half the number of `rows`, plus h.
     """
     a, b, c, w, h = terms
-    if not drawing and c == 0.0 and h == 0.0:
+    if rng is None and c == 0.0 and h == 0.0:
         return max(math.log(max(b, TINY) / a), lowest)
     d, value, stride = 0.0, -b - c, WALK / math.sqrt(0.5 * rows + h + 0.25)
-    for _ in range(METROPOLIS_STEPS if drawing else NEWTON_STEPS):
-        if drawing:
+    for _ in range(NEWTON_STEPS if rng is None else METROPOLIS_STEPS):
+        if rng is not None:
             new = d + stride * rng.standard_normal()
             other = -a * new - b * math.exp(-new) - c * math.exp(-w * new) - 0.5 * h * new * new
             if new > lowest and rng.standard_exponential() > value - other:
@@ -54,9 +55,9 @@ def mean_equation(work: Work, g: int, j: int) -> Any:
 
 
 @step
-def scatter(rng: Any, work: Work, j: int, precision: Any, drawing: bool) -> Any:
+def scatter(rng: Any, work: Work, j: int, precision: Any) -> Any:
     """Normal draws with this precision for the columns from j; zero for padding, and for EM."""
-    if not drawing:
+    if rng is None:
         return lanes.fill(0.0)
     last = work.shape.q + 1
     for lane in range(WIDTH):
@@ -65,7 +66,7 @@ def scatter(rng: Any, work: Work, j: int, precision: Any, drawing: bool) -> Any:
 
 
 @step
-def regress(rng: Any, work: Work, table: Floats, first: int, j: int, drawing: bool) -> None:
+def regress(rng: Any, work: Work, table: Floats, first: int, j: int) -> None:
     """The loadings and means, in columns from j, of the components that share `first`'s Λ.
 
     Each column is a weighted regression on the factors, with an intercept for each component. The
@@ -94,14 +95,14 @@ def regress(rng: Any, work: Work, table: Floats, first: int, j: int, drawing: bo
         rest, precision = load(system, (k, q, 0)), load(system, (k, k, 0))
         for m in range(k + 1, q):
             rest -= load(system, (k, m, 0)) * load(table, (first, m, j))
-        loading = rest / precision + scatter(rng, work, j, precision, drawing)
+        loading = rest / precision + scatter(rng, work, j, precision)
         for g in run:
             store(table, (g, k, j), loading)
     for g in run:
         h, precision, linear = mean_equation(work, g, j)
         for k in range(q):
             linear -= h * load(sums.grams, (g, k, q, j)) * load(table, (g, k, j))
-        change = linear / precision + scatter(rng, work, j, precision, drawing)
+        change = linear / precision + scatter(rng, work, j, precision)
         store(table, (g, q, j), load(work.components.origins, (g, j)) + change)
 
 
@@ -124,7 +125,7 @@ def sum_residuals(work: Work, table: Floats) -> None:
 
 
 @step
-def update_uniquenesses(rng: Any, work: Work, table: Floats, first: int, drawing: bool) -> bool:
+def update_uniquenesses(rng: Any, work: Work, table: Floats, first: int) -> bool:
     """Ψ of the components that share `first`'s: each entry in turn, and then their common scale.
 
     Returns whether, but for the floor, a column's variance would have collapsed.
@@ -147,7 +148,7 @@ def update_uniquenesses(rng: Any, work: Work, table: Floats, first: int, drawing
             slope = 0.5 * rows + law.volume_shape / p + law.shape_precision * (logs[j] - mean)
             scale = law.volume_scale * math.exp(-mean) if law.volume_scale else 0.0
             terms = slope, 0.5 * squares, scale, 1 / p, law.shape_precision * (1 - 1 / p)
-            change = move_log(rng, terms, law.log_floor[j] - logs[j], rows, drawing)
+            change = move_log(rng, terms, law.log_floor[j] - logs[j], rows)
             logs[j] += change
             mean += change / p
             squares *= math.exp(-change) if law.volume_scale else 0.0
@@ -157,7 +158,7 @@ def update_uniquenesses(rng: Any, work: Work, table: Floats, first: int, drawing
     if isotropic or law.volume_scale:
         scale = 0.5 * all_squares + law.volume_scale * math.exp(-mean)
         terms = 0.5 * all_rows + law.volume_shape, scale, 0.0, 1.0, 0.0
-        change = move_log(rng, terms, lowest, all_rows, drawing)
+        change = move_log(rng, terms, lowest, all_rows)
     for j in range(p):
         value = logs[j] + change
         for g in range(first, first + count):
@@ -166,7 +167,7 @@ def update_uniquenesses(rng: Any, work: Work, table: Floats, first: int, drawing
 
 
 @step
-def shear(rng: Any, work: Work, table: Floats, first: int, k: int, m: int, drawing: bool) -> None:
+def shear(rng: Any, work: Work, table: Floats, first: int, k: int, m: int) -> None:
     """Take a multiple of ũ_m from u_k, and add that multiple of row k of the table to row m."""
     q, P, cross, law = work.shape.q, table.shape[2], work.sums.cross, work.law
     run = range(first, first + (1 if m == q else work.shape.loading_run))
@@ -176,7 +177,7 @@ def shear(rng: Any, work: Work, table: Floats, first: int, k: int, m: int, drawi
     for g in run:
         precision, linear = precision + cross[g, m, P + m], linear + cross[g, k, P + m]
     multiple = linear / precision
-    if drawing:
+    if rng is not None:
         multiple += rng.standard_normal() / math.sqrt(precision)
     for g in run:
         add_row(table[g], m, multiple, table[g], k)
@@ -187,7 +188,7 @@ def shear(rng: Any, work: Work, table: Floats, first: int, k: int, m: int, drawi
 
 
 @step
-def expand(rng: Any, work: Work, table: Floats, first: int, drawing: bool) -> None:
+def expand(rng: Any, work: Work, table: Floats, first: int) -> None:
     """Move the factors' mean and covariance into the means and loadings that share `first`'s Λ.
 
     This is parameter expansion (Liu, Rubin and Wu, 1998; Liu and Sabatti, 2000). Without it, small
@@ -197,16 +198,16 @@ def expand(rng: Any, work: Work, table: Floats, first: int, drawing: bool) -> No
     for m in range(q, 0, -1):
         for g in range(first, first + (len(run) if m == q else 1)):
             for k in range(m):
-                shear(rng, work, table, g, k, m, drawing)
+                shear(rng, work, table, g, k, m)
     for k in range(q):
         rows = squares = FAINT_ROWS
         for g in run:
             rows, squares = rows + work.sums.masses[MASS, g], squares + work.sums.cross[g, k, P + k]
         size = weighted_dot(work.law.precisions[k], table[first, k], table[first, k])
         # A draw has the Jacobian of the p loadings.
-        slope = 0.5 * (rows - work.shape.p * drawing)
+        slope = 0.5 * (rows - work.shape.p * (rng is not None))
         terms = slope, 0.5 * squares, 0.5 * size if work.law.volume_scale else 0.0, -1.0, 0.0
-        change = move_log(rng, terms, -math.inf, rows + work.shape.p, drawing)
+        change = move_log(rng, terms, -math.inf, rows + work.shape.p)
         for g in run:
             add_row(table[g], k, math.exp(0.5 * change) - 1.0, table[g], k)
 
@@ -222,21 +223,23 @@ def normalize(log_weights: Floats) -> None:
 
 
 @step
-def update(rng: Any, work: Work, state: State, drawing: bool) -> bool:
+def update(rng: Any, work: Work, state: State) -> bool:
     """The M-step, or a draw of every parameter. Returns whether a variance has collapsed."""
     G, table, collapsed = work.shape.G, state.table, False
     for g in range(len(state.log_weights)):
         mass = work.sums.masses[MASS, g] + work.law.prior_rows * (g < G)
-        state.log_weights[g] = math.log(max(rng.gamma(mass + 1.0) if drawing else mass, TINY))
+        if rng is not None:
+            mass = rng.gamma(mass + 1.0)
+        state.log_weights[g] = math.log(max(mass, TINY))
     normalize(state.log_weights)
     for first in range(0, G, work.shape.loading_run):
         for j in range(0, table.shape[2], WIDTH):
-            regress(rng, work, table, first, j, drawing)
+            regress(rng, work, table, first, j)
     sum_residuals(work, table)
     for first in range(0, G, work.shape.uniqueness_run):
-        collapsed |= update_uniquenesses(rng, work, table, first, drawing)
+        collapsed |= update_uniquenesses(rng, work, table, first)
     for first in range(0, G, work.shape.loading_run):
-        expand(rng, work, table, first, drawing)
+        expand(rng, work, table, first)
     return collapsed
 
 

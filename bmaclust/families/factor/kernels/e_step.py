@@ -174,8 +174,6 @@ def mix_tile(work: Work, state: State, first: int, flat: Floats, terms: Floats) 
         density += load(shares, (g, 0))
     for g in range(C):
         store(shares, (g, 0), load(shares, (g, 0)) / density)
-    for g in range(len(work.memberships)):
-        store(work.memberships, (g, first), load(shares, (g, 0)))
     weights, doubt = load(data.weights, first), lanes.log(density)
     flat[LOG_LIKELIHOOD] += lanes.total(weights * (largest + doubt))
     flat[LOG_CERTAINTY] -= lanes.total(weights * doubt)
@@ -271,9 +269,12 @@ def clear_sums(sums: Sums) -> None:
 def gather_tile(rng: Any, work: Work, tile: int, drawing: bool) -> None:
     """Add a tile's rows to the sums, by their memberships or by a draw."""
     data, sums, G = work.data, work.sums, work.shape.G
+    for g in range(len(work.memberships)):
+        store(work.memberships, (g, tile * WIDTH), load(work.shares, (g, 0)))
     for i in range(tile * WIDTH, (tile + 1) * WIDTH):
-        if drawing and data.weights[i] > 0.0:
-            draw_row(rng, work, i)
+        if rng is not None:  # noqa: SIM102  (numba prunes only a test that stands alone.)
+            if drawing and data.weights[i] > 0.0:
+                draw_row(rng, work, i)
         for g in range(G + work.shape.noise if data.weights[i] > 0.0 else 0):
             if work.shares[g, i % WIDTH] > LEAST_MEMBERSHIP:
                 mass = data.weights[i] * work.shares[g, i % WIDTH]
@@ -285,12 +286,11 @@ def gather_tile(rng: Any, work: Work, tile: int, drawing: bool) -> None:
 
 @step
 def expect(rng: Any, work: Work, flat: Floats, mode: int, terms: Floats) -> None:
-    """Score a flat state, and gather the sums that `mode` asks for.
+    """Score a state whose components are prepared, and gather the sums that `mode` asks for.
 
     Unless it is empty, `terms` (N,) receives each row's log density.
     """
     state = view_state(flat, work.shape)
-    prepare_components(work, state)
     flat[LOG_LIKELIHOOD] = flat[LOG_CERTAINTY] = 0.0
     if mode != SCORING:
         clear_sums(work.sums)

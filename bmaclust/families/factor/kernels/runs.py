@@ -1,113 +1,94 @@
-"""The kernels that Python calls: they run EM or Gibbs on flat states, or score them."""
+"""The steps of EM for factor models, and the kernels that run EM or Gibbs, or score states.
+
+The sums of an E-step cannot be extrapolated, since they are taken about the parameters. So a state
+of EM is two flat states: the parameters in use, and those that its last M-step has proposed. The
+first one's scores hold what that iteration found, and the second one's are those of the run.
+"""
 
 import math
 from typing import Any
 
-from bmaclust.em.kernels.squarem import PATIENCE, STRIDE_GROWTH
+from bmaclust.em.kernels import steps
+from bmaclust.em.kernels.squarem import run_batch
+from bmaclust.families.factor.kernels import e_step
 from bmaclust.families.factor.kernels.conditionals import (
     log_prior_kernel,
     normalize,
     sum_residuals,
     update,
 )
-from bmaclust.families.factor.kernels.e_step import MASS, SUPPORT, expect
+from bmaclust.families.factor.kernels.e_step import MASS, SUPPORT, prepare_components
 from bmaclust.families.factor.kernels.state import Work, view_state
 from bmaclust.families.shared.kernels.memberships import DRAWING, EXPECTING, SCORING
-from bmaclust.model.runs import (
-    ABANDONED,
-    COLLAPSED,
-    CONVERGED,
-    LOG_LIKELIHOOD,
-    N_SCORES,
-    OBJECTIVE,
-    RUNNING,
-    STATUS,
-    TOO_FEW_ROWS,
-    Stopping,
-)
+from bmaclust.model.runs import COLLAPSED, STATUS
 from bmaclust.support.algebra import copy_vector
 from bmaclust.support.arrays import Floats
-from bmaclust.support.jit import kernel, step
+from bmaclust.support.jit import implements, kernel, step
+
+# Counted from the end of the first state: whether a variance has collapsed, and the distinct rows
+# of the smallest component.
+HAS_COLLAPSED, FEWEST_ROWS = -1, -2
 
 
-@step
-def fewest_rows(work: Work) -> float:
-    """The distinct rows of the smallest component, at the last E-step."""
-    fewest = math.inf
-    for g in range(work.shape.G):
-        fewest = min(fewest, work.sums.masses[SUPPORT, g])
-    return fewest
+@implements(steps.select, Work)
+def select(work: Work, m: int) -> Work:
+    """A batch has one model, since the size of a state depends on its factors."""
+    return work
 
 
-@step
-def constrain(work: Work, flat: Floats) -> None:
-    """Give an extrapolated state proportions that sum to one, and uniquenesses above the floor."""
-    table, log_weights = view_state(flat, work.shape)
+@implements(steps.maximize, Work)
+def maximize(work: Work, flat: Floats) -> bool:
+    """Adopt the proposal, with proportions that sum to one and uniquenesses above the floor."""
+    proposed = flat[len(flat) // 2 :]
+    table, log_weights = view_state(proposed, work.shape)
     normalize(log_weights)
     for g in range(work.shape.G):
         for j in range(work.shape.p):
             table[g, -1, j] = max(table[g, -1, j], work.law.log_floor[j])
+    copy_vector(proposed, flat)
+    prepare_components(work, view_state(flat, work.shape))
+    return True
 
 
-@step
-def extrapolate(work: Work, history: Floats, flat: Floats, longest: float) -> float:
-    """Replace the newest of three successive states by a SQUAREM step. Returns its length."""
-    speed = bend = 0.0
-    for k in range(len(flat) - N_SCORES):
-        change = history[1, k] - history[0, k]
-        speed += change * change
-        bend += (flat[k] - history[1, k] - change) ** 2
-    stride = min(math.sqrt(speed / bend), longest) if speed > bend else 1.0
-    for k in range(len(flat) - N_SCORES):
-        change = history[1, k] - history[0, k]
-        curve = flat[k] - history[1, k] - change
-        flat[k] = history[0, k] + stride * (2.0 * change + stride * curve)
-    constrain(work, flat)
-    return stride
+@implements(steps.prepare, Work)
+def prepare(work: Work, flat: Floats) -> None:
+    """Prepare the parameters in use."""
+    prepare_components(work, view_state(flat, work.shape))
 
 
-@step
-def squarem(
-    rng: Any, work: Work, flat: Floats, stopping: Stopping, least_rows: float, history: Floats
-) -> None:
-    """Run EM in cycles of two plain steps and an extrapolated one that is undone if worse.
+@implements(steps.expect, Work)
+def expect(work: Work, flat: Floats, last: bool) -> None:
+    """Gather the sums. Every E-step also leaves the memberships, from which a start is made."""
+    e_step.expect(None, work, flat, EXPECTING, flat[:0])
 
-    The run ends on an E-step, so that its scores are those of its parameters.
-    """
-    state, phase, collapsed = view_state(flat, work.shape), 0, False
-    longest, stride, before, cycle_start = STRIDE_GROWTH, 1.0, -math.inf, -math.inf
-    flat[STATUS], iteration = RUNNING, 0
-    while not work.stop[0]:
-        expect(rng, work, flat, EXPECTING, flat[:0])
-        flat[OBJECTIVE] = value = flat[LOG_LIKELIHOOD] + log_prior_kernel(work, state)
-        size, iteration = 1.0 + abs(value), iteration + 1
-        # A component may pass below its floor on the way, and recover.
-        usable = size < math.inf and fewest_rows(work) >= 0.5 * least_rows
-        if phase == 2 and not (usable and value >= before):
-            copy_vector(history[2], flat)
-            longest, phase = max(stride / STRIDE_GROWTH, 2.0), 0
-            continue
-        if not usable:
-            flat[STATUS] = TOO_FEW_ROWS if size < math.inf else COLLAPSED
-            return
-        if phase == 0:
-            pace, cycle_start = value - cycle_start, value
-            if value + PATIENCE * pace < stopping.target and pace < stopping.abandon_below * size:
-                flat[STATUS] = ABANDONED
-        elif phase == 1 and value - before < stopping.tolerance * size:
-            flat[STATUS] = CONVERGED
-        elif phase == 2 and stride == longest:
-            longest *= STRIDE_GROWTH
-        if flat[STATUS] != RUNNING or iteration >= stopping.most_iterations:
-            break
-        copy_vector(flat, history[phase])
-        collapsed, before = update(rng, work, state, phase < 0), value
-        if phase == 1:
-            copy_vector(flat, history[2])
-            stride = extrapolate(work, history, flat, longest)
-        phase = (phase + 1) % 3
-    if collapsed:
-        flat[STATUS] = COLLAPSED
+
+@implements(steps.conclude, Work)
+def conclude(work: Work, flat: Floats) -> float:
+    """Propose the next parameters, and return the log prior density of those in use."""
+    half, fewest = len(flat) // 2, math.inf
+    for g in range(work.shape.G):
+        fewest = min(fewest, work.sums.masses[SUPPORT, g])
+    flat[half + FEWEST_ROWS] = fewest
+    flat[half + HAS_COLLAPSED] = update(None, work, view_state(flat[half:], work.shape))
+    return log_prior_kernel(work, view_state(flat, work.shape))
+
+
+@implements(steps.has_rows, Work)
+def has_rows(work: Work, flat: Floats, least: float) -> bool:
+    """Whether every component held at least so many distinct rows in the last E-step."""
+    return bool(flat[len(flat) // 2 + FEWEST_ROWS] >= least)
+
+
+@implements(steps.check_floors, Work)
+def check_floors(work: Work, flat: Floats) -> float:
+    """A fit has collapsed if only the floor kept a column's variance up in the last M-step."""
+    return float(COLLAPSED if flat[len(flat) // 2 + HAS_COLLAPSED] else flat[STATUS])
+
+
+@kernel("EM for factor models")
+def run_em(work: Work, batch: Any, room: Any, stopping: Any) -> None:
+    """Run a batch of starts."""
+    run_batch(work, batch, room, stopping)
 
 
 @step
@@ -125,37 +106,23 @@ def differentiate(work: Work, flat: Floats, gradient: Floats) -> None:
 
 
 @step
-def each_em(
-    rng: Any, work: Work, states: Floats, stopping: Stopping, least_rows: float, history: Floats
-) -> None:
-    """`squarem` on each state."""
-    for s in range(len(states)):
-        squarem(rng, work, states[s], stopping, least_rows, history)
-
-
-@kernel("EM for factor models", takes_generator=True)
-def run_em(
-    rng: Any, work: Work, states: Floats, stopping: Stopping, least_rows: float, history: Floats
-) -> None:
-    """Run EM on each of the flat `states`, in place. `history` (3, size) is scratch."""
-    each_em(rng, work, states, stopping, least_rows, history)
-
-
-@step
 def each_pass(
     rng: Any, work: Work, states: Floats, mode: int, burn: int, thin: int, out: Floats
 ) -> None:
     """The body of `run_passes`."""
     for s in range(len(states)):
         flat = states[s]
-        expect(rng, work, flat, mode, out[s, 0] if mode == SCORING else flat[:0])
+        state = view_state(flat, work.shape)
+        prepare_components(work, state)
+        e_step.expect(rng, work, flat, mode, out[s, 0] if mode == SCORING else flat[:0])
         if mode == EXPECTING:
             differentiate(work, flat, out[s, 0])
         for sweep in range(1 - burn, 1 + out.shape[1] * thin if mode == DRAWING else 0):
             if work.stop[0]:
                 return
-            update(rng, work, view_state(flat, work.shape), mode == DRAWING)
-            expect(rng, work, flat, mode, flat[:0])
+            update(rng, work, state)
+            prepare_components(work, state)
+            e_step.expect(rng, work, flat, mode, flat[:0])
             if sweep > 0 and sweep % thin == 0:
                 copy_vector(flat, out[s, sweep // thin - 1])
 

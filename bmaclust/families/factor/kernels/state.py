@@ -69,7 +69,7 @@ class Shape(NamedTuple):
 
 
 class State(NamedTuple):
-    """A mixture, as views of one flat vector that ends in the scores of `em.kernels.state`.
+    """A mixture, as views of one flat vector that ends in the scores of `model.runs`.
 
     Attributes
     ----------
@@ -221,7 +221,7 @@ class Work(NamedTuple):
     stop: Integers
 
 
-def new_work(shape: Shape, data: Tiles, law: Law, memberships: bool = False) -> Work:
+def new_work(shape: Shape, data: Tiles, law: Law, memberships: Floats | None = None) -> Work:
     """Scratch space that polls this thread's interrupt flag."""
     G, q, K, P = shape.G, shape.q, shape.q + 1, padded(shape.p)
     origins, precisions = aligned_zeros(2, G, P)
@@ -237,6 +237,6 @@ def new_work(shape: Shape, data: Tiles, law: Law, memberships: bool = False) -> 
         shares=aligned_zeros(G + 1, WIDTH),
         row=aligned_zeros(1, P + padded(K)),
         system=aligned_zeros(K + 1, K, WIDTH),
-        memberships=aligned_zeros(G * memberships, len(data.rows)),
+        memberships=np.zeros((0, len(data.rows))) if memberships is None else memberships,
         stop=stop_flag(),
     )

@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 from bmaclust.families.gaussian.kernels.state import Matrices, State, square_row
-from bmaclust.model.runs import COLLAPSED, MASS_LEAK, SPURIOUS, STATUS, TOO_FEW_ROWS
+from bmaclust.model.runs import COLLAPSED, SPURIOUS, STATUS
 from bmaclust.support.algebra import dot_rows, eliminate, multiply
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import step
+
+# A component of few rows must have this share of the variance within components in every direction.
+THINNESS = 1e-2
 
 
 class Floors(NamedTuple):
@@ -20,19 +23,15 @@ class Floors(NamedTuple):
         The least variance in each column, which stands for it in structures with no orientation.
     variance : float
         The least in any direction, for a quick test at each iteration.
-    rows : float
-        The fewest distinct rows.
-    few_rows, thinness : float
-        A component with fewer distinct rows than `few_rows` must also exceed `thinness` times
-        the covariance pooled over the components.
+    few_rows : float
+        A component with fewer distinct rows must also exceed `THINNESS` times the covariance
+        pooled over the components.
     """
 
     covariance: Floats
     columns: Floats
     variance: float
-    rows: float = 0.0
     few_rows: float = 0.0
-    thinness: float = 0.0
 
 
 @step
@@ -44,15 +43,6 @@ def has_variance(state: State, floors: Floors) -> bool:
             if not state.volumes[g] * state.shapes[g, j] > floors.variance:
                 return False
     return True
-
-
-@step
-def has_rows(state: State, least: float) -> bool:
-    """Whether every component holds at least `least` distinct rows. NaN does not."""
-    enough = True
-    for g in range(len(state.support)):
-        enough &= state.support[g] >= least
-    return enough
 
 
 @step
@@ -80,11 +70,11 @@ def pool_covariance(state: State, j: int, k: int) -> float:
 
 @step
 def check_column_floors(state: State, floors: Floors) -> float:
-    """`check_floors`, for diagonal covariances."""
+    """The same as `check_matrix_floors`, for diagonal covariances."""
     G, p = state.means.shape
     status = state.score[STATUS]
     for j in range(p):
-        thinnest = floors.thinness * pool_covariance(state, j, j)
+        thinnest = THINNESS * pool_covariance(state, j, j)
         for g in range(G):
             variance = state.volumes[g] * state.shapes[g, j]
             if not variance > floors.columns[j]:
@@ -95,16 +85,12 @@ def check_column_floors(state: State, floors: Floors) -> float:
 
 
 @step
-def check_floors(state: State, floors: Floors, diagonal: bool, matrices: Matrices) -> float:
-    """The status of a run that has ended: unchanged, or the floor that it breaks."""
-    if not has_rows(state, floors.rows - MASS_LEAK):
-        return TOO_FEW_ROWS
-    if diagonal:
-        return check_column_floors(state, floors)
+def check_matrix_floors(state: State, floors: Floors, matrices: Matrices) -> float:
+    """The status of a run that has ended: unchanged, or the floor that a covariance breaks."""
     thinnest = matrices.product[0]
     for j in range(len(thinnest)):
         for k in range(j + 1):
-            thinnest[j, k] = thinnest[k, j] = floors.thinness * pool_covariance(state, j, k)
+            thinnest[j, k] = thinnest[k, j] = THINNESS * pool_covariance(state, j, k)
     for g in range(len(state.weights)):
         if not exceeds(state, g, floors.covariance, matrices):
             return COLLAPSED

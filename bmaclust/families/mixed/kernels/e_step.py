@@ -5,9 +5,14 @@ from typing import Any
 
 from bmaclust.families.categorical.kernels.e_step import add_levels, count_levels, draw_labels
 from bmaclust.families.categorical.kernels.state import COUNTS, LOGS
-from bmaclust.families.mixed.kernels import numeric
 from bmaclust.families.mixed.kernels.state import Work
-from bmaclust.families.shared.kernels.memberships import DRAWING, SCORING, normalize_block
+from bmaclust.families.shared.kernels import numeric
+from bmaclust.families.shared.kernels.memberships import (
+    DRAWING,
+    EXPECTING,
+    SCORING,
+    normalize_block,
+)
 from bmaclust.model.runs import LOG_CERTAINTY, LOG_LIKELIHOOD
 from bmaclust.support import lanes
 from bmaclust.support.arrays import Floats
@@ -28,36 +33,34 @@ def write_terms(shares: Floats, start: int, size: int, terms: Floats) -> None:
 
 
 @step
-def expect(rng: Any, work: Work, table: Floats, own: Floats, terms: Floats) -> None:
-    """Score a prepared state, and gather what the work's mode asks for.
+def expect(rng: Any, work: Work, table: Floats, own: Floats, terms: Floats, last: bool) -> None:
+    """Score a prepared state, and gather what the work's mode asks for. `rng` is None in EM.
 
     The scores go to the end of `own`. Unless it is empty, `terms` (N,) receives each row's.
     """
-    levels, shares, counts, whole = work.levels, work.shares, table[COUNTS], work.whole[0] > 0
+    levels, part, counts = work.levels, work.numeric, table[COUNTS]
     for k in range(len(counts)):
         for g in range(0, counts.shape[1], WIDTH):
             store(counts, (k, g), lanes.fill(0.0))
-    numeric.begin(work.gaussian, work.factor, own)
+    shares, stride = numeric.begin(part, own, work.shares)
     log_likelihood = log_certainty = 0.0
-    for start in range(0, len(levels.weights), work.stride):
+    for start in range(0, len(levels.weights), stride):
         if work.stop[0]:
             log_likelihood = math.nan
             break
-        size = min(work.stride, len(levels.weights) - start)
-        numeric.score(work.gaussian, work.factor, own, start, size)
+        size = min(stride, len(levels.weights) - start)
+        numeric.score(part, own, start, size)
         add_levels(levels, table[LOGS], start, size, shares)
         if len(terms):
             write_terms(shares, start, size, terms)
         scores = normalize_block(levels.weights, start, size, shares)
         log_likelihood, log_certainty = log_likelihood + scores[0], log_certainty + scores[1]
-        for g in range(len(work.memberships) if whole else 0):
-            for i in range(0, size, WIDTH):
-                store(work.memberships, (g, start + i), load(shares, (g, i)))
-        if work.mode == DRAWING:
-            draw_labels(rng, levels, counts, start, size, shares)
-        elif work.mode != SCORING:
+        if work.mode == EXPECTING:
             count_levels(levels, counts, start, size, shares)
+        if rng is not None:  # noqa: SIM102  (numba prunes only a test that stands alone.)
+            if work.mode == DRAWING:
+                draw_labels(rng, levels, counts, start, size, shares)
         if work.mode != SCORING:
-            numeric.gather(rng, work.gaussian, work.factor, own, start, size, work.mode, whole)
-    numeric.finish(work.gaussian, work.factor, own, whole)
+            numeric.gather(part, own, start, size, last, rng, work.mode)
+    numeric.finish(part, own, last)
     own[LOG_LIKELIHOOD], own[LOG_CERTAINTY] = log_likelihood, log_certainty
