@@ -82,11 +82,10 @@ def test_points_can_be_taken_joined_and_relabelled(case):
     fitted, family, target, points, _ = posterior(case)
     joined = pickle.loads(pickle.dumps(join_points([points.take([0]), points.take(slice(1, 6))])))
     swapped = points.reorder(np.tile([1, 0], (6, 1)))
-    restored = relabel(
-        replace(fitted.model, n_known=0), target.data.centre, swapped, fitted.mixture
-    )
-    for own, *others in zip(points, joined, restored, strict=True):
-        assert_array_equal(others, [own, own])
+    free, centre = replace(fitted.model, n_known=0), target.data.centre
+    relabelled = (relabel(free, centre, each, fitted.mixture) for each in (points, swapped))
+    for own, other in [*zip(points, joined, strict=True), *zip(*relabelled, strict=True)]:
+        assert_array_equal(other, own)
     assert_array_equal(swapped.weights, points.weights[:, ::-1])
     assert_allclose(target.log_prior(swapped), target.log_prior(points))
     assert_allclose(*(list(each.label_free().values()) for each in (swapped, points)))
