@@ -61,15 +61,13 @@ def by_column(idata: Any) -> Any:
         cells, k, observed = (
             ("X", j, cases.values) if j < p else ("codes", j - p, cases.codes.values)
         )
-        arrays = {"observed_data": observed} | {
-            group: groups[group]["X" if group == "log_likelihood" else cells].values
-            for group in drawn
-        }
-        for group, array in arrays.items():
-            own = (array if group == "log_likelihood" else array[..., k])[..., seen]
-            dimensions = ("chain", "draw", dimension)[-own.ndim :]
-            labels = {d: np.arange(size) for d, size in zip(dimensions, own.shape, strict=True)}
-            variables[group][name] = xr.DataArray(own, labels, dimensions)
+        rows = {dimension: np.flatnonzero(seen)}
+        variables["observed_data"][name] = xr.DataArray(observed[seen, k], rows)
+        for group in drawn:
+            given = groups[group]["X" if group == "log_likelihood" else cells]
+            own = (given.values if group == "log_likelihood" else given.values[..., k])[..., seen]
+            draws = {d: given[d].values for d in given.dims[: own.ndim - 1]}
+            variables[group][name] = xr.DataArray(own, draws | rows)
     kept = {name: groups[name] for name in ("posterior", "sample_stats") if name in groups}
     return wrap(Result(kept | {group: xr.Dataset(own) for group, own in variables.items()}, {}))
 

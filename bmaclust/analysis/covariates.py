@@ -63,19 +63,13 @@ def read_covariates(result: Result, covariates: Any) -> pd.DataFrame:
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()].unique().tolist()
         raise ValueError(f"More than one covariate is named {repeated[0]!r}. Keep one, or rename.")
-    blank = [
-        column.isin([v for v in column.unique() if isinstance(v, str) and not v.strip()])
-        if column.dtype.kind not in "biuf"
-        else np.zeros(len(column), dtype=bool)
-        for _, column in frame.items()
-    ]
-    return frame.mask(np.transpose(blank)).infer_objects() if np.any(blank) else frame
+    return frame
 
 
 def code_covariates(sample: Sample, categorical: Sequence[Any]) -> list[Covariate]:
     """Numbers and booleans as they are, and the others as contrasts with their first level."""
     covariates = []
-    for name, column in sample.values.infer_objects().items():
+    for name, column in sample.values.items():
         if column.nunique() < 2:
             raise ValueError(
                 f"Covariate {name!r} has the same value in all {len(column):,} rows that are used, "

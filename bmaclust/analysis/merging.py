@@ -8,7 +8,7 @@ import xarray as xr
 
 from bmaclust.averaging.ari import contingency, merge_by_ari
 from bmaclust.averaging.hierarchy import build_hierarchy
-from bmaclust.data.labels import read_labels
+from bmaclust.data.labels import check_same_index, read_labels
 from bmaclust.model.moments import Moments
 from bmaclust.result.clusters import (
     ClusterNames,
@@ -19,6 +19,7 @@ from bmaclust.result.clusters import (
 )
 from bmaclust.result.ensembles import measure_support, member_memberships
 from bmaclust.result.groups import assignment_variables, cluster_variables, with_attributes
+from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result
 from bmaclust.result.observed import class_positions, observed_cases, with_classes_moved
 from bmaclust.support.alerts import listing
@@ -42,6 +43,8 @@ def merge_clusters(
             f"{K}, or give those classes one name in known_labels and fit again."
         )
     if method == "ari":
+        rows = pd.DataFrame(index=read_index(result.groups["clustering"], "obs"))
+        check_same_index([rows, labels], "data and labels")
         codes = read_labels(labels, len(counts))
         shape = memberships.shape[1], codes.max() + 1
         table = contingency(label_positions(result), codes, shape, counts)[:G]

@@ -8,8 +8,10 @@ import pandas as pd
 
 from bmaclust.analysis.bch import LEAST_EFFECTIVE_ROWS, effective_rows
 from bmaclust.data.cases import Cases
+from bmaclust.data.cells import with_own_type
 from bmaclust.data.columns import describe_column, far_cells
 from bmaclust.data.containers import as_frame, has_names
+from bmaclust.data.numbers import mostly_numbers
 from bmaclust.result.clusters import clusters_of
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, findings_of
@@ -21,6 +23,8 @@ from bmaclust.support.limits import require_memory
 
 # Past this many distinct values, a variable is not a set of classes.
 MOST_LEVELS = 50
+# Whole numbers with no more distinct values than this may be codes of classes.
+MOST_CODES = 12
 
 
 class Sample:
@@ -113,6 +117,22 @@ class Sample:
     def indicators(self, column: pd.Series) -> tuple[pd.Index, Floats]:
         """An outside variable's levels in order, and each row's indicators (n, L) of them."""
         classes = pd.Categorical(column).remove_unused_categories()
+        words = (
+            []
+            if column.dtype == "category"
+            else [x for x in classes.categories if isinstance(x, str)]
+        )
+        if (
+            words
+            and len(classes.categories) > MOST_CODES
+            and mostly_numbers(list(map(str, classes.categories)))
+        ):
+            self.warn(
+                Kind.NUMBERS_AS_TEXT,
+                f"Since {name_of(column.name)} holds text, such as {words[-1]!r}, each of its "
+                "numbers is taken as a level. If it is a measurement, convert it with "
+                'pd.to_numeric; if not, with .astype("category").',
+            )
         if self._recodes(classes.codes, np.hstack([self.cases.values[self.known], self._levels()])):
             self._warn_clustered(name_of(column.name))
         return classes.categories, np.eye(len(classes.categories))[classes.codes]
@@ -178,7 +198,9 @@ def read_outside(result: Result, given: Any, argument: str) -> pd.DataFrame:
     named = has_names(frame)
     if isinstance(given, pd.Categorical | pd.Index):
         frame, named = pd.Series(given).to_frame(), getattr(given, "name", None) is not None
-    frame = frame if named else frame.set_axis([None] * frame.shape[1], axis=1)
+    names = frame.columns if named else [None] * frame.shape[1]
+    cells = {k: with_own_type(column).array for k, (_, column) in enumerate(frame.items())}
+    frame = pd.DataFrame(cells, frame.index).set_axis(names, axis=1)
     parts = given.values() if isinstance(given, Mapping) else [given]
     has_labels = any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
     index, kept = read_index(result.groups["clustering"], "obs"), _kept_positions(result)
@@ -187,13 +209,13 @@ def read_outside(result: Result, given: Any, argument: str) -> pd.DataFrame:
     if len(frame) in (len(index), n_given):
         by_position = frame if len(frame) == len(index) else frame.iloc[kept]
     if has_labels and (by_position is None or not by_position.index.equals(index)):
-        return _match_labels(result, frame, index, kept, by_position, argument).infer_objects()
+        return _match_labels(result, frame, index, kept, by_position, argument)
     if by_position is None:
         raise ValueError(
             f"There are {len(frame):,} values in {argument}, but the data had {n_given:,} rows. "
             "Give one for each row, or a pandas object with the data's index."
         )
-    return by_position.infer_objects()
+    return by_position
 
 
 def _kept_positions(result: Result) -> Integers:

@@ -113,10 +113,17 @@ def impute(idata: Any, X_new: Any = None) -> Imputed:
     categories = ensemble.mixtures[0].view.categories
     values, chances = np.split(means, [variances.shape[1]], axis=1)
     columns = by_column(chances, categories.sizes)
-    likeliest = Codes(np.array([own.argmax(axis=1) for own in columns]).T, categories.sizes)
+    likeliest = np.array([own.argmax(axis=1) for own in columns]).T.reshape(
+        cases.codes.values.shape
+    )
+    filled = Codes(
+        np.where(cases.codes.values == -1, likeliest, cases.codes.values), categories.sizes
+    )
     errors = [np.sqrt(np.maximum(1 - own.max(axis=1), 0)) for own in columns]
+    for own, error, codes in zip(columns, errors, cases.codes.values.T, strict=True):
+        own[codes < -1] = error[codes < -1] = 0  # These cells hold a level that was not fitted.
     imputed = Imputed(
-        categories.frame(pd.DataFrame(values, *labels), categories.decode(likeliest)),
+        categories.frame(pd.DataFrame(values, *labels), categories.decode(filled)),
         categories.frame(pd.DataFrame(np.sqrt(variances), *labels), errors),
     )
     imputed.probabilities = pd.DataFrame(chances, labels[0], categories.index())

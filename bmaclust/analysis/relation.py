@@ -13,7 +13,7 @@ from bmaclust.analysis.bch import (
     welch_test,
     wilson_interval,
 )
-from bmaclust.analysis.outside import Sample, check_levels, name_of, read_outside
+from bmaclust.analysis.outside import MOST_CODES, Sample, check_levels, name_of, read_outside
 from bmaclust.analysis.relation_errors import clustering_error
 from bmaclust.averaging.ari import contingency, table_index
 from bmaclust.data.containers import as_frame
@@ -23,9 +23,6 @@ from bmaclust.support.arguments import check_probability
 from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.support.display import Block, Displayable
 from bmaclust.support.parallel.workers import interruptibly
-
-# Whole numbers with no more distinct values than this may be codes of classes.
-MOST_CODES = 12
 
 SHOWN_LEVELS = 8
 

@@ -11,6 +11,8 @@ from bmaclust.analysis.prediction import new_rows
 from bmaclust.api.averaging import fit_and_average
 from bmaclust.data.cases import Cases
 from bmaclust.data.containers import named_frame, unmask
+from bmaclust.data.labels import row_weights
+from bmaclust.data.table import as_table
 from bmaclust.em.grid import N_STARTS
 from bmaclust.families.gaussian.structures import STRUCTURES
 from bmaclust.model.ensemble import Ensemble
@@ -151,9 +153,9 @@ class BMAClustering(ClusterMixin, BaseEstimator):
 
     def _new_rows(self, X: Any) -> tuple[Ensemble, Cases]:
         check_is_fitted(self)
-        values = self._validate(_keeping_names(X), reset=False)
+        values = self._validate(X := _keeping_names(X), reset=False)
         result = read_average(self.idata_)
-        cases = new_rows(result, values).cases if self._takes_levels() else Cases.of(values)
+        cases = new_rows(result, X if hasattr(X, "columns") else values).cases
         return read_ensemble(result, "predictor"), cases
 
     def predict_proba(self, X: Any) -> Floats:
@@ -169,9 +171,15 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         """The log of the model-averaged density at each row of `X`, in the units of `X`."""
         return Ensemble.log_density(*self._new_rows(X))
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """The mean of `score_samples`, by which a grid search compares settings."""
-        return float(self.score_samples(X).mean())
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The weighted mean of `score_samples`, by which a grid search compares settings."""
+        scores = self.score_samples(X)
+        if sample_weight is None:
+            return float(scores.mean())
+        weights = row_weights(sample_weight, "sample_weight", X, as_table(np.zeros(len(scores))))
+        if not weights.any():
+            raise ValueError("sample_weight is all zero. Give some row a positive weight.")
+        return float(np.average(scores[weights > 0], weights=weights[weights > 0]))
 
 
 def _keeping_names(X: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ from bmaclust.support.arguments import (
     check_count,
     check_positive,
     check_seed,
+    warn_unused,
     was_given,
 )
 from bmaclust.support.arrays import Floats
@@ -171,6 +172,8 @@ def fit(
     noises, names = _read_noise(noise), read_transforms(transforms)
     names = names if data.n_columns else [PLAIN]  # Levels have no powers.
     requested = _possible_models(model_grid(structures, n_components, data.view, n_factors), data)
+    if not data.n_columns and {*chain(*requested.values())} not in ({*STRUCTURES}, {"LCA"}):
+        warn_unused("no column is numeric, so the models are latent classes", structures=structures)
     projections = interruptibly(Projections, data)
     narrow = not was_given(min_variance) and projections.narrowest_group(min_variance, MANY_VALUES)
     min_variance = narrow.min_variance if narrow else min_variance

@@ -35,14 +35,20 @@ def check_table(path: str, flag: str, n_rows: int = 0) -> str:
 def write_table(table: pd.DataFrame, path: str, flag: str, index_name: str) -> None:
     """Write the table with its index first, which is called `index_name` if it has no name."""
     ending = check_table(path, flag, len(table))
-    names = [str(index_name if name is None else name) for name in table.index.names]
-    names = [f"{name}_id" if name in table else name for name in names]
+    names: list[str] = []
+    for k, given in enumerate(table.index.names, 1):
+        name = index_name + f"_{k}" * (table.index.nlevels > 1) if given is None else str(given)
+        while name in (*table.columns, *names):
+            name += "_id"
+        names.append(name)
     table = table.reset_index(names=names, allow_duplicates=True)
     with replace_file(path) as draft:
         if ending == ".xlsx":
             _write_workbook(table, draft)
         elif ending == ".parquet":
-            table.to_parquet(draft, index=False)
+            # A column has one type, but a further cluster beside the class True is "new 1".
+            mixed = [n for n, cells in table.items() if "mixed" in pd.api.types.infer_dtype(cells)]
+            table.astype(dict.fromkeys(mixed, str)).to_parquet(draft, index=False)
         else:
             _write_text(table, draft, SEPARATORS[ending])
 

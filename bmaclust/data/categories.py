@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from bmaclust.data.cells import BOOLEANS, NUMBERS, code_labels, distinct_labels
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Booleans, Floats, Integers, read_only
 from bmaclust.support.kinds import Kind
@@ -19,12 +20,14 @@ from bmaclust.support.kinds import Kind
 class Categories:
     """Which of a table's columns, its `header`, are categorical, and the `levels` of each.
 
-    Arrays over levels lay those of all c columns end to end, along an axis of length L.
+    Arrays over levels lay those of all c columns end to end, along an axis of length L. Levels
+    that only rows of weight 0 have are not among them, but are kept for each column in `unfitted`.
     """
 
     header: pd.Index
     places: tuple[int, ...]
     levels: tuple[pd.Index, ...]
+    unfitted: tuple[pd.Index, ...] = ()
 
     def __len__(self) -> int:
         return len(self.places)
@@ -59,26 +62,28 @@ class Categories:
         """An index of (column, level), repeated for each label of any `outer` index."""
         rows = [(*labels, *pair) for labels in product(*outer) for pair in self.pairs]
         names = [*(index.name for index in outer), "column", "level"]
-        arrays = [
-            pd.factorize(pd.Series([r[k] for r in rows], dtype=object)) for k in range(len(names))
-        ]
+        codes, labels = zip(
+            *(distinct_labels([r[k] for r in rows]) for k in range(len(names))), strict=True
+        )
         # Labels keep their order, and tables by this index can be sliced without sorting them.
-        return pd.MultiIndex([a[1] for a in arrays], [a[0] for a in arrays], names=names)
+        return pd.MultiIndex(labels, codes, names=names, verify_integrity=False)
+
+    def _numbers(self, j: int) -> dict[Any, int]:
+        """The code of each label in column j, as `Codes` holds it."""
+        unfitted = self.unfitted[j].tolist() if self.unfitted else []
+        fitted = {level: k for k, level in enumerate(self.levels[j].tolist())}
+        return fitted | {level: -2 - k for k, level in enumerate(unfitted)}
 
     def encode(self, frame: pd.DataFrame) -> "Codes":
         """Code the categorical cells of a frame that has the columns of `header`."""
         values = np.empty((len(frame), len(self)), np.int32)
         for j, (place, levels) in enumerate(zip(self.places, self.levels, strict=True)):
-            own, found = _factorize(frame.iloc[:, place])
-            known = {level: k for k, level in enumerate(levels.tolist())}
-            if new := [level for level in found if level not in known]:
+            (own, found), known = code_labels(frame.iloc[:, place]), self._numbers(j)
+            if new := [level for level in found.tolist() if level not in known]:
                 raise ValueError(
-                    f"Column {self.columns.tolist()[j]!r} has {listing(map(repr, new))}, which no "
-                    f"fitted row had, so no cluster has a probability for it. The fitted levels "
-                    f"are {listing(map(repr, known), most=12)}. Recode it as one of those, or as "
-                    "missing."
+                    _explain_new_levels(self.columns.tolist()[j], new, levels.tolist())
                 )
-            values[:, j] = np.array([*map(known.__getitem__, found), -1])[own]
+            values[:, j] = np.array([*map(known.__getitem__, found.tolist()), -1])[own]
         return Codes(read_only(values), self.sizes)
 
     def frame(self, numbers: pd.DataFrame, others: Sequence[Any]) -> pd.DataFrame:
@@ -92,15 +97,47 @@ class Categories:
 
     def decode(self, codes: "Codes") -> list[Any]:
         """Each column's cells, by their labels."""
-        return list(map(pd.Categorical.from_codes, codes.values.T, self.levels))
+        columns = []
+        for j, own in enumerate(codes.values.T):
+            labels = pd.Index(list(self._numbers(j)), tupleize_cols=False)
+            positions = np.where(own < -1, self.sizes[j] - 2 - own, own)
+            columns.append(pd.Categorical.from_codes(positions, labels))
+        return columns
 
 
 NO_CATEGORIES = Categories(pd.Index([]), (), ())
 
 
+def _explain_new_levels(name: Any, new: list[Any], fitted: list[Any]) -> str:
+    cells, levels = listing(map(repr, new)), listing(map(repr, fitted), most=12)
+    spelled = {str(level).removesuffix(".0"): level for level in fitted}
+    if (alike := spelled.get(str(new[0]).removesuffix(".0"))) is not None:
+        given, wanted = (
+            "text"
+            if isinstance(x, str)
+            else "booleans"
+            if isinstance(x, BOOLEANS)
+            else "numbers"
+            if isinstance(x, NUMBERS)
+            else f"of type {type(x).__name__}"
+            for x in (new[0], alike)
+        )
+        return (
+            f"The cells {cells} of column {name!r} are {given}, but its fitted levels, {levels}, "
+            f"are {wanted}. Convert the column to the type that was fitted."
+        )
+    return (
+        f"Column {name!r} has {cells}, which no fitted row had, so no cluster has a probability "
+        f"for it. The fitted levels are {levels}. Recode it as one of those, or as missing."
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Codes:
-    """Categorical cells (n, c), each as its level's number within its column, or −1 if missing."""
+    """Categorical cells (n, c), each as its level's number within its column, or −1 if missing.
+
+    The k-th of a column's `Categories.unfitted` levels is −2 − k, which models take as missing.
+    """
 
     values: Integers
     sizes: tuple[int, ...]
@@ -200,6 +237,7 @@ def choose_categories(frame: pd.DataFrame, categorical: Any) -> Categories:
             )
     else:
         is_one = isinstance(categorical, str) or not isinstance(categorical, Iterable)
+        is_one = is_one or (isinstance(categorical, tuple) and categorical in names)
         chosen = [categorical] if is_one else list(categorical)
         is_mask = any(isinstance(name, bool | np.bool_) for name in chosen)
         if absent := [name for name in chosen if is_mask or name not in names]:
@@ -208,7 +246,7 @@ def choose_categories(frame: pd.DataFrame, categorical: Any) -> Categories:
                 f"{listing(map(repr, names), most=30)}. Give a list of those, or True."
             )
     places = tuple(place for place, name in enumerate(names) if name in chosen)
-    levels = tuple(_levels_of(frame.iloc[:, place]) for place in places)
+    levels = tuple(code_labels(frame.iloc[:, place])[1] for place in places)
     return Categories(frame.columns.copy(), places, levels) if places else NO_CATEGORIES
 
 
@@ -222,42 +260,16 @@ def holds_labels(column: pd.Series) -> bool:
 
 
 def without_unused(categories: Categories, codes: Codes, counted: Booleans) -> tuple[Any, Codes]:
-    """Remove the levels that no `counted` row has. Such a cell becomes missing."""
-    values, levels = codes.values.copy(), []
+    """Keep the levels that some `counted` row has, and set aside those of the other rows."""
+    values, levels, unfitted = codes.values.copy(), [], []
     for column, own in zip(values.T, categories.levels, strict=True):
-        used = np.bincount(column[counted] + 1, minlength=len(own) + 1)[1:] > 0
-        column[:] = np.append(np.where(used, used.cumsum() - 1, -1), -1)[column]
+        seen, used = (
+            np.bincount(c + 1, minlength=len(own) + 1)[1:] > 0 for c in (column, column[counted])
+        )
+        aside = seen & ~used
+        column[:] = np.append(np.where(used, used.cumsum() - 1, -1 - aside.cumsum()), -1)[column]
         levels.append(own[used])
-    categories = Categories(categories.header, categories.places, tuple(levels))
+        unfitted.append(own[aside])
+    kept = tuple(unfitted) if any(map(len, unfitted)) else ()
+    categories = Categories(categories.header, categories.places, tuple(levels), kept)
     return categories, Codes(read_only(values), categories.sizes)
-
-
-def _factorize(column: pd.Series) -> tuple[Integers, list[Any]]:
-    """Codes, and the labels that occur. Blank text is missing, as it is in a file."""
-    try:
-        codes, found = pd.factorize(column)
-    except TypeError as error:
-        raise ValueError(
-            f"Column {column.name!r} holds lists or other values that cannot be levels. Give "
-            "each cell one label."
-        ) from error
-    labels = found.tolist()
-    kept = np.array([not isinstance(x, str | bytes) or bool(x.strip()) for x in labels], bool)
-    renumbered = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)
-    return renumbered[codes], [label for label, keep in zip(labels, kept, strict=True) if keep]
-
-
-def _levels_of(column: pd.Series) -> pd.Index:
-    """A column's levels, in the order of its categories if it has any, and otherwise sorted."""
-    labels = _factorize(column)[1]
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        present = set(labels)
-        labels = [label for label in column.cat.categories.tolist() if label in present]
-    else:
-        try:
-            labels.sort()
-        except TypeError:
-            labels.sort(key=lambda label: (type(label).__name__, str(label)))
-    if all(isinstance(label, float) and label.is_integer() for label in labels):
-        labels = list(map(int, labels))  # Missing cells made floats of them.
-    return pd.Index(labels, tupleize_cols=False)

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bmaclust.data.cells import code_labels, without_blanks
 from bmaclust.data.containers import as_array, unmask
 from bmaclust.data.table import Table
+from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_weight
 from bmaclust.support.arrays import Floats, Integers, read_only
+from bmaclust.support.kinds import Kind
 from bmaclust.support.limits import MAX_COMPONENTS
 
 # Room for memberships that were rounded when they were saved.
@@ -23,7 +26,7 @@ def read_labels(labels: Any, n_rows: int | None = None, name: str = "labels") ->
     if array.ndim != 1 or not len(array) or n_rows not in (None, len(array)):
         rows = "row" if n_rows is None else f"of the {n_rows} rows"
         raise ValueError(f"{name} has shape {array.shape}. Give one label for each {rows}.")
-    codes = pd.factorize(array)[0]
+    codes = pd.factorize(without_blanks(pd.Series(array, name=name)))[0]
     if (codes < 0).any():
         raise ValueError(f"{name} is missing in row {codes.argmin()}. Give every row a label.")
     return codes
@@ -144,7 +147,8 @@ def _one_for_each_row(given: Any, name: str, X: Any, table: Table) -> pd.Series:
     return given.iloc[np.delete(np.arange(n_given), table.dropped_positions)]
 
 
-def _row_weights(weights: Any, name: str, X: Any, table: Table) -> Floats:
+def row_weights(weights: Any, name: str, X: Any, table: Table) -> Floats:
+    """A finite weight of at least 0 for each row of the table that was made from `X`."""
     given = _one_for_each_row(weights, name, X, table)
     weights = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
     if (bad := ~np.isfinite(weights) | (weights < 0)).any():
@@ -158,7 +162,7 @@ def _row_weights(weights: Any, name: str, X: Any, table: Table) -> Floats:
 
 def with_sample_weight(table: Table, sample_weight: Any, X: Any) -> Table:
     """The table with the caller's frequency weights."""
-    weights = _row_weights(sample_weight, "sample_weight", X, table)
+    weights = row_weights(sample_weight, "sample_weight", X, table)
     if weights.sum() < 2:
         raise ValueError(
             f"sample_weight {f'sums to {weights.sum():g}' if weights.any() else 'is all zero'}, "
@@ -175,7 +179,7 @@ def with_sampling_weight(table: Table, sampling_weight: Any, X: Any) -> Table:
             "sample_weight and sampling_weight cannot be combined. Repeat each row as often as it "
             "was observed, and pass sampling_weight alone."
         )
-    weights = _row_weights(sampling_weight, "sampling_weight", X, table)
+    weights = row_weights(sampling_weight, "sampling_weight", X, table)
     table = replace(table, sampling_weight=weights)
     if not (size := table.cases.weights.sum()):
         raise ValueError("sampling_weight is all zero. Give each sampled row a positive weight.")
@@ -191,19 +195,21 @@ def with_sampling_weight(table: Table, sampling_weight: Any, X: Any) -> Table:
 def with_known_labels(table: Table, known_labels: Any, X: Any) -> Table:
     """The table with the classes that the caller knows; a missing or blank label is unknown."""
     given = _one_for_each_row(known_labels, "known_labels", X, table)
-    blank = [name for name in given.unique() if isinstance(name, str | bytes) and not name.strip()]
-    given = given.mask(given.isin(blank)) if blank else given
-    for weights in table.given_weights.values():  # A class must have some weight.
-        given = given.where(given.isin(given[weights > 0]))
-    try:
-        classes, names = pd.factorize(given, sort=True)
-    except TypeError:
-        classes, names = pd.factorize(given)
-    names = pd.Index(names.tolist(), tupleize_cols=False)
+    classes, names = code_labels(given)
+    counted = np.isin(np.arange(len(names)), classes[table.cases.weights > 0])
+    if not counted.all():
+        warn(
+            Kind.CLASS_WITHOUT_WEIGHT,
+            f"Known class {listing(map(repr, names[~counted].tolist()))} has only rows that are "
+            "empty or have weight 0, so it cannot be fitted. Those rows are assigned as if their "
+            "class were unknown. To keep the class, give it a row with weight.",
+        )
+        classes, names = (
+            np.append(np.where(counted, counted.cumsum() - 1, -1), -1)[classes],
+            names[counted],
+        )
     if not len(names):
         return table
-    if names.dtype.kind == "f" and (names == names.round()).all():
-        names = names.astype(int)  # The unknown ones made floats of them.
     if -1 in names.tolist():
         raise ValueError(
             "known_labels holds -1, which is the label of noise here, and often means unknown. "

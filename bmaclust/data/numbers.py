@@ -71,6 +71,8 @@ _TO_PLAIN = {".": str.maketrans("", "", " ',"), ",": str.maketrans(",", ".", " '
 
 def _tidy(cell: str) -> str:
     """Undo the ways in which spreadsheets dress a number: a unit, a text mark, a sign."""
+    if cell.endswith(("-", "−")) and len(cell) > 1:  # Accounts put the sign last.
+        cell = "-" + cell[:-1]
     if not cell.strip(_UNDRESSED):
         return cell
     cell = cell.translate(_SPELLINGS).removeprefix("'").strip(UNITS + " ")

@@ -2,9 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from decimal import Decimal
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -19,6 +17,7 @@ from bmaclust.data.categories import (
     choose_categories,
     holds_labels,
 )
+from bmaclust.data.cells import NUMBERS, without_blanks
 from bmaclust.data.containers import as_array, as_frame, has_names, named_frame
 from bmaclust.data.numbers import CENSORED_ADVICE, is_censored, readings
 from bmaclust.support.alerts import listing
@@ -135,15 +134,18 @@ def as_new_rows(X: Any, numeric: pd.Index, named: bool, categories: Categories) 
     column names, is one row.
     """
     columns = categories.header if categories else numeric
+    labelled = named_frame(X)
     if isinstance(X, pd.Series) and len(columns) > 1:
-        X = X.to_frame().T.infer_objects()
-    elif (frame := named_frame(X)) is not None:
-        X = frame
-    elif isinstance(X, list | tuple | np.ndarray) and len(columns) > 1 and as_array(X).ndim == 1:
-        X = as_array(X)[None, :]
-    frame = as_frame(X)
+        labelled = X.to_frame().T.infer_objects()
+    elif labelled is None and isinstance(X, list | tuple | np.ndarray) and len(columns) > 1:
+        X = as_array(X)[None, :] if as_array(X).ndim == 1 else X
+    frame = as_frame(X) if labelled is None else labelled
     given, fitted = (list(map(comparable, names)) for names in (frame.columns, columns))
-    if has_names(frame) and (named or set(given) == set(fitted)):
+    # A frame's columns 0, 1, ... are names too, if the fitted names are among them.
+    has_fitted = labelled is not None and (
+        {*fitted} <= {*given} if named else {*fitted} == {*given}
+    )
+    if has_fitted or (named and has_names(frame)):
         positions = defaultdict(list)
         for position, name in enumerate(given):
             positions[name].append(position)
@@ -179,7 +181,7 @@ def _as_numbers(frame: pd.DataFrame, named: bool, is_fitted: bool) -> Floats:
     values = np.empty(frame.shape)
     refused = {}
     for position, (name, column) in enumerate(frame.items()):
-        if (kind := _why_not_numeric(column)) is not None:
+        if (kind := _why_not_numeric(column := without_blanks(column))) is not None:
             refused[name] = kind
         elif column.dtype == object:
             values[:, position] = [np.nan if pd.isna(cell) else float(cell) for cell in column]
@@ -211,7 +213,7 @@ def _why_not_numeric(column: pd.Series) -> str | None:
     if dtype.kind in "mM":
         return "dates or durations"
     present = column.dropna()
-    odd = [not isinstance(cell, Real | Decimal | np.bool_) for cell in present]
+    odd = [not isinstance(cell, NUMBERS) for cell in present]
     if not any(odd):
         return None
     words = [

@@ -30,10 +30,15 @@ NO_UNIT = ("-", "–", "—")
 
 UNIT = re.compile(rf"[(\[].*[)\]]|[{UNITS}#].{{0,15}}|(1|[x×]?10\S*?)?\s?{UNIT_NAME}")
 
-SUMMARY_WORDS = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
+SUMMARY_WORDS = re.compile(
+    r"((grand |sub-?)?totals?|sum|mean|average|median|overall):?", re.IGNORECASE
+)
 
 # A question, or a label of several words, as survey tools write under a column's name.
 QUESTION = re.compile(r"\w\s*\?|[^\W\d_]{2}\S*\s+\S+\s+\S")
+
+# If so many columns of levels start with a cell that never recurs, that row is not an observation.
+LEAST_HEADINGS = 3
 
 NO_ROWS = "The file has a header but no rows. Check that it was saved in full."
 
@@ -288,7 +293,10 @@ def _trim_body(sheet: Sheet, start: int, names: list[str], shape: _Shape) -> lis
         body[:] = [k for k in body if k not in positions]
 
     def is_summary(k: int) -> bool:
-        return any(map(SUMMARY_WORDS.fullmatch, rows[k]))
+        """Whether its first word says so, and is not a level that recurs in its column."""
+        j, word = next(((j, c) for j, c in enumerate(rows[k]) if not _is_value(c)), (0, ""))
+        above = (rows[i][j : j + 1] == [word] for i in body if i != k)
+        return bool(SUMMARY_WORDS.fullmatch(word)) and not any(above)
 
     if notes:
         leave_out(notes, f" was left out as a note: {max(rows[min(notes)], key=len)[:50]!r}")
@@ -302,10 +310,12 @@ def _trim_body(sheet: Sheet, start: int, names: list[str], shape: _Shape) -> lis
             leave_out(body[:count], why)
     if names and (kind := _subheading([rows[k] for k in body], shape)):
         words = rows[body[0]]
-        shown = listing((repr(words[j][:40]) for j in shape.numeric if words[j]), most=12)
+        shown = listing(
+            (repr(words[j][:40]) for j in shape.numeric or range(shape.width) if words[j]), most=12
+        )
         leave_out(body[:1], f" was taken as a row of {kind}, and left out: {shown}")
         body[:] = [k for k in body if rows[k] != words]
-    if len(body) > 1 and is_summary(body[-1]) and not any(map(is_summary, body[:-1])):
+    while len(body) > 1 and is_summary(body[-1]):
         leave_out(body[-1:], " is a total or a mean, and was left out")
     return body
 
@@ -316,13 +326,20 @@ def _subheading(body: list[list[str]], shape: _Shape) -> str | None:
     if len(first) < shape.width:
         return None
     words = {j: first[j] for j in shape.numeric if not is_missing(first[j])}
-    if not words or any(readings(word) or is_censored(word) for word in words.values()):
+    if any(readings(word) or is_censored(word) for word in words.values()):
         return None
     rest = [row for row in body if row != first and len(row) >= shape.width]
     if not rest or any(row[j] == word for row in rest for j, word in words.items()):
         return None
-    if all(map(UNIT.fullmatch, words.values())):
+    if words and all(map(UNIT.fullmatch, words.values())):
         return "units"
+    # An observation would share an answer with other rows in some column of repeated levels.
+    levelled = [j for j, c in enumerate(_probe(rest)[: shape.width]) if 2 * len({*c}) <= len(c)]
+    heads = {j: first[j] for j in levelled if j not in shape.numeric and not is_missing(first[j])}
+    if not any(row[j : j + 1] == [word] for row in body[1:] for j, word in heads.items()):
+        words |= heads
+        if len({*heads.values()}) >= LEAST_HEADINGS:
+            return "question text"
     # Each column has a question of its own, whereas "not measured" would fill them all alike.
     is_varied = len({*words.values()}) > 1 or any("?" in word for word in words.values())
     return "question text" if is_varied and any(map(QUESTION.search, words.values())) else None

@@ -1,29 +1,79 @@
-"""A file's categorical columns, with their labels in the file's own order."""
+"""A file's columns of labels: identifiers, known classes and levels."""
 
 import re
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bmaclust.data.categories import holds_labels
+from bmaclust.data.cells import code_labels
+from bmaclust.data.numbers import is_missing, readings
 from bmaclust.files.codes import MissingCodes
 from bmaclust.files.typed import as_cells, as_numbers
+from bmaclust.support.alerts import listing, warn
+from bmaclust.support.arrays import Integers
+from bmaclust.support.kinds import Kind
 
 # A label is a number only if writing that number gives the label back.
 WHOLE = r"0|-?[1-9][0-9]{0,17}"
-# Fewer words than mean a missing number, since a class or a level may well be "none" or "-".
-NO_LABEL = ("", "NA", ".")
+# These mean "missing" in a measurement, but may well be a level: no symptom, a negative, sodium.
+MAY_BE_LABEL = re.compile(r"(?i:none)|[-–—]|Na|Nan|Null")
+SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 
 
-def as_labels(cells: Sequence[str]) -> Any:
-    """Text cells as whole numbers if they all are, and otherwise as text; None where missing."""
-    names = [None if cell in NO_LABEL else str(cell) for cell in cells]
-    if all(name is None or re.fullmatch(rf"({WHOLE})(\.0)?", name) for name in set(names)):
-        return pd.array([name and int(name.removesuffix(".0")) for name in names], "Int64")
-    return names
+def _declared(column: Any) -> Any:
+    """A typed column keeps its type, but dates, decimals and the like are read as text cells."""
+    if not isinstance(column, pd.Series):
+        return column
+    if column.dtype == "float32":  # Its 3.8 would widen to 3.79999995.
+        return column.astype(str).astype(float)
+    return column if column.dtype.kind in "biuf" or holds_labels(column) else as_cells(column)
+
+
+def read_ids(column: Any, name: str | None) -> pd.Index:
+    """Row names, of the type that a file declares; text cells as whole numbers if they all are."""
+    if isinstance(column := _declared(column), pd.Series):
+        cells = _as_column(*code_labels(column))
+        return pd.Index(cells if pd.isna(cells).any() else cells.tolist(), name=name)
+    whole = all(re.fullmatch(WHOLE, cell) for cell in column)
+    return pd.Index(list(map(int if whole else str, column)), name=name)
+
+
+def _as_column(positions: Integers, labels: pd.Index) -> Any:
+    """Undo `code_labels`. Whole numbers keep every digit beside a missing cell."""
+    cells = np.append(labels.to_numpy(object), [None])[positions]
+    return pd.array(cells.tolist()) if labels.dtype.kind in "iu" else cells
+
+
+def _code(name: str, column: Any, codes: MissingCodes) -> tuple[Integers, pd.Index]:
+    """`code_labels` of text cells or of a declared column, without the caller's missing codes."""
+    if isinstance(column := _declared(column), pd.Series):
+        kept = [bool(cell) for cell in codes.blank_labels(name, as_cells(column))]
+        positions, labels = code_labels(column[kept])
+        return np.where(kept, np.append(positions, -1)[np.cumsum(kept) - 1], -1), labels
+    cells = codes.blank_labels(name, column)
+    words = {cell for cell in set(cells) if not SPREADSHEET_ERROR.fullmatch(cell)}
+    doubtful = set(filter(MAY_BE_LABEL.fullmatch, words))
+    words = {cell for cell in words if not is_missing(cell)}
+    if not all(map(readings, words)):
+        words |= doubtful
+    elif kept := sorted(word for word in doubtful if word.lower() == "none"):
+        words |= {*kept}
+        warn(
+            Kind.DOUBTFUL_LABEL,
+            f"Column {name!r} has {kept[0]!r} among its numbers, which was read as a label. If it "
+            f"means a missing value, pass na_values={kept[0]!r}.",
+        )
+    whole = all(re.fullmatch(rf"({WHOLE})(\.0+)?", word) for word in words)
+    values = {word: int(word.partition(".")[0]) if whole else str(word) for word in words}
+    return code_labels(pd.Series(list(map(values.get, cells)), dtype=object))
+
+
+def read_classes(name: str, column: Any, codes: MissingCodes) -> Any:
+    """A column of known classes, which is missing where the class is not known."""
+    return _as_column(*_code(name, column, codes))
 
 
 def is_labelled(name: str, column: Any, labels: Mapping[Any, str], codes: MissingCodes) -> bool:
@@ -43,19 +93,19 @@ def read_levels(
     name: str, column: Any, labels: Mapping[Any, str], codes: MissingCodes
 ) -> pd.Categorical:
     """Read text cells or a typed column as levels. Value `labels` replace codes, in their order."""
-    is_declared = isinstance(column, pd.Series)
-    if is_declared and (isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "b"):
-        kept = [bool(cell) for cell in codes.blank_labels(name, as_cells(column))]
-        return pd.Categorical(column.where(kept)).remove_unused_categories()
-    cells = codes.blank_labels(name, as_cells(column) if is_declared else column)
-    levels = pd.Categorical(as_labels(cells))
-    by_text = dict(
-        zip(as_cells(pd.Series(list(labels), dtype=object)), labels.values(), strict=True)
-    )
-    if not by_text:
-        return levels.rename_categories(levels.categories.tolist())
-    found = list(map(str, levels.categories))
-    names = [by_text.get(code) or code for code in found]
-    counts = Counter(names)
-    unique = [n if counts[n] == 1 else f"{n} ({c})" for n, c in zip(names, found, strict=True)]
-    return levels.rename_categories(unique)
+    positions, levels = _code(name, column, codes)
+    # A scale may mark all its inner points with one dash, which is no name.
+    named = {code: label for code, label in labels.items() if str(label).strip(" .-–—")}
+    if any(isinstance(label, str) for label in named.values()):
+        names = pd.Index([named.get(code, str(code)) for code in levels.tolist()])
+        if names.has_duplicates:
+            warn(
+                Kind.VALUE_LABELS,
+                f"In column {name!r}, the values {listing(levels[names.duplicated(False)])} share "
+                f"labels, so {listing(map(repr, names[names.duplicated()].unique()))} is one "
+                "level. To keep them apart, read the column as numbers, and name it in bc.fit.",
+            )
+        merged, levels = names.factorize()
+        positions = np.append(merged, -1)[positions]
+    ordered = bool(getattr(getattr(column, "dtype", None), "ordered", False))
+    return pd.Categorical.from_codes(positions, levels, ordered)

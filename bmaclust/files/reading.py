@@ -12,12 +12,12 @@ from typing import Any
 import pandas as pd
 
 from bmaclust.data.columns import looks_like_serial_number
-from bmaclust.data.numbers import mostly_dates
+from bmaclust.data.numbers import is_missing, mostly_dates
 from bmaclust.files.archives import read_unpacked
 from bmaclust.files.codes import MissingCodes
 from bmaclust.files.columns import read_columns
 from bmaclust.files.layout import Sheet, find_table
-from bmaclust.files.levels import NO_LABEL, WHOLE, as_labels, is_labelled, read_levels
+from bmaclust.files.levels import is_labelled, read_classes, read_ids, read_levels
 from bmaclust.files.text import read_text
 from bmaclust.files.typed import as_cells, as_numbers, find_format, read_typed
 from bmaclust.files.workbooks import XLS, ZIP, read_workbook
@@ -70,14 +70,16 @@ def read_table(
     separator : str, optional
     decimal : {".", ","}, optional
     encoding : str, optional
+        Of a text file, an SPSS file, or a file of Stata 13 or earlier.
     sheet : str or int, optional
         Of a workbook, by name or position from 0. By default the first with a column of numbers.
     na_values : number, str, a sequence of them, or a mapping from column to those, optional
         Further codes for a missing value, such as ``[-99, "*"]``. A number matches by value, and
         text matches a whole cell.
     label_column : str, optional
-        A column of class names to keep, for ``known_labels``. It comes last, as text or whole
-        numbers, and is missing where a cell is empty, "NA", "." or one of `na_values`.
+        A column of class names to keep, for ``known_labels``. It comes last, and is missing where
+        a cell is empty or one of `na_values`. In a text file or a workbook, it is also missing
+        where a cell says so, as "NA", "NaN", "#N/A" and "." do. "none" is always a label.
     categorical : bool or sequence of str, default False
         Columns to read as categories, which are missing where `label_column` would be. True takes
         those of text, booleans or categories, and those of an SPSS or Stata file in which every
@@ -115,14 +117,15 @@ def read_table(
         found, index = _name_columns(grid.names, grid.columns, id_column is None)
     else:
         of_text = {"header": header, "separator": separator, "encoding": encoding, "sheet": sheet}
+        of_text |= {"encoding": None} if kind.takes_encoding else {}
         if given := [name for name, value in of_text.items() if value is not None]:
             raise ValueError(
                 f"{file} is a {kind.name} file, which declares its own layout. Leave out "
                 f"{listing(given)}."
             )
-        frame, dates = read_typed(content, file, kind, apart)
+        frame, dates, value_labels = read_typed(content, file, kind, apart, encoding)
         found = [(n, c if n == id_column else codes.blank_rounded(n, c)) for n, c in frame.items()]
-        index = None if frame.index.equals(pd.RangeIndex(len(frame))) else frame.index
+        index = _row_names(frame.index)
         if id_column is not None and id_column not in frame and id_column in frame.index.names:
             found.append((id_column, frame.index.get_level_values(id_column).to_series()))
 
@@ -133,7 +136,7 @@ def read_table(
         if name not in (*dropped, *apart)
     ]
     _check_names([name for name, _ in found], named, used={*chosen, *apart})
-    labels = kind.value_labels(content) if kind and (every_text or listed) else {}
+    labels = value_labels() if kind and (every_text or listed) else {}
     if every_text:
         listed = [n for n in chosen if is_labelled(n, table[n], labels.get(n, {}), codes)]
     measured = [name for name in chosen if name not in listed]
@@ -142,21 +145,20 @@ def read_table(
         values = read_columns(written, grid.lines, decimal, cells.separator, codes)
         dates = [name for name in measured if name not in values and mostly_dates(table[name])]
         texts = [name for name in measured if every_text and name not in (*values, *dates)]
-        listed += [name for name in texts if not {*table[name]} <= {*NO_LABEL}]
+        listed += [name for name in texts if not all(map(is_missing, table[name]))]
     else:
         undated = {name: table[name] for name in measured if wanted or name not in dates}
         values = _read_declared(undated, bool(wanted), decimal, codes)
-        table |= {name: as_cells(table[name]) for name in apart}
     read: dict[str, Any] = {name: codes.blank_values(name, own) for name, own in values.items()}
     read |= {n: read_levels(n, table[n], labels.get(n, {}), codes) for n in listed if n in chosen}
     _report_columns(chosen, read, dates, bool(wanted))
     values = {name: read[name] for name in chosen if name in read}
 
     numbers = pd.DataFrame(
-        values, index if id_column is None else _as_index(table[id_column], id_column)
+        values, index if id_column is None else read_ids(table[id_column], id_column)
     )
     if label_column is not None:
-        numbers[label_column] = as_labels(codes.blank_labels(label_column, table[label_column]))
+        numbers[label_column] = read_classes(label_column, table[label_column], codes)
     return numbers
 
 
@@ -194,7 +196,7 @@ def _name_columns(
     occupied = [(n, cells) for n, cells in zip(names, columns, strict=True) if n or any(cells)]
     for position, (name, cells) in enumerate(occupied):
         if position == 0 and name == "" and find_row_names and len(set(cells)) == len(cells):
-            row_names = _as_index(cells, None)
+            row_names = read_ids(cells, None)
             continue
         label = " ".join(name.splitlines()) if name else f"x{position + 1}"
         if name == "" and find_row_names:
@@ -220,9 +222,12 @@ def _check_names(names: list[str], named: list[str], used: set[str]) -> None:
             )
 
 
-def _as_index(cells: Sequence[str], name: str | None) -> pd.Index:
-    whole = all(re.fullmatch(WHOLE, cell) for cell in cells)
-    return pd.Index(list(map(int if whole else str, cells)), name=name)
+def _row_names(index: pd.Index) -> pd.Index | None:
+    """A stored index, unless it is the default. Only rows without names get a `RangeIndex`."""
+    if not isinstance(index, pd.RangeIndex):
+        return index
+    is_default = index.name is None and index.equals(pd.RangeIndex(len(index)))
+    return None if is_default else pd.Index(index.to_numpy(), name=index.name)
 
 
 def _read_declared(

@@ -20,25 +20,35 @@ from bmaclust.support.kinds import Kind
 # SPSS stores dates and times as seconds; only a column's display format tells them from numbers.
 SPSS_DATE = re.compile(r"[AEJS]?DATE|D?TIME|YMDHMS|MOYR|QYR|WKYR")
 
+# Up to Stata 13, a file does not say how its text is encoded.
+OLD_STATA = rb"<stata_dta><header><release>117|[\x66-\x73][\x01\x02]\x01\0"
+
 # What the readers raise for a date that the calendar cannot hold.
 OUT_OF_RANGE = (ValueError, OverflowError)
 
-# A reader takes the file's bytes and the columns that name rows or classes. It returns the table,
-# and the columns of dates that it left as the numbers that the file stores.
-Declared = tuple[pd.DataFrame, list[str]]
+
+class Declared(NamedTuple):
+    """A file's table, its columns of dates that were left as numbers, and its value labels."""
+
+    frame: pd.DataFrame
+    dates: list[str]
+    value_labels: Callable[[], dict[str, dict[Any, Any]]]
 
 
 class Format(NamedTuple):
-    """A format's name, its first bytes, the package that it needs, and its readers."""
+    """A format's name, its first bytes, the package that it needs, and its reader.
+
+    A reader takes the file's bytes, the columns that name rows or classes, and any encoding.
+    """
 
     name: str
     start: bytes
     package: str
-    read: Callable[[bytes, list[str]], Declared]
-    value_labels: Callable[[bytes], dict[str, dict[Any, str]]] = lambda content: {}
+    read: Callable[[bytes, list[str], str | None], Declared]
+    takes_encoding: bool = False
 
 
-def _read_arrow(content: bytes, labels: list[str]) -> Declared:
+def _read_arrow(content: bytes, labels: list[str], encoding: str | None) -> Declared:
     import pyarrow
     from pyarrow import feather, parquet
 
@@ -62,7 +72,11 @@ def _read_arrow(content: bytes, labels: list[str]) -> Declared:
         for level in levels
     ]
     frame.index = usual[0] if len(usual) == 1 else pd.MultiIndex.from_arrays(usual)
-    return frame, []
+    # Parquet holds categories of numbers as numbers, so each of their values is its own label.
+    about = (table.schema.pandas_metadata or {}).get("columns", [])
+    coded = {own["field_name"] for own in about if own["pandas_type"] == "categorical"}
+    coded &= {field.name for field in table.schema if pyarrow.types.is_primitive(field.type)}
+    return Declared(frame, [], lambda: {n: {x: x for x in table[n].to_pylist()} for n in coded})
 
 
 def _spss(content: bytes, **options: Any) -> Any:
@@ -73,21 +87,27 @@ def _spss(content: bytes, **options: Any) -> Any:
         return pyreadstat.read_sav(str(file), **options)
 
 
-def _read_spss(content: bytes, labels: list[str]) -> Declared:
-    frame, about = _spss(content, disable_datetime_conversion=True)
+def _read_spss(content: bytes, labels: list[str], encoding: str | None) -> Declared:
+    frame, about = _spss(content, disable_datetime_conversion=True, encoding=encoding)
     formats = about.original_variable_types
     dates = [name for name in formats if SPSS_DATE.match(formats[name] or "")]
     for name in {*labels} & {*dates}:
         with suppress(*OUT_OF_RANGE):
-            frame[name] = _spss(content, usecols=[name])[0][name]
-    return frame, dates
+            frame[name] = _spss(content, usecols=[name], encoding=encoding)[0][name]
+    return Declared(frame, dates, lambda: about.variable_value_labels)
 
 
-def _read_stata(content: bytes, labels: list[str]) -> Declared:
+def _read_stata(content: bytes, labels: list[str], encoding: str | None) -> Declared:
     def read(rows: int | None = None, **options: Any) -> pd.DataFrame:
         source = io.BytesIO(content)
         with pd.read_stata(source, iterator=True, convert_categoricals=False, **options) as file:
             return file.read(rows)
+
+    def decode(text: Any) -> Any:
+        """Pandas reads a file that names no encoding as Latin-1, which keeps every byte."""
+        return (
+            text.encode("latin-1").decode(encoding) if encoding and isinstance(text, str) else text
+        )
 
     def find_dates(names: list[str]) -> list[str]:
         """The columns whose first cell pandas turns into a date, or fails to."""
@@ -103,27 +123,36 @@ def _read_stata(content: bytes, labels: list[str]) -> Declared:
     for name in {*labels} & {*dates}:
         with suppress(*OUT_OF_RANGE):
             frame[name] = read(columns=[name])[name]
-    return frame, dates
-
-
-def _spss_labels(content: bytes) -> dict[str, dict[Any, str]]:
-    return dict(_spss(content, metadataonly=True)[1].variable_value_labels)
-
-
-def _stata_labels(content: bytes) -> dict[str, dict[Any, str]]:
-    """Each column's value labels. Pandas tells whose they are only by applying them."""
-    coded = pd.read_stata(io.BytesIO(content), convert_dates=False, convert_categoricals=False)
-    try:
-        labelled = pd.read_stata(io.BytesIO(content), convert_dates=False)
-    except ValueError:
+    texts = frame.columns.difference(numeric)
+    if encoding:
+        frame = frame.assign(**{name: frame[name].map(decode) for name in texts})
+    elif re.match(OLD_STATA, content) and (
+        odd := [x for n in texts for x in frame[n].unique() if not x.isascii()]
+    ):
         warn(
-            Kind.VALUE_LABELS,
-            "Two values of some column have one label, so the file's value labels were not read.",
+            Kind.ENCODING,
+            f"The file names no encoding, and was read as Latin-1: {odd[0]!r}. If that looks "
+            "wrong, name the code page with encoding=.",
         )
-        return {}
+    return Declared(frame.rename(columns=decode), dates, lambda: _stata_labels(content, decode))
+
+
+def _stata_labels(content: bytes, decode: Callable[[str], str]) -> dict[str, dict[Any, str]]:
+    """Each column's value labels. Pandas tells whose they are only by applying them.
+
+    It refuses to apply a label that repeats, so each is first replaced by its set's name and code.
+    """
+    with pd.read_stata(io.BytesIO(content), iterator=True, convert_dates=False) as file:
+        sets = {}
+        for name, own in file.value_labels().items():
+            sets[name] = {code: decode(label) for code, label in own.items()}
+            own.update({code: f"{name} {code}" for code in own})
+        labelled = file.read().select_dtypes("category")
     return {
-        name: {c: x for c, x in zip(coded[name], cells, strict=True) if isinstance(x, str)}
-        for name, cells in labelled.select_dtypes("category").rename(columns=str).items()
+        decode(str(name)): sets[label.rpartition(" ")[0]]
+        for name, cells in labelled.items()
+        for label in cells.cat.categories
+        if isinstance(label, str)
     }
 
 
@@ -131,10 +160,9 @@ def _stata_labels(content: bytes) -> dict[str, dict[Any, str]]:
 FORMATS = (
     Format("Parquet", rb"PAR1\x15", "pyarrow", _read_arrow),
     Format("Feather", rb"ARROW1\0", "pyarrow", _read_arrow),
-    Format("SPSS", rb"\$FL[23]@\(#\)", "pyreadstat", _read_spss, _spss_labels),
-    Format(
-        "Stata", rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\0", "pandas", _read_stata, _stata_labels
-    ),
+    Format("SPSS", rb"\$FL[23]@\(#\)", "pyreadstat", _read_spss, takes_encoding=True),
+    Format("Stata", OLD_STATA, "pandas", _read_stata, takes_encoding=True),
+    Format("Stata", rb"<stata_dta>", "pandas", _read_stata),
 )
 
 
@@ -143,23 +171,28 @@ def find_format(content: bytes) -> Format | None:
     return next((each for each in FORMATS if re.match(each.start, content)), None)
 
 
-def read_typed(content: bytes, path: Path, kind: Format, labels: list[str]) -> Declared:
+def read_typed(
+    content: bytes, path: Path, kind: Format, labels: list[str], encoding: str | None
+) -> Declared:
     """The file's table, with NaN for every value that it declares missing, and its dates."""
     import_extra(kind.package, path)
     try:
-        frame, dates = kind.read(content, labels)
+        frame, dates, value_labels = kind.read(content, labels, encoding)
     except MemoryError:
         raise
     except Exception as error:  # Each reader raises its own.
         raise ValueError(
             f"{path} is a {kind.name} file that cannot be read ({error}). It is damaged or cut "
             "short: copy or save it again."
+            + f" Or encoding={encoding!r} is wrong."
+            * bool(encoding)
         ) from error
     if frame.empty:
         raise ValueError(f"{path} is empty. Check that it was saved in full.")
     names = (" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns)
     frame = frame.set_axis(list(names), axis=1)
-    return frame, dates + [str(name) for name, column in frame.items() if column.dtype.kind in "mM"]
+    dates += [str(name) for name, column in frame.items() if column.dtype.kind in "mM"]
+    return Declared(frame, dates, value_labels)
 
 
 def as_numbers(column: pd.Series) -> Floats | None:

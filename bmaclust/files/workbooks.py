@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from python_calamine import CalamineWorkbook
+from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
 from bmaclust.data.numbers import StoredNumber
 from bmaclust.files.layout import PADDING, Sheet, holds_numbers
@@ -31,10 +31,11 @@ FAILURES = {
 
 
 def read_workbook(content: bytes, path: Path, sheet: str | int | None) -> Sheet:
-    """The sheet that was asked for, or else the first that has a column of numbers."""
+    """The sheet that was asked for, or else the first with numbers. Hidden sheets come last."""
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         stored = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+        hidden = {s.name for s in book.sheets_metadata if s.visible != SheetVisibleEnum.Visible}
     except (KeyboardInterrupt, MemoryError):
         raise
     except BaseException as error:  # A panic in calamine is not an Exception.
@@ -49,7 +50,8 @@ def read_workbook(content: bytes, path: Path, sheet: str | int | None) -> Sheet:
             f"There is no sheet {sheet!r}. The sheets are {listing(map(repr, stored))}."
         )
     names = [name for name in stored if (stored[name].height if sheet is None else name == sheet)]
-    for name in names:
+    shown = listing(repr(name) + " (hidden)" * (name in hidden) for name in names)
+    for name in sorted(names, key=hidden.__contains__):
         rows = [list(map(_as_cell, row)) for row in stored[name].to_python(skip_empty_area=False)]
         remarks = _describe_failures(content, name, rows)
         lines = [k for k, row in enumerate(rows, 1) if any(row)]
@@ -59,8 +61,9 @@ def read_workbook(content: bytes, path: Path, sheet: str | int | None) -> Sheet:
                 continue
             warn(
                 Kind.SHEET,
-                f"The workbook has the sheets {listing(map(repr, names))}; {name!r}, the first "
-                "with a column of numbers, was read. Choose with sheet=.",
+                f"The workbook has the sheets {shown}; {name!r}, the first "
+                f"{'visible one ' * (bool(hidden) and name not in hidden)}with a column of "
+                "numbers, was read. Choose with sheet=.",
             )
         for remark in remarks:
             warn(Kind.FORMULAS, remark)

@@ -87,11 +87,17 @@ def _check_comparison(result: Result, comparison: Any) -> None:
             f"{type(comparison).__name__}."
         )
     own, other = map(observed_cases, (result, next(iter(named_results(comparison).values()))))
-    cells, others = (np.hstack([cases.values, cases.codes.values]) for cases in (own, other))
-    is_same = not cells.size or np.array_equal(cells, others, equal_nan=True)
-    if not is_same or len(own) != len(other):
+    cells, others = (
+        np.column_stack(
+            [c.values, c.codes.values, c.weights, *[c.classes] * (c.classes is not None)]
+        )
+        for c in (own, other)
+    )
+    has_cells = own.missing.size > 0
+    if len(own) != len(other) or (has_cells and not np.array_equal(cells, others, equal_nan=True)):
         raise ValueError(
-            "comparison is of other data than this result. Make both from the same fits."
+            "comparison is of other data than this result, or has other weights or known classes. "
+            "Make both from the same fits."
         )
 
 

@@ -17,7 +17,7 @@ def write_categories(categories: Categories) -> str:
     """JSON text of the columns and their levels. It is empty if there are none."""
     indexes = [
         [describe_type(index), [tag(label) for label in index]]
-        for index in (categories.header, *categories.levels)
+        for index in (categories.header, *categories.levels, *categories.unfitted)
     ]
     return json.dumps([categories.places, *indexes]) if categories else ""
 
@@ -28,7 +28,9 @@ def read_categories(text: Any) -> Categories:
         return NO_CATEGORIES
     places, *indexes = json.loads(text)
     header, *levels = (typed_index(list(map(untag, labels)), kind) for kind, labels in indexes)
-    return Categories(header, tuple(places), tuple(levels))
+    return Categories(
+        header, tuple(places), tuple(levels[: len(places)]), tuple(levels[len(places) :])
+    )
 
 
 def categories_of(group: xr.Dataset) -> Categories:

@@ -13,7 +13,16 @@ from bmaclust.data.table import comparable
 from bmaclust.result.label_text import describe_type, tag, typed_index, untag
 
 # Dimensions whose coordinates are the caller's own labels.
-LABELLED = ("obs", "tracked_obs", "dropped", "feature", "feature_2", "cluster")
+LABELLED = (
+    "obs",
+    "tracked_obs",
+    "dropped",
+    "feature",
+    "feature_2",
+    "cluster",
+    "categorical",
+    "level",
+)
 
 # Names of a result's own, which a level's prefixed name could otherwise take.
 TAKEN = re.compile(r"feature_2(_.*)?|dropped_position")
@@ -100,7 +109,7 @@ def encode_labels(dataset: xr.Dataset) -> xr.Dataset:
         if dimension == "cluster" and "label" in dataset:
             given = pd.Index(dataset["label"].values, tupleize_cols=False)
             dataset = dataset.assign(
-                label=dataset["label"].copy(data=text[index.get_indexer(given)])
+                label=dataset["label"].variable.copy(data=text[index.get_indexer(given)])
             )
         dataset = dataset.drop_vars(dataset.xindexes.get_all_coords(dimension))
         dataset = dataset.assign_coords({dimension: (dimension, text, attrs)})
@@ -117,7 +126,7 @@ def decode_labels(dataset: xr.Dataset) -> xr.Dataset:
             if dimension == "cluster" and "label" in dataset:
                 positions = dataset.indexes[dimension].get_indexer(dataset["label"].values)
                 dataset = dataset.assign(
-                    label=dataset["label"].copy(data=index.to_numpy()[positions])
+                    label=dataset["label"].variable.copy(data=index.to_numpy()[positions])
                 )
         elif "time_unit" in attrs:
             index = dataset.indexes[dimension].as_unit(attrs["time_unit"])

@@ -1,18 +1,28 @@
 """Write a file in the format that its name says, so that it appears whole or not at all."""
 
 import os
+import platform
 import re
 import shutil
+import signal
+import threading
+import time
 import uuid
+import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from bmaclust.support.alerts import listing
 
 NETCDF, HTML = (".nc", ".nc4", ".netcdf", ".h5", ".hdf5"), (".html", ".htm")
+
+# No save takes this long, so an older draft has lost its process, on whichever machine.
+ABANDONED_SECONDS = 24 * 3600
 
 # Endings that promise a format. Any other, such as .out or .2024, promises none.
 KNOWN_ENDINGS = re.compile(
@@ -66,7 +76,9 @@ def check_destination(path: str | os.PathLike[str]) -> Path:
 def replace_file(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a draft beside `path`, which takes its place only if the block succeeds."""
     file = check_destination(path)
-    draft = file.with_name(f".bmaclust-{uuid.uuid4().hex}.tmp")
+    host = f"{zlib.crc32(platform.node().encode()):x}"
+    _remove_abandoned_drafts(file.parent, host)
+    draft = file.with_name(f".bmaclust-{host}-{os.getpid()}-{uuid.uuid4().hex}.tmp")
     try:
         yield draft
         with draft.open("r+b") as written:
@@ -74,5 +86,35 @@ def replace_file(path: str | os.PathLike[str]) -> Iterator[Path]:
         if file.exists():
             shutil.copymode(file, draft)
         draft.replace(file)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _remove_abandoned_drafts(folder: Path, host: str) -> None:
+    """Remove the drafts of this machine's killed processes, and any that are long untouched."""
+    for draft in folder.glob(".bmaclust-*.tmp"):
+        owner = re.fullmatch(rf"\.bmaclust-{host}-(\d{{1,9}})-\w+\.tmp", draft.name)
+        with suppress(OSError):
+            is_old = time.time() - draft.stat().st_mtime > ABANDONED_SECONDS
+            if is_old or (owner and not psutil.pid_exists(int(owner[1]))):
+                draft.unlink()
+
+
+@contextmanager
+def deferring_interrupts() -> Iterator[None]:
+    """Take Ctrl-C after the block. HDF5's many finalisers would swallow one that came within it."""
+    handler, caught = signal.getsignal(signal.SIGINT), []
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if caught:
+            handler(*caught[0])

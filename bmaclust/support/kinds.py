@@ -19,11 +19,13 @@ class Kind(StrEnum):
     CENSORED_VALUES = "censored values"
     SPREADSHEET_DATES = "spreadsheet dates"
     VALUE_LABELS = "value labels"
+    DOUBTFUL_LABEL = "doubtful label"
     NUMBERS_ROUNDED = "numbers rounded"
 
     # The table.
     FAR_VALUES = "far values"
     EMPTY_ROWS = "empty rows"
+    CLASS_WITHOUT_WEIGHT = "class without weight"
     SURVEY_WEIGHTS = "survey weights"
     UNEVEN_WEIGHTS = "uneven weights"
     NO_CATEGORICAL_COLUMN = "no categorical column"
@@ -81,6 +83,7 @@ class Kind(StrEnum):
     CLUSTERED_VARIABLE = "clustered variable"
     COLLINEAR_COVARIATES = "collinear covariates"
     SEPARATION = "separation"
+    NUMBERS_AS_TEXT = "numbers as text"
     ERROR_NOT_COUNTED = "error not counted"
 
     # Saving, and the call itself.

@@ -11,7 +11,8 @@ import xarray as xr
 
 from bmaclust.result.indexes import encode_labels
 from bmaclust.result.inference_data import Result, read_result, unwrap
-from bmaclust.support.files import replace_file
+from bmaclust.support.files import check_destination, deferring_interrupts, replace_file
+from bmaclust.support.limits import require_memory
 
 ENGINE: Final = "h5netcdf"
 TIME_UNITS: Final = ("ns", "us", "ms", "s")
@@ -22,17 +23,27 @@ Tables: TypeAlias = dict[str, list[Row]]
 
 def write_file(result: Result, path: str | os.PathLike[str]) -> None:
     """Write the groups to a draft, which then takes the place of any file at `path`."""
+    check_destination(path)
+    require_memory(
+        sum(g.nbytes for g in result.groups.values()), "Saving this", "Free some memory."
+    )
     encoded = {name: encode_labels(g).drop_encoding() for name, g in result.groups.items()}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=result.attrs), **encoded})
+    # HDF5 ends the process if a write fails, as on a full disk, so it writes only to memory.
+    with deferring_interrupts():
+        content = tree.to_netcdf(engine=ENGINE)
     with replace_file(path) as draft:
-        tree.to_netcdf(draft, engine=ENGINE)
+        draft.write_bytes(content)
 
 
 def read_file(file: Path) -> Result:
     """Undo `write_file`, and refuse a file that is damaged, foreign or too new."""
     file.open("rb").close()  # A missing or forbidden file keeps its own, plain error.
     try:
-        with xr.open_datatree(file, engine=ENGINE, decode_times=False) as tree:
+        with (
+            deferring_interrupts(),
+            xr.open_datatree(file, engine=ENGINE, decode_times=False) as tree,
+        ):
             for node in tree.load().subtree:  # netCDF gives NumPy's numbers for Python's.
                 node.attrs |= {
                     k: v.item() for k, v in node.attrs.items() if isinstance(v, np.generic)
