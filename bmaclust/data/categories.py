@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bmaclust.data.cells import BOOLEANS, NUMBERS, code_labels, distinct_labels
+from bmaclust.data.cells import code_labels, distinct_labels
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Booleans, Floats, Integers, read_only
 from bmaclust.support.kinds import Kind
@@ -112,16 +112,8 @@ def _explain_new_levels(name: Any, new: list[Any], fitted: list[Any]) -> str:
     cells, levels = listing(map(repr, new)), listing(map(repr, fitted), most=12)
     spelled = {str(level).removesuffix(".0"): level for level in fitted}
     if (alike := spelled.get(str(new[0]).removesuffix(".0"))) is not None:
-        given, wanted = (
-            "text"
-            if isinstance(x, str)
-            else "booleans"
-            if isinstance(x, BOOLEANS)
-            else "numbers"
-            if isinstance(x, NUMBERS)
-            else f"of type {type(x).__name__}"
-            for x in (new[0], alike)
-        )
+        kinds = {str: "text", bool: "booleans", int: "numbers", float: "numbers"}
+        given, wanted = (kinds.get(type(x), type(x).__name__) for x in (new[0], alike))
         return (
             f"The cells {cells} of column {name!r} are {given}, but its fitted levels, {levels}, "
             f"are {wanted}. Convert the column to the type that was fitted."

@@ -13,7 +13,7 @@ import pandas as pd
 
 from bmaclust.support.arrays import Integers
 
-NUMBERS, BOOLEANS = (Real, Decimal, np.bool_), (bool, np.bool_)
+NUMBERS = Real, Decimal, np.bool_
 
 
 def without_blanks(column: pd.Series) -> pd.Series:

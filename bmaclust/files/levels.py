@@ -51,13 +51,12 @@ def _code(name: str, column: Any, codes: MissingCodes) -> tuple[Integers, pd.Ind
     """`code_labels` of text cells or of a declared column, without the caller's missing codes."""
     if isinstance(column := _declared(column), pd.Series):
         kept = [bool(cell) for cell in codes.blank_labels(name, as_cells(column))]
-        positions, labels = code_labels(column[kept])
-        return np.where(kept, np.append(positions, -1)[np.cumsum(kept) - 1], -1), labels
+        return code_labels(column.astype("category").where(kept))
     cells = codes.blank_labels(name, column)
     words = {cell for cell in set(cells) if not SPREADSHEET_ERROR.fullmatch(cell)}
     doubtful = set(filter(MAY_BE_LABEL.fullmatch, words))
     words = {cell for cell in words if not is_missing(cell)}
-    if not all(map(readings, words)):
+    if not (words and all(map(readings, words))):
         words |= doubtful
     elif kept := sorted(word for word in doubtful if word.lower() == "none"):
         words |= {*kept}
