@@ -118,6 +118,15 @@ class Cases:
         """The log Jacobian that takes the whole log-likelihood from a view to the user's units."""
         return float(self.weights @ self.log_slopes(view))
 
+    def same_as(self, other: "Cases") -> bool:
+        """Whether both have the same cells, weights and known classes."""
+        return (
+            np.array_equal(self.values, other.values, equal_nan=True)
+            and np.array_equal(self.codes.values, other.codes.values)
+            and np.array_equal(self.weights, other.weights)
+            and np.array_equal(self.classes, other.classes)  # type: ignore[arg-type]
+        )
+
     def take(self, rows: Any) -> "Cases":
         """Some of the rows."""
         classes = None if self.classes is None else self.classes[rows]

@@ -172,12 +172,8 @@ class Dataset:
 
     def same_as(self, other: "Dataset") -> bool:
         """Whether both hold the same numbers, weights and classes on the same working scale."""
-        return self is other or (
-            np.array_equal(self.working, other.working, equal_nan=True)
-            and np.array_equal(self.cases.codes.values, other.cases.codes.values)
-            and np.array_equal(self.weights, other.weights)
-            and np.array_equal(self.table.classes, other.table.classes)  # type: ignore[arg-type]
-        )
+        rows = replace(self.cases, values=self.working), replace(other.cases, values=other.working)
+        return self is other or Cases.same_as(*rows)
 
 
 def prepare(

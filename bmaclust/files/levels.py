@@ -35,16 +35,12 @@ def _declared(column: Any) -> Any:
 def read_ids(column: Any, name: str | None) -> pd.Index:
     """Row names, of the type that a file declares; text cells as whole numbers if they all are."""
     if isinstance(column := _declared(column), pd.Series):
-        cells = _as_column(*code_labels(column))
-        return pd.Index(cells if pd.isna(cells).any() else cells.tolist(), name=name)
+        positions, labels = code_labels(column)
+        if positions.min() >= 0:
+            return labels[positions].rename(name)
+        column = as_cells(column)
     whole = all(re.fullmatch(WHOLE, cell) for cell in column)
     return pd.Index(list(map(int if whole else str, column)), name=name)
-
-
-def _as_column(positions: Integers, labels: pd.Index) -> Any:
-    """Undo `code_labels`. Whole numbers keep every digit beside a missing cell."""
-    cells = np.append(labels.to_numpy(object), [None])[positions]
-    return pd.array(cells.tolist()) if labels.dtype.kind in "iu" else cells
 
 
 def _code(name: str, column: Any, codes: MissingCodes) -> tuple[Integers, pd.Index]:
@@ -58,12 +54,12 @@ def _code(name: str, column: Any, codes: MissingCodes) -> tuple[Integers, pd.Ind
     words = {cell for cell in words if not is_missing(cell)}
     if not (words and all(map(readings, words))):
         words |= doubtful
-    elif kept := sorted(word for word in doubtful if word.lower() == "none"):
-        words |= {*kept}
+    elif nones := sorted(word for word in doubtful if word.lower() == "none"):
+        words |= {*nones}
         warn(
             Kind.DOUBTFUL_LABEL,
-            f"Column {name!r} has {kept[0]!r} among its numbers, which was read as a label. If it "
-            f"means a missing value, pass na_values={kept[0]!r}.",
+            f"Column {name!r} has {nones[0]!r} among its numbers, which was read as a label. If it "
+            f"means a missing value, pass na_values={nones[0]!r}.",
         )
     whole = all(re.fullmatch(rf"({WHOLE})(\.0+)?", word) for word in words)
     values = {word: int(word.partition(".")[0]) if whole else str(word) for word in words}
@@ -72,7 +68,9 @@ def _code(name: str, column: Any, codes: MissingCodes) -> tuple[Integers, pd.Ind
 
 def read_classes(name: str, column: Any, codes: MissingCodes) -> Any:
     """A column of known classes, which is missing where the class is not known."""
-    return _as_column(*_code(name, column, codes))
+    positions, labels = _code(name, column, codes)
+    cells = np.append(labels.to_numpy(object), [None])[positions]
+    return pd.array(cells.tolist()) if labels.dtype.kind in "iu" else cells
 
 
 def is_labelled(name: str, column: Any, labels: Mapping[Any, str], codes: MissingCodes) -> bool:

@@ -9,8 +9,6 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from bmaclust.report.comparison import Comparison, named_results
 from bmaclust.report.methods import describe_methods
 from bmaclust.report.plots.loadings import plot_loadings
@@ -87,14 +85,7 @@ def _check_comparison(result: Result, comparison: Any) -> None:
             f"{type(comparison).__name__}."
         )
     own, other = map(observed_cases, (result, next(iter(named_results(comparison).values()))))
-    cells, others = (
-        np.column_stack(
-            [c.values, c.codes.values, c.weights, *[c.classes] * (c.classes is not None)]
-        )
-        for c in (own, other)
-    )
-    has_cells = own.missing.size > 0
-    if len(own) != len(other) or (has_cells and not np.array_equal(cells, others, equal_nan=True)):
+    if len(own) != len(other) or (own.missing.size and not own.same_as(other)):
         raise ValueError(
             "comparison is of other data than this result, or has other weights or known classes. "
             "Make both from the same fits."

@@ -306,3 +306,10 @@ def test_levels_of_another_type_are_explained():
     X = two_groups().assign(q=np.resize([0, 1, 1], N))
     with pytest.raises(ValueError, match=r"are text, but its fitted levels, 0 and 1, are numbers"):
         bc.predict(bc.cluster(X, categorical=["q"], **TWO), X.astype({"q": str}))
+
+
+def test_a_comparison_under_other_weights_is_refused(tmp_path):
+    weighted = bc.cluster(two_groups(), sampling_weight=np.resize([1, 2], N), **TWO)
+    comparison = bc.compare_weights(bc.fit(two_groups(), **TWO), methods=("bic", "bicc"))
+    with pytest.raises(ValueError, match="other weights"):
+        bc.write_report(weighted, tmp_path / "r.html", comparison)
