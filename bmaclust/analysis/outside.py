@@ -62,8 +62,9 @@ class Sample:
 
     def warn(self, kind: Kind, text: str) -> None:
         """Warn now, and keep the text among the notes."""
-        warn(kind, text)
-        self.notes.append(text)
+        if text not in self.notes:
+            warn(kind, text)
+            self.notes.append(text)
 
     def _report_missing(self, names: pd.Index, missing: Booleans) -> None:
         counts = {name_of(n): c for n, c in zip(names, missing.sum(axis=0), strict=True) if c}

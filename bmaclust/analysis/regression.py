@@ -16,6 +16,7 @@ from bmaclust.analysis.covariates import (
 from bmaclust.analysis.multinomial import LEAST_SUPPORT, Logit, fit_logit, free
 from bmaclust.analysis.outside import Sample
 from bmaclust.analysis.relation_errors import clustering_error
+from bmaclust.analysis.residuals import check_direct_effects
 from bmaclust.result.clusters import clusters_of
 from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.alerts import listing
@@ -61,6 +62,7 @@ class Regression(Displayable):
         terms = _terms(covariates)
         check_collinearity(sample, covariates)
         logit = _fit(sample, covariates)
+        check_direct_effects(sample, covariates)
         names = sample.clusters.names[: len(logit.coefficients)]
         self.reference, self._ci_prob = names.tolist()[reference], ci_prob
         self.n_rows, self.n_incomplete = len(sample.rows), int((~sample.known).sum())
@@ -77,7 +79,7 @@ class Regression(Displayable):
         self.covariance = pd.DataFrame(covariance, index, index)
         self.table = _table(estimates, covariance, ci_prob).set_axis(index)
         self.tests = _wald_tests(estimates, covariance, covariates)
-        self._notes = [*_remarks(logit, covariates, names), *sample.notes]
+        self._notes = [*_remarks(logit, covariates, names), *dict.fromkeys(sample.notes)]
 
     def _blocks(self) -> list[Block]:
         rows = []
@@ -218,8 +220,9 @@ def regress(
 
     This is the three-step multinomial logistic regression of Vermunt (2010), with the correction
     for misclassification that `relate` makes. It assumes that within a cluster, the covariates do
-    not depend on the clustered columns. The errors count the sampling of the rows, the error in the
-    mixtures' parameters, and disagreement between the models.
+    not depend on the clustered columns; for categorical columns that is tested, and a warning names
+    one that fails. The errors count the sampling of the rows, the error in the mixtures'
+    parameters, and disagreement between the models.
 
     Rows count by the weights that they had in the fit. Noise is a further group, unless there is
     too little of it.
@@ -235,7 +238,7 @@ def regress(
     reference : optional
         The cluster with which the others are compared; by default the first.
     categorical : name or list of names, optional
-        Covariates whose numbers are codes of classes.
+        Covariates whose numbers are codes of classes, or ``"all"``.
     ci_prob : float, default 0.95
         The level of the intervals.
 
@@ -256,6 +259,9 @@ def regress(
             f"reference={reference!r} is not a cluster. Choose among "
             f"{listing(map(repr, names), most=12)}."
         )
+    categorical = (
+        frame.columns if isinstance(categorical, str) and categorical == "all" else categorical
+    )
     coded = list(categorical) if pd.api.types.is_list_like(categorical) else [categorical]
     if absent := [name for name in coded if isinstance(name, bool) or name not in frame.columns]:
         raise ValueError(

@@ -76,10 +76,10 @@ def fit(
     n_factors : int or iterable of int, optional
         The numbers of factors for those of `FACTOR_STRUCTURES`; by default ``range(1, 6)``. A
         number that the columns cannot identify is skipped.
-    categorical : bool or list of column names, optional
+    categorical : bool, "all" or list of column names, optional
         The columns whose values are levels; True takes every column of text, booleans or
-        categories. Within a component they are independent of all other columns. With no numeric
-        column the models are latent classes, with the one structure ``"LCA"``.
+        categories, and ``"all"`` takes numbers too. Within a component they are independent of all
+        other columns. With no numeric column the models are latent classes, named ``"LCA"``.
     standardize : bool, default True
         Centre the columns and divide by their standard deviations. Likelihoods and BIC are then
         those of the standardised data.

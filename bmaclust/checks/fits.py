@@ -1,15 +1,24 @@
 """Findings about a grid of fits that its table alone would not bring to notice."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from bmaclust.checks.derived_columns import derived_columns
+from bmaclust.checks.latent_classes import hidden_classes, local_dependence
 from bmaclust.checks.narrow_groups import SOME_VALUES, Projections
 from bmaclust.checks.one_population import one_population_leads, skewness
-from bmaclust.checks.table import LEAST_ROWS, check_table, drop_remedy, is_tied, name_columns
+from bmaclust.checks.table import (
+    LEAST_ROWS,
+    check_table,
+    count_distinct_rows,
+    drop_remedy,
+    is_tied,
+    name_columns,
+)
 from bmaclust.data.views import PLAIN, POWER
-from bmaclust.em.grid import FitOptions, fit_grid
+from bmaclust.em.grid import FitOptions, fit_grid, why_skipped
 from bmaclust.em.results import CLEAR_LEAD, FittedGrid
 from bmaclust.families.gaussian.degeneracy import breaks_floor, covariance_floor
 from bmaclust.model.mixture import Mixture
@@ -33,7 +42,7 @@ FEW_MODELS = 30
 DERIVED_ROWS, MOST_DERIVED_COLUMNS = 1000, 100
 # These findings matter even where the best model has no spare component.
 ALWAYS_KEPT = {Kind.FAR_VALUES, Kind.DEPENDENT_COLUMNS, Kind.EMPTY_ROWS, Kind.SURVEY_WEIGHTS}
-ALWAYS_KEPT |= {Kind.UNEVEN_WEIGHTS, Kind.SIMILAR_LEVELS, Kind.MANY_LEVELS}
+ALWAYS_KEPT |= {Kind.UNEVEN_WEIGHTS, Kind.SIMILAR_LEVELS, Kind.MANY_LEVELS, Kind.NON_RESPONSE}
 
 
 def check_grid(grid: FittedGrid, projections: Projections) -> list[Finding]:
@@ -45,7 +54,20 @@ def check_grid(grid: FittedGrid, projections: Projections) -> list[Finding]:
     # With dependent columns, one Gaussian has no likelihood.
     if grid.data.n_columns and Kind.DEPENDENT_COLUMNS not in dict(found):
         found += [*_derived(grid), *_one_population(grid)]
+    if grid.data.table.categories:
+        found += [] if Kind.MANY_LEVELS in dict(found) else hidden_classes(grid)
+        found += local_dependence(grid)
     return found + fitted
+
+
+def could_fit_more(grid: FittedGrid) -> bool:
+    """Whether some model with one component more than the grid's largest would not be skipped."""
+    G, n = max(model.n_components for model in grid.outcomes), count_distinct_rows(grid.data)
+    options = FitOptions(max_parameters=grid.settings.get("max_parameters"))
+    # A posterior mode needs only a row for each component.
+    spared = {Cause.TOO_FEW_ROWS} if grid.settings.get("method") == "map" and n > G else set()
+    larger = (replace(m, n_components=G + 1) for m in grid.outcomes if m.n_components == G)
+    return any(why_skipped(model, n, options).keys() <= spared for model in larger)
 
 
 def _one_population(grid: FittedGrid) -> Iterator[Finding]:

@@ -51,7 +51,7 @@ def one_population_leads(grid: FittedGrid) -> Contest | None:
             data = grid.data.transformed(name)
             views[name] = data.with_noise_box() if best.noise else data
             # On skewed clusters, the best mixture gains enough in this view to settle the matter.
-            bics |= _fit(grid, views[name], [best], best.noise, [_start(grid, best)])
+            bics |= _fit(grid, views[name], [best], best.noise, [start_from(grid, best)])
         mark = min(bic for model, bic in bics.items() if model.n_components > 1)
         singles = [model for model, bound in bounds.items() if bound < mark]
         bics |= _fit_singles(grid, views[name], singles, best.noise)
@@ -59,7 +59,7 @@ def one_population_leads(grid: FittedGrid) -> Contest | None:
         return None
     leaders = {m.n_components: m for m in reversed(grid.fitted) if m.view == best.view}
     counts = sorted({2, min(3, best.n_components), best.n_components})
-    starts = [_start(grid, leaders[G]) for G in counts if G in leaders]
+    starts = [start_from(grid, leaders[G]) for G in counts if G in leaders]
     mixtures = _rival_mixtures(single, best, counts)
     bics |= _fit(grid, views[single.view.name], mixtures, best.noise, starts)
     mixture = min((model for model in bics if model.n_components > 1), key=bics.__getitem__)
@@ -67,7 +67,8 @@ def one_population_leads(grid: FittedGrid) -> Contest | None:
     return Contest(single, mixture, lead) if lead > 0 else None
 
 
-def _start(grid: FittedGrid, model: ModelSpec) -> Floats:
+def start_from(grid: FittedGrid, model: ModelSpec) -> Floats:
+    """A fit's memberships as a start for EM, in which no component is empty."""
     return grid.memberships(model) + TINY**0.1
 
 

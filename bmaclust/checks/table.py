@@ -1,16 +1,16 @@
 """Find what in a table would mislead a Gaussian mixture, and say what to do about it."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bmaclust.checks.latent_classes import check_levels
 from bmaclust.data.cases import to_effective_size
 from bmaclust.data.categories import pattern_numbers
 from bmaclust.data.columns import Column, looks_like_serial_number
-from bmaclust.data.dataset import FEW_LEVELS, Dataset
+from bmaclust.data.dataset import Dataset
 from bmaclust.data.moments import column_moments, weighted_covariance
 from bmaclust.data.table import drop_hint
 from bmaclust.support.alerts import Finding, listing
@@ -40,8 +40,6 @@ INVOLVED = 0.01
 REPEATED_SHARE, REPEATED_RATIO = 0.1, 30.0
 # Weights that are not counts, and sum to this much more than the rows, overstate the evidence.
 MOST_EXCESS_WEIGHT = 1.05
-# With fewer rows for each of its many levels, a column costs more parameters than it can repay.
-ROWS_PER_LEVEL = 5
 # Whole weights look like those of a population if their median is this large, unless the rows are a
 # frequency table. Its rows are distinct, and either fill this share of the cells that the columns'
 # steps make, or have this share of cells with a count of 1.
@@ -62,7 +60,7 @@ def check_table(
     rows = data.table.values if ordinary.all() else data.table.values[ordinary]
     weights = data.cases.counts[ordinary]
     findings = list(_far_values(data, models_missing, has_noise))
-    findings += [*_dependent_columns(data, rows, weights), *_empty_rows(data), *_levels(data)]
+    findings += [*_dependent_columns(data, rows, weights), *_empty_rows(data), *check_levels(data)]
     findings += [*_survey_weights(data), *_uneven_weights(data)]
     if data.size >= LEAST_ROWS:
         findings += [*_tied_columns(data), *_serial_numbers(data)]
@@ -164,28 +162,6 @@ def _is_frequency_table(data: Dataset) -> bool:
     return bool(is_filled or has_singles) and _has_distinct_rows(rows, len(rows))
 
 
-def _levels(data: Dataset) -> Iterator[Finding]:
-    categories = data.table.categories
-    for name, levels in zip(categories.columns.tolist(), categories.levels, strict=True):
-        spellings = defaultdict(list)
-        for level in levels.tolist():
-            spellings["".join(str(level).split()).casefold()].append(repr(level))
-        if alike := [" and ".join(own) for own in spellings.values() if len(own) > 1]:
-            yield Finding(
-                Kind.SIMILAR_LEVELS,
-                f"Column {name!r} has levels that differ only in case or spaces, and are counted "
-                f"apart: {'; '.join(alike[:3])}. If they are one answer, spell it one way, as "
-                ".str.strip().str.lower() does.",
-            )
-        if len(levels) > max(FEW_LEVELS, data.size / ROWS_PER_LEVEL):
-            yield Finding(
-                Kind.MANY_LEVELS,
-                f"Column {name!r} has {len(levels):,} levels in {data.size:,.0f} rows. Every "
-                "cluster pays for each of them, so BIC may find too few clusters. Group its rare "
-                f"levels, or leave it out: {drop_hint([name], data.table.named)}.",
-            )
-
-
 def _tied_columns(data: Dataset) -> Iterator[Finding]:
     tied = [j for j, column in enumerate(data.columns) if is_tied(column)]
     if not tied:
@@ -251,6 +227,12 @@ def _row_codes(rows: Floats) -> Integers:
     """A number for each row, counted from 0, which copies of a row share."""
     hashes = pd.util.hash_pandas_object(pd.DataFrame(rows + 0.0), index=False)  # −0 is 0.
     return pd.factorize(hashes)[0]
+
+
+def count_distinct_rows(data: Dataset) -> int:
+    """The number of distinct rows that have weight."""
+    rows = np.hstack([data.table.values, data.cases.codes.values])[data.weights > 0]
+    return int(_row_codes(rows).max()) + 1
 
 
 def _has_distinct_rows(rows: Floats, count: int) -> bool:

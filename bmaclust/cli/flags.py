@@ -1,8 +1,10 @@
 """The command line's flags."""
 
 import argparse
+import csv
 import re
 import sys
+from pathlib import Path
 from typing import Any, NoReturn
 
 from bmaclust.data.examples import EXAMPLES
@@ -35,17 +37,16 @@ AS_FLAGS: dict[str, Any] = {
     r"\bdraws=(?=\d)": "--draws ",
     r"categorical=True": "--categorical",
     r"bc\.fit and bc\.cluster take(?= categorical=)": "pass",
-    r"categorical=\[(.*?)\]": lambda found: "--categorical " + found[1].replace(", ", ","),
+    r"categorical=\[(.*?)\]": lambda found: "--categorical " + _as_list(found[1]),
+    r'categorical="all"': "--categorical all",
     r"categorical=": "--categorical",
     r"header=True": "--header",
     r"header=False": "--no-header",
     r"id_column=": "--id ",
     r"na_values=": "--na-values ",
-    r"X\.drop\(columns=\[?(.*?)\]?\)(?=\.( |$))": lambda found: (
-        "--drop " + found[1].replace(", ", ",")
-    ),
+    r"X\.drop\(columns=\[?(.*?)\]?\)(?=\.( |$))": lambda found: "--drop " + _as_list(found[1]),
     r"as X\.replace\(\[(.*?)\], np\.nan\) does in a data frame": lambda found: (
-        "with --na-values " + found[1].replace(", ", ",")
+        "with --na-values " + _as_list(found[1])
     ),
     r"n_components=range\((\d+), (\d+)\)": lambda found: (
         f"--components {found[1]}-{int(found[2]) - 1}"
@@ -74,7 +75,16 @@ class _Parser(argparse.ArgumentParser):
         for k in reversed(range(len(words) - 1)):
             if words[k] == "--na-values" and not re.match(r"--\w", words[k + 1]):
                 words[k : k + 2] = [f"--na-values={words[k + 1]}"]
-        return super().parse_known_args(words, namespace)
+        options, unknown = super().parse_known_args(words, namespace)
+        given = vars(options)
+        if isinstance(text := given.get("categorical"), str):
+            if given["file"] is None and Path(text).expanduser().is_file():
+                given["file"], given["categorical"] = text, True  # A bare flag came before FILE.
+            elif text != "all":
+                given["categorical"] = _names(text)
+        if given["file"] is None and "example" not in given:
+            self.error("one of the arguments FILE --example is required")
+        return options, unknown
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"bmaclust: error: {message}. See bmaclust --help.\n")
@@ -93,7 +103,18 @@ def _counts(text: str) -> list[int]:
 
 
 def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
+    """Names between commas. As in a CSV file, one that holds a comma is in double quotes."""
+    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True)) or [""]]
+
+
+def _as_list(items: str) -> str:
+    """The items of a Python list as a shell passes them to `_names`."""
+
+    def write(item: re.Match[str]) -> str:
+        quoted = f"'\"{item[2]}\"'" if "," in (item[2] or "") else item[0].removesuffix(", ")
+        return quoted + "," * item[0].endswith(", ")
+
+    return re.sub(r"""(['"])(.*?)\1(?:, |$)|, """, write, items)
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -101,10 +122,11 @@ def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="bmaclust",
         description="Cluster the rows of a table by averaging Gaussian mixtures.",
+        epilog="""A name that holds a comma goes in double quotes: --drop '"tea, or coffee",q1'.""",
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
     )
-    source = parser.add_mutually_exclusive_group(required=True)
+    source = parser.add_mutually_exclusive_group()
     source.add_argument(
         "file",
         nargs="?",
@@ -121,8 +143,7 @@ def make_parser() -> argparse.ArgumentParser:
         "--categorical",
         nargs="?",
         const=True,
-        type=_names,
-        metavar="A,B",
+        metavar="A,B|all",
         help="columns of levels; without names, all that hold text or value labels",
     )
     add("--drop", type=_names, action="extend", metavar="A,B", help="columns to leave out")

@@ -76,6 +76,10 @@ def _read(source: str, reading: dict[str, Any], weight_column: str | None) -> pd
             f"The file has no column of numbers named {weight_column!r}, for the weights. "
             f"Choose from {listing(map(repr, frame.columns), most=30)}."
         )
+    if reading.get("categorical") == "all":
+        with holding_warnings([]):  # The first reading gave them.
+            only = reading | {"columns": [weight_column], "categorical": False}
+            frame[weight_column] = read_table(source, **only)[weight_column].to_numpy()
     return frame
 
 
@@ -98,7 +102,9 @@ def _run(options: dict[str, Any], warned: list[str]) -> None:
         frame.index += 1  # People count the rows of a file from 1.
     roles["known_labels"] = reading.get("label_column")
     options |= {role: frame.pop(name) for role, name in roles.items() if name is not None}
-    options["categorical"] = frame.select_dtypes("category").columns.tolist()
+    options["categorical"] = (
+        frame.select_dtypes("category").columns.tolist() or "categorical" in reading
+    )
     if "n_factors" in options:
         options.setdefault("structures", FACTOR_STRUCTURES)
     if "memberships" in outputs:

@@ -225,8 +225,10 @@ def choose_categories(frame: pd.DataFrame, categorical: Any) -> Categories:
                 Kind.NO_CATEGORICAL_COLUMN,
                 "categorical=True found no column of text, booleans or categories, so every column "
                 "is taken as a measurement. Name the columns whose numbers are codes: "
-                f"categorical={names[:2]!r}.",
+                f'categorical={names[:2]!r}, or categorical="all".',
             )
+    elif isinstance(categorical, str) and categorical == "all":
+        chosen = names
     else:
         is_one = isinstance(categorical, str) or not isinstance(categorical, Iterable)
         is_one = is_one or (isinstance(categorical, tuple) and categorical in names)
@@ -235,7 +237,7 @@ def choose_categories(frame: pd.DataFrame, categorical: Any) -> Categories:
         if absent := [name for name in chosen if is_mask or name not in names]:
             raise ValueError(
                 f"categorical names {listing(map(repr, absent))}, but the data's columns are "
-                f"{listing(map(repr, names), most=30)}. Give a list of those, or True."
+                f'{listing(map(repr, names), most=30)}. Give a list of those, True or "all".'
             )
     places = tuple(place for place, name in enumerate(names) if name in chosen)
     levels = tuple(code_labels(frame.iloc[:, place])[1] for place in places)

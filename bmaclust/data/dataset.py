@@ -199,14 +199,15 @@ def prepare(
 
 
 def _on_working_scale(table: Table, standardize: bool) -> Dataset:
-    (n_rows, n_columns), weights = table.values.shape, table.cases.weights
+    (n_rows, p), weights = table.values.shape, table.cases.weights
     if n_rows < 2:
         raise ValueError(
             "The data has 1 sample (row), so no covariance can be estimated. Give at least 2 "
             "rows; if the values are observations of one variable, pass them as a column."
         )
     remedy = "Reduce them first, by principal components for example."
-    require_within(n_columns, MAX_COLUMNS, "columns", 8 * 600 * n_columns**2, remedy)
+    n_bytes = 8 * (600 * p**2 + 10_000 * table.categories.n_levels)
+    require_within(p + len(table.categories), MAX_COLUMNS, "columns", n_bytes, remedy)
     _check_ranges(table, table.values if weights.all() else table.values[weights > 0])
     view = plain_view(table.values, standardize, None if (weights == 1).all() else weights)
     view = replace(view, categories=table.categories)

@@ -73,13 +73,18 @@ def read_classes(name: str, column: Any, codes: MissingCodes) -> Any:
     return pd.array(cells.tolist()) if labels.dtype.kind in "iu" else cells
 
 
-def is_labelled(name: str, column: Any, labels: Mapping[Any, str], codes: MissingCodes) -> bool:
+def is_labelled(
+    name: str, column: Any, labels: Mapping[Any, str], codes: MissingCodes, every: bool
+) -> bool:
     """Whether a file declares labels for a column: booleans, categories, or one for each value.
 
-    A measurement may have labels too, but only for codes such as 99.
+    A measurement may have labels too, but only for codes such as 99. With `every`, any column is
+    taken that is not empty.
     """
     if not isinstance(column, pd.Series):
-        return False
+        return every and not all(map(is_missing, column))
+    if every:
+        return any(as_cells(column))
     if (numbers := as_numbers(column)) is None:
         return holds_labels(column) and any(as_cells(column))
     seen = np.unique(codes.blank_values(name, numbers))

@@ -80,10 +80,11 @@ def read_table(
         A column of class names to keep, for ``known_labels``. It comes last, and is missing where
         a cell is empty or one of `na_values`. In a text file or a workbook, it is also missing
         where a cell says so, as "NA", "NaN", "#N/A" and "." do. "none" is always a label.
-    categorical : bool or sequence of str, default False
+    categorical : bool, "all" or sequence of str, default False
         Columns to read as categories, which are missing where `label_column` would be. True takes
         those of text, booleans or categories, and those of an SPSS or Stata file in which every
         value has a label. Value labels become the levels, in the order of their codes.
+        ``"all"`` takes every column that is read; give a column named "all" as ``["all"]``.
 
     Returns
     -------
@@ -99,10 +100,11 @@ def read_table(
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     file, codes = Path(path).expanduser(), MissingCodes(na_values)
-    every_text = categorical is True
+    every = isinstance(categorical, str) and categorical == "all"
+    every_text = every or categorical is True
     wanted, dropped, listed = (
         [names] if isinstance(names, str) else list(() if names is None else names)
-        for names in (columns, drop, None if isinstance(categorical, bool) else categorical)
+        for names in (columns, drop, None if every_text or categorical is False else categorical)
     )
     apart = [name for name in (id_column, label_column) if name is not None]
     named = [*wanted, *dropped, *codes.columns, *apart, *listed]
@@ -138,7 +140,7 @@ def read_table(
     _check_names([name for name, _ in found], named, used={*chosen, *apart})
     labels = value_labels() if kind and (every_text or listed) else {}
     if every_text:
-        listed = [n for n in chosen if is_labelled(n, table[n], labels.get(n, {}), codes)]
+        listed = [n for n in chosen if is_labelled(n, table[n], labels.get(n, {}), codes, every)]
     measured = [name for name in chosen if name not in listed]
     if kind is None:
         written = {name: table[name] for name in measured}

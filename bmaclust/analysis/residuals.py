@@ -1,0 +1,106 @@
+"""Tests of the assumptions of latent classes: that within a class, an item depends on nothing."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bmaclust.analysis.covariates import Covariate, stack
+from bmaclust.analysis.outside import MOST_LEVELS, Sample
+from bmaclust.analysis.relation_errors import clustering_error
+from bmaclust.checks.latent_classes import pair_residuals
+from bmaclust.result.categories import categories_of
+from bmaclust.result.observed import observed_cases, table_group
+from bmaclust.result.saved.upgrade import read_average
+from bmaclust.support.arrays import TINY, Floats
+from bmaclust.support.kinds import Kind
+
+# A direct effect is reported at this level, shared out among all pairs of a term and an item.
+DIRECT_EFFECT_LEVEL = 0.01
+
+
+def bivariate_residuals(idata: Any) -> pd.DataFrame:
+    """How far each two categorical columns are from independent within the clusters.
+
+    The two-way table of each pair is set against the one that the clusters imply. Spare classes
+    absorb a dependence, so look also at a result with fewer, from ``average(fits, reference=2)``.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        From `cluster`, `average` or their kin.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each pair, indexed by ``first`` and ``second``, with the largest ``residual``
+        first. That is Pearson's ``chi_squared`` over its ``df``, and one above 4 is suspect. The
+        ``p_value`` is from the χ² law, and errs on the large side, since the clusters were fitted
+        to these tables. Only the rows that have both columns count, by their weights.
+    """
+    from scipy import stats
+
+    result = read_average(idata)
+    if len(names := categories_of(table_group(result)).columns.to_flat_index()) < 2:
+        raise ValueError("This result has no two categorical columns. Name them in categorical=.")
+    memberships, (a, b) = (
+        result.groups["clustering"]["membership"].values,
+        np.triu_indices(len(names), 1),
+    )
+    chi, df = (own[a, b] for own in pair_residuals(observed_cases(result), memberships))
+    columns = {
+        "residual": chi / df,
+        "chi_squared": chi,
+        "df": df,
+        "p_value": stats.chi2.sf(chi, df),
+    }
+    index = pd.MultiIndex.from_arrays([names[a], names[b]], names=["first", "second"])
+    return pd.DataFrame(columns, index).sort_values("residual", ascending=False, kind="stable")
+
+
+def check_direct_effects(sample: Sample, covariates: list[Covariate]) -> None:
+    """Warn if a covariate bears on a categorical column within the clusters.
+
+    If none does, a covariate's mean given the columns is z·m, with z the memberships and m its
+    means by cluster. Its residual from that is then uncorrelated with every level, which a score
+    test checks. The largest statistic is worked out again with the error of the memberships.
+    """
+    from scipy import stats
+
+    codes, x = sample.cases.codes.take(sample.known), stack(covariates)
+    z = sample.result.groups["clustering"]["membership"].values[sample.rows]
+
+    def log_p_values(j: int, terms: Any, is_exact: bool) -> Floats:
+        roots = np.sqrt(sample.weights * ~codes.missing[:, j])[:, None]
+        both = roots * np.hstack(
+            [codes.values[:, [j]] == np.arange(1, codes.sizes[j]), x[:, terms]]
+        )
+        slopes, k = np.linalg.lstsq(roots * z, both)[0], codes.sizes[j] - 1
+        levels, residuals = np.split(both - roots * z @ slopes, [k], axis=1)
+        covariances = np.array([(levels.T * own**2) @ levels for own in residuals.T])
+        if is_exact:
+            covariances += clustering_error(
+                sample, roots * levels, slopes[:, k:], False
+            ).covariances()
+        # A column that alone decides the clusters leaves nothing to test but rounding error.
+        ridge = 1e-9 * np.mean((roots * residuals) ** 2, axis=0)[:, None, None] + TINY
+        scores = (residuals.T @ levels)[..., None]
+        statistics = scores.mT @ np.linalg.solve(covariances + ridge * np.eye(k), scores)
+        return np.column_stack([stats.chi2.logsf(statistics.ravel(), k), -statistics.ravel()])
+
+    items = [j for j, size in enumerate(codes.sizes) if size <= MOST_LEVELS]
+    tests = [
+        (*own, j, t) for j in items for t, own in enumerate(log_p_values(j, slice(None), False))
+    ]
+    if not tests:
+        return
+    (rough, _, j, term), level = min(tests), np.log(DIRECT_EFFECT_LEVEL / len(tests))
+    if rough < level and log_p_values(j, [term], True)[0, 0] < level:
+        name = [own.name for own in covariates for _ in own.terms][term]
+        item = categories_of(table_group(sample.result)).columns.tolist()[j]
+        sample.warn(
+            Kind.DIRECT_EFFECT,
+            f"Covariate {name!r} bears on column {item!r} directly: the two are related within the "
+            "clusters, which this regression assumes they are not. So its effects on the clusters "
+            f"may be false. Cluster again without {item!r}, and compare.",
+        )
