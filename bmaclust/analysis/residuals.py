@@ -1,5 +1,6 @@
-"""Tests of the assumptions of latent classes: that within a class, an item depends on nothing."""
+"""Tests of whether latent classes fit: by pairs of columns, by patterns, and by covariates."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,18 @@ from bmaclust.analysis.covariates import Covariate, stack
 from bmaclust.analysis.outside import MOST_LEVELS, Sample
 from bmaclust.analysis.relation_errors import clustering_error
 from bmaclust.checks.latent_classes import pair_residuals
+from bmaclust.data.categories import pattern_numbers
+from bmaclust.em.results import FittedGrid
+from bmaclust.model.spec import ModelSpec
 from bmaclust.result.categories import categories_of
 from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.result.saved.upgrade import read_average
+from bmaclust.support.alerts import warn
 from bmaclust.support.arrays import TINY, Floats
 from bmaclust.support.kinds import Kind
 
+# With fewer rows for each possible pattern, G² and χ² do not follow the χ² law.
+LEAST_ROWS_PER_CELL = 5
 # A direct effect is reported at this level, shared out among all pairs of a term and an item.
 DIRECT_EFFECT_LEVEL = 0.01
 
@@ -56,6 +63,28 @@ def bivariate_residuals(idata: Any) -> pd.DataFrame:
     }
     index = pd.MultiIndex.from_arrays([names[a], names[b]], names=["first", "second"])
     return pd.DataFrame(columns, index).sort_values("residual", ascending=False, kind="stable")
+
+
+def pattern_statistics(grid: FittedGrid, models: list[ModelSpec]) -> dict[str, Floats]:
+    """G², Pearson's χ² and their degrees of freedom, from the patterns of the complete rows."""
+    cases = grid.data.cases.take(~grid.data.cases.missing.any(axis=1) & (grid.data.weights > 0))
+    _, first, owners = np.unique(pattern_numbers(cases.codes.values), True, True)
+    observed, n_cells = np.bincount(owners, cases.weights), math.prod(map(float, cases.codes.sizes))
+    if (n := observed.sum()) < LEAST_ROWS_PER_CELL * n_cells:
+        warn(
+            Kind.SPARSE_TABLE,
+            f"The table of patterns is too sparse for g_squared and chi_squared to follow the χ² "
+            f"law: {n:,.0f} complete rows lie in {n_cells:,.10g} cells. Judge the fit by the "
+            "bootstrap test and by bc.bivariate_residuals.",
+        )
+    g, chi, df = np.full((3, len(models)), np.nan)
+    for k, model in enumerate(models):
+        if n and model in grid.fitted:
+            log_ratios = np.log(observed / n) - grid.mixture(model).log_density(cases.take(first))
+            # Over all cells, Σ (o − e)²/e = Σ o²/e − n, to which the empty ones add nothing.
+            g[k], chi[k] = 2 * observed @ log_ratios, observed @ np.expm1(log_ratios.clip(max=600))
+            df[k] = n_cells - 1 - model.n_parameters
+    return {"g_squared": g, "chi_squared": chi, "df": df}
 
 
 def check_direct_effects(sample: Sample, covariates: list[Covariate]) -> None:

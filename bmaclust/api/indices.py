@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.analysis.likelihood_ratio import RatioTest, bootstrap_ratios
+from bmaclust.analysis.residuals import pattern_statistics
 from bmaclust.em.grid import FitOptions
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.spec import ModelSpec
@@ -60,6 +61,10 @@ def fit_indices(
         - ``blrt``: twice the gain in log L over G − 1. ``blrt_p`` is its parametric bootstrap
           p-value, with the Monte Carlo error ``blrt_mcse``. It rests on ``blrt_replicates``
           tables: those to which both models could be fitted.
+        - For latent classes without known labels: ``g_squared`` and ``chi_squared``, the
+          likelihood-ratio and Pearson statistics of the table of response patterns, and their
+          ``df``, its number of cells less 1 + ρ. As in poLCA, only complete rows enter. With fewer
+          than 5 of those for each cell, the χ² law does not hold, and a warning says so.
         - ``status``: as in `Fits.table`. A model without a fit has no indices.
 
     Notes
@@ -101,6 +106,8 @@ def fit_indices(
     found = [tests.get(model, UNTESTED) for model in models.values()]
     table["blrt"] = 2 * (table["log_likelihood"] - table["log_likelihood"].rename(lambda G: G + 1))
     table = table.join(pd.DataFrame(found, table.index, names))
+    if not grid.data.n_columns and not grid.data.n_known:
+        table = table.assign(**interruptibly(pattern_statistics, grid, list(models.values())))
     return table.assign(status=[grid.outcomes[model].status for model in models.values()])
 
 

@@ -9,6 +9,8 @@ import pandas as pd
 
 from bmaclust.averaging.ari import adjusted_rand_index, contingency
 from bmaclust.averaging.averages import DISSOLVED
+from bmaclust.checks.fits import could_fit_more
+from bmaclust.checks.latent_classes import not_identified
 from bmaclust.checks.table import LEAST_ROWS, drop_remedy, is_tied, name_columns
 from bmaclust.data.dataset import Dataset
 from bmaclust.em.results import CLEAR_LEAD, FittedGrid
@@ -56,6 +58,8 @@ def with_findings(
     """Add to a result the `known` findings about its data and fits, and then those about itself."""
     facts, found = model_facts(result), list(known)
     found += _unconverged(facts)
+    if grid is not None and Kind.NOT_IDENTIFIED not in dict(known):
+        found += not_identified(grid, facts.index[facts["weight"] >= NOTABLE_DISSENT].tolist())
     if grid is not None and result.attrs["weights"] in ("bic", "tempered"):
         found += _few_rows(result, grid)
     if data is not None and data.size >= LEAST_ROWS:
@@ -65,7 +69,8 @@ def with_findings(
         found += _outvoted(result)
     else:
         found += [*_reference(facts, result.attrs), *_disagreement(result)]
-        found += _top_of_range(facts, result.attrs, dict(found))
+        top = list(_top_of_range(facts, result.attrs, dict(found)))
+        found += top if top and grid is not None and could_fit_more(grid) else []
     return with_attributes(result, {"findings": json.dumps(found)})
 
 
