@@ -131,5 +131,6 @@ def check_direct_effects(sample: Sample, covariates: list[Covariate]) -> None:
             Kind.DIRECT_EFFECT,
             f"Covariate {name!r} bears on column {item!r} directly: the two are related within the "
             "clusters, which this regression assumes they are not. So its effects on the clusters "
-            f"may be false. Cluster again without {item!r}, and compare.",
+            f"may be false. Cluster again without {item!r}, and compare. Too few clusters have the "
+            "same effect.",
         )

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -76,17 +77,16 @@ def _non_response(levels: list[Any]) -> list[Any]:
     while top + 1 in numbers:
         top += 1
     high, low = [k for k in numbers if k > top], [k for k in numbers if k < 0]
-    # A count may skip 7 on its way to 8, and a scale may run from −3 to 3.
-    if not (
-        top > first and all(HIGH_CODE.fullmatch(str(k)) for k in high) and high != [8] * (top > 5)
-    ):
+    is_count = high == [8] and top == 6  # It may skip 7 by chance.
+    if top == first or is_count or not all(HIGH_CODE.fullmatch(str(k)) for k in high):
         high = []
-    reach = max((k for k in numbers if k not in high), default=0)
-    scale = [k for k in low if 2 * -k >= reach >= -k - 1 and len({*range(k, 0)} - {*low}) == 0]
-    is_symmetric = {*numbers} - {*high} == {-k for k in numbers if k not in high}
-    low = [
-        k for k in low if k < min(scale, default=0) and not is_symmetric and (first >= 0 or words)
-    ]
+    # A scale may run from −3 to 3, or about as far each way.
+    rest = {*numbers} - {*high}
+    if (first < 0 and not words) or rest == {-k for k in rest}:
+        low = []
+    elif 0 in rest:
+        bottom = next(k for k in count(0, -1) if k - 1 not in rest)
+        low = [k for k in low if k < bottom or not -bottom - 1 <= max(rest) <= -2 * bottom]
     return [numbers[k] for k in low + high] + [word for word in words if NO_ANSWER.search(word)]
 
 
@@ -156,7 +156,7 @@ def local_dependence(grid: FittedGrid) -> Iterator[Finding]:
         return
     sample, mixture = data.cases.spread(SCREENED_ROWS), grid.mixture(best)
     leaders = {m.n_components: m for m in reversed(grid.fitted) if 1 < m.n_components < G}
-    models, pairs = [best, *(leaders[count] for count in sorted(leaders))], []
+    models, pairs = [best, *(leaders[k] for k in sorted(leaders))], []
     for memberships in (
         np.ones((len(sample), 1)),
         *(grid.mixture(m).memberships(sample) for m in models),
@@ -176,15 +176,15 @@ def local_dependence(grid: FittedGrid) -> Iterator[Finding]:
         joined = np.delete(np.where(np.arange(len(sizes)) == a, sizes * sizes[b], sizes), b)
         bics = _refit(grid, np.delete(codes, b, 1), joined, range(max(data.n_known, 1), G + 1))
         mark = best.n_parameters * np.log(data.size) - 2 * fit
-        found |= {(a, b, count): mark - bic for count, bic in bics.items()}
+        found |= {(a, b, k): mark - bic for k, bic in bics.items()}
     if (lead := max(found.values(), default=0)) > CLEAR_LEAD:
-        a, b, count = max(found, key=found.__getitem__)
+        a, b, k = max(found, key=found.__getitem__)
         first, second = data.table.categories.columns[[a, b]].tolist()
         yield Finding(
             Kind.LOCAL_DEPENDENCE,
             f"Columns {first!r} and {second!r} depend on each other within classes, as two "
-            f"wordings of one question do. Joined into one column, they give a model with {count} "
-            f"class{'es' * (count > 1)} that leads {best} by {lead:,.0f} BIC points, so the "
+            f"wordings of one question do. Joined into one column, they give a model with {k} "
+            f"class{'es' * (k > 1)} that leads {best} by {lead:,.0f} BIC points, so the "
             "classes may follow that dependence. Join them, or leave one out: "
             f"{drop_hint([second], data.table.named)}. bc.bivariate_residuals shows other pairs.",
         )
