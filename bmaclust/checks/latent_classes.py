@@ -164,7 +164,7 @@ def local_dependence(grid: FittedGrid) -> Iterator[Finding]:
         statistics, freedom = pair_residuals(sample, memberships)
         excess = np.where(affordable, (statistics - freedom) / np.sqrt(freedom), -np.inf)
         pairs.append(np.unravel_index(excess.argmax(), excess.shape))
-    given, found = data.cases.codes.values, {}
+    given, found = data.cases.codes.values, dict[tuple[Any, Any, int], float]()
     drawn = mixture.complete(data.cases, np.random.default_rng(0)).codes.values
     for a, b in list(dict.fromkeys(pairs))[:MOST_PAIRS]:
         # A row that has one of the pair gets the other from the best model, which favours that.

@@ -78,7 +78,7 @@ def _read(source: str, reading: dict[str, Any], weight_column: str | None) -> pd
         )
     if reading.get("categorical") == "all":
         with holding_warnings([]):  # The first reading gave them.
-            only = reading | {"columns": [weight_column], "categorical": False}
+            only: dict[str, Any] = reading | {"columns": [weight_column], "categorical": False}
             frame[weight_column] = read_table(source, **only)[weight_column].to_numpy()
     return frame
 

@@ -104,7 +104,11 @@ def read_table(
     every_text = every or categorical is True
     wanted, dropped, listed = (
         [names] if isinstance(names, str) else list(() if names is None else names)
-        for names in (columns, drop, None if every_text or categorical is False else categorical)
+        for names in (
+            columns,
+            drop,
+            None if every or isinstance(categorical, bool) else categorical,
+        )
     )
     apart = [name for name in (id_column, label_column) if name is not None]
     named = [*wanted, *dropped, *codes.columns, *apart, *listed]

@@ -71,7 +71,7 @@ def test_pattern_statistics_sum_over_every_cell():
     expected = [
         40 * levels[2 * np.arange(4) + own].prod(axis=0) @ fits.best.weights for own in patterns
     ]
-    observed = [np.sum((own == X).all(axis=1)) for own in patterns]
+    observed = [np.sum((X.to_numpy() == own).all(axis=1)) for own in patterns]
     assert 0 in observed
     sums = [stats.power_divergence(observed, expected, lambda_=power).statistic for power in (0, 1)]
     np.testing.assert_allclose(
