@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bmaclust.checks.one_population import TOLERANCE, start_from
 from bmaclust.data.cases import Cases
@@ -18,7 +19,7 @@ from bmaclust.data.table import drop_hint
 from bmaclust.em.grid import FitOptions, fit_grid
 from bmaclust.em.results import CLEAR_LEAD, FittedGrid
 from bmaclust.families.categorical.identification import lack_of_uniqueness
-from bmaclust.model.spec import distinct_model
+from bmaclust.model.spec import ModelSpec, distinct_model
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.support.kinds import Kind
@@ -29,6 +30,9 @@ ROWS_PER_LEVEL = 5
 WIDE_RATIO = 3
 # So many pairs are tried for dependence. They are chosen by their residuals on so many rows.
 MOST_PAIRS, SCREENED_ROWS = 3, 5000
+# The best G is refitted if its largest residual is significant at this level. A smaller G is, if
+# its BIC is behind by less than this multiple of a pair's χ², which exceeds the gain from joining.
+MISFIT_LEVEL, GAIN_PER_RESIDUAL = 0.05, 2.0
 # Surveys write no answer as a negative number, or as 8, 9, 77, 98, 999 and the like.
 HIGH_CODE = re.compile(r"[89]|9+[5-9]|66+|77+|88+")
 NO_ANSWER = re.compile(
@@ -143,40 +147,50 @@ def pair_residuals(cases: Cases, memberships: Floats) -> tuple[Floats, Floats]:
     return np.add.reduceat(np.add.reduceat(terms, edges), edges, 1), np.outer(sizes - 1, sizes - 1)
 
 
-def local_dependence(grid: FittedGrid) -> Iterator[Finding]:
-    """Find two columns that BIC would rather model as one, with every pair of their levels.
+def _suspects(grid: FittedGrid) -> dict[tuple[Any, Any], list[int]]:
+    """The pairs of columns that are worth joining, each with the numbers of classes to try.
 
-    Spare classes absorb a dependence, so the best model's own residuals need not show it. The pairs
-    that are tried have the largest residual under one class, or under some model up to the best.
+    Spare classes absorb a dependence, so the best model's own residuals need not show it. A pair is
+    suspect if it has the largest residual under one class, or under some model up to the best.
     """
-    data, best = grid.data, grid.first_view_best
-    sizes, G = np.array(data.table.categories.sizes), best.n_components
+    data, best, sizes = grid.data, grid.first_view_best, grid.data.table.categories.sizes
     affordable = np.triu(np.outer(sizes, sizes) * ROWS_PER_LEVEL <= data.size, 1)
-    if G == 1 or data.width < 3 or not affordable.any():
-        return
-    sample, mixture = data.cases.spread(SCREENED_ROWS), grid.mixture(best)
-    leaders = {m.n_components: m for m in reversed(grid.fitted) if 1 < m.n_components < G}
-    models, pairs = [best, *(leaders[k] for k in sorted(leaders))], []
-    for memberships in (
-        np.ones((len(sample), 1)),
-        *(grid.mixture(m).memberships(sample) for m in models),
-    ):
-        statistics, freedom = pair_residuals(sample, memberships)
-        excess = np.where(affordable, (statistics - freedom) / np.sqrt(freedom), -np.inf)
-        pairs.append(np.unravel_index(excess.argmax(), excess.shape))
-    given, found = data.cases.codes.values, dict[tuple[Any, Any, int], float]()
-    drawn = mixture.complete(data.cases, np.random.default_rng(0)).codes.values
-    for a, b in list(dict.fromkeys(pairs))[:MOST_PAIRS]:
+    if best.n_components == 1 or data.width < 3 or not affordable.any():
+        return {}
+    sample, leaders = data.cases.spread(SCREENED_ROWS), _leaders(grid)
+    fewer = sorted(G for G in leaders if best.n_components > G)
+    mixtures = (grid.mixture(model) for model in (best, *map(leaders.__getitem__, fewer)))
+    each = np.ones((len(sample), 1)), *(mixture.memberships(sample) for mixture in mixtures)
+    statistics, freedom = np.array([pair_residuals(sample, own) for own in each]).swapaxes(0, 1)
+    excess = np.where(affordable, (statistics - freedom) / np.sqrt(freedom), -np.inf)
+    misfits = (
+        special.chdtrc(freedom[1], statistics[1])[affordable].min() * affordable.sum()
+        < MISFIT_LEVEL
+    )
+    gains = GAIN_PER_RESIDUAL * statistics.max(axis=0) * data.size / len(sample)
+    pairs = dict.fromkeys(np.unravel_index(own.argmax(), own.shape) for own in excess)
+    return {
+        pair: [G for G in fewer if grid.bic(leaders[G]) - grid.bic(best) < gains[pair]]
+        + [best.n_components] * bool(misfits)
+        for pair in list(pairs)[:MOST_PAIRS]
+    }
+
+
+def local_dependence(grid: FittedGrid) -> Iterator[Finding]:
+    """Find two columns that BIC would rather model as one, with every pair of their levels."""
+    data, best, found = grid.data, grid.first_view_best, dict[tuple[Any, Any, int], float]()
+    cases, mixture, sizes = data.cases, grid.mixture(best), np.array(data.table.categories.sizes)
+    for (a, b), counts in (item for item in _suspects(grid).items() if item[1]):
         # A row that has one of the pair gets the other from the best model, which favours that.
-        codes, seen = given.copy(), (given[:, [a, b]] >= 0).any(axis=1)
+        drawn = mixture.complete(cases, np.random.default_rng(0)).codes.values
+        codes, seen = cases.codes.values.copy(), ~cases.codes.missing[:, [a, b]].all(axis=1)
         codes[seen, a], codes[seen, b] = drawn[seen, a], drawn[seen, b]
-        completed = replace(data.cases, codes=replace(data.cases.codes, values=codes.copy()))
-        fit = data.weights @ mixture.log_density(completed) - data.cases.log_jacobian(data.view)
+        completed = replace(cases, codes=replace(cases.codes, values=codes))
+        fit = data.weights @ mixture.log_density(completed) - cases.log_jacobian(data.view)
         codes[:, a] = np.where(seen, codes[:, a] * sizes[b] + codes[:, b], -1)
         joined = np.delete(np.where(np.arange(len(sizes)) == a, sizes * sizes[b], sizes), b)
-        bics = _refit(grid, np.delete(codes, b, 1), joined, range(max(data.n_known, 1), G + 1))
-        mark = best.n_parameters * np.log(data.size) - 2 * fit
-        found |= {(a, b, k): mark - bic for k, bic in bics.items()}
+        for k, bic in _refit(grid, np.delete(codes, b, 1), joined, counts).items():
+            found[a, b, k] = best.n_parameters * np.log(data.size) - 2 * fit - bic
     if (lead := max(found.values(), default=0)) > CLEAR_LEAD:
         a, b, k = max(found, key=found.__getitem__)
         first, second = data.table.categories.columns[[a, b]].tolist()
@@ -190,6 +204,10 @@ def local_dependence(grid: FittedGrid) -> Iterator[Finding]:
         )
 
 
+def _leaders(grid: FittedGrid) -> dict[int, ModelSpec]:
+    return {model.n_components: model for model in reversed(grid.fitted)}
+
+
 def _refit(
     grid: FittedGrid, codes: Integers, sizes: Integers, counts: Sequence[int]
 ) -> dict[int, float]:
@@ -201,8 +219,7 @@ def _refit(
     )
     data = replace(data, table=table, view=replace(data.view, categories=categories))
     models = [distinct_model(best.structure, G, data.view, best.n_factors or None) for G in counts]
-    leaders = {m.n_components: m for m in reversed(grid.fitted) if m.n_components in counts}
-    options = FitOptions(2, TOLERANCE, min_variance=grid.min_variance, n_jobs=1)
-    starts = [start_from(grid, model) for model in leaders.values()]
+    options = FitOptions(1, TOLERANCE, min_variance=grid.min_variance, n_jobs=1)
+    starts = [start_from(grid, model) for G, model in _leaders(grid).items() if G in counts]
     outcomes = fit_grid(data, [replace(m, n_known=data.n_known) for m in models], options, starts)
     return {o.model.n_components: o.bic(data.size) for o in outcomes if o.parameters is not None}
