@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import tomllib
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import pytest
 from matplotlib import pyplot
 
 import bmaclust as bc
+from bmaclust.model.spec import FAMILIES, WITH_CATEGORIES
 from tests.helpers import NOT_SETTLED, TOP_OF_RANGE, allow
 
 ROOT = Path(__file__).parents[1]
@@ -21,6 +23,7 @@ LAYERS = [
     *("averaging", "result", "checks", "pipeline", "analysis", "report", "api", "cli"),
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def code_of(page):
@@ -38,7 +41,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     assert namespace["bc"] is bc
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8"))
     for target, anchor in links:
@@ -51,13 +54,25 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     listed = re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", PAGES[0].read_text(encoding="utf-8"), re.M)
-    assert sorted(listed) == [page.name for page in PAGES[1:]]
+    assert sorted([*listed, "index.md"]) == [page.name for page in PAGES[1:]]
+
+
+@pytest.mark.parametrize("family", ["factor models", "categorical columns"])
+def test_the_table_of_options_agrees_with_the_families(family):
+    page = (ROOT / "docs" / "families.md").read_text(encoding="utf-8")
+    head, _, *rows = (row.split(" | ") for row in re.findall(r"^\|(.*) ?\|$", page, re.M))
+    column = [name.strip() for name in head].index(family)
+    own = FAMILIES["CUU"] if family == "factor models" else WITH_CATEGORIES["VVV"]
+    assert own.unsupported
+    for feature in own.unsupported:
+        (row,) = [row for row in rows if feature.value in row[0].replace("`", "")]
+        assert row[column].strip() == "no", feature
 
 
 def test_every_public_name_is_documented():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    reference = (ROOT / "docs" / "reference.rst").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^(?:   |\.\. data:: )(\w+)$", reference, re.M)) == sorted(bc.__all__)
     for name in bc.__all__:
-        assert f"`{name}" in reference
         if inspect.isfunction(function := getattr(bc, name)):
             for parameter in inspect.signature(function).parameters:
                 assert re.search(rf"\b{parameter}\b", function.__doc__), (name, parameter)
@@ -112,6 +127,7 @@ def test_the_interfaces_of_a_family_have_no_any():
         )
 
 
+@cache
 def source_files():
     return {f: ast.parse(f.read_text(encoding="utf-8")) for f in (ROOT / "bmaclust").rglob("*.py")}
 
@@ -168,9 +184,7 @@ def test_the_table_of_formulas_names_what_exists():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_without_warnings(path, tmp_path):
     import nbclient
     import nbformat

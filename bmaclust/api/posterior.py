@@ -144,7 +144,7 @@ def sample(
     sampler : {"nuts", "gibbs"}, default "nuts"
         NUTS on the PyMC model, through nutpie if it is installed, or the compiled Gibbs sampler,
         which is far faster and keeps every fifth sweep. On rounded data Gibbs keeps each
-        covariance above the floor that the evidence uses (docs/weights.md); NUTS has no floor.
+        covariance above the floor that the evidence uses (docs/method.md); NUTS has no floor.
     draws, tune, chains : int, default 1000, 1000 and 4
     prior : Prior, optional
         By default the prior given to `fit`, or else ``Prior()``.

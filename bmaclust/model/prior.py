@@ -53,7 +53,7 @@ class Prior:
     separation : float, default 0
         Admit only mixtures in which every two components are this far apart, by the Mahalanobis
         distance between their means under the mean of their covariances. The evidence then counts
-        clusters rather than components; docs/prior.md says what value to take.
+        clusters rather than components; docs/weights.md says what value to take.
     level_concentration : float, default 1
         Of the symmetric Dirichlet law of a categorical column's level probabilities in each
         component. The default is uniform.

@@ -2,8 +2,8 @@
 
     python -m tests.benchmarks.separation FOLDER [--replicates 10]
 
-FOLDER holds scenario_1.csv and scenario_2.csv, as docs/study.md describes them. One set of draws
-serves every separation. The tables are printed as Markdown.
+FOLDER holds scenario_1.csv and scenario_2.csv, as docs/benchmarks.md describes them. One set of
+draws serves every separation. The tables are printed as Markdown.
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
     python tests/benchmarks/study.py FOLDER [--windows paper_windows.json]
 
-FOLDER holds the CSV files that docs/study.md lists. The tables are printed as Markdown.
+FOLDER holds the CSV files that docs/benchmarks.md lists. The tables are printed as Markdown.
 """
 
 import argparse

@@ -26,7 +26,7 @@ SMALL = {"standardize": False, "method": "map", "prior": TINY_PRIOR, "n_starts":
 
 
 def mean_likelihood(values, structure, G, q, count, noise=False):
-    """Its log and error over draws of `TINY_PRIOR`, written out as docs/prior.md gives it."""
+    """Its log and error over draws of `TINY_PRIOR`, written out as docs/method.md gives it."""
     rng, p = np.random.default_rng(0), values.shape[1]
     copies = [1 if letter == "C" else G for letter in structure]
     totals = []

@@ -213,7 +213,7 @@ def imputed(models, X, classes=None):
 
 
 def cluster_moments(models, bics, agreeing, labels, h, X, weights, classes):
-    """Cluster h as the models that agree about its rows describe it, by docs/result.md.
+    """Cluster h as the models that agree about its rows describe it, by docs/method.md.
 
     Under tempered weights, the models' `bics` weigh them where cells are missing.
     """

@@ -1,6 +1,6 @@
 """Plain importance sampling around each mode, for structures with one shape and no rotation.
 
-The densities are written out from docs/prior.md. The package supplies only the draws to which
+The densities are written out from docs/method.md. The package supplies only the draws to which
 each proposal is fitted, and a proposal cannot bias the estimate.
 """
 

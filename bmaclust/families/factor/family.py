@@ -41,7 +41,7 @@ class FactorFamily(Family[FactorPoints]):
     structures, first_seed = FACTOR_STRUCTURES, 14
     default_factors = range(1, 6)
     unsupported = frozenset(Feature)
-    remedy = "Keep to the models of bc.STRUCTURES; docs/factor.md says what the others take."
+    remedy = "Keep to the models of bc.STRUCTURES; docs/families.md says what the others take."
 
     fitting = FactorFitting()
 

@@ -40,7 +40,7 @@ class CategoricalFamily(Family[MixedPoints]):
     """What all models with categorical columns have. A subclass supplies the numeric part."""
 
     unsupported = frozenset(Feature) - {Feature.FROM_PARAMETERS}
-    remedy = "It does not work with categorical columns; docs/categorical.md says what does."
+    remedy = "It does not work with categorical columns; docs/families.md says what does."
 
     run_nuts = staticmethod(run_nuts_in_chart)
 
