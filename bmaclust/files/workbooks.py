@@ -68,8 +68,8 @@ def read_workbook(content: bytes, path: Path, sheet: str | int | None) -> Sheet:
         for remark in remarks:
             warn(Kind.FORMULAS, remark)
         return cells
-    what = f"No column of numbers was found in the sheets {listing(map(repr, names))}"
-    raise ValueError(f"{what if names else f'{path} is empty'}. Check that it is the right file.")
+    what = f"No column of numbers was found in the sheets {shown}" if names else f"{path} is empty"
+    raise ValueError(f"{what}. Check that it is the right file, or choose a sheet with sheet=.")
 
 
 def _as_cell(value: Any) -> str:
