@@ -37,7 +37,11 @@ def write_table(table: pd.DataFrame, path: str, flag: str, index_name: str) -> N
     ending = check_table(path, flag, len(table))
     names: list[str] = []
     for k, given in enumerate(table.index.names, 1):
-        name = index_name + f"_{k}" * (table.index.nlevels > 1) if given is None else str(given)
+        name = (
+            index_name + f"_{k}" * ([*table.index.names].count(None) > 1)
+            if given is None
+            else str(given)
+        )
         while name in (*table.columns, *names):
             name += "_id"
         names.append(name)
