@@ -33,10 +33,10 @@ from bmaclust.report.plots.models import plot_bic, plot_n_components, plot_weigh
 from bmaclust.report.plots.profiles import plot_profiles
 from bmaclust.report.plots.scatter import plot_clusters, plot_pairs
 from bmaclust.report.summary import Summary, summary
+from bmaclust.result.evidence import Evidence
 from bmaclust.result.fits import Fit, Fits
 from bmaclust.support.alerts import BMAWarning
 from bmaclust.support.version import __version__
-from bmaclust.weighting.results import Evidence
 
 if TYPE_CHECKING:
     from bmaclust.api.estimator import BMAClustering

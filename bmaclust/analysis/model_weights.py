@@ -1,17 +1,17 @@
-"""The weights in a result's group ``models``: their errors, and how those of two results differ."""
+"""The weights in a result's group ``models``: their intervals, and how two results' differ."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.special import logsumexp
 
 from bmaclust.averaging.window import normalize
 from bmaclust.result.groups import model_facts
 from bmaclust.result.inference_data import Result
-from bmaclust.support.arrays import Floats
-from bmaclust.weighting.contention import ERROR_DRAWS, MINOR_GAP, MOST_POOLED, draw_weights
+from bmaclust.weighting.contention import ERROR_DRAWS, draw_weights, weight_limits
+from bmaclust.weighting.estimates import ERRORS_TO_BOUND
 
 MODEL_KEYS = ("structure", "n_components", "n_factors", "transform", "noise", "build")
 
@@ -24,56 +24,74 @@ LEAST_TELLING_WEIGHT = 0.01
 
 def total_evidence(result: Result) -> float:
     """The log of the mean evidence of the models that take weight, under their prior."""
-    models = result.groups["models"]
-    counted = models["grid_weight"].values > 0
-    values, priors = (models[n].values[counted] for n in ("log_evidence", "prior_probability"))
-    return float(logsumexp(values + np.log(priors)))
+    facts = model_facts(result).query("grid_weight > 0")
+    return float(logsumexp(facts["log_evidence"] + np.log(facts["prior_probability"])))
 
 
-def _perturbed_weights(models: xr.Dataset) -> Floats:
-    """Weights (draw, model) as the errors of the log evidences move them; NaN without errors."""
-    weights = models["grid_weight"].values
-    errors = models["mcse"].values if "mcse" in models else np.full(len(weights), np.nan)
-    if not np.isfinite(errors[counted := weights > 0]).all():
-        return np.full((1, len(weights)), np.nan)
-    draws = np.zeros((ERROR_DRAWS, len(weights)))
-    draws[:, counted] = draw_weights(np.log(weights[counted]), errors[counted])[0]
-    return draws
+class DrawnWeights(NamedTuple):
+    """Some weights, and draws of them (draw, ·) from the intervals of the log evidences.
+
+    If the weights were not sampled, every draw is the same.
+    """
+
+    weights: pd.Series
+    draws: pd.DataFrame
+    is_sampled: bool
+
+    @classmethod
+    def of(cls, result: Result, seed: int = 0) -> "DrawnWeights":
+        """The weights of a result's models, over the whole grid."""
+        facts = model_facts(result)
+        weights, draws = facts["grid_weight"], np.tile(facts["grid_weight"], (ERROR_DRAWS, 1))
+        if "mcse" not in facts or facts["mcse"][weights > 0].isna().any():
+            return cls(weights, pd.DataFrame(draws, columns=facts.index), is_sampled=False)
+        # A weight at a lower bound may have underflowed, and still be large at the upper one.
+        is_counted = (facts["why_unused"] != facts["status"]) & (facts["prior_probability"] > 0)
+        own = facts[(weights > 0) | (is_counted & (facts["status"] == "unreliable"))]
+        if own["log_evidence"].isna().any():  # Pseudo-BMA has errors, but is no evidence.
+            own = own[own["grid_weight"] > 0]
+            values, reach = np.log(own["grid_weight"]), ERRORS_TO_BOUND * own["mcse"]
+            limits = np.array([values - reach, values, values + reach])
+        else:
+            limits = own[["lower", "log_evidence", "upper"]].to_numpy().T
+            limits = np.where(np.isfinite(limits), limits, limits[1])
+            limits = limits + np.log(own["prior_probability"].to_numpy())
+        doubted = (own["status"] == "unreliable").to_numpy()
+        draws[:, facts.index.isin(own.index)] = draw_weights(
+            limits[0], limits[1], limits[2], doubted, seed
+        )[0]
+        return cls(weights, pd.DataFrame(draws, columns=facts.index), is_sampled=True)
+
+    def grouped(self, keys: pd.Series) -> "DrawnWeights":
+        """The totals of the models that share a key, such as their number of components."""
+        totals = self.draws.T.groupby(keys).sum().T
+        return DrawnWeights(self.weights.groupby(keys).sum(), totals, self.is_sampled)
+
+    def table(self) -> pd.DataFrame:
+        """Each ``weight``, its error ``se``, and its 95% limits. Those are NaN if not sampled."""
+        lower, upper = weight_limits(self.draws.to_numpy(), self.weights.to_numpy())
+        spread = pd.DataFrame({"se": self.draws.std(ddof=0), "lower": lower, "upper": upper})
+        return (spread if self.is_sampled else spread * np.nan).assign(weight=self.weights)
 
 
-def component_errors(result: Result) -> pd.Series:
-    """The error of the total weight of each number of components."""
-    models = result.groups["models"]
-    weights, G = models["grid_weight"].values, models["n_components"].values
-    variances = pd.DataFrame(_perturbed_weights(models).T).groupby(G).sum(min_count=1).var(axis=1)
-    with np.errstate(divide="ignore"):
-        logs = models["log_evidence"].values + np.log(models["prior_probability"].values)
-    # A screened model's own estimate may be far too high, but it was shown to be this far behind.
-    screened = models["status"].values == "screened"
-    behind = np.minimum(
-        logs - logs[weights.argmax()], np.where(screened, MOST_POOLED - MINOR_GAP, 0)
-    )
-    whole = np.where(weights > 0, weights, weights.max() * np.nan_to_num(np.exp(behind)))
-    shifts = pd.Series(whole / whole.sum() - weights).groupby(G).sum()
-    return (variances + shifts**2) ** 0.5
+def by_components(result: Result) -> pd.DataFrame:
+    """`DrawnWeights.table` for the total weight of each number of components."""
+    return DrawnWeights.of(result).grouped(model_facts(result)["n_components"]).table()
 
 
 def model_columns(result: Result) -> pd.DataFrame:
-    """Each model's evidence and weight, with their errors, indexed by its name."""
-    models = result.groups["models"]
-    weights = models["grid_weight"].values
-    spread = np.where(weights > 0, _perturbed_weights(models).std(axis=0), np.nan)
-    names = (*MODEL_KEYS, "log_evidence", "mcse")
-    columns = {name: models[name].values for name in names if name in models}
-    columns |= {"weight": weights, "weight_se": spread}
-    if "status" in models:
-        columns["status"] = models["status"].values
-    return pd.DataFrame(columns, models["model"].values)
+    """Each model's evidence and weight, with their errors and intervals, indexed by its name."""
+    facts, drawn = model_facts(result), DrawnWeights.of(result).table()
+    spread = drawn.drop(columns="weight").where(drawn["upper"] > 0).add_prefix("weight_")
+    table = facts.filter([*MODEL_KEYS, "log_evidence", "mcse"]).assign(weight=drawn["weight"])
+    table = table.join(spread["weight_se"]).join(facts.filter(["status", "lower", "upper"]))
+    return table.join(spread.drop(columns="weight_se"))
 
 
 def lacks_estimate(facts: pd.DataFrame) -> pd.Series:
     """The models that take no weight only because the method has no reliable estimate of them."""
-    absent = facts["status"].isin(["unreliable", "not weighed"]) & (facts["grid_weight"] == 0)
+    absent = facts["status"].isin(["unreliable", "not weighed"])
+    absent &= facts["why_unused"] == facts["status"]
     return absent | facts["unresolved"]
 
 
@@ -86,14 +104,16 @@ def weight_moved(left: Result, right: Result) -> float:
     weighed = [own.index[~lacks_estimate(own)] for own in facts]
     shared, shares = weighed[0].intersection(weighed[1]), []
     for own in (own.loc[shared] for own in facts):
-        # A weight may have underflowed beside that of a model which is now left out.
-        counts = own["why_unused"] != own["status"]
         with np.errstate(divide="ignore"):
-            logs = own["log_evidence"].where(counts) + np.log(own["prior_probability"])
-            logs = logs.fillna(np.log(own["grid_weight"])).to_numpy()
+            logs = np.log(own["grid_weight"])
+            if not own[
+                "grid_weight"
+            ].any():  # They underflowed beside a model that is now left out.
+                counted = own["log_evidence"].where(own["why_unused"] != own["status"])
+                logs = (counted + np.log(own["prior_probability"])).fillna(-np.inf)
         if not np.isfinite(logs).any():
             return np.nan
-        shares.append(normalize(logs))
+        shares.append(normalize(logs.to_numpy()))
     return float(np.abs(shares[0] - shares[1]).sum() / 2)
 
 

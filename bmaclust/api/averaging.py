@@ -17,6 +17,7 @@ from bmaclust.pipeline.average import average_fits, count_robust_clusters
 from bmaclust.pipeline.options import (
     AVERAGE_ARGUMENTS,
     BEST,
+    EFFORT,
     OCCAM,
     OVERLAP,
     ROBUST,
@@ -48,6 +49,8 @@ def average(
     posterior_predictive: bool = False,
     prior: Prior | None = None,
     unreliable: str | None = None,
+    effort: float = EFFORT,
+    target_mcse: float | None = None,
     random_seed: Any = 0,
     n_jobs: int | None = -1,
     executor: Any = None,
@@ -93,8 +96,11 @@ def average(
     prior : Prior, optional
         For the evidence and for `draws`. Like any option that nothing uses, it otherwise draws a
         warning.
-    unreliable : {"drop", "keep", "raise"}, optional
-        As in `evidence`. By default what the evidence was given, or "drop".
+    unreliable : {"bound", "drop", "keep", "raise"}, optional
+        As in `evidence`. By default what the evidence was given, or "bound". Predictive weights
+        have no bounds, and by default drop a model whose draws are unreliable.
+    effort, target_mcse
+        As in `evidence`, where `weights` names a sampled method.
     random_seed, n_jobs, executor, progressbar
         As in `fit`.
 
@@ -115,6 +121,8 @@ def average(
         log_likelihood=log_likelihood,
         posterior_predictive=posterior_predictive,
         unreliable=unreliable,
+        effort=effort,
+        target_mcse=target_mcse,
     ).checked(weights)
     warn_of_unused([(weights, averaging)], prior)
     prior = choose_prior(grid, prior, weights)

@@ -18,12 +18,13 @@ from bmaclust.model.spec import (
     require_support,
 )
 from bmaclust.pipeline.average import average_fits
-from bmaclust.pipeline.options import AVERAGE_ARGUMENTS, AverageOptions, warn_of_unused
-from bmaclust.pipeline.weights import choose_prior
-from bmaclust.report.comparison import Comparison
+from bmaclust.pipeline.options import AVERAGE_ARGUMENTS, EFFORT, AverageOptions, warn_of_unused
+from bmaclust.pipeline.weights import NoEstimateError, choose_prior
+from bmaclust.report.comparison import Comparison, missing_estimates
+from bmaclust.result.evidence import Evidence
 from bmaclust.result.fits import Fits, fitted_grid
 from bmaclust.result.inference_data import findings_of, unwrap
-from bmaclust.support.alerts import announce
+from bmaclust.support.alerts import Finding, announce, holding_warnings
 from bmaclust.support.arguments import (
     DefaultFloat,
     DefaultText,
@@ -33,6 +34,7 @@ from bmaclust.support.arguments import (
     warn_unused,
     was_given,
 )
+from bmaclust.support.kinds import Kind
 from bmaclust.weighting.contention import Contention
 from bmaclust.weighting.effort import TARGET_MCSE
 from bmaclust.weighting.methods import (
@@ -40,17 +42,10 @@ from bmaclust.weighting.methods import (
     beside_grid,
     estimate_grid,
 )
-from bmaclust.weighting.results import (
-    FROM_FITS,
-    POLICIES,
-    PREDICTIVE_METHODS,
-    TITLES,
-    WEIGHTS,
-    Evidence,
-)
+from bmaclust.weighting.results import FROM_FITS, POLICIES, PREDICTIVE_METHODS, TITLES, WEIGHTS
 from bmaclust.weighting.runner import ESTIMATORS
 
-DEFAULT_MCSE, DROP = DefaultFloat(TARGET_MCSE), DefaultText("drop")
+DEFAULT_MCSE, BOUND = DefaultFloat(TARGET_MCSE), DefaultText("bound")
 
 
 def evidence(
@@ -62,9 +57,10 @@ def evidence(
     sampler: str = "gibbs",
     draws: Any = None,
     build: Build | Mapping[str, Build] | None = None,
+    effort: float = EFFORT,
     target_mcse: float = DEFAULT_MCSE,
     time_limit: float | None = None,
-    unreliable: str = DROP,
+    unreliable: str = BOUND,
     random_seed: Any = 0,
     n_jobs: int | None = -1,
     executor: Any = None,
@@ -80,8 +76,9 @@ def evidence(
         Folded bridge sampling; Laplace's approximation; sequential Monte Carlo from the prior, a
         slow but independent check; or the asymptotic approximations WBIC and −BIC/2.
     models : list of keys, such as ``("VEV", 3)`` or ``("CUU", 3, 4)``, optional
-        Exactly these, each at full effort. By default the whole grid, which the sampled methods
-        first screen with a quick bridge.
+        Exactly these, each at full effort. The fits remember that work, so a later evidence of the
+        whole grid has these precise estimates too. By default the whole grid, which the sampled
+        methods first screen with a quick bridge.
     prior : Prior, optional
         By default the prior given to `fit`, or else ``Prior()``.
     sampler : {"gibbs", "nuts"}, default "gibbs"
@@ -98,17 +95,21 @@ def evidence(
         models stand beside the whole grid, under keys such as ``("VEV", 3, "t")``. `models` then
         lists only yours, and a key without a name stands for every name. `prior` and `sampler`
         serve the grid.
+    effort : float, default 1
+        A multiple of the default work. It multiplies the limit on the work for a grid, and divides
+        the variance that is aimed at.
     target_mcse : float, default 0.05
         Effort on each of `models` is raised, up to a limit, until its error is this. A whole grid
         is by default refined only until every weight and P(G) is within ±0.02. If you pass a value,
         a model with a quarter of the weight is brought to it, and a lighter one is allowed more
-        error in proportion.
+        error in proportion. There is then no limit on the work, and a miss draws a warning.
     time_limit : float, optional
         Seconds after which to return what is known, with its errors and statuses. It is kept to
         within one attempt on one model. The result then depends on the machine's speed.
-    unreliable : {"drop", "keep", "raise"}, default "drop"
-        What becomes of an estimate that fails its checks. If it might have mattered, the first
-        two warn and the last raises.
+    unreliable : {"bound", "drop", "keep", "raise"}, default "bound"
+        What becomes of an estimate that fails its checks: it takes weight at the lower end of its
+        interval, takes none, takes weight as it stands, or raises an error. The last three speak up
+        only if it might have mattered.
     random_seed, n_jobs, executor, progressbar
         As in `fit`.
 
@@ -121,10 +122,19 @@ def evidence(
     check_choice("sampler", sampler, ("gibbs", "nuts"))
     check_choice("unreliable", unreliable, POLICIES)
     if method == "bic":
-        unused = {"target_mcse": target_mcse, "time_limit": time_limit, "unreliable": unreliable}
+        unused = {
+            "target_mcse": target_mcse,
+            "time_limit": time_limit,
+            "unreliable": unreliable,
+            "effort": effort,
+        }
         warn_unused("BIC needs no prior and no sampling", prior=prior, **unused)
     elif draws is not None or (method == "laplace" and not choose_prior(grid, prior).separation):
-        warn_unused("no draws are made here, so effort cannot be raised", target_mcse=target_mcse)
+        warn_unused(
+            "no draws are made here, so effort cannot be raised",
+            target_mcse=target_mcse,
+            effort=effort,
+        )
     unreliable = str(unreliable)
     if method != "bridge" and (sampler == "nuts" or draws is not None):
         raise ValueError(f'sampler="nuts" and draws serve method="bridge", not {method!r}.')
@@ -134,7 +144,10 @@ def evidence(
     sampling = SamplingOptions(choose_prior(grid, prior), seed, n_jobs, executor, progressbar)
     halfway, deadline = _deadlines(time_limit, 2)
     sampling = sampling._replace(
-        target_mcse=error if was_given(target_mcse) else None, deadline=deadline, every_model=True
+        target_mcse=error if was_given(target_mcse) else None,
+        deadline=deadline,
+        every_model=True,
+        effort=check_positive("effort", effort),
     )
     names = list(build) if isinstance(build, Mapping) else []
     for name in names:
@@ -225,6 +238,8 @@ def compare_weights(
     methods: Iterable[Any] | Mapping[str, Any] = ("bic", "laplace", "bridge"),
     *,
     prior: Prior | None = None,
+    effort: float = EFFORT,
+    target_mcse: float | None = None,
     time_limit: float | None = None,
     random_seed: Any = 0,
     n_jobs: int | None = -1,
@@ -239,7 +254,7 @@ def compare_weights(
     fits : Fits
     methods : sequence or mapping, default ("bic", "laplace", "bridge")
         Two or more values of `average`'s ``weights``. A mapping gives them names of your own.
-    prior, time_limit, random_seed, n_jobs, executor, progressbar
+    prior, effort, target_mcse, time_limit, random_seed, n_jobs, executor, progressbar
         As in `evidence`. The methods share the time limit.
     **options
         Further arguments of `average`, such as ``occam`` and ``reference``.
@@ -247,7 +262,7 @@ def compare_weights(
     Returns
     -------
     Comparison
-        Printed, it says whether the choice matters on this data.
+        Printed, it says whether BIC's weights can be trusted on this data.
     """
     grid = fitted_grid(fits)
     if not isinstance(methods, Mapping):
@@ -269,6 +284,7 @@ def compare_weights(
         )
         for name, weights in methods.items()
     }
+    options |= {"effort": effort, "target_mcse": target_mcse}
     return _compare(grid, runs, options, "weighting method", time_limit, prior)
 
 
@@ -277,6 +293,8 @@ def compare_priors(
     priors: Iterable[Prior] | Mapping[str, Prior],
     weights: str = "bridge",
     *,
+    effort: float = EFFORT,
+    target_mcse: float | None = None,
     time_limit: float | None = None,
     random_seed: Any = 0,
     n_jobs: int | None = -1,
@@ -294,7 +312,7 @@ def compare_priors(
         their separation are weighed on one set of draws.
     weights : str, default "bridge"
         Any method of `average` but ``"bic"``, ``"bicc"`` and ``"tempered"``, which use no prior.
-    time_limit, random_seed, n_jobs, executor, progressbar
+    effort, target_mcse, time_limit, random_seed, n_jobs, executor, progressbar
         As in `evidence`. The priors share the time limit.
     **options
         Further arguments of `average`.
@@ -313,6 +331,7 @@ def compare_priors(
         name: (weights, SamplingOptions(check_prior(prior), seed, n_jobs, executor, progressbar))
         for name, prior in priors.items()
     }
+    options |= {"effort": effort, "target_mcse": target_mcse}
     return _compare(grid, runs, options, "prior", time_limit)
 
 
@@ -338,11 +357,23 @@ def _compare(
     timed = [name for name in order if methods.get(name) in ESTIMATORS]
     warn_unused("none of these weights is sampled here", time_limit=None if timed else time_limit)
     deadlines = dict(zip(timed, _deadlines(time_limit, len(timed)), strict=True))
-    made = {}
+    made, failed, held = {}, {}, list[Finding]()
     for name in order:
         sampling = runs[name][1]._replace(deadline=deadlines.get(name, math.inf))
-        made[name] = average_fits(grid, runs[name][0], checked[name], sampling)
-    results = {str(name): made[name] for name in runs}
+        try:
+            with holding_warnings(held):
+                made[name] = average_fits(grid, runs[name][0], checked[name], sampling)
+        except NoEstimateError as error:
+            failed[str(name)] = str(error)
+            if len(failed) == len(runs):
+                raise
+    results = {str(name): made[name] for name in runs if name in made}
+    comparison = Comparison(results, subject, failed)
     by_kind = {f.kind: f for result in reversed(results.values()) for f in findings_of(result)}
     announce(finding for finding in by_kind.values() if finding not in grid.findings)
-    return Comparison(results, subject)
+    # Which estimates are missed is known only from all sides together, so the comparison says it.
+    is_kept = options.get("unreliable") == "keep"
+    restated = (Kind.IMPRECISE_EVIDENCE, *[Kind.UNRELIABLE_EVIDENCE] * (not is_kept))
+    announce(finding for finding in held if finding.kind not in restated)
+    announce(missing_estimates(comparison))
+    return comparison

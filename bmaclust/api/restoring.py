@@ -8,12 +8,12 @@ import pandas as pd
 
 from bmaclust.custom.components import name_of, own_fits, restore_code
 from bmaclust.report.comparison import Comparison, named_results
+from bmaclust.result.evidence import Evidence, grid_evidence
 from bmaclust.result.fits import Fits
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import read_result
 from bmaclust.result.observed import table_group
 from bmaclust.support.arguments import warn_unused
-from bmaclust.weighting.results import Evidence, grid_evidence
 
 
 def restore_components(loaded: Any, build: Any) -> None:

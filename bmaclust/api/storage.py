@@ -8,6 +8,7 @@ import xarray as xr
 
 from bmaclust.api.restoring import restore_components
 from bmaclust.report.comparison import Comparison, named_results, subject_of
+from bmaclust.result.evidence import Evidence, grid_evidence
 from bmaclust.result.fits import Fits, fitted_grid
 from bmaclust.result.inference_data import read_result, wrap
 from bmaclust.result.saved import schema
@@ -15,7 +16,6 @@ from bmaclust.result.saved.netcdf import read_file, write_file
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.files import NETCDF, names_another_format
 from bmaclust.support.kinds import Kind
-from bmaclust.weighting.results import Evidence, grid_evidence
 
 
 def save(idata: Any, path: str | os.PathLike[str]) -> None:
@@ -41,7 +41,7 @@ def save(idata: Any, path: str | os.PathLike[str]) -> None:
     elif isinstance(idata, Evidence):
         stored = schema.write_evidence(grid_evidence(idata))
     elif isinstance(idata, Comparison):
-        stored = schema.write_comparison(named_results(idata), subject_of(idata))
+        stored = schema.write_comparison(named_results(idata), subject_of(idata), idata.failed)
     else:
         stored = read_result(idata)
     if isinstance(idata, xr.DataTree) and idata.data_vars:

@@ -34,7 +34,7 @@ READING = (
 AS_FLAGS: dict[str, Any] = {
     r'reference=\("consensus", (\d+)\)': r"--robust --reference \1",
     r"robust=True( (to|in) bc\.cluster)?": "--robust",
-    r"\bdraws=(?=\d)": "--draws ",
+    r"\b(draws|effort)=(?=\d)": r"--\1 ",
     r"categorical=True": "--categorical",
     r"bc\.fit and bc\.cluster take(?= categorical=)": "pass",
     r"categorical=\[(.*?)\]": lambda found: "--categorical " + _as_list(found[1]),
@@ -199,6 +199,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--method", choices=("memberships", "parameters"), help="default: memberships")
     add("--draws", type=int, metavar="N", help="posterior draws, which give credible intervals")
     add("--compare", action="store_true", help="also compare BIC weights with the evidence")
+    add("--effort", type=float, metavar="X", help="a multiple of the work on a sampled evidence")
     add("--seed", dest="random_seed", type=int, metavar="N", help="default: 0")
     add("--jobs", dest="n_jobs", type=int, metavar="N", help="default: all cores")
 

@@ -39,7 +39,7 @@ OUTPUTS = ("memberships", "models", "output", "report")
 ROW_WEIGHTS = ("sample_weight", "sampling_weight")
 
 # The flags that apply to a comparison too.
-COMPARED = ("reference", "occam", "method", "random_seed", "n_jobs")
+COMPARED = ("effort", "reference", "occam", "method", "random_seed", "n_jobs")
 
 
 def _check_outputs(source: str | None, outputs: dict[str, str]) -> None:

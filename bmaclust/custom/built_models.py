@@ -6,6 +6,7 @@ is raised until the error is the one asked for.
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,13 +25,14 @@ from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.separation import separations
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import Workers, interruptibly
+from bmaclust.weighting.bridge.levels import BRIDGE_STREAM
 from bmaclust.weighting.bridge.nuts import CHAINS, conclude, start_of
-from bmaclust.weighting.bridge.sampling import BRIDGE_STREAM, bridge_attempt
-from bmaclust.weighting.effort import TARGET_MCSE, EachError, Ladder
+from bmaclust.weighting.bridge.sampling import BridgePlan, bridge_attempt
+from bmaclust.weighting.effort import EachError, Ladder
 from bmaclust.weighting.estimates import NOT_REACHED, Attempt
 from bmaclust.weighting.jobs import Job, distinct_optima, start_chains
-from bmaclust.weighting.methods import SamplingOptions, open_runner
-from bmaclust.weighting.results import GridEvidence, name_statuses
+from bmaclust.weighting.methods import SamplingOptions, note_missed, open_runner
+from bmaclust.weighting.results import GridEvidence
 from bmaclust.weighting.runner import Limits, Runner, refine
 
 Build: TypeAlias = Callable[[Any, str, int], Any]
@@ -39,7 +41,7 @@ Build: TypeAlias = Callable[[Any, str, int], Any]
 # Gibbs, so NUTS starts at level 1, or at level 0 if an error as large as COARSE_ERROR will do.
 EFFORTS = ((500, 1), (1000, 1), (2000, 1), (8000, 5))
 FIRST_BY_GIBBS, COARSE_ERROR = 2, 0.1
-LADDER = Ladder([draws for draws, _ in EFFORTS], slack=1.0)
+LADDER = Ladder(len(EFFORTS), lambda _, level: EFFORTS[level][0], slack=1.0)
 
 # Chains start at the fit, so NUTS needs few steps to find its scales.
 NUTS_TUNE = 300
@@ -85,7 +87,9 @@ class BuiltEvidence:
         """Without any, no mixture could stand for the model, so it has no value to be weighted."""
         estimate, _, kept, _ = self.attempt
         if kept is None or not kept.size:
-            estimate = estimate._replace(value=np.nan, doubt=estimate.doubt or "No draw was kept.")
+            estimate = estimate._replace(
+                value=np.nan, lower_bound=-np.inf, doubt=estimate.doubt or "No draw was kept."
+            )
             self.attempt, self.sample = Attempt(estimate), None
         else:
             self.sample = own_sample(self._user, points, values, kept, self._plain.data.centre)
@@ -108,7 +112,9 @@ class BuiltEvidence:
         proposal = HyperProposal(user, points.take(training), fitted)
         posterior = UserPosterior(self._plain, user, proposal, rng)
         by_chain = posterior.log_factor_at(points, values).reshape(CHAINS, length)
-        attempt = bridge_attempt(posterior.density, points, by_chain, cells, 1, rng, by_chain.size)
+        attempt = bridge_attempt(
+            posterior.density, points, by_chain, BridgePlan(cells, kept=by_chain.size), rng
+        )[0]
         sample = attempt.sample
         if attempt.separations is not None and sample is not None:
             drawn = attempt.separations._replace(prior=user.prior_separations())
@@ -162,7 +168,7 @@ def estimate_built(
     All are checked before any is run, unless there is a deadline, which checks could use up. The
     first model has an attempt whatever the deadline.
     """
-    models, error = list(builds), sampling.target_mcse or TARGET_MCSE
+    models, error = list(builds), sampling.named_error
     if viewed := [model for model in models if model.view.powers is not None]:
         raise ValueError(f"build gives no model of transformed columns. Leave out {viewed[0]}.")
     with (
@@ -176,8 +182,7 @@ def estimate_built(
         for done, model in enumerate(models if sampling.deadline == np.inf else ()):
             workers.report("Checking the priors", done, len(models))
             built.check(model)
-        known = refine(built, "bridge", LADDER, models, EachError(error), limits, models[:1])
-    estimates = {model: progress.estimate for model, progress in known.items()}
+        known = refine(built, "bridge", LADDER, models, EachError(error), limits, {models[0]: 0})
+    known = note_missed(known, dict.fromkeys(models, error), sampling)
     samples = {m: own.sample for m, own in built.checked.items() if own.sample is not None}
-    statuses = name_statuses(estimates, ())
-    return GridEvidence("bridge", grid.data, Prior(), estimates, statuses, policy, samples)
+    return replace(GridEvidence.of("bridge", grid.data, Prior(), known, policy), samples=samples)

@@ -16,7 +16,7 @@ from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.interrupt import check_stop
 from bmaclust.weighting.bridge.meng_wong import MOST_ERROR, bridge_cell
 from bmaclust.weighting.bridge.proposal import fit_proposal
-from bmaclust.weighting.estimates import ERRORS_TO_BOUND, Estimate
+from bmaclust.weighting.estimates import Estimate
 
 if TYPE_CHECKING:
     from bmaclust.custom.conditional_law import ConditionalLaw
@@ -64,12 +64,7 @@ class Constant(NamedTuple):
         note = (
             f"Its prior was normalised: the log of its integral is {self.value:.2f} ± {error:.2f}."
         )
-        return estimate._replace(
-            mcse=mcse,
-            upper_bound=estimate.upper_bound + ERRORS_TO_BOUND * error,
-            doubt=doubt,
-            note=f"{estimate.note} {note}".strip(),
-        ).shifted(-self.value)
+        return estimate.shifted(-self.value, error).noting(note)._replace(doubt=doubt)
 
 
 class _Bridged(NamedTuple):

@@ -11,20 +11,21 @@ from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.separation import separations
 from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.bridge.density import Density
+from bmaclust.weighting.bridge.levels import BRIDGE_STREAM
 from bmaclust.weighting.bridge.nuts import bridge_draws
-from bmaclust.weighting.bridge.sampling import BRIDGE_STREAM, LEAST_DRAWS
-from bmaclust.weighting.estimates import Estimate
+from bmaclust.weighting.bridge.sampling import LEAST_DRAWS
+from bmaclust.weighting.estimates import Progress
 from bmaclust.weighting.jobs import (
     EvidenceData,
     Job,
     evidence_data,
 )
 from bmaclust.weighting.methods import SamplingOptions
-from bmaclust.weighting.results import GridEvidence, name_statuses
+from bmaclust.weighting.results import GridEvidence
 from bmaclust.weighting.separated import separated_density
 
 
-def _bridge_supplied(shared: EvidenceData, task: tuple[ModelSpec, Draws]) -> Estimate:
+def _bridge_supplied(shared: EvidenceData, task: tuple[ModelSpec, Draws]) -> Progress:
     """A caller's draws are tested first. They already obey any separation."""
     model, draws = task
     target, rng = Job(model, ()).begin(shared, BRIDGE_STREAM)
@@ -54,6 +55,5 @@ def estimate_with_draws(
             )
         tasks.append((model, draws))
     with sampling.workers(shared) as workers:
-        estimates = dict(zip(traces, workers.map(_bridge_supplied, tasks, "Bridging"), strict=True))
-    statuses = name_statuses(estimates, ())
-    return GridEvidence("bridge", grid.data, sampling.prior, estimates, statuses, policy)
+        known = dict(zip(traces, workers.map(_bridge_supplied, tasks, "Bridging"), strict=True))
+    return GridEvidence.of("bridge", grid.data, sampling.prior, known, policy)

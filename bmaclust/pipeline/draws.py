@@ -35,7 +35,9 @@ def draw(
 
     def draw_mixtures(shares: Floats) -> tuple[list[Mixture], Integers, list[Finding]]:
         with open_runner(weighted.grid, sampling) as runner:
-            drawn, sources, doubts = draw_models(runner, fits, shares, count, weighted.samples)
+            drawn, sources, doubts = draw_models(
+                runner, fits, shares, count, weighted.samples, weighted.draws
+            )
         mixtures = [Mixture.of(used[k], own) for k, own in zip(sources, drawn, strict=True)]
         return mixtures, sources, doubts
 

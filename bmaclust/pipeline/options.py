@@ -14,10 +14,17 @@ from bmaclust.support.arguments import (
     DefaultText,
     check_choice,
     check_count,
+    check_positive,
     warn_unused,
     was_given,
 )
-from bmaclust.weighting.results import FROM_FITS, POLICIES, PREDICTIVE_METHODS, WEIGHTS
+from bmaclust.weighting.results import (
+    FROM_FITS,
+    POLICIES,
+    PREDICTIVE_METHODS,
+    SAMPLED_METHODS,
+    WEIGHTS,
+)
 
 # Without a window, a consensus leaves out only what has less than this share of the largest weight.
 NEGLIGIBLE_WEIGHT = 1e-12
@@ -25,7 +32,7 @@ NEGLIGIBLE_WEIGHT = 1e-12
 
 # A caller who passes either of these asks for the paper's window, whatever the weights are.
 OCCAM, BEST = DefaultInteger(20), DefaultText("best")
-OVERLAP = DefaultText("overlap")
+OVERLAP, EFFORT = DefaultText("overlap"), DefaultInteger(1)
 
 
 class AverageOptions(NamedTuple):
@@ -43,6 +50,8 @@ class AverageOptions(NamedTuple):
     log_likelihood: bool = False
     posterior_predictive: bool = False
     unreliable: str | None = None
+    effort: float = EFFORT
+    target_mcse: float | None = None
     screened_to: float = OCCAM
 
     def settings(self) -> dict[str, Any]:
@@ -62,6 +71,9 @@ class AverageOptions(NamedTuple):
         check_choice("match", self.match, MATCHES)
         if self.unreliable is not None:
             check_choice("unreliable", self.unreliable, POLICIES)
+        check_positive("effort", self.effort)
+        if self.target_mcse is not None:
+            check_positive("target_mcse", self.target_mcse)
         by_parameters = self.method == "parameters"
         if check_count("draws", self.draws, least=0) and by_parameters:
             raise ValueError(
@@ -97,6 +109,9 @@ def warn_of_unused(runs: Sequence[tuple[Any, AverageOptions]], prior: Any = None
         warn_unused(f"{what} rest on no estimate that could fail", unreliable=options.unreliable)
         reason = f'{what} need no prior, which serves weights="bridge", draws= and method="map"'
         warn_unused(reason, prior=None if options.draws else prior)
+    if not any(isinstance(weights, str) and weights in SAMPLED_METHODS for weights, _ in runs):
+        reason = "no evidence is sampled here"
+        warn_unused(reason, effort=options.effort, target_mcse=options.target_mcse)
     if all(isinstance(own.reference, Consensus) for _, own in runs):
         warn_unused("a consensus shares out each component by its rows", match=options.match)
 

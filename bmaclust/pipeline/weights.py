@@ -10,9 +10,11 @@ from bmaclust.averaging.window import normalize
 from bmaclust.custom.components import own_fits
 from bmaclust.em.results import FittedGrid, Outcome, model_keys
 from bmaclust.model.draws import KeptDraws
+from bmaclust.model.points import Points
 from bmaclust.model.prior import Prior, check_prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.pipeline.options import AverageOptions
+from bmaclust.result.evidence import Evidence, grid_evidence
 from bmaclust.result.inference_data import pareto_smoother
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arrays import Floats
@@ -29,25 +31,28 @@ from bmaclust.weighting.methods import (
 from bmaclust.weighting.predictive import predictive_scores
 from bmaclust.weighting.results import (
     PREDICTIVE_METHODS,
-    Evidence,
     GridEvidence,
     Score,
     Scores,
     bic_scores,
-    grid_evidence,
     log_model_prior,
     supplied_scores,
 )
+from bmaclust.weighting.runner import ESTIMATORS
 from bmaclust.weighting.tempered import tempered_scores
 
 NOT_WEIGHTED = Score(np.nan, np.nan, "not weighed", "", counts=False)
+
+
+class NoEstimateError(ValueError):
+    """A method gives no model any weight."""
 
 
 class ModelWeights(NamedTuple):
     """Every model of the grid, with its score and its unnormalised log weight.
 
     If an evidence with models of the caller's own gave the weights, `samples` are their draws.
-    `uses_prior` is as in `GridEvidence`.
+    `uses_prior` and `draws` are as in `GridEvidence`.
     """
 
     grid: FittedGrid
@@ -57,6 +62,7 @@ class ModelWeights(NamedTuple):
     log_weights: Floats
     samples: Mapping[ModelSpec, KeptDraws] | None
     uses_prior: bool
+    draws: Mapping[ModelSpec, Points]
 
     def log_probabilities(self, models: Iterable[ModelSpec]) -> Floats:
         """How far to trust each of these models as a density, which tempered weights do not say."""
@@ -70,7 +76,9 @@ class ModelWeights(NamedTuple):
         own = own_fits(self.samples)
         fitted = {model: outcome for model, outcome in grid.outcomes.items() if model not in own}
         outcomes = [fitted.get(model, Outcome(model, "")) for model in models]
-        values, errors, statuses, reasons, counts = zip(*scores.by_model.values(), strict=True)
+        values, errors, statuses, reasons, counts, _, facts = zip(
+            *scores.by_model.values(), strict=True
+        )
         columns = {
             **model_keys(models),
             "n_parameters": [
@@ -87,7 +95,10 @@ class ModelWeights(NamedTuple):
             "unresolved": [model in scores.unresolved for model in models],
             "why_unused": np.where(counts, "", statuses).tolist(),
         }
-        return pd.DataFrame(columns, [str(model) for model in models])
+        further = pd.DataFrame(facts, names := [str(model) for model in models], dtype=float)
+        if scores.is_evidence and "lower" not in further:
+            further = further.assign(lower=values, upper=values)
+        return pd.DataFrame(columns, names).join(further)
 
 
 def choose_prior(grid: FittedGrid, prior: Any, weights: Any = None) -> Prior:
@@ -119,23 +130,27 @@ def weigh_models(
             [m for m in models if m.n_components == H],
         ]
     contention = Contention(offsets, groups, float(np.log(options.screened_to)))
+    sampling = sampling._replace(effort=options.effort, target_mcse=options.target_mcse)
+    if isinstance(weights, str) and weights in ESTIMATORS:
+        policy = options.unreliable or "bound"
+        weights = Evidence(estimate_grid(grid, weights, sampling, contention, policy))
     scores = _score_models(grid, weights, sampling, contention, options.unreliable)
     scores = scores._replace(by_model={m: scores.by_model.get(m, NOT_WEIGHTED) for m in models})
     if not any(score.counts for score in scores.by_model.values()):
         if scores.method == "bicc":
-            raise ValueError(
+            raise NoEstimateError(
                 f"Every fitted model has about as many parameters as the data has values "
                 f"({grid.data.n_cells:g}), or more, so none has a corrected BIC. Give more rows, "
                 'or fit a smaller model, such as "EII" with one component.'
             )
-        raise ValueError(
+        raise NoEstimateError(
             f"No model has a reliable {scores.method} estimate, so there is nothing to average. "
             'See bc.evidence(...).table; unreliable="keep" uses the estimates all the same.'
         )
-    values = [score.log_value if score.counts else -np.inf for score in scores.by_model.values()]
+    values = [score.log_weight for score in scores.by_model.values()]
     log_priors = np.array(list(offsets.values()))
     record = grid_evidence(weights) if isinstance(weights, Evidence) else None
-    own = (record.samples, record.uses_prior) if record else (None, True)
+    own = (record.samples, record.uses_prior, record.draws) if record else (None, True, {})
     return ModelWeights(grid, models, scores, log_priors, log_priors + values, *own)
 
 
@@ -158,13 +173,15 @@ def _score_models(
                     weights, runner, candidate_models(grid), pareto_smoother(), policy or "drop"
                 )
             return Scores(weights, scores, sampling.prior)
-        weights = Evidence(estimate_grid(grid, weights, sampling, contention, policy or "drop"))
     if isinstance(weights, Evidence):
         record = grid_evidence(weights)
         _check_same_models(record, grid)
-        record.review(policy or record.policy, contention)
-        found = record.scores(policy or record.policy)
-        return found._replace(unresolved=_unresolved(grid, record, found, contention))
+        record.review(policy := policy or record.policy, contention)
+        found = record.scores(policy)
+        unresolved = {*record.unresolved(policy, contention), *_unweighed(grid, found, contention)}
+        return found._replace(
+            unresolved=unresolved - {m for m, s in found.by_model.items() if s.counts}
+        )
     if isinstance(weights, Mapping) or hasattr(weights, "items"):
         return supplied_scores(grid, dict(weights.items()))
     raise TypeError(
@@ -173,22 +190,19 @@ def _score_models(
     )
 
 
-def _unresolved(
-    grid: FittedGrid, record: GridEvidence, scores: Scores, contention: Contention
-) -> set[ModelSpec]:
-    """The models of the grid that an evidence gives no weight, though they might matter.
+def _unweighed(grid: FittedGrid, scores: Scores, contention: Contention) -> list[ModelSpec]:
+    """The models of the grid that an evidence never weighed, though they might matter.
 
-    One that it never weighed is ruled out only by its likelihood, which no evidence can exceed.
+    Such a model is ruled out only by its likelihood, which no evidence can exceed.
     """
-    offsets, counted = contention.offsets, {m: s for m, s in scores.by_model.items() if s.counts}
-    best = max((s.log_value + offsets.get(m, -np.inf) for m, s in counted.items()), default=-np.inf)
-    unweighed = [
+    offsets = contention.offsets
+    best = max(score.log_weight + offsets.get(m, -np.inf) for m, score in scores.by_model.items())
+    return [
         model
-        for model in set(candidate_models(grid)) - set(record.estimates)
+        for model in set(candidate_models(grid)) - set(scores.by_model)
         if offsets[model] > -np.inf
         and not is_far_behind(grid.outcomes[model].log_likelihood + offsets[model], best)
     ]
-    return {*record.unresolved(contention), *unweighed} - set(counted)
 
 
 def _check_same_models(record: GridEvidence, grid: FittedGrid) -> None:

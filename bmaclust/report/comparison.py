@@ -1,17 +1,16 @@
 """Several ways to weight one grid of models, side by side."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bmaclust.analysis.model_weights import (
-    EXACT_METHODS,
+    LEAST_TELLING_WEIGHT,
     MODEL_KEYS,
-    component_errors,
+    by_components,
     model_columns,
     total_evidence,
     unresolved_models,
@@ -19,20 +18,25 @@ from bmaclust.analysis.model_weights import (
 )
 from bmaclust.averaging.alignment import best_assignment
 from bmaclust.averaging.ari import adjusted_rand_index, contingency
+from bmaclust.report.verdict import SAME_WEIGHTS, Verdict
 from bmaclust.result.clusters import ClusterNames, clusters_of, label_positions, row_counts
 from bmaclust.result.groups import model_facts
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, findings_of, wrap
 from bmaclust.result.saved.upgrade import read_average
-from bmaclust.support.alerts import listing
+from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arrays import Integers
-from bmaclust.support.display import Block, Displayable, with_error
+from bmaclust.support.display import Block, Displayable, with_error, with_limits
+from bmaclust.support.kinds import Kind
 from bmaclust.weighting.results import PREDICTIVE_METHODS, describe_scale
 
 SHOWN_MODELS, SHOWN_WEIGHT = 8, 0.005
 
-# Clusterings are called the same above this ARI, and weights below this distance.
-SAME_CLUSTERING, SAME_WEIGHTS = 0.95, 0.1
+# Clusterings are called the same above this ARI.
+SAME_CLUSTERING = 0.95
+
+# A weight with more error than this is printed with its interval.
+LARGE_ERROR = 0.05
 
 # The data conflict with a prior whose log evidence is this far below another's.
 # A change in the vagueness of a prior that covers the data costs a few units.
@@ -48,20 +52,23 @@ class Comparison(Displayable):
     Attributes
     ----------
     verdict : str
-        Whether the choice matters. It says "inconclusive" if a method has no estimate of models
-        that might matter.
+        What holds across the intervals of the log evidences: whether BIC's weights can be trusted,
+        what each name says of the number of components, whether the clusters change, and what is
+        still open. It says "inconclusive" only if the first two are both open.
     unresolved : dict of str to list of str
-        For each name, those models.
+        For each name, the models that might matter but have no estimate.
+    failed : dict of str to str
+        The names that gave no model any weight, with the reasons. They are in no table.
     table : pandas.DataFrame
         A row for each model, by its largest weight: ``structure``, ``n_components``, any
         ``transform`` and ``noise``, ``bic``, and for each name ``log_evidence_name``,
         ``mcse_name``, ``weight_name`` (over the whole grid), ``weight_se_name`` (its Monte Carlo
-        error) and ``status_name``.
+        error), ``status_name``, the interval ``lower_name`` to ``upper_name`` of the log evidence,
+        and the 95% limits ``weight_lower_name`` and ``weight_upper_name``.
     by_components, by_structure : pandas.DataFrame
         The total weight of each G and each structure. For an evidence these are probabilities.
-    by_components_se : pandas.DataFrame
-        The error of `by_components`: Monte Carlo error, and the weight that models which were
-        screened out or unreliable would have. NaN where nothing was sampled.
+    by_components_se, by_components_lower, by_components_upper : pandas.DataFrame
+        The Monte Carlo error and the 95% limits of `by_components`; NaN where nothing was sampled.
     log_evidence : pandas.Series
         For each name, the log evidence of the whole grid: the mean of its models' evidences under
         their prior probabilities. A difference between two priors is their log Bayes factor. It is
@@ -75,8 +82,10 @@ class Comparison(Displayable):
         The rows whose cluster is not the same under all, with clusters matched to the first's.
     """
 
-    def __init__(self, results: Mapping[str, Result], subject: str) -> None:
-        self._subject = subject
+    def __init__(
+        self, results: Mapping[str, Result], subject: str, failed: Mapping[str, str] = {}
+    ) -> None:
+        self._subject, self.failed = subject, dict(failed)
         self._results = results = {name: read_average(own) for name, own in results.items()}
         each = {name: model_columns(result) for name, result in results.items()}
         facts = pd.concat(map(model_facts, results.values())).groupby(level=0, sort=False).first()
@@ -89,8 +98,11 @@ class Comparison(Displayable):
             self._table = self._table.join(own.assign(weight=weights[name]).add_suffix(f"_{name}"))
         self.table = self._table.reset_index(drop=True)
         self.by_components = weights.groupby(self._table["n_components"]).sum()
-        errors = {name: component_errors(result) for name, result in results.items()}
-        self.by_components_se = pd.DataFrame(errors).reindex(self.by_components.index)
+        sizes = pd.concat({name: by_components(result) for name, result in results.items()}, axis=1)
+        self.by_components_se, self.by_components_lower, self.by_components_upper = (
+            sizes.xs(name, axis=1, level=1).reindex(self.by_components.index)
+            for name in ("se", "lower", "upper")
+        )
         self.by_structure = weights.groupby(self._table["structure"], sort=False).sum()
         self.log_evidence = pd.Series({name: total_evidence(r) for name, r in results.items()})
         self.distance = self._pairwise(lambda a, b: weight_moved(results[a], results[b]))
@@ -103,6 +115,8 @@ class Comparison(Displayable):
         self._labels, self.changed = labels, frame[np.ptp(list(labels.values()), axis=0) > 0]
         self.unresolved = unresolved_models(results)
         self.verdict = self._verdict()
+        heaviest = weights.index[weights.max(axis=1) >= LEAST_TELLING_WEIGHT].tolist()
+        self.unresolved |= dict.fromkeys(failed, heaviest)
 
     @cached_property
     def results(self) -> dict[str, Any]:
@@ -115,15 +129,16 @@ class Comparison(Displayable):
 
     def _blocks(self) -> list[Block]:
         names, weights = list(self._results), self._weights
-        shown = self._table[weights.max(axis=1) >= SHOWN_WEIGHT].head(SHOWN_MODELS)
+        in_doubt = self._table.filter(like="weight_se_").max(axis=1) > LARGE_ERROR
+        shown = self._table[(weights.max(axis=1) >= SHOWN_WEIGHT) | in_doubt].head(SHOWN_MODELS)
         cells = [[model, *(_cell(row, name) for name in names)] for model, row in shown.iterrows()]
-        totals, errors = self.by_components, self.by_components_se
+        totals = self.by_components
+        parts = totals, self.by_components_se, self.by_components_lower, self.by_components_upper
         by_size = [
-            [
-                str(G),
-                *(with_error(totals.at[G, n], float(errors.at[G, n]), decimals=3) for n in names),
+            [str(G), *(_with_spread(*(part.at[G, name] for part in parts)) for name in names)]
+            for G in totals.index[
+                (totals.max(axis=1) >= SHOWN_WEIGHT) | (parts[1].max(axis=1) > LARGE_ERROR)
             ]
-            for G in totals.index[totals.max(axis=1) >= SHOWN_WEIGHT]
         ]
         blocks: list[Block] = [
             f"Model weights by {self._subject}",
@@ -145,7 +160,7 @@ class Comparison(Displayable):
             ]
             for model, row in shown.iterrows()
         ]
-        cells.append(["all models", *(f"{value:.1f}" for value in self.log_evidence)])
+        cells.append(["mean of all models", *(f"{value:.1f}" for value in self.log_evidence)])
         return pd.DataFrame(cells, columns=["model", *names])
 
     def _conflicts(self) -> list[str]:
@@ -160,36 +175,24 @@ class Comparison(Displayable):
         ]
 
     def _verdict(self) -> str:
-        """An approximation that lacks some models is set aside, if an exact method lacks none."""
-        names, gaps = list(self._results), {n: own for n, own in self.unresolved.items() if own}
-        if not gaps:
-            return f"The choice of {self._subject} {self._judge(names)}"
-        lacking = "; ".join(f"{n} has no estimate of {listing(own)}" for n, own in gaps.items())
-        exact = {n for n in names if self._results[n].attrs["weights"] in EXACT_METHODS}
-        if exact and not exact & set(gaps) and len(names) - len(gaps) > 1:
-            whole = [name for name in names if name not in gaps]
-            return (
-                f"Between {listing(whole)}, the choice of {self._subject} {self._judge(whole)} The "
-                f"comparison with {listing(gaps)} is inconclusive: {lacking}."
-            )
-        pairs = [pair for pair in combinations(names, 2) if np.isfinite(self.distance.at[pair])]
-        shared = "They give weight to no model that they all weighed."
-        if pairs:
-            a, b = max(pairs, key=lambda pair: self.distance.at[pair])
-            shared = (
-                f"On the models that both weighed, up to {self.distance.at[a, b]:.0%} of the "
-                f"weight moves ({a} against {b})."
-            )
-        return (
-            f"The comparison is inconclusive: {lacking}. Those models might matter, and the "
-            f"weights and clusterings leave them out. {shared} To settle it, estimate them all "
-            "with no time limit, or fit a grid without the models that cannot be estimated."
+        failures = [f"There is no result by {name}. {why}" for name, why in self.failed.items()]
+        if len(self._results) < 2:
+            return " ".join(["The comparison is inconclusive.", *failures])
+        verdict = Verdict(self._results, self.unresolved, self._subject)
+        judged = (
+            f"The choice of {self._subject} {self._judge([side.name for side in verdict.sides])}"
         )
+        sentences = [
+            *verdict.opening(),
+            *[judged] * (not verdict.is_inconclusive),
+            *verdict.closing(),
+        ]
+        return " ".join([*sentences, *failures])
 
     def _judge(self, names: list[str]) -> str:
         """The rest of a sentence about whether the choice among these matters, and the reasons."""
-        a, b = max(combinations(names, 2), key=lambda pair: self.distance.at[pair])
-        moved, agreement = self.distance.at[a, b], self.ari.loc[names, names].to_numpy().min()
+        moved = self.distance.loc[names, names].fillna(1).to_numpy().max()
+        agreement = self.ari.loc[names, names].to_numpy().min()
         sizes = {name: clusters_of(self._results[name]).n_clusters for name in names}
         if len(set(sizes.values())) > 1:
             counts = listing(f"{size} by {name}" for name, size in sizes.items())
@@ -206,9 +209,8 @@ class Comparison(Displayable):
         changed = np.ptp([self._labels[name] for name in names], axis=0) > 0
         cause = self._blame_references(names, changed) if agreement < SAME_CLUSTERING else ""
         return (
-            f"{verdict}. The heaviest model is {favourites}. Up to {moved:.0%} of the weight moves "
-            f"({a} against {b}). {changed.sum():,} of {len(changed):,} rows change cluster, and "
-            f"the lowest ARI is {agreement:.3f}.{cause}"
+            f"{verdict}. {changed.sum():,} of {len(changed):,} rows change cluster, and the lowest "
+            f"ARI is {agreement:.3f}.{cause} The heaviest model is {favourites}."
         )
 
     def _blame_references(self, names: list[str], changed: Any) -> str:
@@ -234,8 +236,11 @@ class Comparison(Displayable):
     def _cautions(self) -> list[str]:
         cautions = []
         for name, result in self._results.items():
-            if count := int((self.table[f"status_{name}"] == "unreliable").sum()):
-                cautions.append(f"Unreliable estimates by {name}: {count} (see .table).")
+            is_doubted = self.table[f"status_{name}"] == "unreliable"
+            if (share := self.table[f"weight_{name}"][is_doubted].sum()) >= SAME_WEIGHTS:
+                cautions.append(
+                    f"Imprecise estimates hold {share:.0%} of the weight by {name}; see .table."
+                )
             if result.attrs["weights"] in PREDICTIVE_METHODS:
                 cautions.append(f"The {name} weights are predictive, not model probabilities.")
             if result.attrs["weights"] == "tempered":
@@ -258,9 +263,16 @@ class Comparison(Displayable):
 
 def _cell(row: pd.Series, name: str) -> str:
     status = row[f"status_{name}"]
-    if row[f"weight_{name}"] == 0 and status not in ("ok", "high k"):
+    parts = [row[f"weight_{part}{name}"] for part in ("", "se_", "lower_", "upper_")]
+    if not (parts[0] > 0 or parts[3] > 0) and status not in ("ok", "high k"):
         return status if isinstance(status, str) else ""
-    return with_error(row[f"weight_{name}"], row[f"weight_se_{name}"], decimals=3)
+    return _with_spread(*parts)
+
+
+def _with_spread(weight: Any, error: Any, lower: Any, upper: Any) -> str:
+    if error > LARGE_ERROR:
+        return f"{weight:.2f} ({with_limits(lower, upper, decimals=2)})"
+    return with_error(weight, float(error), decimals=3)
 
 
 def _match_clusters(results: Mapping[str, Result]) -> tuple[pd.Index, dict[str, Integers]]:
@@ -280,6 +292,21 @@ def _match_clusters(results: Mapping[str, Result]) -> tuple[pd.Index, dict[str, 
             order[K:H] = K + best_assignment(-table[K:H, K:H])
         matched[name] = order[own]
     return ClusterNames(each[0].classes, H, any(own.has_noise for own in each)).names, matched
+
+
+def missing_estimates(comparison: Comparison) -> Iterator[Finding]:
+    """A finding for each name that failed, or has an unreliable estimate among `unresolved`."""
+    for name, why in comparison.failed.items():
+        yield Finding(Kind.METHOD_FAILED, f"The comparison leaves out {name}. {why}")
+    for name, result in named_results(comparison).items():
+        facts = model_facts(result).loc[comparison.unresolved[name]]
+        if len(facts := facts[facts["status"] == "unreliable"]):
+            yield Finding(
+                Kind.UNRELIABLE_EVIDENCE,
+                f"The {name} evidence of {listing(facts.index, most=12)} is unreliable. "
+                f"{facts['reason'].iloc[0]} It is left out of the weights, and might have "
+                "mattered.",
+            )
 
 
 def subject_of(comparison: Comparison) -> str:

@@ -49,6 +49,7 @@ LEAST_WIDE_COLUMNS = 8
 MODEL_COLUMNS = (
     *("structure", "n_components", "n_factors", "transform", "noise", "build", "bic"),
     *("log_evidence", "mcse", "probability", "grid_weight", "weight", "why_unused"),
+    *("lower", "upper", "elpd", "elpd_se", "pareto_k", "pareto_k_limit"),
 )
 
 WEIGHT_NAMES = {
@@ -203,6 +204,10 @@ class Summary(Displayable):
                 cells["log evidence"] = list(
                     map(with_error, models["log_evidence"], models["mcse"])
                 )
+        if "elpd" in models:
+            cells["elpd"] = list(map(with_error, models["elpd"], models["elpd_se"]))
+            highest = models[["pareto_k", "pareto_k_limit"]].to_numpy()
+            cells["Pareto k (limit)"] = [f"{k:.2f} ({limit:.2f})" for k, limit in highest]
         share = "probability" if models["probability"].notna().any() else "share of grid"
         cells[share] = [f"{value:.3f}" for value in models["grid_weight"]]
         cells["weight used"] = [f"{value:.3f}" for value in models["weight"]]

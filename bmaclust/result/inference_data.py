@@ -25,7 +25,7 @@ from bmaclust.support.kinds import Kind
 from bmaclust.support.version import __version__
 
 # Raise this when a saved result changes meaning, and migrate the older ones in upgrade.py.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 RECORDED_PACKAGES = ("numpy", "scipy", "numba", "xarray", "arviz", "pymc")
 

@@ -112,6 +112,15 @@ def with_error(value: float, error: float, decimals: int = 2) -> str:
     return f"{value:.{places}f} ± {'<' * (error < least / 2)}{max(error, least):.{places}f}"
 
 
+def with_limits(lower: float, upper: float, decimals: int = 1) -> str:
+    """Write an interval, or nothing if neither limit is known."""
+    return (
+        f"{lower:.{decimals}f} to {upper:.{decimals}f}"
+        if math.isfinite(lower) or math.isfinite(upper)
+        else ""
+    )
+
+
 def telling_digits(values: Any) -> list[str]:
     """Numbers with four significant digits, or as many more as show two digits of their range."""
     size, span = max(map(abs, values), default=0), max(values, default=0) - min(values, default=0)

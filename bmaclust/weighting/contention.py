@@ -1,4 +1,4 @@
-"""Which models might matter, and how the errors of log evidences reach the weights."""
+"""Which models might matter, and how intervals of log evidence become intervals of weights."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Booleans, Floats
-from bmaclust.weighting.estimates import Estimate
+from bmaclust.weighting.estimates import ERRORS_TO_BOUND, Estimate
 
 # A model is screened out when even its upper bound is this far behind: under 1/2,900 of the weight.
 SCREEN_GAP = 8.0
@@ -27,13 +27,30 @@ MOST_POOLED = 2.0
 # Errors reach the weights through this many draws of the log evidences.
 ERROR_DRAWS = 4000
 
+# A statement is settled if this share of those draws gives it.
+SETTLED = 0.95
+
 Estimates: TypeAlias = Mapping[ModelSpec, Estimate]
 
 
-def draw_weights(log_weights: Floats, errors: Floats) -> tuple[Floats, Floats]:
-    """Weights (draw, model) as the errors move them, and the standard normals behind the draws."""
-    normals = np.random.default_rng(0).standard_normal((ERROR_DRAWS, len(errors)))
-    return softmax(log_weights + errors * normals, axis=1), normals
+def draw_weights(
+    lower: Floats, values: Floats, upper: Floats, doubted: Booleans, seed: int = 0
+) -> tuple[Floats, Floats]:
+    """Weights (draw, model) from intervals of log weights, and the standard normals behind them.
+
+    Each side of an interval spans `ERRORS_TO_BOUND` standard deviations. A `doubted` estimate says
+    less about where in its interval the truth lies, so there a side spans two, and is not exceeded.
+    """
+    normals = np.random.default_rng(seed).standard_normal((ERROR_DRAWS, len(values)))
+    sides = np.where(doubted, np.clip(normals / 2, -1, 1), normals / ERRORS_TO_BOUND)
+    shifts = sides * np.where(sides > 0, upper - values, values - lower)
+    return softmax(values + shifts, axis=1), normals
+
+
+def weight_limits(draws: Floats, weights: Floats) -> Floats:
+    """The limits (2, ·) that hold `SETTLED` of some draws (draw, ·), and the `weights` too."""
+    lower, upper = np.quantile(draws, [(1 - SETTLED) / 2, (1 + SETTLED) / 2], axis=0)
+    return np.array([np.minimum(lower, weights), np.maximum(upper, weights)])
 
 
 def is_far_behind(upper_bounds: Floats | float, best: float) -> Booleans:
@@ -45,12 +62,20 @@ class Contention(NamedTuple):
     """What the evidence is for, which decides whom screening must keep.
 
     A model contends if it comes near the best of all, or of any of `groups` that it is in, once
-    `offsets` (log prior probabilities) are added. `width` is the log of Occam's c.
+    `offsets` (log prior probabilities) are added. `width` is the log of Occam's c. An estimate
+    that is in doubt takes weight at its lower bound, unless `drops_doubted`.
     """
 
     offsets: Mapping[ModelSpec, float] = {}
     groups: Sequence[Sequence[ModelSpec]] = ()
     width: float = float(np.log(20))
+    drops_doubted: bool = False
+
+    def value_of(self, estimate: Estimate) -> float:
+        """The log evidence with which an estimate takes weight; −∞ if it takes none."""
+        doubted = -np.inf if self.drops_doubted else estimate.lower_bound
+        value = doubted if estimate.doubt else estimate.value
+        return value if np.isfinite(value + estimate.value) else -np.inf
 
     @property
     def widening(self) -> float:
@@ -63,12 +88,11 @@ class Contention(NamedTuple):
         """For each set of rivals, its members and the log weights of those that take weight."""
         for group in (estimates, *self.groups):
             members = [model for model in group if model in estimates]
-            reliable = (model for model in members if not estimates[model].doubt)
-            logs = {m: estimates[m].value + self.offsets.get(m, 0.0) for m in reliable}
-            yield members, {m: log for m, log in logs.items() if log > -np.inf}  # Nor is NaN.
+            logs = {m: self.value_of(estimates[m]) + self.offsets.get(m, 0.0) for m in members}
+            yield members, {model: log for model, log in logs.items() if log > -np.inf}
 
     def gaps(self, estimates: Estimates) -> dict[ModelSpec, float]:
-        """How far each upper bound is behind the reliable estimates that it competes with."""
+        """How far each upper bound is behind the log weights that it competes with."""
         gaps = dict.fromkeys(estimates, np.inf)
         for members, logs in self._rivals(estimates):
             best = max(logs.values(), default=-np.inf)
@@ -88,24 +112,39 @@ class Contention(NamedTuple):
         return {model for model, gap in self.gaps(estimates).items() if gap <= reach}
 
     def shares(self, estimates: Estimates) -> dict[ModelSpec, float]:
-        """The most weight that each reliable estimate has among any that it competes with."""
+        """The most weight that each model has among any that it competes with."""
         shares = dict.fromkeys(estimates, 0.0)
         for _, logs in self._rivals(estimates):
             total = np.logaddexp.reduce(list(logs.values()))
             shares |= {m: max(shares[m], float(np.exp(log - total))) for m, log in logs.items()}
         return shares
 
-    def variance_parts(self, estimates: Estimates) -> Iterator[dict[ModelSpec, float]]:
-        """For each weight and each P(G), the part of its variance that each estimate causes."""
-        for logs in (logs for _, logs in self._rivals(estimates) if logs):
-            errors, G = [estimates[m].mcse for m in logs], [m.n_components for m in logs]
-            weights, normals = draw_weights(np.array([*logs.values()]), np.nan_to_num(errors))
-            totals = np.hstack([weights, weights @ (np.unique(G)[:, None] == G).T])
-            for slopes in (totals - totals.mean(axis=0)).T @ normals / ERROR_DRAWS:
-                yield dict(zip(logs, np.square(slopes).tolist(), strict=True))
+    def effects(self, estimates: Estimates, error: float) -> dict[ModelSpec, float]:
+        """How far each model's error moves the weights and P(G) whose own errors exceed `error`."""
+        effects, contenders = dict[ModelSpec, float](), self.contenders(estimates)
+        for _, logs in self._rivals(estimates):
+            if not (models := [model for model in logs if model in contenders]):
+                continue
+            weights, normals = self.draw({model: estimates[model] for model in models})
+            G = np.array([model.n_components for model in models])
+            totals = np.hstack([weights, weights @ (G[:, None] == np.unique(G))])
+            totals = (totals - totals.mean(axis=0))[:, totals.std(axis=0) > error]
+            largest = np.abs(totals.T @ normals / ERROR_DRAWS).max(axis=0, initial=0)
+            effects |= {
+                m: max(effects.get(m, 0), own) for m, own in zip(models, largest, strict=True)
+            }
+        return effects
+
+    def draw(self, estimates: Estimates) -> tuple[Floats, Floats]:
+        """`draw_weights` for estimates that all take weight."""
+        bounds = np.array([(e.lower_bound, e.value, e.upper_bound) for e in estimates.values()])
+        lower, values, upper = bounds.T + [self.offsets.get(model, 0.0) for model in estimates]
+        return draw_weights(
+            lower, values, upper, np.array([bool(e.doubt) for e in estimates.values()])
+        )
 
     def unresolved(self, estimates: Estimates, statuses: Mapping[ModelSpec, str]) -> set[ModelSpec]:
-        """The models that lack a reliable estimate, and whose upper bound is not far behind.
+        """The models that take no weight for want of an estimate, and may not be far behind.
 
         If more effort would give neither an estimate nor a bound, a model is excused only where its
         structure was already falling, and far behind, with fewer components.
@@ -122,5 +161,6 @@ class Contention(NamedTuple):
             model
             for model, estimate in estimates.items()
             if model in {"unreliable": near, "screened": in_window}.get(statuses[model], ())
+            and (statuses[model] == "screened" or self.value_of(estimate) == -np.inf)
             and not (estimate.final and estimate.upper_bound == np.inf and is_past_peak(model))
         }

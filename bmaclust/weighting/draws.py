@@ -38,16 +38,20 @@ def draw_models(
     fits: Mapping[ModelSpec, Parameters],
     shares: Floats,
     count: int,
-    own: Mapping[ModelSpec, KeptDraws] | None = None,
+    own: Mapping[ModelSpec, KeptDraws] | None,
+    bridged: Mapping[ModelSpec, Points],
 ) -> ModelDraws:
-    """`count` equal mixtures from the models in `fits`, out of any `own` draws of a model."""
+    """`count` equal mixtures from the models in `fits`, out of any `own` draws of a model.
+
+    The other models go on from their `bridged` draws, or else are bridged now.
+    """
     models, rng = list(fits), np.random.default_rng(runner.shared.seed)
     sources = systematic_choices(shares, count, rng)
     counts = {models[k]: int(n) for k, n in enumerate(np.bincount(sources)) if n}
     kept = {model: n for model, n in counts.items() if model in (own or {})}
     fresh = {model: n for model, n in counts.items() if model not in kept}
     reused, findings = _reuse(runner, own or {}, kept, rng)
-    sampled, doubts = _by_gibbs(runner, fits, fresh, count)
+    sampled, doubts = _by_gibbs(runner, fits, fresh, count, bridged)
     stacks = dict(zip([*kept, *fresh], [*reused, *sampled], strict=True))
     mixtures = [mixture for model in counts for mixture in stacks[model].unstack()]
     order = rng.permutation(count)
@@ -81,10 +85,12 @@ def _by_gibbs(
     fits: Mapping[ModelSpec, Parameters],
     counts: Mapping[ModelSpec, int],
     total: int,
+    bridged: Mapping[ModelSpec, Points],
 ) -> tuple[list[Parameters], list[Finding]]:
-    drawn = {model: n / total for model, n in counts.items()}
+    drawn = {model: n / total for model, n in counts.items() if model not in bridged}
     attempts = runner.posterior_samples(drawn)
-    tasks = [(Job(m, (fits[m],)), attempts[m].sample, n) for m, n in counts.items()]
+    samples = {**bridged, **{model: own.sample for model, own in attempts.items()}}
+    tasks = [(Job(m, (fits[m],)), samples[m], n) for m, n in counts.items()]
     stacks = runner.workers.map(_draw, tasks, "Drawing parameters")
     findings = []
     if doubted := [m for m in drawn if drawn[m] >= NOTABLE_SHARE and attempts[m].estimate.doubt]:

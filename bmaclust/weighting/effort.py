@@ -1,6 +1,6 @@
 """Which attempts come next, as a pure function of what is known, the goal and the budget."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import NamedTuple, Protocol
@@ -8,9 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from bmaclust.model.spec import ModelSpec
-from bmaclust.weighting.bounds import Bounds
-from bmaclust.weighting.contention import NOTABLE_SHARE, SCREEN_GAP, Contention, Estimates
-from bmaclust.weighting.estimates import ERRORS_TO_BOUND, Estimate, Known, Progress
+from bmaclust.weighting.contention import NOTABLE_SHARE, Contention
+from bmaclust.weighting.estimates import Known, Progress, estimates_of
 
 # The error to which a model that is asked for by name is brought.
 TARGET_MCSE = 0.05
@@ -18,70 +17,61 @@ TARGET_MCSE = 0.05
 # Unless an error is asked for, effort ends when every weight and P(G) has this standard error.
 WEIGHT_ERROR = 0.02
 
-# It also ends when this much work has been done. The unit is `Ladder.cost` times the rows, plus
-# `OVERHEAD_ROWS` for the updates of the parameters, and takes about a microsecond. The first level
-# is never refused, and counts for `LARGEST_PART` of the limit at most. Nor may one later attempt,
-# which cannot be shared between workers, take more. Tables with more than `ORDINARY_ROWS` or
-# `ORDINARY_COLUMNS` get a higher limit, in proportion to their cost.
-WORK_LIMIT, OVERHEAD_ROWS, LARGEST_PART = 2.6e7, 500, 0.5
+# It also ends when this much work has been done after the quick estimates. The unit is
+# `Ladder.cost` times the rows, plus `OVERHEAD_ROWS` for the updates of the parameters, and 3e9 take
+# about a second. Tables beyond `ORDINARY_ROWS` or `ORDINARY_COLUMNS` get more, as they cost more.
+WORK_LIMIT, OVERHEAD_ROWS = 3.6e10, 500
 ORDINARY_ROWS, ORDINARY_COLUMNS = 1000, 10
-
-# By default, a doubtful estimate gets a fourth level only if the third cut its error to this share,
-# or left no more than this error.
-IMPROVED_SHARE, SMALL_ERROR = 0.6, 0.5
-
-# It gets a third only if its error is below the first of these, where longer chains and more cells
-# often rescue it, or below the second if it would lead.
-PROMISING_ERROR, LEADING_ERROR = 3.5, 8.0
-
-# Estimates with more than `PROMISING_ERROR` wait for the others, and then go so many at a time.
-LONG_SHOTS = 4
 
 # A weight's error is about the weight times its log evidence's. So below this share, an error that
 # was asked for is relaxed in proportion, and every weight is as precise as this one.
 LEADING_SHARE = 0.25
 
-# A model with less of the weight may rest on a quick estimate, if that passed its checks.
+# A model with less of the weight may rest on a quick estimate.
 QUICK_SHARE = 0.05
 
-# An estimate with this much error is not rescued by the last level, and is spared it.
-HOPELESS_ERROR = 3.0
+# The first round of quick estimates takes so many models, and each later one doubles the count.
+FIRST_ROUND = 6
 
 CUT_SHORT = "The time limit came before its error was brought down."
-STOPPED = "The default effort ended here. To spend more, pass target_mcse or models to bc.evidence."
+STOPPED = "The limit on work came first. To spend more, pass effort=4."
 
 
 class Ladder(NamedTuple):
-    """An estimator's levels of effort: the relative cost of each, and the first to trust.
+    """An estimator's levels of effort, and the `sweeps` of Gibbs that an attempt at each costs.
 
-    The error wanted of it is `error_factor` times the caller's. Its last level is slow, and is
-    kept for estimates with `slack` times that.
+    Below the level `quick` there is only a bound, and from the level `trusted` an estimate may
+    stand for a leading model. The error wanted of it is `error_factor` times the caller's. Its last
+    level is slow, and is kept for estimates with `slack` times that.
     """
 
-    costs: Sequence[float]
-    first_trusted: int = 0
+    n_levels: int
+    sweeps: Callable[[ModelSpec, int], float]
+    quick: int = 0
+    trusted: int = 0
     error_factor: float = 1.0
     slack: float = 2.0
 
     def cost(self, model: ModelSpec, level: int) -> float:
-        """The cost of one attempt for each row, in arbitrary units."""
-        return self.costs[level] * (model.n_parameters + 10 * model.n_components)
+        """The cost of one attempt for each row."""
+        return self.sweeps(model, level) * (model.n_parameters + 10 * model.n_components)
+
+    def charge(self, model: ModelSpec, level: int) -> float:
+        """What the budget is charged for reaching a level. A quick estimate is never refused."""
+        return sum(self.cost(model, k) for k in range(self.quick + 1, level + 1))
 
     def has_next(self, progress: Progress) -> bool:
         """Whether there is a further level that could improve this estimate."""
-        left = len(self.costs) - 1 - progress.level
-        is_hopeless = left == 1 and progress.estimate.mcse > HOPELESS_ERROR
-        return bool(left) and not progress.estimate.final and not is_hopeless
+        return progress.level + 1 < self.n_levels and not progress.estimate.final
 
     def misses(self, progress: Progress, error: float) -> bool:
-        """Whether an estimate is in doubt, or has more than the error that a caller asked for."""
-        slack = self.slack if progress.level == len(self.costs) - 2 else 1
-        estimate = progress.estimate
-        return bool(estimate.doubt) or estimate.mcse > error * self.error_factor * slack
+        """Whether its error exceeds one that was asked for by enough to need its next level."""
+        slack = self.slack if progress.level == self.n_levels - 2 else 1
+        return progress.estimate.mcse > error * self.error_factor * slack
 
 
 def default_budget(n_rows: float, n_columns: int) -> float:
-    """The limit on the sum of `Ladder.cost`, which is `WORK_LIMIT` for an ordinary table."""
+    """The limit on the sum of `Ladder.charge`, which is `WORK_LIMIT` for an ordinary table."""
     rows = min(n_rows, ORDINARY_ROWS) + OVERHEAD_ROWS
     return WORK_LIMIT / rows * max(n_columns / ORDINARY_COLUMNS, 1) ** 2
 
@@ -90,43 +80,27 @@ class Goal(Protocol):
     """What the attempts are for."""
 
     def wanting(self, known: Known, ladder: Ladder) -> list[ModelSpec]:
-        """The models of which more must be known, and which have a level left."""
+        """The models of which more must be known, the most useful first."""
 
-    def first_of(self, wanting: list[ModelSpec], known: Known, ladder: Ladder) -> list[ModelSpec]:
-        """The models that go next, the most promising first. The others wait for the results."""
-
-    def to_bound(self, wanting: list[ModelSpec], known: Known) -> list[ModelSpec]:
-        """The models that a bound by their likelihood may spare any attempt."""
-        return []
-
-    def keep(self, progress: Progress, later: Estimate, ladder: Ladder) -> Estimate:
-        """The estimate that stands after a further attempt."""
-        return later
-
-
-def _lowest(models: list[ModelSpec], known: Known) -> list[ModelSpec]:
-    lowest = min(known[model].level for model in models)
-    return [model for model in models if known[model].level == lowest]
+    def together(self, wanting: list[ModelSpec], known: Known, ladder: Ladder) -> list[ModelSpec]:
+        """Those of them that go in the next round. The others wait for its results."""
+        lowest = min(known[model].level for model in wanting)
+        return [model for model in wanting if known[model].level == lowest]
 
 
 @dataclass(frozen=True)
 class EachError(Goal):
-    """Bring every model to one error."""
+    """Bring every model to one error, and past its checks."""
 
     error: float = TARGET_MCSE
 
     def wanting(self, known: Known, ladder: Ladder) -> list[ModelSpec]:
-        """Each is also brought to the first level that is trusted."""
+        """Each is also brought to the level that is trusted."""
         return [
             model
             for model, own in known.items()
-            if ladder.has_next(own)
-            and (own.level < ladder.first_trusted or ladder.misses(own, self.error))
+            if own.level < ladder.trusted or own.estimate.doubt or ladder.misses(own, self.error)
         ]
-
-    def first_of(self, wanting: list[ModelSpec], known: Known, ladder: Ladder) -> list[ModelSpec]:
-        """Those at the lowest level."""
-        return _lowest(wanting, known)
 
 
 @dataclass(frozen=True)
@@ -137,215 +111,126 @@ class Modes(Goal):
 
     def wanting(self, known: Known, ladder: Ladder) -> list[ModelSpec]:
         """A quick bridge serves a light model, and any other unless it may have missed a mode."""
-        return [
-            model
-            for model, (level, estimate, *_) in known.items()
-            if level < 0
-            or (
-                self.shares[model] >= NOTABLE_SHARE
-                and not estimate.final
-                and level < len(ladder.costs) - 2
-                and (estimate.doubt or (estimate.multimodal and level == 0))
-            )
-        ]
 
-    def first_of(self, wanting: list[ModelSpec], known: Known, ladder: Ladder) -> list[ModelSpec]:
-        """Those at the lowest level."""
-        return _lowest(wanting, known)
+        def level_wanted(model: ModelSpec, own: Progress) -> int:
+            if self.shares[model] < NOTABLE_SHARE:
+                return ladder.quick
+            if own.estimate.doubt:
+                return ladder.trusted + 1
+            return ladder.trusted if own.estimate.multimodal else ladder.quick
+
+        return [model for model, own in known.items() if own.level < level_wanted(model, own)]
 
 
 @dataclass(frozen=True)
 class Weights(Goal):
     """Make every weight and every P(G) precise, and screen out the models that cannot take weight.
 
-    With `every_model`, even one that `bounds` screen out gets a quick estimate.
+    With `every_model`, even one that its bound screens out gets a quick estimate. `effort` divides
+    the variance that a weight may have, and each factor of 4 in it gives the leaders a level more.
     """
 
     contention: Contention
-    bounds: Bounds
     every_model: bool = False
+    effort: float = 1.0
 
     def wanting(self, known: Known, ladder: Ladder) -> list[ModelSpec]:
-        """An unseen model unless it is bounded, and a contender unless it is precise enough."""
-        estimates, contention = self.bounds.apply(known), self.contention
-        in_view, shares = contention.in_view(estimates), contention.shares(estimates)
-        near, in_window = (contention.contenders(estimates, wide) for wide in (False, True))
-        imprecise = self.imprecise(known, estimates, ladder)
-
-        def wants(model: ModelSpec, own: Progress) -> bool:
-            if own.level < 0:
-                return model in in_view or estimates[model].upper_bound == np.inf
-            is_quick = own.level < ladder.first_trusted
-            if is_quick and (own.estimate.doubt or shares[model] > QUICK_SHARE):
-                return model in in_window
-            return model in near and (bool(own.estimate.doubt) or model in imprecise)
-
-        wanting = [m for m, own in known.items() if ladder.has_next(own) and wants(m, own)]
-        return wanting + [m for m in self.unseen(known) if m not in wanting]
-
-    def unseen(self, known: Known) -> list[ModelSpec]:
-        """The models that are owed a quick estimate whatever their bounds."""
-        return [model for model, own in known.items() if own.level < 0 and self.every_model]
-
-    def imprecise(self, known: Known, estimates: Estimates, ladder: Ladder) -> set[ModelSpec]:
-        """The fewest models whose errors keep a weight or a P(G) above `WEIGHT_ERROR`."""
-        imprecise = set()
-        for parts in self.contention.variance_parts(estimates):
-            excess = sum(parts.values()) - WEIGHT_ERROR**2
-            for model in sorted(parts, key=parts.__getitem__, reverse=True):
-                if excess <= 0:
-                    break
-                imprecise.add(model)
-                excess -= parts[model]
-        return imprecise
-
-    def to_bound(self, wanting: list[ModelSpec], known: Known) -> list[ModelSpec]:
-        """The unseen models whose fits suggest that the bound will screen them out."""
-        mark, in_view = _best_reliable(known), self.contention.in_view(self.bounds.apply(known))
-        return [
+        """Those with no estimate unless a bound rules them out, and then the imprecise ones."""
+        estimates, contention = estimates_of(known), self.contention
+        contenders, shares = contention.contenders(estimates), contention.shares(estimates)
+        unestimated = [
             model
-            for model in (wanting if self.bounds.smaller else [])
-            if known[model].level < 0
-            and known[model].by_likelihood is None
-            and model in in_view
-            and self.bounds.expected_by_likelihood(model) < mark - SCREEN_GAP
+            for model, own in known.items()
+            if own.level < ladder.quick and (self.every_model or model in contenders)
         ]
+        unestimated.sort(key=lambda m: -estimates[m].upper_bound - contention.offsets.get(m, 0.0))
+        needs = self.imprecise(known, ladder)
+        leaders_level = ladder.trusted + max(int(np.log2(self.effort) / 2), 0)
+        for model in (m for m in known if m in contenders and known[m].level >= ladder.quick):
+            is_leader = shares[model] > QUICK_SHARE and known[model].level < leaders_level
+            if is_leader or contention.value_of(estimates[model]) == -np.inf:
+                needs[model] = max(needs.get(model, 0.0), shares[model] * QUICK_SHARE)
+        return unestimated + sorted(needs, key=lambda m: (-needs[m], -estimates[m].upper_bound))
 
-    def first_of(self, wanting: list[ModelSpec], known: Known, ladder: Ladder) -> list[ModelSpec]:
-        """If an unreliable estimate leads by a wide margin, it goes first.
+    def imprecise(self, known: Known, ladder: Ladder) -> dict[ModelSpec, float]:
+        """The models whose errors keep some weight or P(G) imprecise, and how far they move it."""
+        error = WEIGHT_ERROR / np.sqrt(self.effort)
+        effects = self.contention.effects(estimates_of(known), error)
+        return {model: effect for model, effect in effects.items() if effect > error / 2}
 
-        It may make the others irrelevant. So may the same structure with fewer components.
+    def together(self, wanting: list[ModelSpec], known: Known, ladder: Ladder) -> list[ModelSpec]:
+        """Every bound; then quick estimates, highest bound first; then the rest, a few at a time.
+
+        A model waits for a quick estimate while it would be screened out if the imprecise estimates
+        proved right, since refining those may spare it.
         """
-        estimates, mark = self.bounds.apply(known), _best_reliable(known)
-        hoped = {
-            m: e._replace(value=e.value - e.mcse, doubt="")
-            for m in wanting
-            if (e := estimates[m]).doubt and e.value > -np.inf
-        }
-        in_view = self.contention.in_view(estimates | hoped)
-        wanting = self.worthwhile(wanting, known, ladder)
-        wanting = [m for m in wanting if known[m].level < 0 or m in in_view] or wanting
-        leads = {m: estimates[m].value - estimates[m].mcse - mark for m in wanting}
-        wanting = [m for m in wanting if known[m].level == 0 and leads[m] > SCREEN_GAP] or wanting
-        if not (wanting := self.likely(wanting, known)):
-            return []
-        level, gaps = _lowest(wanting, known), self.contention.gaps(estimates)
-        open_ = {m for m in level if estimates[m].doubt and gaps[m] <= SCREEN_GAP}
-        ready = [m for m in level if m not in open_ or self.bounds.smaller.get(m) not in open_]
-        return sorted(ready, key=lambda m: gaps[m] if known[m].level >= 0 else 0)
-
-    def worthwhile(self, wanting: list[ModelSpec], known: Known, ladder: Ladder) -> list[ModelSpec]:
-        """All but the doubtful estimates that are not improving."""
-
-        def is_promising(level: int, estimate: Estimate, earlier: Estimate) -> bool:
-            if level < ladder.first_trusted or not estimate.doubt:
-                return True
-            if level > ladder.first_trusted:
-                return estimate.mcse < max(IMPROVED_SHARE * earlier.mcse, SMALL_ERROR)
-            leads = estimate.value > _best_reliable(known)
-            return not estimate.mcse > (LEADING_ERROR if leads else PROMISING_ERROR)
-
-        return [model for model in wanting if is_promising(*known[model][:3])]
-
-    def likely(self, wanting: list[ModelSpec], known: Known) -> list[ModelSpec]:
-        """The work is limited, so it goes first to the estimates that it is likely to rescue."""
-        likely = [m for m in wanting if not known[m].estimate.mcse > PROMISING_ERROR]
-        return likely or sorted(wanting, key=lambda m: known[m].estimate.mcse)[:LONG_SHOTS]
-
-    def keep(self, progress: Progress, later: Estimate, ladder: Ladder) -> Estimate:
-        """A reliable estimate is kept if a later, doubtful one only confirms it.
-
-        Finer cells can fail a check by chance, and the budget may allow no further level.
-        """
-        earlier = progress.estimate
-        if progress.level < ladder.first_trusted or earlier.doubt or not later.doubt:
-            return later
-        agrees = abs(later.value - earlier.value) < ERRORS_TO_BOUND * earlier.mcse
-        is_tight = later.upper_bound - later.value < ERRORS_TO_BOUND * SMALL_ERROR
-        return earlier if agrees and is_tight else later
+        if unseen := [model for model in wanting if known[model].level < 0]:
+            return unseen
+        estimates = estimates_of(known)
+        hoped = {model: own._replace(lower_bound=own.value) for model, own in estimates.items()}
+        in_view = self.contention.contenders(hoped)
+        unestimated = [model for model in wanting if known[model].level < ladder.quick]
+        others = [model for model in wanting if model not in unestimated]
+        if urgent := [m for m in unestimated if self.every_model or m in in_view or not others]:
+            done = sum(own.level >= ladder.quick for own in known.values())
+            return urgent if self.every_model else urgent[: max(FIRST_ROUND, done)]
+        return super().together(others[:FIRST_ROUND], known, ladder)
 
     def screened(self, known: Known, ladder: Ladder) -> list[ModelSpec]:
         """The models that were left with a rough estimate or none, being too far behind."""
-        estimates = self.bounds.apply(known)
-        in_view, in_window = (
-            self.contention.in_view(estimates),
-            self.contention.contenders(estimates),
-        )
+        estimates, contention = estimates_of(known), self.contention
+        in_view, contenders = contention.in_view(estimates), contention.contenders(estimates)
         return [
             model
             for model, estimate in estimates.items()
             if not estimate.final
-            and (estimate.doubt or known[model].level < ladder.first_trusted)
-            and model not in (in_window if estimate.doubt else in_view)
+            and (estimate.doubt or known[model].level < ladder.trusted)
+            and model not in (contenders if estimate.doubt else in_view)
         ]
 
 
 @dataclass(frozen=True)
 class WeightsToError(Weights):
-    """The same, to an error that the caller asked for. No estimate is given up."""
+    """The same, to an error that the caller asked for."""
 
     error: float = TARGET_MCSE
 
-    def imprecise(self, known: Known, estimates: Estimates, ladder: Ladder) -> set[ModelSpec]:
+    def allowed_errors(self, known: Known) -> dict[ModelSpec, float]:
         """A model with less than `LEADING_SHARE` is allowed more error, in proportion."""
-        shares = self.contention.shares(estimates)
-        return {
-            model
-            for model, share in shares.items()
-            if share and ladder.misses(known[model], self.error / min(share / LEADING_SHARE, 1))
-        }
+        shares = self.contention.shares(estimates_of(known))
+        return {m: self.error / min(own / LEADING_SHARE, 1) for m, own in shares.items() if own}
 
-    def worthwhile(self, wanting: list[ModelSpec], known: Known, ladder: Ladder) -> list[ModelSpec]:
-        """All of them."""
-        return wanting
-
-    def likely(self, wanting: list[ModelSpec], known: Known) -> list[ModelSpec]:
-        """All of them."""
-        return wanting
-
-    def keep(self, progress: Progress, later: Estimate, ladder: Ladder) -> Estimate:
-        """The later one."""
-        return later
-
-
-def _best_reliable(known: Known) -> float:
-    reliable = (own.estimate.value for own in known.values() if not own.estimate.doubt)
-    return max(reliable, default=-np.inf)
+    def imprecise(self, known: Known, ladder: Ladder) -> dict[ModelSpec, float]:
+        """Those that miss their errors, and the doubtful ones that could move a weight."""
+        allowed, effects = self.allowed_errors(known), super().imprecise(known, ladder)
+        doubted = {model: own for model, own in effects.items() if known[model].estimate.doubt}
+        return doubted | {m: 1 / e for m, e in allowed.items() if ladder.misses(known[m], e)}
 
 
 class Jobs(NamedTuple):
-    """The models to bound by their likelihood, or else those to raise by one level.
+    """The models to raise by one level now, and all that the budget would still let go on."""
 
-    `wanting` are all the models that the budget would still let go on.
-    """
-
-    to_bound: list[ModelSpec]
-    to_raise: list[ModelSpec]
+    now: list[ModelSpec]
     wanting: list[ModelSpec]
 
 
 def next_jobs(known: Known, goal: Goal, ladder: Ladder, budget: float = np.inf) -> Jobs:
-    """What to do next. There is nothing to raise once the goal is met or the budget is spent.
+    """What to do next. There is nothing once the goal is met or the budget is spent.
 
-    `budget` limits the sum of `Ladder.cost`. An attempt that is remembered counts like a new one,
-    so that recalling it changes no answer.
+    `budget` limits the sum of `Ladder.charge`, and one attempt may take half of it, since it
+    cannot be shared between workers. An attempt that is remembered counts like a new one, so that
+    recalling it changes no answer.
     """
-    first = sum(ladder.cost(m, 0) for m, own in known.items() if own.level >= 0)
-    later = sum(ladder.cost(m, k) for m, own in known.items() for k in range(1, own.level + 1))
-    most = LARGEST_PART * budget
-    left = budget - min(first, most) - later
-
-    def affordable(models: list[ModelSpec]) -> list[ModelSpec]:
-        costs = [ladder.cost(model, known[model].level + 1) for model in models]
-        return [
-            model
-            for model, cost, total in zip(models, costs, accumulate(costs), strict=True)
-            if known[model].level < 0 or (cost <= most and total <= left)
-        ]
-
-    wanting = [model for model in goal.wanting(known, ladder) if affordable([model])]
-    if not wanting:
-        return Jobs([], [], [])
+    left = budget - sum(ladder.charge(model, own.level) for model, own in known.items())
+    charges = {
+        model: ladder.charge(model, known[model].level + 1)
+        - ladder.charge(model, known[model].level)
+        for model in goal.wanting(known, ladder)
+        if ladder.has_next(known[model])
+    }
+    wanting = [m for m, charge in charges.items() if charge <= max(min(left, budget / 2), 0)]
+    chosen = goal.together(wanting, known, ladder) if wanting else []
+    totals = accumulate(charges[model] for model in chosen)
     return Jobs(
-        goal.to_bound(wanting, known), affordable(goal.first_of(wanting, known, ladder)), wanting
+        [m for m, total in zip(chosen, totals, strict=True) if total <= max(left, 0)], wanting
     )

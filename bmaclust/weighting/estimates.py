@@ -9,16 +9,26 @@ from bmaclust.model.points import Points
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Floats
 
-# The evidence is taken to lie below its estimate plus this many errors.
+# The evidence is taken to lie within this many errors of its estimate.
 ERRORS_TO_BOUND = 3.0
+
+
+class Diagnostics(NamedTuple):
+    """The checks of one bridge, as `Evidence.diagnostics` describes them."""
+
+    r_hat: float
+    ess: float
+    overlap: float
+    n_modes: int
+    n_draws: int
 
 
 class Estimate(NamedTuple):
     """A log evidence and its Monte Carlo error, which is NaN if nothing was sampled.
 
-    `upper_bound` is a value that the log evidence is unlikely to exceed, even if the estimate is
-    not to be trusted; it is ∞ if none is known. `doubt` is empty, or says why the estimate is not
-    to be trusted; `note` is any other remark. `final` says that more effort would not help, and
+    It is unlikely to lie outside `lower_bound` and `upper_bound`, even if the estimate is not to be
+    trusted; each is infinite if none is known. `doubt` is empty, or says why the estimate is not to
+    be trusted; `note` is any other remark. `final` says that more effort would not help, and
     `multimodal` that modes may be missing.
     """
 
@@ -29,10 +39,30 @@ class Estimate(NamedTuple):
     note: str = ""
     final: bool = False
     multimodal: bool = False
+    lower_bound: float = -np.inf
+    diagnostics: Diagnostics | None = None
 
-    def shifted(self, offset: float) -> "Estimate":
-        """With a constant, such as a view's log Jacobian, added to the log evidence."""
-        return self._replace(value=self.value + offset, upper_bound=self.upper_bound + offset)
+    @classmethod
+    def within(cls, value: float, error: float, doubt: str = "", note: str = "") -> "Estimate":
+        """An estimate whose bounds are `ERRORS_TO_BOUND` errors away, or at it if there is none."""
+        reach = ERRORS_TO_BOUND * float(np.nan_to_num(error))
+        return cls(value, error, value + reach, doubt, note, lower_bound=value - reach)
+
+    def shifted(self, offset: float, error: float = 0.0) -> "Estimate":
+        """With a term added, such as a view's log Jacobian, that has an independent `error`."""
+        moved = self._replace(
+            value=self.value + offset,
+            lower_bound=self.lower_bound + offset,
+            upper_bound=self.upper_bound + offset,
+        )
+        if not error:
+            return moved
+        below, above = self.value - self.lower_bound, self.upper_bound - self.value
+        return moved._replace(
+            mcse=float(np.hypot(np.nan_to_num(self.mcse), error)),
+            lower_bound=moved.value - float(np.hypot(below, ERRORS_TO_BOUND * error)),
+            upper_bound=moved.value + float(np.hypot(above, ERRORS_TO_BOUND * error)),
+        )
 
     def noting(self, remark: str) -> "Estimate":
         """With a further sentence in its note."""
@@ -75,15 +105,18 @@ NOT_REACHED = Estimate(np.nan, np.nan, np.inf, doubt="The time limit came before
 class Progress(NamedTuple):
     """How far one model has come. Its `level` is that of its last attempt, and −1 before any.
 
-    `earlier` is the estimate that stood before that attempt. `by_likelihood` is the bound that its
-    likelihood gives, if that has been measured.
+    `sample` are the posterior draws behind that attempt, if it made any.
     """
 
     level: int = -1
     estimate: Estimate = NOT_REACHED
-    earlier: Estimate = NOT_REACHED
-    by_likelihood: Estimate | None = None
+    sample: Points | None = None
 
 
 # The record of an evidence in the making. It is never changed: each round of jobs makes a new one.
 Known: TypeAlias = Mapping[ModelSpec, Progress]
+
+
+def estimates_of(known: Known) -> dict[ModelSpec, Estimate]:
+    """The latest estimate of each model."""
+    return {model: progress.estimate for model, progress in known.items()}

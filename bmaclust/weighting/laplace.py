@@ -54,7 +54,7 @@ NOTE = "A normal approximation at one mode, with no Monte Carlo error."
 
 def laplace_level(shared: EvidenceData, job: Job) -> Attempt:
     """The larger approximation from the first two optima."""
-    target, rng = job.begin(shared, STREAM)
+    target, rng = job._replace(level=0).begin(shared, STREAM)
     count = job.model.n_parameters
     if count > MOST_PARAMETERS:
         doubt = f'It has {count} parameters, past the limit of {MOST_PARAMETERS}. Use "bridge".'
@@ -137,7 +137,8 @@ def _approximate_at_mode(target: Target, point: Points) -> Estimate:
             sides = chart.log_posterior(np.vstack([vector - root.T, vector + root.T]), objective)[0]
             fall = peak - np.nan_to_num(sides, nan=-np.inf).reshape(2, -1).max(axis=0).min()
             doubt = "The posterior is far from normal around its mode." if fall > MOST_FALL else ""
-            estimate = Estimate(value, np.nan, value, doubt=doubt, note=NOTE, final=True)
+            estimate = Estimate.within(value, np.nan, doubt, NOTE)._replace(final=True)
+            estimate = estimate._replace(lower_bound=-np.inf) if doubt else estimate
             return check_floor(estimate, target, point, target.floor)
         point = chart.decode(_maximize(chart, objective, vector, root)[None])
     return NO_MODE

@@ -20,14 +20,15 @@ from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.interrupt import check_stop
 from bmaclust.weighting.bridge.sampling import SAMPLE_SIZE
 from bmaclust.weighting.contention import NOTABLE_SHARE
-from bmaclust.weighting.estimates import Attempt
+from bmaclust.weighting.estimates import Progress
 from bmaclust.weighting.jobs import EvidenceData, Job
 from bmaclust.weighting.results import Score, apply_policy
 from bmaclust.weighting.runner import Runner
 
 Smoother: TypeAlias = Callable[[Floats, float], tuple[Floats, Floats]]
 
-# Above this Pareto k, a row's leave-one-out density is not to be trusted.
+# Above this Pareto k, a row's leave-one-out density is not to be trusted, however many draws there
+# are. With S draws, ArviZ lowers the limit to 1 − 1/log₁₀ S (Vehtari et al., 2024).
 MOST_PARETO_K = 0.7
 
 # The effective share of the Gibbs draws. It only sets the length of the tail that is smoothed.
@@ -43,11 +44,28 @@ MCSE_BATCHES = 8
 
 
 class LeaveOneOut(NamedTuple):
-    """Each row's log density given the others, the Monte Carlo error of the sum, and high k's."""
+    """Each row's log density given the others, its Pareto k, and the error of their sum."""
 
     densities: Floats
+    shapes: Floats
     mcse: float
-    n_high: int
+    n_draws: int
+
+    @property
+    def limit(self) -> float:
+        """The highest Pareto k that this many draws can be trusted with."""
+        return min(1 - 1 / float(np.log10(self.n_draws)), MOST_PARETO_K)
+
+    @property
+    def n_high(self) -> int:
+        """The rows above that limit. NaN is a tail that could not be fitted."""
+        return int((~(self.shapes <= self.limit)).sum())
+
+    def facts(self, log_jacobian: float) -> dict[str, float]:
+        """The elpd in the data's own units, its standard error over rows, and the largest k."""
+        spread = float(np.sqrt(len(self.densities) * self.densities.var()))
+        elpd = {"elpd": float(self.densities.sum()) + log_jacobian, "elpd_se": spread}
+        return elpd | {"pareto_k": float(self.shapes.max()), "pareto_k_limit": self.limit}
 
 
 def _leave_one_out(shared: EvidenceData, task: tuple[Job, Points, Smoother]) -> LeaveOneOut:
@@ -55,21 +73,20 @@ def _leave_one_out(shared: EvidenceData, task: tuple[Job, Points, Smoother]) -> 
     target, rng = job.begin(shared, STREAM)
     if sample.size < LEAST_DRAWS:  # Only a few draws of a large model are kept.
         sample = target.gibbs(sample, rng, draws=-(-LEAST_DRAWS // sample.size))[0]
-    densities, influence, n_high = [], np.zeros(sample.size), 0
+    densities, influence, shapes = [], np.zeros(sample.size), []
     for start in range(0, target.n_rows, CHUNK_ROWS):
         rows = lay_out_rows(target.data.observed.take(slice(start, start + CHUNK_ROWS)))
         terms = target.pointwise(sample, rows).T
-        log_weights, shapes = smooth(terms, EFFICIENCY)
+        log_weights, own_shapes = smooth(terms, EFFICIENCY)
         check_stop()
         log_weights = log_weights - logsumexp(log_weights, axis=1, keepdims=True)
         densities.append(logsumexp(log_weights + terms, axis=1))
         posterior_weights = np.exp(log_weights + terms - densities[-1][:, None])
         influence += (posterior_weights - np.exp(log_weights)).sum(axis=0)
-        n_high += int((~(shapes <= MOST_PARETO_K)).sum())  # NaN is a tail that could not be fitted.
+        shapes.append(own_shapes)
     sums = [part.sum() for part in np.array_split(influence, MCSE_BATCHES)]
-    return LeaveOneOut(
-        np.concatenate(densities), float(np.std(sums, ddof=1) * len(sums) ** 0.5), n_high
-    )
+    mcse = float(np.std(sums, ddof=1) * len(sums) ** 0.5)
+    return LeaveOneOut(np.concatenate(densities), np.concatenate(shapes), mcse, sample.size)
 
 
 def stacking_weights(densities: Floats) -> Floats:
@@ -99,13 +116,15 @@ class _Candidates:
 
     def __init__(self, method: str, runner: Runner, smooth: Smoother) -> None:
         self._method, self._runner, self._smooth = method, runner, smooth
-        self.attempts: dict[ModelSpec, Attempt] = {}
+        self.attempts: dict[ModelSpec, Progress] = {}
         self.results: dict[ModelSpec, LeaveOneOut] = {}
 
     def sample(self, shares: Mapping[ModelSpec, float]) -> bool:
         """Spend the effort that these shares of the weight call for. Returns whether any was."""
         attempts = self._runner.posterior_samples(shares)
-        new = {m: a for m, a in attempts.items() if a is not self.attempts.get(m)}
+        new = {
+            m: a for m, a in attempts.items() if a.level > self.attempts.get(m, Progress()).level
+        }
         self.attempts |= new
         tasks = [(Job(m, ()), a.sample, self._smooth) for m, a in new.items() if a.sample]
         results = self._runner.workers.map(_leave_one_out, tasks, "Leaving out each row")
@@ -149,7 +168,7 @@ def predictive_scores(
             f"{method} weights do not count clusters, and take no separation. Leave it out of the "
             'prior, or use weights="bridge".'
         )
-    n = round(runner.grid.data.size)
+    n = round((data := runner.grid.data).size)
     what = f"Leave-one-out densities of {n:,} rows under {len(models)} models"
     require_memory(32 * n * len(models) + 64 * CHUNK_ROWS * SAMPLE_SIZE, what, "Fit fewer models.")
     candidates, shares = _Candidates(method, runner, smooth), dict.fromkeys(models, 0.0)
@@ -164,15 +183,21 @@ def predictive_scores(
     scores = {m: Score(np.nan, np.nan, "unreliable", doubts[m], counts=False) for m in models}
     for model, value in values.items():
         result = candidates.results[model]
-        high = f"Pareto k is above {MOST_PARETO_K} for {result.n_high} rows." * bool(result.n_high)
+        high = f"Pareto k is above {result.limit:.2f} for {result.n_high} rows." * bool(
+            result.n_high
+        )
         status = "unreliable" if doubts[model] else "high k" if high else "ok"
         error = np.nan if method == "stacking" else result.mcse
-        scores[model] = Score(value, error, status, f"{doubts[model]} {high}".strip(), counts=True)
+        reason, facts = (
+            f"{doubts[model]} {high}".strip(),
+            result.facts(data.cases.log_jacobian(data.view)),
+        )
+        scores[model] = Score(value, error, status, reason, counts=True, facts=facts)
     counts = {model: candidates.results[model].n_high for model in _notable(values)}
     if doubted := [f"{model} ({count})" for model, count in counts.items() if count]:
         warn(
             Kind.PARETO_K,
-            f"Pareto k is above {MOST_PARETO_K} for some rows under {listing(doubted)}, so their "
+            f"Pareto k is above its limit for some rows under {listing(doubted)}, so their "
             f"leave-one-out densities, and the {method} weights, may flatter these models. Small "
             'components and outliers cause this; compare with weights="bridge".',
         )

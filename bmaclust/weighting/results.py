@@ -1,30 +1,34 @@
-"""What averaging needs to know of any way to weight models, and the `Evidence` that users see."""
+"""What averaging needs to know of any way to weight models, and the record of an evidence."""
 
-from collections import Counter
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
+from scipy.special import softmax
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.em.results import SHOWN_MODELS, FittedGrid, model_keys
+from bmaclust.em.results import FittedGrid
 from bmaclust.model.draws import KeptDraws
+from bmaclust.model.points import Points
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import FAMILIES, ModelSpec
 from bmaclust.support.alerts import listing, warn
 from bmaclust.support.arguments import check_weight
-from bmaclust.support.display import Block, Displayable, with_error
+from bmaclust.support.arrays import Floats
 from bmaclust.support.kinds import Kind
-from bmaclust.weighting.bounds import BY_LIKELIHOOD
-from bmaclust.weighting.contention import Contention
-from bmaclust.weighting.estimates import Estimate
+from bmaclust.weighting.contention import Contention, weight_limits
+from bmaclust.weighting.estimates import Estimate, Known, estimates_of
 
 PREDICTIVE_METHODS = ("stacking", "pseudo-bma")
 
-POLICIES = ("drop", "keep", "raise")
+SAMPLED_METHODS = ("bridge", "smc", "wbic")
+
+POLICIES = ("bound", "drop", "keep", "raise")
+
+# Imprecise estimates are warned of if they leave some P(G) with an interval as wide as this.
+WIDE_INTERVAL = 0.5
 
 TITLES = {
     "bic": "−BIC/2, an asymptotic approximation to the log evidence",
@@ -42,7 +46,9 @@ FROM_FITS = ("bic", "bicc", "tempered")
 class Score(NamedTuple):
     """One model's log evidence or log weight, with its Monte Carlo error (NaN if not sampled).
 
-    A model takes weight only if it `counts`; otherwise `reason` says why not.
+    A model takes weight only if it `counts`; otherwise `reason` says why not. It takes that of
+    `log_value`, less any `discount`, which is the way to its lower bound. `facts` are further
+    variables for a result, such as the interval.
     """
 
     log_value: float
@@ -50,6 +56,13 @@ class Score(NamedTuple):
     status: str
     reason: str
     counts: bool
+    discount: float = 0.0
+    facts: Mapping[str, float] = {}
+
+    @property
+    def log_weight(self) -> float:
+        """What it takes weight by."""
+        return self.log_value - self.discount if self.counts else -np.inf
 
 
 class Scores(NamedTuple):
@@ -163,7 +176,7 @@ def _by_model(
 def apply_policy(policy: str, message: str, has_value: bool) -> None:
     """Warn of, or refuse, an unreliable estimate that might have taken weight."""
     if policy == "raise":
-        raise RuntimeError(f'{message} Pass unreliable="drop" to go on without.')
+        raise RuntimeError(f'{message} Pass unreliable="bound" to go on with what is known.')
     if policy == "keep" and has_value:
         warn(
             Kind.UNRELIABLE_EVIDENCE,
@@ -181,7 +194,8 @@ class GridEvidence:
     """What later stages know of an `Evidence`. `policy` is what becomes of unreliable estimates.
 
     `samples` is None unless some models are the caller's own. It then holds their posterior draws,
-    and for them `prior` only gives a mode to a model that has no fit.
+    and for them `prior` only gives a mode to a model that has no fit. `draws` are those behind the
+    estimates of the other models, under the prior without any separation.
     """
 
     method: str
@@ -191,6 +205,22 @@ class GridEvidence:
     statuses: Mapping[ModelSpec, tuple[str, str]]
     policy: str
     samples: Mapping[ModelSpec, KeptDraws] | None = None
+    draws: Mapping[ModelSpec, Points] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        method: str,
+        data: Dataset,
+        prior: Prior,
+        known: Known,
+        policy: str,
+        screened: Collection[ModelSpec] = (),
+    ) -> "GridEvidence":
+        """The evidence that some attempts have given, with a status and a reason for each model."""
+        statuses = {m: _status(own.estimate, m in screened) for m, own in known.items()}
+        draws = {model: own.sample for model, own in known.items() if own.sample is not None}
+        return cls(method, data, prior, estimates_of(known), statuses, policy, None, draws)
 
     @property
     def uses_prior(self) -> bool:
@@ -198,40 +228,43 @@ class GridEvidence:
         return self.samples is None or any(model.build for model in self.estimates)
 
     def ranked(self) -> list[ModelSpec]:
-        """The models that take weight and then the others, each by their evidence."""
+        """The models that take weight, by their weight; then the others, by their evidence."""
         scores = self.scores(self.policy).by_model
         order = np.argsort([-score.log_value for score in scores.values()], kind="stable")
         models = list(scores)
-        return sorted((models[k] for k in order), key=lambda model: not scores[model].counts)
+        return sorted((models[k] for k in order), key=lambda model: -scores[model].log_weight)
 
-    def probabilities(self) -> dict[ModelSpec, float]:
-        """Under equal prior probabilities, among the models that take weight; 0 for the others."""
-        logs = {m: s.log_value for m, s in self.scores(self.policy).by_model.items() if s.counts}
-        total = np.logaddexp.reduce(list(logs.values()))
-        shares = {model: float(np.exp(log - total)) for model, log in logs.items()}
-        return dict.fromkeys(self.estimates, 0.0) | shares
-
-    def unresolved(self, contention: Contention) -> list[ModelSpec]:
-        """The models that lack a reliable estimate and might matter, in order of their evidence."""
-        estimates = {  # Older files mark an unknown bound as −∞.
-            model: e if e.upper_bound > -np.inf else e._replace(upper_bound=np.inf)
-            for model, e in self.estimates.items()
+    def probabilities(
+        self, policy: str, contention: Contention
+    ) -> tuple[list[ModelSpec], Floats, Floats]:
+        """The models that take weight, their probabilities, and draws (draw, model) of those."""
+        scores, offsets = self.scores(policy).by_model, contention.offsets
+        logs = {
+            model: score.log_weight + offsets.get(model, 0.0) for model, score in scores.items()
         }
-        found = contention.unresolved(estimates, {m: own[0] for m, own in self.statuses.items()})
+        if not (models := [model for model, log in logs.items() if log > -np.inf]):
+            return [], np.zeros(0), np.zeros((1, 0))
+        estimates = {model: _with_finite_bounds(self.estimates[model]) for model in models}
+        return models, softmax([logs[model] for model in models]), contention.draw(estimates)[0]
+
+    def unresolved(self, policy: str, contention: Contention) -> list[ModelSpec]:
+        """The models that lack an estimate which the `policy` trusts, and might matter."""
+        statuses = {model: status for model, (status, _) in self.statuses.items()}
+        found = contention._replace(drops_doubted=policy != "bound").unresolved(
+            self.estimates, statuses
+        )
         return [model for model in self.ranked() if model in found]
 
     def review(self, policy: str, contention: Contention) -> None:
-        """Warn of, or refuse, the `unresolved` models."""
-        unresolved = self.unresolved(contention)
+        """Warn of, or refuse, the `unresolved` models, and imprecise ones that leave G open."""
+        unresolved = self.unresolved(policy, contention)
         screened = [model for model in unresolved if self.statuses[model][0] == "screened"]
         unreliable = [model for model in unresolved if model not in screened]
         for has_value in (True, False):
             if models := [
                 m for m in unreliable if np.isfinite(self.estimates[m].value) == has_value
             ]:
-                causes = " ".join(dict.fromkeys(self.estimates[m].doubt for m in models[:2]))
-                message = f"The {self.method} evidence of {listing(models, most=12)} is unreliable."
-                apply_policy(policy, f"{message} {causes}", has_value)
+                apply_policy(policy, self._unreliable(models), has_value)
         if screened:
             warn(
                 Kind.SCREENED_OUT,
@@ -239,84 +272,67 @@ class GridEvidence:
                 "evidence, but might matter under these settings. Pass "
                 f'weights="{self.method}" to screen with them in view.',
             )
+        if policy == "bound" and (models := self._imprecise(contention)):
+            warn(
+                Kind.IMPRECISE_EVIDENCE,
+                f"{self._unreliable(models)} Such an estimate takes weight at its lower bound, so "
+                "report the intervals with the weights, or narrow them with more effort: effort=4.",
+            )
+
+    def _unreliable(self, models: list[ModelSpec]) -> str:
+        causes = " ".join(dict.fromkeys(self.estimates[model].doubt for model in models[:2]))
+        return f"The {self.method} evidence of {listing(models, most=12)} is unreliable. {causes}"
+
+    def _imprecise(self, contention: Contention) -> list[ModelSpec]:
+        """The estimates at a lower bound that were asked for by name, or leave some P(G) open."""
+        models, weights, draws = self.probabilities("bound", contention)
+        G = np.array([model.n_components for model in models])
+        by_size = G[:, None] == np.unique(G)
+        widths = np.diff(weight_limits(draws @ by_size, weights @ by_size), axis=0)
+        might_lead = (weight_limits(draws, weights)[1] > WIDE_INTERVAL) & (
+            widths > WIDE_INTERVAL
+        ).any()
+        named = {model for group in contention.groups if len(group) == 1 for model in group}
+        return [
+            m
+            for m, leads in zip(models, might_lead, strict=True)
+            if self.estimates[m].doubt and (leads or m in named)
+        ]
 
     def scores(self, policy: str) -> Scores:
         """What averaging takes from it."""
-        left_out = ("screened",) if policy == "keep" else ("screened", "unreliable")
         by_model = {}
         for model, estimate in self.estimates.items():
-            status, reason = self.statuses[model]
-            counts = bool(np.isfinite(estimate.value)) and status not in left_out
-            by_model[model] = Score(estimate.value, estimate.mcse, status, reason, counts)
+            (status, reason), discount = self.statuses[model], 0.0
+            if status == "unreliable" and policy != "keep":
+                discount = estimate.value - estimate.lower_bound if policy == "bound" else np.inf
+            counts = bool(np.isfinite(estimate.value - discount)) and status != "screened"
+            bounds = {"lower": estimate.lower_bound, "upper": estimate.upper_bound}
+            bounds = dict.fromkeys(bounds, np.nan) if status == "skipped" else bounds
+            if (found := estimate.diagnostics) is not None:
+                bounds |= {
+                    f"bridge_{k}" if k == "overlap" else k: v for k, v in found._asdict().items()
+                }
+            by_model[model] = Score(
+                estimate.value, estimate.mcse, status, reason, counts, discount, bounds
+            )
         return Scores(self.method, by_model, None if self.method == "bic" else self.prior)
 
 
-class Evidence(Displayable):
-    """Log marginal likelihoods of models, as returned by `evidence`.
+def _with_finite_bounds(estimate: Estimate) -> Estimate:
+    """An estimate that is kept although it lacks a bound is taken as it stands on that side."""
+    lower, upper = (
+        b if np.isfinite(b) else estimate.value
+        for b in (estimate.lower_bound, estimate.upper_bound)
+    )
+    return estimate._replace(lower_bound=lower, upper_bound=upper)
 
-    Pass it to `average` as ``weights``.
 
-    Attributes
-    ----------
-    method : str
-    prior : Prior or None
-        None if ``build`` was one function. If it named several, the prior of the grid's models.
-    log_jacobian : float
-        Every log evidence is a density of the data on the working scale, which is standardised by
-        default. Add this constant for one in the data's own units, which ``az.loo`` uses. It is the
-        same for all models, so it changes no probability.
-    """
-
-    def __init__(self, record: GridEvidence) -> None:
-        self._record, self.method = record, record.method
-        self.prior = record.prior if record.uses_prior else None
-        self._estimates = {model: record.estimates[model] for model in record.ranked()}
-        self._statuses, self._probabilities = record.statuses, record.probabilities()
-        self.log_jacobian = record.data.cases.log_jacobian(record.data.view)
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """One row for each model: those that take weight first, by their evidence.
-
-        ``structure``, ``n_components``, ``log_evidence`` (on the working scale) and ``mcse``, its
-        Monte Carlo standard error, which is NaN where nothing was sampled. ``probability`` is the
-        model's posterior probability under equal prior ones, and 0 if it takes no weight.
-        ``build``, if some were named, is empty for the grid's models. ``reason`` explains the
-        ``status``:
-
-        - ``"ok"``.
-        - ``"screened"``: a cheap estimate, the one shown, put it too far behind to refine. It
-          takes no weight.
-        - ``"unreliable"``: the estimate failed its checks at the most effort that it was due.
-
-        With ``method="bic"``, status and reason are those of `Fits.table`.
-        """
-        rows = [
-            (estimate.value, estimate.mcse, self._probabilities[model], *self._statuses[model])
-            for model, estimate in self._estimates.items()
-        ]
-        table = pd.DataFrame(
-            rows, columns=["log_evidence", "mcse", "probability", "status", "reason"]
-        )
-        return pd.DataFrame(model_keys(self._estimates)).join(table)
-
-    def _blocks(self) -> list[Block]:
-        leaders = pd.DataFrame(
-            {
-                "model": str(model),
-                "log evidence": with_error(estimate.value, estimate.mcse),
-                "probability": f"{self._probabilities[model]:.3f}",
-                "status": self._statuses[model][0],
-            }
-            for model, estimate in list(self._estimates.items())[: SHOWN_MODELS + 3]
-        )
-        counts = Counter(status for status, _ in self._statuses.values())
-        statuses = listing(f"{count} {status}" for status, count in counts.most_common())
-        scale = describe_scale(self.log_jacobian)
-        remarks = [f"Status: {statuses}. Every model is in .table.", scale]
-        if unresolved := self._record.unresolved(Contention()):
-            remarks.insert(1, f"No reliable estimate of {listing(unresolved)}, which might matter.")
-        return [TITLES[self.method], leaders, *remarks]
+def _status(estimate: Estimate, is_screened: bool) -> tuple[str, str]:
+    if is_screened:
+        source = "A few short chains put" if np.isnan(estimate.value) else "A quick run puts"
+        return "screened", f"{source} its log evidence below {estimate.upper_bound:.1f}."
+    return "unreliable" if estimate.doubt else "ok", f"{estimate.doubt} {estimate.note}".strip()
 
 
 def describe_scale(log_jacobian: float) -> str:
@@ -327,28 +343,3 @@ def describe_scale(log_jacobian: float) -> str:
         f"The log evidence is on the working scale of standardised columns. Add {log_jacobian:.2f} "
         "(log_jacobian) for the data's own units, which az.loo uses."
     )
-
-
-def grid_evidence(evidence: Evidence) -> GridEvidence:
-    """The record behind an `Evidence`."""
-    return evidence._record
-
-
-def name_statuses(
-    estimates: Mapping[ModelSpec, Estimate], screened: Collection[ModelSpec]
-) -> dict[ModelSpec, tuple[str, str]]:
-    """A status and a reason for each estimate."""
-    statuses = {}
-    for model, estimate in estimates.items():
-        if model in screened:
-            source = "A quick run puts"
-            if estimate.doubt == BY_LIKELIHOOD:
-                source = "Its likelihood puts"
-            elif np.isnan(estimate.value):
-                source = "Those with fewer components put"
-            reason = f"{source} its log evidence below {estimate.upper_bound:.1f}."
-            statuses[model] = "screened", reason
-        else:
-            status = "unreliable" if estimate.doubt else "ok"
-            statuses[model] = status, f"{estimate.doubt} {estimate.note}".strip()
-    return statuses

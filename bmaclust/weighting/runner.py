@@ -14,18 +14,14 @@ from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.workers import Workers
-from bmaclust.weighting.bounds import likelihood_bound
-from bmaclust.weighting.bridge.sampling import EFFORTS, bridge_bytes, bridge_level
+from bmaclust.weighting.bridge.levels import LEVELS, bridge_bytes, bridge_level, bridge_sweeps
 from bmaclust.weighting.effort import CUT_SHORT, STOPPED, Goal, Ladder, Modes, next_jobs
-from bmaclust.weighting.estimates import Attempt, Known, Progress
+from bmaclust.weighting.estimates import NOT_REACHED, Attempt, Known, Progress
 from bmaclust.weighting.jobs import EvidenceData, Job, distinct_optima, price_of_powers
 from bmaclust.weighting.laplace import laplace_level
 from bmaclust.weighting.separated import separate
 from bmaclust.weighting.smc import PARTICLES, smc_level
 from bmaclust.weighting.wbic import SWEEPS_PER_BATCH, wbic_level
-
-# A bound by the likelihood costs about this share of a quick estimate.
-BOUND_COST = 0.1
 
 
 class Estimator(NamedTuple):
@@ -35,14 +31,15 @@ class Estimator(NamedTuple):
     ladder: Ladder
 
 
-BOUND = "likelihood bound"
-
+# Laplace's method takes the bridge's first level as its own, to bound the models that it can skip.
 ESTIMATORS = {
-    BOUND: Estimator(likelihood_bound, Ladder([1])),
-    "laplace": Estimator(laplace_level, Ladder([1])),
-    "bridge": Estimator(bridge_level, Ladder([e.cost for e in EFFORTS], first_trusted=1)),
-    "smc": Estimator(smc_level, Ladder(PARTICLES, slack=4.0)),
-    "wbic": Estimator(wbic_level, Ladder(SWEEPS_PER_BATCH, error_factor=20.0)),
+    "laplace": Estimator(laplace_level, Ladder(2, bridge_sweeps, quick=1, trusted=1)),
+    "bridge": Estimator(bridge_level, Ladder(len(LEVELS), bridge_sweeps, quick=1, trusted=2)),
+    "smc": Estimator(smc_level, Ladder(len(PARTICLES), lambda _, k: PARTICLES[k], slack=4.0)),
+    "wbic": Estimator(
+        wbic_level,
+        Ladder(len(SWEEPS_PER_BATCH), lambda _, k: SWEEPS_PER_BATCH[k], error_factor=20.0),
+    ),
 }
 
 
@@ -92,18 +89,18 @@ def refine(
     models: Sequence[ModelSpec],
     goal: Goal,
     limits: Limits = Limits(),  # noqa: B008
-    first: Sequence[ModelSpec] = (),
+    first: Mapping[ModelSpec, int] = {},
 ) -> Known:
     """Raise the models' levels until the goal is met, or a limit is reached.
 
-    The `first` models get an attempt whatever the time, to set the pace and the mark for the rest.
+    The `first` models are brought to these levels whatever the limits.
     """
     known, pace = dict.fromkeys(models, Progress()), _Pace(limits)
 
-    def new_costs(chosen: Sequence[ModelSpec], share: float = 1.0) -> dict[ModelSpec, float]:
+    def new_costs(chosen: Sequence[ModelSpec]) -> dict[ModelSpec, float]:
         levels = {model: known[model].level + 1 for model in chosen}
         return {
-            model: share * ladder.cost(model, level) * (not source.is_known(method, model, level))
+            model: ladder.cost(model, level) * (not source.is_known(method, model, level))
             for model, level in levels.items()
         }
 
@@ -119,29 +116,22 @@ def refine(
         if cost:
             pace.timings.append((limits.clock() - began, cost))
         return {
-            model: (own := known[model])._replace(
-                level=own.level + 1,
-                estimate=goal.keep(own, attempt.estimate, ladder),
-                earlier=own.estimate,
-            )
-            for model, attempt in made.items()
+            m: Progress(known[m].level + 1, own.estimate, own.sample) for m, own in made.items()
         }
 
-    known = {**known, **raised(first, [])}
-    while True:
-        jobs = next_jobs(known, goal, ladder, limits.budget)
-        if chosen := pace.in_time(new_costs(jobs.to_bound, BOUND_COST)):
-            made = source.attempt(BOUND, dict.fromkeys(chosen, 0), "Screening")
-            known = known | {
-                m: known[m]._replace(by_likelihood=a.estimate) for m, a in made.items()
-            }
-        elif chosen := pace.in_time(new_costs(jobs.to_raise)):
-            known = {**known, **raised(chosen, jobs.wanting)}
-        else:
-            break
-    for model in (model for model in goal.wanting(known, ladder) if known[model].level >= 0):
-        why = CUT_SHORT if jobs.to_raise and model in jobs.wanting else STOPPED
-        known[model] = known[model]._replace(estimate=known[model].estimate.noting(why))
+    while chosen := [model for model, level in first.items() if known[model].level < level]:
+        known = {**known, **raised(chosen, [])}
+    while chosen := pace.in_time(
+        new_costs((jobs := next_jobs(known, goal, ladder, limits.budget)).now)
+    ):
+        known = {**known, **raised(chosen, jobs.wanting)}
+    for model in goal.wanting(known, ladder):
+        if (own := known[model]).level < ladder.quick and jobs.now:
+            known[model] = own._replace(estimate=own.estimate._replace(doubt=NOT_REACHED.doubt))
+        elif ladder.has_next(own):
+            known[model] = own._replace(
+                estimate=own.estimate.noting(CUT_SHORT if jobs.now else STOPPED)
+            )
     return known
 
 
@@ -153,14 +143,24 @@ def _run_job(shared: EvidenceData, task: tuple[str, Job]) -> Attempt:
 
 
 class Remembered(NamedTuple):
-    """The attempts on one grid, by method, model and level, under the latest prior and seed."""
+    """The attempts on one grid, by method, model and level, under the latest prior and seed.
+
+    `refined` holds the level of each method and model that a caller asked for by name. The evidence
+    of the whole grid goes on from there.
+    """
 
     prior: Prior
     seed: int
     attempts: dict[tuple[str, ModelSpec, int], Attempt]
+    refined: dict[tuple[str, ModelSpec], int]
 
 
 REMEMBERED: WeakKeyDictionary[FittedGrid, Remembered] = WeakKeyDictionary()
+
+
+def _key(method: str, model: ModelSpec, level: int) -> tuple[str, ModelSpec, int]:
+    """A level that gives only a bound is the bridge's, whichever method it serves."""
+    return "bridge" if level < ESTIMATORS[method].ladder.quick else method, model, level
 
 
 class Runner:
@@ -178,8 +178,8 @@ class Runner:
         self.separation, prior = prior.separation, replace(prior, separation=0)
         known = REMEMBERED.get(grid)
         if known is None or (known.prior, known.seed) != (prior, shared.seed):
-            known = REMEMBERED[grid] = Remembered(prior, shared.seed, attempts={})
-        self._attempts = known.attempts
+            known = REMEMBERED[grid] = Remembered(prior, shared.seed, {}, {})
+        self._attempts, self.refined = known.attempts, known.refined
 
     def attempt(
         self, method: str, levels: Mapping[ModelSpec, int], stage: str
@@ -188,9 +188,13 @@ class Runner:
         attempts = bridges = self._plain_attempt(method, levels, stage)
         if not self.separation:
             return attempts
+        ladder = ESTIMATORS[method].ladder
         if method != "bridge":  # Only a bridge weighs the modes of its draws.
-            for level in range(ESTIMATORS["bridge"].ladder.first_trusted + 1):
-                bridges = self._plain_attempt("bridge", dict.fromkeys(levels, level), stage)
+            models = [model for model, level in levels.items() if level >= ladder.quick]
+            for level in range(ESTIMATORS["bridge"].ladder.trusted + 1):
+                bridges = bridges | self._plain_attempt(
+                    "bridge", dict.fromkeys(models, level), stage
+                )
         return {
             m: own._replace(
                 estimate=separate(own.estimate, bridges[m].separations, self.separation)
@@ -200,31 +204,31 @@ class Runner:
 
     def is_known(self, method: str, model: ModelSpec, level: int) -> bool:
         """Whether this attempt has been made, with any separations that the prior needs."""
-        if (attempt := self._attempts.get((method, model, level))) is None:
+        if (attempt := self._attempts.get(_key(method, model, level))) is None:
             return False
         needs_separations = self.separation and method == "bridge" and attempt.sample is not None
         return not needs_separations or attempt.separations is not None
 
     def _job(self, method: str, model: ModelSpec, level: int) -> Job:
-        resume = self._attempts[method, model, level - 1].resume if level else None
+        resume = self._attempts[_key(method, model, level - 1)].resume if level else None
         return Job(model, distinct_optima(self.grid, model), level, resume)
 
     def _plain_attempt(
         self, method: str, levels: Mapping[ModelSpec, int], stage: str
     ) -> dict[ModelSpec, Attempt]:
-        keys = [(method, model, level) for model, level in levels.items()]
+        keys = [_key(method, model, level) for model, level in levels.items()]
         new = [key for key in keys if not self.is_known(*key)]
         new.sort(key=lambda key: (-key[2], -key[1].n_parameters))
         if new:
-            sizes = {key[1]: bridge_bytes(key[1], key[2] * (method == "bridge")) for key in new}
+            sizes = {
+                key[1]: bridge_bytes(key[1], key[2] if key[0] == "bridge" else 1) for key in new
+            }
             largest, n_bytes = max(sizes.items(), key=lambda item: item[1])
             require_memory(n_bytes, f"Sampling {largest}", "Choose smaller models with models=.")
-        results = self.workers.map(_run_job, [(method, self._job(*key)) for key in new], stage)
+        results = self.workers.map(_run_job, [(key[0], self._job(*key)) for key in new], stage)
         self._attempts.update(zip(new, results, strict=True))
         return {key[1]: self._attempts[key] for key in keys}
 
-    def posterior_samples(self, shares: Mapping[ModelSpec, float]) -> dict[ModelSpec, Attempt]:
+    def posterior_samples(self, shares: Mapping[ModelSpec, float]) -> Known:
         """Bridges on models with these shares of the weight, for their draws from each mode."""
-        known = refine(self, "bridge", ESTIMATORS["bridge"].ladder, list(shares), Modes(shares))
-        levels = {model: progress.level for model, progress in known.items()}
-        return self.attempt("bridge", levels, "Finding the modes")
+        return refine(self, "bridge", ESTIMATORS["bridge"].ladder, list(shares), Modes(shares))

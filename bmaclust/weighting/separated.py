@@ -19,8 +19,10 @@ UNSEEN_DRAWS = 30
 
 def separate(estimate: Estimate, drawn: Separations | None, separation: float) -> Estimate:
     """The estimate under a separation, with the errors of both probabilities."""
-    if not separation or np.isnan(estimate.value):
+    if not separation:
         return estimate
+    if np.isnan(estimate.value):  # A separation can raise the evidence above any bound without it.
+        return estimate._replace(upper_bound=np.inf)
     if drawn is None:
         return no_estimate("The bridge gave no draws with which to measure the separation.")
     inside, weights = drawn.posterior >= separation, drawn.weights / drawn.weights.sum()
@@ -36,15 +38,17 @@ def separate(estimate: Estimate, drawn: Separations | None, separation: float) -
     )
     if not posterior or not count:
         return estimate._replace(
-            value=np.nan, mcse=np.nan, upper_bound=bound, doubt=estimate.doubt or doubt
+            value=np.nan,
+            mcse=np.nan,
+            lower_bound=-np.inf,
+            upper_bound=bound,
+            doubt=estimate.doubt or doubt,
         )
-    variance = (spread / posterior) ** 2 + prior_variance
-    return estimate._replace(
-        value=estimate.value + float(np.log(posterior / prior)),
-        mcse=float(np.sqrt(np.nan_to_num(estimate.mcse) ** 2 + variance)),
-        upper_bound=bound,
-        doubt=estimate.doubt or (doubt if variance > MOST_ERROR**2 else ""),
-    )
+    error = float(np.sqrt((spread / posterior) ** 2 + prior_variance))
+    shifted = estimate.shifted(float(np.log(posterior / prior)), error)
+    doubted = error > MOST_ERROR
+    upper_bound = max(bound, shifted.value) if doubted else shifted.upper_bound
+    return shifted._replace(upper_bound=upper_bound, doubt=estimate.doubt or doubt * doubted)
 
 
 def separated_density(target: Target, floor: Floats) -> Density:

@@ -12,8 +12,8 @@ from bmaclust.model.rows import lay_out_rows
 from bmaclust.model.target import Target
 from bmaclust.posterior.sampling import systematic_choices
 from bmaclust.support.arrays import Floats
-from bmaclust.weighting.bridge.sampling import MOST_DRAW_BYTES
-from bmaclust.weighting.estimates import ERRORS_TO_BOUND, Attempt, Estimate, relative_variance
+from bmaclust.weighting.bridge.levels import MOST_DRAW_BYTES
+from bmaclust.weighting.estimates import Attempt, Estimate, relative_variance
 from bmaclust.weighting.jobs import EvidenceData, Job, check_floor
 
 STREAM = 3
@@ -51,10 +51,9 @@ def _pool_runs(values: Floats) -> Estimate:
     value, spread = float(logsumexp(values) - np.log(RUNS)), float(values.std(ddof=1))
     error = float(np.sqrt(relative_variance(np.exp(values - value))))
     if spread <= MOST_SPREAD:
-        return Estimate(value, error, value + ERRORS_TO_BOUND * error)
+        return Estimate.within(value, error)
     doubt = f"Independent runs scatter with a standard deviation of {spread:.2f}."
-    upper_bound = value + ERRORS_TO_BOUND * spread
-    return Estimate(value, spread, upper_bound, doubt, final=not spread < HOPELESS_SPREAD)
+    return Estimate.within(value, spread, doubt)._replace(final=not spread < HOPELESS_SPREAD)
 
 
 def _run(target: Target, count: int, rng: np.random.Generator) -> tuple[float, Points]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from bmaclust.model.points import join_points
 from bmaclust.weighting.bridge.meng_wong import BATCHES, sum_variance
-from bmaclust.weighting.estimates import ERRORS_TO_BOUND, Attempt, Estimate
+from bmaclust.weighting.estimates import Attempt, Estimate
 from bmaclust.weighting.jobs import EvidenceData, Job, check_floor, start_chains
 
 STREAM = 4
@@ -29,7 +29,7 @@ def wbic_level(shared: EvidenceData, job: Job) -> Attempt:
     value = float(means.mean())
     error = float(np.sqrt(sum_variance((means - value) / means.size)))
     doubt = "" if error <= MOST_ERROR else f"The tempered chains leave an error of {error:.1f}."
-    estimate = Estimate(value, error, value + ERRORS_TO_BOUND * error, doubt, NOTE)
+    estimate = Estimate.within(value, error, doubt, NOTE)
     # Tempering spreads the chains, so the starts show better where the posterior itself lies.
     near = check_floor(estimate, target, starts, target.floor)
     return Attempt(check_floor(estimate, target, ends, target.floor) if near is estimate else near)

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import softmax
 
 import bmaclust as bc
-from bmaclust.weighting.results import grid_evidence
+from bmaclust.result.evidence import grid_evidence
 from tests.helpers import TOP_OF_RANGE, allow, blobs
 
 

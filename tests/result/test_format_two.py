@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 import bmaclust as bc
+from bmaclust.result.evidence import grid_evidence
 from bmaclust.result.fits import fitted_grid
 from bmaclust.result.inference_data import unwrap
-from bmaclust.weighting.results import grid_evidence
 from bmaclust.weighting.runner import REMEMBERED
 from tests.helpers import memberships_of
 
@@ -105,12 +105,8 @@ def test_the_draws_of_a_built_model_are_kept(copies, monkeypatch):
         assert drawn.sizes["chain"] * drawn.sizes["draw"] == 40
 
 
-def test_remembered_sampling_is_not_done_again(copies, monkeypatch):
-    monkeypatch.setattr("bmaclust.weighting.runner._run_job", lambda *_: 1 / 0)
-    for fits in copies("fits-separated"):
-        assert bc.average(fits, draws=8)["posterior"].sizes["draw"] > 0
-    with pytest.raises(ZeroDivisionError):
-        bc.average(fits, draws=8, random_seed=1)
+def test_the_sampling_in_an_old_file_is_not_taken_for_todays():
+    assert fitted_grid(load("fits-separated")) not in REMEMBERED
 
 
 def test_only_the_power_view_has_another_evidence_where_the_floor_is_far(copies):
@@ -122,17 +118,6 @@ def test_only_the_power_view_has_another_evidence_where_the_floor_is_far(copies)
         np.testing.assert_allclose(
             changes["power"], -np.log(fitted_grid(fits).data.size), atol=0.05
         )
-
-
-def test_sampling_without_the_floor_or_the_price_of_powers_is_done_again():
-    """The file has Laplace's evidence in both views of a table where 14 of 40 rows tie."""
-    loaded, forgetful = load("fits-rounded"), load("fits-rounded")
-    del REMEMBERED[fitted_grid(forgetful)]
-    assert not REMEMBERED[fitted_grid(loaded)].attempts
-    found, fresh = (
-        bc.evidence(fits, "laplace").table["log_evidence"] for fits in (loaded, forgetful)
-    )
-    np.testing.assert_allclose(found, fresh, atol=0.05)
 
 
 def test_a_comparison(copies):

@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import bmaclust as bc
+from bmaclust.result.evidence import grid_evidence
 from bmaclust.result.fits import fitted_grid
 from bmaclust.result.inference_data import unwrap
 from bmaclust.result.saved.netcdf import pack_rows, unpack_rows
-from bmaclust.weighting.results import grid_evidence
 from bmaclust.weighting.runner import REMEMBERED
 from tests.helpers import NOT_SETTLED, ONE_POPULATION, TOP_OF_RANGE, allow, blobs
 

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 import bmaclust as bc
 from bmaclust.result.fits import fitted_grid
-from bmaclust.weighting.bounds import Bounds, likelihood_bound
+from bmaclust.weighting.bridge.levels import bridge_level
 from bmaclust.weighting.contention import Contention
 from bmaclust.weighting.effort import (
     CUT_SHORT,
@@ -44,20 +44,20 @@ def test_the_models_that_a_bound_skips_would_take_no_weight(iris, method):
     assert sound.max() < every.query("status == 'ok'")["log_evidence"].max() - 8
 
 
-def test_the_likelihood_bound_of_one_gaussian_is_its_posterior_mean():
-    X = np.random.default_rng(0).normal(size=(2000, 3))
-    grid = fitted_grid(bc.fit(X, 1, "EEE"))
+def test_the_bound_of_one_gaussian_is_a_little_above_its_evidence():
+    fits = bc.fit(np.random.default_rng(0).normal(size=(2000, 3)), 1, "EEE")
+    grid = fitted_grid(fits)
     (model,), shared = grid.fitted, evidence_data(grid, bc.Prior(), seed=0)
-    bound = likelihood_bound(shared, Job(model, distinct_optima(grid, model))).estimate.upper_bound
-    # Twice the fall from the maximum is χ² with ρ degrees of freedom.
-    expected = grid.outcomes[model].log_likelihood - model.n_parameters / 2
-    assert bound == pytest.approx(expected, abs=2.5)
+    bound = bridge_level(shared, Job(model, distinct_optima(grid, model))).estimate.upper_bound
+    assert 0 < bound - bc.evidence(fits, "laplace").table["log_evidence"].item() < 6
 
 
 def test_on_many_rows_most_models_need_no_bridge():
     fits = bc.fit(blobs(3000, 3, 3, gap=8)[0], **GRID)
     table = bc.average(fits, "bridge")["models"]
-    assert np.mean([why.startswith("Its likelihood puts") for why in table["reason"].values]) > 0.5
+    assert (
+        np.mean([why.startswith("A few short chains put") for why in table["reason"].values]) > 0.5
+    )
     assert table["weight"].to_series().idxmax() == f"{fits.best.structure} {fits.best.n_components}"
 
 
@@ -98,82 +98,97 @@ def test_a_time_limit_is_refused_where_it_cannot_be_kept(fits):
         bc.compare_weights(fits, time_limit=-1)
 
 
-def test_the_variances_of_the_weights_are_those_of_a_simulation(fits):
-    models = [fitted_grid(fits).find(name) for name in ("EII 2", "VVV 2", "EII 3")]
-    values, errors = np.array([0.0, -0.5, -1.0]), np.array([0.02, 0.05, 0.1])
-    estimates = {m: Estimate(v, e, v) for m, v, e in zip(models, values, errors, strict=True)}
-    noise = np.random.default_rng(0).normal(size=(100_000, 3))
-    weights = softmax(values + errors * noise, axis=1)
-    expected = np.column_stack([weights, weights[:, :2].sum(axis=1), weights[:, 2]]).var(axis=0)
-    found = [sum(parts.values()) for parts in Contention().variance_parts(estimates)]
-    np.testing.assert_allclose(found, expected, rtol=0.07)  # 4,000 draws give a variance to 2%.
+def test_the_effects_of_errors_on_the_weights_are_those_of_the_delta_method(fits):
+    models = [fitted_grid(fits).find(name) for name in ("EII 2", "VVV 3", "EII 4")]
+    values, errors = np.array([0.0, -0.5, -1.0]), np.array([0.04, 0.05, 0.1])
+    estimates = dict(zip(models, map(Estimate.within, values, errors), strict=True))
+    weights, found = softmax(values), Contention().effects(estimates, error=0)
+    np.testing.assert_allclose(list(found.values()), weights * (1 - weights) * errors, rtol=0.08)
+    assert not any(Contention().effects(estimates, error=0.05).values())
 
 
 LADDER = ESTIMATORS["bridge"].ladder
 
 
 class Scripted:
-    """Equal models with these errors at each level. An error above 0.25 comes with a doubt."""
+    """Models with these values and errors from the quick level on. Above 0.25 an error is a doubt."""
 
-    def __init__(self, fits, errors):
+    def __init__(self, fits, errors, values={}):  # noqa: B006
         grid = fitted_grid(fits)
-        self.errors, self.order = {grid.find(name): own for name, own in errors.items()}, []
-        self.goal = Weights(Contention(), Bounds(grid, []))
-        self.to_error = WeightsToError(Contention(), Bounds(grid, []))
+        self.errors, self.values = {grid.find(name): own for name, own in errors.items()}, values
+
+    def estimate(self, model, level):
+        value, error = self.values.get(str(model), 0.0), self.errors[model][max(level - 1, 0)]
+        bound = Estimate(np.nan, np.nan, value + 10, "Only bounded.")
+        return Estimate.within(value, error, "?" * (error > 0.25)) if level else bound
 
     def attempt(self, method, levels, stage):
-        self.order += [(str(model), level) for model, level in levels.items()]
-        errors = {model: self.errors[model][level] for model, level in levels.items()}
-        return {
-            model: Attempt(Estimate(-(error > 0.25) / 10, error, 1.0, "?" * (error > 0.25)))
-            for model, error in errors.items()
-        }
+        return {model: Attempt(self.estimate(model, level)) for model, level in levels.items()}
 
     def is_known(self, method, model, level):
         return False
 
     def run(self, goal=None, **limits):
-        known = refine(self, "", LADDER, list(self.errors), goal or self.goal, Limits(**limits))
-        return {str(model): progress for model, progress in known.items()}
+        goal = goal or Weights(Contention())
+        return list(refine(self, "", LADDER, list(self.errors), goal, Limits(**limits)).values())
 
     def levels(self, goal=None, **limits):
-        return [progress.level for progress in self.run(goal, **limits).values()]
+        return [progress.level for progress in self.run(goal, **limits)]
 
 
 def test_by_default_effort_ends_when_the_weights_are_precise(fits):
-    errors = {"EII 2": [0.2, 0.1, 0.02, 0.01], "EII 3": [0.2, 0.06, 0.02, 0.01]}
+    errors = {"EII 2": [0.2, 0.1, 0.02, 0.01], "EII 3": [0.2, 0.03, 0.02, 0.01]}
     script = Scripted(fits, errors)
-    # Each weight has a quarter of the error of their difference: 0.029, and then 0.016.
-    assert script.levels() == [2, 1]
-    assert script.levels(script.to_error) == script.levels(EachError()) == [2, 2]
-    assert Scripted(fits, {"EII 2": errors["EII 2"]}).levels() == [1]
+    # Each weight has a quarter of the error of their difference: 0.026, and then 0.009.
+    assert script.levels() == script.levels(EachError()) == [3, 2]
+    assert script.levels(WeightsToError(Contention(), error=0.025)) == [3, 3]
+    assert script.levels(Weights(Contention(), effort=16)) == [4, 4]
+    assert Scripted(fits, {"EII 2": errors["EII 2"]}).levels() == [2]
+
+
+def test_a_doubtful_estimate_gets_effort_only_while_it_could_move_a_weight(fits):
+    errors = {"EII 1": [0.01] * 4, "EII 2": [2, 1, 0.4, 0.3], "EII 3": [2, 1, 0.4, 0.3]}
+    script = Scripted(fits, errors, {"EII 2": -0.5, "EII 3": -5})
+    assert script.levels() == [2, 4, 2]
+    assert script.levels(Weights(Contention(drops_doubted=True))) == [2, 4, 4]
+
+
+def test_a_bound_spares_a_model_unless_every_model_is_asked_for(fits):
+    errors = {f"EII {G}": [0.01] * 4 for G in range(1, 9)}
+    script = Scripted(fits, errors, {f"EII {G}": -20.0 * (G - 1) for G in range(1, 9)})
+    assert script.levels() == [2, 1, 1, 1, 1, 1, 0, 0]  # The first round takes six.
+    assert script.levels(Weights(Contention(), every_model=True)) == [2] + [1] * 7
 
 
 def test_a_doubtful_estimate_far_ahead_is_settled_before_the_rest(fits):
-    script = Scripted(fits, {"EII 2": [], "EII 3": [], "EII 4": []})
-    estimates = [Estimate(100.0, 0.3, 101.0, "?"), *[Estimate(0.0, 0.1, 0.3)] * 2]
-    known = {model: Progress(0, own) for model, own in zip(script.errors, estimates, strict=True)}
-    assert list(map(str, next_jobs(known, script.goal, LADDER).to_raise)) == ["EII 2"]
-
-
-def test_by_default_a_model_whose_overlap_is_not_improving_is_given_up(fits):
-    errors = {"EII 2": [6, 5, 5, 5], "EII 3": [4, 3, 2.8, 2.8], "EII 4": [4, 3, 1, 0.01]}
-    script = Scripted(fits, {"EII 1": [0.01] * 4} | errors)
-    assert script.levels() == [1, 1, 2, 3]
-    assert [STOPPED in own.estimate.note for own in script.run().values()] == [0, 1, 1, 0]
-    assert script.levels(script.to_error) == [1, 2, 3, 3]
+    models = list(Scripted(fits, {"EII 2": [], "EII 3": []}).errors)
+    ahead, bounded = Estimate.within(100.0, 40, "?"), Estimate(np.nan, np.nan, 0.0, "Only bounded.")
+    known = dict(zip(models, [Progress(1, ahead), Progress(0, bounded)], strict=True))
+    assert next_jobs(known, Weights(Contention()), LADDER) == (models[:1], models[::-1])
 
 
 def test_the_budget_and_the_deadline_say_what_they_cut_short(fits):
     script = Scripted(fits, {"EII 2": [0.2, 0.1, 0.02, 0.01], "EII 3": [0.2, 0.1, 0.02, 0.01]})
-    found = script.run(budget=1100).values()
-    assert [(own.level, own.estimate.note) for own in found] == [(1, STOPPED)] * 2
-    found = script.run(deadline=2, clock=itertools.count().__next__).values()
-    assert [(own.level, own.estimate.note) for own in found] == [(0, CUT_SHORT)] * 2
+    found = script.run(budget=1.5 * sum(LADDER.charge(model, 2) for model in script.errors))
+    assert [(own.level, own.estimate.note) for own in found] == [(2, STOPPED)] * 2
+    found = script.run(deadline=12, clock=itertools.count().__next__)
+    assert [(own.level, own.estimate.note) for own in found] == [(2, CUT_SHORT)] * 2
 
 
-def test_a_later_doubt_drops_a_model_only_if_it_casts_doubt_on_the_earlier_value(fits):
-    goal, later = Scripted(fits, {}).goal, Estimate(-0.1, 0.3, 1.0, "?")
-    for error, is_kept in ((0.1, True), (0.03, False)):
-        earlier = Estimate(0.0, error, 3 * error)
-        assert goal.keep(Progress(1, earlier), later, LADDER) == (earlier if is_kept else later)
+def test_models_that_are_refined_by_name_improve_the_evidence_of_the_grid(tmp_path):
+    fits = bc.fit(blobs(60, 2)[0], [1, 2], ["EII", "VVV"])
+    before = bc.evidence(fits).table
+    named = bc.evidence(fits, models=[("VVV", 2)], target_mcse=0.007).table
+    bc.save(fits, tmp_path / "fits.nc")
+    for own in (fits, bc.load(tmp_path / "fits.nc")):
+        after = bc.evidence(own).table
+        assert len(after) == len(before) == 4
+        assert after["mcse"][0] == named["mcse"].item() < 0.7 * before["mcse"][0]
+
+
+def test_a_target_that_is_missed_says_so():
+    fits = bc.fit(blobs(20, 1)[0], 1, "EII")
+    with pytest.warns(bc.BMAWarning, match="target_mcse=1e-06 was missed for EII 1") as caught:
+        comparison = bc.compare_weights(fits, ["bic", "bridge"], target_mcse=1e-6)
+    assert [warning.message.kind for warning in caught] == ["target missed"]
+    assert 1e-6 < comparison.table["mcse_bridge"].item() < 0.005

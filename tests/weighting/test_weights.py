@@ -12,13 +12,14 @@ from sklearn.metrics import adjusted_rand_score
 import bmaclust as bc
 from bmaclust.em.starts import distinct_partitions
 from bmaclust.model.moments import weighted_moments
+from bmaclust.result.evidence import Evidence, grid_evidence
 from bmaclust.result.fits import fitted_grid, fitted_model
 from bmaclust.result.inference_data import Result, pareto_smooth, unwrap, wrap
 from bmaclust.weighting import runner
 from bmaclust.weighting.contention import Contention
 from bmaclust.weighting.estimates import NOT_REACHED, Estimate, no_estimate
 from bmaclust.weighting.predictive import stacking_weights
-from bmaclust.weighting.results import Evidence, GridEvidence, grid_evidence
+from bmaclust.weighting.results import GridEvidence
 from tests.helpers import (
     NOT_SETTLED,
     SHORT_CHAINS,

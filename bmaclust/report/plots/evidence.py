@@ -9,7 +9,6 @@ from bmaclust.model.spec import FAMILIES
 from bmaclust.report.comparison import named_results
 from bmaclust.report.plots.models import model_table
 from bmaclust.report.plots.style import (
-    ERROR_BAR,
     GREY,
     colour,
     get_axes,
@@ -18,12 +17,12 @@ from bmaclust.report.plots.style import (
     plain,
     side_legend,
 )
+from bmaclust.result.evidence import Evidence, grid_evidence
 from bmaclust.result.fits import Fits, fitted_grid
 from bmaclust.support.alerts import listing
 from bmaclust.support.arguments import check_positive
 from bmaclust.support.arrays import Floats
 from bmaclust.weighting.contention import MINOR_GAP
-from bmaclust.weighting.results import Evidence, grid_evidence
 
 NAMED_MODELS = 6
 DIAGONAL = "evidence = −BIC/2"
@@ -49,9 +48,10 @@ def plot_evidence(
 ) -> Any:
     """The estimated log evidence against −BIC/2, each measured from its best model.
 
-    Points on the dotted line get the same weight from both. Bars span two Monte Carlo errors each
-    way. Hollow points were screened out, and half-filled ones are unreliable. An axis with a long
-    range is compressed away from the best.
+    Points on the dotted line get the same weight from both. Bars span the intervals of the log
+    evidences. Hollow points were screened out, and half-filled ones are unreliable. An axis
+    with a long range is compressed away from the best. Models that have an evidence and no BIC
+    stand in a margin on the left.
 
     Parameters
     ----------
@@ -71,8 +71,8 @@ def plot_evidence(
     name, table = _evidence_table(source, method, fits)
     values, has_bic = table["log_evidence"], "bic" in table
     table["status"] = table["status"].where(table["status"].isin(list(FILLS)), "ok")
-    trusted = values[table["status"] == "ok"].dropna()
-    table["y"] = values - (trusted if len(trusted) else values).max()
+    trusted = values.where(table["status"] == "ok", table["lower"]).where(np.isfinite)
+    table["y"] = values - (trusted if trusted.notna().any() else values).max()
     if has_bic:
         table["x"] = (table["bic"].min() - table["bic"]) / 2
     else:
@@ -84,9 +84,11 @@ def plot_evidence(
         table["x"] = table["n_components"] + 0.6 * offsets
     table["lead"] = table[["x", "y"] if has_bic else ["y"]].max(axis=1)
     table = table[table["lead"] > -check_positive("within", within)]
-    is_placed = table[["x", "y"]].notna().all(axis=1)
+    is_placed, in_margin = table["y"].notna(), table["y"].notna() & table["x"].isna()
     ax = get_axes(ax, 6.4, 4.4)
     _set_scales(ax, table[is_placed], has_bic)
+    if in_margin.any():
+        table.loc[in_margin, "x"] = _add_margin(ax)
     _draw_points(ax, table[is_placed])
     _name_leaders(ax, table[is_placed])
     label = "−BIC/2, from the best" if has_bic else "number of components, G"
@@ -126,13 +128,24 @@ def _set_scales(ax: Any, table: pd.DataFrame, has_bic: bool) -> None:
     """Fit the limits to the points, and not to the long bars of rough estimates."""
     _scale_axis(ax, "y", table["y"].to_numpy(), room=0)
     if has_bic:
-        _scale_axis(ax, "x", table["x"].to_numpy(), NAME_ROOM)
+        _scale_axis(ax, "x", table["x"].dropna().to_numpy(), NAME_ROOM)
         diagonal = np.sinh(np.linspace(np.arcsinh(ax.get_xlim()[0]), 0.3, 100))
         ax.plot(diagonal, diagonal, color=GREY, linewidth=0.8, linestyle=":", label=DIAGONAL)
     else:
         counts = sorted(set(table["n_components"])) or [1]
         low, width = counts[0] - 0.5, counts[-1] - counts[0] + 1
         ax.set(xticks=counts, xlim=(low, low + width / (1 - NAME_ROOM)))
+
+
+def _add_margin(ax: Any) -> float:
+    """Set apart a strip on the left for the models without a BIC, and return its middle."""
+    scale, (low, high) = ax.xaxis.get_transform(), ax.get_xlim()
+    start, end = scale.transform(np.array([low, high]))
+    edge, middle = scale.inverted().transform(start - (end - start) * np.array([0.14, 0.07]))
+    ax.axvspan(edge, low, color=GREY, alpha=0.15, linewidth=0)
+    ax.text(middle, 0.02, "no\nBIC", transform=ax.get_xaxis_transform(), ha="center", size="small")
+    ax.set_xlim(edge, high)
+    return float(middle)
 
 
 def _scale_axis(ax: Any, name: str, values: Floats, room: float) -> None:
@@ -172,9 +185,10 @@ def _draw_points(ax: Any, table: pd.DataFrame) -> None:
     faint = {"ecolor": GREY, "alpha": 0.3, "zorder": 1}
     sampled = table.dropna(subset="mcse")
     for counts, models in sampled.groupby(sampled["status"] != "screened"):
-        errors, look = ERROR_BAR * models["mcse"], sharp if counts else faint
+        errors = (models[["lower", "upper"]].T - models["log_evidence"]).abs()
+        look = sharp if counts else faint
         bars = ax.errorbar(models["x"], models["y"], errors, fmt="none", elinewidth=0.7, **look)
-        key[f"± {ERROR_BAR} mcse"] = bars
+        key["interval"] = bars
     key |= {line.get_label(): line for line in ax.lines if line.get_label() == DIAGONAL}
     side_legend(ax, list(key.values()), list(key))
 

@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.analysis.model_weights import model_columns
+from bmaclust.analysis.model_weights import by_components, model_columns
 from bmaclust.averaging.window import check_occam, occam_window
 from bmaclust.data.views import PLAIN
 from bmaclust.model.spec import FAMILIES, distinct_structure
 from bmaclust.pipeline.options import NEGLIGIBLE_WEIGHT, OCCAM
 from bmaclust.report.comparison import named_results
 from bmaclust.report.plots.style import (
-    ERROR_BAR,
     GREY,
     colour,
     get_axes,
@@ -173,21 +172,22 @@ def _weight_label(source: Any) -> str:
     return "probability" if all(g["probability"].notnull().any() for g in groups) else "weight"
 
 
-def _grouped_bars(ax: Any, draw: Any, values: pd.DataFrame, errors: Any = None) -> None:
-    width, handles = 0.8 / values.shape[1], []
-    for number, name in enumerate(values):
-        positions = np.arange(len(values)) + width * (number - (values.shape[1] - 1) / 2)
-        handles.append(draw(positions, values[name], width, color=colour(number)))
-        if errors is not None and errors[name].notna().any():
-            spans = ERROR_BAR * errors[name]
-            limits = [np.minimum(spans, values[name]), np.minimum(spans, 1 - values[name]).clip(0)]
-            ink = ax.xaxis.label.get_color()
-            ax.errorbar(values[name], positions, xerr=limits, fmt="none", ecolor=ink, capsize=2)
-    side_legend(ax, handles, [plain(name) for name in values])
+def _grouped_bars(ax: Any, tables: dict[str, pd.DataFrame], horizontal: bool) -> None:
+    """A bar for each ``weight`` of each table, with its limits ``lower`` and ``upper``."""
+    width, handles, ink = 0.8 / len(tables), [], ax.xaxis.label.get_color()
+    for number, table in enumerate(tables.values()):
+        positions = np.arange(len(table)) + width * (number - (len(tables) - 1) / 2)
+        weights, draw = table["weight"].fillna(0), ax.barh if horizontal else ax.bar
+        handles.append(draw(positions, weights, width, color=colour(number)))
+        if table["upper"].notna().any():
+            spans = np.abs([weights - table["lower"], table["upper"] - weights])
+            at = (weights, positions, None, spans) if horizontal else (positions, weights, spans)
+            ax.errorbar(*at, fmt="none", ecolor=ink, capsize=2)
+    side_legend(ax, handles, [plain(name) for name in tables])
 
 
 def plot_weights(source: Any, *, n_models: int = N_MODELS, ax: Any = None) -> Any:
-    """The heaviest models' weights under each method, with two Monte Carlo errors each way.
+    """The heaviest models' weights under each method, with any 95% Monte Carlo limits.
 
     Tempered weights, as in a robust result, are spread over most of the grid. Unless you pass
     `n_models`, they are shown as a table of the total weight of each structure and G.
@@ -207,11 +207,12 @@ def plot_weights(source: Any, *, n_models: int = N_MODELS, ax: Any = None) -> An
     if list(tables) == ["tempered"] and not was_given(n_models):
         return _weights_by_structure(ax, tables["tempered"])
     weights = pd.DataFrame({name: table["weight"] for name, table in tables.items()}).fillna(0)
-    errors = pd.DataFrame({name: table["weight_se"] for name, table in tables.items()})
     heaviest = weights.max(axis=1).nlargest(check_count("n_models", n_models))
     shown = heaviest.index[heaviest >= min(LEAST_SHOWN_WEIGHT, heaviest.max())]
     ax = get_axes(ax, height=1.2 + len(shown) * (0.2 + 0.12 * len(tables)))
-    _grouped_bars(ax, ax.barh, weights.loc[shown], errors.loc[shown])
+    names = {"weight": "weight", "weight_lower": "lower", "weight_upper": "upper"}
+    bars = {name: own[list(names)].rename(columns=names) for name, own in tables.items()}
+    _grouped_bars(ax, {name: own.reindex(shown) for name, own in bars.items()}, horizontal=True)
     ax.set_yticks(range(len(shown)), [plain(name) for name in shown])
     label, held = _weight_label(source), weights.loc[shown].sum()
     if held.min() < MOST_OF_THE_WEIGHT:
@@ -254,7 +255,7 @@ def _consensus_losses(ax: Any, result: Result) -> Any:
 
 
 def plot_n_components(source: Any, *, ax: Any = None) -> Any:
-    """The probability of each number of components under each method.
+    """The probability of each number of components under each method, with any 95% limits.
 
     A consensus, as in a robust result, finds its clusters in models of every size, so their weights
     say nothing about how many there are. It is shown by what decided that: its loss, the expected
@@ -272,10 +273,10 @@ def plot_n_components(source: Any, *, ax: Any = None) -> Any:
     result, *others = named_results(source).values()
     if not others and "consensus" in result.groups:
         return _consensus_losses(ax, result)
-    tables = _weight_tables(source)
-    totals = pd.DataFrame({n: t.groupby("n_components")["weight"].sum() for n, t in tables.items()})
+    totals = {name: by_components(own) for name, own in named_results(source).items()}
+    sizes = sorted({G for own in totals.values() for G in own.index})
     ax = get_axes(ax, height=3.2)
-    _grouped_bars(ax, ax.bar, totals.fillna(0))
-    ax.set_xticks(range(len(totals)), totals.index)
+    _grouped_bars(ax, {name: own.reindex(sizes) for name, own in totals.items()}, horizontal=False)
+    ax.set_xticks(range(len(sizes)), sizes)
     ax.set(xlabel="number of components, G", ylabel=_weight_label(source), ylim=(0, 1))
     return ax

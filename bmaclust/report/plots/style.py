@@ -23,7 +23,6 @@ LONGEST_LABEL = 28
 NARROW, NARROW_CHARACTERS = 4.0, 42
 
 # Error bars span this many Monte Carlo standard errors each way.
-ERROR_BAR = 2
 
 
 def colour(number: int) -> str:

@@ -6,22 +6,12 @@ Here those names are only text: a record is read as a dict, and nothing that a f
 
 import json
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
-from bmaclust.data.dataset import Dataset
-from bmaclust.data.views import View
-from bmaclust.families.gaussian.parameters import GaussianPoints
-from bmaclust.families.gaussian.prior import least_volumes
-from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.floor import posterior_floor
 from bmaclust.result.inference_data import Result
 from bmaclust.result.saved.netcdf import Row, Tables
-from bmaclust.weighting.estimates import Attempt
-
-Attempts = dict[tuple[str, ModelSpec, int], Attempt]
 
 RENAMED = {"weights": "proportions", "value": "log_evidence"}
 POINTS = ("weights", "means", "volumes", "log_shapes", "orientations")
@@ -33,29 +23,6 @@ def format_2_tables(stored: Result) -> tuple[Row, Tables]:
     """The attribute ``about`` and the tables that format 3 would have for this file."""
     root = _read_graph(stored.groups["record"])
     return _fits(root) if stored.attrs["kind"] == "fits" else _evidence(root)
-
-
-def current_attempts(made: Attempts, views: Mapping[View, Dataset]) -> Attempts:
-    """Without the runs of any model that format 2 sampled under another definition of evidence.
-
-    Its runs had no floor on covariances, and did not pay for the powers of a view.
-    """
-    floors = {view: posterior_floor(data) for view, data in views.items()}
-
-    is_rounded = {view: any(c.tie_chance for c in data.columns) for view, data in views.items()}
-
-    def is_outdated(model: ModelSpec, attempt: Attempt) -> bool:
-        drawn = [p for p in (attempt.sample, attempt.resume) if isinstance(p, GaussianPoints)]
-        if not drawn and is_rounded[model.view]:  # Nothing shows that it stayed above the floor.
-            return True
-        return (
-            model.view.powers is not None
-            or "collapses" in attempt.estimate.doubt
-            or any((p.volumes < least_volumes(model, p, floors[model.view])).any() for p in drawn)
-        )
-
-    outdated = {model for (_, model, _), attempt in made.items() if is_outdated(model, attempt)}
-    return {key: attempt for key, attempt in made.items() if key[1] not in outdated}
 
 
 def _read_graph(group: xr.Dataset) -> Any:
@@ -83,10 +50,10 @@ def _read_graph(group: xr.Dataset) -> Any:
 
 
 def _fits(root: Row) -> tuple[Row, Tables]:
-    grid, remembered = root["grid"], root["remembered"]
+    grid = root["grid"]
     aliases = {_key(model): " ".join(names) for model, names in grid["aliases"]}
     tables = _data(grid["data"], [view for view, _ in grid["views"]])
-    tables |= {"models": [], "parameters": [], "attempts": []}
+    tables |= {"models": [], "parameters": []}
     for k, (model, outcome) in enumerate(grid["outcomes"]):
         tables["models"].append(_model(model) | outcome | {"aliases": aliases.get(_key(model), "")})
         for rank, fit in enumerate([outcome["parameters"], *outcome["other_optima"]]):
@@ -95,17 +62,7 @@ def _fits(root: Row) -> tuple[Row, Tables]:
                 tables["parameters"].append({"model": k, "rank": rank} | _cells(fit) | compact)
     about = {"settings": dict(grid["settings"]), "prior": grid["prior"]}
     about["findings"] = [(finding["kind"], finding["message"]) for finding in grid["findings"]]
-    if remembered is not None:
-        about |= {"attempts_prior": remembered["prior"], "attempts_seed": remembered["seed"]}
-        tables["attempts"] = [_attempt(key, made) for key, made in remembered["attempts"]]
     return about, tables
-
-
-def _attempt(key: list[Any], attempt: Row) -> Row:
-    (method, model, level), separations = key, attempt["separations"] or {}
-    row = _model(model) | {"method": method, "level": level} | _cells(attempt["estimate"])
-    row |= {f"separation_{k}": separations.get(k) for k in ("posterior", "weights", "prior")}
-    return row | _points(attempt["resume"], "resume_") | _points(attempt["sample"], "sample_")
 
 
 def _evidence(root: Row) -> tuple[Row, Tables]:

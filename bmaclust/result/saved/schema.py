@@ -33,11 +33,17 @@ from bmaclust.result.categories import read_categories, write_categories
 from bmaclust.result.inference_data import Result, describe, read_result
 from bmaclust.result.label_text import describe_type, tag, typed_index, untag
 from bmaclust.result.saved.netcdf import Row, Tables, pack_rows, unpack_rows
-from bmaclust.result.saved.old_formats import current_attempts, format_2_tables
+from bmaclust.result.saved.old_formats import format_2_tables
 from bmaclust.support.alerts import Finding
 from bmaclust.support.arrays import read_only
 from bmaclust.support.kinds import Kind
-from bmaclust.weighting.estimates import Attempt, Estimate, Separations
+from bmaclust.weighting.estimates import (
+    ERRORS_TO_BOUND,
+    Attempt,
+    Diagnostics,
+    Estimate,
+    Separations,
+)
 from bmaclust.weighting.results import GridEvidence
 from bmaclust.weighting.runner import REMEMBERED, Remembered
 
@@ -118,10 +124,15 @@ ESTIMATE = Columns(
     note="note",
     final="final",
     multimodal="multimodal",
+    lower_bound="lower_bound",
+)
+DIAGNOSTICS = Columns(
+    Diagnostics, r_hat="r_hat", ess="ess", overlap="overlap", n_modes="n_modes", n_draws="n_draws"
 )
 _DIAGONAL = {**_SHARED, "volumes": "volumes", "log_shapes": "log_shapes"}
 POINTS = Columns(GaussianPoints, **_DIAGONAL, orientations="orientations")
 FACTOR_POINTS = Columns(FactorPoints, **_DIAGONAL, orientations="loadings")
+NOT_BRIDGED = Diagnostics(np.nan, np.nan, np.nan, n_modes=0, n_draws=0)
 # The fit of a model with a caller's own components is stacked before its draws.
 OWN = Columns(OwnParameters, **_SHARED, scales="covariances", further="further")
 SEPARATIONS = Columns(Separations, posterior="posterior", weights="weights", prior="prior")
@@ -139,7 +150,10 @@ def write_fits(grid: FittedGrid) -> Result:
     about: Row = {"settings": grid.settings, "prior": grid.prior, "findings": grid.findings}
     if (remembered := REMEMBERED.get(grid)) is not None:
         about |= {"attempts_prior": remembered.prior, "attempts_seed": remembered.seed}
-        attempts = [_write_attempt(*key, made) for key, made in remembered.attempts.items()]
+        attempts = [
+            _write_attempt(*key, made) | {"refined": remembered.refined.get(key[:2]) == key[2]}
+            for key, made in remembered.attempts.items()
+        ]
     tables = {"models": models, "parameters": parameters, "attempts": attempts}
     return _pack("fits", about, _write_data(grid.data, list(grid.views)) | tables)
 
@@ -159,12 +173,14 @@ def read_fits(stored: Result) -> FittedGrid:
     views, prior = {d.view: d for d in seen.values()}, about["prior"] and Prior(**about["prior"])
     findings = tuple(Finding(Kind(kind), message) for kind, message in about["findings"])
     grid = FittedGrid(outcomes, data, views, about["settings"], prior, aliases, findings)
-    if "attempts_prior" in about:
+    # Before format 4 a level meant other work, so those attempts cannot stand for today's.
+    if "attempts_prior" in about and stored.attrs["format_version"] >= 4:
         made = dict(_read_attempt(row, seen) for row in tables["attempts"])
-        if stored.attrs["format_version"] == 2:
-            made = current_attempts(made, views)
+        refined = {
+            k[:2]: k[2] for k, row in zip(made, tables["attempts"], strict=True) if row["refined"]
+        }
         prior, seed = Prior(**about["attempts_prior"]), about["attempts_seed"]
-        REMEMBERED[grid] = Remembered(prior, seed, made)
+        REMEMBERED[grid] = Remembered(prior, seed, made, refined)
     return grid
 
 
@@ -172,9 +188,13 @@ def write_evidence(evidence: GridEvidence) -> Result:
     """The evidence of some models, as groups of a file."""
     rows = [
         _write_model(model)
-        | ESTIMATE.write(estimate)
+        | _write_estimate(estimate)
         | dict(zip(("status", "reason"), evidence.statuses[model], strict=True))
         | _write_sample((evidence.samples or {}).get(model))
+        | _write_points(
+            None if evidence.statuses[model][0] == "screened" else evidence.draws.get(model),
+            "draws_",
+        )
         for model, estimate in evidence.estimates.items()
     ]
     about = {"method": evidence.method, "prior": evidence.prior, "unreliable": evidence.policy}
@@ -193,31 +213,42 @@ def read_evidence(stored: Result) -> GridEvidence:
         method=about["method"],
         data=data,
         prior=Prior(**about["prior"]),
-        estimates={model: ESTIMATE.read(row) for model, row in rows.items()},
+        estimates={model: _read_estimate(row) for model, row in rows.items()},
         statuses={model: (row["status"], row["reason"]) for model, row in rows.items()},
         policy=about["unreliable"],
         samples=samples if about["built"] else None,
+        draws={
+            m: own
+            for m, row in rows.items()
+            if "draws_means" in row and (own := _read_points(row, "draws_", m))
+        },
     )
 
 
-def write_comparison(results: Mapping[str, Result], subject: str) -> Result:
+def write_comparison(
+    results: Mapping[str, Result], subject: str, failed: Mapping[str, str]
+) -> Result:
     """The results of a comparison, each as a group that holds its own groups."""
     groups = {}
     for k, result in enumerate(results.values()):
         groups[f"result_{k}"] = xr.Dataset(attrs=result.attrs)
         groups |= {f"result_{k}/{name}": group for name, group in result.groups.items()}
-    settings = {"names": json.dumps(list(results)), "subject": subject}
+    settings = {
+        "names": json.dumps(list(results)),
+        "subject": subject,
+        "failed": json.dumps(failed),
+    }
     return Result(groups, describe("comparison", settings, None))
 
 
-def read_comparison(stored: Result) -> tuple[dict[str, Result], str]:
+def read_comparison(stored: Result) -> tuple[dict[str, Result], str, dict[str, str]]:
     """Undo `write_comparison`."""
     results, groups = {}, stored.groups
     for k, name in enumerate(json.loads(stored.attrs["names"])):
         start = f"result_{k}/"
         own = {path.removeprefix(start): g for path, g in groups.items() if path.startswith(start)}
         results[name] = read_result(Result(own, groups[f"result_{k}"].attrs))
-    return results, stored.attrs["subject"]
+    return results, stored.attrs["subject"], json.loads(stored.attrs.get("failed", "{}"))
 
 
 def _pack(kind: str, about: Row, tables: Tables) -> Result:
@@ -323,11 +354,26 @@ def _read_points(row: Row, prefix: str, model: ModelSpec) -> Points | None:
     return MixedPoints(numeric, row[prefix + LEVELS])
 
 
+def _write_estimate(estimate: Estimate) -> Row:
+    return ESTIMATE.write(estimate) | DIAGNOSTICS.write(estimate.diagnostics or NOT_BRIDGED)
+
+
+def _read_estimate(row: Row) -> Any:
+    if "lower_bound" not in row:  # Before format 4, an unknown upper bound may be written as −∞.
+        error = row["mcse"] if row["doubt"] else np.nan_to_num(row["mcse"])
+        lower = row["log_evidence"] - ERRORS_TO_BOUND * error
+        upper = np.inf if row["upper_bound"] == -np.inf else row["upper_bound"]
+        return ESTIMATE.read(
+            row | {"lower_bound": np.nan_to_num(lower, nan=-np.inf), "upper_bound": upper}
+        )
+    return ESTIMATE.read(row, diagnostics=DIAGNOSTICS.read(row) if row["n_draws"] else None)
+
+
 def _write_attempt(method: str, model: ModelSpec, level: int, attempt: Attempt) -> Row:
     return (
         _write_model(model)
         | {"method": method, "level": level}
-        | ESTIMATE.write(attempt.estimate)
+        | _write_estimate(attempt.estimate)
         | _write_points(attempt.resume, "resume_")
         | _write_points(attempt.sample, "sample_")
         | SEPARATIONS.write(attempt.separations, "separation_")
@@ -337,7 +383,7 @@ def _write_attempt(method: str, model: ModelSpec, level: int, attempt: Attempt) 
 def _read_attempt(row: Row, seen: Mapping[str, Dataset]) -> tuple[Any, Attempt]:
     model = _read_model(row, seen)
     return (row["method"], model, row["level"]), Attempt(
-        estimate=ESTIMATE.read(row),
+        estimate=_read_estimate(row),
         resume=_read_points(row, "resume_", model),
         sample=_read_points(row, "sample_", model),
         separations=SEPARATIONS.read(row, "separation_"),

@@ -32,7 +32,9 @@ def read_average(idata: Any) -> Result:
             "This holds the posterior of one model, not a clustering. Use ArviZ on it "
             "(az.summary), or pass a result of bc.cluster or bc.average."
         )
-    for upgrade in (_from_format_1, _from_format_2)[result.attrs["format_version"] - 1 :]:
+    for upgrade in (_from_format_1, _from_format_2, _from_format_3)[
+        result.attrs["format_version"] - 1 :
+    ]:
         upgrade(result)
     return result._replace(attrs=result.attrs | {"format_version": FORMAT_VERSION})
 
@@ -90,3 +92,10 @@ def _from_format_2(result: Result) -> None:
                 rest = (1 - group["weights"].sum("component")).clip(TINY) * group["noise"]
                 group = group.assign(box_variables(box, prefix) | {"noise_weight": rest})
         result.groups[name] = group
+
+
+def _from_format_3(result: Result) -> None:
+    """Format 3 has the error of each log evidence, and no interval."""
+    if "log_evidence" in (models := result.groups["models"]):
+        values, reach = models["log_evidence"], ERRORS_TO_BOUND * models["mcse"].fillna(0)
+        result.groups["models"] = models.assign(lower=values - reach, upper=values + reach)

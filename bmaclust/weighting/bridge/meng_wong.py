@@ -141,21 +141,25 @@ def add_cells(bridges: Sequence[CellBridge], cells: Integers) -> tuple[Estimate,
         shares = np.exp(guesses - np.logaddexp.reduce(guesses))
         value = float(np.logaddexp.reduce(guesses))
         gap = float(np.logaddexp.reduce(upper_bounds)) - value
-        error = max(float(np.sqrt(shares**2 @ errors**2)), gap / ERRORS_TO_BOUND)
         upper_bound = value + min(gap, NO_OVERLAP_ALLOWANCE + NO_OVERLAP_SHARE * gap)
+        lower_bounds = np.minimum(values, importance) - MOST_EXCESS
+        lower_bounds = np.where(bridged, values - ERRORS_TO_BOUND * errors, lower_bounds)
+        lower_bound = float(np.logaddexp.reduce(lower_bounds))
+        error = max(float(np.sqrt(shares**2 @ errors**2)), (upper_bound - value) / ERRORS_TO_BOUND)
         doubt = "The proposal and the posterior overlap too little for a bridge."
-        return Estimate(value, error, upper_bound, doubt), shares
+        return Estimate(value, error, upper_bound, doubt, lower_bound=lower_bound), shares
 
     shares = np.exp(np.where(bridged, values, -np.inf) - np.logaddexp.reduce(values[bridged]))
     covered = in_bridged[roaming].mean()
     influence = influence * shares[cells] + roaming * (1 - in_bridged / covered) / roaming.sum()
     value = float(np.logaddexp.reduce(values[bridged]) - np.log(covered))
     error = float(np.sqrt(shares**2 @ variances + sum_variance(influence)))
-    doubt = ""
+    estimate, sampled = Estimate.within(value, error), float(np.logaddexp.reduce(importance))
+    if sampled > estimate.upper_bound + MOST_EXCESS:
+        doubt = "Importance sampling found mass that the chains missed."
+        estimate = estimate._replace(upper_bound=sampled, doubt=doubt)
     if error > MOST_ERROR:
         doubt = f"The chains disagree or mix slowly, leaving an error of {error:.2f}."
-    elif np.logaddexp.reduce(importance) > value + MOST_EXCESS + ERRORS_TO_BOUND * error:
-        doubt = "Importance sampling found mass that the chains missed."
-    upper_bound = max(value + ERRORS_TO_BOUND * error, float(np.logaddexp.reduce(importance)))
+        estimate = estimate._replace(doubt=doubt)
     shares = np.where(bridged, shares * covered, visits / roaming.sum())
-    return Estimate(value, error, upper_bound, doubt), shares
+    return estimate, shares

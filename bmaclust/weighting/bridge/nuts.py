@@ -10,8 +10,9 @@ from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.bridge.density import Density
-from bmaclust.weighting.bridge.sampling import BRIDGE_STREAM, bridge_attempt
-from bmaclust.weighting.estimates import Attempt, Estimate
+from bmaclust.weighting.bridge.levels import BRIDGE_STREAM
+from bmaclust.weighting.bridge.sampling import BridgePlan, bridge_attempt
+from bmaclust.weighting.estimates import Attempt, Estimate, Progress
 from bmaclust.weighting.jobs import (
     EvidenceData,
     Job,
@@ -28,6 +29,9 @@ NUTS_DRAWS, NUTS_TUNE, CHAINS = 2000, 1000, 4
 # Past this share of divergent transitions, NUTS may have missed part of the posterior.
 MOST_DIVERGENT = 0.02
 
+
+# Chains that never leave their modes need one cell for each, and annealing if the model is large.
+PLAN = BridgePlan(particles=48, steps=150)
 
 ONLY_VISITED = "It counts only the modes that these draws visit."
 
@@ -51,23 +55,23 @@ def conclude(attempt: Attempt, draws: Draws, model: ModelSpec, separation: float
     return estimate._replace(note=estimate.note or ONLY_VISITED).shifted(model.log_jacobian)
 
 
-def bridge_draws(density: Density, draws: Draws, rng: np.random.Generator) -> Estimate:
+def bridge_draws(density: Density, draws: Draws, rng: np.random.Generator) -> Progress:
     """The evidence from the draws of any sampler, with the price of its view's powers paid."""
     target, model = density.target, density.target.model
     by_chain = density.log_factor(draws.points).reshape(draws.n_chains, -1)
-    attempt = bridge_attempt(density, draws.points, by_chain, 1, 1, rng)
+    attempt = bridge_attempt(density, draws.points, by_chain, PLAN, rng)[0]
     estimate = conclude(attempt, draws, model, target.prior.separation)
-    return estimate.shifted(-price_of_powers(model, target.n_rows))
+    return Progress(0, estimate.shifted(-price_of_powers(model, target.n_rows)), attempt.sample)
 
 
-def _bridge_nuts(shared: EvidenceData, task: tuple[ModelSpec, Draws]) -> Estimate:
+def _bridge_nuts(shared: EvidenceData, task: tuple[ModelSpec, Draws]) -> Progress:
     target, rng = Job(task[0], ()).begin(shared, BRIDGE_STREAM)
     return bridge_draws(Density(target, target.floor), task[1], rng)
 
 
 def estimate_by_nuts(
     runner: Runner, models: Sequence[ModelSpec], cores: int
-) -> dict[ModelSpec, Estimate]:
+) -> dict[ModelSpec, Progress]:
     """One model at a time, on this machine."""
     grid, shared, workers = runner.grid, runner.shared, runner.workers
     estimates = {}

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.special import gammaln, polygamma
 
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import Booleans, Floats
 
 LEAST_FREEDOM, MOST_FREEDOM = 4.0, 500.0
 
@@ -16,6 +17,9 @@ MOST_CORRELATED = 1500
 # A half turn lies at infinity in Cayley's chart, so one draw near it would swamp the covariance.
 # Draws this many interdecile ranges from the median are not fitted.
 OUTLIER_RANGES = 3.0
+
+# The ridge on the covariances of draws and gradients is this, times the dimension over the draws.
+RIDGE = 0.1
 
 # Added to variances, so that a coordinate that never moved can still be scaled.
 LEAST_VARIANCE = 1e-12
@@ -34,27 +38,41 @@ class Proposal(NamedTuple):
     freedom: float
     log_volume: float
 
-    def radii(self, vectors: Floats) -> Floats:
-        """Squared Mahalanobis distances."""
+    def to_scores(self, vectors: Floats) -> Floats:
+        """The standard coordinates z."""
         scores = (vectors - self.centre) / self.scales
-        return np.square(scores if self.inverse is None else scores @ self.inverse).sum(axis=1)
+        return scores if self.inverse is None else scores @ self.inverse
+
+    def to_vectors(self, scores: Floats) -> Floats:
+        """Undo `to_scores`."""
+        return self.centre + self.scales * (scores if self.root is None else scores @ self.root)
+
+    def slopes_by_scores(self, slopes: Floats) -> Floats:
+        """A gradient by x, as a gradient by z."""
+        return slopes * self.scales if self.root is None else (slopes * self.scales) @ self.root.T
+
+    def log_density_of_scores(self, scores: Floats) -> tuple[Floats, Floats]:
+        """The normalised density of x, and its gradient by z."""
+        d, nu, radii = len(self.centre), self.freedom, np.square(scores).sum(axis=1)
+        constant = gammaln((nu + d) / 2) - gammaln(nu / 2) - d / 2 * np.log(nu * np.pi)
+        values = constant - self.log_volume - (nu + d) / 2 * np.log1p(radii / nu)
+        return values, -((nu + d) / (nu + radii))[:, None] * scores
 
     def log_density(self, vectors: Floats) -> Floats:
-        """Normalised."""
-        d, nu = len(self.centre), self.freedom
-        constant = gammaln((nu + d) / 2) - gammaln(nu / 2) - d / 2 * np.log(nu * np.pi)
-        return constant - self.log_volume - (nu + d) / 2 * np.log1p(self.radii(vectors) / nu)
+        """The normalised density of x."""
+        return self.log_density_of_scores(self.to_scores(vectors))[0]
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """Independent draws."""
         scores = rng.standard_normal((count, len(self.centre)))
-        scores /= np.sqrt(rng.chisquare(self.freedom, (count, 1)) / self.freedom)
-        return self.centre + self.scales * (scores if self.root is None else scores @ self.root)
+        return self.to_vectors(
+            scores / np.sqrt(rng.chisquare(self.freedom, (count, 1)) / self.freedom)
+        )
 
 
 def fit_proposal(vectors: Floats) -> Proposal:
     """Match the draws' mean, their correlations, and the spread of their distances."""
-    vectors = _without_outliers(vectors)
+    vectors = vectors[_ordinary(vectors)]
     n, d = vectors.shape
     centre, scales = vectors.mean(axis=0), np.sqrt(vectors.var(axis=0) + LEAST_VARIANCE)
     proposal = Proposal(centre, scales, None, None, MOST_FREEDOM, float(np.log(scales).sum()))
@@ -66,20 +84,55 @@ def fit_proposal(vectors: Floats) -> Proposal:
             inverse=axes / deviations,
             log_volume=proposal.log_volume + float(np.log(deviations).sum()),
         )
+    return _with_tails(proposal, vectors)
+
+
+def fit_to_gradients(vectors: Floats, log_densities: Floats, slopes: Floats) -> list[Proposal]:
+    """Fit a proposal to draws and to the gradients of the log posterior at them.
+
+    With C_x and C_g their covariances, Σ solves Σ C_g Σ = C_x, and the centre is mean(x) +
+    Σ mean(g). That is exact for a normal posterior from d + 1 draws. A posterior that the floor
+    cuts off has gradients that point beyond the cut, so a second proposal stays at mean(x).
+    """
+    ordinary = _ordinary(vectors) & np.isfinite(log_densities)
+    if ordinary.sum() < 2:
+        return []
+    vectors, slopes = vectors[ordinary], slopes[ordinary]
+    (n, d), centre, drift = vectors.shape, vectors.mean(axis=0), slopes.mean(axis=0)
+    scales = (
+        (vectors.var(axis=0) + LEAST_VARIANCE) / (slopes.var(axis=0) + LEAST_VARIANCE)
+    ) ** 0.25
+    if d > MOST_CORRELATED:
+        diagonal = Proposal(centre, scales, None, None, MOST_FREEDOM, float(np.log(scales).sum()))
+        return [_with_tails(diagonal, vectors)]
+    x, g, ridge = (vectors - centre) / scales, (slopes - drift) * scales, RIDGE * d / n * np.eye(d)
+    lower = np.linalg.cholesky(x.T @ x / n + ridge)
+    values, axes = np.linalg.eigh(lower.T @ (g.T @ g / n + ridge) @ lower)
+    factors = np.maximum(values, LEAST_VARIANCE) ** -0.25
+    root = (lower @ axes * factors).T
+    inverse = solve_triangular(lower, axes / factors, trans="T", lower=True)
+    log_volume = float(np.log(scales * lower.diagonal() * factors).sum())
+    unmoved = Proposal(centre, scales, root, inverse, MOST_FREEDOM, log_volume)
+    moved = unmoved._replace(centre=unmoved.to_vectors(root @ (drift * scales)))
+    return [_with_tails(moved, vectors), _with_tails(unmoved, vectors)]
+
+
+def _with_tails(normal: Proposal, vectors: Floats) -> Proposal:
+    """The Student t with the same covariance whose distances spread as the draws' do."""
+    d, radii = len(normal.centre), np.square(normal.to_scores(vectors)).sum(axis=1)
     # For a t, log(r²/d) is log F(d, ν), whose variance is ψ′(d/2) + ψ′(ν/2).
-    excess = np.log(proposal.radii(vectors) + LEAST_VARIANCE).var() - polygamma(1, d / 2)
+    excess = np.log(radii + LEAST_VARIANCE).var() - polygamma(1, d / 2)
     freedom = float(np.clip(2 / max(excess, LEAST_VARIANCE) + 1, LEAST_FREEDOM, MOST_FREEDOM))
     shrink = float(np.sqrt(1 - 2 / freedom))
-    return proposal._replace(
-        scales=scales * shrink, freedom=freedom, log_volume=proposal.log_volume + d * np.log(shrink)
-    )
+    log_volume = normal.log_volume + d * np.log(shrink)
+    return normal._replace(scales=normal.scales * shrink, freedom=freedom, log_volume=log_volume)
 
 
-def _without_outliers(vectors: Floats) -> Floats:
+def _ordinary(vectors: Floats) -> Booleans:
     ordered = np.sort(vectors[:: 1 + len(vectors) // 2000], axis=0)
     low, middle, high = ordered[len(ordered) * np.array([1, 5, 9]) // 10]
     ordinary = (np.abs(vectors - middle) <= OUTLIER_RANGES * (high - low)).all(axis=1)
-    return vectors[ordinary] if ordinary.mean() > 0.5 else vectors
+    return np.asarray(ordinary | (ordinary.mean() <= 0.5))
 
 
 def _cross_validated_correlations(scores: Floats) -> Floats:
