@@ -111,7 +111,7 @@ LADDER = ESTIMATORS["bridge"].ladder
 
 
 class Scripted:
-    """Models with these values and errors from the quick level on. Above 0.25 an error is a doubt."""
+    """Models with these values, and errors from the quick level on. Above 0.25 that is a doubt."""
 
     def __init__(self, fits, errors, values={}):  # noqa: B006
         grid = fitted_grid(fits)

@@ -77,7 +77,10 @@ def test_an_unreliable_estimate_never_takes_weight_in_silence(fits):
     record.estimates[model] = record.estimates[model]._replace(doubt="Doubted.")
     record.statuses[model] = "unreliable", "Doubted."
     with pytest.warns(bc.BMAWarning, match="VVV 3 is unreliable.*left out"):
-        assert bc.average(fits, evidence)["models"]["weight"].sel(model="VVV 3") == 0
+        assert (
+            bc.average(fits, evidence, unreliable="drop")["models"]["weight"].sel(model="VVV 3")
+            == 0
+        )
     with pytest.warns(bc.BMAWarning, match="VVV 3 is unreliable.*kept"):
         assert bc.average(fits, evidence, unreliable="keep").attrs["reference_model"] == "VVV 3"
     with pytest.raises(RuntimeError, match="VVV 3"):
@@ -109,9 +112,8 @@ def test_rows_that_take_weight_come_first_with_their_probabilities(fits):
     assert "No reliable estimate of VVV 3 and EII 3" in repr(evidence)
 
 
-@pytest.mark.parametrize("unknown", [np.inf, -np.inf])
-def test_the_unresolved_models_are_those_that_are_warned_of(fits, unknown):
-    failed = no_estimate("Failed.")._replace(upper_bound=unknown)
+def test_the_unresolved_models_are_those_that_are_warned_of(fits):
+    failed = no_estimate("Failed.")
     rows = {
         "VEV 1": (Estimate(-400.0, 0.1, -399.7), "ok"),
         "VEV 2": (Estimate(-404.0, 3.0, -402.0, "Near."), "unreliable"),
@@ -124,13 +126,13 @@ def test_the_unresolved_models_are_those_that_are_warned_of(fits, unknown):
         "EII 4": (failed, "unreliable"),
     }
     record = grid_evidence(evidence_of(fits, rows))
-    assert list(map(str, record.unresolved(Contention()))) == ["VEV 2", "VVV 2", "VVV 4"]
+    assert list(map(str, record.unresolved("drop", Contention()))) == ["VEV 2", "VVV 2", "VVV 4"]
     with pytest.warns(bc.BMAWarning) as caught:
         record.review("drop", Contention())
     named = re.findall(r"[EIV]{3} \d", " ".join(str(warning.message) for warning in caught))
     assert named == ["VEV 2", "VVV 2", "VVV 4"]
     favoured = Contention(offsets={fitted_grid(fits).find("VEV 3"): 12.0})
-    assert "VEV 3" in map(str, record.unresolved(favoured))
+    assert "VEV 3" in map(str, record.unresolved("drop", favoured))
 
 
 def test_the_log_jacobian_gives_the_evidence_in_the_datas_units():

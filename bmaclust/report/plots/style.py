@@ -22,8 +22,6 @@ LONGEST_LABEL = 28
 # A figure under this many inches across, such as a journal's column, has no room at its side.
 NARROW, NARROW_CHARACTERS = 4.0, 42
 
-# Error bars span this many Monte Carlo standard errors each way.
-
 
 def colour(number: int) -> str:
     """The colour of the cluster, structure or method at a position."""
