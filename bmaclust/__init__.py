@@ -10,6 +10,7 @@ from bmaclust.analysis.prediction import impute, predict
 from bmaclust.analysis.regression import Regression, regress
 from bmaclust.analysis.relation import Relation, relate
 from bmaclust.analysis.renaming import rename_clusters
+from bmaclust.analysis.residuals import bivariate_residuals
 from bmaclust.api.alternatives import coclustering, consensus, merge_components
 from bmaclust.api.averaging import average, average_memberships, cluster
 from bmaclust.api.evidence import compare_priors, compare_weights, evidence
@@ -57,6 +58,7 @@ __all__ = [
     "__version__",
     "average",
     "average_memberships",
+    "bivariate_residuals",
     "build_model",
     "by_column",
     "cluster",

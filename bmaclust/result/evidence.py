@@ -117,7 +117,8 @@ class Evidence(Displayable):
         -------
         arviz.InferenceData or xarray.DataTree
             As from `sample`. It holds up to 1,000 of the draws, taken from each mode by its mass.
-            Where there are several modes, the chains therefore differ.
+            Where there are several modes, the chains therefore differ. Of a model that was screened
+            out it holds 32.
         """
         record, models = self._record, list(self._record.estimates)
         model = read_model(key, models, {model.build for model in models if model.build})
@@ -130,8 +131,8 @@ class Evidence(Displayable):
             points := (record.samples or {}).get(model, record.draws.get(model)), Points
         ):
             raise ValueError(
-                f"This evidence holds no draws of {model}. Only a bridge keeps any, and a file has "
-                "none of the models that were screened out. Ask for the model by name: "
+                f"This evidence holds no draws of {model}. Only a bridge keeps any. Ask for the "
+                "model by name: "
                 f"bc.evidence(fits, models=[{model.key}])."
             )
         return wrap(interruptibly(_posterior, record, model, points))

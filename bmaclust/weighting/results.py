@@ -25,6 +25,9 @@ PREDICTIVE_METHODS = ("stacking", "pseudo-bma")
 
 SAMPLED_METHODS = ("bridge", "smc", "wbic")
 
+# An evidence keeps only so many draws of a model that takes no weight, to keep its file small.
+SCREENED_DRAWS = 32
+
 POLICIES = ("bound", "drop", "keep", "raise")
 
 # Imprecise estimates are warned of if they leave some P(G) with an interval as wide as this.
@@ -220,6 +223,10 @@ class GridEvidence:
         """The evidence that some attempts have given, with a status and a reason for each model."""
         statuses = {m: _status(own.estimate, m in screened) for m, own in known.items()}
         draws = {model: own.sample for model, own in known.items() if own.sample is not None}
+        for model in draws.keys() & screened:
+            draws[model] = draws[model].take(
+                np.linspace(0, draws[model].size - 1, SCREENED_DRAWS, dtype=int)
+            )
         return cls(method, data, prior, estimates_of(known), statuses, policy, None, draws)
 
     @property

@@ -24,7 +24,9 @@ def spoil(evidence, key):
     """The same evidence, as if the estimate of one model had failed its checks."""
     record = grid_evidence(evidence)
     (model,) = (model for model in record.estimates if model.key == key)
-    record.estimates[model] = record.estimates[model]._replace(doubt="Too little overlap.")
+    record.estimates[model] = record.estimates[model]._replace(
+        doubt="Too little overlap.", lower_bound=-np.inf
+    )
     record.statuses[model] = "unreliable", "Too little overlap."
     return bc.Evidence(record)
 
@@ -63,8 +65,9 @@ def test_an_unreliable_estimate_spoils_the_verdict_only_if_it_might_matter(fits)
 def test_an_approximation_that_lacks_a_model_does_not_spoil_the_other_pairs(fits):
     laplace = spoil(bc.evidence(fits, "laplace"), ("VVV", 3))
     verdict = bc.compare_weights(fits, ["bic", laplace, "bridge"]).verdict
-    assert verdict.startswith("Between bic and bridge, the choice")
-    assert "with laplace is inconclusive: laplace has no estimate of VVV 3" in verdict
+    assert verdict.startswith("BIC's weights cannot be trusted")
+    assert "leaves out Laplace's method, which has no estimate of VVV 3" in verdict
+    assert "inconclusive" not in verdict
 
 
 @allow(TOP_OF_RANGE)

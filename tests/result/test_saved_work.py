@@ -143,13 +143,13 @@ def test_every_option_at_once_with_only_documented_names(frame, tmp_path):
     evidence = bc.evidence(
         fits, "laplace", models=[outside_the_grid], prior=bc.Prior(), random_seed=2**70
     )
-    page = (ROOT / "docs" / "format.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "result.md").read_text(encoding="utf-8")
     for work in (fits, evidence):
         reloaded(work, tmp_path)
         with xr.open_datatree(tmp_path / "work.nc", engine="h5netcdf") as tree:
             names = {name for group in tree.children.values() for name in group.variables}
             names |= {*tree.children, *json.loads(tree.attrs["about"])}
-        parts = r"^(power|resume|sample(?!_weight)|separation)_|_(shape|fortran|numbers)$"
+        parts = r"^(power|resume|draws|sample(?!_weight)|separation)_|_(shape|fortran|numbers)$"
         assert {"X", "mcse", "power_low"} <= names
         assert ("separation_prior" in names) == (work is fits)
         assert [name for name in names if f"`{re.sub(parts, '', name)}" not in page] == []

@@ -148,9 +148,9 @@ def test_by_default_effort_ends_when_the_weights_are_precise(fits):
 
 def test_a_doubtful_estimate_gets_effort_only_while_it_could_move_a_weight(fits):
     errors = {"EII 1": [0.01] * 4, "EII 2": [2, 1, 0.4, 0.3], "EII 3": [2, 1, 0.4, 0.3]}
-    script = Scripted(fits, errors, {"EII 2": -0.5, "EII 3": -5})
-    assert script.levels() == [2, 4, 2]
-    assert script.levels(Weights(Contention(drops_doubted=True))) == [2, 4, 4]
+    script = Scripted(fits, errors, {"EII 2": -0.5, "EII 3": -7.5})
+    assert script.levels() == [2, 4, 1]
+    assert script.levels(Weights(Contention(drops_doubted=True))) == [2, 4, 2]
 
 
 def test_a_bound_spares_a_model_unless_every_model_is_asked_for(fits):

@@ -89,7 +89,7 @@ def test_the_error_covers_both_probabilities():
 def test_draws_follow_the_separated_posterior():
     fits = small_fits(SMALL, "VVI")
     mixtures, values = weighted_prior_draws(SMALL, "VVI", 2, 150_000, separation=3)
-    expected = softmax(values) @ np.log(least_distances(*mixtures[1:]))
+    expected = softmax(values) @ np.log(least_distances(mixtures.means, mixtures.covariances))
     posterior = bc.sample(fits.best, "gibbs", prior=SEPARATED)["posterior"]
     predictor = bc.average(fits, prior=SEPARATED, draws=1000)["predictor"]
     for group in (posterior, predictor):

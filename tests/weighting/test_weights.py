@@ -340,6 +340,8 @@ def test_predictive_weights_heed_a_failed_bridge(iris, monkeypatch):
     def doubted(shared, task):
         attempt = run_job(shared, task)
         doubt = "Doubted." * (task[1].model.structure == "VVV")
+        if not task[1].level:  # That level gives only a bound.
+            return attempt
         return attempt._replace(estimate=attempt.estimate._replace(doubt=doubt, final=True))
 
     run_job, fits = runner._run_job, bc.fit(iris, 2, ["EII", "VVV"])

@@ -1,4 +1,4 @@
-"""What a file of fits, evidence or a comparison holds, as docs/format.md describes it.
+"""What a file of fits, evidence or a comparison holds, as docs/result.md describes it.
 
 Fits and evidence are saved as a few tables. Every name in a file is spelled out here, so classes
 and fields may be renamed freely. A table is a list of rows, which `netcdf.pack_rows` stores.
@@ -28,6 +28,7 @@ from bmaclust.model.draws import KeptDraws
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.points import Points
 from bmaclust.model.prior import Prior
+from bmaclust.model.runs import Cause
 from bmaclust.model.spec import ModelSpec
 from bmaclust.result.categories import read_categories, write_categories
 from bmaclust.result.inference_data import Result, describe, read_result
@@ -144,6 +145,7 @@ def write_fits(grid: FittedGrid) -> Result:
     for k, (model, outcome) in enumerate(grid.outcomes.items()):
         aliases = " ".join(grid.aliases.get(model, ()))
         models.append(_write_model(model) | OUTCOME.write(outcome) | {"aliases": aliases})
+        models[-1]["causes"] = json.dumps({k.name: text for k, text in outcome.causes.items()})
         for rank, optimum in enumerate((outcome.parameters, *outcome.other_optima)):
             if optimum is not None:
                 parameters.append({"model": k, "rank": rank} | _write_parameters(optimum))
@@ -168,7 +170,10 @@ def read_fits(stored: Result) -> FittedGrid:
     outcomes, aliases = {}, {}
     for row, ranked in zip(tables["models"], optima, strict=True):
         model, fit, others = _read_model(row, seen), ranked.pop(0, None), tuple(ranked.values())
-        outcomes[model] = OUTCOME.read(row, model=model, parameters=fit, other_optima=others)
+        causes = {Cause[k]: text for k, text in json.loads(row.pop("causes", "{}")).items()}
+        outcomes[model] = OUTCOME.read(
+            row, model=model, parameters=fit, other_optima=others, causes=causes
+        )
         aliases[model] = tuple(row["aliases"].split())
     views, prior = {d.view: d for d in seen.values()}, about["prior"] and Prior(**about["prior"])
     findings = tuple(Finding(Kind(kind), message) for kind, message in about["findings"])
@@ -191,10 +196,7 @@ def write_evidence(evidence: GridEvidence) -> Result:
         | _write_estimate(estimate)
         | dict(zip(("status", "reason"), evidence.statuses[model], strict=True))
         | _write_sample((evidence.samples or {}).get(model))
-        | _write_points(
-            None if evidence.statuses[model][0] == "screened" else evidence.draws.get(model),
-            "draws_",
-        )
+        | _write_points(evidence.draws.get(model), "draws_")
         for model, estimate in evidence.estimates.items()
     ]
     about = {"method": evidence.method, "prior": evidence.prior, "unreliable": evidence.policy}
