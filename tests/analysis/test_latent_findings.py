@@ -9,7 +9,6 @@ import pytest
 from scipy import stats
 
 import bmaclust as bc
-from bmaclust.analysis.residuals import bivariate_residuals
 from bmaclust.checks.latent_classes import check_levels
 from bmaclust.cli.flags import in_terms_of_flags, make_parser
 from bmaclust.cli.main import main
@@ -52,7 +51,7 @@ def test_residuals_are_pearsons_of_the_tables_that_the_model_implies():
     repeated = X.loc[X.index.repeat(weights)].reset_index(drop=True)
     for G in (1, 2):
         fit = fits["LCA", G]
-        table = bivariate_residuals(said(bc.average, fits, {("LCA", G): 1})[0])
+        table = bc.bivariate_residuals(said(bc.average, fits, {("LCA", G): 1})[0])
         assert len(table) == 6
         assert table["residual"].is_monotonic_decreasing
         for (a, b), row in table.iterrows():
