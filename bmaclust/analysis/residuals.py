@@ -31,6 +31,8 @@ def bivariate_residuals(idata: Any) -> pd.DataFrame:
 
     The two-way table of each pair is set against the one that the clusters imply. Spare classes
     absorb a dependence, so look also at a result with fewer, from ``average(fits, reference=2)``.
+    If the classes just follow one pair, that pair's residual is small and the others are large.
+    The finding "local dependence" of `fit` refits the classes, and names the pair in either case.
 
     Parameters
     ----------
