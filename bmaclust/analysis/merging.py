@@ -89,7 +89,7 @@ def _regroup_clusters(result: Result, merge_map: Integers, method: str, criteria
     weights, memberships = member_memberships(Result(merged, {}), observed_cases(result))
     certainty: Any = sum(w * own.max(axis=1) for w, own in zip(weights, memberships, strict=True))
     assignments = assignment_variables(merged["clustering"]["membership"].values, certainty)
-    assignments["support"] = "cluster", measure_support(Result(merged, {}))
+    assignments["support"] = "cluster", measure_support(Result(merged, result.attrs))
     merged["clustering"] = merged["clustering"].assign(assignments)
     merged["merging"] = xr.Dataset(
         {"merge_map": ("component", merge_map), "criterion": ("step", criteria)},

@@ -12,9 +12,9 @@ from bmaclust.data.table import Table, as_new_rows
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.result.categories import categories_of
 from bmaclust.result.clusters import clusters_of, row_counts
-from bmaclust.result.ensembles import read_ensemble, used_models
+from bmaclust.result.ensembles import predicts_by_draws, read_ensemble, used_models
 from bmaclust.result.indexes import read_index
-from bmaclust.result.inference_data import Result, n_draws
+from bmaclust.result.inference_data import Result
 from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.arrays import Floats
@@ -143,6 +143,6 @@ def _typicality(result: Result, ensemble: Ensemble, cases: Cases) -> Floats:
     Posterior draws already vary by that error. An average of parameters is given the error of the
     heaviest model's fit.
     """
-    models = repeat(None) if n_draws(result) else used_models(result)[0]
+    models = repeat(None) if predicts_by_draws(result) else used_models(result)[0]
     size, pairs = float(row_counts(result).sum()), zip(ensemble.mixtures, models, strict=False)
     return ensemble.shares @ [mixture.typicality(cases, model, size) for mixture, model in pairs]

@@ -14,8 +14,13 @@ from bmaclust.analysis.influence import influences
 from bmaclust.analysis.outside import Sample
 from bmaclust.custom.components import OwnComponents
 from bmaclust.data.cases import Cases
-from bmaclust.result.ensembles import member_memberships, read_ensemble, used_models
-from bmaclust.result.inference_data import Result, n_draws
+from bmaclust.result.ensembles import (
+    member_memberships,
+    predicts_by_draws,
+    read_ensemble,
+    used_models,
+)
+from bmaclust.result.inference_data import Result
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.kinds import Kind
 
@@ -77,7 +82,7 @@ def clustering_error(
     padded[known] = loadings
     levels = np.pad(levels, [(0, len(sample.clusters.names) - len(levels)), (0, 0)])
     obstacle = _obstacle(result) if "predictor" in result.groups else None
-    by_draws = bool(n_draws(result) and (prefer_draws or obstacle))
+    by_draws = predicts_by_draws(result) and bool(prefer_draws or obstacle)
     shifts = _between_models(result, cases, padded, levels, by_draws)
     if "predictor" not in result.groups:
         sample.notes.append("The errors take the supplied memberships as known.")
@@ -110,7 +115,7 @@ def _obstacle(result: Result) -> str | None:
 def _between_models(
     result: Result, cases: Cases, loadings: Floats, levels: Floats, by_draws: bool
 ) -> Floats:
-    if n_draws(result):
+    if predicts_by_draws(result):
         ensemble = read_ensemble(result, "predictor" if by_draws else "fits")
         weights, memberships = ensemble.shares, iter(ensemble.aligned_memberships(cases))
     else:

@@ -114,7 +114,8 @@ def coclustering(
     ----------
     source : Fits, or a result of `average`
         From fits, every model in the window counts with its own components, so there is no
-        reference model and no matching. From a result, the models used count as merged.
+        reference model and no matching. From a result, the models used count as merged; if it
+        has ``draws``, or its reference is the posterior partition, then each draw does.
     weights, occam
         As in `average`, for fits; BIC weights by default.
     rows : sequence of int, optional

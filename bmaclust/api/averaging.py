@@ -70,15 +70,21 @@ def average(
     method : {"memberships", "parameters"}, default "memberships"
         Average the aligned memberships, or the matched parameters of the models that have the
         reference's number of components.
-    reference : {"best", "fewest", "consensus"}, int or ("consensus", int), default "best"
-        The model whose components are the clusters: the heaviest, and models with fewer
+    reference : {"best", "fewest", "consensus", "posterior"}, int or (str, int), default "best"
+        What defines the clusters. It may be a model: the heaviest, and models with fewer
         components are dropped; the heaviest of those in the window with fewest; or the heaviest
-        with this many, and the window is taken among models with at least as many. The
-        consensus is a partition that all models are aligned to, whatever their size; with a
-        number, it has that many clusters.
+        with this many, and the window is taken among models with at least as many. Or it may be a
+        partition that all models are aligned to, whatever their size: the consensus of their fits,
+        or the posterior partition, which has the least expected variation of information over 200
+        draws of a model and its parameters. The memberships are then the mean over those draws.
+        With a number, as in ``("posterior", 3)``, the partition has that many clusters.
+
+        If you pass none, the weights are a sampled evidence, and "best" would leave out over a
+        tenth of the weight, then memberships are averaged with ``"posterior"``. The result says so
+        in ``attrs["reference"]`` and ``attrs["best_leaves_out"]``.
     occam : float or None, default 20
         The window holds models with at least 1/`occam` of the largest weight. None holds all.
-        A consensus, and tempered or predictive weights, have no window unless you pass one.
+        A partition, and tempered or predictive weights, have no window unless you pass one.
     match : {"overlap", "means"}, default "overlap"
         Match clusters by shared membership, or by the distance between their means.
     model_prior : mapping or callable, optional
@@ -87,15 +93,16 @@ def average(
         ``(structure, n_components)``.
     draws : int, default 0
         Draws from the model-averaged posterior. With any, the clustering is their mean, and so
-        includes the uncertainty of the parameters; with none, it is computed at the fits. With the
-        evidence of your own models, they are those models' draws.
+        includes the uncertainty of the parameters; with none, it is computed at the fits, unless
+        the reference is the posterior partition. With the evidence of your own models, they are
+        those models' draws.
     log_likelihood, posterior_predictive : bool, default False
         With `draws`, add the group of that name, in the user's units: each row's log density, for
         ``az.loo``, or a new table, for predictive checks. They take 8 bytes a draw for each row,
         or for each cell.
     prior : Prior, optional
-        For the evidence and for `draws`. Like any option that nothing uses, it otherwise draws a
-        warning.
+        For the evidence, for `draws` and for the posterior partition. Like any option that nothing
+        uses, it otherwise draws a warning.
     unreliable : {"bound", "drop", "keep", "raise"}, optional
         As in `evidence`. By default what the evidence was given, or "bound". Predictive weights
         have no bounds, and by default drop a model whose draws are unreliable.
@@ -220,7 +227,7 @@ def average_memberships(
     X : array_like or data frame of shape (n, p), optional
         The data. It gives the result its index and cluster means, and ``match="means"`` needs it.
     reference, match
-        As in `average`.
+        As in `average`, but for the posterior partition, which needs parameters.
     occam : float, optional
         By default there is no window.
 

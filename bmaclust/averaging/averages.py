@@ -1,6 +1,6 @@
 """The weighted average of aligned memberships, and of matched parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +15,8 @@ from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
 from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.workers import Workers
 
-# A model agrees about a cluster if it shares this much of its rows, by Jaccard's index. Hennig
-# (2007) calls a cluster recovered from 0.75, and dissolved below 0.5.
+# A model agrees closely about a cluster if it shares this much of its rows, by Jaccard's index.
+# Hennig (2007) calls a cluster recovered from 0.75, and dissolved below 0.5.
 AGREEING, DISSOLVED = 0.75, 0.5
 # The most that memberships by model or by draw may take, where a result can do without them.
 MOST_MEMBERSHIP_BYTES = 400e6
@@ -32,10 +32,10 @@ class Average(NamedTuple):
         Each cluster's proportion, mean and covariance, in the user's units.
     certainty : ndarray of shape (n,)
         The mean over the models of their own largest membership.
-    overlaps : ndarray of shape (M, H)
-        The Jaccard index between the rows that a model and the average give to a cluster.
+    overlaps : ndarray of shape (members, H)
+        The Jaccard index between the rows that a member and the average give to a cluster.
     support : ndarray of shape (H,)
-        The weight of the models that have each cluster, which are those that describe it.
+        The weight of the models that have each cluster, in the sense of `compare_clusters`.
     by_model : ndarray of shape (M, n, H), or None if it was not kept
         Each model's own memberships of the clusters.
     """
@@ -56,25 +56,28 @@ def average_memberships(
     `log_probabilities` say how far to trust each model about missing cells. With a `stand_in`,
     such as the average of the parameters, its memberships are reported in place of the mean.
     """
-    models, cases = aligned.ensemble, aligned.cases
-    (n, M), H = (len(cases), len(models.shares)), models.alignments[0].shape[1]
+    members, sources, cases = aligned.members, aligned.sources, aligned.cases
+    (n, M), H = (len(cases), len(aligned.ari)), members.alignments[0].shape[1]
     # A consensus may use very many models, so their own memberships are kept only if they fit.
     keep = aligned.reference.losses is None or 8 * n * H * M <= MOST_MEMBERSHIP_BYTES
     what = f"The memberships of {n:,} rows in {H} clusters under {M} models"
     floats = H * (keep * M + 9) + 4 * cases.values.shape[1] + 6  # With the result's own copies.
     require_memory(8 * n * floats, what, "Narrow the window with a smaller occam.")
-    overlaps = cluster_overlaps(models, stand_in or models, cases)
-    agrees = agreement(models, overlaps >= AGREEING)
-    describers, support = _describers(models, agrees), np.minimum(models.shares @ agrees, 1)
+    overlaps, has = cluster_overlaps(members, stand_in or members, cases)
+    agrees = agreement(members, overlaps >= AGREEING)
+    support = np.minimum(members.shares @ agreement(members, has), 1)
+    describers = _describers(members, agrees)
     both = [
-        np.hstack(pair).T for pair in zip(models.alignments, describers.alignments, strict=True)
+        np.hstack(pair).T for pair in zip(members.alignments, describers.alignments, strict=True)
     ]
     totals, by_model = np.zeros((2 * H + 1, n)), np.empty((M * keep, n, H))
 
     def add_models(shared: None, rows: slice) -> None:
         some = cases.take(rows)
-        for k, (weight, mixture) in enumerate(zip(models.shares, models.mixtures, strict=True)):
-            own = both[k] @ mixture.memberships(some).T
+        for k, weight in enumerate(aligned.ensemble.shares):
+            its, own = np.flatnonzero(sources == k).tolist(), np.zeros((2 * H, len(some)))
+            for t in its:
+                own += both[t] / len(its) @ members.mixtures[t].memberships(some).T
             totals[:-1, rows] += weight * own
             totals[-1, rows] += weight * own[:H].max(axis=0)
             if keep:
@@ -83,22 +86,42 @@ def average_memberships(
     chunks = [slice(start, start + ALIGNED_ROWS) for start in range(0, n, ALIGNED_ROWS)]
     workers.map(add_models, chunks, "Averaging")
     memberships = totals[:H].T.copy() if stand_in is None else stand_in.memberships(cases)
-    describing = np.where(support > 0, totals[H:-1].T, labelled_rows(memberships, cases))
-    imputers = _most_probable(describers, log_probabilities)
+    describing = np.where(agrees.any(axis=0), totals[H:-1].T, labelled_rows(memberships, cases))
+    imputers = _most_probable(
+        describers, (log_probabilities - np.log(np.bincount(sources)))[sources]
+    )
     _, means, covariances = imputers.row_moments(cases, describing * cases.weights[:, None])
-    parts = zip(models.mixtures, models.alignments, strict=True)
-    proportions = models.shares @ [mixture.proportions @ shares for mixture, shares in parts]
+    parts = zip(members.mixtures, members.alignments, strict=True)
+    proportions = members.shares @ [mixture.proportions @ shares for mixture, shares in parts]
     clusters = Moments(proportions, means, covariances)
     return Average(memberships, clusters, totals[-1], overlaps, support, by_model if keep else None)
 
 
-def cluster_overlaps(models: Ensemble, average: Ensemble, cases: Cases) -> Floats:
-    """For each model and cluster, the Jaccard index between its rows there and the average's."""
+def cluster_overlaps(models: Ensemble, average: Ensemble, cases: Cases) -> tuple[Floats, Booleans]:
+    """`compare_clusters` of the models and the average, on all the rows or a sample."""
     is_small = max(len(cases), cases.weights.sum()) <= ALIGNED_ROWS and not len(cases.incomplete)
     sample = cases if is_small else comparison_rows(average.mixtures[0], cases)
-    labels, H = average.memberships(sample).argmax(axis=1), average.alignments[0].shape[1]
-    each = models.aligned_memberships(sample)
-    return np.array([jaccard(own.argmax(axis=1), labels, H, sample.weights) for own in each])
+    labels = average.memberships(sample).argmax(axis=1)
+    return compare_clusters(models.aligned_memberships(sample), labels, sample.weights)
+
+
+def compare_clusters(
+    memberships: Iterable[Floats], labels: Integers, weights: Floats
+) -> tuple[Floats, Booleans]:
+    """Each model's overlap (M, H) with each cluster of the `labels`, and whether it has it.
+
+    The overlap is Jaccard's index: the rows that both give the cluster over those that either does.
+    A model has a cluster if it agrees closely, or if the overlap is above a half and does not come
+    from joining the cluster with most of another.
+    """
+    tables = np.array(
+        [contingency(z.argmax(axis=1), labels, (z.shape[1],) * 2, weights) for z in memberships]
+    )
+    both, sizes = tables.diagonal(0, 1, 2), tables.sum(axis=1)
+    either = sizes + tables.sum(axis=2) - both
+    overlaps = np.where(either > 0, both / np.maximum(either, TINY), 1.0)
+    joins = (2 * tables > sizes[:, None]).sum(axis=2) > 1
+    return overlaps, (overlaps >= AGREEING) | ((overlaps > DISSOLVED) & ~joins)
 
 
 def _describers(models: Ensemble, agrees: Booleans) -> Ensemble:
@@ -145,15 +168,6 @@ def labelled_rows(memberships: Floats, cases: Cases) -> Floats:
     """Indicators (n, H) of the labels; the memberships themselves for a cluster with no rows."""
     indicators = main_clusters(memberships)
     return np.where(cases.weights @ indicators > 0, indicators, memberships)
-
-
-def jaccard(
-    left: Integers, right: Integers, n_clusters: int, weights: Floats | None = None
-) -> Floats:
-    """For each cluster, the rows that both give it over those that either does; 1 for no rows."""
-    table = contingency(left, right, (n_clusters, n_clusters), weights)
-    either = table.sum(axis=0) + table.sum(axis=1) - np.diag(table)
-    return np.where(either > 0, np.diag(table) / np.maximum(either, TINY), 1.0)
 
 
 def average_parameters(fits: Sequence[Parameters], models: Ensemble) -> Parameters:

@@ -1,6 +1,7 @@
 """How probable it is that two rows share a cluster. This needs no reference and no matching."""
 
 from collections.abc import Iterable
+from itertools import islice
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from bmaclust.support.limits import require_memory, require_within
 
 # The matrix of this many rows takes 3.2 GB.
 MAX_COCLUSTERING_ROWS = 20_000
-BAND_ROWS = 1024
+# It is filled in bands of rows, and from batches of models, since there may be thousands of draws.
+BAND_ROWS, BATCH_MODELS = 1024, 128
 
 
 def coclustering_matrix(memberships: Iterable[Floats], weights: Floats, n_rows: int) -> Floats:
@@ -18,11 +20,13 @@ def coclustering_matrix(memberships: Iterable[Floats], weights: Floats, n_rows: 
     n_bytes = 8 * n_rows**2
     require_within(n_rows, MAX_COCLUSTERING_ROWS, "rows of a co-clustering matrix", n_bytes, remedy)
     require_memory(n_bytes, f"The co-clustering matrix of {n_rows:,} rows", remedy)
-    stacked = np.hstack([np.sqrt(w) * z for w, z in zip(weights, memberships, strict=True)])
-    stacked[stacked < 1e-30] = 0  # Their products would be subnormal, which is slow.
-    matrix = np.empty((n_rows, n_rows))
-    for start in range(0, n_rows, BAND_ROWS):
-        band = matrix[start : start + BAND_ROWS]
-        np.minimum(np.matmul(stacked[start : start + BAND_ROWS], stacked.T, out=band), 1, out=band)
+    roots = (np.sqrt(w) * z for w, z in zip(weights, memberships, strict=True))
+    matrix = np.zeros((n_rows, n_rows))
+    while batch := list(islice(roots, BATCH_MODELS)):
+        stacked = np.hstack(batch)
+        stacked[stacked < 1e-30] = 0  # Their products would be subnormal, which is slow.
+        for start in range(0, n_rows, BAND_ROWS):
+            matrix[start : start + BAND_ROWS] += stacked[start : start + BAND_ROWS] @ stacked.T
+    np.minimum(matrix, 1, out=matrix)
     np.fill_diagonal(matrix, 1)
     return matrix

@@ -16,6 +16,7 @@ from bmaclust.averaging.averages import (
     main_clusters,
 )
 from bmaclust.averaging.reference import AlignedModels, noise_width
+from bmaclust.averaging.window import equal_weights
 from bmaclust.data.cases import Cases
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.mixture import Mixture
@@ -58,13 +59,13 @@ def average_draws(
     """The mean over mixtures drawn from the aligned models, in place of the average `at_fits`.
 
     Each draw is aligned afresh, since it may be from another mode than its model's fit.
-    If the models' weights are not probabilities, `imputers` are as many draws under weights that
-    are, from which to draw missing cells.
+    With `imputers`, a cluster is described by its rows and not by its components. They are as many
+    draws, under weights that are probabilities, from which to draw missing cells.
     """
     (n, H), N, cases = at_fits.memberships.shape, len(mixtures), aligned.cases
     width = noise_width(aligned.ensemble.mixtures)
     alignments = [aligned.reference.align(mixture, width).shares for mixture in mixtures]
-    drawn = Ensemble(np.full(N, 1 / N), mixtures, alignments)
+    drawn = Ensemble(equal_weights(mixtures), mixtures, alignments)
     rows = _tracked(at_fits.memberships, N)
     tracked = np.empty((N, n if rows is None else len(rows), H))
     total, certainty = np.zeros((n, H)), np.zeros(n)
@@ -78,8 +79,10 @@ def average_draws(
         certainty += own_total.max(axis=1)
         if at_fits.by_model is not None:
             at_fits.by_model[source] = own_total / len(own_draws)
-    overlapping = cluster_overlaps(drawn, aligned.ensemble, cases) >= DISSOLVED
-    overlapping &= at_fits.overlaps[sources] >= AGREEING
+    overlaps = cluster_overlaps(drawn, aligned.members, cases)[0]
+    overlapping = overlaps >= AGREEING
+    if not aligned.of_draws:  # A model's fit then speaks for all of its draws that are near it.
+        overlapping = (overlaps >= DISSOLVED) & (at_fits.overlaps[sources] >= AGREEING)
     agrees, labelled = agreement(drawn, overlapping), labelled_rows(at_fits.memberships, cases)
     clusters = _draw_clusters(drawn, agrees, labelled, cases, imputers, rng)
     average = at_fits._replace(
@@ -115,10 +118,11 @@ def _draw_clusters(
     """Each cluster's proportion, mean and covariance in each draw, given that the cluster exists.
 
     A draw that has the cluster gives the moments of its components there. A Bayesian bootstrap of
-    the cluster's rows is taken instead after powers, for noise, for a caller's own components, and
-    under weights that are not probabilities, since those admit models that misjudge the spread of a
-    mean. A draw that lacks the cluster takes a bootstrap from a random draw that has it, or else
-    from the `labelled` rows.
+    the cluster's rows is taken instead after powers, for noise, for a caller's own components, for
+    the posterior partition, whose draws have nearly empty components, and under weights that are
+    not probabilities, since those admit models that misjudge the spread of a mean. A draw that
+    lacks the cluster takes a bootstrap from a random draw that has it, or else from the `labelled`
+    rows.
     """
     (N, H), p, L = agrees.shape, cases.values.shape[1], sum(cases.codes.sizes)
     clusters = Moments(np.empty((N, H)), np.empty((N, H, p + L)), np.empty((N, H, p, p)))

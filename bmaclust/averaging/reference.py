@@ -9,13 +9,15 @@ from bmaclust.averaging.alignment import Alignment, align_softly, merge_and_matc
 from bmaclust.averaging.variation_of_information import (
     MOST_CLUSTERS,
     TREE_ROWS,
+    Losses,
     cut_consensus_tree,
     extend_labels,
     without_outvoted,
 )
-from bmaclust.averaging.window import Consensus, Selection
+from bmaclust.averaging.window import Consensus, Selection, equal_weights
 from bmaclust.data.cases import Cases
 from bmaclust.model.ensemble import Ensemble
+from bmaclust.model.mixture import Mixture
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Booleans, Floats, Integers
 
@@ -62,14 +64,14 @@ class Reference(NamedTuple):
         Aligns a member's G components, given their memberships of those rows.
     n_known : int
         So many of the first clusters are known classes.
-    losses : ndarray or None
-        The loss of a consensus at 1, 2, ... clusters. A reference model has none.
+    losses : Losses or None
+        Those of a consensus at 1, 2, ... clusters. A reference model has none.
     """
 
     cases: Cases
     match: Callable[[Member, Floats], Alignment]
     n_known: int
-    losses: Floats | None = None
+    losses: Losses | None = None
 
     def align(self, member: Member, width: int) -> Alignment:
         """The shares (C, H + `width`) of a member's components, where `width` is 1 with noise.
@@ -86,8 +88,11 @@ class Reference(NamedTuple):
 class AlignedModels(NamedTuple):
     """The models that an average uses, heaviest first, as they are aligned to its reference.
 
-    `ari` is each one's adjusted Rand index with the reference, and `exact` says that no other
-    merging has a larger one. `cases` are all the rows.
+    The `ensemble` holds their fits. `ari` is each one's adjusted Rand index with the reference, and
+    `exact` says that no other merging has a larger one. `cases` are all the rows.
+
+    The `members` are what is averaged, and `sources` are the positions of their models. They are
+    the fits, except that under the posterior partition a model's draws share its weight.
     """
 
     selection: Selection
@@ -96,6 +101,17 @@ class AlignedModels(NamedTuple):
     ari: Floats
     exact: Booleans
     cases: Cases
+    members: Ensemble
+    sources: Integers
+
+    @property
+    def of_draws(self) -> bool:
+        """Whether the reference is the posterior partition."""
+        return self.members is not self.ensemble
+
+    def by_model(self, values: Floats) -> Floats:
+        """The mean over each model's members of some `values` of theirs."""
+        return np.array([values[self.sources == k].mean(axis=0) for k in range(len(self.ari))])
 
 
 def align_models(
@@ -105,14 +121,18 @@ def align_models(
     match: str,
     cases: Cases,
     tempered: bool = False,
+    drawn: Mapping[int, Sequence[Mixture]] = {},
 ) -> AlignedModels:
     """Find the reference that was `asked` for, and align the selected `members` to it.
 
     `tempered` weights are not probabilities, so once they have found a consensus, they are moved
     away from the models that are too coarse to show it. Those would only blur the memberships.
+    If equally probable mixtures were `drawn` from some models' posteriors, the consensus is theirs.
     """
     used, weights = [members[k] for k in selection.used], selection.weights[selection.used]
-    if isinstance(asked, Consensus):
+    if draws := [draw for own in drawn.values() for draw in own]:
+        reference = consensus_reference(draws, equal_weights(draws), cases, asked.n_clusters)
+    elif isinstance(asked, Consensus):
         reference = consensus_reference(used, weights, cases, asked.n_clusters)
     else:
         reference = model_reference(members[selection.reference], cases, match)
@@ -124,8 +144,24 @@ def align_models(
         selection = selection._replace(weights=weights / weights.sum())
     order = selection.used
     shares, ari, exact, _ = zip(*(found[k] for k in order), strict=True)
-    ensemble = Ensemble(selection.weights[order], [members[k] for k in order], shares)
-    return AlignedModels(selection, reference, ensemble, np.array(ari), np.array(exact), cases)
+    fits = Ensemble(selection.weights[order], [members[k] for k in order], shares)
+    averaged = _with_draws(fits, order, drawn, reference) if drawn else (fits, np.arange(len(ari)))
+    return AlignedModels(
+        selection, reference, fits, np.array(ari), np.array(exact), cases, *averaged
+    )
+
+
+def _with_draws(
+    fits: Ensemble, order: Integers, drawn: Mapping[int, Sequence[Mixture]], reference: Reference
+) -> tuple[Ensemble, Integers]:
+    """Aligned draws in place of their models' fits. A model too light to be drawn keeps its fit."""
+    members, width = [], noise_width(fits.mixtures)
+    for k, (weight, fit, shares) in enumerate(zip(*fits, strict=True)):
+        own = drawn.get(order[k], ())
+        pairs = [(draw, reference.align(draw, width).shares) for draw in own] or [(fit, shares)]
+        members += [(k, weight / len(pairs), *pair) for pair in pairs]
+    sources, weights, mixtures, alignments = zip(*members, strict=True)
+    return Ensemble(np.array(weights), mixtures, alignments), np.array(sources)
 
 
 def noise_width(members: Sequence[Member]) -> int:
@@ -167,13 +203,18 @@ def consensus_reference(
 ) -> Reference:
     """The consensus of the members, heaviest first: found on a few rows, and extended to more."""
     rows, labels, losses = consensus_labels(members, weights, cases, count)
-    H = max(labels.max() + 1, cases.n_known)
+    H = count_clusters(labels, cases)
     if len(cases.spread(TREE_ROWS + 1)) > TREE_ROWS:
         more = _without_noise(members, weights, comparison_rows(members[0], cases))
         rows = rows.join(more)
         both = (_clustered(member, rows) for member in members)
         labels = np.append(labels, extend_labels(labels, both, weights))
     return Reference(rows, lambda _, own: align_softly(own, labels, H), cases.n_known, losses)
+
+
+def count_clusters(labels: Integers, cases: Cases) -> int:
+    """The clusters of a consensus, among which is every known class."""
+    return max(int(labels.max()) + 1, cases.n_known)
 
 
 def _without_noise(members: Sequence[Member], weights: Floats, cases: Cases) -> Cases:
@@ -186,29 +227,31 @@ def _without_noise(members: Sequence[Member], weights: Floats, cases: Cases) -> 
 
 def consensus_labels(
     members: Sequence[Member], weights: Floats, cases: Cases, count: int | None = None
-) -> tuple[Cases, Integers, Floats]:
+) -> tuple[Cases, Integers, Losses]:
     """A few rows, their cut with the least loss or with `count` clusters, and every cut's loss."""
     rows = _without_noise(members, weights, comparison_rows(members[0], cases, TREE_ROWS))
     memberships, K = [_clustered(member, rows) for member in members], cases.n_known
     cuts, losses = cut_consensus_tree(memberships, weights, max(MOST_CLUSTERS, count or 0))
     if count is not None and count > len(cuts):
         raise ValueError(f"{len(cuts)} rows cannot be cut into {count} clusters. Ask for fewer.")
-    if not K and count is None:
-        return rows, without_outvoted(cuts[losses.argmin()], memberships, weights), losses
-    if not K and count is not None:
-        return rows, cuts[count - 1], losses
-    # A group of the cut is a new cluster if most of it lies outside the known classes.
-    known = np.tensordot(weights, [own[:, :K] for own in memberships], 1)
-    options = []
-    for cut in cuts:
-        new = np.bincount(cut, known.sum(axis=1)) < np.bincount(cut) / 2
-        options.append(np.where(new[cut], K + new.cumsum()[cut] - 1, known.argmax(axis=1)))
-    sizes = np.array([max(labels.max() + 1, K) for labels in options])
+    if K:
+        known = np.tensordot(weights, [own[:, :K] for own in memberships], 1)
+        cuts = np.array([_beside_classes(cut, known) for cut in cuts])
+    sizes = np.maximum(cuts.max(axis=1) + 1, K)
     if count is not None and count not in sizes:
         raise ValueError(
             f"With these known classes the consensus has {listing(np.unique(sizes))} "
             f"clusters, not {count}. Ask for one of those."
         )
-    by_size = np.array([losses[sizes == H].min(initial=np.inf) for H in range(1, sizes.max() + 1)])
-    allowed = np.where(sizes == (count or by_size.argmin() + 1), losses, np.inf)
-    return rows, options[allowed.argmin()], by_size
+    by_size = np.where(sizes == np.arange(1, sizes.max() + 1)[:, None], losses, np.inf)
+    cuts, losses = cuts[by_size.argmin(axis=1)], by_size.min(axis=1)
+    labels = cuts[losses.argmin() if count is None else count - 1]
+    if not K and count is None:
+        labels = without_outvoted(labels, memberships, weights)
+    return rows, labels, Losses.of(cuts, losses)
+
+
+def _beside_classes(cut: Integers, known: Floats) -> Integers:
+    """A group of the cut is a new cluster if most of it lies outside the `known` classes (m, K)."""
+    new = np.bincount(cut, known.sum(axis=1)) < np.bincount(cut) / 2
+    return np.where(new[cut], known.shape[1] + new.cumsum()[cut] - 1, known.argmax(axis=1))

@@ -9,10 +9,12 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import entr
 
 from bmaclust.averaging.alignment import soft_shares
+from bmaclust.averaging.ari import contingency
 from bmaclust.averaging.coclustering import coclustering_matrix
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import TINY, Floats, Integers
 
 MOST_CLUSTERS = 15
 # S is formed for at most this many rows. They hold five rows of a cluster with 0.5% of the data.
@@ -24,6 +26,31 @@ class Cuts(NamedTuple):
 
     labels: Integers
     losses: Floats
+
+
+class Losses(NamedTuple):
+    """The least loss at 1, 2, ... clusters, and each one's margin.
+
+    A margin is the loss above the least, over the distance to the partition that has the least. If
+    the posterior gave p to that partition and 1 − p to this one, the margin would be 2p − 1.
+    """
+
+    loss: Floats
+    margin: Floats
+
+    @classmethod
+    def of(cls, partitions: Integers, loss: Floats) -> "Losses":
+        """From the labels (K, m) of the partitions that have these losses."""
+        best = partitions[loss.argmin()]
+        distances = [variation_of_information(contingency(own, best)) for own in partitions]
+        return cls(loss, (loss - loss.min()) / np.maximum(distances, TINY**0.1))
+
+
+def variation_of_information(table: Floats) -> float:
+    """Meilă's distance between the two partitions of a contingency table, in nats."""
+    joint = table / table.sum()
+    margins = entr(joint.sum(axis=0)).sum() + entr(joint.sum(axis=1)).sum()
+    return max(float(2 * entr(joint).sum() - margins), 0.0)
 
 
 def cut_consensus_tree(

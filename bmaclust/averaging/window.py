@@ -1,6 +1,7 @@
 """Which models enter an average, and with what weight."""
 
 import math
+from collections.abc import Sized
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from bmaclust.support.arrays import Booleans, Floats, Integers
 
 # A model exactly on the edge of the window is inside it, whatever the rounding.
 EDGE = 1e-12
+
+CONSENSUSES = ("consensus", "posterior")
 
 
 class Selection(NamedTuple):
@@ -53,6 +56,11 @@ def normalize(log_weights: Floats) -> Floats:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
+def equal_weights(members: Sized) -> Floats:
+    """The same weight for each, as posterior draws have."""
+    return np.full(len(members), 1 / len(members))
+
+
 def check_occam(occam: Any) -> float:
     """Return the window's width c, with infinity for None."""
     if occam is None:
@@ -66,25 +74,33 @@ def check_occam(occam: Any) -> float:
 
 
 class Consensus(NamedTuple):
-    """The consensus as the reference, with `n_clusters` or as many as give the least loss."""
+    """A consensus as the reference, with `n_clusters` or as many as give the least loss.
+
+    It is that of the models' fits, or the posterior partition, which is that `of_draws`.
+    """
 
     n_clusters: int | None = None
+    of_draws: bool = False
 
     def __str__(self) -> str:
-        return "consensus" if self.n_clusters is None else f"consensus {self.n_clusters}"
+        return f"{CONSENSUSES[self.of_draws]} {self.n_clusters or ''}".strip()
 
 
 def check_reference(reference: Any) -> str | int | Consensus:
-    """Return "best", "fewest", a number of clusters, or the consensus."""
-    if isinstance(reference, str) and reference in ("best", "fewest", "consensus"):
-        return Consensus() if reference == "consensus" else str(reference)
-    if isinstance(reference, tuple | list) and len(reference) == 2 and reference[0] == "consensus":
-        return Consensus(check_count("The number of clusters in reference", reference[1]))
-    if isinstance(reference, Integral) and not isinstance(reference, bool) and int(reference) > 0:
-        return int(reference)
+    """Return "best", "fewest", a number of clusters, or a consensus."""
+    match reference:
+        case str("best" | "fewest"):
+            return reference
+        case str() if reference in CONSENSUSES:
+            return Consensus(None, reference == "posterior")
+        case (str() as name, count) if name in CONSENSUSES:
+            count = check_count("The number of clusters in reference", count)
+            return Consensus(count, name == "posterior")
+        case Integral() if not isinstance(reference, bool) and int(reference) > 0:
+            return int(reference)
     raise ValueError(
-        'reference must be "best", "fewest", a number of clusters, "consensus" or '
-        f'("consensus", number), not {reference!r}.'
+        'reference must be "best", "fewest", a number of clusters, "consensus", "posterior", '
+        f'("consensus", number) or ("posterior", number), not {reference!r}.'
     )
 
 

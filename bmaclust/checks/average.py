@@ -1,7 +1,7 @@
 """Findings about an average: where it is not what its weights might suggest."""
 
 import json
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,17 +14,23 @@ from bmaclust.checks.latent_classes import not_identified
 from bmaclust.checks.table import LEAST_ROWS, drop_remedy, is_tied, name_columns
 from bmaclust.data.dataset import Dataset
 from bmaclust.em.results import CLEAR_LEAD, FittedGrid
+from bmaclust.model.spec import ModelSpec
 from bmaclust.result.clusters import clusters_of, label_positions
 from bmaclust.result.ensembles import used_weights
 from bmaclust.result.groups import model_facts, with_attributes
-from bmaclust.result.inference_data import Result, n_draws
+from bmaclust.result.inference_data import Result
 from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.kinds import Kind
 from bmaclust.support.limits import MAX_COMPONENTS
 from bmaclust.weighting.corrected_bic import corrected_bic_scores
+from bmaclust.weighting.results import SAMPLED_METHODS
 
-# A model is checked, and a disagreement reported, from this share of the weight.
-NOTABLE_WEIGHT, NOTABLE_DISSENT = 0.01, 0.1
+# From these shares of the weight, a model is checked for convergence, and for sitting on ties.
+NOTABLE_WEIGHT, HEAVY_WEIGHT = 0.01, 0.1
+# A disagreement is warned of from this share of the weight. A smaller one shows in the supports.
+NOTABLE_DISSENT = 1 / 3
+# Case I may leave out this much of a sampled evidence, and any reference the second share of any.
+NOTABLE_LEFT_OUT, MOST_LEFT_OUT = 0.1, 0.5
 # Clusters are just one column's values from this ARI with them.
 SAME_AS_COLUMN = 0.9
 # Findings about the data that explain spare components, and the words for them.
@@ -68,10 +74,45 @@ def with_findings(
     if "consensus" in result.groups:
         found += _outvoted(result)
     else:
-        found += [*_reference(facts, result.attrs), *_disagreement(result)]
-        top = list(_top_of_range(facts, result.attrs, dict(found)))
-        found += top if top and grid is not None and could_fit_more(grid) else []
+        found += _reference(facts, result.attrs)
+        # Weight that is left out has the same remedy, so it is not given twice.
+        found += () if Kind.WEIGHT_LEFT_OUT in dict(found) else _disagreement(result, facts)
+    top = list(_top_of_range(facts, result.attrs, dict(found)))
+    if top and grid is not None and _wider_range_matters(result, facts) and could_fit_more(grid):
+        found += top
     return with_attributes(result, {"findings": json.dumps(found)})
+
+
+def draw_findings(
+    unweighed: Mapping[ModelSpec, str], repeated: Mapping[ModelSpec, int]
+) -> Iterator[Finding]:
+    """Findings about posterior draws, from the facts that `ModelDraws` has under these names."""
+    if repeated:
+        yield Finding(
+            Kind.REPEATED_DRAWS,
+            "The evidence holds fewer draws of "
+            f"{listing(f'{model} ({size:,})' for model, size in repeated.items())} than their "
+            "share, so some are repeated, and ArviZ will overstate their precision. Ask for fewer "
+            "draws.",
+        )
+    if unweighed:
+        yield Finding(
+            Kind.UNCHECKED_DRAWS,
+            f"The modes of the posterior of {listing(unweighed)} could not be weighed, so its "
+            f"draws may misjudge the uncertainty. {next(iter(unweighed.values()))} Compare with "
+            "the average of the fits: draws=0, and a model or the consensus as the reference.",
+        )
+
+
+def _weight_of(facts: pd.DataFrame, model: Any) -> str:
+    """A model's weight, as the tables of a summary and of a comparison print it."""
+    kind = "probability" if facts["probability"].notna().any() else "share of grid"
+    return f"{kind} {facts.at[model, 'grid_weight']:.3f}"
+
+
+def _no_single_model(attrs: dict[str, Any]) -> str:
+    """The reference that suits these weights, where no single model should define the clusters."""
+    return f'reference="{"posterior" if attrs["weights"] in SAMPLED_METHODS else "consensus"}"'
 
 
 def _few_rows(result: Result, grid: FittedGrid) -> Iterator[Finding]:
@@ -113,14 +154,29 @@ def _reference(facts: pd.DataFrame, attrs: dict[str, Any]) -> Iterator[Finding]:
             f'{name} is in the window, so reference="fewest" merges '
             'every model into one cluster. Use reference="best", or a number of clusters.',
         )
-    if (left_out := attrs["weight_left_out"]) > 0.5:
+    is_case_one = attrs["reference"] == "best" and attrs["method"] == "memberships"
+    limit = (
+        NOTABLE_LEFT_OUT if is_case_one and attrs["weights"] in SAMPLED_METHODS else MOST_LEFT_OUT
+    )
+    if (left_out := attrs["weight_left_out"]) > limit:
         heaviest = facts["grid_weight"][facts["weight"] == 0].idxmax()
+        why = str(facts.at[heaviest, "why_unused"])
         yield Finding(
             Kind.WEIGHT_LEFT_OUT,
-            f"The models left out of the average held {left_out:.0%} of the weight; the "
-            f"heaviest is {heaviest} ({facts.at[heaviest, 'why_unused']}). "
-            'Compare with reference="consensus", which leaves none out, or a wider occam.',
+            f"The models left out of the average held {left_out:.0%} of the weight; the heaviest "
+            f"is {heaviest} ({why}), with {_weight_of(facts, heaviest)}. Compare with "
+            f"{_no_single_model(attrs)}, which leaves none out"
+            f"{', or a wider occam' * ('window' in why)}.",
         )
+
+
+def _wider_range_matters(result: Result, facts: pd.DataFrame) -> bool:
+    """Further components are spare ones, unless the posterior makes a cluster of each already."""
+    attrs, reference = result.attrs, str(result.attrs["reference"])
+    if reference == "posterior" or (reference == "best" and "posterior_n_clusters" in attrs):
+        count = attrs.get("posterior_n_clusters", clusters_of(result).n_clusters)
+        return bool(count >= facts["n_components"].max())
+    return "consensus" not in result.groups
 
 
 def _top_of_range(
@@ -153,31 +209,25 @@ def _outvoted(result: Result) -> Iterator[Finding]:
         )
 
 
-def _disagreement(result: Result) -> Iterator[Finding]:
+def _disagreement(result: Result, facts: pd.DataFrame) -> Iterator[Finding]:
+    """Nothing is to be done about it where the posterior partition has as many clusters."""
     models, clusters = result.groups["models"], clusters_of(result)
     overlaps, weights = models["overlap"].values[:, : clusters.n_clusters], used_weights(models)
     dissent = weights @ (overlaps < DISSOLVED)
-    support = result.groups["clustering"]["support"].values[: clusters.n_clusters]
-    if dissent.max() < NOTABLE_DISSENT and n_draws(result) and support.min() <= 1 - NOTABLE_DISSENT:
-        yield Finding(
-            Kind.MODELS_DISAGREE,
-            f"The models disagree about cluster {clusters.names.tolist()[support.argmin()]!r}: "
-            f"only {support.min():.0%} of the weight is on models that give it much the same rows. "
-            "Its intervals are conditional on those models, so report its support beside them.",
-        )
-    if len(weights) > 1 and len(disputed := np.flatnonzero(dissent >= NOTABLE_DISSENT)):
+    is_open = len(weights) > 1 and result.attrs.get("posterior_n_clusters") != clusters.n_clusters
+    if is_open and len(disputed := np.flatnonzero(dissent >= NOTABLE_DISSENT)):
         worst, names = int(dissent.argmax()), list(map(repr, clusters.names.tolist()))
         slot = int((weights * (overlaps[:, worst] < DISSOLVED)).argmax())
-        overlap = overlaps[slot, worst]
+        overlap, model = overlaps[slot, worst], models["used_model"].values[slot]
         shared = f"only {overlap:.0%}" if overlap >= 0.01 else "hardly any" if overlap else "none"
         yield Finding(
             Kind.MODELS_DISAGREE,
             f"The models disagree about cluster{'s' * (len(disputed) > 1)} "
             f"{listing(names[h] for h in disputed)}. Of the rows that the average or "
-            f"{models['used_model'].values[slot]} ({weights[slot]:.0%} of the weight) "
+            f"{model} ({_weight_of(facts, model)}) "
             f"puts in cluster {names[worst]}, {shared} are put there by both. "
             "Such a cluster may be a spare cut; its mean is from the models that agree "
-            'about it. Try reference="consensus", or robust=True in bc.cluster.',
+            f"about it. Try {_no_single_model(result.attrs)}, or robust=True in bc.cluster.",
         )
 
 
@@ -202,7 +252,7 @@ def _below_rounding(result: Result, data: Dataset) -> Iterator[Finding]:
     models = result.groups["models"]
     if "covariances" not in models or "consensus" in result.groups:
         return
-    notable = used_weights(models) >= NOTABLE_DISSENT
+    notable = used_weights(models) >= HEAVY_WEIGHT
     rounding = np.array([column.step**2 / 12 for column in data.columns])
     below = models["covariances"].values.diagonal(0, -2, -1)[notable] < rounding
     if below.any() and models.sizes["cluster"] > 1:

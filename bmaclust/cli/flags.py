@@ -33,6 +33,7 @@ READING = (
 # Remedies in the library's messages, as they are typed here.
 AS_FLAGS: dict[str, Any] = {
     r'reference=\("consensus", (\d+)\)': r"--robust --reference \1",
+    r'reference=\("posterior", (\d+)\)': r"--reference posterior:\1",
     r"robust=True( (to|in) bc\.cluster)?": "--robust",
     r"\b(draws|effort)=(?=\d)": r"--\1 ",
     r"categorical=True": "--categorical",
@@ -117,6 +118,14 @@ def _as_list(items: str) -> str:
     return re.sub(r"""(['"])(.*?)\1(?:, |$)|, """, write, items)
 
 
+def _reference(text: str) -> Any:
+    """A name, a number of clusters, or both as in posterior:3."""
+    name, _, count = text.rpartition(":")
+    if not count.isdecimal():
+        return text
+    return (name, int(count)) if name else int(count)
+
+
 def make_parser() -> argparse.ArgumentParser:
     """Only the flags that were given reach the options, so the library's defaults apply."""
     parser = _Parser(
@@ -191,9 +200,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("--weights", choices=WEIGHTS, help="default: bic")
     add(
         "--reference",
-        type=lambda s: int(s) if s.isdecimal() else s,
-        metavar="best|fewest|consensus|H",
-        help="default: best",
+        type=_reference,
+        metavar="best|fewest|consensus|posterior[:H]|H",
+        help="default: best, or posterior where that would leave out much of a sampled evidence",
     )
     add("--occam", type=float, metavar="C", help="the window; default: 20")
     add("--method", choices=("memberships", "parameters"), help="default: memberships")

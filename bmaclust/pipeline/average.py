@@ -10,9 +10,10 @@ from bmaclust.averaging.averages import (
     average_memberships,
     average_parameters,
 )
-from bmaclust.averaging.reference import align_models, consensus_labels
-from bmaclust.averaging.window import Consensus, Selection, select
-from bmaclust.checks.average import with_findings
+from bmaclust.averaging.credible_ball import credible_ball
+from bmaclust.averaging.reference import align_models, consensus_labels, count_clusters
+from bmaclust.averaging.window import Consensus, Selection, equal_weights, select
+from bmaclust.checks.average import NOTABLE_LEFT_OUT, with_findings
 from bmaclust.custom.components import OwnParameters, own_fits
 from bmaclust.em.grid import FitOptions
 from bmaclust.em.results import FittedGrid
@@ -20,16 +21,19 @@ from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.pipeline.draws import draw, draw_groups
+from bmaclust.model.target import centre_data
+from bmaclust.pipeline.draws import PARTITION_DRAWS, draw, draw_for_partition, draw_groups
 from bmaclust.pipeline.options import AverageOptions
 from bmaclust.pipeline.posterior_modes import posterior_modes
 from bmaclust.pipeline.weights import ModelWeights, models_to_weight, weigh_models
-from bmaclust.result.groups import average_result
+from bmaclust.result.clusters import label_positions
+from bmaclust.result.groups import average_result, partitions_group, with_attributes
 from bmaclust.result.inference_data import Result, describe
-from bmaclust.support.alerts import Finding
+from bmaclust.support.arguments import warn_unused, was_given
 from bmaclust.support.limits import require_draws, require_memory
 from bmaclust.support.parallel.workers import Workers, interruptibly
 from bmaclust.weighting.methods import SamplingOptions
+from bmaclust.weighting.results import SAMPLED_METHODS
 from bmaclust.weighting.tempered import tempered_scores
 
 # A drawn mixture is some twenty Python objects, which take this much however small they are.
@@ -41,35 +45,38 @@ def average_fits(
 ) -> Result:
     """Average a grid of fits into one clustering, by the steps of Wei and McNicholas."""
     _check_draws(grid, weights, options)
-    cases, by_parameters = grid.data.cases, options.method == "parameters"
 
     # 1. Weight each model by its prior probability times its evidence.
     weighted = weigh_models(grid, weights, options, sampling)
+    is_sampled = weighted.scores.method in SAMPLED_METHODS
 
-    # 2. Keep the models in Occam's window, and 3. choose the reference among them.
-    sizes = np.array([model.n_components for model in weighted.models])
-    selection = select(weighted.log_weights, sizes, options.reference, options.occam, by_parameters)
-    fits, mixtures = _selected_fits(weighted, selection, sampling)
+    # 2. Keep the models in Occam's window, and 3. choose the reference: a model, or a partition.
+    options, why = _correct_default(weighted, options) if is_sampled else (options, {})
+    selection = _select(weighted, options)
+    fits, mixtures = _selected_fits(weighted, selection, options, sampling)
+    drawn, doubts = (
+        draw_for_partition(weighted, selection, sampling) if options.of_draws else ({}, [])
+    )
 
     # 4. Merge each model's components, and match them to the reference's clusters.
-    tempered = weighted.scores.method == "tempered"
+    tempered, cases = weighted.scores.method == "tempered", grid.data.cases
     aligned = interruptibly(
-        align_models, mixtures, selection, options.reference, options.match, cases, tempered
+        align_models, mixtures, selection, options.reference, options.match, cases, tempered, drawn
     )
     fits = {weighted.models[k]: fits[weighted.models[k]] for k in aligned.selection.used}
 
     # 5. Average the aligned memberships, or the matched parameters.
-    mean = _mean_mixture(fits, aligned.ensemble) if by_parameters else None
+    mean = _mean_mixture(fits, aligned.ensemble) if options.method == "parameters" else None
     with Workers(None, sampling.n_jobs, None, sampling.progressbar) as workers:
         trust = weighted.log_probabilities(fits)
         average = interruptibly(average_memberships, aligned, trust, mean, workers)
 
     # 6. If asked, average draws from the models' posteriors in place of their fits.
-    draws, doubts = None, list[Finding]()
+    draws = None
     if options.draws:
-        average, draws, doubts = draw(weighted, fits, aligned, average, options.draws, sampling)
+        average, draws, doubts = draw(weighted, aligned, average, options.draws, sampling)
 
-    attrs = _attributes(weighted, options, sampling)
+    attrs = _attributes(weighted, options, sampling) | why
     result = interruptibly(
         average_result, weighted.table(), aligned, average, draws, mean, grid.data, attrs
     )
@@ -77,15 +84,77 @@ def average_fits(
         result.groups.update(
             interruptibly(draw_groups, draws.mixtures, grid.data.table, options, sampling.seed)
         )
+
+    # 7. Wherever the posterior has been sampled, say how sure the clusters are.
+    if is_sampled or drawn:
+        result = _with_partitions(result, weighted, drawn, options, sampling)
     return with_findings(result, grid.data, [*grid.findings, *doubts], grid)
 
 
+def _select(weighted: ModelWeights, options: AverageOptions) -> Selection:
+    sizes = np.array([model.n_components for model in weighted.models])
+    same_size = options.method == "parameters"
+    return select(weighted.log_weights, sizes, options.reference, options.occam, same_size)
+
+
+def _correct_default(
+    weighted: ModelWeights, options: AverageOptions
+) -> tuple[AverageOptions, dict[str, float]]:
+    """The posterior partition where the paper's default would leave out much weight, and how much.
+
+    A sampled evidence charges little for a spare component, so its heaviest model often leads by a
+    hair, and has too many. What lies outside a window that the caller asked for does not count.
+    """
+    if was_given(options.reference) or options.method == "parameters":
+        return options, {}
+    best = _select(weighted, options)
+    unasked = _select(weighted, options.with_posterior()).weights[best.weights == 0].sum()
+    if unasked <= NOTABLE_LEFT_OUT:
+        return options, {}
+    warn_unused("the reference is the posterior partition", match=options.match)
+    _check_memory(weighted.grid, weighted.models, options.with_posterior())
+    return options.with_posterior(), {"best_leaves_out": best.left_out}
+
+
+def _with_partitions(
+    result: Result,
+    weighted: ModelWeights,
+    drawn: dict[int, list[Mixture]],
+    options: AverageOptions,
+    sampling: SamplingOptions,
+) -> Result:
+    """Add the credible ball, and the posterior partition's losses if it is not the reference."""
+    table, losses = weighted.grid.data.table, None
+    selection = _select(weighted, options.with_posterior())
+    drawn = drawn or draw_for_partition(weighted, selection, sampling)[0]
+    draws = [draw for own in drawn.values() for draw in own]
+    attrs = {"partition_draws": len(draws)}
+    if not options.of_draws:
+        _, labels, losses = interruptibly(
+            consensus_labels, draws, equal_weights(draws), table.cases
+        )
+        attrs["posterior_n_clusters"] = count_clusters(labels, table.cases)
+    ball = interruptibly(credible_ball, draws, label_positions(result), table.cases, sampling.seed)
+    result.groups["partitions"] = partitions_group(ball, losses, table)
+    return with_attributes(result, attrs)
+
+
 def _selected_fits(
-    weighted: ModelWeights, selection: Selection, sampling: SamplingOptions
+    weighted: ModelWeights, selection: Selection, options: AverageOptions, sampling: SamplingOptions
 ) -> tuple[dict[ModelSpec, Parameters], dict[int, Mixture]]:
-    """The parameters of the models used and of the reference; and by position, their mixtures."""
+    """The parameters of the models used and of the reference; and by position, their mixtures.
+
+    The posterior partition averages draws, so there one draw stands in for a fit that is lacking.
+    """
+    grid = weighted.grid
     models = {k: weighted.models[k] for k in (*selection.used, selection.reference)}
-    fits = fitted_parameters(weighted, list(models.values()), sampling)
+    fits: dict[ModelSpec, Parameters] = {}
+    for model in models.values() if options.of_draws else ():
+        if model in weighted.draws and model not in grid.fitted:
+            centre = centre_data(grid.views[model.view]).centre
+            fits[model] = weighted.draws[model].take([0]).to_parameters(centre).take(0)
+    if others := [model for model in models.values() if model not in fits]:
+        fits |= fitted_parameters(weighted, others, sampling)
     return fits, {k: Mixture.of(model, fits[model]) for k, model in models.items()}
 
 
@@ -96,7 +165,7 @@ def count_robust_clusters(grid: FittedGrid) -> int:
     selection = select(log_weights, np.zeros(len(scores), dtype=int), Consensus(), np.inf, False)
     used = [grid.mixture(models[k]) for k in selection.used]
     labels = consensus_labels(used, selection.weights[selection.used], grid.data.cases)[1]
-    return max(int(labels.max()) + 1, grid.data.n_known)
+    return count_clusters(labels, grid.data.cases)
 
 
 def fitted_parameters(
@@ -141,15 +210,25 @@ def _mean_mixture(fits: dict[ModelSpec, Parameters], models: Ensemble) -> Ensemb
 
 def _check_draws(grid: FittedGrid, weights: Any, options: AverageOptions) -> None:
     """Refuse draws that cannot be made or held, before any work is done."""
-    data = grid.data
-    models, count = models_to_weight(grid, weights), max(options.draws, 1)
+    _check_memory(grid, models_to_weight(grid, weights), options)
+    if options.of_draws:
+        grid.data.require_likelihood('reference="posterior"', 'Use reference="consensus".')
+    if options.draws or options.of_draws:
+        grid.data.observations()  # It refuses weights that are not whole counts.
+
+
+def _check_memory(grid: FittedGrid, models: list[ModelSpec], options: AverageOptions) -> None:
+    data, count = grid.data, max(options.draws, 1)
     columns = 2 * options.log_likelihood + options.posterior_predictive * data.width
     memberships = 8 * data.n_rows * max(model.n_components + model.noise for model in models)
     each = OBJECT_BYTES + _bytes_to_stack(models) + 8 * round(data.size) * columns
     each += min(memberships, int(MOST_MEMBERSHIP_BYTES / count))
     require_draws(options.draws, each)
-    if options.draws:
-        data.observations()  # It refuses weights that are not whole counts.
+    require_memory(
+        options.of_draws * PARTITION_DRAWS * _bytes_to_stack(models),
+        f"The {PARTITION_DRAWS} draws behind the posterior partition",
+        'Use reference="consensus".',
+    )
 
 
 def _bytes_to_stack(models: list[ModelSpec]) -> int:
@@ -170,5 +249,6 @@ def _attributes(
         "random_seed": sampling.seed,
     }
     prior = weighted.scores.prior or (grid.prior if grid.settings.get("method") == "map" else None)
-    attrs = describe("average", settings, sampling.prior if options.draws else prior)
+    prior = sampling.prior if options.draws or options.of_draws else prior
+    attrs = describe("average", settings, prior)
     return attrs if weighted.uses_prior else attrs | {"prior": "build"}

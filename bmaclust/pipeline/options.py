@@ -10,6 +10,7 @@ from bmaclust.averaging.window import Consensus, check_occam, check_reference
 from bmaclust.data.views import TRANSFORMS
 from bmaclust.support.alerts import listing
 from bmaclust.support.arguments import (
+    DefaultFloat,
     DefaultInteger,
     DefaultText,
     check_choice,
@@ -28,7 +29,7 @@ from bmaclust.weighting.results import (
 
 # Without a window, a consensus leaves out only what has less than this share of the largest weight.
 NEGLIGIBLE_WEIGHT = 1e-12
-
+NO_WINDOW = DefaultFloat(1 / NEGLIGIBLE_WEIGHT)
 
 # A caller who passes either of these asks for the paper's window, whatever the weights are.
 OCCAM, BEST = DefaultInteger(20), DefaultText("best")
@@ -54,12 +55,22 @@ class AverageOptions(NamedTuple):
     target_mcse: float | None = None
     screened_to: float = OCCAM
 
+    @property
+    def of_draws(self) -> bool:
+        """Whether the reference is the posterior partition."""
+        return isinstance(self.reference, Consensus) and self.reference.of_draws
+
     def settings(self) -> dict[str, Any]:
         """The options that a result records."""
-        reference = str(self.reference) if isinstance(self.reference, Consensus) else self.reference
+        reference = self.reference if isinstance(self.reference, int) else str(self.reference)
         match = None if isinstance(self.reference, Consensus) else str(self.match)
-        names = ("method", "occam", "draws")
-        return {"reference": reference, "match": match} | {n: getattr(self, n) for n in names}
+        others = {"method": self.method, "occam": float(self.occam), "draws": self.draws}
+        return {"reference": reference, "match": match} | others
+
+    def with_posterior(self) -> "AverageOptions":
+        """The same checked options, but with the posterior partition as the reference."""
+        window = self.occam if was_given(self.occam) else NO_WINDOW
+        return self._replace(reference=Consensus(of_draws=True), occam=window)
 
     def checked(self, weights: Any = "bic") -> "AverageOptions":
         """The same options, checked and with their defaults filled in.
@@ -96,7 +107,7 @@ class AverageOptions(NamedTuple):
                 'Use method="memberships", or a model as the reference.'
             )
         whole = isinstance(reference, Consensus) or named in (*PREDICTIVE_METHODS, "tempered")
-        window = 1 / NEGLIGIBLE_WEIGHT if whole and not was_given(self.occam) else occam
+        window = occam if was_given(self.occam) else NO_WINDOW if whole else OCCAM
         return self._replace(reference=reference, occam=window, screened_to=occam)
 
 
@@ -108,7 +119,7 @@ def warn_of_unused(runs: Sequence[tuple[Any, AverageOptions]], prior: Any = None
         what = f"{listing(sorted(methods))} weights"
         warn_unused(f"{what} rest on no estimate that could fail", unreliable=options.unreliable)
         reason = f'{what} need no prior, which serves weights="bridge", draws= and method="map"'
-        warn_unused(reason, prior=None if options.draws else prior)
+        warn_unused(reason, prior=None if options.draws or options.of_draws else prior)
     if not any(isinstance(weights, str) and weights in SAMPLED_METHODS for weights, _ in runs):
         reason = "no evidence is sampled here"
         warn_unused(reason, effort=options.effort, target_mcse=options.target_mcse)

@@ -44,6 +44,11 @@ def average_supplied(
     options: AverageOptions,
 ) -> Result:
     """Average matrices whose rows are those of a data set, or are only named by an index."""
+    if options.of_draws:
+        raise ValueError(
+            'reference="posterior" needs draws of the models\' parameters, which membership '
+            'matrices do not give. Use reference="consensus".'
+        )
     data = source if isinstance(source, Dataset) else None
     table = source.table if isinstance(source, Dataset) else _without_columns(source)
     working = table.values if data is None else data.working

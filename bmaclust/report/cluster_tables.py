@@ -9,6 +9,10 @@ from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, n_draws
 from bmaclust.result.observed import observed_cases
 from bmaclust.support.arrays import TINY, Floats
+from bmaclust.support.display import Block
+
+# This many clusters fit across a printed page, and two fewer with credible limits.
+CLUSTERS_ACROSS = 5
 
 
 def _limits(result: Result, variable: str, name: str, ci_prob: float) -> dict[str, Floats]:
@@ -60,6 +64,29 @@ def level_table(result: Result, ci_prob: float) -> pd.DataFrame:
     columns = {"probability": clustering["level_probability"].values}
     columns |= _limits(result, "level_probability", "probability", ci_prob)
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+
+def level_lines(levels: pd.DataFrame) -> list[list[str]]:
+    """A line for each level of a `level_table`: any new column, the level, and each cluster."""
+    lines, last = [], None
+    L = len(levels) // max(len(levels.index.unique(0)), 1)
+    for k, (_, column, level) in enumerate(levels.index[:L]):
+        written = levels.iloc[k::L].map("{:.2f}".format).to_numpy()
+        cells = [own + f" [{', '.join(limits)}]" * bool(limits) for own, *limits in written]
+        lines.append([str(column) * (not k or column != last), str(level), *cells])
+        last = column
+    return lines
+
+
+def across(
+    names: pd.Index, first: list[str], lines: list[list[str]], has_limits: bool
+) -> list[Block]:
+    """Lines that end in a cell for each of these clusters, in as many tables as those need."""
+    headings = [name if isinstance(name, str) else f"cluster {name}" for name in names]
+    table, k = pd.DataFrame(lines, columns=[*first, *headings]), len(first)
+    width = CLUSTERS_ACROSS - 2 * has_limits
+    parts = np.array_split(k + np.arange(len(headings)), -(-len(headings) // width))
+    return [table.iloc[:, [*range(k), *part]] for part in parts]
 
 
 def classification_table(result: Result) -> pd.DataFrame:

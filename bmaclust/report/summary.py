@@ -1,15 +1,17 @@
 """A short account of an averaged clustering."""
 
 from collections.abc import Iterator
-from copy import copy
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bmaclust.report.certainty import ball_table, certainty_blocks, doubt_of, losses_of
 from bmaclust.report.cluster_tables import (
+    across,
     classification_table,
+    level_lines,
     level_table,
     profile_table,
     relative_entropy,
@@ -35,9 +37,6 @@ from bmaclust.weighting.results import describe_scale
 
 SHOWN_MODELS = 10
 SHOWN_COLUMNS, SHOWN_LEVELS = 5, 16
-SHOWN_LOSSES = 9
-# The profiles of this many clusters fit across a printed page.
-CLUSTERS_ACROSS = 5
 
 # A row is called uncertain if its cluster is less probable than this.
 SURE = 0.9
@@ -66,6 +65,22 @@ WEIGHT_NAMES = {
 }
 
 
+class Sections(NamedTuple):
+    """What both a summary and a report say. None of it points to an attribute of the summary.
+
+    `doubt` is empty, or a sentence that belongs beside the number of clusters. `support` is the
+    caption of a table of the clusters.
+    """
+
+    title: str
+    doubt: str
+    reference: list[Block]
+    model_table: list[Block]
+    certainty: list[Block]
+    support: str
+    notes: str
+
+
 class Summary(Displayable):
     """An averaged clustering as tables, as returned by `summary`.
 
@@ -82,7 +97,7 @@ class Summary(Displayable):
     profiles : pandas.DataFrame
         For each cluster and feature, ``mean`` and ``sd`` in the user's units. With draws, also the
         credible limits ``mean_lower``, ``mean_upper``, ``sd_lower`` and ``sd_upper``. All of these
-        are conditional on the cluster's existing: they come from the models in its support.
+        are conditional on the cluster's existing: they come from models that agree closely on it.
     levels : pandas.DataFrame
         For each cluster, categorical column and level, its ``probability``. With draws, also
         ``probability_lower`` and ``probability_upper``. They are conditional as `profiles` are.
@@ -98,12 +113,14 @@ class Summary(Displayable):
     findings : pandas.DataFrame
         What was warned of while the result was made, by ``kind`` and ``message``.
     losses : pandas.Series
-        For a consensus reference, its loss at each number of clusters, which is infinite where
-        known classes rule that number out; otherwise empty.
+        The loss of the consensus at each number of clusters, or under a sampled evidence that of
+        the posterior partition; otherwise empty. It is infinite where known classes rule it out.
+    credible_ball : pandas.DataFrame
+        Under a sampled evidence or ``reference="posterior"``, the ``coarsest`` and the ``finest``
+        partition in the 95% credible ball around the clusters: their ``n_groups``, their
+        ``distance`` from the clusters, and the ball's ``radius``; otherwise empty. Their labels
+        are the result's ``partitions.group``.
     """
-
-    # A printed summary is short and points to its attributes. A report's reader has only the page.
-    _on_page = False
 
     def __init__(self, result: Result, ci_prob: float = 0.95) -> None:
         clustering, models = result.groups["clustering"], result.groups["models"]
@@ -112,8 +129,9 @@ class Summary(Displayable):
         self._is_survey = "sampling_weight" in table_group(result)
         self._table_notes = [*_describe_table(result), *_suggest_factors(result)]
         self.findings = findings_table(findings_of(result))
-        consensus = result.groups.get("consensus")
-        self.losses = pd.Series(dtype=float) if consensus is None else consensus["loss"].to_series()
+        self._is_consensus = "consensus" in result.groups
+        self.losses, self.credible_ball = losses_of(result)["loss"], ball_table(result)
+        self._doubt, self._certainty = doubt_of(result), certainty_blocks(result)
         self._n_models = models.sizes["model"]
         facts = model_facts(result)
         self._unresolved = (
@@ -125,7 +143,7 @@ class Summary(Displayable):
         is_reference = table.index == self._attrs["reference_model"]
         window = pd.DataFrame(table[models["in_window"].values | is_reference])
         window["ari"] = models["ari"].to_series()
-        order = ["grid_weight", "weight"] if consensus is None else ["weight", "grid_weight"]
+        order = ["weight", "grid_weight"] if self._is_consensus else ["grid_weight", "weight"]
         self.models = window.sort_values(order, ascending=False, kind="stable")
         names = ("label", "uncertainty", "disagreement")
         memberships = clustering["membership"].values
@@ -146,50 +164,63 @@ class Summary(Displayable):
             self.means = pd.DataFrame(clustering["cluster_mean"].values, index, features)
 
     def _blocks(self) -> list[Block]:
-        title, clusters, models = self._sections()
-        warnings = [f"Warning: {message}" for message in self.findings["message"]]
-        return [title, *models, *clusters, *warnings]
+        said = sections_of(self)
+        # The weights of a consensus of fits are seldom probabilities, and its losses say more.
+        has_table = not str(self._attrs["reference"]).startswith("consensus")
+        notes, hidden = said.notes, len(self.models) - len(self._shown_models())
+        if hidden and has_table:
+            notes += f" The other {hidden} models are in .models."
+        if self.means.shape[1] > SHOWN_COLUMNS:
+            notes += f" The means of all {self.means.shape[1]} columns are in .means."
+        return [
+            said.title,
+            *[said.doubt] * bool(said.doubt),
+            *said.reference,
+            *said.model_table * has_table,
+            *said.certainty,
+            said.support,
+            self._cluster_table(),
+            *self._level_blocks(),
+            notes,
+            *(f"Warning: {message}" for message in self.findings["message"]),
+        ]
 
-    def _sections(self) -> tuple[str, list[Block], list[Block]]:
-        """The title, the account of the clusters, and that of the models."""
+    def _title(self) -> str:
         H, noise = self._named.n_clusters, " and noise" * self._named.has_noise
-        title = (
+        return (
             f"{counted(H, 'cluster')}{noise} in {len(self.rows):,} rows, averaging "
             f"{self._attrs['method']} by {WEIGHT_NAMES[self._attrs['weights']]}"
-        )
-        title += f", from {self._n_draws:,} posterior draws" * (self._n_draws > 0)
-        window = (
-            f"Occam's window (c = {self._attrs['occam']:g}) holds {self._n_in_window} of "
-            f"{self._n_models} models. The reference is {self._attrs['reference_model']}"
-        )
-        unused = f"; unused models held {self._attrs['weight_left_out']:.1%} of the weight."
-        window += "." if len(self._unresolved) else unused
-        models = [window, *self._model_table()] if self.losses.empty else self._consensus_blocks()
-        if self._on_page:
-            models += [] if self.losses.empty else self._model_table()
-            if hidden := len(self.models) - len(self._shown_models()):
-                models.append(f"Models with less weight, which are not listed: {hidden:,}.")
+        ) + f", from {self._n_draws:,} posterior draws" * (self._n_draws > 0)
+
+    def _reference(self) -> Iterator[Block]:
+        attrs, count = self._attrs, counted(len(self.models), "model")
+        if not self._is_consensus:
+            unused = f"; unused models held {attrs['weight_left_out']:.1%} of the weight"
+            yield (
+                f"Occam's window (c = {attrs['occam']:g}) holds {self._n_in_window} of "
+                f"{self._n_models} models. The reference is {attrs['reference_model']}"
+                f"{unused * (not len(self._unresolved))}."
+            )
+        elif attrs["reference"].startswith("consensus"):
+            heaviest = listing(f"{m} ({w:.2f})" for m, w in self.models["weight"].head(3).items())
+            yield f"The reference is the consensus of {count}, led by {heaviest}."
+        else:
+            text = (
+                "The reference is the posterior partition, which has the least expected loss over "
+                f"{attrs['partition_draws']} draws from {count}. Rows are in different clusters "
+                "only if the draws keep them apart, so a model's spare components add no clusters."
+            )
+            if "best_leaves_out" in attrs:
+                text += (
+                    f' It replaces the paper\'s reference="best", {self.models.index[0]}, which '
+                    f"would leave out {attrs['best_leaves_out']:.1%} of the weight."
+                )
+            yield text
         if len(self._unresolved):
-            models.append(
+            yield (
                 f"There is no estimate of {listing(self._unresolved)}, which might matter. These "
                 "weights are shares among the other models only, so the weight left out is unknown."
             )
-        return title, [*self._cluster_blocks(), self._notes()], models
-
-    def _consensus_blocks(self) -> list[Block]:
-        H, possible = self._named.n_clusters, self.losses[np.isfinite(self.losses)]
-        gaps = possible - possible.min()
-        heaviest = listing(f"{m} ({w:.2f})" for m, w in self.models["weight"].head(3).items())
-        text = f"The reference is the consensus of {len(self.models)} models, led by {heaviest}."
-        if len(gaps) > 1 and "merged_by" not in self._attrs:
-            other = int(gaps.drop(H).idxmin())
-            text += (
-                f" The {'runner-up' if gaps[H] <= gaps[other] else 'least loss'} has {other} "
-                f'cluster{"s" * (other != 1)}: ask for it with reference=("consensus", {other}).'
-            )
-        shown = gaps.iloc[: max(SHOWN_LOSSES, H + 2)]
-        cells = [["loss above the least", *(f"{gap:.3f}" for gap in shown)]]
-        return [text, pd.DataFrame(cells, columns=["clusters", *map(str, shown.index)])]
 
     def _shown_models(self) -> pd.DataFrame:
         is_reference = self.models.index == self._attrs["reference_model"]
@@ -218,9 +249,9 @@ class Summary(Displayable):
             return [pd.DataFrame(cells), describe_scale(self._attrs["log_jacobian"])]
         return [pd.DataFrame(cells)]
 
-    def _cluster_blocks(self) -> list[Block]:
+    def _cluster_table(self) -> pd.DataFrame:
         """A line for each cluster, and with draws one for each limit under it."""
-        names, cells = self.means.columns[: 0 if self._on_page else SHOWN_COLUMNS], []
+        names, cells = self.means.columns[:SHOWN_COLUMNS], []
         ends = ("", "_lower", "_upper") if self._n_draws else ("",)
         for (name, row), end in product(self.clusters.iterrows(), ends):
             first = str(name), short_count(row["size"]), f"{row['support']:.2f}"
@@ -229,61 +260,33 @@ class Summary(Displayable):
         for j, name in enumerate(names):
             means = self.profiles[[f"mean{end}" for end in ends]].iloc[j :: self.means.shape[1]]
             table.insert(4 + j, str(name), telling_digits(means.to_numpy().ravel()), True)
-        support = "A cluster's support is the weight of the models that have it"
-        text = f"{support}; its means come from those."
-        if self._n_draws:
-            text = (
-                f"Posterior means, with the limits of {100 * self._ci_prob:g}% credible intervals. "
-                f"{support}; its means and their intervals are conditional on those models."
-            )
-        if self._on_page and self._n_draws:
-            shares = table["proportion"].to_numpy().reshape(-1, 3)
-            table = table.iloc[::3].assign(proportion=[f"{m} [{a}, {b}]" for m, a, b in shares])
-        text = text if self.means.shape[1] else text.replace("its means", "its probabilities")
-        profiles = self._profile_blocks() if self._on_page else []
-        return [text, table, *profiles, *self._level_blocks()]
+        return table
 
-    def _profile_blocks(self) -> list[Block]:
-        """A line for each column of the data, in as many tables as the clusters need."""
-        p, lines = self.means.shape[1], []
-        for j, feature in enumerate(self.means.columns):
-            own = self.profiles.iloc[j::p]
-            means = map(_in_full, telling_digits(own.filter(like="mean").to_numpy().ravel()))
-            written = np.reshape(list(means), (len(own), -1))
-            cells = [
-                f"{mean} ({_in_full(f'{sd:.3g}')})" + f" [{', '.join(limits)}]" * bool(limits)
-                for (mean, *limits), sd in zip(written, own["sd"], strict=True)
-            ]
-            lines.append([str(feature), *cells])
-        text = "The mean (and standard deviation) of each variable in each cluster"
-        text += ", with the credible interval of the mean" * bool(self._n_draws)
-        return [f"{text}.", *self._across(["variable"], lines)] if p else []
+    def _support(self) -> str:
+        what = "means" if self.means.shape[1] else "probabilities"
+        holders = "draws" if str(self._attrs["reference"]).startswith("posterior") else "models"
+        text = (
+            f"A cluster's support is the weight of the {holders} that have it, by giving it most "
+            f"of the same rows; its {what} come from those that agree most closely"
+        )
+        if not self._n_draws:
+            return f"{text}."
+        return (
+            f"Posterior means, with the limits of {100 * self._ci_prob:g}% credible intervals. "
+            f"{text}, and their intervals are conditional on those."
+        )
 
     def _level_blocks(self) -> list[Block]:
-        """A line for each level; in a printed summary, only for the first columns."""
-        L = len(self.levels) // len(self.clusters)
-        pairs = [key[1:] for key in self.levels.index[:L]]
-        shown = {column for column, _ in pairs[: None if self._on_page else SHOWN_LEVELS]}
-        lines = []
-        for k, (column, level) in enumerate(pair for pair in pairs if pair[0] in shown):
-            written = self.levels.iloc[k::L].map("{:.2f}".format).to_numpy()
-            cells = [own + f" [{', '.join(limits)}]" * bool(limits) for own, *limits in written]
-            lines.append([str(column) * (not k or column != pairs[k - 1][0]), str(level), *cells])
+        """A line for each level of the first columns."""
+        if not (lines := level_lines(self.levels)):
+            return []
+        columns = self.levels.index.get_level_values(1)[: len(lines)]
+        shown = lines[: columns.isin(columns[:SHOWN_LEVELS]).sum()]
         text = "The probability of each level in each cluster"
         text += ", with its credible interval." if self._n_draws else "."
-        text += " Pass draws=1000 for intervals." * (
-            not self._n_draws and not self._on_page and not self._is_survey
-        )
-        text += " The other columns are in .levels." * (len(lines) < L)
-        return [text, *self._across(["variable", "level"], lines)] if L else []
-
-    def _across(self, first: list[str], lines: list[list[str]]) -> list[Block]:
-        """Lines that end in a cell for each cluster, in as many tables as those need."""
-        headings = [n if isinstance(n, str) else f"cluster {n}" for n in self.clusters.index]
-        table, k = pd.DataFrame(lines, columns=[*first, *headings]), len(first)
-        across = CLUSTERS_ACROSS - 2 * bool(self._n_draws)
-        parts = np.array_split(k + np.arange(len(headings)), -(-len(headings) // across))
-        return [table.iloc[:, [*range(k), *part]] for part in parts]
+        text += " Pass draws=1000 for intervals." * (not self._n_draws and not self._is_survey)
+        text += " The other columns are in .levels." * (len(shown) < len(lines))
+        return [text, *across(self.clusters.index, ["variable", "level"], shown, self._n_draws > 0)]
 
     def _notes(self) -> str:
         unsure, H = self._counts @ (self.rows["uncertainty"] > 1 - SURE), self._named.n_clusters
@@ -299,27 +302,59 @@ class Summary(Displayable):
             )
         if "merged_by" in self._attrs:
             notes.append(f"Components were merged into clusters by {self._attrs['merged_by']}.")
-        hidden = len(self.models) - len(self._shown_models())
-        if hidden and self.losses.empty and not self._on_page:
-            notes.append(f"The window's other {hidden} are in .models.")
-        if self.means.shape[1] > SHOWN_COLUMNS and not self._on_page:
-            notes.append(f"The means of all {self.means.shape[1]} columns are in .means.")
         notes += self._table_notes
         if self._inexact:
             notes.append("Some components were merged by a search that is not exact.")
         return " ".join(notes)
 
 
-def _in_full(number: str) -> str:
-    """Write a large number without an exponent: 52300 for 5.23e+04."""
-    return f"{float(number):.0f}" if "e+0" in number else number
+def sections_of(account: Summary) -> Sections:
+    """The wording of a summary, for it and for a report to lay out."""
+    return Sections(
+        title=account._title(),
+        doubt=account._doubt,
+        reference=list(account._reference()),
+        model_table=account._model_table(),
+        certainty=account._certainty,
+        support=account._support(),
+        notes=account._notes(),
+    )
 
 
 def page_sections(account: Summary) -> tuple[str, list[Block], list[Block]]:
     """The title, the clusters and the models, as a report shows them."""
-    account = copy(account)
-    account._on_page = True
-    return account._sections()
+    said, drawn, names = sections_of(account), account._n_draws > 0, account.clusters.index
+    table = account._cluster_table().iloc[:, :4]
+    if drawn:
+        shares = table["proportion"].to_numpy().reshape(-1, 3)
+        table = table.iloc[::3].assign(proportion=[f"{m} [{a}, {b}]" for m, a, b in shares])
+    clusters, p, lines = [said.support, table], account.means.shape[1], []
+    for j, feature in enumerate(account.means.columns):
+        own = account.profiles.iloc[j::p]
+        means = map(_in_full, telling_digits(own.filter(like="mean").to_numpy().ravel()))
+        written = np.reshape(list(means), (len(own), -1))
+        cells = [
+            f"{mean} ({_in_full(f'{sd:.3g}')})" + f" [{', '.join(limits)}]" * bool(limits)
+            for (mean, *limits), sd in zip(written, own["sd"], strict=True)
+        ]
+        lines.append([str(feature), *cells])
+    if p:
+        text = "The mean (and standard deviation) of each variable in each cluster"
+        text += ", with the credible interval of the mean" * drawn
+        clusters += [f"{text}.", *across(names, ["variable"], lines, drawn)]
+    if lines := level_lines(account.levels):
+        text = "The probability of each level in each cluster"
+        text += ", with its credible interval" * drawn
+        clusters += [f"{text}.", *across(names, ["variable", "level"], lines, drawn)]
+    models = [*said.reference, *said.model_table, *said.certainty]
+    if hidden := len(account.models) - len(account._shown_models()):
+        models.append(f"Models with less weight, which are not listed: {hidden:,}.")
+    return said.title, [*clusters, said.notes], models
+
+
+def _in_full(number: str) -> str:
+    """Write a large number without an exponent: 52300 for 5.23e+04."""
+    return f"{float(number):.0f}" if "e+0" in number else number
 
 
 def _describe_table(result: Result) -> Iterator[str]:
@@ -331,7 +366,9 @@ def _describe_table(result: Result) -> Iterator[str]:
         return
     if n_dropped := observed.sizes.get("dropped", 0):
         yield f"Rows left out for missing values: {n_dropped:,}."
-    if n_missing := int(observed_cases(result).missing.sum()):
+    cases = observed_cases(result)
+    # A code below −1 is a level that only rows of weight 0 have.
+    if n_missing := int(cases.missing.sum() - (cases.codes.values < -1).sum()):
         yield f"Missing cells, taken to be missing at random: {n_missing:,}."
     if "sample_weight" in observed:
         yield f"Rows count by their weights, which sum to {short_count(row_counts(result).sum())}."
@@ -340,8 +377,10 @@ def _describe_table(result: Result) -> Iterator[str]:
             "Proportions and means use the sampling weights; counts of rows do not. The effective "
             f"sample size is {short_count(row_counts(result).sum())}."
         )
-    if (classes := observed_cases(result).classes) is not None:
-        yield f"Rows of known class: {(classes >= 0).sum():,}."
+    if n_idle := int((cases.weights == 0).sum() - cases.empty.sum()):
+        yield f"Rows of weight 0, which are assigned but count for nothing: {n_idle:,}."
+    if cases.classes is not None:
+        yield f"Rows of known class: {(cases.classes >= 0).sum():,}."
 
 
 def _suggest_factors(result: Result) -> Iterator[str]:

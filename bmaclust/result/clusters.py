@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bmaclust.averaging.coclustering import coclustering_matrix
-from bmaclust.result.ensembles import member_memberships
+from bmaclust.result.ensembles import member_memberships, predicts_by_draws
 from bmaclust.result.indexes import coordinate, read_index
 from bmaclust.result.inference_data import Result
 from bmaclust.result.observed import class_positions, observed_cases
@@ -99,5 +99,5 @@ def row_counts(result: Result) -> Floats:
 def coclustering_of(result: Result, rows: Any) -> Floats:
     """The probability that each two of these rows share a cluster, which noise is not."""
     cases, H = observed_cases(result).take(rows), clusters_of(result).n_clusters
-    weights, memberships = member_memberships(result, cases)
+    weights, memberships = member_memberships(result, cases, predicts_by_draws(result))
     return coclustering_matrix((own[:, :H] for own in memberships), weights, len(cases))

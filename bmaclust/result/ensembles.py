@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bmaclust.averaging.averages import AGREEING, jaccard
+from bmaclust.averaging.averages import compare_clusters
 from bmaclust.averaging.reference import ALIGNED_ROWS
 from bmaclust.custom.components import OwnComponents
 from bmaclust.data.cases import Cases
@@ -22,7 +22,7 @@ from bmaclust.model.mixture import Mixture
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.uniform import Uniform
 from bmaclust.result.categories import categories_of
-from bmaclust.result.inference_data import Result
+from bmaclust.result.inference_data import Result, n_draws
 from bmaclust.result.observed import labelled, observed_cases
 from bmaclust.support.arrays import Floats
 
@@ -188,30 +188,25 @@ def used_weights(models: xr.Dataset) -> Floats:
     return models["weight"].sel(model=models["used_model"]).values
 
 
+def predicts_by_draws(result: Result) -> bool:
+    """Whether the group ``predictor`` holds posterior draws, and not fits."""
+    return bool(n_draws(result)) or str(result.attrs.get("reference")).startswith("posterior")
+
+
 def measure_support(result: Result) -> Floats:
     """The weight of the models that have each cluster, for a result that has not recorded it."""
-    models, labels = (
-        result.groups["models"],
-        result.groups["clustering"]["membership"].values.argmax(axis=1),
-    )
-    if "overlap" in models:
-        weights, overlaps = used_weights(models), models["overlap"].values
-    else:
-        rows = observed_cases(result).spread(ALIGNED_ROWS)
-        (weights, each), H = (
-            member_memberships(result, rows),
-            result.groups["clustering"].sizes["cluster"],
-        )
-        overlaps = np.array(
-            [jaccard(own.argmax(axis=1), labels[rows.positions], H) for own in each]
-        )
-    return np.minimum(weights @ (overlaps >= AGREEING), 1)
+    rows = observed_cases(result).spread(ALIGNED_ROWS)
+    labels = result.groups["clustering"]["membership"].values[rows.positions].argmax(axis=1)
+    weights, each = member_memberships(result, rows, predicts_by_draws(result))
+    return np.minimum(weights @ compare_clusters(each, labels, rows.weights)[1], 1)
 
 
-def member_memberships(result: Result, cases: Cases) -> tuple[Floats, Iterable[Floats]]:
-    """The weights behind an average, and each model's aligned memberships of some of its rows."""
+def member_memberships(
+    result: Result, cases: Cases, by_draws: bool = False
+) -> tuple[Floats, Iterable[Floats]]:
+    """The weights behind an average, and the aligned memberships of each model or draw."""
     models = result.groups["models"]
-    if "membership" in models:
+    if "membership" in models and not by_draws:
         return used_weights(models), models["membership"].values[:, cases.positions]
     ensemble = read_ensemble(result, "predictor")
     return ensemble.shares, ensemble.aligned_memberships(cases)

@@ -7,8 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from bmaclust.averaging.averages import Average
+from bmaclust.averaging.credible_ball import CredibleBall
 from bmaclust.averaging.draws import ClusterDraws
 from bmaclust.averaging.reference import ALIGNED_ROWS, AlignedModels, noise_width
+from bmaclust.averaging.variation_of_information import Losses
 from bmaclust.averaging.window import Selection
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.table import Table
@@ -52,19 +54,38 @@ def average_result(
         "models": _models_group(facts, aligned, average, source),
     }
     if reference.losses is not None:
-        counts = {"n_clusters": np.arange(1, len(reference.losses) + 1)}
-        groups["consensus"] = xr.Dataset({"loss": ("n_clusters", reference.losses)}, counts)
+        groups["consensus"] = _loss_group(reference.losses)
     if table.values.size or table.categories:
         groups["observed_data"] = observed_group(table)
     if isinstance(source, Dataset):
-        predictor = draws.mixtures if draws else stand_in
-        groups["predictor"] = ensemble_group(predictor or models, source)
-        groups |= {"fits": ensemble_group(models, source)} if predictor else {}
+        predictor = draws.mixtures if draws else stand_in or aligned.members
+        groups["predictor"] = ensemble_group(predictor, source)
+        groups |= {} if predictor is models else {"fits": ensemble_group(models, source)}
+        if aligned.of_draws and not draws:
+            groups["predictor"]["model"] = "mixture", selection.used[aligned.sources]
+            groups["predictor"]["overlap"] = ("mixture", "cluster"), average.overlaps
     name = facts.index[selection.reference] if reference.losses is None else "consensus"
     width = noise_width(models.mixtures)
     clusters = ClusterNames(table.class_names, average.memberships.shape[1] - width, bool(width))
     attrs = attrs | {"reference_model": name, "weight_left_out": selection.left_out, "noise": width}
     return Result(with_names(groups, clusters), attrs)
+
+
+def _loss_group(losses: Losses) -> xr.Dataset:
+    variables = {name: ("n_clusters", own) for name, own in losses._asdict().items()}
+    return xr.Dataset(variables, {"n_clusters": np.arange(1, len(losses.loss) + 1)})
+
+
+def partitions_group(ball: CredibleBall, losses: Losses | None, table: Table) -> xr.Dataset:
+    """The credible ball, and any `losses` of a posterior partition that is not the reference."""
+    variables = {
+        "radius": ((), ball.radius),
+        "group": (("bound", "obs"), ball.labels),
+        "n_groups": ("bound", ball.n_groups),
+        "distance": ("bound", ball.distances),
+    }
+    group = labelled(variables, table, bound=pd.Index(["coarsest", "finest"]))
+    return group if losses is None else group.assign(_loss_group(losses))
 
 
 def assignment_variables(memberships: Floats, certainty: Floats) -> dict[str, Any]:
@@ -133,7 +154,7 @@ def _models_group(
         **alignment_variables(shares, "used_model"),
         "merge_exact": ("used_model", aligned.exact),
         "ari": ("used_model", aligned.ari),
-        "overlap": (("used_model", "cluster"), average.overlaps),
+        "overlap": (("used_model", "cluster"), aligned.by_model(average.overlaps)),
     }
     if average.by_model is not None:
         variables["membership"] = (("used_model", "obs", "cluster"), average.by_model)

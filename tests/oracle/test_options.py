@@ -57,26 +57,37 @@ OPTIONS = {
     "unscaled": {"standardize": False},
     "factors": {"structures": ("VVI", "CUU", "UCC"), "n_factors": 1},
     "categorical": {"categorical": [3, 4]},
+    "posterior": {"reference": "posterior"},
 }
 REFUSED = {
     ("robust", "parameters"): "A consensus has no components",
     ("draws", "parameters"): "A parameter average is one mixture",
     ("weights", "survey"): "sample_weight and sampling_weight cannot be combined",
     ("survey", "draws"): "draws cannot be used with sampling_weight",
+    ("survey", "posterior"): 'reference="posterior" cannot be used with sampling_weight',
+    ("parameters", "posterior"): "A consensus has no components",
     ("noise", "categorical"): "noise.* categorical",
     ("optional noise", "categorical"): "noise.* categorical",
 }
 EVERYTHING = tuple(
     name
     for name in OPTIONS
-    if name not in ("survey", "noise", "power", "parameters", "categorical")
+    if name not in ("survey", "noise", "power", "parameters", "categorical", "posterior")
 )
 MIXED = (*(name for name in EVERYTHING if name != "optional noise"), "categorical")
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if pair not in REFUSED]
-CHOICES = [(), ("categorical",), *PAIRS, EVERYTHING, MIXED]
+CHOICES = [(), ("categorical",), *PAIRS, EVERYTHING, MIXED, (*MIXED, "posterior")]
 # Writing a file is slow, so the default run saves only these, which hold every group and variable.
 ALWAYS_SAVED = [("noise", "power"), ("survey", "classes"), ("classes", "parameters"), EVERYTHING]
-ALWAYS_SAVED += [MIXED]
+ALWAYS_SAVED += [MIXED, ("noise", "posterior")]
+# The posterior partition bridges every model, so the default run leaves out most of its pairs.
+BRIDGED = [own for own in CHOICES if "posterior" in own and own[0] not in ("classes", "draws")]
+
+
+@pytest.fixture(autouse=True)
+def few_draws_behind_the_partition(monkeypatch):
+    """The reference evaluates each of them in SciPy."""
+    monkeypatch.setattr("bmaclust.pipeline.draws.PARTITION_DRAWS", N_DRAWS)
 
 
 def settings(names):
@@ -95,7 +106,11 @@ def test_a_pair_that_cannot_work_is_refused_by_name(names, message):
         bc.cluster(**settings(names))
 
 
-@pytest.mark.parametrize("names", CHOICES, ids=" + ".join)
+@pytest.mark.parametrize(
+    "names",
+    [pytest.param(own, marks=[pytest.mark.slow] * (own in BRIDGED)) for own in CHOICES],
+    ids=" + ".join,
+)
 def test_every_derived_quantity(names):
     case = make_case(names)
     check_memberships(case)
@@ -132,8 +147,10 @@ def make_case(names):
     new = np.hstack([NEW, NEW_CODES]) if "categorical" in names else NEW
     classes = pd.Categorical(options.get("known_labels", [None] * N)).codes
     models = reference.models_of(idata["predictor"], X, weights)
-    has_fits = "draws" in names or "parameters" in names
+    has_fits = {"draws", "parameters", "posterior"} & set(names)
     fits = reference.models_of(idata["fits"], X, weights) if has_fits else models
+    by_draws = "posterior" in names and "draws" not in names
+    members = models if by_draws else fits
     # Quadrature through a power is good to a few digits, since the tangents make kinks.
     tolerance = 1e-8 if all(fit.scale.powers is None for fit in fits) else 5e-3
     return SimpleNamespace(**locals())
@@ -142,7 +159,7 @@ def make_case(names):
 def check_memberships(case):
     expected = reference.memberships(case.models, case.X, case.classes)
     assert_allclose(case.idata["clustering"]["membership"], expected, atol=1e-10)
-    proportions = sum(model.share * model.proportions @ model.alignment for model in case.fits)
+    proportions = sum(model.share * model.proportions @ model.alignment for model in case.members)
     if "draws" in case.names:
         proportions = np.mean(
             [model.proportions @ model.alignment for model in case.models], axis=0
@@ -175,7 +192,7 @@ def check_single_fits(case):
         "method" if k == "fit_method" else k: v for k, v in case.options.items() if k != "method"
     }
     given = ({"transforms": ("none", "power")} if given.pop("robust", False) else {}) | given
-    averaging = ("occam", "draws", "log_likelihood", "posterior_predictive")
+    averaging = ("reference", "occam", "draws", "log_likelihood", "posterior_predictive")
     fits = bc.fit(**{name: value for name, value in given.items() if name not in averaging})
     fit, model = fits[str(case.idata["models"]["used_model"].values[0])], case.fits[0]
     z, log_densities, means, covariances = model.rows(case.X, case.classes)
@@ -223,9 +240,11 @@ def check_single_fits(case):
 
 def expected_clusters(case, labels):
     H, has_noise = case.idata["clustering"].sizes["cluster"], case.idata.attrs["noise"]
-    overlaps, given = case.idata["models"]["overlap"].values, (case.X, case.weights, case.classes)
-    if "missing" not in case.names:  # Otherwise they are of rows whose missing cells were drawn.
-        for model, found in zip(case.fits, overlaps, strict=True):
+    overlaps = case.idata["predictor" if case.by_draws else "models"]["overlap"].values
+    given = case.X, case.weights, case.classes
+    # Otherwise they are of rows whose missing cells were drawn, or of draws that were not kept.
+    if "missing" not in case.names and not {"draws", "posterior"} <= set(case.names):
+        for model, found in zip(case.members, overlaps, strict=True):
             own = (model.rows(case.X, case.classes)[0] @ model.alignment).argmax(axis=1)
             expected = jaccard_score(
                 labels,
@@ -238,9 +257,12 @@ def expected_clusters(case, labels):
             assert_allclose(found, expected)
     models = case.idata["models"]
     bics = models["bic"].sel(model=models["used_model"]).values if "robust" in case.names else None
+    if bics is not None and case.by_draws:  # A model's draws share its probability.
+        sources = case.idata["predictor"]["model"].values
+        bics = models["bic"].values[sources] + 2 * np.log(np.bincount(sources)[sources])
     agreeing = (overlaps >= 0.75) | (np.arange(H) >= H - has_noise)
     moments = [
-        reference.cluster_moments(case.fits, bics, agreeing[:, h], labels, h, *given)
+        reference.cluster_moments(case.members, bics, agreeing[:, h], labels, h, *given)
         for h in range(H)
     ]
     means, covariances = map(np.array, zip(*moments, strict=True))

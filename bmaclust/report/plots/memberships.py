@@ -67,6 +67,7 @@ def plot_coclustering(idata: Any, *, ax: Any = None) -> Any:
     Parameters
     ----------
     idata : a result of `average`
+        As in `coclustering`, the probability is taken over any posterior draws that it has.
     ax : matplotlib.axes.Axes, optional
 
     Returns
