@@ -57,6 +57,17 @@ def test_the_readme_lists_every_page():
     assert sorted([*listed, "index.md"]) == [page.name for page in PAGES[1:]]
 
 
+def test_the_pages_that_code_and_messages_name_exist():
+    files = [*(ROOT / "bmaclust").rglob("*.py"), *(ROOT / "tests").rglob("*.py")]
+    named = {
+        (file.name, page)
+        for file in files
+        for page in re.findall(r"docs/[\w-]+\.md", file.read_text(encoding="utf-8"))
+    }
+    assert len(named) > 5
+    assert [(file, page) for file, page in named if not (ROOT / page).exists()] == []
+
+
 @pytest.mark.parametrize("family", ["factor models", "categorical columns"])
 def test_the_table_of_options_agrees_with_the_families(family):
     page = (ROOT / "docs" / "families.md").read_text(encoding="utf-8")
