@@ -29,8 +29,8 @@ smartquotes = False  # Docstrings quote the values of arguments.
 default_role = "py:obj"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-# scikit-learn adds this method to the estimator, and its docstring links to that project's manual.
-autodoc_default_options = {"exclude-members": "set_fit_request"}
+# scikit-learn adds these to the estimator, and their docstrings link to that project's manual.
+autodoc_default_options = {"exclude-members": "set_fit_request, set_score_request"}
 # Some file systems would give `Fit` and `fit` one file.
 autosummary_filename_map = {
     f"bmaclust.{name}": f"bmaclust.{name}-class" for name in bmaclust.__all__ if name.istitle()
