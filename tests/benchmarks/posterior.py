@@ -76,7 +76,7 @@ def simulated(arguments):
         show(f"{draw.__name__}: clusters by seed", counts.T.astype(str))
         print("\nRight:", (counts == truth).sum().to_dict())
         print("Time, as a share of the bridge's:", np.round([share for _, share in runs], 3))
-    errors = pd.DataFrame([membership_error(seed) for seed in range(arguments.seeds)])
+    errors = pd.DataFrame([membership_error(seed) for seed in range(arguments.seeds // 2)])
     show("Two Gaussians 2.8 apart: the mean error of a membership", errors.T)
 
 

@@ -42,6 +42,15 @@ def test_outputs_hold_the_librarys_result_and_no_formula(source, tmp_path, capsy
     assert names[:7] == ["'=id", "'=1+1", "'+x", "'@y", "'-z", "'=2", "a;=3"]
 
 
+@pytest.mark.parametrize(("given", "count"), [("posterior", 2), ("posterior:1", 1)])
+def test_the_posterior_partition_is_asked_for_by_flags(source, capsys, given, count):
+    options = ["--columns", "a,b", "--components", "1-3", "--structures", "VVV"]
+    assert main([str(source), *options, "--weights", "bridge", "--reference", given]) == 0
+    text = " ".join(capsys.readouterr().out.split())
+    assert text.startswith(f"{count} cluster")
+    assert "ask for it with --reference posterior:" in text
+
+
 @pytest.mark.parametrize("flag", ["--memberships", "--output"])
 def test_the_input_is_never_overwritten(source, tmp_path, flag, capsys):
     before = source.read_bytes()

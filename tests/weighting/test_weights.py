@@ -82,7 +82,7 @@ def test_an_unreliable_estimate_never_takes_weight_in_silence(fits):
             == 0
         )
     with pytest.warns(bc.BMAWarning, match="VVV 3 is unreliable.*kept"):
-        assert bc.average(fits, evidence, unreliable="keep").attrs["reference_model"] == "VVV 3"
+        assert bc.average(fits, evidence, unreliable="keep")["models"]["used_model"][0] == "VVV 3"
     with pytest.raises(RuntimeError, match="VVV 3"):
         bc.average(fits, evidence, unreliable="raise")
 
