@@ -1,11 +1,11 @@
-"""Time `compare_weights` on the default grid, beside another checkout.
+"""The time and the verdict of `compare_weights` on the default grid, beside another checkout.
 
-    python tests/benchmarks/comparison.py [iris electrode ...] [--release FOLDER]
+    python tests/benchmarks/comparison.py [iris electrode ...] [--release FOLDER] [--keep FOLDER]
 
 A name is a file in ../shared/data or its folder more; by default, all with up to 1,000 rows and 10
 columns. Each version runs warm, in one process of its own, and they take each table in turn. The
-fit is not timed. "error" is the largest standard error of a weight by the bridge, and "unreliable"
-counts the bridge's estimates with that status. Run nothing else meanwhile.
+fit is not timed. --keep saves this checkout's fits and comparisons, for `intervals.py` and the
+study. Run nothing else meanwhile.
 """
 
 import argparse
@@ -33,7 +33,7 @@ def small_tables():
     return [name for name, (n, p) in shapes.items() if n <= MOST_ROWS and p <= MOST_COLUMNS]
 
 
-def contestant():
+def contestant(keep):
     """Answer each name on standard input with a line of results."""
     import bmaclust as bc
 
@@ -43,20 +43,26 @@ def contestant():
             simulate(60, 3), [2, 3, 6], ["EII", "VVE", "VEV", "VVV"], method=method, **quiet
         )
         bc.compare_weights(fits, reference=2, occam=None, **quiet)
+        bc.compare_weights(fits, **quiet)
     for line in sys.stdin:
-        fits = bc.fit(read(line.strip()), **quiet)
+        fits = bc.fit(read(name := line.strip()), **quiet)
         start = time.perf_counter()
-        table = bc.compare_weights(fits, **quiet).table
+        comparison = bc.compare_weights(fits, **quiet)
         result = {
             "seconds": time.perf_counter() - start,
-            "error": table["weight_se_bridge"].max(),
-            "unreliable": int((table["status_bridge"] == "unreliable").sum()),
+            "inconclusive": comparison.verdict.startswith("The comparison is inconclusive"),
+            "BIC fails": comparison.verdict.startswith("BIC's weights cannot be trusted"),
+            "BIC holds": comparison.verdict.startswith("BIC's weights can be trusted"),
         }
+        if keep:
+            bc.save(fits, keep / f"{name}-fits.nc")
+            bc.save(comparison, keep / f"{name}-comparison.nc")
         print(json.dumps(result), flush=True)
 
 
-def start(folder):
+def start(folder, keep):
     command = [sys.executable, "-W", "ignore", __file__, "--contestant"]
+    command += ["--keep", str(keep)] if keep and folder == ROOT else []
     environment = os.environ | {"PYTHONPATH": str(folder.resolve())}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     return subprocess.Popen(command, env=environment, text=True, **pipes)
@@ -73,10 +79,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", nargs="*")
     parser.add_argument("--release", type=Path)
+    parser.add_argument("--keep", type=Path)
     parser.add_argument("--contestant", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.contestant:
-        return contestant()
+        return contestant(arguments.keep)
     if unknown := [name for name in arguments.data if name not in FILES]:
         parser.error(f"{unknown[0]}.csv is not in {DATA} or its folder more")
     rows, processes = {}, {}
@@ -88,13 +95,15 @@ def main():
                     if (
                         prefix not in processes
                     ):  # So that neither warms up while the other is timed.
-                        processes[prefix] = stack.enter_context(start(folder))
+                        processes[prefix] = stack.enter_context(start(folder, arguments.keep))
                     row |= {prefix + key: v for key, v in ask(processes[prefix], name).items()}
             if arguments.release:
                 row["ratio"] = row["seconds"] / row["release seconds"]
             print(name, ", ".join(f"{key}: {value:.3g}" for key, value in row.items()), flush=True)
-    table = pd.DataFrame(rows).T.filter(regex="seconds|ratio")
-    for column, values in table.items():
+    table = pd.DataFrame(rows).T.astype(float)
+    for column, values in table.filter(regex="inconclusive|^BIC").items():
+        print(f"{column}: {values.sum():.0f} of {len(values)}")
+    for column, values in table.filter(regex="seconds|ratio").items():
         print(
             f"{column}: median {values.median():.3g}, worst {values.max():.3g} ({values.idxmax()})"
         )
