@@ -14,9 +14,10 @@ import pandas as pd
 from bmaclust.analysis.model_weights import EXACT_METHODS, DrawnWeights
 from bmaclust.result.clusters import clusters_of
 from bmaclust.result.groups import model_facts
-from bmaclust.result.inference_data import Result
+from bmaclust.result.inference_data import Result, findings_of
 from bmaclust.support.alerts import listing
 from bmaclust.support.display import counted
+from bmaclust.support.kinds import Kind
 from bmaclust.weighting.contention import SETTLED
 
 # Weights are called the same if less than this share of them moves.
@@ -185,8 +186,8 @@ class Verdict:
 def _top_of_range(side: Weighting, spoken: str) -> str:
     top, H = side.sizes[-1], clusters_of(side.result).n_clusters
     advice = f"They form {counted(H, 'cluster')}, so a wider range would add only spare ones."
-    if top <= H:
-        advice = f"Here each is a cluster, so try a wider range: n_components=range(1, {top + 6})."
+    if any(finding.kind == Kind.TOP_OF_RANGE for finding in findings_of(side.result)):
+        advice = f"A wider range may change the clusters: n_components=range(1, {top + 6})."
     return (
         f"Under {spoken} the weight piles on {top}, the most components that were tried. "
         "Components are not clusters: several may describe one group that is not Gaussian. "

@@ -8,6 +8,9 @@ from scipy.special import softmax
 
 import bmaclust as bc
 from bmaclust.result.evidence import grid_evidence
+from bmaclust.result.fits import fitted_grid
+from bmaclust.weighting.estimates import Estimate, Progress, no_estimate
+from bmaclust.weighting.results import GridEvidence
 from tests.helpers import TOP_OF_RANGE, allow, blobs
 
 
@@ -54,11 +57,11 @@ def test_an_evidence_of_chosen_models_is_compared_on_those_alone(fits):
 
 
 @allow("unreliable")
-def test_an_unreliable_estimate_spoils_the_verdict_only_if_it_might_matter(fits):
+def test_the_verdict_names_a_model_without_an_estimate_only_if_it_might_matter(fits):
     for key, unresolved in ((("VVV", 3), ["VVV 3"]), (("EII", 2), [])):
         comparison = bc.compare_weights(fits, ["bic", spoil(bc.evidence(fits), key)])
         assert comparison.unresolved["bridge"] == unresolved
-        assert ("inconclusive" in comparison.verdict) == bool(unresolved)
+        assert ("no estimate of VVV 3" in comparison.verdict) == bool(unresolved)
 
 
 @allow("unreliable")
@@ -145,3 +148,67 @@ def test_support_is_the_weight_of_the_models_that_have_a_cluster():
     np.testing.assert_allclose(bc.summary(result).clusters["support"], [0.7, 0.7, 1])
     merged = bc.merge_components(result, 2)
     np.testing.assert_allclose(merged["clustering"]["support"], [1, 1])
+
+
+def with_intervals(fits, rows):
+    """An evidence in which these models have these intervals, and the rest are far behind."""
+    grid = fitted_grid(fits)
+    known = dict.fromkeys(grid.outcomes, Progress(1, Estimate.within(-900.0, 0.1)))
+    for name, (lower, value, upper) in rows.items():
+        doubt = "Too little overlap." * bool(upper - lower > 1.5)
+        estimate = Estimate(value, (upper - value) / 3, upper, doubt, lower_bound=lower)
+        known[grid.find(name)] = Progress(1, estimate)
+    return bc.Evidence(GridEvidence.of("bridge", grid.data, bc.Prior(), known, "bound"))
+
+
+def test_an_imprecise_estimate_takes_weight_at_its_lower_bound(fits):
+    evidence = with_intervals(fits, {"VVV 3": (-401, -395, -390), "VEV 3": (-400.3, -400, -399.7)})
+    table = evidence.table.head(2)
+    np.testing.assert_allclose(table["probability"], softmax([-400, -401]))
+    assert table["status"].tolist() == ["ok", "unreliable"]
+    assert table["probability_upper"][1] > 0.99 > 0.3 > table["probability_lower"][1]
+    models = bc.average(fits, evidence, reference="best")["models"]
+    assert models["probability"].sel(model="VVV 3") == pytest.approx(table["probability"][1])
+
+
+@allow(TOP_OF_RANGE, "models disagree")
+def test_the_verdict_says_what_holds_across_the_intervals(fits):
+    def verdict(rows):
+        return bc.compare_weights(
+            fits, ["bic", with_intervals(fits, rows)], reference="best"
+        ).verdict
+
+    settled = verdict({"VVV 4": (-310, -300, -280), "VEV 4": (-305, -300, -290)})
+    assert settled.startswith("BIC's weights cannot be trusted")
+    assert "BIC prefers 3 components and the evidence 4 or more" in settled
+    assert "Which model leads under the evidence is not settled" in settled
+    assert "Components are not clusters" in settled
+    by_bic = {f"{s} {G}": np.full(3, -fits[s, G].bic / 2) for s, G in (("VEV", 3), ("VVV", 2))}
+    assert verdict(by_bic).startswith("BIC's weights can be trusted")
+    open_ = verdict(by_bic | {"VVV 4": by_bic["VEV 3"] + [-30, 0, 30]})
+    assert open_.startswith("The comparison is inconclusive")
+
+
+def test_a_method_that_fails_on_every_model_is_reported(fits, tmp_path):
+    grid = fitted_grid(fits)
+    known = dict.fromkeys(grid.outcomes, Progress(1, no_estimate("No mode.")))
+    failed = bc.Evidence(GridEvidence.of("laplace", grid.data, bc.Prior(), known, "bound"))
+    with pytest.warns(bc.BMAWarning, match="leaves out laplace"):
+        comparison = bc.compare_weights(fits, ["bic", failed, "bridge"])
+    assert list(comparison.results) == ["bic", "bridge"]
+    assert "There is no result by laplace" in comparison.verdict
+    bc.save(comparison, tmp_path / "comparison.nc")
+    assert bc.load(tmp_path / "comparison.nc").verdict == comparison.verdict
+
+
+def test_the_draws_and_diagnostics_of_an_estimate_can_be_audited(fits, iris):
+    evidence = bc.evidence(fits)
+    first, trace = evidence.diagnostics.iloc[0], evidence.draws(("VVV", 3))
+    assert (first["structure"], first["n_components"], first["n_modes"]) == ("VVV", 3, 1)
+    assert 0.99 < first["r_hat"] < 1.02
+    assert 100 < min(first["ess"], first["overlap"]) < first["n_draws"] / 2
+    means = trace["posterior"]["means"].mean(("chain", "draw")).values
+    expected = fits["VVV", 3].means
+    np.testing.assert_allclose(np.sort(means, axis=0), np.sort(expected, axis=0), atol=0.1)
+    with pytest.raises(ValueError, match="holds no draws of VVV 3"):
+        bc.evidence(fits, "laplace").draws("VVV 3")

@@ -149,8 +149,8 @@ def test_by_default_effort_ends_when_the_weights_are_precise(fits):
 def test_a_doubtful_estimate_gets_effort_only_while_it_could_move_a_weight(fits):
     errors = {"EII 1": [0.01] * 4, "EII 2": [2, 1, 0.4, 0.3], "EII 3": [2, 1, 0.4, 0.3]}
     script = Scripted(fits, errors, {"EII 2": -0.5, "EII 3": -7.5})
-    assert script.levels() == [2, 4, 1]
-    assert script.levels(Weights(Contention(drops_doubted=True))) == [2, 4, 2]
+    assert script.levels() == [2, 4, 2]
+    assert script.levels(Weights(Contention(drops_doubted=True))) == [2, 4, 3]
 
 
 def test_a_bound_spares_a_model_unless_every_model_is_asked_for(fits):
@@ -178,7 +178,7 @@ def test_the_budget_and_the_deadline_say_what_they_cut_short(fits):
 def test_models_that_are_refined_by_name_improve_the_evidence_of_the_grid(tmp_path):
     fits = bc.fit(blobs(60, 2)[0], [1, 2], ["EII", "VVV"])
     before = bc.evidence(fits).table
-    named = bc.evidence(fits, models=[("VVV", 2)], target_mcse=0.007).table
+    named = bc.evidence(fits, models=[("VVV", 2)], target_mcse=0.004).table
     bc.save(fits, tmp_path / "fits.nc")
     for own in (fits, bc.load(tmp_path / "fits.nc")):
         after = bc.evidence(own).table

@@ -259,7 +259,8 @@ def plot_n_components(source: Any, *, ax: Any = None) -> Any:
 
     A consensus, as in a robust result, finds its clusters in models of every size, so their weights
     say nothing about how many there are. It is shown by what decided that: its loss, the expected
-    variation of information, at each number of clusters.
+    variation of information, at each number of clusters. For the posterior partition, those
+    losses are in its `summary`.
 
     Parameters
     ----------
@@ -271,7 +272,11 @@ def plot_n_components(source: Any, *, ax: Any = None) -> Any:
     matplotlib.axes.Axes
     """
     result, *others = named_results(source).values()
-    if not others and "consensus" in result.groups:
+    if (
+        not others
+        and "consensus" in result.groups
+        and "posterior" not in str(result.attrs["reference"])
+    ):
         return _consensus_losses(ax, result)
     totals = {name: by_components(own) for name, own in named_results(source).items()}
     sizes = sorted({G for own in totals.values() for G in own.index})

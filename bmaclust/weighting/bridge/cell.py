@@ -14,8 +14,9 @@ from bmaclust.weighting.bridge.proposal import Proposal, fit_proposal, fit_to_gr
 LEAST_PROPOSALS = 200
 PROPOSAL_CHUNK_BYTES = 8e6
 
-# Gradients are taken at so many draws for each parameter. With more draws, they add little.
-GRADIENTS_PER_PARAMETER = 8
+# Gradients are taken at so many draws for each parameter. With four times as many draws they add
+# little, and with half as many a plain fit is no rival.
+DRAWS_PER_PARAMETER = 8
 
 
 def _evenly(size: int, count: int) -> slice:
@@ -49,12 +50,15 @@ class CellSampler:
 
     def _choose_proposal(self) -> Proposal:
         """The plain fit or the fit to gradients, whichever gives other draws the higher density."""
-        (n, d), plain = self._fitted.shape, fit_proposal(self._fitted)
-        if self._gradient is None or not len(self._tested) or n > 4 * GRADIENTS_PER_PARAMETER * d:
-            return plain
-        some = self._fitted[_evenly(n, GRADIENTS_PER_PARAMETER * d)]
+        (n, d), proposals = self._fitted.shape, []
+        if self._gradient is not None and len(self._tested) and n <= 4 * DRAWS_PER_PARAMETER * d:
+            some = self._fitted[_evenly(n, DRAWS_PER_PARAMETER * d)]
+            proposals = fit_to_gradients(some, *self._gradient(some))
+        if not proposals:
+            return fit_proposal(self._fitted)
+        if n >= DRAWS_PER_PARAMETER * d / 2:
+            proposals.append(fit_proposal(self._fitted))
         held_out = self._tested[_evenly(len(self._tested), LEAST_PROPOSALS)]
-        proposals = [plain, *fit_to_gradients(some, *self._gradient(some))]
         return max(proposals, key=lambda own: np.median(own.log_density(held_out)))
 
     def _holds(self, points: Points) -> Booleans:

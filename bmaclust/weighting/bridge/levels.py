@@ -39,7 +39,7 @@ class Level(NamedTuple):
 # The first level only bounds the evidence, and the second is the quick estimate from its starts.
 LEVELS = (
     Level(4, 1, 0.0),
-    Level(4, 0, 0.0, 4, 240, 2, unexplored=0.2, unseen=0.5),
+    Level(4, 0, 0.0, 4, 180, 2, unexplored=0.2, unseen=0.5),
     Level(2, 2, 0.06, 8, 600, 2, BridgePlan(1, 24, 60), unexplored=0.1, unseen=0.25),
     Level(2, 2, 0.2, 8, 2400, 3, BridgePlan(5, 48, 150), unseen=0.15),
     Level(2, 2, 0.6, 10, 8000, 6, BridgePlan(10, 96, 300), unseen=0.1),
