@@ -1,111 +1,107 @@
-"""The methods paragraph of a report, from the settings that a result records."""
+"""The methods of a report, from the settings that a result records. methods.txt has the wording."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict
+from importlib.resources import files
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bmaclust.data.views import POWER
+from bmaclust.analysis.model_weights import EXACT_METHODS, LEAST_TELLING_WEIGHT, by_components
+from bmaclust.model.prior import VOLUME_SHARE, Prior
 from bmaclust.model.spec import FAMILIES
 from bmaclust.pipeline.options import NEGLIGIBLE_WEIGHT
+from bmaclust.report.comparison import Comparison, named_results, subject_of
 from bmaclust.result.clusters import clusters_of, row_counts
 from bmaclust.result.groups import model_facts
 from bmaclust.result.inference_data import Result, n_draws
 from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.support.alerts import listing
-from bmaclust.support.display import counted
+from bmaclust.support.display import counted, with_error
 
-FITTED_BY = {
-    "ml": "by maximum likelihood",
-    "map": "at their posterior modes",
-}
 WEIGHTED_BY = {
-    "bic": "BIC, as an approximation to their posterior probabilities",
-    "bicc": "BIC with a correction for few rows",
-    "laplace": "their marginal likelihoods, from Laplace's approximation",
-    "bridge": "their marginal likelihoods, estimated by bridge sampling",
-    "smc": "their marginal likelihoods, estimated by sequential Monte Carlo",
-    "wbic": "WBIC, an asymptotic approximation to their marginal likelihoods",
-    "stacking": "stacking, whose weights are predictive and not model probabilities",
-    "pseudo-bma": "pseudo-BMA, whose weights are predictive and not model probabilities",
-    "tempered": "tempered likelihoods, which do not give model probabilities",
+    "bic": "BIC (Schwarz, 1978)",
+    "bicc": "BIC (Schwarz, 1978) with a correction for few rows",
+    "laplace": "marginal likelihoods from Laplace's approximation (Tierney and Kadane, 1986)",
+    "bridge": "marginal likelihoods estimated by bridge sampling (Meng and Wong, 1996)",
+    "smc": "marginal likelihoods estimated by sequential Monte Carlo (Chopin, 2002)",
+    "wbic": "WBIC, an asymptotic approximation to the marginal likelihood (Watanabe, 2013)",
+    "stacking": "stacking (Yao et al., 2018), which does not give model probabilities",
+    "pseudo-bma": "pseudo-BMA (Yao et al., 2018), which does not give model probabilities",
+    "tempered": "tempered likelihoods (Miller and Dunson, 2019), which are not model probabilities",
     "supplied": "numbers that the analyst supplied",
 }
-MATCHED_BY = {"overlap": "shared membership", "means": "the distance between their means"}
+HYPERPARAMETERS = {
+    "concentration": "concentration of the proportions",
+    "mean": "centre of the means",
+    "mean_sd": "standard deviation of the means",
+    "volume_shape": "shape of the volume",
+    "volume_scale": "scale of the volume",
+    "shape_sd": "scale of the log shape",
+    "separation": "least distance between components",
+    "level_concentration": "concentration of the levels",
+}
 
 
-def describe_methods(result: Result) -> str:
-    """What was clustered, fitted, weighted and averaged, in the words of a paper."""
-    facts, attrs = model_facts(result), result.attrs
-    steps = (
-        _data(result),
-        _models(facts, attrs, observed_cases(result).values.size > 0),
-        _weights(facts, attrs),
-        _average(result, facts),
-        _prior(attrs),
-        _software(attrs),
+def render(template: str, **values: Any) -> str:
+    """Fill one of this folder's templates. Whatever enters HTML is escaped."""
+    import jinja2
+
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("bmaclust.report", ""),
+        autoescape=jinja2.select_autoescape(),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
     )
-    return " ".join(sentence for step in steps for sentence in step)
+    templates.filters.update(
+        counted=counted, listing=listing, span=_span, figures=_figures, extent=_extent
+    )
+    return templates.get_template(template).render(values)
 
 
-def _data(result: Result) -> Iterator[str]:
-    cases, table = observed_cases(result), table_group(result)
-    p, n_categorical = cases.values.shape[1], table.sizes.get("categorical", 0)
-    kinds = {
-        "numeric variable" if n_categorical else "variable": p,
+def describe_methods(result: Result, comparisons: Sequence[Comparison] = ()) -> str:
+    """What was clustered, fitted, weighted and averaged, as the paragraphs of a paper."""
+    facts, attrs, table = model_facts(result), result.attrs, table_group(result)
+    cases, n_categorical = observed_cases(result), table.sizes.get("categorical", 0)
+    variables = {
+        "numeric variable" if n_categorical else "variable": cases.values.shape[1],
         "categorical variable": n_categorical,
     }
-    columns = listing(counted(count, kind) for kind, count in kinds.items() if count)
-    scale = {1: ", standardised to mean 0 and variance 1", 0: ", without standardising"}
-    how = scale.get(result.attrs.get("standardize", -1), "") * bool(p)
-    how = how.replace(", standardised", ", the numbers standardised") if n_categorical else how
-    yield f"We clustered {counted(len(cases), 'row')}{f' of {columns}' * bool(columns)}{how}."
-    if n_categorical:
-        yield "Within a component, each categorical variable was independent of all the others."
-    if n_dropped := table.sizes.get("dropped", 0):
-        yield f"We first left out {counted(n_dropped, 'row')} with missing values."
-    if n_missing := int(cases.missing.sum()):
-        yield (
-            f"Incomplete rows entered by their observed cells, which takes the "
-            f"{counted(n_missing, 'missing cell')} to be missing at random."
-        )
-    if "sample_weight" in table:
-        yield f"Rows had frequency weights, which sum to {row_counts(result).sum():,.10g}."
-    if "sampling_weight" in table:
-        yield (
-            "Rows had sampling weights, which were scaled to sum to their effective sample size, "
-            f"{row_counts(result).sum():,.1f}."
-        )
-    if cases.classes is not None:
-        yield f"The class of {counted(int((cases.classes >= 0).sum()), 'row')} was known and fixed."
+    status = facts.get("status", pd.Series(None, facts.index))
+    leading = facts[facts["grid_weight"] >= min(LEAST_TELLING_WEIGHT, facts["grid_weight"].max())]
+    is_sampled = attrs["weights"] in EXACT_METHODS
+    text = render(
+        "methods.txt",
+        attrs=attrs,
+        facts=facts,
+        each=lambda column: sorted(set(facts.get(column, ()))),
+        cases=cases,
+        table=table,
+        variables=listing(counted(count, kind) for kind, count in variables.items() if count),
+        has_levels=n_categorical > 0,
+        total_weight=row_counts(result).sum(),
+        structures=listing(_structures(facts)) if "structure" in facts else "",
+        prior=_prior_of(result),
+        volume_share=VOLUME_SHARE,
+        weighted_by=WEIGHTED_BY,
+        left_out=status[facts["why_unused"] == status].value_counts().to_dict(),
+        leading=leading.sort_values("grid_weight", ascending=False) if is_sampled else None,
+        by_size=by_components(result) if is_sampled else None,
+        with_error=with_error,
+        comparisons=[(_sides(own), own.by_components) for own in comparisons],
+        has_window=attrs["occam"] < 1 / NEGLIGIBLE_WEIGHT,
+        n_draws=n_draws(result),
+        n_clusters=clusters_of(result).n_clusters,
+    )
+    return "\n\n".join(" ".join(part.split()) for part in text.split("¶") if part.strip())
 
 
-def _models(facts: pd.DataFrame, attrs: dict[str, Any], has_numbers: bool) -> Iterator[str]:
-    sizes = _span(facts["n_components"], "component")
-    if "structure" not in facts:
-        yield f"The analyst gave the memberships of {counted(len(facts), 'model')} with {sizes}."
-        return
-    mixtures = f"mixtures with {sizes} and {listing(_structures(facts))}"
-    if not has_numbers:
-        mixtures = f"latent class models with {sizes}"
-    if (method := attrs.get("fit_method")) in FITTED_BY:
-        starts = counted(attrs["fit_n_starts"], "start") + " for each number of components"
-        starts += ", among them the analyst's own" * bool(attrs.get("fit_init"))
-        yield f"We fitted {mixtures}, {FITTED_BY[method]}, using the EM algorithm from {starts}."
-    else:
-        yield f"The analyst supplied the parameters of {mixtures}."
-    if POWER in (views := set(facts.get("transform", ()))):
-        when = "both with and without" if len(views) > 1 else "after"
-        yield f"Each was fitted {when} a Box–Cox or Manly power transformation of each variable."
-    if True in (noises := set(facts.get("noise", ()))):
-        how = "was fitted both with and without" if len(noises) > 1 else "had"
-        yield f"Each {how} a uniform noise component for outliers."
-    if (most := attrs.get("fit_max_parameters", "none")) != "none":
-        yield f"Models with more than {most} parameters were skipped."
-    if builds := sorted(set(facts.get("build", ())) - {""}):
-        yield f"The analyst's own models ({listing(builds)}) were set beside these."
+def references_in(text: str) -> list[str]:
+    """The works that a text cites. A line of references.txt is a citation, a colon and a work."""
+    lines = (files("bmaclust.report") / "references.txt").read_text(encoding="utf-8").splitlines()
+    return [work for citation, work in (line.split(": ", 1) for line in lines) if citation in text]
 
 
 def _structures(facts: pd.DataFrame) -> Iterator[str]:
@@ -126,92 +122,39 @@ def _structures(facts: pd.DataFrame) -> Iterator[str]:
             yield f"{phrase} (Celeux and Govaert, 1995)"
 
 
-def _weights(facts: pd.DataFrame, attrs: dict[str, Any]) -> Iterator[str]:
-    if len(facts) == 1:
-        return
-    yield f"The {len(facts):,} models were weighted by {WEIGHTED_BY[attrs['weights']]}."
-    if "status" not in facts:
-        return
-    if np.ptp(facts["prior_probability"].to_numpy()) > 0:
-        yield "The analyst gave them unequal prior probabilities."
-    elif facts["probability"].notna().any() and attrs["weights"] != "supplied":
-        yield "They had equal prior probabilities."
-    reasons = facts["status"][facts["why_unused"] == facts["status"]].value_counts()
-    if len(reasons):
-        counts = ", ".join(f"{count} {status}" for status, count in reasons.items())
-        yield f"Of these, {reasons.sum()} took no weight ({counts})."
+def _prior_of(result: Result) -> Prior | None:
+    recorded = result.attrs["prior"]
+    return None if recorded in ("none", "build") else Prior(**json.loads(recorded))
 
 
-def _average(result: Result, facts: pd.DataFrame) -> Iterator[str]:
-    attrs, reference = result.attrs, str(result.attrs["reference"])
-    if attrs["occam"] < 1 / NEGLIGIBLE_WEIGHT and len(facts) > 1:
-        yield (
-            f"Occam's window kept the {counted(int(facts['in_window'].sum()), 'model')} with at "
-            f"least 1/{attrs['occam']:g} of the largest weight"
-            + f" among those of {reference} or more components" * reference.isdecimal()
-            + "."
+def _sides(comparison: Comparison) -> str:
+    """The weights that were compared, or the priors by how they differ from the default."""
+    results = named_results(comparison)
+    if subject_of(comparison) != "prior":
+        return "weights from " + "; ".join(
+            WEIGHTED_BY[r.attrs["weights"]] for r in results.values()
         )
-    n_used = int((facts["weight"] > 0).sum())
-    if attrs["reference_model"] == "consensus":
-        size = reference.removeprefix("consensus").strip()
-        yield (
-            f"The clusters were defined by a consensus of {counted(n_used, 'model')}: the partition"
-            f"{f' into {size} groups' * bool(size)} with the least expected variation of "
-            "information (Wade and Ghahramani, 2018) among the cuts of their co-clustering tree. "
-            "Each model's components were shared out among those clusters, and the memberships "
-            "were averaged."
-        )
-    else:
-        yield from _reference_model(attrs, n_used)
-    if n_draws(result):
-        yield (
-            f"The results are means over {counted(n_draws(result), 'draw')} from the "
-            "model-averaged posterior, and the intervals are equal-tailed."
-        )
-    if "merged_by" in attrs:
-        count = counted(clusters_of(result).n_clusters, "cluster")
-        yield f"These groups were then merged into {count} by {attrs['merged_by']}."
+    sides = []
+    for name, result in results.items():
+        given, default = asdict(_prior_of(result) or Prior()), asdict(Prior())
+        changes = [
+            f"{words} {_figures(given[field])}"
+            for field, words in HYPERPARAMETERS.items()
+            if given[field] != default[field]
+        ]
+        changes += ["in the data's units"] * (given["units"] == "data")
+        sides.append(f"{name!r} ({', '.join(changes) or 'the default hyperparameters'})")
+    return f"the priors {listing(sides, len(sides))}"
 
 
-def _reference_model(attrs: dict[str, Any], n_used: int) -> Iterator[str]:
-    which = {"best": "", "fewest": " among those with the fewest components"}.get(
-        attrs["reference"], f" among those with {attrs['reference']} components"
-    )
-    yield (
-        f"The clusters were defined by {attrs['reference_model']}, the model with the largest "
-        f"weight{which}."
-    )
-    matched = f"matched to the clusters by {MATCHED_BY[attrs['match']]}"
-    if n_used == 1:
-        yield "No other model entered the average."
-    elif attrs["method"] == "parameters":
-        yield (
-            f"The components of the {n_used} models of that size were {matched}, and their "
-            "parameters were averaged (Wei and McNicholas, 2015)."
-        )
-    else:
-        yield (
-            f"The memberships of the {n_used} models with at least as many components were "
-            "averaged, after their components had been merged to maximise the adjusted Rand index "
-            f"and {matched} (Wei and McNicholas, 2015)."
-        )
+def _figures(value: Any) -> str:
+    """One number, or one for each variable in brackets."""
+    text = ", ".join(f"{number:g}" for number in np.atleast_1d(value))
+    return f"({text})" if np.ndim(value) else text
 
 
-def _prior(attrs: dict[str, Any]) -> Iterator[str]:
-    if attrs["prior"] == "build":
-        yield "The models and their priors were the analyst's own, written in PyMC."
-    elif attrs["prior"] != "none":
-        given = {k: value for k, value in json.loads(attrs["prior"]).items() if value is not None}
-        arguments = ", ".join(f"{name}={value!r}" for name, value in given.items())
-        yield f"The prior was bmaclust's Prior({arguments}), with any other values set by the data."
-
-
-def _software(attrs: dict[str, Any]) -> Iterator[str]:
-    fitting, later = attrs.get("fit_random_seed"), attrs.get("random_seed")
-    seeds = f", with random seed {later}" * (later is not None)
-    if fitting is not None and fitting != later:
-        seeds = f", with random seed {fitting} for the fits and {later} for the average"
-    yield f"We used bmaclust {attrs['inference_library_version']}{seeds}."
+def _extent(counts: Sequence[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{int(end):,}" for end in (min(counts), max(counts))))
 
 
 def _span(counts: Iterable[int], noun: str) -> str:

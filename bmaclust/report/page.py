@@ -9,21 +9,25 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from bmaclust.report.comparison import Comparison, named_results
-from bmaclust.report.methods import describe_methods
+import numpy as np
+import pandas as pd
+
+from bmaclust.report.cluster_tables import across, level_lines
+from bmaclust.report.comparison import Comparison, named_results, subject_of
+from bmaclust.report.methods import describe_methods, references_in, render
 from bmaclust.report.plots.loadings import plot_loadings
 from bmaclust.report.plots.memberships import plot_memberships
 from bmaclust.report.plots.models import plot_bic, plot_n_components, plot_weights
 from bmaclust.report.plots.profiles import plot_profiles
 from bmaclust.report.plots.scatter import plot_clusters
-from bmaclust.report.summary import Summary, page_sections
+from bmaclust.report.summary import Summary, sections_of
 from bmaclust.result.clusters import clusters_of
 from bmaclust.result.groups import model_facts
-from bmaclust.result.inference_data import Result
+from bmaclust.result.inference_data import Result, n_draws
 from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.alerts import listing
-from bmaclust.support.display import blocks_of, counted, short_count
+from bmaclust.support.display import Block, blocks_of, counted, short_count, telling_digits
 from bmaclust.support.files import HTML, check_format, replace_file
 from bmaclust.support.kinds import Kind
 from bmaclust.support.version import __version__
@@ -32,11 +36,6 @@ from bmaclust.support.version import __version__
 FIGURE_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "bmaclust", "font.size": 9}
 # More markers than this are lighter as an image, which has this resolution.
 MOST_VECTOR_MARKERS, MARKER_DPI = 100, 200
-
-MODEL_NAMES = (
-    "A model's name gives its covariance structure and its number of components, and then any "
-    "number of factors. A smaller BIC is better."
-)
 
 # XML allows none of these, and UTF-8 has no halves of surrogate pairs.
 UNWRITABLE = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -53,13 +52,16 @@ Plot = tuple[Callable[[Any], Any], Any, str]
 
 
 def write_report(
-    idata: Any, path: str | os.PathLike[str], comparison: Comparison | None = None
+    idata: Any,
+    path: str | os.PathLike[str],
+    comparison: Comparison | Sequence[Comparison] | None = None,
 ) -> None:
     """Write a clustering as one HTML page, to send to a colleague or to print.
 
     The page has the answer in a sentence, the warnings, the clusters with their profiles and
-    plots, the models and their weights, a methods paragraph and the versions. It needs no network
-    and runs no script.
+    plots, the models and their weights, and the versions. Its methods give the prior in words, the
+    errors and diagnostics of any sampling, and the references. It needs no network and runs no
+    script.
 
     Parameters
     ----------
@@ -67,81 +69,114 @@ def write_report(
         From `cluster`, `average`, their kin or `load`.
     path : str or path-like
         Such as ``"report.html"``. The file appears whole or not at all.
-    comparison : Comparison, optional
-        From `compare_weights` or `compare_priors` on the same data. Its verdict and tables are
-        added to the page.
+    comparison : Comparison or list of them, optional
+        From `compare_weights` or `compare_priors` on the same data. The verdict and tables of each
+        are added to the page.
     """
     result = read_average(idata)
     check_format(path, "write_report", HTML)
-    if comparison is not None:
-        _check_comparison(result, comparison)
     write_page(result, path, comparison)
 
 
-def _check_comparison(result: Result, comparison: Any) -> None:
-    if not isinstance(comparison, Comparison):
-        raise TypeError(
-            "comparison must come from bc.compare_weights or bc.compare_priors, and not be a "
-            f"{type(comparison).__name__}."
-        )
-    own, other = map(observed_cases, (result, next(iter(named_results(comparison).values()))))
-    if len(own) != len(other) or (own.missing.size and not own.same_as(other)):
-        raise ValueError(
-            "comparison is of other data than this result, or has other weights or known classes. "
-            "Make both from the same fits."
-        )
+def _read_comparisons(result: Result, given: Any) -> list[Comparison]:
+    if not isinstance(given, list | tuple):
+        given = [] if given is None else [given]
+    for comparison in given:
+        if not isinstance(comparison, Comparison):
+            raise TypeError(
+                "comparison must come from bc.compare_weights or bc.compare_priors, or be a list "
+                f"of those, and not a {type(comparison).__name__}."
+            )
+        own, other = map(observed_cases, (result, next(iter(named_results(comparison).values()))))
+        if len(own) != len(other) or (own.missing.size and not own.same_as(other)):
+            raise ValueError(
+                "comparison is of other data than this result, or has other weights or known "
+                "classes. Make both from the same fits."
+            )
+    return list(given)
 
 
 def write_page(
     result: Result,
     path: str | os.PathLike[str],
-    comparison: Comparison | None,
+    comparison: Comparison | Sequence[Comparison] | None,
     source: str = "",
     further_warnings: Sequence[str] = (),
     reword: Callable[[str], str] = str,
 ) -> None:
     """Fill the template. `source` names the data, and every sentence passes through `reword`."""
-    import jinja2
-
-    account = Summary(result)
-    method, clusters, models = page_sections(account)
+    comparisons, account = _read_comparisons(result, comparison), Summary(result)
     warned = list(dict.fromkeys([*further_warnings, *account.findings["message"]]))
-    sections = {
-        "The clusters": [*clusters, *_draw(_cluster_plots(result))],
-        "The models and their weights": [
-            *[MODEL_NAMES] * ("structure" in result.groups["models"]),
-            *models,
-            *_draw(_model_plots(result)),
-        ],
-    }
-    if comparison is not None:
-        above = {comparison.verdict, *(f"Warning: {message}" for message in warned)}
-        details = [b for b in blocks_of(comparison) if not (isinstance(b, str) and b in above)]
-        caption = "The models with the largest weights. Any bars span two Monte Carlo errors."
-        sections["The comparison"] = [*details, *_draw([(plot_weights, comparison, caption)])]
-    made_by = {"bmaclust": result.attrs["inference_library_version"]}
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("bmaclust.report", ""),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.tests["figure"] = lambda block: isinstance(block, Figure)
-    page = templates.get_template("page.html").render(
+    said_above = {*(own.verdict for own in comparisons), *(f"Warning: {text}" for text in warned)}
+    methods, has_draws = describe_methods(result, comparisons), n_draws(result) > 0
+    names, made_by = account.clusters.index, result.attrs["inference_library_version"]
+    profiles, levels = list(_profile_lines(account)), level_lines(account.levels)
+    caption = "The models with the largest weights. Any bars show their Monte Carlo error."
+    page = render(
+        "page.html",
         source=source,
         answer=_answer(result, account) + _doubt(result, account),
-        method=method,
-        verdict="" if comparison is None else comparison.verdict,
+        said=sections_of(account),
         warnings=warned,
-        sections=sections,
-        methods=describe_methods(result),
-        versions=made_by | json.loads(result.attrs["versions"]),
+        has_draws=has_draws,
+        sizes=_size_table(account),
+        profiles=profiles and across(names, ["variable"], profiles, has_draws),
+        levels=levels and across(names, ["variable", "level"], levels, has_draws),
+        cluster_figures=_draw(_cluster_plots(result)),
+        models=account.models,
+        model_figures=_draw(_model_plots(result)),
+        comparisons=[
+            {
+                "subject": subject_of(own),
+                "verdict": own.verdict,
+                "blocks": [b for b in blocks_of(own) if not (type(b) is str and b in said_above)],
+                "figures": _draw([(plot_weights, own, caption)]),
+            }
+            for own in comparisons
+        ],
+        methods=methods.split("\n\n"),
+        references=references_in(methods),
+        versions={"bmaclust": made_by} | json.loads(result.attrs["versions"]),
         writer=__version__,
         reword=reword,
     )
     with replace_file(path) as draft:
         draft.write_bytes(_encode(page))
+
+
+def _size_table(account: Summary) -> Block:
+    clusters = account.clusters
+    shares = clusters.filter(like="proportion").map("{:.3f}".format).to_numpy()
+    cells = {
+        "cluster": map(str, clusters.index),
+        "rows": map(short_count, clusters["size"]),
+        "support": map("{:.2f}".format, clusters["support"]),
+        "proportion": [_with_limits(*own) for own in shares],
+    }
+    return pd.DataFrame(cells)
+
+
+def _profile_lines(account: Summary) -> Iterator[list[str]]:
+    """For each variable, its name and then each cluster's mean (and standard deviation)."""
+    for j, feature in enumerate(account.means.columns):
+        own = account.profiles.iloc[j :: account.means.shape[1]]
+        means = list(map(_in_full, telling_digits(own.filter(like="mean").to_numpy().ravel())))
+        cells = [
+            _with_limits(f"{mean} ({_in_full(f'{sd:.3g}')})", *limits)
+            for (mean, *limits), sd in zip(
+                np.reshape(means, (len(own), -1)), own["sd"], strict=True
+            )
+        ]
+        yield [str(feature), *cells]
+
+
+def _with_limits(value: str, *limits: str) -> str:
+    return f"{value} [{', '.join(limits)}]" if limits else value
+
+
+def _in_full(number: str) -> str:
+    """Write a large number without an exponent: 52300 for 5.23e+04."""
+    return f"{float(number):.0f}" if "e+0" in number else number
 
 
 def _answer(result: Result, account: Summary) -> str:

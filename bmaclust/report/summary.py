@@ -321,42 +321,6 @@ def sections_of(account: Summary) -> Sections:
     )
 
 
-def page_sections(account: Summary) -> tuple[str, list[Block], list[Block]]:
-    """The title, the clusters and the models, as a report shows them."""
-    said, drawn, names = sections_of(account), account._n_draws > 0, account.clusters.index
-    table = account._cluster_table().iloc[:, :4]
-    if drawn:
-        shares = table["proportion"].to_numpy().reshape(-1, 3)
-        table = table.iloc[::3].assign(proportion=[f"{m} [{a}, {b}]" for m, a, b in shares])
-    clusters, p, lines = [said.support, table], account.means.shape[1], []
-    for j, feature in enumerate(account.means.columns):
-        own = account.profiles.iloc[j::p]
-        means = map(_in_full, telling_digits(own.filter(like="mean").to_numpy().ravel()))
-        written = np.reshape(list(means), (len(own), -1))
-        cells = [
-            f"{mean} ({_in_full(f'{sd:.3g}')})" + f" [{', '.join(limits)}]" * bool(limits)
-            for (mean, *limits), sd in zip(written, own["sd"], strict=True)
-        ]
-        lines.append([str(feature), *cells])
-    if p:
-        text = "The mean (and standard deviation) of each variable in each cluster"
-        text += ", with the credible interval of the mean" * drawn
-        clusters += [f"{text}.", *across(names, ["variable"], lines, drawn)]
-    if lines := level_lines(account.levels):
-        text = "The probability of each level in each cluster"
-        text += ", with its credible interval" * drawn
-        clusters += [f"{text}.", *across(names, ["variable", "level"], lines, drawn)]
-    models = [*said.reference, *said.model_table, *said.certainty]
-    if hidden := len(account.models) - len(account._shown_models()):
-        models.append(f"Models with less weight, which are not listed: {hidden:,}.")
-    return said.title, [*clusters, said.notes], models
-
-
-def _in_full(number: str) -> str:
-    """Write a large number without an exponent: 52300 for 5.23e+04."""
-    return f"{float(number):.0f}" if "e+0" in number else number
-
-
 def _describe_table(result: Result) -> Iterator[str]:
     """How the data differed from complete rows that count once each and have no class."""
     observed, clusters = table_group(result), clusters_of(result)

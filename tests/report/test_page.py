@@ -17,7 +17,7 @@ from matplotlib import pyplot
 
 import bmaclust as bc
 from bmaclust.cli.main import main
-from bmaclust.report.methods import describe_methods
+from bmaclust.report.methods import describe_methods, references_in
 from bmaclust.result.saved.upgrade import read_average
 from tests.helpers import blobs, factor_blobs, one_population
 
@@ -109,7 +109,7 @@ def test_users_text_stays_text(report, hostile):
             {},
             "80 rows of 3 variables, standardised|2 to 4 components|structures EEI and VVV|"
             "maximum likelihood|The 6 models were weighted by BIC|1/20 of|equal prior|seed 0.",
-            "Prior|noise|power|draws|missing|consensus",
+            "Dirichlet|noise|power|draws|missing|partition|Monte Carlo",
         ),
         (
             {"standardize": False, "occam": 400, "n_starts": 2, "random_seed": 7, "match": "means"}
@@ -125,7 +125,7 @@ def test_users_text_stays_text(report, hostile):
                 "noise": (False, True),
                 "sampling_weight": [1, 3] * 40,
             },
-            "sample size, 64.0|with and without a Box|"
+            "sample size, 64.0|with and without a power|"
             "tempered|into 3 groups|with and without a uniform noise",
             "BIC|Occam|equal prior",
         ),
@@ -137,8 +137,9 @@ def test_users_text_stays_text(report, hostile):
                 "structures": "EEI",
             }
             | {"sample_weight": [2] * 80, "known_labels": ["a"] + [None] * 79},
-            "30 draws|concentration=2.0|sum to 160|class of 1 row was|structure EEI",
-            "weighted by|Occam",
+            "30 draws|Dirichlet prior with concentration 2.|sum to 160|class of 1 row was|"
+            "structure EEI|on each variable's mean|scale 0.01 times the geometric mean",
+            r"weighted by|Occam|Prior\(|Level|loading|apart",
         ),
     ],
 )
@@ -147,6 +148,61 @@ def test_the_methods_are_those_that_were_used(options, said, unsaid):
     text = describe_methods(read_average(bc.cluster(blobs(80)[0], **grid | options)))
     assert [phrase for phrase in said.split("|") if phrase not in text] == []
     assert not re.search(unsaid, text)
+
+
+@pytest.fixture(scope="module")
+def sampled():
+    fits = bc.fit(blobs(60, 2, 2, gap=5)[0], [1, 2, 3], "EII")
+    prior = bc.Prior(mean=[1, 2], mean_sd=30, volume_scale=0.5, units="data")
+    return fits, bc.evidence(fits, prior=prior)
+
+
+def test_the_methods_give_the_prior_in_words_and_the_errors_of_the_evidence(sampled):
+    fits, evidence = sampled
+    text = describe_methods(read_average(bc.average(fits, evidence, reference="posterior")))
+    assert "centred on (1, 2) in the data's units, with standard deviation 30 in the" in text
+    assert "inverse gamma prior with shape 0.5 and scale 0.5 in the data's units" in text
+    assert "orientation" not in text  # Spheres have none.
+
+    def quoted(pattern):
+        return [float(number.replace(",", "")) for number in re.search(pattern, text).groups()]
+
+    table = evidence.table.merge(evidence.diagnostics).query("probability >= 0.01")
+    best = table.iloc[0]
+    assert len(table) == 2
+    assert f"The heaviest model, EII {best['n_components']}," in text
+    assert quoted(r"likelihood of (\S+) ±") == pytest.approx([best["log_evidence"]], abs=0.05)
+    assert quoted(r"error was (\S+)\. ") == pytest.approx([table["mcse"].max()], rel=0.05)
+    assert quoted(r"R-hat of at most (\S+)") == pytest.approx([table["r_hat"].max()], abs=5e-4)
+    assert quoted(r"size of at least (\S+)\. ") == [int(table["ess"].min())]
+    assert quoted(r"rested on (\S+)") == [table["n_draws"].min()]
+    assert quoted(r"components was (\S+) \(95% Monte Carlo interval (\S+) to (\S+)\)") == (
+        pytest.approx(best.filter(like="probability").tolist(), abs=0.011)
+    )
+    assert re.search(r"over \d+ posterior draws of the model and its parameters", text)
+    authors = [work.split(",")[0] for work in references_in(text)]
+    assert authors == ["Celeux", "Meng", "Neal", "Wade", "Wei"]
+
+
+def test_every_citation_has_a_reference_and_every_reference_a_citation():
+    folder = Path(bc.__file__).parent / "report"
+    source = "".join((folder / f"methods.{end}").read_text("utf-8") for end in ("py", "txt"))
+    cited = set(re.findall(r"[A-Z]\w+(?: and \w+| et al\.)?, \d{4}", source))
+    assert all(len(references_in(citation)) == 1 for citation in cited)
+    assert len(cited) == len((folder / "references.txt").read_text("utf-8").splitlines())
+
+
+def test_a_page_takes_several_comparisons(report, sampled):
+    fits, _ = sampled
+    by_weights = bc.compare_weights(fits, ("bic", "bicc"))
+    priors = {"usual": bc.Prior(), "vague": bc.Prior(mean_sd=4)}
+    by_priors = bc.compare_priors(fits, priors, weights="laplace")
+    page = report(bc.average(fits), comparison=[by_weights, by_priors])
+    assert [page.text.count(own.verdict) for own in (by_weights, by_priors)] == [1, 1]
+    assert ["G", "bic", "bicc"] in page.rows
+    assert ["G", "usual", "vague"] in page.rows
+    assert "'vague' (standard deviation of the means 4)" in page.text
+    assert "Schwarz, G. (1978)" in page.text
 
 
 def with_holes():
@@ -195,6 +251,8 @@ def test_what_is_not_a_page_or_not_this_datas_comparison_is_refused(hostile, tmp
         bc.write_report(hostile, tmp_path / "r.html", other)
     with pytest.raises(TypeError, match="compare_weights"):
         bc.write_report(hostile, tmp_path / "r.html", hostile)
+    with pytest.raises(TypeError, match="not a str"):
+        bc.write_report(hostile, tmp_path / "r.html", ["bridge"])
     with pytest.raises(ValueError, match=r"Name it .*r\.html"):
         bc.write_report(hostile, tmp_path / "r.pdf")
     assert list(tmp_path.iterdir()) == []
