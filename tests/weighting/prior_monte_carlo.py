@@ -36,7 +36,8 @@ def weighted_prior_draws(X, structure, G, count, edit=None, separation=0, seed=1
     points = draw_prior(target.model, target.prior._replace(mean=np.zeros(X.shape[1])), count, rng)
     points = points if edit is None else edit(points, target.model, rng)
     if separation:
-        points = points.take(least_distances(*points.to_parameters(0 * X[0])[1:]) >= separation)
+        mixtures = points.to_parameters(0 * X[0])
+        points = points.take(least_distances(mixtures.means, mixtures.covariances) >= separation)
     centred = points.shifted(-target.data.centre)
     return points.to_parameters(0 * X[0]), target.log_likelihood(centred)
 
