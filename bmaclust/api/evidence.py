@@ -42,8 +42,9 @@ from bmaclust.weighting.methods import (
     beside_grid,
     estimate_grid,
 )
-from bmaclust.weighting.results import FROM_FITS, POLICIES, PREDICTIVE_METHODS, TITLES, WEIGHTS
+from bmaclust.weighting.results import POLICIES
 from bmaclust.weighting.runner import ESTIMATORS
+from bmaclust.weighting.scores import FROM_FITS, PREDICTIVE_METHODS, TITLES, WEIGHTS
 
 DEFAULT_MCSE, BOUND = DefaultFloat(TARGET_MCSE), DefaultText("bound")
 

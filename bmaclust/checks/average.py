@@ -23,7 +23,7 @@ from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.kinds import Kind
 from bmaclust.support.limits import MAX_COMPONENTS
 from bmaclust.weighting.corrected_bic import corrected_bic_scores
-from bmaclust.weighting.results import SAMPLED_METHODS
+from bmaclust.weighting.scores import SAMPLED_METHODS
 
 # From these shares of the weight, a model is checked for convergence, and for sitting on ties.
 NOTABLE_WEIGHT, HEAVY_WEIGHT = 0.01, 0.1

@@ -13,7 +13,7 @@ from bmaclust.families.factor.structures import FACTOR_STRUCTURES
 from bmaclust.families.gaussian.structures import STRUCTURES
 from bmaclust.support.limits import MAX_COMPONENTS
 from bmaclust.support.version import __version__
-from bmaclust.weighting.results import WEIGHTS
+from bmaclust.weighting.scores import WEIGHTS
 
 # The options that go to `read_table`.
 READING = (

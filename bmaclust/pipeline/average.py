@@ -33,7 +33,7 @@ from bmaclust.support.arguments import warn_unused, was_given
 from bmaclust.support.limits import require_draws, require_memory
 from bmaclust.support.parallel.workers import Workers, interruptibly
 from bmaclust.weighting.methods import SamplingOptions
-from bmaclust.weighting.results import SAMPLED_METHODS
+from bmaclust.weighting.scores import SAMPLED_METHODS
 from bmaclust.weighting.tempered import tempered_scores
 
 # A drawn mixture is some twenty Python objects, which take this much however small they are.

@@ -19,13 +19,8 @@ from bmaclust.support.arguments import (
     warn_unused,
     was_given,
 )
-from bmaclust.weighting.results import (
-    FROM_FITS,
-    POLICIES,
-    PREDICTIVE_METHODS,
-    SAMPLED_METHODS,
-    WEIGHTS,
-)
+from bmaclust.weighting.results import POLICIES
+from bmaclust.weighting.scores import FROM_FITS, PREDICTIVE_METHODS, SAMPLED_METHODS, WEIGHTS
 
 # Without a window, a consensus leaves out only what has less than this share of the largest weight.
 NEGLIGIBLE_WEIGHT = 1e-12

@@ -29,16 +29,16 @@ from bmaclust.weighting.methods import (
     open_runner,
 )
 from bmaclust.weighting.predictive import predictive_scores
-from bmaclust.weighting.results import (
+from bmaclust.weighting.results import GridEvidence
+from bmaclust.weighting.runner import ESTIMATORS
+from bmaclust.weighting.scores import (
     PREDICTIVE_METHODS,
-    GridEvidence,
     Score,
     Scores,
     bic_scores,
     log_model_prior,
     supplied_scores,
 )
-from bmaclust.weighting.runner import ESTIMATORS
 from bmaclust.weighting.tempered import tempered_scores
 
 NOT_WEIGHTED = Score(np.nan, np.nan, "not weighed", "", counts=False)

@@ -28,7 +28,8 @@ from bmaclust.support.alerts import Finding, listing
 from bmaclust.support.arrays import Integers
 from bmaclust.support.display import Block, Displayable, with_error, with_limits
 from bmaclust.support.kinds import Kind
-from bmaclust.weighting.results import PREDICTIVE_METHODS, describe_scale
+from bmaclust.weighting.results import describe_scale
+from bmaclust.weighting.scores import PREDICTIVE_METHODS
 
 SHOWN_MODELS, SHOWN_WEIGHT = 8, 0.005
 

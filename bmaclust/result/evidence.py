@@ -25,7 +25,8 @@ from bmaclust.support.display import Block, Displayable, with_error, with_limits
 from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.contention import Contention, weight_limits
 from bmaclust.weighting.estimates import Diagnostics
-from bmaclust.weighting.results import TITLES, GridEvidence, describe_scale
+from bmaclust.weighting.results import GridEvidence, describe_scale
+from bmaclust.weighting.scores import TITLES
 
 # The draws of an estimate are in the order of its chains, and are shown as this many.
 SHOWN_CHAINS = 4

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bmaclust.em.results import FittedGrid
-from bmaclust.weighting.results import Score, Scores, bic_scores
+from bmaclust.weighting.scores import Score, Scores, bic_scores
 
 
 def corrected_bic_scores(grid: FittedGrid) -> Scores:

@@ -20,7 +20,7 @@ WEIGHT_ERROR = 0.02
 # It also ends when this much work has been done after the quick estimates. The unit is
 # `Ladder.cost` times the rows, plus `OVERHEAD_ROWS` for the updates of the parameters, and 3e9 take
 # about a second. Tables beyond `ORDINARY_ROWS` or `ORDINARY_COLUMNS` get more, as they cost more.
-WORK_LIMIT, OVERHEAD_ROWS = 3.6e10, 500
+WORK_LIMIT, OVERHEAD_ROWS = 3e10, 500
 ORDINARY_ROWS, ORDINARY_COLUMNS = 1000, 10
 
 # A weight's error is about the weight times its log evidence's. So below this share, an error that
@@ -53,8 +53,8 @@ class Ladder(NamedTuple):
     slack: float = 2.0
 
     def cost(self, model: ModelSpec, level: int) -> float:
-        """The cost of one attempt for each row."""
-        return self.sweeps(model, level) * (model.n_parameters + 10 * model.n_components)
+        """The cost of one attempt for each row. Its fixed part is about that of four components."""
+        return self.sweeps(model, level) * (model.n_parameters + 10 * (model.n_components + 4))
 
     def charge(self, model: ModelSpec, level: int) -> float:
         """What the budget is charged for reaching a level. A quick estimate is never refused."""

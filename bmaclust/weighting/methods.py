@@ -25,8 +25,9 @@ from bmaclust.weighting.effort import (
 )
 from bmaclust.weighting.estimates import Estimate, Known, estimates_of, no_estimate
 from bmaclust.weighting.jobs import evidence_data
-from bmaclust.weighting.results import GridEvidence, bic_scores
+from bmaclust.weighting.results import GridEvidence
 from bmaclust.weighting.runner import ESTIMATORS, Limits, Runner, refine
+from bmaclust.weighting.scores import bic_scores
 
 # A smaller grid takes a second or two, and is not worth bounds in place of estimates.
 LEAST_BOUNDED_MODELS = 30
@@ -143,9 +144,8 @@ def _each(
     ladder, limits = _ladder(method, sampling), Limits(deadline=sampling.deadline)
     first = _first(runner, method, models, sampling)
     known = refine(runner, method, ladder, models, EachError(sampling.named_error), limits, first)
-    return note_missed(
-        known, dict.fromkeys(models, sampling.named_error * ladder.error_factor), sampling
-    )
+    allowed = dict.fromkeys(models, sampling.named_error * ladder.error_factor)
+    return note_missed(known, allowed, sampling)
 
 
 def _screen(
@@ -166,9 +166,8 @@ def _screen(
         in_view = contention.in_view(estimates_of(quick)) - set(screened)
         slow = _each(runner, method, sampler, [m for m in models if m in in_view], sampling)
         slow = {m: own._replace(sample=own.sample or quick[m].sample) for m, own in slow.items()}
-        return {**quick, **slow}, [
-            m for m in models if m not in slow and not quick[m].estimate.final
-        ]
+        screened = [m for m in models if m not in slow and not quick[m].estimate.final]
+        return {**quick, **slow}, screened
     data, ladder = runner.grid.data, _ladder(method, sampling)
     every_model = sampling.every_model or len(models) < LEAST_BOUNDED_MODELS
     goal, budget = Weights(contention, every_model, sampling.effort), np.inf
@@ -209,9 +208,7 @@ def note_missed(
     if not missed or sampling.target_mcse is None:
         return known
     errors = listing(f"{model} ({known[model].estimate.mcse:.2g})" for model in missed)
-    cause = (
-        "the time limit" if sampling.deadline < np.inf else "the most effort that a model can get"
-    )
+    cause = "the time limit" if sampling.deadline < np.inf else "the highest level of effort"
     warn(
         Kind.TARGET_MISSED,
         f"target_mcse={sampling.target_mcse:g} was missed for {errors}, within {cause}. Report the "

@@ -22,8 +22,9 @@ from bmaclust.weighting.bridge.sampling import SAMPLE_SIZE
 from bmaclust.weighting.contention import NOTABLE_SHARE
 from bmaclust.weighting.estimates import Progress
 from bmaclust.weighting.jobs import EvidenceData, Job
-from bmaclust.weighting.results import Score, apply_policy
+from bmaclust.weighting.results import apply_policy
 from bmaclust.weighting.runner import Runner
+from bmaclust.weighting.scores import Score
 
 Smoother: TypeAlias = Callable[[Floats, float], tuple[Floats, Floats]]
 

@@ -1,29 +1,22 @@
-"""What averaging needs to know of any way to weight models, and the record of an evidence."""
+"""The record of an evidence, and what becomes of the estimates in it that are unreliable."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from numbers import Integral
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.em.results import FittedGrid
 from bmaclust.model.draws import KeptDraws
 from bmaclust.model.points import Points
 from bmaclust.model.prior import Prior
-from bmaclust.model.spec import FAMILIES, ModelSpec
+from bmaclust.model.spec import ModelSpec
 from bmaclust.support.alerts import listing, warn
-from bmaclust.support.arguments import check_weight
 from bmaclust.support.arrays import Floats
 from bmaclust.support.kinds import Kind
 from bmaclust.weighting.contention import Contention, weight_limits
 from bmaclust.weighting.estimates import Estimate, Known, estimates_of
-
-PREDICTIVE_METHODS = ("stacking", "pseudo-bma")
-
-SAMPLED_METHODS = ("bridge", "smc", "wbic")
+from bmaclust.weighting.scores import Score, Scores
 
 # An evidence keeps only so many draws of a model that takes no weight, to keep its file small.
 SCREENED_DRAWS = 32
@@ -32,148 +25,6 @@ POLICIES = ("bound", "drop", "keep", "raise")
 
 # Imprecise estimates are warned of if they leave some P(G) with an interval as wide as this.
 WIDE_INTERVAL = 0.5
-
-TITLES = {
-    "bic": "−BIC/2, an asymptotic approximation to the log evidence",
-    "laplace": "Log evidence by Laplace's approximation",
-    "bridge": "Log evidence by folded bridge sampling",
-    "smc": "Log evidence by sequential Monte Carlo",
-    "wbic": "WBIC, an asymptotic approximation to the log evidence",
-}
-
-WEIGHTS = (*TITLES, *PREDICTIVE_METHODS, "tempered", "bicc")
-# These weights follow from the fits alone, with no prior and no sampling.
-FROM_FITS = ("bic", "bicc", "tempered")
-
-
-class Score(NamedTuple):
-    """One model's log evidence or log weight, with its Monte Carlo error (NaN if not sampled).
-
-    A model takes weight only if it `counts`; otherwise `reason` says why not. It takes that of
-    `log_value`, less any `discount`, which is the way to its lower bound. `facts` are further
-    variables for a result, such as the interval.
-    """
-
-    log_value: float
-    mcse: float
-    status: str
-    reason: str
-    counts: bool
-    discount: float = 0.0
-    facts: Mapping[str, float] = {}
-
-    @property
-    def log_weight(self) -> float:
-        """What it takes weight by."""
-        return self.log_value - self.discount if self.counts else -np.inf
-
-
-class Scores(NamedTuple):
-    """A method's score for each model of the grid, and the prior that they assume, if any.
-
-    The `unresolved` models take no weight for want of a reliable estimate, and might matter.
-    """
-
-    method: str
-    by_model: dict[ModelSpec, Score]
-    prior: Prior | None = None
-    unresolved: Collection[ModelSpec] = ()
-
-    @property
-    def is_evidence(self) -> bool:
-        """Whether the scores estimate the log marginal likelihood."""
-        return self.method != "supplied" and self.is_probability
-
-    @property
-    def is_probability(self) -> bool:
-        """Whether the weights are model probabilities, as predictive and tempered ones are not."""
-        return self.method not in (*PREDICTIVE_METHODS, "tempered")
-
-
-def bic_scores(grid: FittedGrid) -> Scores:
-    """Log evidence approximated by −BIC/2."""
-    by_model = {
-        model: Score(
-            -grid.bic(model) / 2, np.nan, outcome.status, outcome.reason, model in grid.fitted
-        )
-        for model, outcome in grid.outcomes.items()
-    }
-    return Scores("bic", by_model)
-
-
-def supplied_scores(grid: FittedGrid, weights: Mapping[Any, Any]) -> Scores:
-    """The caller's weights. Models that are not named get none."""
-    by_model = {m: s._replace(log_value=-np.inf) for m, s in bic_scores(grid).by_model.items()}
-    for model, weight in _by_model(grid, weights, "weights").items():
-        if weight > 0 and model not in grid.fitted:
-            raise ValueError(
-                f"weights names {model}, which has no fit. {grid.outcomes[model].reason} "
-                "Leave it out."
-            )
-        by_model[model] = by_model[model]._replace(log_value=_log(weight))
-    return Scores("supplied", by_model)
-
-
-def log_model_prior(
-    grid: FittedGrid, models: list[ModelSpec], model_prior: Any
-) -> dict[ModelSpec, float]:
-    """Unnormalised log prior probabilities, from None, a function, or a mapping.
-
-    A mapping's keys are models, structures or numbers of components. A model's probability is the
-    product of the entries that apply to it, and 1 if none does. A model whose own structure was
-    not asked for, such as EEE 1 for VVV, takes the mean over the structures that it stands for.
-    """
-    if model_prior is None:
-        return dict.fromkeys(models, 0.0)
-
-    def mean_over_aliases(model: ModelSpec, factor: Callable[[str, int], Any]) -> float:
-        names = set(grid.aliases.get(model.unnamed, ()))
-        names = names if names and model.structure not in names else {model.structure}
-        given = [factor(name, model.n_components) for name in sorted(names)]
-        return _log(
-            sum(check_weight(f"model_prior for {model}", each) for each in given) / len(given)
-        )
-
-    if callable(model_prior):
-        return {model: mean_over_aliases(model, model_prior) for model in models}
-    if not hasattr(model_prior, "items"):
-        raise TypeError(
-            'model_prior must be a mapping, such as {("VEV", 3): 2, "VVV": 0.5, 1: 0}, or a '
-            "function of structure and n_components."
-        )
-    entries = dict(model_prior.items())
-    broad = {
-        key: entries.pop(key)
-        for key in list(entries)
-        if isinstance(key, Integral) or key in FAMILIES
-    }
-    factors: dict[Any, float] = {
-        key: check_weight(f"model_prior for {key}", value) for key, value in broad.items()
-    }
-    factors |= _by_model(grid, entries, "model_prior", also=models)
-
-    def broad_factor(structure: str, n_components: int) -> float:
-        return factors.get(structure, 1.0) * factors.get(n_components, 1.0)
-
-    return {m: _log(factors.get(m, 1.0)) + mean_over_aliases(m, broad_factor) for m in models}
-
-
-def _log(weight: float) -> float:
-    return float(np.log(weight)) if weight > 0 else -np.inf
-
-
-def _by_model(
-    grid: FittedGrid, mapping: Mapping[Any, Any], name: str, also: list[ModelSpec] | None = None
-) -> dict[ModelSpec, float]:
-    values: dict[ModelSpec, float] = {}
-    for key, given in mapping.items():
-        model = grid.find(key, {model.build for model in also or () if model.build})
-        if model not in grid.outcomes and model not in (also or ()):
-            raise ValueError(f"{name} names {model}, which is not in the grid. See fits.table.")
-        value = check_weight(f"{name} for {model}", given)
-        if values.setdefault(model, value) != value:
-            raise ValueError(f"{name} gives two values to aliases of {model}. Name it once.")
-    return values
 
 
 def apply_policy(policy: str, message: str, has_value: bool) -> None:
@@ -224,9 +75,8 @@ class GridEvidence:
         statuses = {m: _status(own.estimate, m in screened) for m, own in known.items()}
         draws = {model: own.sample for model, own in known.items() if own.sample is not None}
         for model in draws.keys() & screened:
-            draws[model] = draws[model].take(
-                np.linspace(0, draws[model].size - 1, SCREENED_DRAWS, dtype=int)
-            )
+            evenly = np.linspace(0, draws[model].size - 1, SCREENED_DRAWS, dtype=int)
+            draws[model] = draws[model].take(evenly)
         return cls(method, data, prior, estimates_of(known), statuses, policy, None, draws)
 
     @property
@@ -257,9 +107,8 @@ class GridEvidence:
     def unresolved(self, policy: str, contention: Contention) -> list[ModelSpec]:
         """The models that lack an estimate which the `policy` trusts, and might matter."""
         statuses = {model: status for model, (status, _) in self.statuses.items()}
-        found = contention._replace(drops_doubted=policy != "bound").unresolved(
-            self.estimates, statuses
-        )
+        contention = contention._replace(drops_doubted=policy != "bound")
+        found = contention.unresolved(self.estimates, statuses)
         return [model for model in self.ranked() if model in found]
 
     def review(self, policy: str, contention: Contention) -> None:
@@ -296,9 +145,8 @@ class GridEvidence:
         G = np.array([model.n_components for model in models])
         by_size = G[:, None] == np.unique(G)
         widths = np.diff(weight_limits(draws @ by_size, weights @ by_size), axis=0)
-        might_lead = (weight_limits(draws, weights)[1] > WIDE_INTERVAL) & (
-            widths > WIDE_INTERVAL
-        ).any()
+        is_open = bool((widths > WIDE_INTERVAL).any())
+        might_lead = is_open & (weight_limits(draws, weights)[1] > WIDE_INTERVAL)
         named = {model for group in contention.groups if len(group) == 1 for model in group}
         return [
             m
@@ -314,16 +162,18 @@ class GridEvidence:
             if status == "unreliable" and policy != "keep":
                 discount = estimate.value - estimate.lower_bound if policy == "bound" else np.inf
             counts = bool(np.isfinite(estimate.value - discount)) and status != "screened"
-            bounds = {"lower": estimate.lower_bound, "upper": estimate.upper_bound}
-            bounds = dict.fromkeys(bounds, np.nan) if status == "skipped" else bounds
-            if (found := estimate.diagnostics) is not None:
-                bounds |= {
-                    f"bridge_{k}" if k == "overlap" else k: v for k, v in found._asdict().items()
-                }
-            by_model[model] = Score(
-                estimate.value, estimate.mcse, status, reason, counts, discount, bounds
-            )
+            facts = _facts(estimate, is_weighed=status != "skipped")
+            value, error = estimate.value, estimate.mcse
+            by_model[model] = Score(value, error, status, reason, counts, discount, facts)
         return Scores(self.method, by_model, None if self.method == "bic" else self.prior)
+
+
+def _facts(estimate: Estimate, is_weighed: bool) -> dict[str, float]:
+    """Its interval and diagnostics, as a result names them. There, ``overlap`` is of clusters."""
+    lower, upper = (estimate.lower_bound, estimate.upper_bound) if is_weighed else (np.nan, np.nan)
+    checks = {} if estimate.diagnostics is None else estimate.diagnostics._asdict()
+    checks = {"bridge_overlap" if name == "overlap" else name: own for name, own in checks.items()}
+    return {"lower": lower, "upper": upper} | checks
 
 
 def _with_finite_bounds(estimate: Estimate) -> Estimate:

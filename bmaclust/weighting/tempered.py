@@ -14,7 +14,7 @@ from bmaclust.em.results import CLEAR_LEAD, FittedGrid
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.support.kinds import Kind
-from bmaclust.weighting.results import Scores, bic_scores
+from bmaclust.weighting.scores import Scores, bic_scores
 
 # Times BIC's penalty. Divided by n, the penalty itself would let overfitted models crowd the rest.
 PENALTY = 1.5

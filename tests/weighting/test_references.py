@@ -62,6 +62,7 @@ def test_bridge_on_real_data(name):
 
 @pytest.mark.parametrize(("name", "structure", "G"), sorted(ONE_OF_TWO_MODES))
 @slow
+@pytest.mark.ci
 def test_the_bridge_counts_both_modes_and_the_reference_one(name, structure, G):
     fits = bc.fit(load_data(name)[0], G)
     row = load_reference("evidence").query(
@@ -150,6 +151,7 @@ def test_errors_are_honest_over_seeds():
 
 
 @slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     ("name", "models"),
     [("crabs", [("EEE", 8)]), ("banknote", [("VEV", 4), ("EEV", 4), ("VVV", 4)])],
