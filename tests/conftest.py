@@ -2,12 +2,12 @@ import os
 
 import pytest
 from hypothesis import settings
-from numpy.random import default_rng
 
 import bmaclust as bc
-from tests.helpers import blobs, make_target
+from bmaclust.api.compiling import compile_ahead
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("BMACLUST_COMPILE_AHEAD", "0")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -15,13 +15,9 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def share_out_compilation():
-    """With a cold cache, two workers would otherwise both compile everything, in the same order."""
-    worker = os.environ.get("PYTEST_XDIST_WORKER")
-    if worker == "gw0":
-        bc.evidence(bc.fit(blobs(20)[0], 1, "EII"), "laplace")
-    elif worker == "gw1":
-        make_target(blobs(20)[0], "EII", 2).start_from_labels(blobs(20)[1], default_rng(0))
-        bc.fit(blobs(20)[0], 1, "EII", method="map")
+    """With a cold cache, the second worker would otherwise wait while the first compiles EM."""
+    if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
+        compile_ahead()
 
 
 @pytest.fixture(scope="session")

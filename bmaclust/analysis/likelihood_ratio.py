@@ -2,12 +2,14 @@
 
 The ratio has no χ² law, since the smaller model lies on the edge of the larger. So tables are drawn
 from the smaller fit, and both models are fitted to each (McLachlan, 1987). A weaker search there
-than on the data would give small ratios and false rejections, so each table gets the whole search.
+than on the data would give small ratios and false rejections, so the tables get the rounds of the
+same search. Small Gaussian tables go through each round together, since one is too little work for
+a call of compiled code.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,19 +17,37 @@ from bmaclust.data.cases import Cases
 from bmaclust.data.dataset import Dataset
 from bmaclust.em.grid import N_STARTS, TOLERANCE, FitOptions, fit_grid
 from bmaclust.em.results import FittedGrid
+from bmaclust.em.search import LARGE_WORK, PairSearch, SearchData
+from bmaclust.em.starts import make_start_spaces
+from bmaclust.families.gaussian.em import GaussianObjective
+from bmaclust.families.gaussian.structures import STRUCTURES
+from bmaclust.model.canonical import TREE_ROWS
 from bmaclust.model.mixture import Mixture
-from bmaclust.model.prior import Prior, resolve_prior
+from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
+from bmaclust.model.resolution import ScaleRows
+from bmaclust.model.rows import Observations, lay_out_rows
+from bmaclust.model.runs import Cause
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Floats
-from bmaclust.support.parallel.workers import Workers
+from bmaclust.support.lanes import aligned_zeros
+from bmaclust.support.parallel.workers import Workers, interruptibly
+
+# So many small tables are searched together.
+TABLES_AT_ONCE = 25
+# A fit is another optimum if its log L differs by this much.
+OTHER_OPTIMUM = 0.05
 
 
 class Bootstrap(NamedTuple):
-    """What all replicates share. `nulls` gives each larger model's smaller one, with its fit."""
+    """What all replicates share.
 
-    nulls: dict[ModelSpec, tuple[ModelSpec, Mixture]]
+    `tests` gives for each larger model its smaller one, that one's fit, and the data's statistic.
+    """
+
+    tests: dict[ModelSpec, tuple[ModelSpec, Mixture, float]]
     observations: Cases
     data: Dataset
+    settings: Mapping[str, Any]
     prior: Prior | None
     options: FitOptions
 
@@ -43,47 +63,140 @@ class RatioTest(NamedTuple):
     replicates: int
 
 
+def _search_options(grid: FittedGrid, seed: int) -> FitOptions:
+    """The settings with which the grid was searched, for one thread."""
+    n_starts, tolerance = (
+        grid.settings.get("n_starts", N_STARTS),
+        grid.settings.get("tol", TOLERANCE),
+    )
+    return FitOptions(
+        int(n_starts), float(tolerance), seed, min_variance=grid.min_variance, n_jobs=1
+    )
+
+
+def _resolved_prior(
+    settings: Mapping[str, Any], prior: Prior | None, data: Dataset
+) -> Hyperparameters | None:
+    return resolve_prior(prior, data) if settings.get("method") == "map" else None
+
+
+def replicate_optima(
+    grid: FittedGrid, models: Collection[ModelSpec], options: FitOptions
+) -> tuple[FittedGrid, set[ModelSpec]]:
+    """Run fresh starts for converged fits of one structure, with the options' seed and workers.
+
+    Returns the grid with any better optima, and the models whose optimum was not reached again.
+    """
+    fitted = [m for m in models if m.n_components > 1 and grid.outcomes[m].status == "ok"]
+    if not fitted or grid.settings.get("method") == "supplied":
+        return grid, set(fitted)
+    data, tolerance = grid.views[fitted[0].view], _search_options(grid, 0).tolerance
+    prior = _resolved_prior(grid.settings, grid.prior, data)
+    options = options._replace(
+        tolerance=tolerance, prior=prior, min_variance=grid.min_variance, confirms=True
+    )
+    outcomes, doubtful = dict(grid.outcomes), set()
+    for new in fit_grid(
+        data, fitted, options, [interruptibly(grid.memberships, m) for m in fitted]
+    ):
+        gain = new.log_likelihood - outcomes[new.model].log_likelihood
+        if (gain if prior is None else abs(gain)) > OTHER_OPTIMUM:
+            outcomes[new.model], gain = new, 0.0
+        if Cause.NOT_SETTLED in new.causes or not abs(gain) <= OTHER_OPTIMUM:
+            doubtful.add(new.model)
+    return replace(grid, outcomes=outcomes), doubtful
+
+
 def bootstrap_ratios(
-    grid: FittedGrid, smaller: Mapping[ModelSpec, ModelSpec], count: int, options: FitOptions
+    grid: FittedGrid,
+    better: FittedGrid,
+    smaller: Mapping[ModelSpec, ModelSpec],
+    count: int,
+    options: FitOptions,
 ) -> dict[ModelSpec, RatioTest]:
-    """Test each model against its `smaller` one. Of `options`, the seed and workers are used."""
-    data, settings = grid.data, grid.settings
-    search = FitOptions(
-        n_starts=int(settings.get("n_starts", N_STARTS)),
-        tolerance=float(settings.get("tol", TOLERANCE)),
-        seed=options.seed,
-        min_variance=grid.min_variance,
-        n_jobs=1,
-    )
-    shared = Bootstrap(
-        {model: (null, grid.mixture(null)) for model, null in smaller.items()},
-        data.cases.observations(),
-        data,
-        grid.prior if settings.get("method") == "map" else None,
-        search,
-    )
-    tasks = [(model, number) for model in smaller for number in range(count)]
+    """Test each model against its `smaller` one. Of `options`, the seed and workers are used.
+
+    `better` is the grid after `replicate_optima`. The tables are not searched for that long, so a
+    statistic is taken from it only where it is the smaller.
+    """
+    tests = {}
+    for model, null in smaller.items():
+        gains = (
+            g.outcomes[model].log_likelihood - g.outcomes[null].log_likelihood
+            for g in (grid, better)
+        )
+        tests[model] = null, better.mixture(null), 2 * min(gains)
+    data, search = grid.data, _search_options(grid, options.seed)
+    shared = Bootstrap(tests, data.cases.observations(), data, grid.settings, grid.prior, search)
+    is_small = all(_can_be_stacked(model, shared) for model in tests)
+    size, function = (TABLES_AT_ONCE, _stacked_ratios) if is_small else (1, _ratio)
+    tasks = [(model, k, min(size, count - k)) for model in tests for k in range(0, count, size)]
     with Workers(shared, options.n_jobs, options.executor, options.progressbar) as workers:
-        ratios = np.reshape(workers.map(_replicate, tasks, "Bootstrapping"), (-1, count))
-    fitted = {model: outcome.log_likelihood for model, outcome in grid.outcomes.items()}
-    return {
-        model: _test(2 * (fitted[model] - fitted[null]), own)
-        for (model, null), own in zip(smaller.items(), ratios, strict=True)
-    }
+        ratios = np.concatenate(workers.map(function, tasks, "Bootstrapping")).reshape(-1, count)
+    return {m: _test(tests[m][2], own) for m, own in zip(tests, ratios, strict=True)}
 
 
-def _replicate(shared: Bootstrap, task: tuple[ModelSpec, int]) -> float:
-    """The statistic on one table from the smaller fit, or NaN if either model has no fit there."""
-    model, number = task
-    null, mixture = shared.nulls[model]
+def _can_be_stacked(model: ModelSpec, shared: Bootstrap) -> bool:
+    """Whether the tables are small, and need nothing of their own but their values."""
+    data, n, p = shared.data, len(shared.observations), model.n_columns
+    is_plain = model.structure in STRUCTURES and not model.variant and not model.view.categories
+    is_small = 2 * p < n <= TREE_ROWS and n * p * p < LARGE_WORK / 2
+    is_clean = data.is_complete and not data.far.any()
+    return is_plain and is_small and is_clean and shared.settings.get("method") != "map"
+
+
+def _stacked_ratios(shared: Bootstrap, task: tuple[ModelSpec, int, int]) -> Floats:
+    """The statistic on each of some tables from the smaller fit, which are searched together."""
+    (model, first, count), options, n = task, shared.options, len(shared.observations)
+    null, mixture, statistic = shared.tests[model]
+    rng, ones = np.random.default_rng([options.seed, *model.seed, first]), np.ones(n)
+    tables = mixture.simulate(count * n, rng)[0].values.reshape(count, n, -1)
+    tables = tables - tables.mean(axis=1, keepdims=True)
+    if shared.data.standardized:
+        tables /= tables.std(axis=1, ddof=1, keepdims=True)
+    # Drawn rows have no ties and no far values, so one table's floors serve for all.
+    scale, rows = (
+        ScaleRows(tables[0], tables[0], ones),
+        lay_out_rows(Observations(tables[0], ones, ones)),
+    )
+    columns = aligned_zeros(count, *rows.values.shape)
+    columns[..., :n] = tables.mT
+    objective = replace(
+        GaussianObjective.of(scale, [null, model], None, options.min_variance), tables=columns
+    )
+    spaces = [
+        make_start_spaces(Observations(own, ones, ones), options.n_starts, objective.form, rng)
+        for own in tables
+    ]
+    data = SearchData(
+        rows,
+        rows,
+        rows,
+        spaces,
+        objective,
+        None,
+        options.n_starts,
+        options.tolerance,
+        int(rng.integers(2**32)),
+    )
+    pairs = [replace(own, table=table) for table in range(count) for own in (null, model)]
+    with Workers(data, n_jobs=1) as workers:
+        (search := PairSearch(data, pairs, workers, statistic)).run(())
+    return search.ratios()
+
+
+def _ratio(shared: Bootstrap, task: tuple[ModelSpec, int, int]) -> Floats:
+    """The statistic (1,) on one table from the smaller fit, or NaN if either model has no fit."""
+    model, number, _ = task
+    null, mixture, _ = shared.tests[model]
     rng = np.random.default_rng([shared.options.seed, *model.seed, number])
     rows = mixture.replicate(shared.observations, len(shared.observations), rng)
     data = shared.data.with_rows(rows).transformed(model.view.name)
     data = data.with_noise_box() if model.noise else data
-    prior = None if shared.prior is None else resolve_prior(shared.prior, data)
+    prior = _resolved_prior(shared.settings, shared.prior, data)
     pair = [replace(own, view=data.view) for own in (null, model)]
     fewer, more = fit_grid(data, pair, shared.options._replace(prior=prior))
-    return 2 * (more.log_likelihood - fewer.log_likelihood)
+    return np.array([2 * (more.log_likelihood - fewer.log_likelihood)])
 
 
 def _test(statistic: float, ratios: Floats) -> RatioTest:

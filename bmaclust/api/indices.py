@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.analysis.likelihood_ratio import RatioTest, bootstrap_ratios
+from bmaclust.analysis.likelihood_ratio import RatioTest, bootstrap_ratios, replicate_optima
 from bmaclust.analysis.residuals import pattern_statistics
 from bmaclust.em.grid import FitOptions
 from bmaclust.em.results import FittedGrid
@@ -65,10 +65,17 @@ def fit_indices(
           likelihood-ratio and Pearson statistics of the table of response patterns, and their
           ``df``, its number of cells less 1 + ρ. As in poLCA, only complete rows enter. With fewer
           than 5 of those for each cell, the χ² law does not hold, and a warning says so.
-        - ``status``: as in `Fits.table`. A model without a fit has no indices.
+        - ``status``: as in `Fits.table`, with two more. ``"improved"``: fresh starts found a better
+          optimum than the one in `fits`, and the row shows it. ``"not replicated"``: they did not
+          reach the row's optimum again. The row shows the best one found, but a better one may
+          exist, which would change its indices and the likelihood ratios on both sides of it.
+          A model without a fit has no indices.
 
     Notes
     -----
+    `fit` searches hardest for the models that may take weight. So every row's optimum is first
+    checked by fresh starts, up to 180 of them on small data.
+
     The test asks whether G − 1 Gaussians of this structure fit, not whether there are G groups.
     Skew, ties, and correlation that the structure lacks all make it reject: see ``fits.findings``.
 
@@ -90,10 +97,22 @@ def fit_indices(
         for G, model in models.items()
         if model in grid.fitted and models.get(G - 1) in grid.fitted
     }
-    tests = {}
     if count and smaller:
         _check_testable(grid, smaller)
-        tests = bootstrap_ratios(grid, smaller, count, options)
+    better, doubtful = replicate_optima(grid, models.values(), options)
+    statuses = {model: better.outcomes[model].status for model in models.values()}
+    statuses |= {m: "improved" for m in statuses if better.outcomes[m] is not grid.outcomes[m]}
+    fitted = [model for model in statuses if model in grid.fitted]
+    if fitted and statuses[best := min(fitted, key=better.bic)] == "improved":
+        warn(
+            Kind.NOT_SETTLED,
+            f"Fresh starts found a better optimum for {best} than these fits hold, and it has the "
+            "best BIC in this table. To have it in the fits too, raise n_starts in bc.fit.",
+        )
+    statuses |= dict.fromkeys(doubtful, "not replicated")
+    tests = {}
+    if count and smaller:
+        tests = bootstrap_ratios(grid, better, smaller, count, options)
     if few := [m for m, test in tests.items() if test.replicates < LEAST_FITTED_SHARE * count]:
         warn(
             Kind.FEW_REPLICATES,
@@ -101,14 +120,14 @@ def fit_indices(
             "it, so those tests rest on fewer: see blrt_replicates. Raise n_bootstrap, or choose a "
             "structure with fewer parameters.",
         )
-    table = interruptibly(_indices, grid, models)
+    table = interruptibly(_indices, better, models)
     names = ["blrt_p", "blrt_mcse", "blrt_replicates"]
     found = [tests.get(model, UNTESTED) for model in models.values()]
     table["blrt"] = 2 * (table["log_likelihood"] - table["log_likelihood"].rename(lambda G: G + 1))
     table = table.join(pd.DataFrame(found, table.index, names))
     if not grid.data.n_columns and not grid.data.n_known:
-        table = table.assign(**interruptibly(pattern_statistics, grid, list(models.values())))
-    return table.assign(status=[grid.outcomes[model].status for model in models.values()])
+        table = table.assign(**interruptibly(pattern_statistics, better, list(models.values())))
+    return table.assign(status=list(statuses.values()))
 
 
 def _models_of(grid: FittedGrid, structure: Any) -> dict[int, ModelSpec]:

@@ -83,7 +83,7 @@ class _Parser(argparse.ArgumentParser):
                 given["file"], given["categorical"] = text, True  # A bare flag came before FILE.
             elif text != "all":
                 given["categorical"] = _names(text)
-        if given["file"] is None and "example" not in given:
+        if given["file"] is None and not given.keys() & {"example", "compile"}:
             self.error("one of the arguments FILE --example is required")
         return options, unknown
 
@@ -144,6 +144,11 @@ def make_parser() -> argparse.ArgumentParser:
         help="CSV, TSV, Excel, Parquet, SPSS or Stata",
     )
     source.add_argument("--example", choices=EXAMPLES, help="use bundled data instead")
+    source.add_argument(
+        "--compile",
+        action="store_true",
+        help="only fill the cache of compiled code, in a few minutes, so that later runs need not",
+    )
     parser.add_argument("--version", action="version", version=f"bmaclust {__version__}")
 
     add = parser.add_argument_group("reading the file").add_argument

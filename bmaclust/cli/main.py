@@ -13,6 +13,7 @@ import pandas as pd
 
 from bmaclust.analysis.model_weights import MODEL_KEYS, model_columns
 from bmaclust.api.averaging import fit_and_average
+from bmaclust.api.compiling import compile_all
 from bmaclust.api.evidence import compare_weights
 from bmaclust.api.storage import save
 from bmaclust.cli.flags import READING, in_terms_of_flags, make_parser
@@ -81,6 +82,14 @@ def _read(source: str, reading: dict[str, Any], weight_column: str | None) -> pd
             only: dict[str, Any] = reading | {"columns": [weight_column], "categorical": False}
             frame[weight_column] = read_table(source, **only)[weight_column].to_numpy()
     return frame
+
+
+def _compile(options: dict[str, Any]) -> None:
+    if options.keys() - {"file", "n_jobs"}:
+        raise ValueError("--compile takes no other flag than --jobs. Leave the others out.")
+    print("bmaclust: compiling for this machine, which takes a few minutes.", flush=True)
+    compile_all(options.get("n_jobs", -1))
+    print("bmaclust: done; later runs reuse it.")
 
 
 def _run(options: dict[str, Any], warned: list[str]) -> None:
@@ -161,7 +170,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning
-            _run(options, warned)
+            if options.pop("compile", False):
+                _compile(options)
+            else:
+                _run(options, warned)
     except KeyboardInterrupt:
         _tell("error", "interrupted")
         os._exit(INTERRUPTED)  # A normal exit would wait for a thread that may be compiling.

@@ -65,7 +65,11 @@ NOT_SETTLED = "No fresh start reached this optimum again, so a better one may ex
 
 
 class FitOptions(NamedTuple):
-    """The checked arguments of `fit`. `prior` is None for maximum likelihood."""
+    """The checked arguments of `fit`. `prior` is None for maximum likelihood.
+
+    With `confirms`, the initial memberships are those of earlier fits, whose optima are replicated
+    in place of a search.
+    """
 
     n_starts: int = N_STARTS
     tolerance: float = TOLERANCE
@@ -76,6 +80,7 @@ class FitOptions(NamedTuple):
     n_jobs: int | None = -1
     executor: Any = None
     progressbar: bool = False
+    confirms: bool = False
 
     @property
     def criterion(self) -> Criterion:
@@ -132,7 +137,8 @@ def fit_grid(
 
     def search(shared: SearchData, models: Sequence[ModelSpec]) -> dict[ModelSpec, Outcome]:
         with Workers(shared, options.n_jobs, options.executor, options.progressbar) as workers:
-            found = Search(shared, models, workers, rival).run(starts)
+            own = Search(shared, models, workers, rival)
+            found = own.confirm(starts) if options.confirms else own.run(starts)
         return interruptibly(_conclude, shared, found, canonical, options)
 
     outcomes |= search(shared, feasible)
@@ -148,12 +154,13 @@ def _search_data(canonical: Canonical, objective: Objective, options: FitOptions
     size = max(SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN * len(canonical.centre))
     chosen, sample = canonical.sample(rows, size, rng)
     chosen = canonical.start_rows(chosen, rng)
-    spaces = make_start_spaces(canonical, chosen, options.n_starts, objective.form, rng)
+    observed, among = canonical.rows.take(chosen), (canonical, chosen)
+    spaces = make_start_spaces(observed, options.n_starts, objective.form, rng, among)
     return SearchData(
         rows=rows,
         sample=sample,
         large_sample=canonical.sample(rows, LARGE_SAMPLE_FACTOR * size, rng)[1],
-        spaces=spaces,
+        spaces=[spaces],
         objective=objective,
         classes=class_start(canonical.rows, objective.form),
         n_starts=options.n_starts,

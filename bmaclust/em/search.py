@@ -57,13 +57,32 @@ MOST_CONTENDERS = 8
 QUIET_ROUNDS, QUIET_GAIN = 2, 1e-6
 MOST_ROUNDS = 8
 
-# The search has settled if, in this many rounds, a fresh start ends this near the best log L. Such
-# a start is given up when it is not on course, and a cycle gains less than this share of log L.
-REPLICATION_ROUNDS, NEAR_OPTIMUM, SLOW_GAIN = 5, 1.0, 1e-4
 
-# Data is large if it is searched on a sample, or if `Objective.work` is above the first.
-# Below the second, a contender is too little work for a task.
-LARGE_WORK, TINY_WORK = 2e6, 1e3
+class Replication(NamedTuple):
+    """When fresh starts show that the search has settled.
+
+    That is when `hits` of them have ended within `near` of the best log L, after at least
+    `least_rounds` of starts and at most `most_rounds`. A start that is not on course is given up
+    once a cycle gains less than the share `slow_gain` of log L.
+    """
+
+    hits: int
+    near: float
+    least_rounds: int
+    most_rounds: int
+    slow_gain: float
+    tolerance: float
+
+
+# The first is for the best model of a grid. The second is for fits whose likelihoods are compared
+# with each other, on small data: a lesser optimum is often reached again before the best one is.
+QUICK = Replication(1, 1.0, 0, 5, 1e-4, SEARCH_TOLERANCE)
+STRICT = Replication(2, 0.05, 10, 30, 1e-6, CONTENDER_TOLERANCE / 10)
+
+# Data is large if it is searched on a sample, or if `Objective.work` is above the first. Below the
+# second it is small, and models that cannot take weight are cheap to search too. Below the third,
+# a contender is too little work for a task.
+LARGE_WORK, SMALL_WORK, TINY_WORK = 2e6, 1e5, 1e3
 
 # On large data, EM is stopped for models that will end this far behind: a weight below 1e-13.
 HOPELESS_GAP = 60.0
@@ -80,12 +99,13 @@ class SearchData(NamedTuple):
 
     Every model is searched on `sample`, and contenders on `large_sample`. Each is `rows` itself
     unless the data is much larger. `classes` is the start that any rows of known class give.
+    There are `spaces` for each table, and only a bootstrap has more than one table.
     """
 
     rows: Rows
     sample: Rows
     large_sample: Rows
-    spaces: StartSpaces
+    spaces: Sequence[StartSpaces]
     objective: Objective
     classes: Floats | None
     n_starts: int
@@ -104,8 +124,9 @@ class Task(NamedTuple):
     of each model's own structure with one component fewer, and with one more.
 
     `try_starts`, `run_given_starts` and `start_from_best` take `starts`, `converge` takes
-    `limits` that replace those of its `Stopping`, and `intensify` takes the number of earlier
-    `visits` to each model. With `few_starts`, the models rely on other structures for partitions.
+    `limits` that replace those of its `Stopping`, `intensify` takes the number of earlier `visits`
+    to each model, and `replicate` takes `replication`. With `few_starts`, the models rely on other
+    structures for partitions.
     """
 
     G: int
@@ -117,6 +138,7 @@ class Task(NamedTuple):
     starts: tuple[Floats, ...] = ()
     limits: Mapping[str, Any] = {}
     visits: Mapping[ModelSpec, int] = {}
+    replication: Replication = QUICK
 
 
 def _stopping(shared: SearchData, contender: bool = False, **changes: Any) -> Stopping:
@@ -162,17 +184,20 @@ def try_starts(shared: SearchData, task: Task) -> OptimaByModel:
     """Try one pool of fresh starts in every structure."""
     wanted = 1 if task.G == 1 or task.few_starts else shared.n_starts
     rng = np.random.default_rng([shared.seed, task.G])
-    first = [*task.starts, *tree_starts(shared.spaces, task.G)][: max(wanted, len(task.starts))]
-    if len(first) < wanted:
-        first += list(random_starts(shared.spaces, task.G, wanted - len(first), rng))
-    pool = np.array(first)
+    pools = []
+    for spaces in shared.spaces:
+        pool = [*task.starts, *tree_starts(spaces, task.G)][: max(wanted, len(task.starts))]
+        if len(pool) < wanted:
+            pool += list(random_starts(spaces, task.G, wanted - len(pool), rng))
+        pools.append(np.array(pool))
+    owned = [(None, pools[0])] if len(pools) == 1 else [(m, pools[m.table]) for m in task.found]
     runs, stopping = shared.short_runs(shared.sample, task.G), _stopping(shared)
     # The caller's starts and the first tree's are run to the end, however slowly they begin.
     seeded, patient = len(task.starts) + 1, stopping._replace(abandon_below=0.0)
     found = task.found
-    for start in pool[:seeded]:
-        found = runs.improve(found, [(None, start[None])], patient)
-    return runs.improve(found, [(None, pool[seeded:])], stopping)
+    for k in range(seeded):
+        found = runs.improve(found, [(m, pool[k : k + 1]) for m, pool in owned], patient)
+    return runs.improve(found, [(m, pool[seeded:]) for m, pool in owned], stopping)
 
 
 def exchange_partitions(shared: SearchData, task: Task) -> OptimaByModel:
@@ -228,16 +253,19 @@ def intensify(shared: SearchData, task: Task) -> OptimaByModel:
     def try_harder(runs: ShortRuns, found: OptimaByModel, starts: Starts) -> OptimaByModel:
         """Try `starts`, then fresh ones, then perturbed copies of the best so far."""
         found = runs.improve(found, starts, stopping)
-        fresh = [(m, random_starts(spaces, G, count, rngs[m])) for m in found]
+        fresh = [(m, random_starts(spaces[m.table], G, count, rngs[m])) for m in found]
         found = runs.improve(found, fresh, stopping)
         fits = _mixtures({m: o.best for m, o in found.items() if o.best is not None}, runs.layout)
-        perturbed = [(m, perturbed_starts(spaces, fit, 2 * count, rngs[m])) for m, fit in fits]
+        perturbed = [
+            (m, perturbed_starts(spaces[m.table], fit, 2 * count, rngs[m])) for m, fit in fits
+        ]
         return runs.improve(found, perturbed, stopping)
 
     borrowed = [(None, _partitions(task, runs)), *_moves(shared, task, G + 1)]
     unvisited = {m: state for m, state in task.fewer.items() if not task.visits[m]}
     fewer = _mixtures(unvisited, shared.objective.layout(G - 1))
-    births = [(m, birth_starts(shared.rows.observations(), fit, spaces.form)) for m, fit in fewer]
+    rows = [shared.rows.observations()] if fewer and len(spaces) == 1 else [s.rows for s in spaces]
+    births = [(m, birth_starts(rows[m.table], fit, shared.objective.form)) for m, fit in fewer]
     if shared.large_sample is shared.rows:
         return try_harder(runs, found, borrowed + births)
     (model,), on_sample = found, shared.short_runs(shared.large_sample, G)
@@ -250,21 +278,26 @@ def intensify(shared: SearchData, task: Task) -> OptimaByModel:
 
 
 def replicate(shared: SearchData, task: Task) -> OptimaByModel:
-    """Run fresh starts until one comes near the model's best optimum, and note it if none does."""
-    (model,) = task.found
+    """Run fresh starts until they reach the model's best optimum again, and note it if few do."""
+    (model,), rule, hits = task.found, task.replication, 0
     optima, runs = task.found[model], shared.short_runs(shared.rows, task.G)
     assert optima.best is not None
     best = optima.best[OBJECTIVE]
-    rng = np.random.default_rng([shared.seed, *model.seed, MOST_ROUNDS])
-    stopping = _stopping(shared, short_iterations=0, long_runs=1, abandon_below=SLOW_GAIN)
-    stopping = stopping._replace(target=best - NEAR_OPTIMUM)
-    for _ in range(REPLICATION_ROUNDS):
-        for start in random_starts(shared.spaces, task.G, shared.n_starts, rng):
+    rng = np.random.default_rng([shared.seed, *model.seed, MOST_ROUNDS + rule.least_rounds])
+    stopping = _stopping(shared, short_iterations=0, long_runs=1, abandon_below=rule.slow_gain)
+    stopping = stopping._replace(
+        target=best - rule.near, tolerance=max(shared.tolerance, rule.tolerance)
+    )
+    for done in range(rule.most_rounds):
+        for start in random_starts(shared.spaces[0], task.G, shared.n_starts, rng):
             end = runs.improve({model: Optima()}, [(model, start[None])], stopping)[model].best
-            if end is not None and abs(end[OBJECTIVE] - best) < NEAR_OPTIMUM:
-                return {model: optima}
-            if end is not None and end[OBJECTIVE] > best:
+            if end is not None and abs(end[OBJECTIVE] - best) < rule.near:
+                hits += 1
+            elif end is not None and end[OBJECTIVE] > best:
                 best, optima = end[OBJECTIVE], Optima(end, (optima.best, *optima.others[:1]))
+                hits = 0
+            if hits >= rule.hits and done >= rule.least_rounds:
+                return {model: optima}
     return {model: optima._replace(settled=False)}
 
 
@@ -283,14 +316,15 @@ class Search:
         self._sampled = shared.sample is not shared.rows
         work = shared.objective.work(shared.rows)
         self._large, self._tiny = self._sampled or work > LARGE_WORK, work < TINY_WORK
+        self._small = work < SMALL_WORK and not self._sampled
         self._costly: set[ModelSpec] = set()
         if self._large and rival < np.inf:
             self._costly = set(models)  # The structures that were searched apart supply partitions.
         elif self._large:
             self._costly = shared.objective.borrowers(models)
         self._found: OptimaByModel = {}
-        # The best states by G, structure and factors, and each fitted model's BIC, best first.
-        self._states: dict[int, dict[tuple[str, int], Floats]] = defaultdict(dict)
+        # The best states by G, structure, factors and table, and each fit's BIC, best first.
+        self._states: dict[int, dict[tuple[str, int, int], Floats]] = defaultdict(dict)
         self._ranking: dict[ModelSpec, float] = {}
 
     def run(self, user_starts: Sequence[Floats]) -> OptimaByModel:
@@ -314,6 +348,18 @@ class Search:
             self._converge(self._intensify())
         return self._found
 
+    def confirm(self, starts: Sequence[Floats]) -> OptimaByModel:
+        """Resume earlier fits from their `starts`, and replicate or better the optimum of each."""
+        own = [tuple(s for s in starts if len(s) == m.n_components) for m in self._models]
+        tasks = [self._task([m], starts=s) for m, s in zip(self._models, own, strict=True)]
+        self._update(run_given_starts, tasks, "Resuming")
+        self._update(converge, [self._task([model]) for model in self._ranking], "Converging")
+        rule = STRICT if self._small else QUICK
+        tasks = [self._task([model], replication=rule) for model in self._ranking]
+        self._update(replicate, tasks, "Replicating the optima")
+        self._update(converge, [self._task([model]) for model in self._ranking], "Converging")
+        return self._found
+
     def _groups(self, models: list[ModelSpec]) -> list[list[ModelSpec]]:
         """The models of each task, costliest first so that the workers finish together.
 
@@ -329,7 +375,9 @@ class Search:
         G, few_starts = models[0].n_components, models[0] in self._costly
         most, states = self._shared.objective.strategy.most_peers, self._states[G]
         order = self._ranking if few_starts or most else self._models
-        peers = [states.get((m.structure, m.n_factors)) for m in order if m.n_components == G]
+        peers = [
+            states.get((m.structure, m.n_factors, m.table)) for m in order if m.n_components == G
+        ]
         return Task(
             G,
             found={model: self._found.get(model) or Optima() for model in models},
@@ -343,7 +391,7 @@ class Search:
     def _neighbours(self, models: list[ModelSpec], G: int) -> dict[ModelSpec, Floats]:
         """For each model whose structure has a fit with G components, the state of that fit."""
         states, p = self._states[G], models[0].n_columns
-        names = [(distinct_structure(m.structure, G, p), m.n_factors) for m in models]
+        names = [(distinct_structure(m.structure, G, p), m.n_factors, m.table) for m in models]
         return {m: states[name] for m, name in zip(models, names, strict=True) if name in states}
 
     def _update(
@@ -356,7 +404,9 @@ class Search:
         self._states, bics = defaultdict(dict), []
         for model, optima in self._found.items():
             if (best := optima.best) is not None:
-                self._states[model.n_components][model.structure, model.n_factors] = best
+                self._states[model.n_components][model.structure, model.n_factors, model.table] = (
+                    best
+                )
                 bics.append((model, self._penalty(model) - 2 * best.item(LOG_LIKELIHOOD)))
         self._ranking = ranking = dict(sorted(bics, key=lambda pair: pair[1]))
         if self._large and not self._sampled and ranking:
@@ -383,7 +433,7 @@ class Search:
     def _contenders(self) -> list[ModelSpec]:
         if not (ranking := self._ranking):
             return []
-        if self._shared.objective.strategy.is_only_structure and not self._large:
+        if self._shared.objective.strategy.is_only_structure and self._small:
             return [model for model in ranking if model.n_components > 1]
         leader, lead = next(iter(ranking.items()))
         close = [
@@ -417,6 +467,14 @@ class Search:
             for model, bic in self._ranking.items():
                 if before.get(model, np.inf) - bic > QUIET_GAIN * abs(bic):
                     quiet[model] = 0
+                    # A spare component gains a little in every round, and stays far behind.
+                    hope = bic - MOST_ROUNDS * (before.get(model, np.inf) - bic)
+                    if not self._small and hope > min(before.values()) + HOPELESS_GAP:
+                        quiet[model] = QUIET_ROUNDS
+        self._replicate_leader()
+        return [model for model, bic in self._ranking.items() if bic != first.get(model)]
+
+    def _replicate_leader(self) -> None:
         # A rival means few rows for so many columns, where axes can fit a partition of no meaning.
         best = list(self._ranking.items())[:1]
         strategy = self._shared.objective.strategy
@@ -424,7 +482,6 @@ class Search:
         leaders = [model for model, bic in best if always or bic < self._rival < np.inf]
         tasks = [self._task([model]) for model in leaders if model.n_components > 1]
         self._update(replicate, tasks, "Checking the best fit")
-        return [model for model, bic in self._ranking.items() if bic != first.get(model)]
 
     def _spread_best(self, lead: float) -> None:
         """If the best BIC has fallen far below `lead`, start other models from that partition.
@@ -444,3 +501,36 @@ class Search:
             recipients += [smaller] if G > 2 and smaller in self._found else []
             tasks = [self._task([model], starts=start) for model in recipients]
             self._update(start_from_best, tasks, "Passing on the best partition")
+
+
+class PairSearch(Search):
+    """The search for two models of one structure, with G − 1 and G components, on many tables.
+
+    Each round takes all tables through one compiled call. A table's models contend as long as twice
+    their difference in log L may yet end above `statistic`, or is unknown for want of a fit.
+    """
+
+    def __init__(
+        self, shared: SearchData, models: Sequence[ModelSpec], workers: Workers, statistic: float
+    ) -> None:
+        super().__init__(shared, models, workers, rival=np.inf)
+        self._statistic, self._small, self._tiny = statistic, True, True
+
+    def ratios(self) -> Floats:
+        """That difference on each table, or NaN. The models are listed in pairs, by table."""
+        states = (self._found[model].best for model in self._models)
+        logs = np.array([np.nan if best is None else best[LOG_LIKELIHOOD] for best in states])
+        return 2 * (logs[1::2] - logs[::2])
+
+    def _contenders(self) -> list[ModelSpec]:
+        is_hopeless = self.ratios() + HOPELESS_GAP + self._models[1].n_parameters < self._statistic
+        return [m for m in self._models if m.n_components > 1 and not is_hopeless[m.table]]
+
+    def _task(self, models: list[ModelSpec], **settings: Any) -> Task:
+        return super()._task(models, **settings)._replace(peers=[])
+
+    def _spread_best(self, lead: float) -> None:
+        """Tables have no leader, and no partition in common."""
+
+    def _replicate_leader(self) -> None:
+        """Nothing is said of whether a table's search has settled."""

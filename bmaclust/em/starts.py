@@ -54,15 +54,21 @@ class StartSpaces(NamedTuple):
 
 
 def make_start_spaces(
-    canonical: Canonical, rows: Integers, n_starts: int, form: StartForm, rng: np.random.Generator
+    observed: Observations,
+    n_starts: int,
+    form: StartForm,
+    rng: np.random.Generator,
+    among: tuple[Canonical, Integers] | None = None,
 ) -> StartSpaces:
     """Sphere these rows in as many ways as `n_starts` starts will use.
 
-    The first tree allows groups of unequal volume, and the others are Ward's.
+    The first tree allows groups of unequal volume, and the others are Ward's. If the data may have
+    far values, `among` gives the whole data and the positions of these rows in it.
     """
-    observed, far = canonical.rows.take(rows), canonical.far[rows]
+    far = among[0].far[among[1]] if among else np.zeros(len(observed.values), dtype=bool)
     values = spanned = typical = observed.values
-    if far.any():  # The working scale has squeezed the other rows together.
+    if among and far.any():  # The working scale has squeezed the other rows together.
+        canonical, rows = among
         scale = measure_scale(canonical.typical, standardize=True)
         spanned, typical = scale.to_working(values), scale.to_working(canonical.typical[rows])
     spanned, typical = (form.coordinates(own, observed.codes) for own in (spanned, typical))
@@ -73,9 +79,11 @@ def make_start_spaces(
     variances, axes = np.linalg.eigh(typical.T @ typical / len(values))
     real = variances > NULL_VARIANCE * variances[-1]
     tree_rows = spaced_rows(far, TREE_ROWS, rng)
-    points = np.empty((len(SPHERING_POWERS[:n_starts]), *spanned.T.shape))
+    # One column looks the same to every power, so a second tree of Ward's would repeat the first.
+    powers = SPHERING_POWERS[: min(n_starts, spanned.shape[1] + 1)]
+    points = np.empty((len(powers), *spanned.T.shape))
     trees: list[Tree] = []
-    for k, power in enumerate(SPHERING_POWERS[:n_starts]):
+    for k, power in enumerate(powers):
         sphering = (axes[:, real] * variances[real] ** power) @ axes[:, real].T
         space, bulk = spanned @ sphering, typical @ sphering
         space += TIE_BREAKER * bulk.std(axis=0) * rng.standard_normal(space.shape)

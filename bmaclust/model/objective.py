@@ -6,7 +6,7 @@ A family's `Fitting` makes an `Objective` for a data set. The objective says how
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -125,6 +125,30 @@ class Steps(ABC):
         """Turn the kernel's winning state into a state of the search."""
 
 
+class Strategy(NamedTuple):
+    """How the search is adapted to a family.
+
+    Attributes
+    ----------
+    most_peers : int or None
+        A model starts from the partitions of so many of the best models with its G, or of all.
+    most_other_optima : int
+        So many optima that were once the best are kept, as starts for posterior sampling.
+    always_replicates : bool
+        Whether fresh starts must reach the best fit again even on large data.
+    is_only_structure : bool
+        If so, no other structure lends partitions, so on small data every model is a contender.
+    final_tolerance : float
+        A fit is converged to this share of the caller's tolerance.
+    """
+
+    most_peers: int | None = None
+    most_other_optima: int = 2
+    always_replicates: bool = False
+    is_only_structure: bool = False
+    final_tolerance: float = 1.0
+
+
 @dataclass(frozen=True, eq=False)
 class Objective(ABC):
     """What EM maximises for a family's models on canonical data, and how widely it must search.
@@ -134,6 +158,7 @@ class Objective(ABC):
 
     form: StartForm
     prior: Hyperparameters | None
+    strategy: Strategy = field(default=Strategy(), kw_only=True)
 
     @abstractmethod
     def layout(self, G: int) -> Layout:
@@ -154,35 +179,6 @@ class Objective(ABC):
     @abstractmethod
     def finish(self, model: ModelSpec, restored: Parameters) -> tuple[Parameters, Remarks]:
         """Put a mixture on the working scale in the form that is kept, and remark on it."""
-
-    @property
-    @abstractmethod
-    def strategy(self) -> "Strategy":
-        """How the search is adapted to the family."""
-
-
-class Strategy(NamedTuple):
-    """How the search is adapted to a family.
-
-    Attributes
-    ----------
-    most_peers : int or None
-        A model starts from the partitions of so many of the best models with its G, or of all.
-    most_other_optima : int
-        So many optima that were once the best are kept, as starts for posterior sampling.
-    always_replicates : bool
-        Whether fresh starts must reach the best fit again even on large data.
-    is_only_structure : bool
-        If so, no other structure lends partitions, and every model is searched as a contender.
-    final_tolerance : float
-        A fit is converged to this share of the caller's tolerance.
-    """
-
-    most_peers: int | None = None
-    most_other_optima: int = 2
-    always_replicates: bool = False
-    is_only_structure: bool = False
-    final_tolerance: float = 1.0
 
 
 class Criterion(NamedTuple):

@@ -101,7 +101,8 @@ class ModelSpec:
 
     The first `n_known` components are the known classes, in order. With `noise` there is also a
     uniform component, which comes last. `n_factors` is 0 in a family without factors. `build` is
-    the name that a caller gave to a model of their own, and is otherwise empty.
+    the name that a caller gave to a model of their own, and is otherwise empty. `table` tells
+    apart the copies of a model that one search fits to the many tables of a bootstrap.
     """
 
     structure: str
@@ -111,6 +112,7 @@ class ModelSpec:
     n_known: int = 0
     n_factors: int = 0
     build: str = ""
+    table: int = 0
 
     def __str__(self) -> str:
         return self.name
@@ -154,8 +156,9 @@ class ModelSpec:
         """Numbers that give this model a random stream of its own, whatever else is in the grid."""
         view = () if self.view.name == PLAIN else (TRANSFORMS.index(self.view.name),)
         noise, family = (NOISE_SEED,) * self.noise, self.family
+        table = (self.table,) if self.table else ()
         number = family.first_seed + family.structures.index(self.structure)
-        return number + FACTOR_SEED * self.n_factors, self.n_components, *view, *noise
+        return number + FACTOR_SEED * self.n_factors, self.n_components, *view, *noise, *table
 
     @property
     def n_columns(self) -> int:

@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar, cast
@@ -73,17 +74,20 @@ def _definition(item: Any) -> str | None:
     return None
 
 
-def _compile_cached(function: Callable[..., Any], private_options: dict[str, Any]) -> Any:
-    """`numba.njit`, with a disk cache wherever some folder can be written."""
+def _compile_cached(function: Function, purpose: str, options: dict[str, Any]) -> Function:
+    """Compile with numba's private `options`, and cache wherever some folder can be written."""
     # numba notices edits to the function's own file only. The name keys its cache.
     function.__qualname__ += f"_{source_version(function):x}"
-    try:
-        compiled = numba.njit(function, cache=True, **OPTIONS, **private_options)
-    except RuntimeError:  # No folder can be written, so each process compiles for itself.
-        return numba.njit(function, **OPTIONS, **private_options)
+    if numba.config.DISABLE_JIT:
+        return function
     if USABLE:
-        dispatch.forgive_cache(compiled, function)
-    return compiled
+        compiled = numba.njit(function, **OPTIONS, **options)
+        dispatch.manage_cache(compiled, purpose)
+    else:
+        compiled = numba.njit(function, **OPTIONS)
+        with suppress(RuntimeError):
+            compiled.enable_caching()
+    return cast(Function, compiled)
 
 
 def step(function: Function) -> Function:
@@ -125,7 +129,7 @@ def implements(declaration: Callable[..., Any], *records: type) -> Callable[[Fun
 
 def allocating(function: Function) -> Function:
     """Compile and cache a function that allocates arrays. It must not call a `step`."""
-    return cast(Function, _compile_cached(function, dispatch.ALLOCATING_OPTIONS if USABLE else {}))
+    return _compile_cached(function, "", dispatch.ALLOCATING_OPTIONS if USABLE else {})
 
 
 def kernel(purpose: str, takes_generator: bool = False) -> Callable[[Function], Function]:
@@ -134,13 +138,5 @@ def kernel(purpose: str, takes_generator: bool = False) -> Callable[[Function], 
     One that takes a random generator must count references, or the generator would never be
     freed. It may then only hand its arguments to a step that returns nothing.
     """
-
-    def decorate(function: Function) -> Function:
-        if not USABLE:
-            return cast(Function, _compile_cached(function, {}))
-        options = dispatch.ALLOCATING_OPTIONS if takes_generator else dispatch.KERNEL_OPTIONS
-        compiled = _compile_cached(function, options)
-        dispatch.ANNOUNCER.purposes[compiled] = purpose
-        return cast(Function, compiled)
-
-    return decorate
+    options = dispatch.KERNEL_OPTIONS | {"_nrt": takes_generator} if USABLE else {}
+    return lambda function: _compile_cached(function, purpose, options)

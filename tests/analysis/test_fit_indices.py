@@ -8,6 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bmaclust as bc
+from bmaclust.analysis.likelihood_ratio import Bootstrap, _stacked_ratios
+from bmaclust.em.grid import FitOptions
+from bmaclust.result.fits import fitted_grid
 from tests.helpers import allow, blobs, scipy_log_likelihood
 
 X, CLASSES = blobs(90, 2, gap=6)
@@ -21,7 +24,10 @@ def fits():
 def test_the_indices_follow_their_definitions(fits):
     table = bc.fit_indices(fits, "VVV", 0)
     assert table.index.tolist() == [1, 2, 3, 5]
-    for G, row in table.iterrows():
+    # Five components for two clusters have many optima, so that row may show a better one.
+    assert table.loc[5, "log_likelihood"] >= fits["VVV", 5].log_likelihood
+    assert table.loc[5, "status"] != "ok"
+    for G, row in table.loc[:3].iterrows():
         fit, size = fits["VVV", G], 6 * G - 1
         deviance = -2 * scipy_log_likelihood(X, fit.weights, fit.means, fit.covariances)
         penalties = np.array([2, np.log(90), np.log(92 / 24), np.log(90) + 1])
@@ -41,8 +47,9 @@ def test_the_indices_follow_their_definitions(fits):
 
 def test_the_test_finds_two_groups_and_depends_on_the_seed_alone(fits):
     table = bc.fit_indices(fits, "VVV", 19, n_jobs=1)
-    assert table.loc[2, "blrt_p"] == 0.05 < table.loc[3, "blrt_p"]
-    assert table["blrt_replicates"].tolist() == [0, 19, 19, 0]
+    counts = table["blrt_replicates"]  # About one table in fifty has no fit with two components.
+    assert table.loc[2, "blrt_p"] == 1 / (1 + counts[2]) < table.loc[3, "blrt_p"]
+    assert counts[[1, 5]].tolist() == [0, 0] and counts[[2, 3]].between(17, 19).all()
     pd.testing.assert_frame_equal(bc.fit_indices(fits, "VVV", 19, n_jobs=2), table)
 
 
@@ -87,3 +94,44 @@ def test_p_values_are_uniform_under_the_null():
         p.append(bc.fit_indices(fits, "VVI", 19, random_seed=seed, n_jobs=1).loc[2, "blrt_p"])
     assert stats.binomtest(int(np.sum(np.array(p) <= 0.05)), 150, 0.05).pvalue > 0.01
     assert np.mean(p) == pytest.approx(0.525, abs=0.07)
+
+
+def bootstrap_of(fits, model, null, statistic):
+    grid = fitted_grid(fits)
+    model, null = grid.find(model), grid.find(null)
+    tests, options = {model: (null, grid.mixture(null), statistic)}, FitOptions(n_jobs=1)
+    return model, Bootstrap(tests, grid.data.cases.observations(), grid.data, {}, None, options)
+
+
+@allow("")
+def test_tables_searched_together_reach_the_ratios_of_fits_to_each(fits):
+    model, shared = bootstrap_of(fits, ("EII", 2), ("EII", 1), statistic=0.0)
+    together = _stacked_ratios(shared, (model, 0, 12))
+    rng = np.random.default_rng([0, *model.seed, 0])
+    tables = shared.tests[model][1].simulate(12 * 90, rng)[0].values.reshape(12, 90, 2)
+    logs = []
+    for table in tables:
+        own = bc.fit(table, [1, 2], "EII", standardize=False)
+        logs.append([own["EII", G].log_likelihood for G in (1, 2)])
+    assert_allclose(together, 2 * np.diff(logs)[:, 0], atol=0.02)
+
+
+@allow("better optimum", "")
+def test_a_missed_optimum_is_replaced_with_a_warning():
+    rows, labels = blobs(120, 2, 3, gap=8)
+    # This start joins two clusters and cuts the third.
+    poor = np.where(labels < 2, 0, 1 + (rows[:, 1] > np.median(rows[labels == 2, 1])))
+    missed = bc.fit(rows, 3, "EII", init=poor, n_starts=1)
+    best = bc.fit(rows, 3, "EII", init=labels).best.log_likelihood
+    assert missed.best.log_likelihood < best - 10
+    with pytest.warns(bc.BMAWarning, match="better optimum for EII 3"):
+        table = bc.fit_indices(missed, "EII", 0)
+    assert table.loc[3, "log_likelihood"] == pytest.approx(best, abs=1e-4)
+    assert table.loc[3, "status"] == "improved"
+
+
+@allow("")
+def test_an_optimum_that_fresh_starts_do_not_reach_again_is_marked():
+    noise = np.random.default_rng(0).normal(size=(80, 8))
+    table = bc.fit_indices(bc.fit(noise, [1, 6], "VVI"), "VVI", 0)
+    assert table["status"].tolist() == ["ok", "not replicated"]

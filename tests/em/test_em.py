@@ -64,7 +64,7 @@ def test_the_objective_never_falls(iris, structure, method):
     prior = resolve_prior(None, data) if method == "map" else None
     model, options = ModelSpec(structure, 3, data.view), FitOptions(1, tolerance=0.0, prior=prior)
     shared = search_data(data, [model], options)
-    start = Moments().of_labels(shared.spaces.rows, np.arange(150) // 7 % 3, 3)
+    start = Moments().of_labels(shared.spaces[0].rows, np.arange(150) // 7 % 3, 3)
     runs, path = shared.short_runs(shared.rows, 3), []
     for iterations in range(1, 60):
         plan = Stopping(
@@ -90,11 +90,11 @@ def test_models_that_run_together_end_as_they_do_alone(iris, method):
     models = [ModelSpec(structure, 3, data.view) for structure in bc.STRUCTURES]
     options = FitOptions(prior=resolve_prior(None, data) if method == "map" else None)
     shared = search_data(data, models, options)
-    n, rng = len(shared.spaces.rows.values), np.random.default_rng(0)
+    n, rng = len(shared.spaces[0].rows.values), np.random.default_rng(0)
     labels = rng.integers(3, size=(len(models), 2, n))
     labels[-1] = np.minimum(np.arange(n), 2)  # Components of one row are too small for VVV.
     starts = {
-        m: Moments().of_labels(shared.spaces.rows, labels[k], 3) for k, m in enumerate(models)
+        m: Moments().of_labels(shared.spaces[0].rows, labels[k], 3) for k, m in enumerate(models)
     }
     runs, plan = shared.short_runs(shared.rows, 3), _stopping(shared)
     found = dict.fromkeys(models, Optima(rejection=SPURIOUS))

@@ -1,14 +1,17 @@
 """Compiled code runs whatever state its disk cache is in."""
 
+import gc
 import importlib
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import NamedTuple
 
 import numba
 import numpy as np
 import pytest
+from filelock import FileLock
 
 import bmaclust as bc
 from bmaclust.support import jit
@@ -50,6 +53,23 @@ def test_a_damaged_cache_is_replaced(run, tmp_path, suffix):
     (file,) = tmp_path.rglob(f"*.{suffix}")
     file.write_bytes(file.read_bytes()[:40])
     assert [run(), run()] == [0, 1]
+
+
+def test_a_kernel_that_another_is_compiling_is_awaited_and_loaded(run, tmp_path, monkeypatch):
+    locks = []
+    with monkeypatch.context() as noting:
+        noting.setattr("filelock.FileLock", lambda path: locks.append(path) or FileLock(path))
+        run()
+    (lock,), code = locks, list(tmp_path.rglob("*.nb?"))
+    hidden = [file.rename(file.with_name(f"{file.name}.hidden")) for file in code]
+
+    with ThreadPoolExecutor(1) as pool, FileLock(lock):
+        waiting = pool.submit(run)
+        assert not wait([waiting], timeout=0.3).done
+        for file, place in zip(hidden, code, strict=True):
+            file.rename(place)
+    assert waiting.result() == 1
+    assert gc.isenabled()
 
 
 def test_a_disk_that_fills_while_compiling(run, monkeypatch):
@@ -113,7 +133,7 @@ def test_an_edit_to_an_imported_constant_or_record_recompiles(run, tmp_path, mon
 
 def test_no_folder_can_be_written(run, monkeypatch, capsys):
     monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
-    monkeypatch.setattr("bmaclust.support.numba_internals.dispatch.ANNOUNCER.announced", set())
+    monkeypatch.setattr("bmaclust.support.numba_internals.dispatch.ANNOUNCED", set())
     assert [run(), run()] == [0, 0]
     assert "set NUMBA_CACHE_DIR" in capsys.readouterr().err
 
@@ -206,3 +226,16 @@ jit.implements(_apply, _Squaring)(lambda record: record.value**2)
 def test_a_generic_step_takes_the_body_of_its_record():
     call = numba.njit(lambda record: _apply(record))
     assert [call(record) for record in (_Doubling(3.0), _Squaring(3.0), None)] == [6, 9, -1]
+
+
+@pytest.mark.slow
+def test_after_compiling_everything_no_call_compiles(tmp_path):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    run_python("from bmaclust.cli.main import main; assert not main(['--compile'])", **cache)
+    code = (
+        "import bmaclust as bc; from sklearn.datasets import load_wine;"
+        "X = load_wine(as_frame=True).data.iloc[:, :5]; bc.cluster(X, robust=True);"
+        "bc.compare_weights(bc.fit(X, range(1, 4)));"
+        "bc.cluster(X.assign(kind=X.alcohol > 13), categorical=True, n_components=[1, 2])"
+    )
+    assert "compiling" not in run_python(code, **cache).stderr

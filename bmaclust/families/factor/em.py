@@ -68,6 +68,7 @@ class FactorFitting(Fitting):
         yield FactorObjective(
             Sketches.of(canonical.typical, q),
             canonical_prior(criterion.prior, canonical),
+            strategy=STRATEGY,
             most_factors=q,
             floor=np.maximum(LEAST_UNIQUENESS * scale.variances()[0], least),
             least_variances=least,
@@ -89,16 +90,13 @@ class FactorLayout(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The length of the flat vector."""
         return self.G * (1 + (self.q + 2) * self.p) + math.prod(self.moment_shape) + N_SCORES
 
     def moments(self, flat: Floats) -> Floats:
-        """The starts in flat states (..., size)."""
         own = flat[..., -N_SCORES - math.prod(self.moment_shape) : -N_SCORES]
         return own.reshape(flat.shape[:-1] + self.moment_shape)
 
     def parameters(self, flat: Floats) -> FactorParameters:
-        """The mixtures in flat states (..., size)."""
         G, p, q, _ = self
         table = flat[..., G : G + G * (q + 2) * p].reshape(*flat.shape[:-1], G, q + 2, p)
         means, loadings, uniquenesses = table[..., 0, :], table[..., 1:-1, :].mT, table[..., -1, :]
@@ -134,18 +132,11 @@ class FactorObjective(Objective):
     restored: Sequence[int]
     names: Sequence[str]
 
-    @property
-    def strategy(self) -> Strategy:
-        """The grid is large, so fewer fits are kept and passed on."""
-        return STRATEGY
-
     def layout(self, G: int) -> FactorLayout:
-        """How fits with G components are held."""
         p = len(self.floor)
         return FactorLayout(G, p, self.most_factors, self.form.shape(G, p))
 
     def steps(self, rows: Rows, G: int) -> "FactorSteps":
-        """Make the scratch space for EM on these rows."""
         return FactorSteps(self, rows, G)
 
     def work(self, rows: Rows) -> float:
@@ -189,8 +180,6 @@ class FactorSteps(Steps):
 
     def __init__(self, objective: FactorObjective, rows: Rows, G: int) -> None:
         self._objective, self._layout = objective, objective.layout(G)
-        if rows.codes is not None:  # The pass over a mixed table gives weighted memberships.
-            rows = rows._replace(weights=rows.present)
         self._tiles, self._observed = Tiles.of(rows), rows.observations()
         self._memberships = aligned_zeros(G, len(rows.weights))
 
@@ -211,6 +200,7 @@ class FactorSteps(Steps):
 
     def unpack(self, model: ModelSpec, winner: Floats) -> Floats:
         """Keep the parameters in use, and the start that their memberships give."""
-        memberships = self._memberships[:, : len(self._observed.values)].T
+        weights = self._observed.weights
+        memberships = (self._memberships[:, : len(weights)] / weights).T
         start = self._objective.form.of_memberships(self._observed, memberships)
         return self._layout.state(Shape.of(model).unpack(winner), start, winner[-N_SCORES:])

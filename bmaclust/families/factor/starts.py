@@ -58,7 +58,6 @@ class Sketches(StartForm):
         return values @ (self.axes / self.deviations).T
 
     def of_memberships(self, rows: Observations, memberships: Floats) -> Floats:
-        """The start that soft memberships (n, G) give."""
         start = np.zeros(self.shape(memberships.shape[1], len(self.deviations)))
         G, depth, width = start.shape
         for first in range(0, len(memberships), size := 1 + CHUNK_FLOATS // (G * depth + width)):
@@ -72,7 +71,6 @@ class Sketches(StartForm):
         return start
 
     def cut(self, moments: Floats) -> Floats:
-        """Cut components across their longest axes. Returns one half's sums minus the other's."""
         masses, means = moments[..., -1, -1:], moments[..., -1, :-1] / moments[..., -1, -1:]
         longest = self._leading_axes(self._products(moments) / masses[..., None], 1)[..., 0]
         shifts, change = HALF_NORMAL_MEAN * masses * longest, np.zeros(moments.shape)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,8 +21,10 @@ from bmaclust.families.gaussian.kernels.state import (
 from bmaclust.families.gaussian.starts import Moments
 from bmaclust.families.gaussian.structures import letters_of
 from bmaclust.model.canonical import Canonical, canonical_prior
-from bmaclust.model.objective import Criterion, Fitting, Objective, Problem, Steps, Strategy
+from bmaclust.model.objective import Criterion, Fitting, Objective, Problem, Steps
 from bmaclust.model.parameters import Parameters
+from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.resolution import ScaleRows
 from bmaclust.model.rows import Rows
 from bmaclust.model.runs import Cause, Remarks
 from bmaclust.model.spec import ModelSpec
@@ -47,7 +49,6 @@ class GaussianFitting(Fitting):
     """How a grid of the 14 structures is fitted."""
 
     def rows_needed(self, model: ModelSpec) -> tuple[int, int]:
-        """The distinct rows that one component needs, and that the whole model needs."""
         return degeneracy.rows_needed(model)
 
     def check_data(self, models: Sequence[ModelSpec], data: Dataset) -> None:
@@ -76,23 +77,13 @@ class GaussianFitting(Fitting):
     ) -> Iterator["GaussianObjective"]:
         """Where the exact posterior mode collapses, rounding error replaces the floor for ties."""
         scale, prior = canonical.scale_rows, canonical_prior(criterion.prior, canonical)
-        least, compact = criterion.min_variance, can_be_compact(models, data, criterion)
-        zeros, noise = np.zeros(data.n_columns), models[0].noise
-        examples = {model.structure: model for model in models}.items()
-        structures = {
-            name: (
-                *encode_letters(model, prior is None),
-                degeneracy.few_rows(model) * (prior is None),
-            )
-            for name, model in examples
-        }
-        priors = {name: prior and encode_prior(prior, letters_of(m), zeros) for name, m in examples}
-        floors = degeneracy.base_floors(scale, least, compact=compact)
-        yield GaussianObjective(Moments(compact), prior, structures, priors, floors, zeros, noise)
+        compact = can_be_compact(models, data, criterion)
+        exact = GaussianObjective.of(scale, models, prior, criterion.min_variance, compact)
+        yield exact
         if prior is not None:
-            floors = degeneracy.base_floors(scale, least, ties=False)
-            rounding = degeneracy.rounding_variance(scale, least)
-            yield GaussianObjective(Moments(), prior, structures, priors, floors, rounding, noise)
+            floors = degeneracy.base_floors(scale, criterion.min_variance, ties=False)
+            rounding = degeneracy.rounding_variance(scale, criterion.min_variance)
+            yield replace(exact, floors=floors, rounding=rounding)
 
 
 def can_be_compact(models: Sequence[ModelSpec], data: Dataset, criterion: Criterion) -> bool:
@@ -107,27 +98,41 @@ class GaussianObjective(Objective):
     """The likelihood or the posterior density of the 14 structures, above `floors`.
 
     For each structure, `structures` holds the fields of `MODEL`, and `priors` its prior as the
-    kernels take it. `rounding` (p,) is added to each column's variance in every component.
+    kernels take it. `rounding` (p,) is added to each column's variance in every component. If
+    there are `tables` (T, p, N), each model takes the values of its rows from its own.
     """
 
     form: Moments
     structures: Mapping[str, tuple[float, ...]]
-    priors: dict[str, KernelPrior | None]
+    priors: Mapping[str, KernelPrior | None]
     floors: Floors
     rounding: Floats
     noise: bool
+    tables: Floats | None = None
 
-    @property
-    def strategy(self) -> Strategy:
-        """The search is used as it is."""
-        return Strategy()
+    @classmethod
+    def of(
+        cls,
+        scale: ScaleRows,
+        models: Sequence[ModelSpec],
+        prior: Hyperparameters | None,
+        min_variance: float,
+        compact: bool = False,
+    ) -> "GaussianObjective":
+        """The objective of `models`, with floors that are measured on `scale`."""
+        zeros, structures, priors = np.zeros(models[0].n_columns), {}, {}
+        for name, model in {model.structure: model for model in models}.items():
+            few_rows = degeneracy.few_rows(model) if prior is None else 0.0
+            structures[name] = (*encode_letters(model, triangular=prior is None), few_rows)
+            priors[name] = prior and encode_prior(prior, letters_of(model), zeros)
+        floors = degeneracy.base_floors(scale, min_variance, compact=compact)
+        return cls(Moments(compact), prior, structures, priors, floors, zeros, models[0].noise)
 
     def layout(self, G: int) -> Layout:
         """The search holds fits in the kernels' own states."""
         return Layout(G, len(self.rounding), self.form.compact)
 
     def steps(self, rows: Rows, G: int) -> "GaussianSteps":
-        """Make the scratch space for EM on these rows."""
         return GaussianSteps(self, rows, G)
 
     def work(self, rows: Rows) -> float:
@@ -142,7 +147,6 @@ class GaussianObjective(Objective):
         return {m for m in turned if is_wide and m.n_components in served}
 
     def finish(self, model: ModelSpec, restored: Parameters) -> tuple[Parameters, Remarks]:
-        """Keep the mixture as it is, and say if rounding error was added."""
         return restored, {Cause.ROUNDING_ADDED: ROUNDING_ADDED} if self.rounding.any() else {}
 
 
@@ -152,6 +156,7 @@ class GaussianSteps(Steps):
     def __init__(self, objective: GaussianObjective, rows: Rows, G: int) -> None:
         layout = objective.layout(G)
         self._objective, self._size, self._moments = objective, layout.size, layout.moment_slice
+        self._tables = rows.values[None] if objective.tables is None else objective.tables
         self._space = rows, layout, new_blocks(rows, G, objective.noise), new_matrices(layout)
 
     def groups(self, models: list[ModelSpec]) -> list[list[ModelSpec]]:
@@ -165,9 +170,9 @@ class GaussianSteps(Steps):
     def problem(self, models: list[ModelSpec]) -> Problem:
         """SQUAREM extrapolates the moments."""
         own, unset = self._objective, Letters(0, 0, 0, 0, 0)
-        table = np.array([own.structures[model.structure] for model in models], MODEL)
+        fields = np.array([(m.table, *own.structures[m.structure]) for m in models], MODEL)
         prior = own.priors[models[0].structure]
-        work = Work(table, unset, own.floors, *self._space, prior, own.rounding)
+        work = Work(fields, self._tables, unset, own.floors, *self._space, prior, own.rounding)
         return Problem(run_em, work, self._size, self._moments)
 
     def pack(self, model: ModelSpec, starts: Floats) -> tuple[Floats, int]:
@@ -175,5 +180,4 @@ class GaussianSteps(Steps):
         return starts.reshape(len(starts), -1), self._moments.start * (starts.ndim > 2)
 
     def unpack(self, model: ModelSpec, winner: Floats) -> Floats:
-        """Copy the state out of the scratch space."""
         return winner.copy()

@@ -23,7 +23,6 @@ class Moments(StartForm):
     compact: bool = False
 
     def of_labels(self, rows: Observations, labels: Integers, G: int) -> Floats:
-        """The start that a partition (n,) gives, or the starts that a stack of partitions gives."""
         shape = Layout(G, rows.values.shape[1], self.compact).moment_shape
         moments = np.zeros((len(stack := np.atleast_2d(labels)), *shape))
         add_moments(rows.values, rows.weights, stack, moments, self.compact, stop_flag())
@@ -31,7 +30,6 @@ class Moments(StartForm):
         return moments.reshape(*labels.shape[:-1], *shape)
 
     def of_memberships(self, rows: Observations, memberships: Floats) -> Floats:
-        """The start that soft memberships (n, G) give."""
         bordered = np.column_stack([rows.values, np.ones(len(rows.values))])
         memberships = memberships * rows.weights[:, None]
         if self.compact:
@@ -39,11 +37,9 @@ class Moments(StartForm):
         return np.tril([bordered.T @ (bordered * share[:, None]) for share in memberships.T])
 
     def squares(self, starts: Floats) -> Floats:
-        """Each component's sum of squares in each column."""
         return starts[..., 0, :-1] if self.compact else starts.diagonal(0, -2, -1)[..., :-1]
 
     def cut(self, moments: Floats) -> Floats:
-        """Cut components across their longest axes. Returns one half's sums minus the other's."""
         masses, change = moments[..., -1, -1:], np.zeros(moments.shape)
         means = moments[..., -1, :-1] / masses
         if self.compact:  # The longest axis is a column.

@@ -31,7 +31,7 @@ from bmaclust.support.lanes import padded
 
 # The likelihood of latent classes has ridges on which a cycle gains a thousandth of what is left.
 # So when a fit is converged, they are held to this share of the tolerance.
-RIDGE_TOLERANCE = 1e-3
+ALONE = Strategy(is_only_structure=True, final_tolerance=1e-3)
 
 
 @dataclass(frozen=True)
@@ -45,14 +45,12 @@ class MixedFitting(Fitting):
         return self.numeric.rows_needed(model) if self.numeric else (1, model.n_components)
 
     def check_data(self, models: Sequence[ModelSpec], data: Dataset) -> None:
-        """Only the numeric part can refuse data."""
         if self.numeric:
             self.numeric.check_data(models, data)
 
     def searched_first(
         self, models: Sequence[ModelSpec], data: Dataset, criterion: Criterion
     ) -> list[ModelSpec]:
-        """The numeric part decides the order of the search."""
         return self.numeric.searched_first(models, data, criterion) if self.numeric else []
 
     def state_sizes(
@@ -67,14 +65,15 @@ class MixedFitting(Fitting):
     def objectives(
         self, canonical: Canonical, models: Sequence[ModelSpec], data: Dataset, criterion: Criterion
     ) -> Iterator["MixedObjective"]:
-        """Add the levels to each objective of the numeric part."""
         assert canonical.rows.codes is not None
         sizes, numeric = data.table.categories.sizes, self.numeric
         deviations = np.maximum(canonical.typical.std(axis=0), TINY**0.25)
         scores = level_scores(canonical.rows.codes, sizes)
         for own in numeric.objectives(canonical, models, data, criterion) if numeric else [None]:
             form = MixedStarts(own.form if own else Masses(), deviations, sizes, scores)
-            yield MixedObjective(form, criterion.prior, own)
+            yield MixedObjective(
+                form, criterion.prior, own, strategy=own.strategy if own else ALONE
+            )
 
 
 class ClassLayout(NamedTuple):
@@ -84,20 +83,16 @@ class ClassLayout(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The length of the flat vector."""
         return 2 * self.G + N_SCORES
 
     @property
     def moment_shape(self) -> tuple[int, int, int]:
-        """The shape of a start of `Masses`."""
         return self.G, 1, 1
 
     def moments(self, flat: Floats) -> Floats:
-        """The masses in flat states (..., size), as starts."""
         return flat[..., self.G : 2 * self.G, None, None]
 
     def parameters(self, flat: Floats) -> DiagonalParameters:
-        """The proportions in flat states (..., size)."""
         none = np.zeros((*flat.shape[:-1], self.G, 0))
         return DiagonalParameters(flat[..., : self.G], none, none)
 
@@ -111,12 +106,10 @@ class MixedLayout(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The length of the flat vector."""
         return 2 * self.G * sum(self.form.sizes) + self.numeric.size
 
     @property
     def moment_shape(self) -> tuple[int, int, int]:
-        """The shape of a start."""
         G, depth, width = self.numeric.moment_shape
         return G, depth + 2, width + sum(self.form.sizes)
 
@@ -127,12 +120,10 @@ class MixedLayout(NamedTuple):
         return tables[..., 0, :, :], tables[..., 1, :, :], own
 
     def moments(self, flat: Floats) -> Floats:
-        """The starts in flat states (..., size)."""
         counts, _, own = self.parts(flat)
         return self.form.join(self.numeric.moments(own), counts)
 
     def parameters(self, flat: Floats) -> Parameters:
-        """The mixtures in flat states (..., size)."""
         _, probabilities, own = self.parts(flat)
         return MixedParameters(self.numeric.parameters(own), probabilities)
 
@@ -144,18 +135,10 @@ class MixedObjective(Objective):
     form: MixedStarts
     numeric: Objective | None
 
-    @property
-    def strategy(self) -> Strategy:
-        """A mixed model is searched as its numeric part is."""
-        alone = Strategy(is_only_structure=True, final_tolerance=RIDGE_TOLERANCE)
-        return self.numeric.strategy if self.numeric else alone
-
     def layout(self, G: int) -> MixedLayout:
-        """How fits with G components are held."""
         return MixedLayout(G, self.form, self.numeric.layout(G) if self.numeric else ClassLayout(G))
 
     def steps(self, rows: Rows, G: int) -> "MixedSteps":
-        """Make the scratch space for EM on these rows."""
         return MixedSteps(self, rows, G)
 
     def work(self, rows: Rows) -> float:
@@ -164,7 +147,6 @@ class MixedObjective(Objective):
         return own + (self.numeric.work(rows) if self.numeric else 0.0)
 
     def borrowers(self, models: Sequence[ModelSpec]) -> set[ModelSpec]:
-        """The numeric part decides which models take their starts from others."""
         return self.numeric.borrowers(models) if self.numeric else set()
 
     def finish(self, model: ModelSpec, restored: Parameters) -> tuple[Parameters, Remarks]:
@@ -187,7 +169,6 @@ class MixedSteps(Steps):
         self._cut = math.prod(self._shape)
 
     def groups(self, models: list[ModelSpec]) -> list[list[ModelSpec]]:
-        """Models run together if their numeric parts do."""
         return self._numeric.groups(models) if self._numeric else super().groups(models)
 
     def problem(self, models: list[ModelSpec]) -> Problem:

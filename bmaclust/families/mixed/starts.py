@@ -44,7 +44,6 @@ class Masses(StartForm):
     """The numeric part (G, 1, 1) of a start of latent classes, which holds only the masses."""
 
     def of_memberships(self, rows: Observations, memberships: Floats) -> Floats:
-        """Sum each class's weighted memberships."""
         return (rows.weights @ memberships)[:, None, None]
 
     def cut(self, moments: Floats) -> Floats:
@@ -101,7 +100,6 @@ class MixedStarts(StartForm):
         return np.asarray(np.square(gaps).sum(axis=1) + 2 * (rows.codes != rows.codes[row]).sum(1))
 
     def of_labels(self, rows: Observations, labels: Integers, G: int) -> Floats:
-        """The start that a partition (n,) gives, or the starts that a stack of partitions gives."""
         assert rows.codes is not None
         L, marks = sum(self.sizes), sparse_indicators(rows.codes, sum(self.sizes)).T
         each = [
@@ -112,7 +110,6 @@ class MixedStarts(StartForm):
         return self.join(self.numeric.of_labels(rows, labels, G), counts)
 
     def of_memberships(self, rows: Observations, memberships: Floats) -> Floats:
-        """The start that soft memberships (n, G) give."""
         assert rows.codes is not None
         counts = level_totals(rows.codes, memberships * rows.weights[:, None], sum(self.sizes))
         return self.join(self.numeric.of_memberships(rows, memberships), counts)

@@ -3,8 +3,6 @@
 If the check fails, `USABLE` is False, and `jit` and `lanes` keep to numba's public interface.
 """
 
-from contextlib import suppress
-
 import numba
 import numpy as np
 
@@ -29,8 +27,7 @@ def _compile_a_trial() -> None:
         return log_of_exp(values)
 
     trial = numba.njit(call, **dispatch.KERNEL_OPTIONS)
-    with suppress(RuntimeError):  # No folder can be written.
-        dispatch.forgive_cache(trial, call)
+    dispatch.manage_cache(trial, "")
     if not np.isclose(trial(np.full((1, vectors.WIDTH), -2.0)), -2.0 * vectors.WIDTH):
         raise ArithmeticError("a trial of its vector arithmetic gave a wrong sum")
 

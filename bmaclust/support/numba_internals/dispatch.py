@@ -1,31 +1,82 @@
 """Compiler options, a disk cache and listeners that numba does not offer publicly."""
 
+import gc
 import pickle
 import sys
+import zlib
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
+from pathlib import Path
 from typing import Any
 
 import numba
 from llvmlite import binding, ir
 from numba.core import event
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
 
-from bmaclust.support.parallel.interrupt import check_stop
+from bmaclust.support.parallel.ahead import compile_ahead
+from bmaclust.support.parallel.interrupt import POLL_SECONDS, check_stop
 
 DAMAGE = (OSError, EOFError, pickle.UnpicklingError)
 NO_CACHE = "to keep it for later runs, set NUMBA_CACHE_DIR to a folder that you can write to"
+ANNOUNCED: set[str] = set()
+# A process that has held a kernel's lock for so many seconds is taken to be suspended.
+LONGEST_WAIT = 120
+
+# A step with more basic blocks has loops that repay a call. If it were inlined, it would be
+# optimised again within each of its callers.
+MOST_INLINED_BLOCKS = 40
+# numba's passes for closures, comprehensions and array expressions, which steps do not have.
+UNUSED_PASSES = "inline_closure_likes", "nopython_rewrites", "inline_overloads", "with_lifting"
 
 
-class _StepLibrary(JITCodeLibrary):
+class _Library(JITCodeLibrary):
+    """Code that is only tidied as it is added, since its kernel is optimised as a whole."""
+
+    _codegen: Any
+    _final_module: Any
+
+    def _pass_builder(self) -> Any:
+        # The hot loops have explicit lanes, so unrolling them would only lengthen the code.
+        tuning = binding.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_unrolling = tuning.loop_interleaving = tuning.slp_vectorization = False
+        tuning.loop_vectorization = True
+        return binding.create_pass_builder(self._codegen._tm, tuning)
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+        passes = binding.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.run(module, self._pass_builder())
+
+
+class _StepLibrary(_Library):
     """Code that is only ever linked into a kernel, which optimises it and makes its machine code.
 
-    numba would do both for every step, and again for each step above it: half of the compile time.
+    numba would do both for every step, and would copy it into each step above it: over half of the
+    compile time.
     """
 
-    _final_module: Any
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.callees: list[Any] = []
+
+    def add_linking_library(self, library: Any) -> None:
+        self.callees.append(library)
+
+    def _get_module_for_linking(self) -> Any:
+        """A copy of this step with all that it calls, each of them once."""
+        whole, reached = super()._get_module_for_linking().clone(), [self]
+        for caller in reached:
+            for callee in getattr(caller, "callees", ()):
+                if callee not in reached:
+                    reached.append(callee)
+                    whole.link_in(JITCodeLibrary._get_module_for_linking(callee), preserve=True)
+        return whole
 
     def _optimize_final_module(self) -> None:
         pass
@@ -43,7 +94,7 @@ class _StepLibrary(JITCodeLibrary):
         self._final_module = whole
 
 
-class _KernelLibrary(JITCodeLibrary):
+class _KernelLibrary(_Library):
     """A kernel whose steps are private to it, so that LLVM can drop their many unused arguments."""
 
     def _optimize_final_module(self) -> None:
@@ -52,7 +103,10 @@ class _KernelLibrary(JITCodeLibrary):
         for function in self._final_module.functions:
             if function.linkage == binding.Linkage.linkonce_odr:
                 function.linkage = "private"
-        super()._optimize_final_module()
+                if sum(1 for _ in function.blocks) > MOST_INLINED_BLOCKS:
+                    function.add_function_attribute("noinline")
+        builder = self._pass_builder()
+        builder.getModulePassManager().run(self._final_module, builder)
 
 
 def _options(library: type[JITCodeLibrary]) -> dict[str, Any]:
@@ -61,6 +115,11 @@ def _options(library: type[JITCodeLibrary]) -> dict[str, Any]:
             self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.enable_object_caching()
             return super().compile_extra(function)
+
+        def define_pipelines(self) -> list[Any]:
+            (pipeline,) = super().define_pipelines()
+            pipeline.passes = [own for own in pipeline.passes if own[0]._name not in UNUSED_PASSES]
+            return [pipeline]
 
     # Steps and kernels never allocate, so they need no reference counts, which would cost more than
     # the arithmetic on small matrices. All of them must agree on this, or views are freed twice.
@@ -90,14 +149,48 @@ class _CheckedFiles:
         return stored[2] if stored is not None and stored[:2] == (numba.__version__, key) else None
 
 
-class _ForgivingCache(FunctionCache):
-    """numba's cache, except that a full disk or a damaged file costs only a compilation."""
+def announce(purpose: str, is_kept: bool) -> None:
+    """Explain the pause when a kernel is compiled rather than loaded, once for each purpose."""
+    if purpose and purpose not in ANNOUNCED:
+        ANNOUNCED.add(purpose)
+        wait = "about 15 seconds" if purpose.startswith("EM") else "up to 10 seconds"
+        outlook = "later runs reuse it" if is_kept else NO_CACHE
+        message = f"bmaclust: compiling {purpose} for this machine, which takes {wait}; {outlook}."
+        print(message, file=sys.stderr, flush=True)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+
+class _NoCache(NullCache):
+    """Where no folder can be written, every first call compiles."""
+
+    def __init__(self, purpose: str) -> None:
+        self._purpose, self.while_compiling = purpose, ExitStack()
+
+    def load_overload(self, signature: Any, context: Any) -> None:
+        announce(self._purpose, is_kept=False)
+
+
+class _SharedCache(FunctionCache):
+    """numba's cache, for processes that share it.
+
+    Only one of them compiles a missing kernel, and the others wait to load it. A full disk or a
+    damaged file costs only a compilation.
+    """
+
+    def __init__(self, function: Callable[..., Any], purpose: str) -> None:
         super().__init__(function)
         self._cache_file: Any = _CheckedFiles(self._cache_file)
+        self._purpose, self.while_compiling = purpose, ExitStack()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        if (found := self._read(signature, context)) is None:
+            announce(self._purpose, is_kept=True)
+            name = f"{self._impl.filename_base}.{zlib.crc32(repr(signature).encode()):x}.lock"
+            self.while_compiling.enter_context(_locked(Path(self.cache_path, name)))
+            if (found := self._read(signature, context)) is None:
+                compile_ahead(self._py_func)
+        return found
+
+    def _read(self, signature: Any, context: Any) -> Any:
         try:
             return super().load_overload(signature, context)
         except DAMAGE:
@@ -110,28 +203,35 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(signature, compiled)
 
 
-def forgive_cache(compiled: Any, function: Callable[..., Any]) -> None:
-    """Let a cached function survive a full disk or a damaged cache."""
-    compiled._cache = _ForgivingCache(function)
+def _locked(path: Path) -> AbstractContextManager[Any]:
+    """Wait for a lock, which the system lifts if its holder dies. Without it, go on regardless."""
+    from filelock import FileLock, Timeout
+
+    with suppress(OSError, NotImplementedError):
+        for _ in range(int(LONGEST_WAIT / POLL_SECONDS)):
+            check_stop()
+            with suppress(Timeout):
+                return FileLock(path).acquire(timeout=POLL_SECONDS)
+    return nullcontext()
 
 
-class _Announcer(event.Listener):
-    """Explain the pause when a kernel is compiled rather than loaded."""
+def manage_cache(compiled: Any, purpose: str) -> None:
+    """Give a function its cache. `purpose`, unless it is empty, is announced on a miss."""
+    try:
+        compiled._cache = _SharedCache(compiled.py_func, purpose)
+    except RuntimeError:
+        compiled._cache = _NoCache(purpose)
+    compile_or_load = compiled.compile
 
-    def __init__(self) -> None:
-        self.purposes: dict[Any, str] = {}
-        self.announced: set[str] = set()
+    def compile_once(signature: Any) -> Any:
+        # numba's lock comes first, so that no thread waits for it while holding a file's.
+        with global_compiler_lock, compiled._cache.while_compiling as held:
+            if gc.isenabled():  # Its passes over the compiler's objects take a tenth of the time.
+                gc.disable()
+                held.callback(gc.enable)
+            return compile_or_load(signature)
 
-    def on_start(self, started: Any) -> None:
-        purpose = self.purposes.get(dispatcher := started.data["dispatcher"])
-        if purpose is not None and purpose not in self.announced:
-            self.announced.add(purpose)
-            outlook = "later runs reuse it" if dispatcher.stats.cache_path else NO_CACHE
-            message = f"bmaclust: compiling {purpose} for this machine; {outlook}."
-            print(message, file=sys.stderr, flush=True)
-
-    def on_end(self, ended: Any) -> None:
-        pass
+    compiled.compile = compile_once
 
 
 class _Interrupter(event.Listener):
@@ -144,10 +244,6 @@ class _Interrupter(event.Listener):
         pass
 
 
-ANNOUNCER = _Announcer()
-
-
 def listen() -> None:
-    """Announce each compilation, and let an interrupt end it."""
-    event.register("numba:compile", ANNOUNCER)
+    """Let an interrupt end a compilation."""
     event.register("numba:run_pass", _Interrupter())

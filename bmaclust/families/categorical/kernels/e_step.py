@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from bmaclust.families.categorical.kernels.state import Levels
-from bmaclust.families.shared.kernels.memberships import IMPOSSIBLE
+from bmaclust.families.shared.kernels.memberships import (
+    hold_to_classes,
+)
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import step
 from bmaclust.support.lanes import WIDTH, load, store
@@ -26,9 +28,7 @@ def add_levels(levels: Levels, logs: Floats, start: int, size: int, shares: Floa
             store(row, (0, first), total)
             for g in range(first, min(first + WIDTH, G)):
                 shares[g, i] = row[0, g] if levels.alone else shares[g, i] + row[0, g]
-    for i in range(size if len(levels.classes) else 0):
-        for g in range(G if levels.classes[start + i] >= 0 else 0):
-            shares[g, i] = shares[g, i] if g == levels.classes[start + i] else IMPOSSIBLE
+    hold_to_classes(levels.classes, start, size, shares)
 
 
 @step

@@ -8,7 +8,13 @@ import math
 from typing import Any
 
 from bmaclust.families.factor.kernels.state import State, Sums, Work, view_state
-from bmaclust.families.shared.kernels.memberships import DRAWING, SCORING
+from bmaclust.families.shared.kernels.memberships import (
+    DRAWING,
+    SCORING,
+    hold_to_classes,
+    log_density,
+    normalize_block,
+)
 from bmaclust.model.runs import LOG_CERTAINTY, LOG_LIKELIHOOD
 from bmaclust.support import lanes
 from bmaclust.support.algebra import add_row
@@ -158,27 +164,16 @@ def condition_tile(work: Work, table: Floats, tile: int, g: int) -> None:
 
 @step
 def mix_tile(work: Work, state: State, first: int, flat: Floats, terms: Floats) -> None:
-    """Turn a tile's log densities into memberships, and add to the scores in `flat`."""
-    C, data, shares = len(state.log_weights), work.data, work.shares
+    """Turn a tile's log densities into weighted memberships, and add to the scores in `flat`."""
+    data, shares = work.data, work.shares[: len(state.log_weights)]
     if work.shape.noise:
-        store(shares, (C - 1, 0), load(data.log_noise, first) + state.log_weights[C - 1])
-    for lane in range(WIDTH):
-        for g in range(C if data.classes[first + lane] >= 0 else 0):
-            if g != data.classes[first + lane]:
-                shares[g, lane] = -math.inf
-    largest, density = lanes.fill(-math.inf), lanes.fill(0.0)
-    for g in range(C):
-        largest = lanes.maximum(load(shares, (g, 0)), largest)
-    for g in range(C):
-        store(shares, (g, 0), lanes.exp(load(shares, (g, 0)) - largest))
-        density += load(shares, (g, 0))
-    for g in range(C):
-        store(shares, (g, 0), load(shares, (g, 0)) / density)
-    weights, doubt = load(data.weights, first), lanes.log(density)
-    flat[LOG_LIKELIHOOD] += lanes.total(weights * (largest + doubt))
-    flat[LOG_CERTAINTY] -= lanes.total(weights * doubt)
+        store(shares, (work.shape.G, 0), load(data.log_noise, first) + state.log_weights[-1])
+    hold_to_classes(data.classes, first, WIDTH, shares)
     if len(terms):
-        store(terms, first, largest + doubt)
+        store(terms, first, log_density(shares, 0))
+    log_likelihood, log_certainty = normalize_block(data.weights, first, WIDTH, shares)
+    flat[LOG_LIKELIHOOD] += log_likelihood
+    flat[LOG_CERTAINTY] += log_certainty
 
 
 @step
@@ -223,12 +218,12 @@ def add_to_sums(work: Work, i: int, g: int, mass: float, drawn: bool) -> None:
 def draw_row(rng: Any, work: Work, i: int) -> None:
     """Replace row i's memberships and the means of its factors by a draw."""
     C, lane, starts = work.shape.G + work.shape.noise, i % WIDTH, work.data.gap_starts
-    left, chosen = rng.random(), 0
+    left, chosen = rng.random() * work.data.weights[i], 0
     for g in range(C):
         chosen = g if left >= 0.0 and work.shares[g, lane] > 0.0 else chosen
         left -= work.shares[g, lane]
         work.shares[g, lane] = 0.0
-    work.shares[chosen, lane] = 1.0
+    work.shares[chosen, lane] = work.data.weights[i]
     for m in range(work.shape.q if chosen < work.shape.G else 0):
         root = work.components.roots[chosen, lane if starts[i + 1] > starts[i] else WIDTH]
         score = rng.standard_normal()
@@ -276,8 +271,8 @@ def gather_tile(rng: Any, work: Work, tile: int, drawing: bool) -> None:
             if drawing and data.weights[i] > 0.0:
                 draw_row(rng, work, i)
         for g in range(G + work.shape.noise if data.weights[i] > 0.0 else 0):
-            if work.shares[g, i % WIDTH] > LEAST_MEMBERSHIP:
-                mass = data.weights[i] * work.shares[g, i % WIDTH]
+            if work.shares[g, i % WIDTH] > LEAST_MEMBERSHIP * data.weights[i]:
+                mass = work.shares[g, i % WIDTH]
                 sums.masses[MASS, g] += mass
                 sums.masses[SUPPORT, g] += mass * data.distinct[i]
                 if g < G:

@@ -23,7 +23,6 @@ def begin(work: Work, own: Floats, shares: Floats) -> tuple[Floats, int]:
 
 @implements(numeric.score, Work)
 def score(work: Work, own: Floats, start: int, size: int) -> None:
-    """Score a tile of rows."""
     table = view_state(own, work.shape).table
     for g in range(work.shape.G):
         e_step.condition_tile(work, table, start // WIDTH, g)
@@ -31,26 +30,22 @@ def score(work: Work, own: Floats, start: int, size: int) -> None:
 
 @implements(numeric.gather, Work)
 def gather(work: Work, own: Floats, start: int, size: int, last: bool, rng: Any, mode: int) -> None:
-    """Add a tile to the sums, with its factors drawn or expected."""
     e_step.gather_tile(rng, work, start // WIDTH, mode == DRAWING)
 
 
 @implements(numeric.finish, Work)
 def finish(work: Work, own: Floats, last: bool) -> None:
-    """Add the spread of the factors to the sums."""
     e_step.finish_sums(work)
 
 
 @implements(numeric.load, Work)
 def load(work: Work, chains: Any, t: int, own: Floats) -> None:
-    """Load the start of chain t."""
     copy_vector(chains.starts[t], own)
     e_step.prepare_components(work, view_state(own, work.shape))
 
 
 @implements(numeric.draw, Work)
 def draw(work: Work, chains: Any, own: Floats, rng: Any) -> None:
-    """Take one Gibbs sweep over the parameters."""
     state = view_state(own, work.shape)
     update(rng, work, state)
     e_step.prepare_components(work, state)

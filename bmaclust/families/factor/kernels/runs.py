@@ -52,7 +52,6 @@ def maximize(work: Work, flat: Floats) -> bool:
 
 @implements(steps.prepare, Work)
 def prepare(work: Work, flat: Floats) -> None:
-    """Prepare the parameters in use."""
     prepare_components(work, view_state(flat, work.shape))
 
 
@@ -75,7 +74,6 @@ def conclude(work: Work, flat: Floats) -> float:
 
 @implements(steps.has_rows, Work)
 def has_rows(work: Work, flat: Floats, least: float) -> bool:
-    """Whether every component held at least so many distinct rows in the last E-step."""
     return bool(flat[len(flat) // 2 + FEWEST_ROWS] >= least)
 
 
@@ -87,7 +85,6 @@ def check_floors(work: Work, flat: Floats) -> float:
 
 @kernel("EM for factor models")
 def run_em(work: Work, batch: Any, room: Any, stopping: Any) -> None:
-    """Run a batch of starts."""
     run_batch(work, batch, room, stopping)
 
 

@@ -205,7 +205,7 @@ class Work(NamedTuple):
     system : (K + 1, K, WIDTH)
         Normal equations for some columns, and last standard normal draws.
     memberships : (G, N), or (0, N) if they are not wanted
-        Those of the last E-step.
+        The weighted memberships of the last E-step.
     """
 
     shape: Shape

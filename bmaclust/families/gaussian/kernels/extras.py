@@ -11,7 +11,9 @@ Each step takes `extras` first, so that numba drops its body for data that has n
 import math
 
 from bmaclust.families.gaussian.kernels.state import Blocks, Conditional, State
-from bmaclust.families.shared.kernels.memberships import IMPOSSIBLE
+from bmaclust.families.shared.kernels.memberships import (
+    hold_to_classes,
+)
 from bmaclust.model.rows import Extras
 from bmaclust.support import lanes
 from bmaclust.support.arrays import LOG_TWO_PI, Floats, Integers
@@ -111,10 +113,7 @@ def adjust_scores(
             log_proportion = math.log(noise_proportion(state))
             for i in range(0, size, WIDTH):
                 store(shares, (G, i), log_proportion + load(extras.log_noise, start + i))
-        for i in range(size if len(extras.classes) else 0):
-            if extras.classes[start + i] >= 0:
-                for h in range(len(shares)):
-                    shares[h, i] = shares[h, i] if h == extras.classes[start + i] else IMPOSSIBLE
+        hold_to_classes(extras.classes, start, size, shares)
 
 
 @step

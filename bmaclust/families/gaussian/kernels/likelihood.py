@@ -22,6 +22,7 @@ from bmaclust.families.gaussian.kernels.state import (
     view_state,
 )
 from bmaclust.families.gaussian.parameters import GaussianPoints
+from bmaclust.families.shared.kernels.memberships import log_density
 from bmaclust.model.rows import BLOCK_ROWS, Rows
 from bmaclust.support import lanes
 from bmaclust.support.algebra import set_identity
@@ -104,13 +105,7 @@ def log_likelihood(workspace: Workspace, state: State, by_row: Floats) -> float:
         score_block(rows.values, start, size, state.axes, workspace.letters, blocks)
         adjust_scores(rows.extras, rows.values, start, size, state, blocks)
         for i in range(0, size, WIDTH):
-            largest = load(blocks.shares, (0, i))
-            for g in range(1, len(blocks.shares)):
-                largest = lanes.maximum(largest, load(blocks.shares, (g, i)))
-            density = lanes.fill(0.0)
-            for g in range(len(blocks.shares)):
-                density += lanes.exp(load(blocks.shares, (g, i)) - largest)
-            terms = largest + lanes.log(density)
+            terms = log_density(blocks.shares, i)
             total += terms * load(rows.weights, start + i)
             if len(by_row):
                 store(by_row, start + i, terms)

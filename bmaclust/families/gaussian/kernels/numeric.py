@@ -18,7 +18,6 @@ RECORDS = runs.Work, Workspace
 
 @implements(numeric.begin, *RECORDS)
 def begin(part: Workspace, own: Floats, shares: Floats) -> tuple[Floats, int]:
-    """Clear the moments."""
     state = view_state(own, part.layout)
     extras.prepare_gaps(part.rows.extras, state, part.blocks)
     e_step.clear_moments(state)
@@ -27,7 +26,6 @@ def begin(part: Workspace, own: Floats, shares: Floats) -> tuple[Floats, int]:
 
 @implements(numeric.score, *RECORDS)
 def score(part: Workspace, own: Floats, start: int, size: int) -> None:
-    """Score a block of rows."""
     state, rows, blocks = view_state(own, part.layout), part.rows, part.blocks
     e_step.score_block(rows.values, start, size, state.axes, part.letters, blocks)
     extras.adjust_scores(rows.extras, rows.values, start, size, state, blocks)
@@ -50,7 +48,6 @@ def gather(
 
 @implements(numeric.finish, *RECORDS)
 def finish(part: Workspace, own: Floats, last: bool) -> None:
-    """Add the missing cells' sums to the moments."""
     full = part.letters.orientation != IDENTITY or (last and not part.layout.compact)
     extras.finish_gaps(part.rows.extras, view_state(own, part.layout), part.blocks, full)
     own[TOTAL] = part.rows.total
@@ -58,7 +55,6 @@ def finish(part: Workspace, own: Floats, last: bool) -> None:
 
 @implements(numeric.load, Workspace)
 def load(part: Workspace, chains: Any, t: int, own: Floats) -> None:
-    """Load the start of chain t."""
     state = view_state(own, part.layout)
     load_point(chains.starts, t, state)
     e_step.prepare_components(state, part.letters, part.blocks)
@@ -66,7 +62,6 @@ def load(part: Workspace, chains: Any, t: int, own: Floats) -> None:
 
 @implements(numeric.draw, Workspace)
 def draw(part: Workspace, chains: Any, own: Floats, rng: Any) -> None:
-    """Take one Gibbs sweep over the parameters."""
     state = view_state(own, part.layout)
     gibbs.draw_parameters(part, chains.prior, state, rng)
     e_step.prepare_components(state, part.letters, part.blocks)
@@ -74,7 +69,6 @@ def draw(part: Workspace, chains: Any, own: Floats, rng: Any) -> None:
 
 @implements(numeric.keep, Workspace)
 def keep(part: Workspace, chains: Any, t: int, own: Floats, mode: int) -> None:
-    """Store a point, or the whole state after an E-step."""
     if mode == EXPECTING:
         copy_vector(own, chains.expected[t])
     else:

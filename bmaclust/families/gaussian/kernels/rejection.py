@@ -35,17 +35,6 @@ class Floors(NamedTuple):
 
 
 @step
-def has_variance(state: State, floors: Floors) -> bool:
-    """Whether every variance along an axis is above the floor. NaN is not."""
-    G, p = state.means.shape
-    for g in range(G):
-        for j in range(p):
-            if not state.volumes[g] * state.shapes[g, j] > floors.variance:
-                return False
-    return True
-
-
-@step
 def exceeds(state: State, g: int, floor: Floats, matrices: Matrices) -> bool:
     """Whether Σ_g − floor is positive definite, tested along the component's own axes."""
     p = state.means.shape[1]

@@ -8,6 +8,7 @@ from bmaclust.em.kernels import steps
 from bmaclust.em.kernels.squarem import run_batch
 from bmaclust.families.gaussian.kernels import e_step, m_step, rejection
 from bmaclust.families.gaussian.kernels.conditionals import KernelPrior, log_prior_kernel
+from bmaclust.families.gaussian.kernels.floor import exceeds_variance
 from bmaclust.families.gaussian.kernels.rejection import Floors
 from bmaclust.families.gaussian.kernels.state import (
     IDENTITY,
@@ -24,18 +25,20 @@ from bmaclust.model.runs import FRESH, STATUS
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.jit import implements, kernel, step
 
-# What sets apart the models of one call: their `Letters`, and the `few_rows` of their `Floors`.
-MODEL = np.dtype([*((name, np.int64) for name in Letters._fields), ("few_rows", float)])
+# What sets apart the models of one call: their table, `Letters`, and `Floors.few_rows`.
+MODEL = np.dtype([*((name, np.int64) for name in ("table", *Letters._fields)), ("few_rows", float)])
 
 
 class Work(NamedTuple):
-    """Some `models`, of the type `MODEL`, on one set of rows, with scratch space.
+    """Some `models`, of the type `MODEL`, with scratch space.
 
-    `letters` and `floors` are those of the model that was selected. `prior` is None for maximum
-    likelihood. `rounding` (p,) is the variance of rounding error, which only MAP uses.
+    `letters`, `floors` and the values of `rows` are those of the model that was selected, whose
+    values are one of the `tables` (T, p, N). `prior` is None for maximum likelihood. `rounding`
+    (p,) is the variance of rounding error, which only MAP uses.
     """
 
     models: Any
+    tables: Floats
     letters: Letters
     floors: Floors
     rows: Rows
@@ -48,11 +51,11 @@ class Work(NamedTuple):
 
 @implements(steps.select, Work)
 def select(work: Work, m: int) -> Work:
-    """Fill in the letters and floors of the m-th model."""
     own, base = work.models[m], work.floors
     letters = Letters(own.volume, own.shape, own.orientation, own.triangular, own.noise)
     floors = Floors(base.covariance, base.columns, base.variance, own.few_rows)
-    return Work(work.models, letters, floors, *work[3:])
+    rows = Rows(work.tables[own.table], *work.rows[1:])
+    return Work(work.models, work.tables, letters, floors, rows, *work[5:])
 
 
 @step
@@ -71,7 +74,6 @@ def subtract_rounding(
 
 @implements(steps.maximize, Work)
 def maximize(work: Work, flat: Floats) -> bool:
-    """Update the parameters from the moments. Returns False if a variance has collapsed."""
     state, fresh, stop = view_state(flat, work.layout), flat[STATUS] == FRESH, work.blocks.stop
     if not m_step.maximize(
         state, work.letters, work.prior, work.rounding, work.matrices, stop, fresh
@@ -79,26 +81,19 @@ def maximize(work: Work, flat: Floats) -> bool:
         return False
     e_step.prepare_components(state, work.letters, work.blocks)
     subtract_rounding(work.prior, state, work.rounding, work.blocks)
-    return rejection.has_variance(state, work.floors)
+    return exceeds_variance(state, 0, work.layout.G, work.floors.variance)
 
 
 @implements(steps.prepare, Work)
 def prepare(work: Work, flat: Floats) -> None:
-    """Put the log densities in the form that the E-step takes."""
     e_step.prepare_components(view_state(flat, work.layout), work.letters, work.blocks)
-
-
-@step
-def is_given(prior: KernelPrior | None) -> bool:
-    """Whether this is MAP."""
-    return prior is not None
 
 
 @implements(steps.expect, Work)
 def expect(work: Work, flat: Floats, last: bool) -> None:
     """Fill the moments. A diagonal structure needs the products of columns only at the `last`."""
     oriented = work.letters.orientation != IDENTITY
-    if last and (work.layout.compact or (oriented and not is_given(work.prior))):
+    if last and (work.layout.compact or (oriented and work.prior is None)):
         return  # The state is complete already.
     state = view_state(flat, work.layout)
     e_step.expect(work.rows, work.letters, state, work.blocks, oriented or last)
@@ -114,7 +109,6 @@ def log_prior(prior: KernelPrior | None, state: State, letters: Letters) -> floa
 
 @implements(steps.conclude, Work)
 def conclude(work: Work, flat: Floats) -> float:
-    """Return the log prior density."""
     return log_prior(work.prior, view_state(flat, work.layout), work.letters)
 
 
@@ -138,7 +132,6 @@ def check_floors(work: Work, flat: Floats) -> float:
 
 @kernel("EM")
 def run_em(work: Work, batch: Any, room: Any, stopping: Any) -> None:
-    """Run a batch of starts."""
     run_batch(work, batch, room, stopping)
 
 

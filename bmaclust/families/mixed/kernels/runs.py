@@ -1,4 +1,4 @@
-"""The steps of EM for a mixed table, and the kernels that run EM or Gibbs, or score points.
+"""The pass over the rows of a mixed table, and the kernels that use it for EM and for Gibbs.
 
 A flat state of EM is a table, and then the numeric family's own state, which ends in the scores.
 """
@@ -14,16 +14,61 @@ from bmaclust.families.categorical.kernels.conditionals import (
     maximize_levels,
     set_proportions,
 )
+from bmaclust.families.categorical.kernels.e_step import add_levels, count_levels, draw_labels
 from bmaclust.families.categorical.kernels.state import CLASSES, COUNTS, LOGS
 from bmaclust.families.factor.kernels import numeric as factor_part
 from bmaclust.families.gaussian.kernels import numeric as gaussian_part
-from bmaclust.families.mixed.kernels import e_step
 from bmaclust.families.mixed.kernels.state import Chains, Work
 from bmaclust.families.shared.kernels import numeric
-from bmaclust.families.shared.kernels.memberships import DRAWING, SCORING
-from bmaclust.model.runs import LOG_LIKELIHOOD
+from bmaclust.families.shared.kernels.memberships import (
+    DRAWING,
+    EXPECTING,
+    SCORING,
+    log_density,
+    normalize_block,
+)
+from bmaclust.model.runs import LOG_CERTAINTY, LOG_LIKELIHOOD
+from bmaclust.support import lanes
 from bmaclust.support.arrays import TINY, Floats
 from bmaclust.support.jit import implements, kernel, step
+from bmaclust.support.lanes import WIDTH, store
+
+
+@step
+def pass_over_rows(
+    rng: Any, work: Work, table: Floats, own: Floats, terms: Floats, last: bool
+) -> None:
+    """Score a prepared state, and gather what the work's mode asks for. `rng` is None in EM.
+
+    The scores go to the end of `own`. Unless it is empty, `terms` (N,) receives each row's.
+    """
+    levels, part, counts = work.levels, work.numeric, table[COUNTS]
+    for k in range(len(counts)):
+        for g in range(0, counts.shape[1], WIDTH):
+            store(counts, (k, g), lanes.fill(0.0))
+    shares, stride = numeric.begin(part, own, work.shares)
+    log_likelihood = log_certainty = 0.0
+    for start in range(0, len(levels.weights), stride):
+        if work.stop[0]:
+            log_likelihood = math.nan
+            break
+        size = min(stride, len(levels.weights) - start)
+        numeric.score(part, own, start, size)
+        add_levels(levels, table[LOGS], start, size, shares)
+        for i in range(0, size if len(terms) else 0, WIDTH):
+            store(terms, start + i, log_density(shares, i))
+        scores = normalize_block(levels.weights, start, size, shares)
+        log_likelihood, log_certainty = log_likelihood + scores[0], log_certainty + scores[1]
+        if work.mode == EXPECTING:
+            count_levels(levels, counts, start, size, shares)
+        if rng is not None:  # noqa: SIM102  (numba prunes only a test that stands alone.)
+            if work.mode == DRAWING:
+                draw_labels(rng, levels, counts, start, size, shares)
+        if work.mode != SCORING:
+            numeric.gather(part, own, start, size, last, rng, work.mode)
+    numeric.finish(part, own, last)
+    own[LOG_LIKELIHOOD], own[LOG_CERTAINTY] = log_likelihood, log_certainty
+
 
 # The kernels may be given any of these parts, so their cache must be keyed by all of them.
 NUMERIC_PARTS = gaussian_part, factor_part
@@ -44,7 +89,6 @@ def select(work: Work, m: int) -> Work:
 
 @implements(steps.maximize, Work)
 def maximize(work: Work, flat: Floats) -> bool:
-    """Update the levels and the numeric part. Returns False if a variance has collapsed."""
     table, own = split_state(work, flat)
     maximize_levels(work.levels, table)
     return steps.maximize(work.numeric, own)
@@ -52,20 +96,17 @@ def maximize(work: Work, flat: Floats) -> bool:
 
 @implements(steps.prepare, Work)
 def prepare(work: Work, flat: Floats) -> None:
-    """Prepare the numeric part. The table already holds logarithms."""
     steps.prepare(work.numeric, split_state(work, flat)[1])
 
 
 @implements(steps.expect, Work)
 def expect(work: Work, flat: Floats, last: bool) -> None:
-    """Gather the counts of the levels and the numeric part's sums in one pass."""
     table, own = split_state(work, flat)
-    e_step.expect(None, work, table, own, flat[:0], last)
+    pass_over_rows(None, work, table, own, flat[:0], last)
 
 
 @implements(steps.conclude, Work)
 def conclude(work: Work, flat: Floats) -> float:
-    """Return the sum of the two parts' log prior densities."""
     table, own = split_state(work, flat)
     return log_prior_kernel(work.levels, table) + steps.conclude(work.numeric, own)
 
@@ -82,13 +123,11 @@ def has_rows(work: Work, flat: Floats, least: float) -> bool:
 
 @implements(steps.check_floors, Work)
 def check_floors(work: Work, flat: Floats) -> float:
-    """Only the numeric part has floors."""
     return steps.check_floors(work.numeric, split_state(work, flat)[1])
 
 
 @kernel("EM for categorical columns")
 def run_em(work: Work, batch: Any, room: Any, stopping: Any) -> None:
-    """Run a batch of starts."""
     run_batch(work, batch, room, stopping)
 
 
@@ -136,7 +175,7 @@ def each_pass(
             if sweep > -burn:
                 draw_levels(rng, work.levels, table)
                 numeric.draw(part, more, own, rng)
-            e_step.expect(rng, work, table, own, chains.terms[s], False)
+            pass_over_rows(rng, work, table, own, chains.terms[s], False)
             if not drawing or (sweep > 0 and sweep % thin == 0):
                 t = s * draws + max(sweep // thin - 1, 0)
                 chains.totals[t] = own[LOG_LIKELIHOOD]
