@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict
 from importlib.resources import files
 from typing import Any
 
@@ -55,9 +54,7 @@ def render(template: str, **values: Any) -> str:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    templates.filters.update(
-        counted=counted, listing=listing, span=_span, figures=_figures, extent=_extent
-    )
+    templates.filters.update(counted=counted, listing=listing, span=_span, figures=_figures)
     return templates.get_template(template).render(values)
 
 
@@ -72,6 +69,8 @@ def describe_methods(result: Result, comparisons: Sequence[Comparison] = ()) -> 
     status = facts.get("status", pd.Series(None, facts.index))
     leading = facts[facts["grid_weight"] >= min(LEAST_TELLING_WEIGHT, facts["grid_weight"].max())]
     is_sampled = attrs["weights"] in EXACT_METHODS
+    compared = [own for comparison in comparisons for own in named_results(comparison).values()]
+    prior = next(filter(None, map(_prior_of, [result, *compared])), None)
     text = render(
         "methods.txt",
         attrs=attrs,
@@ -83,14 +82,14 @@ def describe_methods(result: Result, comparisons: Sequence[Comparison] = ()) -> 
         has_levels=n_categorical > 0,
         total_weight=row_counts(result).sum(),
         structures=listing(_structures(facts)) if "structure" in facts else "",
-        prior=_prior_of(result),
+        prior=prior,
         volume_share=VOLUME_SHARE,
         weighted_by=WEIGHTED_BY,
         left_out=status[facts["why_unused"] == status].value_counts().to_dict(),
         leading=leading.sort_values("grid_weight", ascending=False) if is_sampled else None,
         by_size=by_components(result) if is_sampled else None,
         with_error=with_error,
-        comparisons=[(_sides(own), own.by_components) for own in comparisons],
+        comparisons=[(_sides(own, prior or Prior()), own.by_components) for own in comparisons],
         has_window=attrs["occam"] < 1 / NEGLIGIBLE_WEIGHT,
         n_draws=n_draws(result),
         n_clusters=clusters_of(result).n_clusters,
@@ -127,8 +126,8 @@ def _prior_of(result: Result) -> Prior | None:
     return None if recorded in ("none", "build") else Prior(**json.loads(recorded))
 
 
-def _sides(comparison: Comparison) -> str:
-    """The weights that were compared, or the priors by how they differ from the default."""
+def _sides(comparison: Comparison, described: Prior) -> str:
+    """The weights that were compared, or the priors by how they differ from the `described` one."""
     results = named_results(comparison)
     if subject_of(comparison) != "prior":
         return "weights from " + "; ".join(
@@ -136,25 +135,23 @@ def _sides(comparison: Comparison) -> str:
         )
     sides = []
     for name, result in results.items():
-        given, default = asdict(_prior_of(result) or Prior()), asdict(Prior())
+        prior = _prior_of(result) or described
         changes = [
-            f"{words} {_figures(given[field])}"
+            f"{words} {_figures(value)}"
             for field, words in HYPERPARAMETERS.items()
-            if given[field] != default[field]
+            if (value := getattr(prior, field)) != getattr(described, field)
         ]
-        changes += ["in the data's units"] * (given["units"] == "data")
-        sides.append(f"{name!r} ({', '.join(changes) or 'the default hyperparameters'})")
+        changes += [f"in {prior.units} units"] * (prior.units != described.units)
+        sides.append(f"{name!r} ({', '.join(changes) or 'as described above'})")
     return f"the priors {listing(sides, len(sides))}"
 
 
 def _figures(value: Any) -> str:
     """One number, or one for each variable in brackets."""
+    if value is None:
+        return "set by the data"
     text = ", ".join(f"{number:g}" for number in np.atleast_1d(value))
     return f"({text})" if np.ndim(value) else text
-
-
-def _extent(counts: Sequence[float]) -> str:
-    return " to ".join(dict.fromkeys(f"{int(end):,}" for end in (min(counts), max(counts))))
 
 
 def _span(counts: Iterable[int], noun: str) -> str:

@@ -230,9 +230,10 @@ def _cluster_plots(result: Result) -> Iterator[Plot]:
 
 def _model_plots(result: Result) -> Iterator[Plot]:
     facts = model_facts(result)
-    if "consensus" in result.groups:
-        caption = "The loss of the consensus at each number of clusters."
-        yield plot_n_components, result, caption
+    if str(result.attrs["reference"]).startswith("consensus"):
+        yield plot_n_components, result, "The loss of the consensus at each number of clusters."
+    elif "consensus" in result.groups:
+        yield plot_n_components, result, "The total weight of each number of components."
     if len(facts) > 1:
         yield plot_weights, result, "How the weight is shared among all the models."
     if "bic" in facts and facts["bic"].count() > 1:

@@ -173,9 +173,12 @@ def test_the_methods_give_the_prior_in_words_and_the_errors_of_the_evidence(samp
     assert f"The heaviest model, EII {best['n_components']}," in text
     assert quoted(r"likelihood of (\S+) ±") == pytest.approx([best["log_evidence"]], abs=0.05)
     assert quoted(r"error was (\S+)\. ") == pytest.approx([table["mcse"].max()], rel=0.05)
-    assert quoted(r"R-hat of at most (\S+)") == pytest.approx([table["r_hat"].max()], abs=5e-4)
-    assert quoted(r"size of at least (\S+)\. ") == [int(table["ess"].min())]
-    assert quoted(r"rested on (\S+)") == [table["n_draws"].min()]
+    assert quoted(r"largest R-hat (\S+),") == pytest.approx([table["r_hat"].max()], abs=5e-4)
+    assert quoted(r"smallest effective sample size (\d+)") == [int(table["ess"].min())]
+    assert quoted(r"rested on (\S+) .* and (\d+) draws overlapped") == [
+        best["n_draws"],
+        int(best["overlap"]),
+    ]
     assert quoted(r"components was (\S+) \(95% Monte Carlo interval (\S+) to (\S+)\)") == (
         pytest.approx(best.filter(like="probability").tolist(), abs=0.011)
     )
@@ -202,6 +205,7 @@ def test_a_page_takes_several_comparisons(report, sampled):
     assert ["G", "bic", "bicc"] in page.rows
     assert ["G", "usual", "vague"] in page.rows
     assert "'vague' (standard deviation of the means 4)" in page.text
+    assert "The comparisons below used the following prior. The mixing" in page.text
     assert "Schwarz, G. (1978)" in page.text
 
 
