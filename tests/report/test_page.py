@@ -172,7 +172,7 @@ def test_the_methods_give_the_prior_in_words_and_the_errors_of_the_evidence(samp
     assert len(table) == 2
     assert f"The heaviest model, EII {best['n_components']}," in text
     assert quoted(r"likelihood of (\S+) ±") == pytest.approx([best["log_evidence"]], abs=0.05)
-    assert quoted(r"error was (\S+)\. ") == pytest.approx([table["mcse"].max()], rel=0.05)
+    assert quoted(r"error was (\S+),") == pytest.approx([table["mcse"].max()], rel=0.05)
     assert quoted(r"largest R-hat (\S+),") == pytest.approx([table["r_hat"].max()], abs=5e-4)
     assert quoted(r"smallest effective sample size (\d+)") == [int(table["ess"].min())]
     assert quoted(r"rested on (\S+) .* and (\d+) draws overlapped") == [
