@@ -16,7 +16,7 @@ from bmaclust.api.averaging import average, average_memberships, cluster
 from bmaclust.api.evidence import compare_priors, compare_weights, evidence
 from bmaclust.api.fitting import fit, from_parameters
 from bmaclust.api.indices import fit_indices
-from bmaclust.api.posterior import build_model, sample, to_point
+from bmaclust.api.posterior import build_model, from_pymc, sample, to_point
 from bmaclust.api.storage import load, save
 from bmaclust.data.examples import scenario_3
 from bmaclust.families import registry  # noqa: F401
@@ -70,6 +70,7 @@ __all__ = [
     "fit",
     "fit_indices",
     "from_parameters",
+    "from_pymc",
     "impute",
     "load",
     "merge_components",

@@ -46,10 +46,11 @@ def by_column(idata: Any) -> Any:
     others = [
         n for n in (*drawn, "observed_data") if groups[n].attrs.get("inference_library") == "pymc"
     ]
-    if others:
+    if others and result.attrs.get("units") != "data":
         raise ValueError(
             f"PyMC wrote {listing(others)}, on the working scale and not in your units. Use "
-            "bc.sample(fit, posterior_predictive=True), and leave out extend_inferencedata."
+            "bc.sample(fit, posterior_predictive=True), or bc.from_pymc with a model from "
+            'bc.build_model(units="data").'
         )
     cases, table = observed_cases(result).observations(), table_group(result)
     p, missing = cases.values.shape[1], cases.missing

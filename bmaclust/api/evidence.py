@@ -8,6 +8,7 @@ from typing import Any
 
 from bmaclust.custom.built_models import Build, estimate_built
 from bmaclust.custom.supplied_draws import estimate_with_draws
+from bmaclust.custom.traces import Trace
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior, check_prior
 from bmaclust.model.spec import (
@@ -88,6 +89,7 @@ def evidence(
     draws : InferenceData or dict, optional
         Your own draws from `build_model` or `sample` to bridge on: ``{("VEV", 3): idata}``, or one
         trace with one model in `models`. They are refused if they come from another density.
+        For an edited model, pass its `build` too.
     build : callable, or mapping of str to callable, optional
         ``build(X, structure, n_components)`` returns your own PyMC model for each of `models`, as
         from `build_model` with ``priors`` or ``component``. It is sampled on this machine, by
@@ -155,17 +157,22 @@ def evidence(
         check_build_name(name)
     chosen = None if models is None else _read_models(models, grid, names)
     if build is not None:
-        _check_build(build, method, chosen, prior, draws)
-        builds = _assign_builds(build, chosen or [])
+        traces = {} if draws is None else _read_traces(draws, chosen, grid, names)
+        _check_build(build, method, chosen := chosen or list(traces), prior)
+        builds = _assign_builds(build, chosen)
+        if traces and set(traces) != set(builds):
+            raise ValueError('Name the build of each trace: draws={("VEV", 3, "t"): idata}.')
         chosen, first, of_grid = list(builds), sampling._replace(deadline=halfway), None
         if names:
             of_grid = estimate_grid(grid, method, first, Contention(), unreliable, None, sampler)
-        result = estimate_built(grid, builds, sampling, unreliable)
+        result = estimate_built(grid, builds, traces, sampling, unreliable)
         result = result if of_grid is None else beside_grid(of_grid, result)
     elif draws is None:
         result = estimate_grid(grid, method, sampling, Contention(), unreliable, chosen, sampler)
     else:
-        result = estimate_with_draws(grid, _read_traces(draws, chosen, grid), sampling, unreliable)
+        result = estimate_with_draws(
+            grid, _read_traces(draws, chosen, grid, []), sampling, unreliable
+        )
     # Models that were asked for by name all matter, however far behind they are.
     result.review(unreliable, Contention(groups=[[model] for model in chosen or ()]))
     return Evidence(result)
@@ -177,18 +184,18 @@ def _deadlines(time_limit: Any, count: int) -> list[float]:
     return [time.monotonic() + seconds * (run + 1) / count for run in range(count)]
 
 
-def _check_build(build: Any, method: str, models: Any, prior: Any, draws: Any) -> None:
+def _check_build(build: Any, method: str, models: Any, prior: Any) -> None:
     for function in build.values() if build and isinstance(build, Mapping) else [build]:
         if not callable(function):
             raise TypeError(
                 "build must be a function of X, structure and n_components that returns a "
                 f"pm.Model, or a mapping of names to such functions, not {function!r}."
             )
-    if method != "bridge" or draws is not None:
-        raise ValueError('build serves method="bridge", and makes its own draws. Leave those out.')
+    if method != "bridge":
+        raise ValueError(f'build serves method="bridge", not {method!r}.')
     if prior is not None and callable(build):
         raise ValueError("With build, the prior is the model's. Give it to bc.build_model.")
-    if models is None:
+    if not models:
         raise ValueError('build is slow for each model, so name them: models=[("VEV", 3)].')
     require_support(models, Feature.BUILD)
 
@@ -221,13 +228,14 @@ def _read_models(models: Any, grid: FittedGrid, names: list[str]) -> list[ModelS
 
 
 def _read_traces(
-    draws: Any, models: list[ModelSpec] | None, grid: FittedGrid
-) -> dict[ModelSpec, Any]:
+    draws: Any, models: list[ModelSpec] | None, grid: FittedGrid, names: list[str]
+) -> dict[ModelSpec, Trace]:
     if not isinstance(draws, dict):
         if models is None or len(models) != 1:
             raise ValueError('Say which model the draws are of: draws={("VEV", 3): idata}.')
         draws = {models[0].key: draws}
-    traces = {grid.find(key): unwrap(item) for key, item in draws.items()}
+    found = {grid.find(key, names): unwrap(item).groups for key, item in draws.items()}
+    traces = {model: Trace(groups, model) for model, groups in found.items()}
     if not traces or (models is not None and set(models) != set(traces)):
         raise ValueError("draws must hold one trace for each of models. Leave models out.")
     require_support(traces, Feature.DRAWS)

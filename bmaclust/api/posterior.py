@@ -7,15 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from bmaclust.data.dataset import prepare
+from bmaclust.custom.built_models import Build, call_build
+from bmaclust.custom.traces import Trace
+from bmaclust.data.dataset import Dataset, prepare
 from bmaclust.model.draws import ChainPlan
 from bmaclust.model.family import family_of
 from bmaclust.model.prior import Prior, check_prior, resolve_prior
-from bmaclust.model.spec import check_room_for_classes, distinct_model, require_identified
-from bmaclust.posterior.pymc.variables import signature_of, unconstrain
+from bmaclust.model.spec import (
+    Feature,
+    ModelSpec,
+    check_room_for_classes,
+    distinct_model,
+    require_identified,
+    require_support,
+)
+from bmaclust.posterior.pymc.variables import origin_of, signature_of, unconstrain
 from bmaclust.posterior.sampling import sample_fit
 from bmaclust.result.fits import Fit, fitted_model
-from bmaclust.result.inference_data import describe, wrap
+from bmaclust.result.inference_data import describe, unwrap, wrap
 from bmaclust.result.posterior import posterior_result
 from bmaclust.support.arguments import check_choice, check_count, check_seed
 from bmaclust.support.arrays import Floats
@@ -42,12 +51,12 @@ def build_model(
     sampling_weight: Any = None,
     known_labels: Any = None,
     noise: bool = False,
+    units: str = "working",
 ) -> Any:
     """One structure as an ordinary PyMC model, with the labels summed out.
 
     ``weights``, ``means`` and ``covariances`` are there by name, in the user's units. The
-    observed variable ``X`` is on the working scale, as are its log-likelihood and its predictive
-    draws. The free variables are described in docs/pymc.md.
+    free variables are described in docs/pymc.md.
 
     Parameters
     ----------
@@ -76,6 +85,10 @@ def build_model(
         the log-likelihood, so there are no predictive draws.
     sampling_weight : None
         Survey weights are refused, since they give no posterior.
+    units : {"working", "data"}, default "working"
+        The units of the observed variable ``X``, and so of its log-likelihood and its predictive
+        draws. With "data", PyMC's predictive checks are in the units of your columns. The free
+        variables, `priors` and `component` stay on the working scale, and the evidence is the same.
 
     Returns
     -------
@@ -86,6 +99,7 @@ def build_model(
 
     if not isinstance(noise, bool | np.bool_):
         raise ValueError(f"noise must be True or False, not {noise!r}.")
+    check_choice("units", units, ("working", "data"))
     data = prepare(
         X, standardize, missing, sample_weight, known_labels, sampling_weight, categorical
     )
@@ -97,9 +111,10 @@ def build_model(
     n_bytes = 8 * data.n_rows * model.n_components * data.n_columns**2
     require_within(model.n_components, MAX_COMPONENTS, "components", n_bytes, "Use fewer.")
     resolved = resolve_prior(prior, data)
+    definition = family_of(model).definition(data, model, resolved)
     if priors or component is not None:
-        return EditedDefinition(data, model, resolved, priors or {}, component).build()
-    return define_model(family_of(model).definition(data, model, resolved))
+        definition = EditedDefinition(data, model, resolved, priors or {}, component)
+    return define_model(definition, units == "data")
 
 
 def to_point(fit: Fit, *, transformed: bool = True) -> dict[str, Floats]:
@@ -129,6 +144,7 @@ def sample(
     tune: int = 1000,
     chains: int = 4,
     prior: Prior | None = None,
+    build: Build | None = None,
     log_likelihood: bool = True,
     posterior_predictive: bool = False,
     random_seed: Any = 0,
@@ -148,13 +164,16 @@ def sample(
     draws, tune, chains : int, default 1000, 1000 and 4
     prior : Prior, optional
         By default the prior given to `fit`, or else ``Prior()``.
+    build : callable, optional
+        As in `evidence`: ``build(X, structure, n_components)`` returns your own PyMC model, which
+        is then sampled by NUTS. Its variables are in ``posterior``, as after `from_pymc`.
     log_likelihood : bool, default True
         Store the pointwise log-likelihood, which ``az.loo`` needs: 8 bytes a row and draw. It is
         a density in the user's units, so ``az.compare`` can set any fits of one table side by side.
     posterior_predictive : bool, default False
         Store a new table for each draw, in the user's units: 8 bytes a cell and draw. See
-        `by_column`. PyMC's own predictive sampling is on the working scale, so never let it extend
-        this result: ``extend_inferencedata=True`` would mix the two scales.
+        `by_column`. PyMC's own predictive sampling may extend this result only with a model from
+        ``build_model(units="data")``, since otherwise it is on the working scale.
     random_seed, n_jobs, progressbar
         As in `fit`.
 
@@ -163,7 +182,8 @@ def sample(
     arviz.InferenceData or xarray.DataTree
         ``posterior`` holds ``weights``, ``means`` and ``covariances`` in the user's units, with
         components in the fit's order, and the free variables of `build_model`, so that PyMC's
-        predictive sampling and log prior take it.
+        predictive sampling and log prior take it. `summary`, `predict`, `coclustering` and the
+        plots take it too, with each component as a cluster.
 
     Warns
     -----
@@ -187,24 +207,93 @@ def sample(
         cores=count_threads(n_jobs),
         progressbar=progressbar,
     )
-    cells = round(data.size) * (2 * log_likelihood + data.width * posterior_predictive)
-    each = 100 + 56 * model.n_components * data.view.component_size + 8 * cells
-    require_draws(plan.draws * plan.chains, each, "Take fewer, or pass log_likelihood=False.")
-    prior = check_prior(fitted.prior if prior is None else prior)
-    resolved = resolve_prior(prior, data)
-    by_nuts = partial(family_of(model).run_nuts, data, model, resolved, fitted.mixture)
-    sampled = sample_fit(
-        fitted, resolved, plan, log_likelihood, by_nuts if sampler == "nuts" else None
-    )
-    settings = {
-        "sampler": sampler,
-        "structure": model.structure,
-        "n_components": model.n_components,
-        "n_factors": model.n_factors,
-        "tune": plan.tune,
-        "random_seed": plan.seed,
-        "standardize": data.standardized,
-    }
-    attrs, signature = describe("posterior", settings, prior), signature_of(model, resolved)
+    _require_room(data, model, plan.draws * plan.chains, log_likelihood, posterior_predictive)
+    if build is not None and (sampler != "nuts" or prior is not None):
+        raise ValueError(
+            "With build, the prior is the model's and NUTS samples it. Leave out prior and sampler."
+        )
+    prior = check_prior(None if build else fitted.prior if prior is None else prior)
+    resolved, settings = resolve_prior(prior, data), {"sampler": sampler, "tune": plan.tune}
+    if build is None:
+        by_nuts = partial(family_of(model).run_nuts, data, model, resolved, fitted.mixture)
+        nuts, signature = by_nuts if sampler == "nuts" else None, signature_of(model, resolved)
+        sampled = sample_fit(fitted, resolved, plan, log_likelihood, nuts)
+    else:
+        from bmaclust.custom.user_model import UserModel
+        from bmaclust.custom.user_posterior import sample_user
+
+        require_support([model], Feature.BUILD)
+        user = UserModel(call_build(build, data.table, model), data, model, resolved, plan.seed)
+        sampled = sample_user(user, fitted.mixture, plan, log_likelihood)
+        signature, settings = user.signature, settings | user.settings
+    attrs = _describe(data, model, prior, settings | {"random_seed": plan.seed})
     seed = plan.seed if posterior_predictive else None
     return wrap(interruptibly(posterior_result, sampled, data, model, signature, attrs, seed))
+
+
+def from_pymc(
+    trace: Any,
+    model: Any,
+    *,
+    log_likelihood: bool = True,
+    posterior_predictive: bool = False,
+    random_seed: Any = 0,
+) -> Any:
+    """Bring your own draws of a model from `build_model` back, in the form that `sample` returns.
+
+    The components of every draw are put in one order: any known classes, and then the largest
+    first. Your variables with an entry for each component follow them. If your prior tells the
+    components apart, as Dirichlet(8, 2) does, the labels are left as they are.
+
+    Parameters
+    ----------
+    trace : InferenceData or DataTree
+        From ``pm.sample`` with any NUTS, or from ``pm.sample_smc``. It may be thinned or sliced,
+        and is refused if it records another model, data set or log density.
+    model : pymc.Model
+        The model that was sampled. It may have been copied, or changed by ``pm.do``.
+    log_likelihood, posterior_predictive, random_seed
+        As in `sample`. The seed serves the predictive draws.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        As from `sample`, with your own variables in ``posterior`` under their names.
+
+    Warns
+    -----
+    BMAWarning
+        As `sample` does, and if the chains still differ once relabelled, as in different modes.
+    """
+    from bmaclust.custom.user_model import UserModel
+    from bmaclust.custom.user_posterior import read_user_trace
+
+    if (definition := origin_of(model).definition) is None:
+        raise TypeError(
+            "model must be the pm.Model that bc.build_model gave: from_pymc(trace, model)."
+        )
+    data, spec, seed = definition.data, definition.model, check_seed(random_seed)
+    drawn = Trace(unwrap(trace).groups, spec)
+    user = UserModel(model, data, spec, definition.prior, seed, "The PyMC model of")
+    drawn.read(user.shapes)
+    drawn.require_length(LEAST_CHAIN_DRAWS)
+    _require_room(data, spec, drawn.n_chains * drawn.length, log_likelihood, posterior_predictive)
+    sampled = interruptibly(read_user_trace, user, drawn, log_likelihood)
+    attrs = _describe(data, spec, None, {"sampler": "pymc", "random_seed": seed} | user.settings)
+    arguments = sampled, data, spec, user.signature, attrs, seed if posterior_predictive else None
+    return wrap(interruptibly(posterior_result, *arguments))
+
+
+def _require_room(data: Dataset, model: ModelSpec, count: int, terms: bool, tables: bool) -> None:
+    """Refuse draws that would not fit in memory with their log-likelihood terms and new tables."""
+    cells = round(data.size) * (2 * terms + data.width * tables)
+    size = (data.n_columns + 1) ** 2 + data.view.categories.n_levels
+    each = 100 + 56 * model.n_components * size + 8 * cells
+    require_draws(count, each, "Take fewer, or pass log_likelihood=False.")
+
+
+def _describe(
+    data: Dataset, model: ModelSpec, prior: Prior | None, settings: Mapping[str, Any]
+) -> dict[str, Any]:
+    key = {name: getattr(model, name) for name in ("structure", "n_components", "n_factors")}
+    return describe("posterior", {**key, **settings, "standardize": data.standardized}, prior)

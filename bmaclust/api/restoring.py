@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bmaclust.custom.components import name_of, own_fits, restore_code
+from bmaclust.posterior.pymc.variables import origin_of
 from bmaclust.report.comparison import Comparison, named_results
 from bmaclust.result.evidence import Evidence, grid_evidence
 from bmaclust.result.fits import Fits
@@ -30,8 +31,7 @@ def restore_components(loaded: Any, build: Any) -> None:
                 "given."
             )
         built = function(X, about["structure"], about["n_components"])
-        observed = getattr(built, "named_vars", {}).get("X")
-        restore_code(law, getattr(getattr(observed, "tag", None), "component", None))
+        restore_code(law, getattr(origin_of(built).definition, "component", None))
 
 
 def _laws(loaded: Any) -> Iterator[tuple[str, Any]]:

@@ -2,7 +2,7 @@
 
 Each model is checked, drawn from and bridged. Its draws are reweighted Gibbs draws if the weights
 are good, and otherwise come from NUTS, as they always do for components of the caller's own. Effort
-is raised until the error is the one asked for.
+is raised until the error is the one asked for. If the caller gives a trace, its draws are bridged.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,24 +12,30 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bmaclust.custom.components import OwnDraws
+from bmaclust.custom.invariance import find_imbalance
 from bmaclust.custom.normalisation import check_component, prior_constant
-from bmaclust.custom.own_draws import own_sample
 from bmaclust.custom.reweighting import reweighted_draws
+from bmaclust.custom.traces import Trace
 from bmaclust.custom.user_prior import HyperProposal, UserPosterior
+from bmaclust.data.table import Table
 from bmaclust.em.results import FittedGrid
-from bmaclust.families.gaussian.pymc.nuts import as_draws
-from bmaclust.model.draws import ChainPlan, Draws, KeptDraws
+from bmaclust.model.definition import Values
+from bmaclust.model.draws import ChainPlan, Draws
 from bmaclust.model.points import Points
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
+from bmaclust.model.target import Target
+from bmaclust.posterior.pymc.nuts import shared_statistics
 from bmaclust.posterior.separation import separations
+from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import Workers, interruptibly
 from bmaclust.weighting.bridge.levels import BRIDGE_STREAM
 from bmaclust.weighting.bridge.nuts import CHAINS, conclude, start_of
-from bmaclust.weighting.bridge.sampling import BridgePlan, bridge_attempt
+from bmaclust.weighting.bridge.sampling import LEAST_DRAWS, BridgePlan, bridge_attempt
 from bmaclust.weighting.effort import EachError, Ladder
-from bmaclust.weighting.estimates import NOT_REACHED, Attempt
+from bmaclust.weighting.estimates import Attempt
 from bmaclust.weighting.jobs import Job, distinct_optima, start_chains
 from bmaclust.weighting.methods import SamplingOptions, note_missed, open_runner
 from bmaclust.weighting.results import GridEvidence
@@ -38,83 +44,126 @@ from bmaclust.weighting.runner import Limits, Runner, refine
 Build: TypeAlias = Callable[[Any, str, int], Any]
 
 # The draws a chain and the cells at each level of effort. A draw by NUTS costs far more than one by
-# Gibbs, so NUTS starts at level 1, or at level 0 if an error as large as COARSE_ERROR will do.
+# Gibbs, so NUTS starts at level 0.
 EFFORTS = ((500, 1), (1000, 1), (2000, 1), (8000, 5))
-FIRST_BY_GIBBS, COARSE_ERROR = 2, 0.1
+FIRST_BY_GIBBS = 2
 LADDER = Ladder(len(EFFORTS), lambda _, level: EFFORTS[level][0], slack=1.0)
 
-# Chains start at the fit, so NUTS needs few steps to find its scales.
-NUTS_TUNE = 300
+# Chains start at the fit, in whitened coordinates, so NUTS needs few steps to find its scales.
+NUTS_TUNE = 200
+
+# About this many single draws compete with the chains' means to be the fit of own components.
+TRIED_DRAWS = 200
+
+
+def call_build(build: Build, table: Table, model: ModelSpec) -> Any:
+    """The PyMC model that a caller's function gives for a copy of the table."""
+    X = pd.DataFrame(table.values.copy(), table.index, table.columns)
+    return build(X if table.named else X.to_numpy(), model.structure, model.n_components)
 
 
 class BuiltEvidence:
     """One of a caller's models, which has passed its checks, and the latest attempt on it."""
 
-    def __init__(self, runner: Runner, built: Any, model: ModelSpec, error: float) -> None:
-        from bmaclust.custom.user_model import UserModel
+    def __init__(self, runner: Runner, built: Any, model: ModelSpec, trace: Trace | None) -> None:
+        from bmaclust.custom.checked_model import CheckedModel
 
         self._runner, self.model, shared = runner, model, runner.shared
-        self._plain, self._error = shared.views[model.view], error
-        self._user = UserModel(built, runner.grid.data, model, self._plain.prior, shared.seed)
+        self._plain, self._trace = shared.views[model.view], trace
+        self._user = CheckedModel(built, runner.grid.data, model, self._plain.prior, shared.seed)
         self.constant = prior_constant(self._user, np.random.default_rng(shared.seed))
-        self.attempt = Attempt(NOT_REACHED)
-        self.sample: KeptDraws | None = None
-        self.level, self._by_gibbs = FIRST_BY_GIBBS, True
+        self.sample: OwnDraws | None = None
+        self.level, self._by_gibbs = FIRST_BY_GIBBS, self._user.component is None
+        self.level *= self._by_gibbs and trace is None
 
     def refine(self) -> Attempt:
-        """Make the next attempt. Its estimate is final if no level is left."""
+        """Make the next attempt. Its estimate is final if no further draws can be made."""
         default, rng = Job(self.model, (), self.level).begin(self._runner.shared, BRIDGE_STREAM)
-        drawn = None
-        if self._by_gibbs:
-            if self._user.component is None:
-                optima = distinct_optima(self._runner.grid, self.model.unnamed)
-                starts = start_chains(default, optima, CHAINS, rng)
-                drawn = reweighted_draws(self._user, default, starts, EFFORTS[self.level][0], rng)
-            if drawn is None:
-                self._by_gibbs, self.level = False, int(self._error < COARSE_ERROR)
-        draws, values = (Draws(drawn[0], CHAINS, {}), drawn[1]) if drawn else self._by_nuts()
-        self.attempt = self._bridge(draws, values, rng)
-        self.sample = self.attempt.sample
-        if self._user.component is not None:
-            self._keep_own_draws(draws.points, values, rng)
-        self.level += 1
-        estimate = self.constant.divide(self.attempt.estimate)
-        return Attempt(estimate._replace(final=estimate.final or self.level == len(EFFORTS)))
-
-    def _keep_own_draws(
-        self, points: Points, values: dict[str, Floats], rng: np.random.Generator
-    ) -> None:
-        """Without any, no mixture could stand for the model, so it has no value to be weighted."""
-        estimate, _, kept, _ = self.attempt
-        if kept is None or not kept.size:
-            estimate = estimate._replace(
-                value=np.nan, lower_bound=-np.inf, doubt=estimate.doubt or "No draw was kept."
-            )
-            self.attempt, self.sample = Attempt(estimate), None
-        else:
-            self.sample = own_sample(self._user, points, values, kept, self._plain.data.centre)
-            check_component(self._user, self.sample, rng)
-
-    def _by_nuts(self) -> tuple[Draws, dict[str, Floats]]:
-        user, seed = self._user, self._runner.shared.seed
-        plan = ChainPlan(
-            EFFORTS[self.level][0], NUTS_TUNE, CHAINS, seed, cores=1, progressbar=False
+        draws, values = (
+            self._given(self._trace, default) if self._trace else self._draw(default, rng)
         )
-        values, statistics = user.sample(start_of(self._runner, self.model.unnamed), plan)
-        draws = as_draws(user.mixtures(values), statistics, user.data, self.model)
-        return draws._replace(n_chains=CHAINS), values
+        attempt, self.sample = self._bridge(draws, values, rng), None
+        estimate, kept = self.constant.divide(attempt.estimate), attempt.sample
+        if kept is not None and kept.size:
+            self.sample = self._keep(draws, values, kept, rng)
+        elif self._user.component is not None:  # No mixture could stand for it in an average.
+            doubt = estimate.doubt or "No draw was kept."
+            estimate = estimate._replace(value=np.nan, lower_bound=-np.inf, doubt=doubt)
+        self.level += 1
+        is_last = self._trace is not None or self.level == len(EFFORTS)
+        return Attempt(estimate._replace(final=estimate.final or is_last))
 
-    def _bridge(self, draws: Draws, values: dict[str, Floats], rng: np.random.Generator) -> Attempt:
-        user, points, (length, cells) = self._user, draws.points, EFFORTS[self.level]
+    def _given(self, trace: Trace, default: Target) -> tuple[Draws, Values]:
+        """The caller's draws, once they are known to follow this model's posterior."""
+        user, values = self._user, trace.of_model(self._user)
+        trace.require_length(LEAST_DRAWS)
+
+        def log_density(values: Values) -> Floats:
+            points = user.points(values, default.data.centre)
+            total = user.log_prior(values) + user.log_likelihood_at(default, points, values)
+            is_allowed = not user.separation or separations(points) >= user.separation
+            return np.where(np.isfinite(total) & is_allowed, total, -np.inf)
+
+        if not np.isfinite(log_density(values)).all():
+            raise trace.refusal("include mixtures that have no density")
+        if names := find_imbalance(log_density, values, trace.n_chains):
+            fault = f"{listing(map(repr, names))} are off"
+            raise trace.refusal(
+                f"are not from this posterior, or have not converged to it: {fault}"
+            )
+        return trace.draws(user.points(values, default.data.centre)), values
+
+    def _draw(self, default: Target, rng: np.random.Generator) -> tuple[Draws, Values]:
+        """Reweighted Gibbs draws while their weights are good, and otherwise draws by NUTS."""
+        user, runner, unnamed = self._user, self._runner, self.model.unnamed
+        if self._by_gibbs:
+            starts = start_chains(default, distinct_optima(runner.grid, unnamed), CHAINS, rng)
+            if drawn := reweighted_draws(user, default, starts, EFFORTS[self.level][0], rng):
+                return Draws(drawn[0], CHAINS, {}), drawn[1]
+            self._by_gibbs, self.level = False, 0
+        plan = ChainPlan(EFFORTS[self.level][0], NUTS_TUNE, CHAINS, runner.shared.seed, 1, False)
+        values, statistics = user.sample(start_of(runner, unnamed), plan)
+        points = user.points(values, default.data.centre)
+        return Draws(points, CHAINS, shared_statistics(statistics)), values
+
+    def _keep(
+        self, draws: Draws, values: Values, kept: Points, rng: np.random.Generator
+    ) -> OwnDraws:
+        """The draws that the bridge `kept`, with their hyperparameters, and a fit.
+
+        Own components have a chain's posterior mean as their fit. If labels switch, such a mean
+        fits worse than a single draw does, so the likeliest of both kinds is taken.
+        """
+        # The bridge has relabelled its draws, so each is found by its largest mean.
+        user, order = self._user, np.argsort(marks := draws.points.means.max(axis=(1, 2)))
+        rows = order[np.searchsorted(marks[order], kept.means.max(axis=(1, 2)))]
+        drawn = user.own_mixtures({name: array[rows] for name, array in values.items()})
+        if user.component is None:
+            return OwnDraws(drawn.take(0), drawn)
+        chains, tried = (
+            rows * draws.n_chains // len(marks),
+            slice(None, None, 1 + len(rows) // TRIED_DRAWS),
+        )
+        candidates = drawn.map(
+            lambda a: np.array(
+                [*(a[chains == c].mean(axis=0) for c in np.unique(chains)), *a[tried]]
+            )
+        )
+        sample = OwnDraws(candidates.take(int(user.log_likelihood(candidates).argmax())), drawn)
+        check_component(user, sample, rng)
+        return sample
+
+    def _bridge(self, draws: Draws, values: Values, rng: np.random.Generator) -> Attempt:
+        user, points, cells = self._user, draws.points, EFFORTS[self.level][1]
+        length, least = points.size // draws.n_chains, user.separation if self._trace else 0.0
         user.check_posterior(values)
-        training = np.tile(np.arange(length) < length // 2, CHAINS)
+        training = np.tile(np.arange(length) < length // 2, draws.n_chains)
         fitted = {name: array[training] for name, array in values.items()}
         proposal = HyperProposal(user, points.take(training), fitted)
-        posterior = UserPosterior(self._plain, user, proposal, rng)
-        by_chain = posterior.log_factor_at(points, values).reshape(CHAINS, length)
-        attempt = bridge_attempt(
-            posterior.density, points, by_chain, BridgePlan(cells, kept=by_chain.size), rng
-        )[0]
+        posterior = UserPosterior(self._plain, user, proposal, least, rng)
+        by_chain = posterior.log_factor_at(points, values).reshape(-1, length)
+        plan = BridgePlan(cells, kept=by_chain.size)
+        attempt = bridge_attempt(posterior.density, points, by_chain, plan, rng)[0]
         sample = attempt.sample
         if attempt.separations is not None and sample is not None:
             drawn = attempt.separations._replace(prior=user.prior_separations())
@@ -127,19 +176,21 @@ class BuiltModels:
     """The attempts on a caller's models, which are made one at a time on this machine."""
 
     def __init__(
-        self, runner: Runner, builds: Mapping[ModelSpec, Build], error: float, workers: Workers
+        self,
+        runner: Runner,
+        builds: Mapping[ModelSpec, Build],
+        traces: Mapping[ModelSpec, Trace],
+        workers: Workers,
     ) -> None:
-        self._runner, self._builds, self._error, self._workers = runner, builds, error, workers
+        self._runner, self._builds, self._traces, self._workers = runner, builds, traces, workers
         self.checked: dict[ModelSpec, BuiltEvidence] = {}
 
     def check(self, model: ModelSpec) -> BuiltEvidence:
         """Build and check a model, unless that has been done."""
         if model not in self.checked:
-            table = self._runner.grid.data.table
-            X = pd.DataFrame(table.values.copy(), table.index, table.columns)
-            built = self._builds[model](X if table.named else X.to_numpy(), *model.key[:2])
+            built = call_build(self._builds[model], self._runner.grid.data.table, model)
             self.checked[model] = interruptibly(
-                BuiltEvidence, self._runner, built, model, self._error
+                BuiltEvidence, self._runner, built, model, self._traces.get(model)
             )
         return self.checked[model]
 
@@ -161,7 +212,11 @@ class BuiltModels:
 
 
 def estimate_built(
-    grid: FittedGrid, builds: Mapping[ModelSpec, Build], sampling: SamplingOptions, policy: str
+    grid: FittedGrid,
+    builds: Mapping[ModelSpec, Build],
+    traces: Mapping[ModelSpec, Trace],
+    sampling: SamplingOptions,
+    policy: str,
 ) -> GridEvidence:
     """The evidence of a caller's own models, with draws from each.
 
@@ -176,7 +231,7 @@ def estimate_built(
         Workers(None, 1, None, sampling.progressbar) as workers,
     ):
         built, limits = (
-            BuiltModels(runner, builds, error, workers),
+            BuiltModels(runner, builds, traces, workers),
             Limits(deadline=sampling.deadline),
         )
         for done, model in enumerate(models if sampling.deadline == np.inf else ()):

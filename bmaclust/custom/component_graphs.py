@@ -28,7 +28,9 @@ from bmaclust.posterior.pymc.graphs import (
     log_sum,
     shape_of,
     without_batch,
+    without_c,
 )
+from bmaclust.posterior.pymc.numpy_backend import numpy_function
 from bmaclust.support.arrays import Floats
 
 EXAMPLE = "lambda mean, covariance: pm.MvStudentT.dist(nu=4, mu=mean, scale=covariance)"
@@ -58,8 +60,8 @@ def own_arguments(function: Any, priors: Mapping[str, Any]) -> list[str]:
 class Component:
     """The `Code` of a caller's components. It adds their own parameters to the model `built`.
 
-    `further` (G, k) is the graph of each component's further parameters: first those in `own`,
-    and then the named variables that the function uses, which all components share.
+    A component's further parameters are first those in `own`, and then the named variables that
+    the function uses, which all components share.
     """
 
     def __init__(
@@ -80,18 +82,12 @@ class Component:
         variables = built.root.free_RVs
         used = set(ancestors([law], blockers=variables))
         shared = {rv.name: rv for rv in variables if rv in used and rv.name not in given}
-        self.layout, slices, columns = dict[str, int](), {}, []
+        self.layout, slices = dict[str, int](), {}
         for name, variable in (given | shared).items():
             shape, start = shape_of(variable), sum(self.layout.values())
             size = self.layout[name] = math.prod(shape)
             entries = self._arguments[2][start : start + size]
             slices[variable] = entries.reshape(shape).astype(variable.dtype)
-            if name in given:
-                columns.append(built[name].reshape((G, size)))
-            else:
-                columns.append(variable.ravel()[None] + np.zeros((G, size)))
-        self.n_free = sum(size * (G if name in given else 1) for name, size in self.layout.items())
-        self.further = pt.concatenate(columns or [pt.zeros((G, 1))], axis=1)
         self._law = graph_replace(law, slices, strict=False) if slices else law
         if (shape := shape_of(self._law)) != (p,):
             raise ValueError(
@@ -111,6 +107,15 @@ class Component:
                 'as in pm.Gamma("nu", 2, 0.1), or make it an argument with a law in priors.'
             )
 
+    def further(self, built: pm.Model) -> Tensor:
+        """The graph (G, k) of those parameters in a model, which may be a copy of the first."""
+        columns = [
+            built.root[name].reshape((self.G if name in self.own else 1, size))
+            + np.zeros((self.G, size))
+            for name, size in self.layout.items()
+        ]
+        return pt.concatenate(columns or [pt.zeros((self.G, 1))], axis=1)
+
     def log_densities(self, rows: Any, *arguments: Tensor) -> Tensor:
         """The graph (n, G) of the log densities, given the arguments of all components."""
         inputs, rows = [self._rows, *self._arguments], pt.as_tensor(rows)
@@ -123,7 +128,7 @@ class Component:
 
     @cached_property
     def _log_density(self) -> Callable[..., Floats]:
-        return pm.compile([self._rows, *self._arguments], self._terms, on_unused_input="ignore")  # type: ignore[no-any-return]
+        return numpy_function([self._rows, *self._arguments], [self._terms])
 
     @cached_property
     def _draw(self) -> tuple[Callable[..., Floats], int]:
@@ -140,14 +145,14 @@ class Component:
         return pm.compile([*inputs, *generators.values()], drawn, **options), len(generators)
 
     def log_density(self, rows: Floats, *arguments: Floats) -> Floats:
-        """Of each row under one component."""
+        """The log density of each row under one component."""
         arrays = [np.array(array, dtype=float, order="C") for array in (rows, *arguments)]
         with LOCK, np.errstate(all="ignore"):
-            return np.array(self._log_density(*arrays))
+            return np.array(self._log_density(*arrays)[0])
 
     def draw(self, count: int, rng: np.random.Generator, *arguments: Floats) -> Floats:
         """New rows from one component."""
-        with LOCK:
+        with LOCK, without_c():
             function, n_generators = self._draw
             generators = map(np.random.default_rng, rng.integers(2**63, size=n_generators))
             return np.array(function(count, *arguments, *generators))
@@ -165,14 +170,14 @@ class OwnMixture:
         self.component = component
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        """Of each row."""
+        """The log density of each row."""
         weights, *arguments = map(without_batch, parameters, (1, 2, 3, 2))
         rows = value if value.ndim == 2 else value.reshape((-1, self.component.p))
         terms = log_sum(pt.log(weights) + self.component.log_densities(rows, *arguments))
         return terms if value.ndim == 2 else terms.reshape(value.shape[:-1])
 
     def random(self, weights: Floats, *arguments: Floats, rng: Any = None, size: Any = None) -> Any:
-        """Draws."""
+        """Draw new rows."""
         G, p, shape = self.component.G, self.component.p, tuple(size or ())
         labels = rng.choice(G, size=math.prod(shape), p=weights.ravel() / weights.sum())
         plain = [a.reshape(a.shape[-ndim:]) for a, ndim in zip(arguments, (2, 3, 2), strict=True)]
@@ -180,7 +185,3 @@ class OwnMixture:
         for g, count in zip(*np.unique(labels, return_counts=True), strict=True):
             drawn[labels == g] = self.component.draw(int(count), rng, *(a[g] for a in plain))
         return drawn.reshape(*shape, p)
-
-    def support_point(self, variable: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
-        """The origin."""
-        return pt.zeros_like(variable)

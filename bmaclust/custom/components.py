@@ -5,6 +5,7 @@ its code gave at a few points. `CODE` finds the code for that text while this pr
 """
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn, Protocol
@@ -13,6 +14,7 @@ import numpy as np
 
 from bmaclust.data.views import View
 from bmaclust.families.shared.parameters import GaussianParameters
+from bmaclust.model.block import ClusterBlock
 from bmaclust.model.draws import KeptDraws
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Booleans, Floats, Integers
@@ -24,16 +26,14 @@ CHECKED_ROWS, TOLERANCE = 8, 1e-8
 class Code(Protocol):
     """The law of one component, given its two arguments and a vector of `further` parameters.
 
-    `layout` gives the name and size of each further parameter in order, and `n_free` counts the
-    free values among them in a whole mixture.
+    `layout` gives the name and size of each further parameter, in order.
     """
 
     p: int
     layout: dict[str, int]
-    n_free: int
 
     def log_density(self, rows: Floats, *arguments: Floats) -> Floats:
-        """Of each complete row (n, p)."""
+        """The log density of each complete row (n, p)."""
 
     def draw(self, count: int, rng: np.random.Generator, *arguments: Floats) -> Floats:
         """New rows (count, p)."""
@@ -49,10 +49,13 @@ def _checks(code: Code, further: Floats) -> list[float]:
     return [float(value) for value in code.log_density(rows, mean, covariance, further)]
 
 
-def register_code(code: Code, model: ModelSpec, further: Floats) -> str:
-    """The law that stands for a model's code. `further` are any values that it can take."""
+def register_code(code: Code, model: ModelSpec, further: Floats, n_free: int) -> str:
+    """The law that stands for a model's code, which can take these `further` values.
+
+    `n_free` counts the free values among the further parameters of a whole mixture.
+    """
     about = {"structure": model.structure, "n_components": model.n_components, "build": model.build}
-    about |= {"further": code.layout, "n_free": code.n_free}
+    about |= {"further": code.layout, "n_free": n_free}
     law = json.dumps(about | {"at": further.tolist(), "log_densities": _checks(code, further)})
     CODE[law] = code
     return law
@@ -94,7 +97,6 @@ class OwnComponents:
 
     @property
     def n_components(self) -> int:
-        """The number of components, G."""
         return len(self.means)
 
     @property
@@ -109,8 +111,7 @@ class OwnComponents:
             )
         return CODE[self.law]
 
-    def arguments(self, g: int) -> tuple[Floats, Floats, Floats]:
-        """What the code takes for one component."""
+    def _arguments(self, g: int) -> tuple[Floats, Floats, Floats]:
         return self.means[g], self.scales[g], self.further[g]
 
     def refuse(self, what: str, remedy: str) -> NoReturn:
@@ -131,63 +132,72 @@ class OwnComponents:
         return {}
 
     def log_densities(self, values: Floats, out: Floats) -> None:
-        """Of complete rows."""
+        """The rows must be complete."""
         if np.isnan(values).any():
             self._refuse_missing()
         for g in range(self.n_components):
-            out[g, : len(values)] = self._code.log_density(values, *self.arguments(g))
+            out[g, : len(values)] = self._code.log_density(values, *self._arguments(g))
 
     def outside(self, values: Floats) -> Booleans:
         """None: the log density itself is −∞ outside the support."""
         return np.zeros(len(values), dtype=bool)
 
     def conditional_moments(self, values: Floats, view: View) -> NoReturn:
-        """Refused."""
         self._refuse_missing()
 
     def draw(self, values: Floats, components: Integers, rng: np.random.Generator) -> Floats:
-        """Whole new rows."""
+        """Only whole rows can be drawn."""
         if not np.isnan(values).all():
             self._refuse_missing()
         drawn = np.empty(values.shape)
         for g, count in zip(*np.unique(components, return_counts=True), strict=True):
-            drawn[components == g] = self._code.draw(int(count), rng, *self.arguments(g))
+            drawn[components == g] = self._code.draw(int(count), rng, *self._arguments(g))
         return drawn
 
     def tail_probabilities(self, values: Floats, model: Any, sizes: Floats) -> NoReturn:
-        """Refused."""
         self.refuse("tail probabilities", "Leave out typicality=True.")
 
 
 @dataclass(frozen=True, eq=False)
 class OwnParameters(GaussianParameters):
-    """Mixtures of a caller's own components, with `further` (..., G, k) values and their `law`.
+    """Mixtures of a caller's own model.
 
-    `means` and `covariances` are the arguments of the caller's function.
+    With a `law`, the components are the caller's too, and their arguments are `means`,
+    `covariances` and `further` (..., G, k). `values` (..., K) are those of the caller's own
+    variables, end to end. `layout` is JSON text: each one's name, its shape, and whether its first
+    axis runs over the components.
     """
 
     further: Floats
     law: str
+    values: Floats
+    layout: str
+
+    def named(self) -> dict[str, tuple[Floats, bool]]:
+        layout = json.loads(self.layout)
+        parts = np.split(self.values, np.cumsum([math.prod(shape) for _, shape, _ in layout]))
+        pairs = zip(layout, parts, strict=False)
+        return {name: (part.reshape(shape), own) for (name, shape, own), part in pairs}
 
     @property
     def n_further(self) -> int:
         """The number of free parameters in one mixture beyond those of its structure."""
         return int(json.loads(self.law)["n_free"])
 
-    def block(self) -> OwnComponents:
-        """The laws of the components of one mixture."""
+    def block(self) -> ClusterBlock:
+        if not self.law:
+            return super().block()
         return OwnComponents(self.law, self.means, self.covariances, self.further)
 
 
 class OwnDraws(NamedTuple):
-    """The `KeptDraws` of a model with a caller's own components, and the fit that stands for it."""
+    """The `KeptDraws` of a caller's model, and the fit that stands for any own components."""
 
     fit: OwnParameters
     draws: OwnParameters
 
     @property
     def size(self) -> int:
-        """The number of draws."""
         return len(self.draws.weights)
 
     def take(self, which: Integers) -> "OwnDraws":
@@ -201,4 +211,5 @@ class OwnDraws(NamedTuple):
 
 def own_fits(samples: Mapping[ModelSpec, KeptDraws] | None) -> dict[ModelSpec, OwnParameters]:
     """The fits of those models, among an evidence's samples, whose components are the caller's."""
-    return {m: own.fit for m, own in (samples or {}).items() if isinstance(own, OwnDraws)}
+    fits = {m: own.fit for m, own in (samples or {}).items() if isinstance(own, OwnDraws)}
+    return {model: fit for model, fit in fits.items() if fit.law}

@@ -3,7 +3,7 @@
 It is seen as a sampler sees it: through its transform, in unconstrained coordinates.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from pymc.distributions.shape_utils import change_dist_size
@@ -59,11 +59,11 @@ class ConditionalLaw:
         forward = value if transform is None else transform.forward(value, *inputs)
         point = forward.type()
         backward = point if transform is None else transform.backward(point, *inputs)
-        self._forward, self._backward = stacked([value], forward), stacked([point], backward)
+        self._forward, self._backward = _of_one(value, forward), _of_one(point, backward)
         (term,) = transformed_conditional_logp(
             [law], rvs_to_values={law: point}, rvs_to_transforms={law: transform}
         )
-        self._term = stacked([point], term)
+        self._term = _of_one(point, term)
         coordinates = self._forward(self._plain)
         self._shape, blocks = coordinates.shape[1:], self._term(coordinates[:1]).shape[1:]
         n_blocks = int(np.prod(blocks)) if self._shape[: len(blocks)] == blocks else 1
@@ -122,6 +122,11 @@ class ConditionalLaw:
 
     def _finite(self) -> Booleans:
         return np.asarray(np.isfinite(self.draws).all(axis=(1, 2)))
+
+
+def _of_one(variable: Tensor, graph: Tensor) -> Callable[[Floats], Floats]:
+    function = stacked({"value": variable}, graph)
+    return lambda values: function({"value": values})
 
 
 def _draw_many(law: Tensor, rng: np.random.Generator) -> Floats:

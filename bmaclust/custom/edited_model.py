@@ -15,7 +15,6 @@ from bmaclust.families.gaussian.pymc.variables import NAMES, factors_at, free_sh
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import Feature, ModelSpec, require_support
 from bmaclust.posterior.pymc.graphs import Tensor, check_law, draw_variables, shape_of
-from bmaclust.posterior.pymc.model import define_model
 from bmaclust.posterior.separation import separations
 from bmaclust.support.arguments import check_choice
 from bmaclust.support.arrays import Floats
@@ -25,10 +24,7 @@ EDITED_DRAWS = 8000
 
 
 class EditedDefinition(GaussianDefinition):
-    """A structure with some priors `replaced`, or with components that a `function` gives.
-
-    The `Component` of that function is kept in the tag of ``X``.
-    """
+    """A structure with some priors `replaced`, or with components that a `function` gives."""
 
     is_edited = True
 
@@ -62,28 +58,20 @@ class EditedDefinition(GaussianDefinition):
         super().define_variable(built, name, self._replaced.get(name, law), dims)
 
     def log_densities(self, built: pm.Model) -> Tensor:
-        """The log density (n, G) of each row under each component."""
         if (own := self.component) is None:
             return super().log_densities(built)
-        return own.log_densities(self.data.working, self.means, self.covariances, own.further)
+        return own.log_densities(self.data.working, *self.row_law(built)[1])
 
-    def row_law(self) -> tuple[Any, list[Tensor]]:
-        """The law of a row for `pm.CustomDist`, and its parameters after the proportions."""
+    def row_law(self, built: pm.Model) -> tuple[Any, list[Tensor]]:
         if (own := self.component) is None:
-            return super().row_law()
-        return OwnMixture(own), [self.means, self.covariances, own.further]
+            return super().row_law(built)
+        return OwnMixture(own), [self.means, self.covariances, own.further(built)]
 
     def prior_separations(self, built: pm.Model, rng: np.random.Generator) -> Floats:
         """The separations of draws from the caller's prior."""
         if not self._replaced:
             return super().prior_separations(built, rng)
         return built_separations(built.root, self.model, rng)
-
-    def build(self) -> pm.Model:
-        """The whole PyMC model."""
-        built = define_model(self)
-        built["X"].tag.component = self.component
-        return built
 
 
 def built_separations(built: pm.Model, model: ModelSpec, rng: np.random.Generator) -> Floats:

@@ -19,8 +19,8 @@ from bmaclust.weighting.bridge.proposal import fit_proposal
 from bmaclust.weighting.estimates import Estimate
 
 if TYPE_CHECKING:
+    from bmaclust.custom.checked_model import CheckedModel
     from bmaclust.custom.conditional_law import ConditionalLaw
-    from bmaclust.custom.user_model import UserModel
 
 # A fault must stand out by this many standard errors. A model makes hundreds of comparisons.
 FAULT_ERRORS = 6.0
@@ -79,7 +79,7 @@ class _Bridged(NamedTuple):
     hidden: float = 0.0
 
 
-def prior_constant(user: "UserModel", rng: np.random.Generator) -> Constant:
+def prior_constant(user: "CheckedModel", rng: np.random.Generator) -> Constant:
     """The log integral of the caller's prior density, which is 0 if it is normalised."""
     constants = [_variable_constant(user, laws, rng) for laws in user.laws]
     return Constant(*map(math.fsum, zip(*constants, strict=True)))
@@ -99,7 +99,7 @@ class _RowLaw:
         return np.where(np.isfinite(terms), terms, -np.inf)
 
 
-def check_component(user: "UserModel", sample: OwnDraws, rng: np.random.Generator) -> None:
+def check_component(user: "CheckedModel", sample: OwnDraws, rng: np.random.Generator) -> None:
     """Refuse components whose density is not that of their draws, at some of a sample's values.
 
     No constant is corrected for, since its error would count once for each row.
@@ -107,7 +107,9 @@ def check_component(user: "UserModel", sample: OwnDraws, rng: np.random.Generato
     assert user.component is not None
     for k, t in enumerate(rng.integers(1 + sample.size, size=TESTED_COMPONENTS)):
         mixture = sample.draws.take(t - 1) if t else sample.fit
-        arguments = mixture.block().arguments(k % user.model.n_components)
+        arguments = tuple(
+            a[k % len(a)] for a in (mixture.means, mixture.covariances, mixture.further)
+        )
         value, variance, misfit, _ = _bridge_law(_RowLaw(user.component, arguments, rng), rng)
         error = math.sqrt(variance)
         if misfit > FAULT_ERRORS or not abs(value) < FAULT_ERRORS * error < MOST_ERROR:
@@ -119,7 +121,7 @@ def check_component(user: "UserModel", sample: OwnDraws, rng: np.random.Generato
 
 
 def _variable_constant(
-    user: "UserModel", laws: "list[ConditionalLaw]", rng: np.random.Generator
+    user: "CheckedModel", laws: "list[ConditionalLaw]", rng: np.random.Generator
 ) -> Constant:
     """The constant that one variable's laws share."""
     name = laws[0].name

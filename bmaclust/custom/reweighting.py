@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import softmax
 
 from bmaclust.custom.user_prior import HyperProposal, values_at
+from bmaclust.model.definition import Values
 from bmaclust.model.points import Points, join_points, point_bytes
 from bmaclust.model.target import Target
 from bmaclust.posterior.sampling import systematic_choices
@@ -19,7 +20,7 @@ from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.interrupt import check_stop
 
 if TYPE_CHECKING:
-    from bmaclust.custom.user_model import UserModel, Values
+    from bmaclust.custom.checked_model import CheckedModel
 
 BURN_SWEEPS, THIN = 500, 3
 
@@ -39,13 +40,13 @@ MOST_CHAIN_BYTES = 100e6
 
 
 def reweighted_draws(
-    user: "UserModel", default: Target, starts: Points, length: int, rng: np.random.Generator
-) -> tuple[Points, "Values"] | None:
+    user: "CheckedModel", default: Target, starts: Points, length: int, rng: np.random.Generator
+) -> tuple[Points, Values] | None:
     """`length` draws from each start, chain after chain, or None if the weights are poor."""
     pilot = default.gibbs(starts, rng, draws=PILOT_DRAWS, burn=BURN_SWEEPS, thin=THIN)[0]
     proposal = _adapt_proposal(user, default, pilot, rng)
 
-    def weigh(points: Points) -> tuple["Values", Floats]:
+    def weigh(points: Points) -> tuple[Values, Floats]:
         values = values_at(default, points) | proposal.draw(points, rng)
         return values, user.log_ratio(values) - proposal.log_density(points, values)
 
@@ -84,7 +85,7 @@ def tail_shape(weights: Floats) -> float:
 
 
 def _adapt_proposal(
-    user: "UserModel", default: Target, points: Points, rng: np.random.Generator
+    user: "CheckedModel", default: Target, points: Points, rng: np.random.Generator
 ) -> HyperProposal:
     """Fit q(h | θ) by turns with independence Metropolis steps of h, which start from the prior."""
     values, rows = values_at(default, points), np.arange(points.size)

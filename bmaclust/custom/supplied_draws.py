@@ -1,10 +1,9 @@
 """The bridge on a caller's own draws of a built-in model."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from bmaclust.custom.invariance import find_drift
-from bmaclust.custom.traces import check_origin, other_density, read_trace
+from bmaclust.custom.traces import Trace
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.draws import Draws
 from bmaclust.model.spec import ModelSpec
@@ -25,35 +24,29 @@ from bmaclust.weighting.results import GridEvidence
 from bmaclust.weighting.separated import separated_density
 
 
-def _bridge_supplied(shared: EvidenceData, task: tuple[ModelSpec, Draws]) -> Progress:
+def _bridge_supplied(shared: EvidenceData, task: tuple[Trace, Draws]) -> Progress:
     """A caller's draws are tested first. They already obey any separation."""
-    model, draws = task
-    target, rng = Job(model, ()).begin(shared, BRIDGE_STREAM)
+    trace, draws = task
+    target, rng = Job(trace.model, ()).begin(shared, BRIDGE_STREAM)
     if separation := target.prior.separation:
         if (separations(draws.points) < separation).any():
-            raise other_density(model, f"have components less than {separation:g} apart")
+            raise trace.refusal(f"have components less than {separation:g} apart")
         return bridge_draws(separated_density(target, target.floor), draws, rng)
     if moved := find_drift(target, draws, rng.spawn(1)[0]):
         fault = f"are not from this posterior, or have not converged to it: their {moved} are off"
-        raise other_density(model, fault)
+        raise trace.refusal(fault)
     return bridge_draws(Density(target, target.floor), draws, rng)
 
 
 def estimate_with_draws(
-    grid: FittedGrid, traces: Mapping[ModelSpec, Any], sampling: SamplingOptions, policy: str
+    grid: FittedGrid, traces: Mapping[ModelSpec, Trace], sampling: SamplingOptions, policy: str
 ) -> GridEvidence:
-    """The evidence from the groups and attributes of an InferenceData for each model."""
+    """The evidence from a trace of each model."""
     shared, tasks = evidence_data(grid, sampling.prior, sampling.seed), []
-    for model, (groups, _) in traces.items():
-        data = grid.views[model.view]
-        check_origin(groups, data, model, shared.views[model.view].prior)
-        draws = interruptibly(read_trace, groups, data, model)
-        if draws.points.size < LEAST_DRAWS * draws.n_chains:
-            raise ValueError(
-                f"A bridge needs at least {LEAST_DRAWS} draws a chain, and {model} has "
-                f"{draws.points.size // draws.n_chains}. Take a thousand or more."
-            )
-        tasks.append((model, draws))
+    for model, trace in traces.items():
+        prior = shared.views[model.view].prior
+        tasks.append((trace, interruptibly(trace.of_structure, grid.views[model.view], prior)))
+        trace.require_length(LEAST_DRAWS)
     with sampling.workers(shared) as workers:
         known = dict(zip(traces, workers.map(_bridge_supplied, tasks, "Bridging"), strict=True))
     return GridEvidence.of("bridge", grid.data, sampling.prior, known, policy)

@@ -1,22 +1,29 @@
-"""Read the draws in a trace of the PyMC model."""
+"""Read a caller's trace of a PyMC model, and check that it is of that model."""
 
 import json
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.families.gaussian.parameters import constraint_gap
-from bmaclust.families.gaussian.pymc.nuts import as_draws
+from bmaclust.families.gaussian.parameters import as_points, constraint_gap
 from bmaclust.families.gaussian.pymc.variables import free_shapes
 from bmaclust.families.gaussian.structures import letters_of
 from bmaclust.families.shared.parameters import GaussianParameters
+from bmaclust.model.definition import Values
 from bmaclust.model.draws import Draws
-from bmaclust.model.family import family_of
+from bmaclust.model.points import Points
 from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.pymc.variables import signature_of, unconstrain
+from bmaclust.model.target import centre_data
+from bmaclust.posterior.pymc.nuts import RENAMED, STATISTICS, shared_statistics
+from bmaclust.posterior.pymc.variables import signature_of
+from bmaclust.support.arrays import Floats
+
+if TYPE_CHECKING:
+    from bmaclust.custom.user_model import UserModel
 
 # Rounding in the factorisation of a covariance stays far below this.
 CONSTRAINT_TOLERANCE = 1e-5
@@ -25,91 +32,131 @@ CONSTRAINT_TOLERANCE = 1e-5
 CHECKED_DRAWS, LOG_DENSITY_TOLERANCE = 15, 1e-3
 
 
-def read_trace(groups: Mapping[str, xr.Dataset], data: Dataset, model: ModelSpec) -> Draws:
-    """The draws of `weights`, `means` and `covariances`, which are in the user's units."""
-    posterior = groups.get("posterior", xr.Dataset())
-    posterior = posterior.transpose("chain", "draw", ..., missing_dims="ignore")
-    G, p = model.n_components, data.n_columns
-    shapes = {"weights": (G,), "means": (G, p), "covariances": (G, p, p)}
-    for name, shape in shapes.items():
-        if name not in posterior or posterior[name].shape[2:] != shape:
+class Trace:
+    """The groups of a caller's InferenceData, which are meant to be draws of one `model`."""
+
+    def __init__(self, groups: Mapping[str, xr.Dataset], model: ModelSpec) -> None:
+        self.groups, self.model, posterior = groups, model, groups.get("posterior", xr.Dataset())
+        if posterior.data_vars and not {"chain", "draw"} <= set(posterior.dims):
             raise ValueError(
-                f"The draws for {model} need posterior.{name} with shape (chain, draw, "
-                f"{', '.join(map(str, shape))}). Sample bc.build_model for this model and data."
+                f"The draws for {model} need both the dimensions chain and draw. To take one "
+                "chain, select it with a list, which keeps its dimension: trace.sel(chain=[0])."
             )
-    parameters = GaussianParameters(*(posterior[name].values for name in shapes))
-    parameters = parameters.to_working(data.scale)
-    if not constraint_gap(letters_of(model), parameters.covariances) < CONSTRAINT_TOLERANCE:
-        raise ValueError(
-            f"The drawn covariances do not have structure {model.structure} on the scale of the "
-            "fits. Use the same structure and the same standardize in bc.build_model and bc.fit."
+        self.posterior = posterior.transpose("chain", "draw", ..., missing_dims="ignore")
+        self.n_chains, self.length = (posterior.sizes.get(name, 0) for name in ("chain", "draw"))
+        recorded = groups.get("sample_stats", xr.Dataset())
+        self._statistics = recorded[[name for name in (*RENAMED, *STATISTICS) if name in recorded]]
+        # With several step methods, the recorded density is of a point between two draws.
+        self._densities = (
+            None if "scaling" in recorded else recorded.get("lp", recorded.get("logp"))
         )
-    return as_draws(parameters, groups.get("sample_stats", xr.Dataset()), data, model)
 
+    def refusal(self, fault: str) -> ValueError:
+        """The error for draws that are not from the model's posterior."""
+        return ValueError(
+            f"The draws for {self.model} {fault}, so they are not of this model. Sample a model "
+            "with the same data and prior. For the evidence of an edited model, pass its build= "
+            "beside draws=."
+        )
 
-def check_origin(
-    groups: Mapping[str, xr.Dataset], data: Dataset, model: ModelSpec, prior: Hyperparameters
-) -> None:
-    """Refuse a trace that records another model, prior, data set or log density."""
-    recorded = {}
-    if "signature" in groups.get("constant_data", ()):
-        recorded["signature"] = groups["constant_data"]["signature"].values
-    elif (text := groups.get("posterior", xr.Dataset()).attrs.get("prior", "")).startswith("{"):
-        recorded["signature"] = signature_of(model, resolve_prior(Prior(**json.loads(text)), data))
-    if "X" in groups.get("observed_data", ()):
-        recorded["X"] = groups["observed_data"]["X"].values
-    expected = {
-        "signature": ([signature_of(model, prior)], "structure or prior"),
-        # PyMC records the working values, and `sample` the caller's own.
-        "X": ([data.working, data.table.values], "data set or working scale"),
-    }
-    for name, found in recorded.items():
-        candidates, what = expected[name]
-        if not any(
-            found.shape == own.shape and np.allclose(found, own, equal_nan=True)
-            for own in candidates
-        ):
-            raise other_density(model, f"were made with another {what}")
-    if (gap := _log_density_gap(groups, data, model, prior)) > LOG_DENSITY_TOLERANCE:
-        fault = f"record a log density that is {gap:.3g} from this model's, as after an edit to it"
-        raise other_density(model, fault)
+    def read(self, shapes: Mapping[str, tuple[int, ...]]) -> Values:
+        """The values of some variables with these shapes, chain after chain."""
+        for name, shape in shapes.items():
+            if (
+                name not in self.posterior
+                or self.posterior[name].shape[2:] != shape
+                or not self.length
+            ):
+                dimensions = ", ".join(["chain", "draw", *map(str, shape)])
+                raise ValueError(
+                    f"The draws for {self.model} need posterior.{name} with shape ({dimensions}). "
+                    "Sample bc.build_model for this model and data."
+                )
+        return {name: np.concatenate(self.posterior[name].values) for name in shapes}
 
+    def require_length(self, least: int) -> None:
+        """Refuse chains that are too short to be used."""
+        if self.length < least:
+            raise ValueError(
+                f"This needs at least {least} draws a chain, and {self.model} has {self.length}. "
+                "Take a thousand or more."
+            )
 
-def other_density(model: ModelSpec, fault: str) -> ValueError:
-    """The refusal of draws that are not from the posterior whose evidence is wanted."""
-    return ValueError(
-        f"The draws for {model} {fault}, so they say nothing of this evidence. Give "
-        "bc.build_model and bc.evidence the same data and prior. For the evidence of an edited "
-        "model, pass build= in place of draws=."
-    )
+    def draws(self, points: Points) -> Draws:
+        """These points of the trace, with its chains and the statistics that samplers share."""
+        own = self._statistics.reindex_like(self.posterior[["chain", "draw"]])
+        whole = [name for name in own if own[name].notnull().all()]
+        return Draws(points, self.n_chains, shared_statistics(own[whole]))
 
+    def of_structure(self, data: Dataset, prior: Hyperparameters) -> Draws:
+        """The draws of an unedited model, from `weights`, `means` and `covariances`."""
+        model, G, p = self.model, self.model.n_components, data.n_columns
+        self._check_records(data, signature_of(model, prior))
+        if self._densities is not None and set(free_shapes(model)) <= set(self.posterior):
+            from bmaclust.custom.user_model import UserModel
 
-def _log_density_gap(
-    groups: Mapping[str, xr.Dataset], data: Dataset, model: ModelSpec, prior: Hyperparameters
-) -> float:
-    """How far the log density that NUTS recorded typically is from the model's, or else 0."""
-    posterior, statistics = (groups.get(k, xr.Dataset()) for k in ("posterior", "sample_stats"))
-    name, names = "lp" if "lp" in statistics else "logp", list(free_shapes(model))
-    # With several step methods, the record is of a point between two draws.
-    if name not in statistics or "scaling" in statistics or not set(names) <= set(posterior):
-        return 0.0
-    import pymc as pm
+            self._check_log_density(UserModel.unedited(data, model, prior))
+        values = self.read({"weights": (G,), "means": (G, p), "covariances": (G, p, p)})
+        parameters = (
+            GaussianParameters(**values)
+            .map(lambda array: array.astype(float))
+            .to_working(data.scale)
+        )
+        if not constraint_gap(letters_of(model), parameters.covariances) < CONSTRAINT_TOLERANCE:
+            raise ValueError(
+                f"The drawn covariances do not have structure {model.structure} on the scale of "
+                "the fits. Use the same structure and standardize in bc.build_model and bc.fit."
+            )
+        return self.draws(as_points(model, parameters, centre_data(data).centre))
 
-    from bmaclust.families.gaussian.pymc.formulas import cubic_log_jacobian
-    from bmaclust.posterior.pymc.graphs import PYTHON_MODE
-    from bmaclust.posterior.pymc.model import define_model
+    def of_model(self, user: "UserModel") -> Values:
+        """The values of a caller's model."""
+        self._check_records(user.data, user.signature)
+        plain = self.read(user.shapes)
+        self._check_log_density(user)
+        values = plain | {name: user.transformed(name, plain) for name in user.hyperparameters}
+        if not np.isfinite(user.log_prior(values)).all():
+            raise self.refusal("include values that its prior rules out")
+        return values
 
-    with pm.Model(model=None):
-        built = define_model(family_of(model).definition(data, model, prior))
-    outputs = [built.logp()]
-    if "rotation" in names:  # Sampled without its transform, it lacks that Jacobian.
-        outputs.append(outputs[0] - cubic_log_jacobian(built.value_vars[-1]).sum())
-    function = pm.compile(built.value_vars, outputs, mode=PYTHON_MODE)
-    free, recorded = xr.align(posterior[names], statistics[name])
-    gaps = []
-    for t in np.linspace(0, recorded.size - 1, CHECKED_DRAWS if recorded.size else 0).astype(int):
-        where = dict(zip(("draw", "chain"), divmod(t, free.sizes["chain"]), strict=True))
-        point = unconstrain(model, {each: free[each].isel(where).values for each in names})
+    def _check_records(self, data: Dataset, signature: Floats) -> None:
+        """Refuse a trace that records another model, prior or data set."""
+        recorded, groups = {}, self.groups
+        if (
+            own := groups.get("constant_data", xr.Dataset()).get("signature")
+        ) is not None and own.size:
+            recorded["signature"] = own.values
+        elif (text := self.posterior.attrs.get("prior", "")).startswith("{"):
+            prior = resolve_prior(Prior(**json.loads(text)), data)
+            recorded["signature"] = signature_of(self.model, prior)
+        if "X" in (observed := groups.get("table", groups.get("observed_data", xr.Dataset()))):
+            recorded["X"] = observed["X"].values
+        expected = {
+            "signature": ([signature] if signature.size else [], "structure or prior"),
+            "X": ([data.working, data.table.values], "data set or working scale"),
+        }
+        for name, found in recorded.items():
+            candidates, what = expected[name]
+            if candidates and not any(
+                found.shape == each.shape and np.allclose(found, each, equal_nan=True)
+                for each in candidates
+            ):
+                raise self.refusal(f"were made with another {what}")
+
+    def _check_log_density(self, user: "UserModel") -> None:
+        """Refuse a trace if the log density that NUTS recorded is typically not the model's."""
+        plain = self.read(user.shapes)
+        if self._densities is None or any(array.dtype.kind != "f" for array in plain.values()):
+            return
+        densities = self._densities.reindex_like(self.posterior[["chain", "draw"]])
+        recorded = densities.transpose("chain", "draw").values.ravel()
+        if not len(rows := np.flatnonzero(~np.isnan(recorded))):
+            return
+        rows = rows[:: 1 + len(rows) // CHECKED_DRAWS]
+        expected = user.sampled_densities({key: array[rows] for key, array in plain.items()})
         # The JAX samplers record the potential energy, which has the other sign.
-        gaps.append(np.abs(np.abs(function(**point)) - abs(recorded.isel(where).item())).min())
-    return float(np.nan_to_num(np.median(gaps or [0.0]), nan=np.inf))
+        gaps = np.abs(np.abs(expected) - np.abs(recorded[rows])).min(axis=0)
+        if not (gap := np.median(gaps)) <= LOG_DENSITY_TOLERANCE:
+            raise self.refusal(
+                f"record a log density that is {gap:.3g} from this model's, as after an edit to it"
+            )

@@ -1,144 +1,140 @@
-"""A caller's PyMC model: the likelihood of a structure, with a prior or components of their own."""
+"""A caller's PyMC model: the likelihood of a structure, perhaps with its prior or laws edited."""
 
+import json
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from itertools import chain, combinations
-from typing import Any, TypeAlias
+from functools import cached_property
+from itertools import combinations
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
-from pymc.distributions.transforms import log, simplex
+import pytensor
+import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
+from pytensor.graph import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from bmaclust.custom.component_graphs import Component
 from bmaclust.custom.components import OwnParameters, register_code
-from bmaclust.custom.conditional_law import ConditionalLaw
-from bmaclust.custom.edited_model import built_separations
+from bmaclust.data.cases import Cases
 from bmaclust.data.dataset import Dataset
-from bmaclust.families.gaussian.pymc.definition import CubicTransform, GaussianDefinition
-from bmaclust.families.gaussian.pymc.variables import (
-    free_shapes,
-    free_values,
-    mixtures_at,
-)
-from bmaclust.families.shared.parameters import GaussianParameters
+from bmaclust.families.gaussian.pymc.formulas import cubic_log_jacobian
+from bmaclust.families.gaussian.pymc.variables import mixtures_at
+from bmaclust.model.definition import Values
 from bmaclust.model.draws import ChainPlan
+from bmaclust.model.family import family_of
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.parameters import Parameters
+from bmaclust.model.points import Points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.pymc.graphs import PYTHON_MODE, Tensor, draw_variables, shape_of, stacked
+from bmaclust.model.target import Target
+from bmaclust.posterior.pymc.graphs import PYTHON_MODE, Tensor, shape_of, stacked, without_c
+from bmaclust.posterior.pymc.model import define_model
+from bmaclust.posterior.pymc.numpy_backend import numpy_function
 from bmaclust.posterior.pymc.sampler import ModelSampler
-from bmaclust.support.alerts import listing
-from bmaclust.support.arrays import Floats
+from bmaclust.posterior.pymc.variables import origin_of
+from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.parallel.interrupt import check_stop
 
-# Prior draws that test a model, and how far two log densities that should be equal may differ.
-TEST_DRAWS, TOLERANCE = 100, 1e-6
-
-# Those draws are cut to these ranges, so that their likelihood can be computed, and their
-# covariances factorised accurately.
-TEST_RANGES = {
-    "weights": (1e-6, 1.0),
-    "proportions": (1e-6, 1.0),
-    "working_means": (-1e6, 1e6),
-    "volumes": (1e-6, 1e6),
-    "log_shape": (-2.0, 2.0),
-}
+# Two log densities that should be equal may differ by this much.
+TOLERANCE = 1e-6
 
 # Subsets of at most this many hyperparameters are tried as those that follow their components.
 MOST_PERMUTED = 6
 
-# A variable's law is tested at this many values of the variables that it depends on.
-PARENT_VALUES = 3
-
-# The transforms that cover what a mixture's variables can be, as the bridge's coordinates do.
-MIXTURE_TRANSFORMS = {"weights": simplex, "proportions": simplex, "volumes": log}
-
-Values: TypeAlias = dict[str, Floats]
+# The deterministic variables that every model has.
+DERIVED = ("weights", "means", "covariances", "level_probabilities")
 
 
 class UserModel:
-    """A caller's model, with the checks that it has an evidence which the folded bridge can find.
+    """A caller's model, as functions of many values of its variables.
 
-    Values of it hold the structure's free variables as they are, and `hyperparameters` under
-    PyMC's transforms. Those among them in `own` have one entry for each component. `drawn` holds
-    a few values from its prior, and `laws` the conditional laws of each variable. `component` is
-    None if its components are Gaussian.
+    Those values hold the structure's free variables, `names`, as they are, and `hyperparameters`
+    under PyMC's transforms. The hyperparameters in `own` have an entry for each component.
+    `component` is None unless the components are the caller's. `ratios` give each variable's log
+    density less that under the `reference` prior.
     """
 
     def __init__(
-        self, built: Any, data: Dataset, model: ModelSpec, reference: Hyperparameters, seed: int
+        self,
+        built: Any,
+        data: Dataset,
+        model: ModelSpec,
+        reference: Hyperparameters,
+        seed: int,
+        subject: str = "The model that build gave for",
     ) -> None:
         if not isinstance(built, pm.Model):
             raise TypeError(
                 f"build must return a pm.Model, as bc.build_model does, not {type(built).__name__}."
             )
         self.built, self.data, self.model = built.root, data, model
-        self._rng, self._names = (
-            np.random.default_rng([seed, *model.seed]),
-            list(free_shapes(model)),
+        self.rng, self.subject = np.random.default_rng([seed, *model.seed]), f"{subject} {model}"
+        self.definition = family_of(model).definition(data, model, reference)
+        self._plain, self._origin = self.definition.laws(), origin_of(self.built)
+        self.names, self.own = list(self._plain), list[str]()
+        self.check_variables()
+        self.hyperparameters = [rv.name for rv in self.built.free_RVs if rv.name not in self.names]
+        self.shapes = {rv.name: shape_of(rv) for rv in self.built.free_RVs}
+        self.signature = (
+            self.built["signature"].get_value() if self._origin.definition else np.zeros(0)
         )
-        self._subject = f"The model that build gave for {model}"
-        self._check_variables()
-        variables = self.built.free_RVs
-        self.hyperparameters = [rv.name for rv in variables if rv.name not in self._names]
+        self.settings = {
+            "prior": "build",
+            "units": "data" if self._origin.log_jacobian else "working",
+        }
         self.separation = 0.0
         if {"separation", "separated"} <= set(self.built.named_vars):
             self.separation = float(self.built["separation"].get_value())
-        self._terms = self._prior_terms(reference)
-        self.laws = list(self._conditional_laws())
-        self.drawn = self._draw_prior()
-        self.component: Component | None = getattr(self.built["X"].tag, "component", None)
-        self._law = ""
-        if self.component is not None:
-            self._read_component()
-        self._check_likelihood(self.drawn)
-        self.own = self._find_symmetry(self.drawn)
-        self._sampler = ModelSampler(self.built, model, self._names, self._subject)
+        self._define_priors()
+        self.component: Component | None = getattr(self._origin.definition, "component", None)
+        self._sampler = ModelSampler(self.built, model, self.names, self.subject)
+        self._law, self._functions = "", dict[tuple[str, str], Callable[[Values], Floats]]()
+
+    @classmethod
+    def unedited(cls, data: Dataset, model: ModelSpec, prior: Hyperparameters) -> Self:
+        """The model that `bc.build_model` gives."""
+        with pm.Model(model=None):
+            built = define_model(family_of(model).definition(data, model, prior))
+        return cls(built, data, model, prior, 0)
 
     def refusal(self, fault: str) -> ValueError:
         """The error for a fault of this model."""
-        return ValueError(f"{self._subject} {fault}")
+        return ValueError(f"{self.subject} {fault}")
 
-    def _check_variables(self) -> None:
+    def check_variables(self) -> None:
+        """Refuse a model that lacks a variable of its structure."""
         built, free = self.built, {rv.name: rv for rv in self.built.free_RVs}
-        for name, shape in free_shapes(self.model).items():
-            if name not in free or shape_of(free[name]) != shape:
+        if pytensor.config.floatX != "float64" or any(v.dtype == "float32" for v in free.values()):
+            raise self.refusal(
+                "is in single precision, in which its densities cannot be compared. Leave "
+                'pytensor.config.floatX at "float64".'
+            )
+        for name, law in self._plain.items():
+            if name not in free or shape_of(free[name]) != shape_of(law):
                 raise self.refusal(
-                    f"has no free variable {name!r} of shape {shape}. Return "
+                    f"has no free variable {name!r} of shape {shape_of(law)}. Return "
                     "bc.build_model(X, structure, n_components, priors=...), with the same "
                     "noise as bc.fit."
                 )
-        ours = {"separated"} if "separation" in built.named_vars else set()
-        for term in [*built.potentials, *built.observed_RVs]:
-            if term.name not in {"X", *ours}:
-                kind = "Potential" if term in built.potentials else "observed variable"
-                raise self.refusal(
-                    f"has the {kind} {term.name!r}, which leaves its prior unnormalised, and its "
-                    "evidence undefined. State the prior as distributions, in priors=."
-                )
         if "X" not in [term.name for term in [*built.potentials, *built.observed_RVs]]:
             raise self.refusal("does not observe 'X'. Return the model of bc.build_model.")
-        for name, rv in free.items():
-            if not rv.dtype.startswith("float"):
-                raise self.refusal(f"has the discrete variable {name!r}. Sum it out, for NUTS.")
 
-    def _prior_terms(self, reference: Hyperparameters) -> dict[str, Callable[..., Floats]]:
-        """Each variable's log density less that under `reference`, as a function of all values."""
-        variables, transforms = self.built.free_RVs, self.built.rvs_to_transforms
-        inputs = {
-            rv: (rv if rv.name in self._names else self.built.rvs_to_values[rv]).type()
+    def _define_priors(self) -> None:
+        variables, built = self.built.free_RVs, self.built
+        self._inputs = {
+            rv.name: (rv if rv.name in self.names else built.rvs_to_values[rv]).type()
             for rv in variables
         }
-        chosen = {rv: None if rv.name in self._names else transforms[rv] for rv in variables}
-        self._inputs, self._transforms = inputs, chosen
+        transforms = {
+            v: None if v.name in self.names else built.rvs_to_transforms[v] for v in variables
+        }
+        inputs = {rv: self._inputs[rv.name] for rv in variables}
+        self._maps = {"rvs_to_values": inputs, "rvs_to_transforms": transforms}
         try:
-            terms = transformed_conditional_logp(
-                variables, rvs_to_values=inputs, rvs_to_transforms=chosen
-            )
+            terms = [term.sum() for term in transformed_conditional_logp(variables, **self._maps)]
         except ValueError as error:
             if "Random variables detected" not in str(error):
                 raise
@@ -146,214 +142,179 @@ class UserModel:
                 "has a hyperprior that is not one of its variables. Name it, as in "
                 'pm.HalfNormal("spread"), in a `with pm.Model():` around bc.build_model.'
             ) from None
-        laws, functions = GaussianDefinition(self.data, self.model, reference).laws(), {}
-        for (rv, value), term in zip(inputs.items(), terms, strict=True):
-            plain = pm.logp(laws[rv.name], value).sum() if rv.name in laws else 0
-            functions[rv.name] = stacked(list(inputs.values()), term.sum() - plain)
-        return functions
+        self.log_prior, self.ratios = stacked(self._inputs, pt.add(*terms)), {}
+        for (name, value), term in zip(self._inputs.items(), terms, strict=True):
+            plain = pm.logp(self._plain[name], value).sum() if name in self.names else 0
+            self.ratios[name] = stacked(self._inputs, term - plain)
 
-    def _term(self, name: str, values: Values) -> Floats:
-        return self._terms[name](*(values[each] for each in self._terms))
-
-    def _conditional_laws(self) -> Iterator[list[ConditionalLaw]]:
-        """Each variable's law at several values of its parents, with its transform checked."""
-        variables = self.built.free_RVs
-        settings: list[dict[Tensor, Floats]] = [{} for _ in range(PARENT_VALUES)]
-        for rv in variables:
-            transform = self.built.rvs_to_transforms[rv]
-            if rv.name == "rotation" and isinstance(transform, CubicTransform | None):
-                continue  # Its law must be the uniform one, which `_find_symmetry` checks.
-            parents = set(ancestors(rv.owner.inputs, blockers=variables)) & set(variables)
-            given = [{k: v for k, v in setting.items() if k in parents} for setting in settings]
-            given, laws = given if parents else given[:1], []
-            natural = MIXTURE_TRANSFORMS.get(rv.name)
-            if rv.name in self._names and type(transform) is not type(natural):
-                laws += [self._checked_law(rv, values, natural) for values in given]
-            laws += [self._checked_law(rv, values, transform) for values in given]
-            levels = (self._rng.permutation(PARENT_VALUES) + self._rng.random()) / PARENT_VALUES
-            for k, setting in enumerate(settings):
-                setting[rv] = laws[k % len(given)].value_at(levels[k])
-            yield laws
-
-    def _checked_law(
-        self, rv: Tensor, given: dict[Tensor, Floats], transform: Any
-    ) -> ConditionalLaw:
-        law = ConditionalLaw(rv, given, transform, self._rng)
-        if not law.returns_its_draws():
-            if rv.name in MIXTURE_TRANSFORMS and transform is MIXTURE_TRANSFORMS[rv.name]:
-                raise self.refusal(
-                    f"lets {rv.name!r} be negative, or take other values that no mixture has. "
-                    "Volumes must be positive, and weights positive with a sum of one."
-                )
-            raise self.refusal(
-                f"gives {rv.name!r} a transform that does not return the draws of its prior, so "
-                "part of that prior is cut off. Use the distribution's default transform."
-            )
-        if not law.returns_far_points():
-            raise self.refusal(
-                f"gives {rv.name!r} a transform that maps many points to one value, so the density "
-                "that is sampled is improper. Use one that is one-to-one, such as default_transform"
-                "=pm.distributions.transforms.Interval(-np.pi, np.pi) for an angle."
-            )
-        return law
-
-    def _draw_prior(self) -> Values:
-        variables, transforms = self.built.free_RVs, self.built.rvs_to_transforms
-        free = [
-            rv if transforms[rv] is None else transforms[rv].forward(rv, *rv.owner.inputs)
-            for rv in variables
-        ]
-        drawn = draw_variables([*variables, *free], TEST_DRAWS, self._rng)
-        values = {
-            rv.name: plain if rv.name in self._names else transformed
-            for rv, plain, transformed in zip(variables, drawn, drawn[len(free) :], strict=False)
-        }
-        for name in set(values) & set(TEST_RANGES):
-            values[name] = np.nan_to_num(values[name]).clip(*TEST_RANGES[name])
-        for name in set(values) & {"weights", "proportions"}:
-            values[name] /= values[name].sum(axis=1, keepdims=True)
-        return values
-
-    def mixtures(self, values: Values) -> GaussianParameters:
-        """The mixtures at some values, on the working scale."""
-        return mixtures_at(self.model, values, np.eye(self.model.n_columns))
-
-    def own_mixtures(self, mixtures: GaussianParameters, values: Values) -> OwnParameters:
-        """Mixtures of its own components, with the further parameters at these values."""
-        further = self._further(*(values[name] for name in self._terms))
-        shape = (*mixtures.weights.shape, further.shape[-1])
-        return OwnParameters(
-            **vars(mixtures), further=np.broadcast_to(further, shape), law=self._law
-        )
-
-    def log_likelihood(self, mixtures: Parameters) -> Floats:
-        """The log-likelihood of each mixture on the working scale; −∞ if a row has no density."""
-        cases, totals = self.data.cases, np.full(len(mixtures.weights), -np.inf)
-        for t, one in enumerate(mixtures.unstack()):
-            with suppress(ValueError):
-                totals[t] = cases.weights @ Mixture.of(self.model, one).log_density(cases)
-            check_stop()
-        return totals - cases.log_jacobian(self.model.view)
+    def log_ratio(self, values: Values) -> Floats:
+        """Its log prior less the reference's, with no separation in either; −∞ if undefined."""
+        with np.errstate(invalid="ignore"):
+            total = np.sum([f(values) for k, f in self.ratios.items() if k != "rotation"], axis=0)
+        return np.where(np.isfinite(total), total, -np.inf)
 
     def _at_inputs(self, graph: Tensor) -> Tensor:
         """A graph of the model's variables, as one of the values that stand for them here."""
-        maps = {"rvs_to_values": self._inputs, "rvs_to_transforms": self._transforms}
-        return replace_rvs_by_values([graph], **maps)[0]
+        return replace_rvs_by_values([graph], **self._maps)[0]
 
-    def _read_component(self) -> None:
-        """Give its own components their law, and refuse those that cannot be drawn from."""
+    def variable(self, name: str, values: Values) -> Floats:
+        """Any named variable, without its transform."""
+        if (key := (name, "plain")) not in self._functions:
+            self._functions[key] = stacked(self._inputs, self._at_inputs(self.built[name]))
+        return self._functions[key](values)
+
+    def transformed(self, name: str, plain: Values) -> Floats:
+        """A free variable under its transform, given variables without theirs."""
+        rv = self.built[name]
+        if (transform := self.built.rvs_to_transforms[rv]) is None:
+            return plain[name]
+        if (key := (name, "transformed")) not in self._functions:
+            inputs = {each: each.type() for each in self.built.free_RVs}
+            graph = graph_replace(transform.forward(rv, *rv.owner.inputs), inputs, strict=False)
+            self._functions[key] = stacked({k.name: item for k, item in inputs.items()}, graph)
+        return self._functions[key](plain)
+
+    @property
+    def deterministics(self) -> list[str]:
+        """The names of the deterministic variables that the caller has added."""
+        return [each.name for each in self.built.deterministics if each.name not in DERIVED]
+
+    def points(self, values: Values, centre: Floats) -> Points:
+        """The points at some values, for data with this centre."""
+        means = values.get("working_means", centre) - centre
+        return self.definition.points(values | {"working_means": means})
+
+    def mixtures(self, values: Values) -> Parameters:
+        """The mixtures at some values on the working scale, with any components of its own."""
+        if self.component is not None:
+            return self.own_mixtures(values)
+        return self.definition.points(values).to_parameters(np.zeros(self.model.n_columns))
+
+    def own_mixtures(self, values: Values) -> OwnParameters:
+        """Those of a Gaussian structure, with the values of the caller's own variables."""
+        plain = mixtures_at(self.model, values, np.eye(self.model.n_columns))
+        named = {name: self.variable(name, values) for name in self.hyperparameters}
+        layout = json.dumps([(name, a.shape[1:], name in self.own) for name, a in named.items()])
+        flat = np.hstack([plain.weights[:, :0], *(a.reshape(len(a), -1) for a in named.values())])
+        further = plain.means[..., :0] if self.component is None else self._further(values)
+        if self.component is not None and not self._law:
+            typical = further[np.argsort(further[:, 0, 0])[len(further) // 2], 0]
+            n_free = sum(named[name][0].size for name in set(named) & set(self.component.layout))
+            self._law = register_code(self.component, self.model, typical, n_free)
+        return OwnParameters(
+            **vars(plain), further=further, law=self._law, values=flat, layout=layout
+        )
+
+    @cached_property
+    def _further(self) -> Callable[[Values], Floats]:
         assert self.component is not None
-        graph, p = self._at_inputs(self.component.further), self.model.n_columns
-        self._further = stacked(list(self._inputs.values()), graph)
-        further = self.own_mixtures(self.mixtures(self.drawn), self.drawn).further[:, 0]
-        typical = further[np.argsort(further[:, 0])[len(further) // 2]]
-        try:
-            self.component.draw(2, self._rng, np.ones(p), np.eye(p), typical)
-        except NotImplementedError:
-            raise self.refusal(
-                "has a component that cannot be drawn from, so its density cannot be checked. Give "
-                "pm.CustomDist.dist both logp and random."
-            ) from None
-        except ValueError:  # These arguments need not be ones that it can take.
-            pass
-        self._law = register_code(self.component, self.model, typical)
+        return stacked(self._inputs, self._at_inputs(self.component.further(self.built)))
 
-    def _check_likelihood(self, drawn: Values) -> None:
+    def log_densities(self, mixtures: Parameters, cases: Cases) -> Iterator[Floats]:
+        """Of the rows under each mixture in turn, on the working scale; −∞ if a row has none."""
+        log_slopes = cases.log_slopes(self.model.view)
+        for one in mixtures.unstack():
+            try:
+                yield Mixture.of(self.model, one).log_density(cases) - log_slopes
+            except ValueError:
+                yield np.full(len(cases), -np.inf)
+            check_stop()
+
+    def log_likelihood(self, mixtures: Parameters) -> Floats:
+        """The log-likelihood of each mixture, on the working scale."""
+        cases = self.data.cases.take(np.flatnonzero(self.data.weights))
+        return np.array([cases.weights @ each for each in self.log_densities(mixtures, cases)])
+
+    def log_likelihood_at(self, target: Target, points: Points, values: Values) -> Floats:
+        """The same at points with these values, by the compiled `target` where that has it."""
+        if self.component is None:
+            return target.log_likelihood(points)
+        return self.log_likelihood(self.mixtures(values))
+
+    def check_likelihood(self, values: Values) -> None:
+        """Refuse a model whose ``X`` has another likelihood, at the first few of these values."""
         term, inputs = self.built["X"], list(self._inputs.values())
         if term not in self.built.potentials:
             term = pm.logp(term, self.built.rvs_to_values[term], warn_rvs=False)
-        term, drawn = self._at_inputs(term.sum()), {name: drawn[name][:3] for name in self._terms}
-        own = {self._inputs[self.built[name]] for name in self._names}
-        if self.component is not None or set(inputs) & set(ancestors([term])) == own:
-            mixtures, modes = self.mixtures(drawn), [PYTHON_MODE]
-            if self.component is not None:
-                # A caller's logp may underflow far out unless it is compiled, as SkewNormal's does.
-                mixtures, modes = self.own_mixtures(mixtures, drawn), [PYTHON_MODE, None]
-            expected = self.log_likelihood(mixtures)
-            for mode in modes:
-                function = pm.compile(inputs, term, mode=mode, on_unused_input="ignore")
-                with np.errstate(all="ignore"):
-                    found = np.array([function(*row) for row in zip(*drawn.values(), strict=True)])
-                if np.allclose(np.where(np.isnan(found), -np.inf, found), expected, rtol=TOLERANCE):
-                    return
+        term, some = self._at_inputs(term.sum()), {name: values[name][:3] for name in self._inputs}
+        used = {name for name, item in self._inputs.items() if item in set(ancestors([term]))}
+        if self.component is not None or used == set(self.names):
+            expected = self.log_likelihood(self.mixtures(some)) + self._origin.log_jacobian
+            function = numpy_function(inputs, [term])
+            with np.errstate(all="ignore"):
+                found = np.array([function(*row)[0] for row in zip(*some.values(), strict=True)])
+            if np.allclose(np.where(np.isnan(found), -np.inf, found), expected, rtol=TOLERANCE):
+                return
         raise self.refusal(
             "does not have the likelihood of that model for these fits' data. Give bc.build_model "
             "the arguments that build receives, and the same standardize, missing, sample_weight, "
             "known_labels and noise as bc.fit."
         )
 
-    def _find_symmetry(self, drawn: Values) -> list[str]:
-        """The hyperparameters that must follow their components for the prior to be symmetric."""
-        G = self.model.n_components
-        if "rotation" in drawn and not np.allclose(self._term("rotation", drawn), 0):
-            raise self.refusal(
-                "replaces the prior of 'rotation', whose values have many copies for one "
-                "covariance. The evidence needs it to stay uniform."
-            )
-        sized = [name for name in self.hyperparameters if drawn[name].shape[1:2] == (G,)]
-        known = [] if self.component is None else self.component.own
-        sized = [name for name in sized if name not in known][:MOST_PERMUTED]
-        subsets = [[*known, *c] for k in range(len(sized) + 1) for c in combinations(sized, k)]
-        own = next((names for names in subsets if not self._asymmetric(drawn, names)), subsets[-1])
-        if self.component and (fixed := set(own) & set(self.component.layout) - set(known)):
-            raise self.refusal(
-                f"gives all components the variable {min(fixed)!r}, whose entries belong to single "
-                "components in the prior, so the likelihood changes when they are renumbered. Make "
-                "it an argument of component, with a law in priors."
-            )
-        self._check_symmetry(drawn, own)
-        return own
+    def sampled_densities(self, plain: Values) -> Floats:
+        """The log densities (k, N) that a sampler might record at draws of the variables.
 
-    def _asymmetric(self, values: Values, own: list[str]) -> list[str]:
-        """The variables whose density differs between two copies of one mixture."""
-        mixtures = self.mixtures(values)
-        N, G = mixtures.weights.shape
-        orders, K = np.tile(np.arange(G), (N, 1)), self.model.n_known
-        orders[:, K:] = self._rng.permuted(orders[:, K:], axis=1)
-        index = np.arange(N)[:, None], orders
-        copies = free_values(self.model, mixtures.map(lambda array: array[index]))
-        moved = values | copies | {name: values[name][index] for name in own}
-        return [
-            name
-            for name in self._terms
-            if not np.allclose(
-                self._term(name, values), self._term(name, moved), TOLERANCE, 100 * TOLERANCE, True
-            )
-        ]
-
-    def _check_symmetry(self, values: Values, own: list[str]) -> None:
-        """Refuse a prior that tells the copies of a mixture apart at any of these values."""
-        if names := self._asymmetric(values, own):
-            raise self.refusal(
-                f"has a prior of {listing(map(repr, names))} that is not exchangeable: it changes "
-                "when the components, or their axes, are renumbered, and the bridge counts all "
-                "numberings alike. Give every component, and every axis, the same law."
-            )
-
-    def check_posterior(self, values: Values) -> None:
-        """Refuse the faults that show only at draws from the posterior."""
-        for law in chain.from_iterable(self.laws):
-            if law.name in self.hyperparameters and law.hides_mass_near(values[law.name]):
-                raise self.refusal(
-                    f"gives {law.name!r} a prior so vague that part of its posterior rounds to the "
-                    "edge of its support, where no density can be computed. Give it a narrower law."
-                )
-        step = max(len(values["volumes"]) // TEST_DRAWS, 1)
-        some = {name: drawn[::step] for name, drawn in values.items()}
-        self._check_symmetry(some, self.own)
-        if self.component is not None:  # Draws of the prior may all have had no likelihood.
-            self._check_likelihood(some)
-
-    def log_ratio(self, values: Values) -> Floats:
-        """Its log prior less the reference's, with no separation in either; −∞ if undefined."""
-        with np.errstate(invalid="ignore"):
-            total = np.sum([self._term(k, values) for k in self._terms if k != "rotation"], axis=0)
-        return np.where(np.isfinite(total), total, -np.inf)
-
-    def prior_separations(self) -> Floats:
-        """The separations of draws from its prior."""
-        return built_separations(self.built, self.model, self._rng)
+        It may have sampled in either units, and with or without the transform of the rotations.
+        """
+        built, total = self.built, self.built.logp() - self._origin.log_jacobian
+        inputs = {rv.name: built.rvs_to_values[rv] for rv in built.free_RVs}
+        totals = [total, total + self.data.cases.log_jacobian(self.model.view)]
+        if "rotation" in inputs and built.rvs_to_transforms[built["rotation"]] is not None:
+            totals += [each - cubic_log_jacobian(inputs["rotation"]).sum() for each in totals]
+        with without_c():
+            function = pm.compile(list(inputs.values()), totals, mode=PYTHON_MODE)
+        rows = zip(*(self.transformed(name, plain) for name in inputs), strict=True)
+        return np.array([function(*row) for row in rows]).T
 
     def sample(self, fit: Parameters, plan: ChainPlan) -> tuple[Values, Any]:
         """NUTS from a fit, with no separation: values, chain after chain, and its statistics."""
-        return self._sampler.sample(fit, plan)
+        start, at_fit = self._sampler.start(fit), family_of(self.model).free_values(self.model, fit)
+        for name in self.hyperparameters:
+            at_fit[name] = start[self.built.rvs_to_values[self.built[name]].name]
+        self.check_likelihood({name: value[None] for name, value in at_fit.items()})
+        return self._sampler.sample(start, plan)
+
+    def find_own(self, values: Values) -> bool:
+        """Set `own` so that the prior is symmetric at these values, and say whether any does so."""
+        G, free = self.model.n_components, self.hyperparameters
+        known = [name for name in free if self.component and name in self.component.own]
+        sized = [n for n in free if n not in known and self.shapes[n][:1] == (G,)]
+        sized = sized[:MOST_PERMUTED]
+        for chosen in (c for k in range(len(sized) + 1) for c in combinations(sized, k)):
+            self.own = [*known, *chosen]
+            if not self.asymmetric(values):
+                return True
+        return False
+
+    def asymmetric(self, values: Values) -> list[str]:
+        """The variables whose density differs between two copies of one mixture."""
+        K, N = self.model.n_known, len(values[self.names[0]])
+        orders = np.tile(np.arange(self.model.n_components), (N, 1))
+        orders[:, K:] = self.rng.permuted(orders[:, K:], axis=1)
+        moved = self.reorder(values, orders)
+        return [
+            name
+            for name, ratio in self.ratios.items()
+            if not np.allclose(ratio(values), ratio(moved), TOLERANCE, 100 * TOLERANCE, True)
+        ]
+
+    def reorder(self, values: Values, orders: Integers) -> Values:
+        """The values with new labels, as in `Points.reorder`."""
+        points = self.definition.points(values).reorder(orders)
+        mixtures = points.to_parameters(np.zeros(self.model.n_columns))
+        copies = family_of(self.model).free_values(self.model, mixtures)
+        return self.reorder_own(values, orders) | copies
+
+    def reorder_own(self, values: Values, orders: Integers) -> Values:
+        """The values with only the hyperparameters in `own` relabelled."""
+        index, tied = (np.arange(len(orders))[:, None], orders), self.tied(values)
+        moved = {name: values[name][index] for name in self.own if name not in tied}
+        if tied:
+            plain = {name: self.variable(name, values) for name in self.hyperparameters}
+            plain |= {name: plain[name][index] for name in self.own}
+            moved |= {name: self.transformed(name, plain) for name in tied}
+        return values | moved
+
+    def tied(self, values: Values) -> list[str]:
+        """Those in `own` that have fewer coordinates than components, as when they sum to zero."""
+        return [name for name in self.own if values[name].shape[1] != self.model.n_components]

@@ -134,7 +134,7 @@ class Dataset:
             categories=self.table.categories,
             codes=cases.codes.values,
         )
-        return _on_working_scale(table, self.standardized)
+        return on_working_scale(table, self.standardized)
 
     def with_noise_box(self) -> "Dataset":
         """The same data, with the box in which noise is uniform added to its view."""
@@ -195,10 +195,11 @@ def prepare(
         table = with_sampling_weight(table, sampling_weight, X)
     if known_labels is not None:
         table = with_known_labels(table, known_labels, X)
-    return _on_working_scale(_with_counted_levels(table), bool(standardize))
+    return on_working_scale(_with_counted_levels(table), bool(standardize))
 
 
-def _on_working_scale(table: Table, standardize: bool) -> Dataset:
+def on_working_scale(table: Table, standardize: bool) -> Dataset:
+    """Check a table's size and ranges, and give it its plain view."""
     (n_rows, p), weights = table.values.shape, table.cases.weights
     if n_rows < 2:
         raise ValueError(

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
+from bmaclust.model.points import Points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Floats
@@ -14,6 +15,10 @@ from bmaclust.support.arrays import Floats
 if TYPE_CHECKING:
     from pymc import Model
     from pytensor.tensor import TensorVariable
+
+
+# Values of a model's variables by name, each with a first axis over draws.
+Values: TypeAlias = dict[str, Floats]
 
 
 class FreeVariable(NamedTuple):
@@ -27,7 +32,7 @@ class FreeVariable(NamedTuple):
 class Definition(ABC):
     """The parts of one model's PyMC graph that depend on its family.
 
-    `posterior.pymc.model.define_model` calls the methods in the order in which they stand here.
+    `posterior.pymc.model.define_model` calls the methods after `points` in their order here.
     `is_edited` says that the caller has replaced a prior or the components.
     """
 
@@ -35,6 +40,10 @@ class Definition(ABC):
 
     def __init__(self, data: Dataset, model: ModelSpec, prior: Hyperparameters) -> None:
         self.data, self.model, self.prior = data, model, prior
+
+    @abstractmethod
+    def points(self, values: Values) -> Points:
+        """The points at these values of the free variables. Their means are not centred."""
 
     @abstractmethod
     def laws(self) -> dict[str, "TensorVariable"]:
@@ -54,7 +63,7 @@ class Definition(ABC):
     def log_densities(self, built: "Model") -> "TensorVariable":
         """The log density (n, G) of each row's observed cells under each component."""
 
-    def observe(self, built: "Model") -> None:
+    def observe(self, built: "Model", in_data_units: bool) -> None:
         """Add the rows as the observed variable ``X``. They are complete, plain rows of numbers."""
         raise NotImplementedError(f"The likelihood of {self.model} can only be a Potential.")
 

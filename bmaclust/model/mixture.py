@@ -6,8 +6,8 @@ The law of any categorical columns is one more factor of f_g.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class Mixture:
 
     It has C components: the G of its `block`, and then any `noise`. The `proportions` (C,) sum to
     one, and so does each row of its memberships (n, C). `levels` are the laws of the view's
-    categorical columns, if it has any.
+    categorical columns, if it has any. `named` is as in `Parameters.named`.
     """
 
     view: View
@@ -40,6 +40,7 @@ class Mixture:
     block: ClusterBlock
     noise: Uniform | None = None
     levels: LevelBlock | None = None
+    named: Mapping[str, tuple[Floats, bool]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         assert self.probabilities.shape[1] == self.view.categories.n_levels
@@ -49,7 +50,8 @@ class Mixture:
         """The mixture at parameters that EM or a sampler found for a model."""
         noise = Uniform(model.view.box) if model.noise and model.view.box else None
         proportions = model.proportions(parameters.weights)
-        return cls(model.view, proportions, parameters.block(), noise, parameters.level_block())
+        block, levels = parameters.block(), parameters.level_block()
+        return cls(model.view, proportions, block, noise, levels, parameters.named())
 
     @property
     def n_components(self) -> int:

@@ -35,6 +35,10 @@ class Parameters(Stack, ABC):
         """The laws of the categorical columns, if there are any."""
         return None
 
+    def named(self) -> dict[str, tuple[Floats, bool]]:
+        """Any variables that a caller added, and whether each has an entry for each component."""
+        return {}
+
     def log_densities(self, values: Floats, codes: Integers | None, out: Floats) -> None:
         """As `Block.log_densities`, times the laws of any cells given as `Codes.positions`."""
         self.block().log_densities(values, out)

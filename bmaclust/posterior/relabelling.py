@@ -5,13 +5,13 @@ import numpy as np
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.points import Points, point_bytes
 from bmaclust.model.spec import ModelSpec
-from bmaclust.support.arrays import CHUNK_FLOATS, Floats
+from bmaclust.support.arrays import CHUNK_FLOATS, Floats, Integers
 from bmaclust.support.assignment import assign
 from bmaclust.support.parallel.interrupt import check_stop
 
 
-def relabel(model: ModelSpec, centre: Floats, points: Points, fit: Parameters) -> Points:
-    """Order each draw's components to be nearest to the fit's.
+def match_components(model: ModelSpec, centre: Floats, points: Points, fit: Parameters) -> Integers:
+    """The order (N, G) of each draw's components in which they are nearest to the fit's.
 
     The cost of a pairing is the Kullback–Leibler divergence from the fit's weighted component to
     the draw's, so components that share a centre are told apart by their spread.
@@ -23,4 +23,4 @@ def relabel(model: ModelSpec, centre: Floats, points: Points, fit: Parameters) -
         costs = points.take(slice(start, start + size)).divergences(centre, fit)
         orders.append(assign(costs, model.n_known)[0])
         check_stop()
-    return points.reorder(np.concatenate(orders))
+    return np.concatenate(orders)

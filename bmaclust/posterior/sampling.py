@@ -1,10 +1,11 @@
 """Draw from the posterior of one model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bmaclust.em.results import FittedModel
 from bmaclust.model.draws import ChainPlan, Draws
@@ -15,7 +16,7 @@ from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import Centred, Target, centre_data
 from bmaclust.posterior.floor import posterior_floor
-from bmaclust.posterior.relabelling import relabel
+from bmaclust.posterior.relabelling import match_components
 from bmaclust.posterior.separation import separations
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.parallel.workers import Workers, interruptibly
@@ -74,11 +75,18 @@ def draw_separated(
 
 
 class Sampled(NamedTuple):
-    """Relabelled draws, the log-likelihood of each, and its terms (N, n) if they were wanted."""
+    """Relabelled draws, as points and as mixtures on the working scale, and their log-likelihoods.
+
+    `pointwise` (N, n) is None unless it was wanted. `named` holds any further variables of a
+    caller's model, each with its dimensions, and `coords` the labels of those dimensions.
+    """
 
     draws: Draws
+    mixtures: Parameters
     log_likelihood: Floats
     pointwise: Floats | None
+    named: Mapping[str, tuple[Sequence[str], Floats]] = {}
+    coords: Mapping[str, pd.Index] = {}
 
 
 class _Posterior(NamedTuple):
@@ -126,8 +134,13 @@ def _run_chain(shared: _Posterior, task: tuple[ChainPlan, int]) -> Points:
 
 
 def _finish(shared: _Posterior, task: tuple[Draws, bool]) -> Sampled:
-    (draws, pointwise), target = task, shared.target()
-    points = relabel(shared.model, shared.data.centre, draws.points, shared.fit)
-    points = target.align(points, shared.fit)
-    terms = target.pointwise(points) if pointwise else None
-    return Sampled(draws._replace(points=points), target.log_likelihood(points), terms)
+    return relabel_and_score(shared.target(), task[0], shared.fit, task[1])
+
+
+def relabel_and_score(target: Target, draws: Draws, fit: Parameters, pointwise: bool) -> Sampled:
+    """The draws in the order of a fit's components, with their log-likelihoods."""
+    centre = target.data.centre
+    points = draws.points.reorder(match_components(target.model, centre, draws.points, fit))
+    points = target.align(points, fit)
+    totals, terms = target.log_likelihood(points), target.pointwise(points) if pointwise else None
+    return Sampled(draws._replace(points=points), points.to_parameters(centre), totals, terms)

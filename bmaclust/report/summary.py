@@ -187,10 +187,12 @@ class Summary(Displayable):
 
     def _title(self) -> str:
         H, noise = self._named.n_clusters, " and noise" * self._named.has_noise
+        how = f"averaging {self._attrs['method']} by {WEIGHT_NAMES[self._attrs['weights']]}"
+        how = f"under {self._attrs['of_model']} alone" if "of_model" in self._attrs else how
         return (
-            f"{counted(H, 'cluster')}{noise} in {len(self.rows):,} rows, averaging "
-            f"{self._attrs['method']} by {WEIGHT_NAMES[self._attrs['weights']]}"
-        ) + f", from {self._n_draws:,} posterior draws" * (self._n_draws > 0)
+            f"{counted(H, 'cluster')}{noise} in {len(self.rows):,} rows, {how}"
+            + f", from {self._n_draws:,} posterior draws" * (self._n_draws > 0)
+        )
 
     def _reference(self) -> Iterator[Block]:
         attrs, count = self._attrs, counted(len(self.models), "model")

@@ -1,13 +1,13 @@
 """The mixtures behind a result: written to its groups, and read back ready to be evaluated."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bmaclust.averaging.averages import compare_clusters
+from bmaclust.averaging.averages import compare_clusters, main_clusters
 from bmaclust.averaging.reference import ALIGNED_ROWS
 from bmaclust.custom.components import OwnComponents
 from bmaclust.data.cases import Cases
@@ -75,6 +75,30 @@ def own_variables(mixtures: Sequence[Mixture]) -> dict[str, Any]:
             for block, m in zip(blocks, mixtures, strict=True)
         ]
         variables[name] = ("mixture", "component", *dimensions), stack_padded(arrays)
+    return variables
+
+
+def named_variables(drawn: Ensemble, taken: Collection[str]) -> dict[str, Any]:
+    """The variables that a caller's models added, in one chain; NaN where a draw lacks one.
+
+    One with an entry for each component has, for each cluster, that of its largest component.
+    """
+    found: dict[tuple[str, bool, int], dict[int, Floats]] = {}
+    for t, (_, mixture, shares) in enumerate(zip(*drawn, strict=True)):
+        masses = (mixture.proportions[:, None] * main_clusters(shares))[: mixture.n_components]
+        for name, (array, own) in mixture.named.items():
+            if own:
+                array = np.where(masses.any(axis=0), array[masses.argmax(axis=0)].T, np.nan).T
+            found.setdefault((name, own, array.ndim), {})[t] = array
+    variables: dict[str, Any] = {}
+    for (name, own, ndim), arrays in found.items():
+        while name in (*taken, *variables):
+            name += "_"
+        stack = stack_padded([array[None] for array in arrays.values()])
+        values = np.full((1, len(drawn.shares), *stack.shape[2 : 2 + ndim]), np.nan)
+        values[0, list(arrays)] = stack.reshape(-1, *values.shape[2:])
+        dimensions = ["cluster"] * own + [f"{name}_dim_{k}" for k in range(own, ndim)]
+        variables[name] = ("chain", "draw", *dimensions), values
     return variables
 
 

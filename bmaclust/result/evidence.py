@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bmaclust.custom.components import OwnDraws
 from bmaclust.data.dataset import Dataset
 from bmaclust.em.results import SHOWN_MODELS, model_keys
+from bmaclust.families.gaussian.parameters import as_points
 from bmaclust.model.draws import Draws
 from bmaclust.model.family import family_of
 from bmaclust.model.points import Points
@@ -15,8 +17,7 @@ from bmaclust.model.prior import resolve_prior
 from bmaclust.model.spec import ModelSpec, read_model
 from bmaclust.model.target import centre_data
 from bmaclust.posterior.pymc.variables import signature_of
-from bmaclust.posterior.relabelling import relabel
-from bmaclust.posterior.sampling import Sampled
+from bmaclust.posterior.sampling import relabel_and_score
 from bmaclust.posterior.separation import separations
 from bmaclust.result.inference_data import Result, describe, wrap
 from bmaclust.result.posterior import posterior_result
@@ -128,9 +129,12 @@ class Evidence(Displayable):
                 f"{model} is a mixture of transformed columns, so its draws have no means in your "
                 f"units. Use bc.average(fits, {{{model.key}: 1}}, draws=1000)."
             )
-        if not isinstance(
-            points := (record.samples or {}).get(model, record.draws.get(model)), Points
-        ):
+        points = (record.samples or {}).get(model, record.draws.get(model))
+        if isinstance(points, OwnDraws):
+            if points.fit.law:
+                raise ValueError(f"{model} has components of your own. Use bc.sample(fit, build=).")
+            points = as_points(model, points.draws, centre_data(record.data).centre)
+        if not isinstance(points, Points):
             raise ValueError(
                 f"This evidence holds no draws of {model}. Only a bridge keeps any. Ask for the "
                 "model by name: "
@@ -168,19 +172,20 @@ def _posterior(record: GridEvidence, model: ModelSpec, points: Points) -> Result
     points = points.take(slice(points.size // SHOWN_CHAINS * SHOWN_CHAINS))
     target = family_of(model).target(centred, model, prior, None)
     pivot = points.to_parameters(centred.centre).take(int(target.log_likelihood(points).argmax()))
-    points = target.align(relabel(model, centred.centre, points, pivot), pivot)
-    sampled = Sampled(
-        Draws(points, SHOWN_CHAINS, {}), target.log_likelihood(points), target.pointwise(points)
-    )
+    sampled = relabel_and_score(target, Draws(points, SHOWN_CHAINS, {}), pivot, True)
     settings = {
         "sampler": record.method,
         "standardize": data.standardized,
         "n_factors": model.n_factors,
     }
     settings |= {"structure": model.structure, "n_components": model.n_components}
-    attrs = describe("posterior", settings, record.prior)
+    is_built = model in (record.samples or {})
+    attrs = describe(
+        "posterior", settings | {"prior": "build"} if is_built else settings, record.prior
+    )
+    signature = np.zeros(0) if is_built else signature_of(model, prior)
     with holding_warnings([]):
-        return posterior_result(sampled, data, model, signature_of(model, prior), attrs, None)
+        return posterior_result(sampled, data, model, signature, attrs, None)
 
 
 def grid_evidence(evidence: Evidence) -> GridEvidence:

@@ -20,9 +20,11 @@ from bmaclust.result.clusters import ClusterNames, with_names
 from bmaclust.result.ensembles import (
     alignment_variables,
     ensemble_group,
+    named_variables,
     parameter_variables,
     stack_padded,
 )
+from bmaclust.result.indexes import LABELLED
 from bmaclust.result.inference_data import Result
 from bmaclust.result.observed import labelled, observed_group
 from bmaclust.support.arrays import Floats
@@ -131,7 +133,10 @@ def _posterior_group(
         "membership": (("chain", "draw", *(tracked or ["obs"]), "cluster"), memberships[None]),
         "model": (("chain", "draw"), models[None]),
     }
-    return labelled(variables | cluster_variables(clusters, "chain", "draw"), table, **tracked)
+    variables |= cluster_variables(clusters, "chain", "draw")
+    taken = *variables, *LABELLED, "chain", "draw"
+    variables |= named_variables(draws.mixtures, taken) if draws else {}
+    return labelled(variables, table, **tracked)
 
 
 def _models_group(

@@ -20,7 +20,7 @@ from bmaclust.model.prior import resolve_prior
 from bmaclust.model.spec import FAMILIES, WITH_CATEGORIES
 from bmaclust.model.target import centre_data
 from bmaclust.posterior.floor import posterior_floor
-from bmaclust.posterior.relabelling import relabel
+from bmaclust.posterior.relabelling import match_components
 from bmaclust.result.fits import fitted_model
 
 NUMBERS, LEVELS = list("abcde"), ["u", "v", "w"]
@@ -83,7 +83,10 @@ def test_points_can_be_taken_joined_and_relabelled(case):
     joined = pickle.loads(pickle.dumps(join_points([points.take([0]), points.take(slice(1, 6))])))
     swapped = points.reorder(np.tile([1, 0], (6, 1)))
     free, centre = replace(fitted.model, n_known=0), target.data.centre
-    relabelled = (relabel(free, centre, each, fitted.mixture) for each in (points, swapped))
+    relabelled = (
+        each.reorder(match_components(free, centre, each, fitted.mixture))
+        for each in (points, swapped)
+    )
     for own, other in [*zip(points, joined, strict=True), *zip(*relabelled, strict=True)]:
         assert_array_equal(other, own)
     assert_array_equal(swapped.weights, points.weights[:, ::-1])

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
 import bmaclust as bc
-from bmaclust.posterior.relabelling import relabel
+from bmaclust.posterior.relabelling import match_components
 from bmaclust.support.assignment import assign
 from tests.helpers import make_target, mixture_of
 
@@ -24,7 +24,6 @@ def test_relabelling_undoes_any_permutation_even_with_one_centre():
     fit, target = bc.fit(X, 2, "VII", standardize=False).best, make_target(X, "VII", 2)
     points = target.gibbs(target.start_from_mixture(mixture_of(fit), rng), rng, draws=200)[0]
     shuffled = points.reorder(np.argsort(rng.random((200, 2)), axis=1))
-    wide = relabel(target.model, target.data.centre, shuffled, mixture_of(fit)).volumes.argmax(
-        axis=1
-    )
+    orders = match_components(target.model, target.data.centre, shuffled, mixture_of(fit))
+    wide = shuffled.reorder(orders).volumes.argmax(axis=1)
     assert (wide == fit.covariances[:, 0, 0].argmax()).all()

@@ -11,6 +11,7 @@ from scipy import integrate, stats
 
 import bmaclust as bc
 from bmaclust.custom.built_models import estimate_built
+from bmaclust.custom.checked_model import CheckedModel
 from bmaclust.custom.normalisation import prior_constant
 from bmaclust.custom.reweighting import tail_shape
 from bmaclust.custom.user_model import UserModel
@@ -193,7 +194,7 @@ def test_a_deadline_leaves_one_attempt_on_the_first_model(iris_fits, no_nuts):
     grid = fitted_grid(iris_fits)
     models = [grid.find(("EII", G)) for G in (2, 3)]
     sampling = SamplingOptions(bc.Prior(), 0, target_mcse=1e-4, deadline=time.monotonic())
-    result = estimate_built(grid, dict.fromkeys(models, bc.build_model), sampling, "drop")
+    result = estimate_built(grid, dict.fromkeys(models, bc.build_model), {}, sampling, "drop")
     expected = bc.evidence(iris_fits, models=[("EII", 2)]).table.iloc[0]
     first = result.estimates[models[0]]
     error = np.hypot(first.mcse, expected["mcse"])
@@ -282,7 +283,7 @@ def test_a_hyperprior_that_no_constant_corrects_is_refused_by_name(one_cluster, 
 def constant_of(fit, build):
     data, model = fitted_model(fit).data, fitted_model(fit).model
     built = build(data.table.values, model.structure, model.n_components)
-    user = UserModel(built, data, model, resolve_prior(None, data), 0)
+    user = CheckedModel(built, data, model, resolve_prior(None, data), 0)
     return prior_constant(user, np.random.default_rng(0))
 
 

@@ -35,7 +35,6 @@ class FactorAnalysers(NormalBlock):
     uniquenesses: Floats
 
     def covariance(self, g: int) -> Floats:
-        """The whole covariance matrix of one component."""
         return self.loadings[g] @ self.loadings[g].T + np.diag(self.uniquenesses[g])
 
     def parts(self) -> dict[str, Floats]:
@@ -60,7 +59,6 @@ class FactorAnalysers(NormalBlock):
         return FactorLaws(-0.5 * (log_volumes + distances), means, covariances, precisions, pulls)
 
     def log_densities(self, values: Floats, out: Floats) -> None:
-        """Write each component's log density of each row's observed cells to `out`."""
         n, size = len(values), 1 + CHUNK_FLOATS // (8 * values.shape[1])
         out[:, n:] = 0.0
         for start in range(0, n, size):

@@ -55,7 +55,6 @@ class FactorChart(Chart[FactorPoints]):
         self._constant = self._copies[0] * each - 0.5 * math.log(p) * n_logs / p * (not isotropic)
 
     def encode(self, points: FactorPoints) -> Floats:
-        """Coordinates (N, ρ)."""
         N, q = points.size, len(self._freedoms)
         scaled = self._frames.mT @ (points.loadings / self.target.deviations[:, None])
         turn, triangle = np.linalg.qr(scaled[..., :q, :].mT)
@@ -78,7 +77,6 @@ class FactorChart(Chart[FactorPoints]):
         return scaled
 
     def decode(self, vectors: Floats) -> FactorPoints:
-        """The points at coordinates (N, ρ)."""
         (G, p, q, *_), N = self.target.shape, len(vectors)
         logits, means, logs, _ = np.split(vectors, self._edges, axis=1)
         scaled = self._scaled_loadings(vectors)
@@ -93,7 +91,6 @@ class FactorChart(Chart[FactorPoints]):
         return FactorPoints.of(self.target.model, mixtures)
 
     def log_prior(self, vectors: Floats, points: FactorPoints) -> Floats:
-        """The normalised density of one labelling of the parameters, which `vectors` encode."""
         diagonal = self._scaled_loadings(vectors)[self._diagonal]
         return self.target.log_prior(points) + (diagonal @ self._freedoms).sum(1) + self._constant
 
@@ -133,7 +130,6 @@ class FactorChart(Chart[FactorPoints]):
         return values + self.log_prior(vectors, points) + barrier, gradients, barrier
 
     def rough_scales(self, point: FactorPoints) -> Floats:
-        """How far each coordinate may move before one row's density changes much."""
         scales = np.ones(self._edges[-1] + self._copies[0] * self._free.sum())
         scales[self._edges[0] : self._edges[1]] = np.sqrt(point.diagonals).ravel()
         return scales

@@ -84,19 +84,16 @@ class FactorFamily(Family[FactorPoints]):
         return block.scores(values, model)
 
     def point_size(self, model: ModelSpec) -> int:
-        """The floats in one point."""
         G, p = model.n_components, model.n_columns
         return 2 * G * (p + 1) + count_loadings(model) * p * model.n_factors
 
     def draw_prior(
         self, model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator
     ) -> FactorPoints:
-        """`count` independent points."""
         diagonal = draw_diagonal(model, prior, *count_uniquenesses(model), count, rng)
         return add_loadings(diagonal, model, prior, rng)
 
     def features(self, draws: FactorPoints) -> Callable[[FactorPoints], Floats]:
-        """The features are the same for any draws."""
         return factor_features
 
     def chart(self, target: Target[FactorPoints], near: FactorPoints) -> FactorChart:
@@ -105,7 +102,6 @@ class FactorFamily(Family[FactorPoints]):
         return FactorChart(target, near)
 
     def definition(self, data: Dataset, model: ModelSpec, prior: Hyperparameters) -> Definition:
-        """The PyMC model of loadings and uniquenesses."""
         from bmaclust.families.factor.pymc import FactorDefinition
 
         return FactorDefinition(data, model, prior)
@@ -115,7 +111,6 @@ class FactorFamily(Family[FactorPoints]):
         return VARIABLES
 
     def free_values(self, model: ModelSpec, parameters: Parameters) -> dict[str, Floats]:
-        """The values of the free variables at a mixture, or at a stack of mixtures."""
         assert isinstance(parameters, FactorParameters)
         n_volumes, n_shapes = count_uniquenesses(model)
         logs = np.log(parameters.uniquenesses[..., :n_volumes, :])

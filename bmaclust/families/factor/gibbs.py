@@ -78,7 +78,6 @@ class FactorTarget(Target[FactorPoints]):
         return np.where(np.isfinite(totals), totals, -np.inf), out[:, 0]
 
     def log_likelihood(self, points: FactorPoints) -> Floats:
-        """The log-likelihood of each point, which is −∞ where it overflows."""
         return self._score(points, self._work, SCORING, 0)[0]
 
     def slopes(
@@ -91,7 +90,6 @@ class FactorTarget(Target[FactorPoints]):
         return totals, *self.shape.parts(gradients)
 
     def pointwise(self, points: FactorPoints, rows: Rows | None = None) -> Floats:
-        """Log f(x_i) for each point and each of `rows`, by default all: shape (N, n)."""
         present = (self.data.rows if rows is None else rows).present
         return self._score(points, self._on(rows), SCORING, len(present))[1][:, present > 0]
 
@@ -101,7 +99,6 @@ class FactorTarget(Target[FactorPoints]):
         return log_constant(self.model, self.prior, self.n_volumes, size, self.prior.shape_sd)
 
     def log_prior(self, points: FactorPoints) -> Floats:
-        """The normalised log density of the prior at each point."""
         prior, count = self.prior, self.n_volumes
         logs, volumes = np.log(self.model.proportions(points.weights)), points.volumes[:, :count]
         value = logs.sum(axis=1) + (prior.concentration - 1) * logs[:, : self.shape.G].sum(axis=1)
@@ -117,7 +114,6 @@ class FactorTarget(Target[FactorPoints]):
         return np.asarray((points.diagonals > floor.diagonal()).all(axis=(1, 2)))
 
     def draw_prior_above(self, count: int, rng: np.random.Generator) -> tuple[FactorPoints, Floats]:
-        """Weighted draws from the prior above the floor, and the logarithms of their weights."""
         points = draw_diagonal(self.model, self.prior, self.n_volumes, self.n_shapes, count, rng)
         least = (self.least * np.exp(-points.log_shapes)).reshape(count, self.n_volumes, -1)
         logs = redraw_volumes(points, self.prior, least.max(axis=2), rng)
@@ -133,7 +129,6 @@ class FactorTarget(Target[FactorPoints]):
         thin: int = 1,
         rows: Rows | None = None,
     ) -> tuple[FactorPoints, Floats]:
-        """`draws` from each start, chain after chain, and their log-likelihoods."""
         work, parts, totals = self._on(rows), [], []
         size = 1 + CHUNK_FLOATS // (draws * self.shape.size)
         for start in range(0, max(starts.size, 1), size):
@@ -175,12 +170,10 @@ class FactorTarget(Target[FactorPoints]):
         return FactorPoints.of(self.model, mixture)
 
     def start_from_labels(self, labels: Integers, rng: np.random.Generator) -> FactorPoints:
-        """A point that suits a partition of the rows."""
         start = self.start_from_memberships(np.eye(self.shape.G)[self.match_classes(labels)])
         return self.gibbs(start, rng, draws=1, burn=SETTLING_SWEEPS)[0]
 
     def start_from_mixture(self, parameters: Parameters, rng: np.random.Generator) -> FactorPoints:
-        """A point that suits a mixture of any structure with this G."""
         start = self.start_at(parameters.shifted(-self.data.centre))
         return self.gibbs(start, rng, draws=1, burn=SETTLING_SWEEPS)[0]
 
@@ -196,7 +189,6 @@ class FactorTarget(Target[FactorPoints]):
         return self.start_from_memberships(np.eye(self.shape.G)[labels]), True
 
     def passes(self, rows: Rows, starts: FactorPoints, n_draws: int, n_expected: int) -> Passes:
-        """What the kernels of a mixed model need of its factor part."""
         tiles = self._tiles if rows.values is self.data.rows.values else Tiles.of(rows)
         kept = aligned_zeros(n_draws + n_expected, self.shape.size)
         return Passes(

@@ -24,20 +24,16 @@ class FactorParameters(NormalParameters):
 
     @property
     def profiles(self) -> tuple[Floats, Floats]:
-        """The means, and the diagonals of the covariances."""
         return self.means, self.uniquenesses + np.square(self.loadings).sum(axis=-1)
 
     def block(self) -> FactorAnalysers:
-        """The laws of the components of one mixture."""
         return FactorAnalysers(self.means, self.loadings, self.uniquenesses)
 
     def take_columns(self, columns: Integers) -> Self:
-        """The same mixture with its columns in this order."""
         means, uniquenesses = self.means[..., columns], self.uniquenesses[..., columns]
         return type(self)(self.weights, means, self.loadings[..., columns, :], uniquenesses)
 
     def expanded(self) -> GaussianParameters:
-        """The same mixture with whole covariance matrices."""
         diagonal = self.uniquenesses[..., None] * np.eye(self.means.shape[-1])
         covariances = self.loadings @ self.loadings.mT + diagonal
         return GaussianParameters(self.weights, self.means, covariances)
@@ -58,7 +54,6 @@ class FactorPoints(NormalPoints):
         return cls(centred.weights, centred.means, np.exp(log_volumes), shapes, loadings.copy())
 
     def to_parameters(self, centre: Floats) -> FactorParameters:
-        """The stack of mixtures on the working scale."""
         loadings = np.broadcast_to(self.loadings, (*self.means.shape, self.loadings.shape[-1]))
         return FactorParameters(self.weights, self.means + centre, loadings, self.diagonals)
 

@@ -102,7 +102,6 @@ class GaussianChart(Chart[GaussianPoints]):
         return vectors
 
     def decode(self, vectors: Floats) -> GaussianPoints:
-        """The points at coordinates (N, ρ)."""
         points = empty_points(self.target.model, len(vectors))
         decode_points(
             self.target.workspace, self._chart, np.ascontiguousarray(vectors), encode_arrays(points)
@@ -111,7 +110,6 @@ class GaussianChart(Chart[GaussianPoints]):
         return points
 
     def log_prior(self, vectors: Floats, points: GaussianPoints) -> Floats:
-        """The normalised density of one copy of the parameters, which `vectors` encode."""
         values = self.target.log_prior(points) + self._log_haar_constant
         if self.letters.has_explicit_orientation:
             add_log_haar(self._chart, np.ascontiguousarray(vectors), values)
@@ -120,7 +118,6 @@ class GaussianChart(Chart[GaussianPoints]):
     def log_posterior(
         self, vectors: Floats, objective: DensityTerms, expected: Floats | None = None
     ) -> tuple[Floats, Floats, Floats]:
-        """The log of prior × likelihood × the factors of `objective`, at coordinates (N, ρ)."""
         target, results = self.target, np.zeros((len(vectors), self.starts.end + 2))
         vectors = np.ascontiguousarray(vectors)
         given = np.zeros((0, 0)) if expected is None else expected

@@ -65,7 +65,6 @@ class GaussianFamily(Family[GaussianPoints]):
         return Gaussian(arrays["means"], arrays["covariances"])
 
     def point_size(self, model: ModelSpec) -> int:
-        """The floats in one point."""
         return sum(array.size for array in empty_points(model, 1))
 
     def features(self, draws: GaussianPoints) -> Callable[[GaussianPoints], Floats]:
@@ -78,7 +77,6 @@ class GaussianFamily(Family[GaussianPoints]):
         return GaussianChart(target, mean_frames(letters_of(target.model), near))
 
     def definition(self, data: Dataset, model: ModelSpec, prior: Hyperparameters) -> Definition:
-        """The PyMC model of volumes, shapes and rotations."""
         from bmaclust.families.gaussian.pymc.definition import GaussianDefinition
 
         return GaussianDefinition(data, model, prior)

@@ -82,20 +82,17 @@ class GaussianTarget(Target[GaussianPoints]):
         return self.workspace if rows is None else self.workspace._replace(rows=rows)
 
     def log_likelihood(self, points: GaussianPoints) -> Floats:
-        """The log-likelihood of each point, which is −∞ where it overflows."""
         totals = np.zeros(points.size)
         score_points(self.workspace, encode_arrays(points), totals, np.zeros((points.size, 0)))
         check_stop()
         return np.where(np.isfinite(totals), totals, -np.inf)
 
     def log_prior(self, points: GaussianPoints) -> Floats:
-        """The normalised log density of the prior at each point."""
         values, eigenvalues = np.zeros(points.size), letters_of(self.model).has_repulsion
         score_priors(self.workspace, self.kernel_prior, encode_arrays(points), eigenvalues, values)
         return values + self.log_prior_constant
 
     def pointwise(self, points: GaussianPoints, rows: Rows | None = None) -> Floats:
-        """Log f(x_i) for each point and each of `rows`, by default all: shape (N, n)."""
         workspace = self._on(rows)
         terms = np.zeros((points.size, len(workspace.rows.weights)))
         score_points(workspace, encode_arrays(points), np.zeros(points.size), terms)
@@ -127,7 +124,6 @@ class GaussianTarget(Target[GaussianPoints]):
         thin: int = 1,
         rows: Rows | None = None,
     ) -> tuple[GaussianPoints, Floats]:
-        """`draws` from each start, chain after chain, and their log-likelihoods."""
         return self._run(starts, Schedule(burn=burn, draws=draws, thin=thin), rng, rows)
 
     def _run(
@@ -154,7 +150,6 @@ class GaussianTarget(Target[GaussianPoints]):
         return lift_volumes(self.model, as_points(self.model, wider, origin), self.floor)
 
     def start_from_labels(self, labels: Integers, rng: np.random.Generator) -> GaussianPoints:
-        """A point that suits a partition of the rows."""
         G, p, values = self.model.n_components, self.n_columns, self.data.values
         moments = Moments().of_labels(self.data.observed, self.match_classes(labels), G)
         self.workspace.flat[TOTAL] = self.n_rows / (1 - FIRST_NOISE * self.model.noise)
@@ -170,7 +165,6 @@ class GaussianTarget(Target[GaussianPoints]):
     def start_from_mixture(
         self, parameters: Parameters, rng: np.random.Generator
     ) -> GaussianPoints:
-        """A point that suits the partition of a mixture of any structure with this G."""
         centred = parameters.shifted(-self.data.centre)
         if self.model.noise and parameters.weights.sum() < 1 - 1 / self.n_rows:
             # A partition of all rows would spread the noise over the components.
@@ -204,7 +198,6 @@ class GaussianTarget(Target[GaussianPoints]):
         return self.start_from_labels(labels, rng), False
 
     def passes(self, rows: Rows, starts: GaussianPoints, n_draws: int, n_expected: int) -> Passes:
-        """What the kernels of a mixed model need of its Gaussian part."""
         space, kept = self._on(rows._replace(codes=None)), empty_points(self.model, n_draws)
         expected = np.zeros((n_expected, len(space.flat)))
         chains = GaussianChains(

@@ -88,13 +88,11 @@ class GaussianPoints(NormalPoints):
     orientations: Floats
 
     def to_parameters(self, centre: Floats) -> GaussianParameters:
-        """The stack of mixtures on the working scale, with whole covariances."""
         axes = self.orientations if self.orientations.shape[1] else np.eye(len(centre))
         covariances = Factors(self.volumes, self.log_shapes, axes).covariances()
         return GaussianParameters(self.weights, self.means + centre, covariances)
 
     def precisions(self) -> tuple[Floats, Floats]:
-        """Σ⁻¹ (N, G, p, p), and half of log det Σ (N, G)."""
         inverse = replace(self, volumes=1 / self.volumes, log_shapes=-self.log_shapes)
         return inverse.covariances(), 0.5 * self.means.shape[2] * np.log(self.volumes)
 

@@ -30,11 +30,9 @@ class MixedChart(Chart[MixedPoints]):
         return replace(points, numeric=self.numeric.fold(points.numeric))
 
     def covers(self, points: MixedPoints) -> Booleans:
-        """Whether the numeric chart covers each point's numeric part."""
         return self.numeric.covers(points.numeric)
 
     def has_loose_axes(self, root: Floats) -> bool:
-        """Whether the numeric part has."""
         return self.numeric.has_loose_axes(root[: -self.levels.size])
 
     def rough_scales(self, point: MixedPoints) -> Floats:
@@ -43,17 +41,14 @@ class MixedChart(Chart[MixedPoints]):
         return np.append(self.numeric.rough_scales(point.numeric), own)
 
     def encode(self, points: MixedPoints) -> Floats:
-        """Coordinates (N, ρ) of folded points."""
         own = self.levels.encode(points.probabilities)
         return np.hstack([self.numeric.encode(points.numeric), own])
 
     def decode(self, vectors: Floats) -> MixedPoints:
-        """The points at coordinates (N, ρ)."""
         numeric, own = self._split(vectors)
         return MixedPoints(self.numeric.decode(numeric), self.levels.decode(own))
 
     def log_prior(self, vectors: Floats, points: MixedPoints) -> Floats:
-        """The normalised density of one copy of the parameters, which `vectors` encode."""
         numeric, own = self._split(vectors)
         levels = self.levels.log_prior(own, points.probabilities)
         return self.numeric.log_prior(numeric, points.numeric) + levels

@@ -53,7 +53,6 @@ class CategoricalFamily(Family[MixedPoints]):
         return model.n_components * (model.view.categories.n_levels - len(model.view.categories))
 
     def free_values(self, model: ModelSpec, parameters: Parameters) -> dict[str, Floats]:
-        """The values of the numeric part's variables, and each column's probabilities."""
         assert isinstance(parameters, MixedParameters)
         columns = map(np.copy, by_column(parameters.probabilities, model.view.categories.sizes))
         own = dict(zip(level_variables(model), columns, strict=True))
@@ -79,7 +78,6 @@ class LatentClassFamily(CategoricalFamily):
         return too_many_classes(model)
 
     def point_size(self, model: ModelSpec) -> int:
-        """The floats in one point."""
         return model.n_components * (2 + model.view.categories.n_levels)
 
     def scores(
@@ -91,7 +89,6 @@ class LatentClassFamily(CategoricalFamily):
     def draw_prior(
         self, model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator
     ) -> MixedPoints:
-        """`count` independent points."""
         numeric = draw_proportions(model.n_components, prior.concentration, count, rng)
         return MixedPoints(numeric, draw_level_prior(model, prior, count, rng))
 
@@ -111,17 +108,14 @@ class LatentClassFamily(CategoricalFamily):
         return MixedChart(target, near, ProportionChart(target.numeric))
 
     def definition(self, data: Dataset, model: ModelSpec, prior: Hyperparameters) -> Definition:
-        """The PyMC model of the proportions and the levels."""
         from bmaclust.families.mixed.pymc import MixedDefinition
 
         return MixedDefinition(data, model, prior, None)
 
     def free_variables(self, model: ModelSpec) -> Mapping[str, FreeVariable]:
-        """The proportions, and a variable for each column."""
         return PROPORTION_VARIABLES | level_variables(model)
 
     def numeric_values(self, model: ModelSpec, parameters: Parameters) -> dict[str, Floats]:
-        """The values of the proportions."""
         return proportion_values(model, parameters.weights)
 
 
@@ -147,19 +141,16 @@ class MixedFamily(CategoricalFamily):
         return self.numeric.why_unidentified(model)
 
     def point_size(self, model: ModelSpec) -> int:
-        """The floats in one point."""
         return self.numeric.point_size(model) + model.n_components * model.view.categories.n_levels
 
     def scores(
         self, block: ClusterBlock, values: Floats, model: ModelSpec
     ) -> Iterator[tuple[Integers, Floats]]:
-        """The derivatives by the parameters of the numeric block."""
         return self.numeric.scores(block, values, model)
 
     def draw_prior(
         self, model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator
     ) -> MixedPoints:
-        """`count` independent points."""
         numeric = self.numeric.draw_prior(model, prior, count, rng)
         return MixedPoints(numeric, draw_level_prior(model, prior, count, rng))
 
@@ -173,24 +164,19 @@ class MixedFamily(CategoricalFamily):
         return MixedTarget(data, model, prior, numeric)
 
     def features(self, draws: MixedPoints) -> Callable[[MixedPoints], Floats]:
-        """The features of the numeric part and of the levels."""
         return partial(level_features, numeric=self.numeric.features(draws.numeric))
 
     def chart(self, target: Target[MixedPoints], near: MixedPoints) -> MixedChart:
-        """The numeric family's chart, and the coordinates of the levels."""
         assert isinstance(target, MixedTarget) and isinstance(target.numeric, Target)
         return MixedChart(target, near, self.numeric.chart(target.numeric, near.numeric))
 
     def definition(self, data: Dataset, model: ModelSpec, prior: Hyperparameters) -> Definition:
-        """The numeric family's PyMC model, with the levels added."""
         from bmaclust.families.mixed.pymc import MixedDefinition
 
         return MixedDefinition(data, model, prior, self.numeric.definition(data, model, prior))
 
     def free_variables(self, model: ModelSpec) -> Mapping[str, FreeVariable]:
-        """The numeric family's variables, and one for each categorical column."""
         return {**self.numeric.free_variables(model), **level_variables(model)}
 
     def numeric_values(self, model: ModelSpec, parameters: Parameters) -> dict[str, Floats]:
-        """The values of the numeric family's variables."""
         return self.numeric.free_values(model, parameters)

@@ -83,11 +83,9 @@ class MixedTarget(Target[MixedPoints]):
         return [points.take(slice(k, k + size)) for k in range(0, max(points.size, 1), size)]
 
     def log_likelihood(self, points: MixedPoints) -> Floats:
-        """The log-likelihood of each point, which is −∞ where it overflows."""
         return np.hstack([self._run(part, SCORING)[0].totals for part in self._parts(points)])
 
     def pointwise(self, points: MixedPoints, rows: Rows | None = None) -> Floats:
-        """Log f(x_i) for each point and each of `rows`, by default all: shape (N, n)."""
         rows = rows or self.data.rows
         return self._run(points, SCORING, rows)[0].terms[:, : int(rows.present.sum())]
 
@@ -107,7 +105,6 @@ class MixedTarget(Target[MixedPoints]):
         thin: int = 1,
         rows: Rows | None = None,
     ) -> tuple[MixedPoints, Floats]:
-        """`draws` from each start, chain after chain, and their log-likelihoods."""
         parts, totals = [], []
         for part in self._parts(starts, draws):
             chains, own = self._run(part, DRAWING, rows, rng, (draws, burn, thin))
@@ -118,12 +115,10 @@ class MixedTarget(Target[MixedPoints]):
         return join_points(parts), np.concatenate(totals)
 
     def log_prior(self, points: MixedPoints) -> Floats:
-        """The normalised density of each point."""
         own = log_dirichlets(points.probabilities, self.sizes, self.prior.level_concentration)
         return own + self.numeric.log_prior(points.numeric)
 
     def draw_prior_above(self, count: int, rng: np.random.Generator) -> tuple[MixedPoints, Floats]:
-        """Weighted draws from the prior above the floor, and the logarithms of their weights."""
         numeric, logs = self.numeric.draw_prior_above(count, rng)
         return MixedPoints(numeric, draw_level_prior(self.model, self.prior, count, rng)), logs
 
@@ -132,7 +127,6 @@ class MixedTarget(Target[MixedPoints]):
         return self.numeric.exceeds(points.numeric, floor)
 
     def align(self, points: MixedPoints, fit: Parameters) -> MixedPoints:
-        """The points with their numeric part aligned to the fit's."""
         assert isinstance(fit, MixedParameters)
         return replace(points, numeric=self.numeric.align(points.numeric, fit.numeric))
 
@@ -145,7 +139,6 @@ class MixedTarget(Target[MixedPoints]):
         return MixedPoints(self.numeric.start_at(centred.numeric), probabilities[None])
 
     def start_from_labels(self, labels: Integers, rng: np.random.Generator) -> MixedPoints:
-        """A point that suits a partition of the rows."""
         labels = self.match_classes(labels)
         counts = level_totals(self.codes, np.eye(self.shape[0])[labels], self.shape[1])
         drawn = draw_dirichlets(counts[None] + self.prior.level_concentration, self.sizes, rng)

@@ -26,12 +26,10 @@ class MixedParameters(Parameters):
 
     @property
     def weights(self) -> Floats:
-        """The proportions, which the numeric part holds."""
         return self.numeric.weights
 
     @property
     def means(self) -> Floats:
-        """The means of the numeric columns."""
         return self.numeric.means
 
     @property
@@ -42,27 +40,21 @@ class MixedParameters(Parameters):
         return means, variances
 
     def block(self) -> ClusterBlock:
-        """The laws of the numeric columns."""
         return self.numeric.block()
 
     def level_block(self) -> Categorical:
-        """The laws of the categorical columns."""
         return Categorical(self.probabilities)
 
     def shifted(self, offset: Floats) -> Self:
-        """The same mixture with `offset` added to every mean."""
         return replace(self, numeric=self.numeric.shifted(offset))
 
     def take_columns(self, columns: Integers) -> Self:
-        """The same mixture with its numeric columns in this order."""
         return replace(self, numeric=self.numeric.take_columns(columns))
 
     def expanded(self) -> Self:
-        """The same mixture with whole covariance matrices."""
         return replace(self, numeric=self.numeric.expanded())
 
     def to_user(self, scale: Scale) -> Self:
-        """The same mixture in the user's units."""
         return replace(self, numeric=self.numeric.to_user(scale))
 
 
@@ -75,16 +67,13 @@ class MixedPoints(Points):
 
     @property
     def weights(self) -> Floats:
-        """The proportions, which the numeric part holds."""
         return self.numeric.weights
 
     @property
     def means(self) -> Floats:
-        """The means of the numeric columns."""
         return self.numeric.means
 
     def to_parameters(self, centre: Floats) -> MixedParameters:
-        """The stack of mixtures on the working scale."""
         return MixedParameters(self.numeric.to_parameters(centre), self.probabilities)
 
     def divergences(self, centre: Floats, fit: Parameters) -> Floats:

@@ -49,11 +49,9 @@ class Proportions:
         return draw_proportions(self.G, self.concentration, count, rng), np.zeros(count)
 
     def start_at(self, centred: Parameters) -> Points:
-        """The point with a mixture's proportions."""
         return only_proportions(np.maximum(centred.weights[None], TINY))
 
     def align(self, points: Points, fit: Parameters) -> Points:
-        """The points as they are."""
         return points
 
     def sketch(self, labels: Integers, rng: np.random.Generator) -> tuple[Points, bool]:
@@ -73,15 +71,12 @@ class ProportionChart(Chart):
         self._part, self._basis = part, contrasts(part.G) if part.G > 1 else np.zeros((0, 1))
 
     def encode(self, points: Points) -> Floats:
-        """Coordinates (N, G − 1)."""
         return np.log(points.weights) @ self._basis.T
 
     def decode(self, vectors: Floats) -> Points:
-        """The points at coordinates (N, G − 1)."""
         return only_proportions(softmax(vectors @ self._basis, axis=1))
 
     def log_prior(self, vectors: Floats, points: Points) -> Floats:
-        """The normalised density of one labelling."""
         return self._part.log_prior(points)
 
     def log_posterior(
@@ -94,5 +89,4 @@ class ProportionChart(Chart):
         return expected[:, -1] + self.log_prior(vectors, points), slopes, np.zeros(len(vectors))
 
     def rough_scales(self, point: Points) -> Floats:
-        """Every contrast may move by 1."""
         return np.ones(len(self._basis))

@@ -7,11 +7,14 @@ import pytensor.tensor as pt
 from bmaclust.data.categories import indicators
 from bmaclust.data.dataset import Dataset
 from bmaclust.families.categorical.prior import level_variables
-from bmaclust.model.definition import Definition
+from bmaclust.families.mixed.parameters import MixedPoints
+from bmaclust.families.mixed.proportions import only_proportions
+from bmaclust.model.definition import Definition, Values
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.pymc.graphs import Tensor
 from bmaclust.posterior.pymc.model import proportion_laws
+from bmaclust.posterior.pymc.variables import weights_at
 
 
 class MixedDefinition(Definition):
@@ -23,8 +26,13 @@ class MixedDefinition(Definition):
         super().__init__(data, model, prior)
         self.numeric, self._names = numeric, list(level_variables(model))
 
+    def points(self, values: Values) -> MixedPoints:
+        levels = np.concatenate([values[name] for name in self._names], axis=2)
+        if self.numeric:
+            return MixedPoints(self.numeric.points(values), levels)
+        return MixedPoints(only_proportions(weights_at(self.model, values)), levels)
+
     def laws(self) -> dict[str, Tensor]:
-        """The prior of each free variable."""
         laws = self.numeric.laws() if self.numeric else proportion_laws(self.model, self.prior)
         for name, size in zip(self._names, self.model.view.categories.sizes, strict=True):
             concentrations = np.full(size, self.prior.level_concentration)
@@ -47,7 +55,6 @@ class MixedDefinition(Definition):
             self.numeric.define_components(built)
 
     def log_densities(self, built: pm.Model) -> Tensor:
-        """The log density (n, G) of each row's observed cells under each component."""
         marks = indicators(self.data.cases.codes.positions, self.data.table.categories.n_levels)
         own = pt.dot(np.ascontiguousarray(marks), pt.log(built["level_probabilities"]).T)
         return own + self.numeric.log_densities(built) if self.numeric else own

@@ -32,7 +32,6 @@ class NormalBlock(ABC):
 
     @property
     def n_components(self) -> int:
-        """The number of components, G."""
         return len(self.means)
 
     @abstractmethod
@@ -40,7 +39,6 @@ class NormalBlock(ABC):
         """The whole covariance matrix of one component."""
 
     def moments(self) -> tuple[Floats, Floats]:
-        """The means, and the whole covariance matrices, on the working scale."""
         return self.means, np.array([self.covariance(g) for g in range(self.n_components)])
 
     def parts(self) -> dict[str, Floats]:
@@ -52,7 +50,6 @@ class NormalBlock(ABC):
         """Write each component's log density of each row's observed cells to `out`."""
 
     def outside(self, values: Floats) -> Booleans:
-        """No row is outside, since a Gaussian can produce any row."""
         return np.zeros(len(values), dtype=bool)
 
     def condition(
@@ -117,7 +114,6 @@ class Gaussian(NormalBlock):
     covariances: Floats
 
     def covariance(self, g: int) -> Floats:
-        """The whole covariance matrix of one component."""
         own = self.covariances[g]
         return np.array(np.diag(own) if own.ndim == 1 else own, order="C")
 

@@ -29,7 +29,6 @@ class NormalParameters(Parameters):
         """The same mixture with whole covariance matrices."""
 
     def shifted(self, offset: Floats) -> Self:
-        """The same mixture with `offset` added to every mean."""
         return replace(self, means=self.means + offset)
 
     def to_user(self, scale: Scale) -> "GaussianParameters":
@@ -46,20 +45,16 @@ class GaussianParameters(NormalParameters):
 
     @property
     def profiles(self) -> tuple[Floats, Floats]:
-        """The means, and the diagonals of the covariances."""
         return self.means, self.covariances.diagonal(0, -2, -1)
 
     def block(self) -> ClusterBlock:
-        """The laws of the components of one mixture."""
         return Gaussian(self.means, self.covariances)
 
     def take_columns(self, columns: Integers) -> Self:
-        """The same mixture with its columns in this order."""
         covariances = self.covariances[..., columns[:, None], columns]
         return replace(self, means=self.means[..., columns], covariances=covariances)
 
     def expanded(self) -> "GaussianParameters":
-        """The mixture as it is."""
         return self
 
     def to_working(self, scale: Scale) -> "GaussianParameters":
@@ -76,19 +71,15 @@ class DiagonalParameters(NormalParameters):
 
     @property
     def profiles(self) -> tuple[Floats, Floats]:
-        """The means and the variances."""
         return self.means, self.variances
 
     def block(self) -> Gaussian:
-        """The laws of the components of one mixture."""
         return Gaussian(self.means, self.variances)
 
     def take_columns(self, columns: Integers) -> Self:
-        """The same mixture with its columns in this order."""
         return replace(self, means=self.means[..., columns], variances=self.variances[..., columns])
 
     def expanded(self) -> GaussianParameters:
-        """The same mixture with whole covariance matrices."""
         covariances = self.variances[..., None] * np.eye(self.means.shape[-1])
         return GaussianParameters(self.weights, self.means, covariances)
 
@@ -121,7 +112,6 @@ class NormalPoints(Points):
         return self.volumes[..., None] * np.exp(self.log_shapes)
 
     def to_parameters(self, centre: Floats) -> NormalParameters:
-        """The stack of mixtures on the working scale."""
         return DiagonalParameters(self.weights, self.means + centre, self.diagonals)
 
     def covariances(self) -> Floats:
@@ -134,7 +124,6 @@ class NormalPoints(Points):
         return np.asarray(np.linalg.inv(covariances), float), np.linalg.slogdet(covariances)[1] / 2
 
     def divergences(self, centre: Floats, fit: Parameters) -> Floats:
-        """The cost (N, G, G) of pairing each of a point's components with each of a fit's."""
         (precisions, log_roots), means = self.precisions(), self.means + centre
         gaps = fit.means - means[:, :, None]
         squares = ((gaps @ precisions) * gaps).sum(axis=3)

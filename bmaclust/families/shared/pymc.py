@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
+from bmaclust.data.views import Scale
 from bmaclust.families.shared.block import Gaussian
 from bmaclust.families.shared.kernels.mixture_density import (
     memberships_and_densities,
@@ -125,9 +126,27 @@ class GaussianMixture:
             Gaussian(means.reshape(G, p), covariances).draw(empty, labels, rng).reshape(*shape, p)
         )
 
-    def support_point(self, variable: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
-        """The origin."""
-        return pt.zeros_like(variable)
+
+class Rescaled:
+    """A `law` of rows on the working scale, as the law of those rows in the user's units."""
+
+    def __init__(self, law: Any, scale: Scale) -> None:
+        self.law, self.scale, self.signature = law, scale, law.signature
+
+    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        """The log density of each row. Constant rows stay constant, as the kernels need them."""
+        (center, spread), rows = (
+            self.scale,
+            value.data if isinstance(value, pt.TensorConstant) else value,
+        )
+        return (
+            self.law.logp(pt.as_tensor((rows - center) / spread), *parameters)
+            - np.log(spread).sum()
+        )
+
+    def random(self, *parameters: Floats, rng: Any = None, size: Any = None) -> Floats:
+        """Draw new rows."""
+        return self.scale.to_user(self.law.random(*parameters, rng=rng, size=size))
 
 
 class NormalDefinition(Definition):
@@ -162,18 +181,18 @@ class NormalDefinition(Definition):
         pm.Deterministic("covariances", self.covariances * np.outer(spread, spread), dims=dims)
 
     def log_densities(self, built: pm.Model) -> Tensor:
-        """The log density (n, G) of each row's observed cells under each component."""
         return observed_log_densities(self.means, self.covariances, self.data.working)
 
-    def row_law(self) -> tuple[Any, list[Tensor]]:
+    def row_law(self, built: pm.Model) -> tuple[Any, list[Tensor]]:
         """The law of a row for `pm.CustomDist`, and its parameters after the proportions."""
         law = GaussianMixture(self.model.n_components, self.model.n_columns)
         return law, [self.means, *self._factors]
 
-    def observe(self, built: pm.Model) -> None:
-        """Add the rows as the observed variable ``X``."""
-        (law, parameters), rows = self.row_law(), self.data.working.copy()
-        options = custom_arguments(law) | {"observed": rows, "dims": ("obs", "feature")}
+    def observe(self, built: pm.Model, in_data_units: bool) -> None:
+        (law, parameters), rows = self.row_law(built), self.data.working
+        if in_data_units:
+            law, rows = Rescaled(law, self.data.scale), self.data.table.values
+        options = custom_arguments(law) | {"observed": rows.copy(), "dims": ("obs", "feature")}
         pm.CustomDist("X", built["weights"], *parameters, **options)
 
     def prior_separations(self, built: pm.Model, rng: np.random.Generator) -> Floats:

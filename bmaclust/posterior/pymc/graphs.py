@@ -1,6 +1,6 @@
 """Tensors, and the helpers that every family's PyMC model uses to build and evaluate graphs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,7 +13,9 @@ from pytensor.compile.mode import Mode
 from pytensor.gradient import disconnected_grad
 from pytensor.graph import rewrite_graph, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.traversal import ancestors
 
+from bmaclust.model.definition import Values
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats
 
@@ -38,6 +40,11 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 def log_determinant(matrices: Tensor, size: int) -> Tensor:
     """Log det of positive definite matrices. PyTensor 2 cannot take log(det(·)) of a stack."""
     return 2 * pt.log((pt.linalg.cholesky(matrices) * np.eye(size)).sum(axis=-1)).sum(axis=-1)
+
+
+def without_c() -> Any:
+    """A context for `PYTHON_MODE`, in which PyTensor would otherwise compile inner graphs to C."""
+    return pytensor.config.change_flags(cxx="")
 
 
 def shape_of(variable: Tensor) -> tuple[int, ...]:
@@ -76,7 +83,7 @@ def draw_variables(
 ) -> list[Floats]:
     """Joint draws from the prior."""
     try:
-        with np.errstate(all="ignore"):  # Draws of a vague law can overflow.
+        with np.errstate(all="ignore"), without_c():  # Draws of a vague law can overflow.
             drawn = pm.draw(list(variables), count, random_seed=rng, mode=PYTHON_MODE)
     except NotImplementedError as error:
         cause = str(error).partition("\n")[0]
@@ -89,28 +96,32 @@ def draw_variables(
 
 
 def custom_arguments(law: Any) -> dict[str, Any]:
-    """The arguments of `pm.CustomDist` for an object with a signature and three methods."""
-    functions = {"logp": law.logp, "random": law.random, "support_point": law.support_point}
+    """The arguments of `pm.CustomDist` for a law's signature and methods. Samplers start at 0."""
+    functions = {"logp": law.logp, "random": law.random, "support_point": _origin}
     return {"signature": law.signature, "class_name": type(law).__name__, **functions}
 
 
-def stacked(inputs: Sequence[Tensor], output: Tensor) -> Callable[..., Floats]:
+def _origin(variable: Tensor, *arguments: Tensor) -> Tensor:
+    return pt.zeros_like(variable)
+
+
+def stacked(inputs: Mapping[str, Tensor], output: Tensor) -> Callable[[Values], Floats]:
     """A graph as a function of many values of its inputs, along a first axis. Nothing is compiled.
 
     Where a distribution's parameters are invalid, its log density is −∞.
     """
     switches = in2out(local_check_parameter_to_ninf_switch)
     output = rewrite_graph(output, include=(), custom_rewrite=switches)
-    stacks = {item: pt.tensor(dtype=item.dtype, shape=(None, *item.type.shape)) for item in inputs}
-    function = pytensor.function(
-        list(stacks.values()),
-        vectorize_graph(output, stacks),
-        mode=PYTHON_MODE,
-        on_unused_input="ignore",
-    )
+    used = {name: item for name, item in inputs.items() if item in set(ancestors([output]))}
+    stacks = {x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in used.values()}
+    with without_c():
+        function = pytensor.function(
+            list(stacks.values()), vectorize_graph(output, stacks), mode=PYTHON_MODE
+        )
 
-    def evaluate(*values: Floats) -> Floats:
+    def evaluate(values: Values) -> Floats:
         with np.errstate(all="ignore"):
-            return np.asarray(function(*values))
+            found = np.asarray(function(*(values[name] for name in used)))
+        return found if used else np.array([found] * len(next(iter(values.values()))))
 
     return evaluate

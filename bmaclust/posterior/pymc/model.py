@@ -13,11 +13,14 @@ from bmaclust.model.family import family_of
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.pymc.graphs import Tensor, log_sum, shape_of
-from bmaclust.posterior.pymc.variables import options_in_use, signature_of
+from bmaclust.posterior.pymc.variables import Origin, options_in_use, signature_of
 
 
-def define_model(definition: Definition) -> pm.Model:
-    """Build the model that a family's definition describes."""
+def define_model(definition: Definition, in_data_units: bool = False) -> pm.Model:
+    """Build the model that a family's definition describes.
+
+    Its `Origin` is kept in the tag of ``signature``, since PyMC's copies keep the tags of data.
+    """
     data, model, prior = definition.data, definition.model, definition.prior
     G, laws = model.n_components, definition.laws()
     variables = family_of(model).free_variables(model)
@@ -27,7 +30,9 @@ def define_model(definition: Definition) -> pm.Model:
     features = _plain_labels(data.table.columns)
     coords |= {"obs": _plain_labels(data.table.index), "feature": features, "feature_2": features}
     with pm.Model(coords=coords) as built:
-        pm.Data("signature", signature_of(model, prior, definition.is_edited))
+        signature = pm.Data("signature", signature_of(model, prior, definition.is_edited))
+        log_jacobian = data.cases.log_jacobian(data.view) if in_data_units else 0.0
+        signature.tag.origin = Origin(definition, log_jacobian)
         for name, law in laws.items():
             definition.define_variable(built, name, law, variables[name].dimensions)
         first = next(iter(laws))
@@ -36,9 +41,10 @@ def define_model(definition: Definition) -> pm.Model:
             pm.Deterministic("weights", shares[:G], dims="component")
         definition.define_components(built)
         if options_in_use(data, model):
-            pm.Potential("X", _log_likelihood(data, model, shares, definition.log_densities(built)))
+            total = _log_likelihood(data, model, shares, definition.log_densities(built))
+            pm.Potential("X", total + np.float64(log_jacobian))
         else:
-            definition.observe(built)
+            definition.observe(built, in_data_units)
         if prior.separation and G > 1:
             definition.separate(built)
     # Hyperpriors belong to the enclosing model, without which this one would be incomplete.
@@ -66,5 +72,7 @@ def _log_likelihood(data: Dataset, model: ModelSpec, shares: Tensor, terms: Tens
 
 
 def _plain_labels(index: pd.Index) -> list[Any]:
-    """PyMC's coordinates are flat sequences, so labels with several levels become text."""
-    return [str(label) if isinstance(label, tuple) else label for label in index]
+    """The labels, or their text unless they are of one NumPy type, which every sampler takes."""
+    plain = pd.Index(index.tolist(), tupleize_cols=False)
+    is_native = isinstance(plain.dtype, np.dtype) and plain.dtype.kind in "ifbM"
+    return plain.tolist() if is_native else list(map(str, plain))

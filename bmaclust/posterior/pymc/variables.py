@@ -1,11 +1,12 @@
 """What the PyMC model of any family records, and its variables under PyMC's transforms."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.model.definition import FreeVariable
+from bmaclust.model.definition import Definition, FreeVariable, Values
 from bmaclust.model.family import family_of
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
@@ -27,6 +28,19 @@ def options_in_use(data: Dataset, model: ModelSpec) -> list[str]:
     return [name for name, has in options.items() if has]
 
 
+class Origin(NamedTuple):
+    """The definition behind a PyMC model, and what its units add to the log-likelihood."""
+
+    definition: Definition | None = None
+    log_jacobian: float = 0.0
+
+
+def origin_of(built: object) -> Origin:
+    """What `define_model` left in the tag of a model's signature, if it made that model."""
+    signature = getattr(built, "named_vars", {}).get("signature")
+    return getattr(getattr(signature, "tag", None), "origin", Origin())
+
+
 def simplex_coordinates(shares: Floats) -> Floats:
     """PyMC's simplex transform of proportions that sum to one along the last axis."""
     logs = np.log(np.maximum(shares, TINY))
@@ -46,6 +60,12 @@ def proportion_values(model: ModelSpec, weights: Floats) -> dict[str, Floats]:
     if model.noise:
         return {"proportions": model.proportions(weights)}
     return {"weights": weights.copy()} if model.n_components > 1 else {}
+
+
+def weights_at(model: ModelSpec, values: Values) -> Floats:
+    """Undo `proportion_values`."""
+    ones = np.ones((len(next(iter(values.values()))), 1))
+    return values.get("proportions" if model.noise else "weights", ones)[:, : model.n_components]
 
 
 def unconstrain(model: ModelSpec, values: Mapping[str, Floats]) -> dict[str, Floats]:

@@ -134,8 +134,8 @@ _DIAGONAL = {**_SHARED, "volumes": "volumes", "log_shapes": "log_shapes"}
 POINTS = Columns(GaussianPoints, **_DIAGONAL, orientations="orientations")
 FACTOR_POINTS = Columns(FactorPoints, **_DIAGONAL, orientations="loadings")
 NOT_BRIDGED = Diagnostics(np.nan, np.nan, np.nan, n_modes=0, n_draws=0)
-# The fit of a model with a caller's own components is stacked before its draws.
-OWN = Columns(OwnParameters, **_SHARED, scales="covariances", further="further")
+# The fit of a caller's own model is stacked before its draws.
+OWN = Columns(OwnParameters, **_SHARED, scales="covariances", further="further", variables="values")
 SEPARATIONS = Columns(Separations, posterior="posterior", weights="weights", prior="prior")
 
 
@@ -337,13 +337,15 @@ def _write_points(points: KeptDraws | None, prefix: str) -> Row:
 def _write_sample(sample: KeptDraws | None) -> Row:
     if isinstance(sample, OwnDraws):
         stack = sample.fit.map(lambda one, many: np.concatenate([one[None], many]), sample.draws)
-        return POINTS.write(None, "sample_") | OWN.write(stack, "own_") | {"law": stack.law}
-    return _write_points(sample, "sample_") | OWN.write(None, "own_") | {"law": ""}
+        texts = {"law": stack.law, "layout": stack.layout}
+        return POINTS.write(None, "sample_") | OWN.write(stack, "own_") | texts
+    return _write_points(sample, "sample_") | OWN.write(None, "own_") | {"law": "", "layout": ""}
 
 
 def _read_sample(row: Row, model: ModelSpec) -> Any:
-    if row.get("law"):
-        stack = OWN.read(row, "own_", law=row["law"])
+    if (means := row.get("own_means")) is not None:
+        row = {"own_variables": np.zeros((len(means), 0)), "layout": "[]"} | row
+        stack = OWN.read(row, "own_", law=row["law"], layout=row["layout"])
         return OwnDraws(stack.take(0), stack.take(slice(1, None)))
     return _read_points(row, "sample_", model)
 

@@ -18,7 +18,9 @@ from bmaclust.result.ensembles import (
 from bmaclust.result.groups import cluster_variables
 from bmaclust.result.inference_data import FORMAT_VERSION, Result, read_result
 from bmaclust.result.observed import observed_cases
+from bmaclust.result.posterior import cluster_posterior
 from bmaclust.support.arrays import TINY
+from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.contention import is_far_behind
 from bmaclust.weighting.estimates import ERRORS_TO_BOUND
 
@@ -27,11 +29,8 @@ def read_average(idata: Any) -> Result:
     """A caller's averaged result, checked and in today's format. The original is not changed."""
     groups, attrs = read_result(idata)
     result = Result(groups, dict(attrs))
-    if result.attrs["kind"] != "average":
-        raise ValueError(
-            "This holds the posterior of one model, not a clustering. Use ArviZ on it "
-            "(az.summary), or pass a result of bc.cluster or bc.average."
-        )
+    if result.attrs["kind"] == "posterior":
+        return interruptibly(cluster_posterior, result)
     for upgrade in (_from_format_1, _from_format_2, _from_format_3)[
         result.attrs["format_version"] - 1 :
     ]:

@@ -14,6 +14,7 @@ from bmaclust.families.gaussian.coordinates import (
     pack_skew,
     random_rotations,
 )
+from bmaclust.families.gaussian.parameters import GaussianPoints, as_points
 from bmaclust.families.gaussian.prior import shape_scale
 from bmaclust.families.gaussian.pymc.formulas import cubic_inverse
 from bmaclust.families.gaussian.pymc.operations import (
@@ -22,10 +23,11 @@ from bmaclust.families.gaussian.pymc.operations import (
     HaarDensity,
     Whiteners,
 )
-from bmaclust.families.gaussian.pymc.variables import free_shapes
+from bmaclust.families.gaussian.pymc.variables import free_shapes, mixtures_at
 from bmaclust.families.gaussian.structures import copies_of, letters_of
 from bmaclust.families.shared.pymc import NormalDefinition
 from bmaclust.model.chart import contrasts
+from bmaclust.model.definition import Values
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.pymc.graphs import Tensor, custom_arguments, product
 from bmaclust.support.arrays import Floats
@@ -50,10 +52,6 @@ class UniformRotation:
         """Draw uniform rotations."""
         rotations = random_rotations(rng, tuple(size or ()), self.p)
         return pack_skew(cayley(rotations))
-
-    def support_point(self, variable: Tensor, size: Tensor, origin: Tensor) -> Tensor:
-        """No rotation."""
-        return pt.zeros_like(variable)
 
 
 class CubicTransform(Transform):
@@ -82,8 +80,11 @@ class CubicTransform(Transform):
 class GaussianDefinition(NormalDefinition):
     """Σ_g = λ_g D_g A_g D_gᵀ, with the variables that the structure's three letters call for."""
 
+    def points(self, values: Values) -> GaussianPoints:
+        p = self.model.n_columns
+        return as_points(self.model, mixtures_at(self.model, values, np.eye(p)), np.zeros(p))
+
     def laws(self) -> dict[str, Tensor]:
-        """The prior of each free variable."""
         model, shapes, p = self.model, free_shapes(self.model), self.model.n_columns
         (n_shapes, size), deviation = (
             shapes.get("log_shape", (0, 0)),
@@ -103,7 +104,6 @@ class GaussianDefinition(NormalDefinition):
         built.register_rv(law, name, dims=dims, **own)
 
     def define_covariances(self, built: pm.Model) -> tuple[Tensor, Tensor, Tensor]:
-        """Σ for each component, and the whiteners and volumes that `GaussianMixture` takes."""
         roots, volumes = _whiteners(built, self.model, sign=-1.0), built["volumes"]
         each = np.ones(self.model.n_components) * volumes
         covariances = product(roots.mT, roots) * each[:, None, None]

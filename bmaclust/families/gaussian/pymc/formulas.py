@@ -1,13 +1,14 @@
 """The formulas of shapes and rotations, as PyTensor graphs. They define the 14 structures."""
 
 import math
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 import scipy.linalg
+from pytensor.compile.mode import optdb
 from pytensor.graph import Apply, Op
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from bmaclust.families.gaussian.pymc.variables import cubic_root
@@ -135,13 +136,16 @@ def _exponential_for_numba(op: Exponential, **options: Any) -> Any:
     return numba_njit(_exponentials), source_version(_exponentials)
 
 
-if find_spec("jax"):
-    from pytensor.link.jax.dispatch import jax_funcify
+@node_rewriter([Exponential])
+def _exponential_for_jax(graph: Any, node: Any) -> list[Tensor]:
+    """PyTensor's own operation serves JAX, whose import here would switch it to 64 bits."""
+    return [pt.specify_shape(pt.linalg.expm(node.inputs[0]), node.outputs[0].type.shape)]
 
-    @jax_funcify.register(Exponential)
-    def _for_jax(op: Exponential, **options: Any) -> Any:
-        from functools import partial
 
-        from jax.scipy.linalg import expm
-
-        return partial(expm, max_squarings=40)
+optdb.register(
+    "bmaclust_exponential",
+    in2out(_exponential_for_jax),
+    "jax",
+    position=-0.5,
+    overwrite_existing=True,
+)

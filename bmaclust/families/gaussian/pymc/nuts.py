@@ -76,7 +76,7 @@ def _run_on_model(
     with pm.Model(model=None):
         built = define_model(GaussianDefinition(data, model, prior._replace(separation=0.0)))
     sampler = ModelSampler(built, model, list(free_shapes(model)), f"The model {model}")
-    values, statistics = sampler.sample(fit, plan)
+    values, statistics = sampler.sample(sampler.start(fit), plan)
     mixtures = mixtures_at(model, values, np.eye(model.n_columns))
     return as_draws(mixtures, statistics, data, model)._replace(n_chains=plan.chains)
 
