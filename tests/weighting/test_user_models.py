@@ -190,6 +190,7 @@ def test_the_tail_shape_of_pareto_weights(shape):
     assert tail_shape(weights) == pytest.approx(shape, rel=0.15)
 
 
+@allow("was missed")
 def test_a_deadline_leaves_one_attempt_on_the_first_model(iris_fits, no_nuts):
     grid = fitted_grid(iris_fits)
     models = [grid.find(("EII", G)) for G in (2, 3)]
