@@ -1,6 +1,6 @@
 """The rows of a table, laid out for compiled code."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -82,7 +82,7 @@ class Observations(NamedTuple):
     codes: Integers | None = None
     log_widths: Floats | None = None
 
-    def take(self, rows: Any) -> "Observations":
+    def take(self, rows: Integers | Booleans | slice) -> "Observations":
         """Some of the rows."""
         own = (None if array is None else array[rows] for array in self[:-1])
         return Observations(*own, log_widths=self.log_widths)  # type: ignore[misc, arg-type]

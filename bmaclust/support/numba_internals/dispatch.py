@@ -28,7 +28,7 @@ LONGEST_WAIT = 120
 
 # A step with more basic blocks has loops that repay a call. If it were inlined, it would be
 # optimised again within each of its callers.
-MOST_INLINED_BLOCKS = 40
+MOST_INLINED_BLOCKS = 50
 # numba's passes for closures, comprehensions and array expressions, which steps do not have.
 UNUSED_PASSES = "inline_closure_likes", "nopython_rewrites", "inline_overloads", "with_lifting"
 
@@ -64,6 +64,13 @@ class _StepLibrary(_Library):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.callees: list[Any] = []
+
+    def add_ir_module(self, module: Any) -> None:
+        # llvmlite 0.47 cannot add the attribute to a parsed module: it marks the return value.
+        for function in module.functions:
+            if len(function.blocks) > MOST_INLINED_BLOCKS:
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
 
     def add_linking_library(self, library: Any) -> None:
         self.callees.append(library)
@@ -103,8 +110,6 @@ class _KernelLibrary(_Library):
         for function in self._final_module.functions:
             if function.linkage == binding.Linkage.linkonce_odr:
                 function.linkage = "private"
-                if sum(1 for _ in function.blocks) > MOST_INLINED_BLOCKS:
-                    function.add_function_attribute("noinline")
         builder = self._pass_builder()
         builder.getModulePassManager().run(self._final_module, builder)
 
