@@ -212,16 +212,21 @@ def used_weights(models: xr.Dataset) -> Floats:
     return models["weight"].sel(model=models["used_model"]).values
 
 
+def is_posterior_partition(result: Result) -> bool:
+    """Whether the reference of an average is the posterior partition."""
+    return str(result.attrs["reference"]).startswith("posterior")
+
+
 def predicts_by_draws(result: Result) -> bool:
     """Whether the group ``predictor`` holds posterior draws, and not fits."""
-    return bool(n_draws(result)) or str(result.attrs.get("reference")).startswith("posterior")
+    return bool(n_draws(result)) or is_posterior_partition(result)
 
 
 def measure_support(result: Result) -> Floats:
     """The weight of the models that have each cluster, for a result that has not recorded it."""
     rows = observed_cases(result).spread(ALIGNED_ROWS)
     labels = result.groups["clustering"]["membership"].values[rows.positions].argmax(axis=1)
-    weights, each = member_memberships(result, rows, predicts_by_draws(result))
+    weights, each = member_memberships(result, rows, is_posterior_partition(result))
     return np.minimum(weights @ compare_clusters(each, labels, rows.weights)[1], 1)
 
 

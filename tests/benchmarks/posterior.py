@@ -1,6 +1,6 @@
 """The posterior partition: on simulations, on the labelled tables, and on the mixed ones.
 
-    python -m tests.benchmarks.posterior [simulated real mixed] [--saved FOLDER] [--names a b ...]
+    python -m tests.benchmarks.posterior [simulated memberships real mixed] [--saved FOLDER]
 
 `real` takes the labelled tables of up to 1,000 rows and 10 columns, and also counts the findings.
 Fits that FOLDER holds as NAME-fits.nc remember their bridges, so nothing is sampled again; other
@@ -58,7 +58,7 @@ def one_gaussian(seed):
     return np.random.default_rng(seed).normal(size=shape)
 
 
-def membership_error(seed, n=500):
+def membership_error(seed, n):
     """The mean error of each average's memberships, for two unit Gaussians 2.8 apart."""
     X = np.random.default_rng(seed).normal(size=(n, 2))
     X[:, 0] += 2.8 * (np.arange(n) % 2 - 0.5)
@@ -76,8 +76,12 @@ def simulated(arguments):
         show(f"{draw.__name__}: clusters by seed", counts.T.astype(str))
         print("\nRight:", (counts == truth).sum().to_dict())
         print("Time, as a share of the bridge's:", np.round([share for _, share in runs], 3))
-    errors = pd.DataFrame([membership_error(seed) for seed in range(arguments.seeds // 2)])
-    show("Two Gaussians 2.8 apart: the mean error of a membership", errors.T)
+
+
+def memberships(arguments):
+    """With 500 rows, the error of the fitted parameters alone is over 0.03, whatever the method."""
+    errors = [membership_error(seed, arguments.rows) for seed in range(arguments.seeds)]
+    show("Two Gaussians 2.8 apart: the mean error of a membership", pd.DataFrame(errors).T)
 
 
 def run_table(name, X, classes, arguments, **options):
@@ -144,12 +148,13 @@ def mixed(arguments):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (simulated, real, mixed)}
+    parts = {part.__name__: part for part in (simulated, memberships, real, mixed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--saved", type=Path)
     parser.add_argument("--names", nargs="*")
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--rows", type=int, default=2000, help="for the memberships")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", bc.BMAWarning)
     for part in arguments.parts:

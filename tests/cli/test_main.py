@@ -7,7 +7,7 @@ import pytest
 import bmaclust as bc
 from bmaclust.cli.main import main
 from bmaclust.data.examples import load_example
-from tests.helpers import blobs, memberships_of, run_python
+from tests.helpers import allow, blobs, memberships_of, run_python
 
 FRAME = pd.DataFrame(blobs(40, 2)[0].round(3), columns=["a", "b"])
 
@@ -42,6 +42,7 @@ def test_outputs_hold_the_librarys_result_and_no_formula(source, tmp_path, capsy
     assert names[:7] == ["'=id", "'=1+1", "'+x", "'@y", "'-z", "'=2", "a;=3"]
 
 
+@allow("want of a rival")
 @pytest.mark.parametrize(("given", "count"), [("posterior", 2), ("posterior:1", 1)])
 def test_the_posterior_partition_is_asked_for_by_flags(source, capsys, given, count):
     options = ["--columns", "a,b", "--components", "1-3", "--structures", "VVV"]
