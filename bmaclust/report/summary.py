@@ -18,6 +18,7 @@ from bmaclust.report.cluster_tables import (
     size_table,
 )
 from bmaclust.result.clusters import NOISE_NAME, clusters_of, row_counts
+from bmaclust.result.ensembles import is_posterior_partition
 from bmaclust.result.groups import model_facts
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, findings_of, n_draws
@@ -130,6 +131,7 @@ class Summary(Displayable):
         self._table_notes = [*_describe_table(result), *_suggest_factors(result)]
         self.findings = findings_table(findings_of(result))
         self._is_consensus = "consensus" in result.groups
+        self._is_posterior = is_posterior_partition(result)
         self.losses, self.credible_ball = losses_of(result)["loss"], ball_table(result)
         self._doubt, self._certainty = doubt_of(result), certainty_blocks(result)
         self._n_models = models.sizes["model"]
@@ -166,7 +168,7 @@ class Summary(Displayable):
     def _blocks(self) -> list[Block]:
         said = sections_of(self)
         # The weights of a consensus of fits are seldom probabilities, and its losses say more.
-        has_table = not str(self._attrs["reference"]).startswith("consensus")
+        has_table = self._is_posterior or not self._is_consensus
         notes, hidden = said.notes, len(self.models) - len(self._shown_models())
         if hidden and has_table:
             notes += f" The other {hidden} models are in .models."
@@ -203,7 +205,7 @@ class Summary(Displayable):
                 f"{self._n_models} models. The reference is {attrs['reference_model']}"
                 f"{unused * (not len(self._unresolved))}."
             )
-        elif attrs["reference"].startswith("consensus"):
+        elif not self._is_posterior:
             heaviest = listing(f"{m} ({w:.2f})" for m, w in self.models["weight"].head(3).items())
             yield f"The reference is the consensus of {count}, led by {heaviest}."
         else:
@@ -266,7 +268,7 @@ class Summary(Displayable):
 
     def _support(self) -> str:
         what = "means" if self.means.shape[1] else "probabilities"
-        holders = "draws" if str(self._attrs["reference"]).startswith("posterior") else "models"
+        holders = "draws" if self._is_posterior else "models"
         text = (
             f"A cluster's support is the weight of the {holders} that have it, by giving it most "
             f"of the same rows; its {what} come from those that agree most closely"
