@@ -35,16 +35,20 @@ def n_clusters(result):
 
 
 def averages(fits):
-    """The averages to compare, and the posterior partition's time as a share of the bridge's."""
-    evidence, bridging = timed(bc.evidence, fits)
-    posterior, averaging = timed(bc.average, fits, evidence, reference="posterior")
+    """The averages to compare, and the time of one as a share of the bridge's."""
+    default, both = timed(bc.average, fits, "bridge")
+    is_corrected = "best_leaves_out" in default.attrs
+    # The fits remember their bridges, so this second call only averages.
+    other, averaging = timed(
+        bc.average, fits, "bridge", reference="best" if is_corrected else "posterior"
+    )
     results = {
         "BIC": bc.average(fits, **QUIET),
-        "bridge, Case I": bc.average(fits, evidence, reference="best", **QUIET),
-        "bridge, default": bc.average(fits, evidence, **QUIET),
-        "posterior": posterior,
+        "bridge, Case I": other if is_corrected else default,
+        "bridge, default": default,
+        "posterior": default if is_corrected else other,
     }
-    return results, averaging / bridging
+    return results, averaging / (both - averaging)
 
 
 def three_gaussians(seed):
