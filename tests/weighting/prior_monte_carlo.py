@@ -1,5 +1,6 @@
 """The evidence of a small table as the mean likelihood of prior draws, with no chain or bridge."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -38,7 +39,7 @@ def weighted_prior_draws(X, structure, G, count, edit=None, separation=0, seed=1
     if separation:
         mixtures = points.to_parameters(0 * X[0])
         points = points.take(least_distances(mixtures.means, mixtures.covariances) >= separation)
-    centred = points.shifted(-target.data.centre)
+    centred = replace(points, means=points.means - target.data.centre)
     return points.to_parameters(0 * X[0]), target.log_likelihood(centred)
 
 
