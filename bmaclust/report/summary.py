@@ -177,8 +177,7 @@ class Summary(Displayable):
         return [
             said.title,
             *[said.doubt] * bool(said.doubt),
-            *said.reference,
-            *said.model_table * has_table,
+            *([] if "of_model" in self._attrs else said.reference + said.model_table * has_table),
             *said.certainty,
             said.support,
             self._cluster_table(),
