@@ -10,10 +10,9 @@ import bmaclust as bc
 from tests.helpers import TINY_PRIOR, allow, blobs, designed_covariances
 from tests.shared import load_data
 
-pytestmark = allow("want of a rival")
 LOST = np.eye(5, 3, dtype=bool) | np.eye(5, 3, -1, dtype=bool) * [True, False, False]
 # With all options, the one row of class "a" has weight 0.
-pytestmark = allow("has only rows that are empty or have weight 0")
+pytestmark = allow("want of a rival", "has only rows that are empty or have weight 0")
 
 OPTIONS = {
     "missing": {"missing": "model"},
