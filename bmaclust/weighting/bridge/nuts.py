@@ -42,8 +42,7 @@ def start_of(runner: Runner, model: ModelSpec) -> Parameters:
         return runner.grid.fitted[model]
     target, rng = Job(model, ()).begin(runner.shared, BRIDGE_STREAM)
     point = interruptibly(start_chains, target, distinct_optima(runner.grid, model), 1, rng)
-    stack = point.to_parameters(target.data.centre)
-    return type(stack)(*(array[0] for array in stack))
+    return point.to_parameters(target.data.centre).take(0)
 
 
 def conclude(attempt: Attempt, draws: Draws, model: ModelSpec, separation: float) -> Estimate:
