@@ -11,13 +11,13 @@ from bmaclust.support.limits import require_memory, require_within
 # The matrix of this many rows takes 3.2 GB.
 MAX_COCLUSTERING_ROWS = 20_000
 # It is filled in bands of rows, and from batches of models, since there may be thousands of draws.
-BAND_ROWS, BATCH_MODELS = 1024, 128
+BAND_ROWS, BATCH_MODELS = 256, 128
 
 
 def coclustering_matrix(memberships: Iterable[Floats], weights: Floats, n_rows: int) -> Floats:
     """Σ_k w_k Z_k Z_kᵀ, with ones on the diagonal."""
     remedy = "Choose some with rows=, or use bc.consensus, which needs no such matrix."
-    n_bytes = 8 * n_rows**2
+    n_bytes = 8 * n_rows * (n_rows + BAND_ROWS)
     require_within(n_rows, MAX_COCLUSTERING_ROWS, "rows of a co-clustering matrix", n_bytes, remedy)
     require_memory(n_bytes, f"The co-clustering matrix of {n_rows:,} rows", remedy)
     roots = (np.sqrt(w) * z for w, z in zip(weights, memberships, strict=True))

@@ -149,10 +149,13 @@ def canonicalize(data: Dataset, model: ModelSpec) -> Canonical:
 
 
 def restore(stacked: Parameters, canonical: Canonical) -> list[Parameters]:
-    """Take stacked mixtures to the working scale: known classes, then the largest part first."""
-    columns, keys = np.argsort(canonical.column_order), -stacked.weights
-    keys[:, : canonical.n_known] = -np.inf
-    order = np.arange(len(keys))[:, None], np.argsort(keys, kind="stable")
+    """Take stacked mixtures to the working scale: known classes, then the largest part first.
+
+    Parts of one size go by their means, since rounding decides which start's order would be kept.
+    """
+    columns, sizes = np.argsort(canonical.column_order), -stacked.weights.round(12)
+    sizes[:, : canonical.n_known] = np.arange(-canonical.n_known, 0) - 1
+    order = np.arange(len(sizes))[:, None], np.lexsort([stacked.means[..., :1].sum(axis=2), sizes])
     restored = stacked.map(lambda array: array[order]).take_columns(columns)
     return restored.shifted(canonical.centre).map(np.ascontiguousarray).unstack()
 
