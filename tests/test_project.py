@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import json
 import os
 import re
 import sys
@@ -26,8 +27,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
-def code_of(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), flags=re.M | re.S)
+def code_of(page, language="python"):
+    text = page.read_text(encoding="utf-8")
+    return re.findall(rf"^```(?:{language})\n(.*?)^```", text, flags=re.M | re.S)
+
+
+def without_figures(text):
+    return re.sub(r"\d[\d.]*", "#", " ".join(text.split()))
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
@@ -39,6 +45,27 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), namespace)
     pyplot.close("all")
     assert namespace["bc"] is bc
+    for printed in code_of(page, "text"):
+        assert without_figures(namespace["comparison"].verdict) in without_figures(printed)
+
+
+@pytest.mark.slow
+@allow(TOP_OF_RANGE)
+def test_the_round_trip_on_the_pymc_page_runs():
+    """Its block is marked "py", since it compiles for too long to be among the default tests."""
+    namespace = {"__name__": "docs"}
+    for block in code_of(ROOT / "docs" / "pymc.md", "python|py")[:2]:
+        exec(block, namespace)
+    assert "VVV 2 mine" in namespace["averaged"]["models"].indexes["model"]
+
+
+def test_the_tutorial_and_its_notebook_say_the_same():
+    """The site shows the notebook in the page's place."""
+    page = " ".join((ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8").split())
+    cells = json.loads(NOTEBOOKS[0].read_text(encoding="utf-8"))["cells"]
+    texts = [" ".join("".join(cell["source"]).split()).replace("../docs/", "") for cell in cells]
+    assert len(texts) > 10
+    assert [text for text in texts if text.removesuffix(";") not in page] == []
 
 
 @pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda page: page.name)
