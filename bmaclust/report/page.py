@@ -171,7 +171,8 @@ def _profile_lines(account: Summary) -> Iterator[list[str]]:
 
 
 def _with_limits(value: str, *limits: str) -> str:
-    return f"{value} [{', '.join(limits)}]" if limits else value
+    unbroken = ",\N{NO-BREAK SPACE}".join(limits)
+    return f"{value} [{unbroken}]" if limits else value
 
 
 def _in_full(number: str) -> str:
