@@ -45,6 +45,8 @@ class Weighting:
     def preference(self) -> str:
         """The likeliest number of components, or the range in which it is known to lie."""
         low, high = self.sizes[0], self.sizes[-1]
+        if self.unknown and high > low + 1:
+            return "an unknown number"
         if self.is_at_top:
             return f"{low} or more"
         return str(low) if low == high else f"{low} {'or' if high == low + 1 else 'to'} {high}"
@@ -145,6 +147,7 @@ class Verdict:
     def _components(self) -> Iterator[str]:
         first, *others = self.sides
         preferred = f"{first.preference()} component{'s' * (first.preference() != '1')}"
+        preferred = preferred.replace("number components", "number of components")
         if agree := all(side.preference() == first.preference() for side in others):
             yield f"{'both' if len(others) == 1 else 'all'} prefer {preferred}."
         else:
@@ -164,8 +167,8 @@ class Verdict:
             if side.unknown:
                 yield (
                     f"Under {self._spoken(side)} there is no estimate of {listing(side.unknown)}, "
-                    "which might matter. The status and reason of each are in .results."
-                )
+                    f"which might matter. {side.facts['reason'][side.unknown[0]]}"
+                ).strip()
             elif len(leaders) > 1 and (side.facts["status"][leaders] == "unreliable").any():
                 yield (
                     f"Which model leads under {self._spoken(side)} is not settled: it may be "

@@ -40,9 +40,11 @@ def draw_weights(
 
     Each side of an interval spans `ERRORS_TO_BOUND` standard deviations. A `doubted` estimate says
     less about where in its interval the truth lies, so there a side spans two, and is not exceeded.
+    Such estimates tend to be too high together, so a tenth of the draws has all at the lower end.
     """
     normals = np.random.default_rng(seed).standard_normal((ERROR_DRAWS, len(values)))
     sides = np.where(doubted, np.clip(normals / 2, -1, 1), normals / ERRORS_TO_BOUND)
+    sides[: ERROR_DRAWS // 10, doubted] = -1
     shifts = sides * np.where(sides > 0, upper - values, values - lower)
     return softmax(values + shifts, axis=1), normals
 

@@ -71,8 +71,10 @@ def plot_evidence(
     name, table = _evidence_table(source, method, fits)
     values, has_bic = table["log_evidence"], "bic" in table
     table["status"] = table["status"].where(table["status"].isin(list(FILLS)), "ok")
-    trusted = values.where(table["status"] == "ok", table["lower"]).where(np.isfinite)
-    table["y"] = values - (trusted if trusted.notna().any() else values).max()
+    trusted = values.where(table["status"] != "unreliable", table["lower"]).where(np.isfinite)
+    trusted = trusted if trusted.notna().any() else values
+    best = trusted[table["status"] != "screened"].max()
+    table["y"], table["trusted"] = values - best, trusted - best
     if has_bic:
         table["x"] = (table["bic"].min() - table["bic"]) / 2
     else:
@@ -82,7 +84,7 @@ def plot_evidence(
             len(names) > 1
         )
         table["x"] = table["n_components"] + 0.6 * offsets
-    table["lead"] = table[["x", "y"] if has_bic else ["y"]].max(axis=1)
+    table["lead"] = table[["x", "trusted"] if has_bic else ["trusted"]].max(axis=1)
     table = table[table["lead"] > -check_positive("within", within)]
     is_placed, in_margin = table["y"].notna(), table["y"].notna() & table["x"].isna()
     ax = get_axes(ax, 6.4, 4.4)
