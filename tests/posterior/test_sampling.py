@@ -44,7 +44,7 @@ def largest_drift(structure, p, G, sampler_prior, count, floor=None, kept_to=Non
         data = centre_data(prepare(simulate(mixture, rng), standardize=False))
         target, start = (
             GaussianTarget(data, template.model, prior, kept_to),
-            point.shifted(-data.centre),
+            replace(point, means=point.means - data.centre),
         )
         moved, log_likelihood = target.gibbs(start, rng, draws=1, thin=15)
         after.append(replace(moved, means=moved.means + data.centre))

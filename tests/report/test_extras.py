@@ -1,6 +1,7 @@
 """Missing cells, weights, known classes and noise, as the user meets them."""
 
 import datetime
+import re
 
 import numpy as np
 import pandas as pd
@@ -105,7 +106,7 @@ def test_names_reach_every_table_and_survive_a_file(table, fits, options, tmp_pa
     assert summary.rows.columns[-1] == "membership_noise"
     for text in (repr(summary), summary._repr_html_()):
         assert "3 clusters and noise in 170 rows" in text
-        assert "inf" not in text
+        assert not re.search(r"\binf\b", text)
     y = pd.Series(np.random.default_rng(0).normal(table["truth"], 0.3))
     means = (y * table["count"]).groupby(named).sum() / table["count"].groupby(named).sum()
     np.testing.assert_allclose(bc.relate(result, y).table["estimate"][means.index], means, atol=0.1)

@@ -60,7 +60,7 @@ def test_an_evidence_has_names_errors_and_a_key(iris_fits, width, with_fits):
         assert name.xy[0] == (pytest.approx(x) if with_fits else pytest.approx(key[1], abs=0.31))
         assert name.xy[1] == table["log_evidence"][key] - table["log_evidence"].max()
     lengths = [np.ptp(bar[:, 1]) for bar in ax.collections[0].get_segments()]
-    np.testing.assert_allclose(lengths, 4 * table["mcse"])
+    np.testing.assert_allclose(lengths, table["upper"] - table["lower"])
 
 
 def test_hollow_markers_have_a_key(iris):

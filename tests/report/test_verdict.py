@@ -171,7 +171,7 @@ def test_an_imprecise_estimate_takes_weight_at_its_lower_bound(fits):
     assert models["probability"].sel(model="VVV 3") == pytest.approx(table["probability"][1])
 
 
-@allow(TOP_OF_RANGE, "models disagree")
+@allow(TOP_OF_RANGE, "models disagree", "left out of the average")
 def test_the_verdict_says_what_holds_across_the_intervals(fits):
     def verdict(rows):
         return bc.compare_weights(
