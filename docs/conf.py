@@ -39,7 +39,13 @@ numpydoc_show_class_members = False
 
 html_theme = "pydata_sphinx_theme"
 html_title = f"bmaclust {release}"
-html_theme_options = {"navbar_center": [], "footer_start": [], "show_toc_level": 2}
+html_theme_options = {
+    "navbar_center": [],
+    "footer_start": [],
+    "show_toc_level": 2,
+    # Printed output is 96 characters wide, which leaves no room for a list of a page's sections.
+    "secondary_sidebar_items": {"**": [], "method": ["page-toc"], "benchmarks": ["page-toc"]},
+}
 html_sidebars = {"**": ["pages"]}
 html_show_sourcelink = False
 
