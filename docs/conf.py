@@ -48,6 +48,7 @@ html_theme_options = {
 }
 html_sidebars = {"**": ["pages"]}
 html_show_sourcelink = False
+html_static_path, html_css_files = ["static"], ["tables.css"]
 
 
 def copy_notebooks(app: Sphinx, config: object) -> None:
