@@ -173,7 +173,8 @@ def cluster_posterior(result: Result) -> Result:
     facts = pd.DataFrame(key | {"probability": np.nan}, [name])
     settings = {"weights": "supplied", "method": "memberships", "reference": "best", "occam": 1.0}
     attrs = attrs | describe("average", settings | {"draws": len(mixtures)}, None)
-    return average_result(facts, aligned, average, draws, None, data, attrs | {"of_model": name})
+    attrs |= {"of_model": name, "prior": result.attrs["prior"]}
+    return average_result(facts, aligned, average, draws, None, data, attrs)
 
 
 def _read_data(result: Result) -> Dataset:

@@ -227,6 +227,11 @@ KINDS = {
         "22 missing cells",
     ),
     "draws": (lambda: bc.cluster(blobs(60)[0], draws=20, **SMALL), "interval of the mean"),
+    "one model's draws": (
+        lambda: bc.load(FIXTURES / "format-3-posterior.nc"),
+        "components as a cluster.The mixing proportions had a symmetric Dirichlet prior",
+    ),
+    "format 3": (lambda: bc.load(FIXTURES / "format-3-average-gaussian.nc"), "We clustered"),
     "format 1": (lambda: bc.load(FIXTURES / "format-1-arviz-0.nc"), "Methods"),
 }
 
