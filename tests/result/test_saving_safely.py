@@ -35,6 +35,15 @@ def test_a_full_disk_is_an_error_that_leaves_the_old_file(tmp_path, iris_fits):
     assert (os.listdir(tmp_path), path.read_bytes()) == (["fits.nc"], before)
 
 
+@pytest.fixture
+def takes_interrupts():
+    """A process that a shell starts in the background ignores them."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("takes_interrupts")
 @pytest.mark.parametrize(("owner", "name"), [(xr.DataTree, "to_netcdf"), (xr, "open_datatree")])
 def test_an_interrupt_in_a_finaliser_is_not_lost(tmp_path, iris_fits, monkeypatch, owner, name):
     original, path = getattr(owner, name), tmp_path / "fits.nc"
