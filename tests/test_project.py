@@ -33,7 +33,8 @@ def code_of(page, language="python"):
 
 
 def without_figures(text):
-    return re.sub(r"\d[\d.]*", "#", " ".join(text.split()))
+    """A share may be printed as "12%" or "11% to 12%", as its Monte Carlo limits round."""
+    return re.sub(r"(\d+% to )?\d[\d.]*", "#", " ".join(text.split()))
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
