@@ -138,5 +138,5 @@ def kernel(purpose: str, takes_generator: bool = False) -> Callable[[Function], 
     One that takes a random generator must count references, or the generator would never be
     freed. It may then only hand its arguments to a step that returns nothing.
     """
-    options = dispatch.KERNEL_OPTIONS | {"_nrt": takes_generator} if USABLE else {}
+    options = dispatch.kernel_options(counts_references=takes_generator) if USABLE else {}
     return lambda function: _compile_cached(function, purpose, options)

@@ -136,6 +136,11 @@ KERNEL_OPTIONS = _options(_KernelLibrary)
 STEP_OPTIONS = _options(_StepLibrary) | {"no_cpython_wrapper": True}
 
 
+def kernel_options(counts_references: bool) -> dict[str, Any]:
+    """The options of a kernel, which counts references only if it must."""
+    return KERNEL_OPTIONS | {"_nrt": counts_references}
+
+
 class _CheckedFiles:
     """numba's cache files, with each piece of code stored beside the key that it was made for.
 
