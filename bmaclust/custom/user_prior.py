@@ -154,7 +154,8 @@ class UserPosterior:
     def _log_factor(self, points: Points) -> Floats:
         """The same at hyperparameters that are proposed afresh."""
         covariances = as_gaussian(points.to_parameters(self._target.data.centre)).covariances
-        finite, totals = np.isfinite(covariances).all(axis=(1, 2, 3)), np.full(points.size, -np.inf)
+        finite = np.asarray(np.isfinite(covariances).all(axis=(1, 2, 3)))
+        totals = np.full(points.size, -np.inf)
         if self._least:
             finite[finite] = separations(points.take(finite)) >= self._least
         if finite.any():

@@ -50,5 +50,5 @@ def aligned_zeros(*shape: int) -> Floats:
     """Zeros that start on a cache line; a load across two lines costs double."""
     size = math.prod(shape)
     buffer = np.zeros(size + CACHE_LINE_BYTES // 8)
-    skip = -addressof(c_char.from_buffer(buffer)) % CACHE_LINE_BYTES // 8
+    skip = -addressof(c_char.from_buffer(buffer.data)) % CACHE_LINE_BYTES // 8
     return buffer[skip : skip + size].reshape(shape)

@@ -123,7 +123,7 @@ def test_the_average_draws_from_the_users_model(tmp_path):
     assert evidence.table["log_evidence"].item() == pytest.approx(expected, abs=0.02)
     bc.save(evidence, tmp_path / "evidence.nc")
     for weights in (evidence, bc.load(tmp_path / "evidence.nc")):
-        result = bc.average(fits, weights, draws=2000)
+        result = bc.average(fits, weights, draws=1000)  # As many as its evidence holds.
         means = result["predictor"]["means"].values
         assert [means.mean(), means.std()] == pytest.approx([x.sum() / 35, 35**-0.5], abs=0.02)
         assert (weights.prior, result.attrs["prior"]) == (None, "build")
