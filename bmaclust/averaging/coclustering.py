@@ -17,9 +17,9 @@ BAND_ROWS, BATCH_MODELS = 256, 128
 def coclustering_matrix(memberships: Iterable[Floats], weights: Floats, n_rows: int) -> Floats:
     """Σ_k w_k Z_k Z_kᵀ, with ones on the diagonal."""
     remedy = "Choose some with rows=, or use bc.consensus, which needs no such matrix."
-    n_bytes = 8 * n_rows * (n_rows + BAND_ROWS)
+    n_bytes, band = 8 * n_rows**2, 8 * n_rows * BAND_ROWS
     require_within(n_rows, MAX_COCLUSTERING_ROWS, "rows of a co-clustering matrix", n_bytes, remedy)
-    require_memory(n_bytes, f"The co-clustering matrix of {n_rows:,} rows", remedy)
+    require_memory(n_bytes + band, f"The co-clustering matrix of {n_rows:,} rows", remedy)
     roots = (np.sqrt(w) * z for w, z in zip(weights, memberships, strict=True))
     matrix = np.zeros((n_rows, n_rows))
     while batch := list(islice(roots, BATCH_MODELS)):
