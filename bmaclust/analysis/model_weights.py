@@ -106,9 +106,8 @@ def weight_moved(left: Result, right: Result) -> float:
     for own in (own.loc[shared] for own in facts):
         with np.errstate(divide="ignore"):
             logs = np.log(own["grid_weight"])
-            if not own[
-                "grid_weight"
-            ].any():  # They underflowed beside a model that is now left out.
+            # The weights may have underflowed beside that of a model which is now left out.
+            if not own["grid_weight"].any():
                 counted = own["log_evidence"].where(own["why_unused"] != own["status"])
                 logs = (counted + np.log(own["prior_probability"])).fillna(-np.inf)
         if not np.isfinite(logs).any():

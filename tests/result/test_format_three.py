@@ -22,15 +22,9 @@ def load(name):
     return bc.load(FIXTURES / f"format-3-{name}.nc")
 
 
-@pytest.fixture
-def copies(tmp_path):
-    """What a file holds, and the same after it has been saved again."""
-
-    def both(name):
-        bc.save(opened := load(name), tmp_path / "again.nc")
-        return opened, bc.load(tmp_path / "again.nc")
-
-    return both
+@pytest.fixture(name="load")
+def loader():
+    return load
 
 
 @pytest.mark.parametrize("name", [name for name in VALUES if "table" in VALUES[name]])
