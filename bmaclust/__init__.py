@@ -28,8 +28,7 @@ from bmaclust.report.comparison import Comparison
 from bmaclust.report.page import write_report
 from bmaclust.report.plots.evidence import plot_evidence
 from bmaclust.report.plots.loadings import plot_loadings
-from bmaclust.report.plots.memberships import plot_coclustering, plot_memberships
-from bmaclust.report.plots.merging import plot_merging
+from bmaclust.report.plots.memberships import plot_coclustering, plot_memberships, plot_merging
 from bmaclust.report.plots.models import plot_bic, plot_n_components, plot_weights
 from bmaclust.report.plots.profiles import plot_profiles
 from bmaclust.report.plots.scatter import plot_clusters, plot_pairs

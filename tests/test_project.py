@@ -160,7 +160,7 @@ def test_no_family_imports_another():
 
 
 def test_the_interfaces_of_a_family_have_no_any():
-    for name in ("family", "points", "parameters", "target", "chart", "block", "definition"):
+    for name in ("family", "parameters", "target", "chart", "block", "definition"):
         assert not re.search(
             r"[\[ ]Any[],):]", (ROOT / f"bmaclust/model/{name}.py").read_text("utf-8")
         )

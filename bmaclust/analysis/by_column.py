@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bmaclust.result.categories import categories_of
 from bmaclust.result.inference_data import Result, read_result, wrap
-from bmaclust.result.observed import observed_cases, table_group
+from bmaclust.result.observed import categories_of, observed_cases, table_group
 from bmaclust.support.alerts import listing
 
 DRAWN = ("posterior_predictive", "log_likelihood")

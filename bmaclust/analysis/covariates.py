@@ -10,9 +10,8 @@ from bmaclust.analysis.bch import corrected_means
 from bmaclust.analysis.multinomial import Logit, fit_logit, standardize
 from bmaclust.analysis.outside import Sample, check_levels, read_outside
 from bmaclust.result.inference_data import Result
-from bmaclust.support.alerts import listing
+from bmaclust.support.alerts import Kind, listing
 from bmaclust.support.arrays import Floats
-from bmaclust.support.kinds import Kind
 
 # The variance of a combination of standardised columns, below which they are collinear, and below
 # which they are nearly so. For two columns, the second is a correlation of 0.995.

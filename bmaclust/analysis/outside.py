@@ -16,9 +16,8 @@ from bmaclust.result.clusters import clusters_of
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, findings_of
 from bmaclust.result.observed import observed_cases, table_group
-from bmaclust.support.alerts import listing, warn
+from bmaclust.support.alerts import Kind, listing, warn
 from bmaclust.support.arrays import Booleans, Floats, Integers
-from bmaclust.support.kinds import Kind
 from bmaclust.support.limits import require_memory
 
 # Past this many distinct values, a variable is not a set of classes.

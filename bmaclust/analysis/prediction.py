@@ -10,12 +10,11 @@ from bmaclust.data.cases import Cases
 from bmaclust.data.categories import Codes, by_column
 from bmaclust.data.table import Table, as_new_rows
 from bmaclust.model.ensemble import Ensemble
-from bmaclust.result.categories import categories_of
 from bmaclust.result.clusters import clusters_of, row_counts
 from bmaclust.result.ensembles import predicts_by_draws, read_ensemble, used_models
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result
-from bmaclust.result.observed import observed_cases, table_group
+from bmaclust.result.observed import categories_of, observed_cases, table_group
 from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import interruptibly

@@ -19,11 +19,10 @@ from bmaclust.analysis.relation_errors import clustering_error
 from bmaclust.analysis.residuals import check_direct_effects
 from bmaclust.result.clusters import clusters_of
 from bmaclust.result.saved.upgrade import read_average
-from bmaclust.support.alerts import listing
+from bmaclust.support.alerts import Kind, listing
 from bmaclust.support.arguments import check_probability
 from bmaclust.support.arrays import TINY, Floats
 from bmaclust.support.display import Block, Displayable
-from bmaclust.support.kinds import Kind
 from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.workers import interruptibly
 

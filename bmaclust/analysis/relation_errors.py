@@ -2,7 +2,8 @@
 
 To first order those estimates move with the statistics Σ_i loadings_ih Σ_g z_ig levels_gl of the
 memberships z. `loadings` (n, H) has a row for each observation of a `Sample`, and `levels` (G, L) a
-row for each of its clusters.
+row for each of its clusters. The error of the parameters is the inverse information times the sum
+of the rows' scores, so each row has an influence on a statistic (Murphy and Topel's correction).
 """
 
 from collections.abc import Callable
@@ -10,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.analysis.influence import influences
 from bmaclust.analysis.outside import Sample
 from bmaclust.custom.components import OwnComponents
 from bmaclust.data.cases import Cases
+from bmaclust.model.mixture import Mixture
+from bmaclust.model.spec import ModelSpec
 from bmaclust.result.ensembles import (
     member_memberships,
     predicts_by_draws,
@@ -21,8 +23,8 @@ from bmaclust.result.ensembles import (
     used_models,
 )
 from bmaclust.result.inference_data import Result
+from bmaclust.support.alerts import Kind
 from bmaclust.support.arrays import Floats, Integers
-from bmaclust.support.kinds import Kind
 
 # The error of the fits is taken from the heaviest models, on a sample of the rows.
 MOST_MODELS, MOST_PARAMETERS, MOST_ROWS = 10, 1_500, 20_000
@@ -132,3 +134,43 @@ def _within_models(result: Result, cases: Cases, loadings: Floats, levels: Float
     for model, weight, mixture, alignment in zip(models[:MOST_MODELS], *fits, strict=False):
         total += weight * influences(cases, model, mixture, loadings, alignment @ levels)
     return total / fits.shares[: len(models[:MOST_MODELS])].sum()
+
+
+# The information is a mean over rows simulated from the fit. The data's own would make it singular
+# wherever a component has fewer rows than parameters.
+LEAST_SIMULATED, SIMULATED_PER_PARAMETER = 10_000, 12
+
+# Directions with less of the largest information are redundant: proportions and shapes have a sum.
+LEAST_INFORMATION = 1e-10
+
+
+def row_scores(cases: Cases, model: ModelSpec, mixture: Mixture) -> Floats:
+    """The derivatives of each row's log density, with a column for each parameter."""
+    memberships, scores = mixture.memberships(cases), np.zeros((len(cases), 0))
+    for g, (positions, own) in enumerate(mixture.scores(cases, model)):
+        scores = np.pad(scores, [(0, 0), (0, max(positions.max() + 1 - scores.shape[1], 0))])
+        scores[:, positions] += memberships[:, g, None] * own
+    return scores
+
+
+def influences(
+    cases: Cases, model: ModelSpec, mixture: Mixture, loadings: Floats, levels: Floats
+) -> Floats:
+    """Each row's influence (n, H, L), through the fit, on Σ_i loadings_ih Σ_g z_ig levels_gl.
+
+    Each row is one observation. The sum of their squares is the variance that fitting adds.
+    """
+    memberships = mixture.memberships(cases)
+    scores, expected = row_scores(cases, model, mixture), memberships @ levels
+    slopes = np.zeros((scores.shape[1], loadings.shape[1], levels.shape[1]))
+    for g, (positions, own) in enumerate(mixture.scores(cases, model)):
+        pulls = memberships[:, g, None] * (levels[g] - expected)
+        slopes[positions] += np.tensordot(own, loadings[:, :, None] * pulls[:, None], (0, 0))
+    count = max(LEAST_SIMULATED, SIMULATED_PER_PARAMETER * model.n_parameters)
+    population = cases.spread(len(cases)) if cases.is_survey else cases
+    replicated = mixture.replicate(population, count, np.random.default_rng(0))
+    simulated = row_scores(replicated, model, mixture)
+    information = simulated.T @ simulated * (cases.weights.sum() / count)
+    sizes = np.sqrt(np.outer(*[np.diagonal(information) + LEAST_INFORMATION] * 2))
+    inverse = np.linalg.pinv(information / sizes, LEAST_INFORMATION, hermitian=True) / sizes
+    return np.tensordot(scores * cases.weights[:, None], np.tensordot(inverse, slopes, 1), 1)

@@ -13,12 +13,10 @@ from bmaclust.checks.latent_classes import pair_residuals
 from bmaclust.data.categories import pattern_numbers
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.spec import ModelSpec
-from bmaclust.result.categories import categories_of
-from bmaclust.result.observed import observed_cases, table_group
+from bmaclust.result.observed import categories_of, observed_cases, table_group
 from bmaclust.result.saved.upgrade import read_average
-from bmaclust.support.alerts import warn
+from bmaclust.support.alerts import Kind, warn
 from bmaclust.support.arrays import TINY, Floats
-from bmaclust.support.kinds import Kind
 
 # With fewer rows for each possible pattern, G² and χ² do not follow the χ² law.
 LEAST_ROWS_PER_CELL = 5

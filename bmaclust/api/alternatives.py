@@ -21,7 +21,7 @@ from bmaclust.result.fits import Fit, Fits, fitted_grid, fitted_model
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, wrap
 from bmaclust.result.saved.upgrade import read_average
-from bmaclust.support.alerts import warn
+from bmaclust.support.alerts import Kind, warn
 from bmaclust.support.arguments import (
     DefaultFloat,
     check_choice,
@@ -30,7 +30,6 @@ from bmaclust.support.arguments import (
     warn_unused,
 )
 from bmaclust.support.arrays import Integers
-from bmaclust.support.kinds import Kind
 from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.methods import SamplingOptions
 

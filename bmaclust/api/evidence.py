@@ -25,7 +25,7 @@ from bmaclust.report.comparison import Comparison, missing_estimates
 from bmaclust.result.evidence import Evidence
 from bmaclust.result.fits import Fits, fitted_grid
 from bmaclust.result.inference_data import findings_of, unwrap
-from bmaclust.support.alerts import Finding, announce, holding_warnings
+from bmaclust.support.alerts import Finding, Kind, announce, holding_warnings
 from bmaclust.support.arguments import (
     DefaultFloat,
     DefaultText,
@@ -35,7 +35,6 @@ from bmaclust.support.arguments import (
     warn_unused,
     was_given,
 )
-from bmaclust.support.kinds import Kind
 from bmaclust.weighting.contention import Contention
 from bmaclust.weighting.effort import TARGET_MCSE
 from bmaclust.weighting.methods import (

@@ -12,9 +12,8 @@ from bmaclust.em.results import FittedGrid
 from bmaclust.model.spec import ModelSpec
 from bmaclust.report.cluster_tables import relative_entropy
 from bmaclust.result.fits import Fits, fitted_grid
-from bmaclust.support.alerts import listing, warn
+from bmaclust.support.alerts import Kind, listing, warn
 from bmaclust.support.arguments import check_count, check_seed
-from bmaclust.support.kinds import Kind
 from bmaclust.support.parallel.workers import interruptibly
 
 UNTESTED = RatioTest(np.nan, np.nan, 0)

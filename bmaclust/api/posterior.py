@@ -21,7 +21,7 @@ from bmaclust.model.spec import (
     require_identified,
     require_support,
 )
-from bmaclust.posterior.pymc.variables import origin_of, signature_of, unconstrain
+from bmaclust.posterior.pymc.model import origin_of, signature_of, unconstrain
 from bmaclust.posterior.sampling import sample_fit
 from bmaclust.result.fits import Fit, fitted_model
 from bmaclust.result.inference_data import describe, unwrap, wrap
@@ -219,8 +219,8 @@ def sample(
         nuts, signature = by_nuts if sampler == "nuts" else None, signature_of(model, resolved)
         sampled = sample_fit(fitted, resolved, plan, log_likelihood, nuts)
     else:
+        from bmaclust.custom.traces import sample_user
         from bmaclust.custom.user_model import UserModel
-        from bmaclust.custom.user_posterior import sample_user
 
         require_support([model], Feature.BUILD)
         user = UserModel(call_build(build, data.table, model), data, model, resolved, plan.seed)
@@ -265,8 +265,8 @@ def from_pymc(
     BMAWarning
         As `sample` does, and if the chains still differ once relabelled, as in different modes.
     """
+    from bmaclust.custom.traces import read_user_trace
     from bmaclust.custom.user_model import UserModel
-    from bmaclust.custom.user_posterior import read_user_trace
 
     if (definition := origin_of(model).definition) is None:
         raise TypeError(

@@ -21,9 +21,8 @@ from bmaclust.data.cases import Cases
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.moments import Moments, case_moments
-from bmaclust.support.alerts import warn
+from bmaclust.support.alerts import Kind, warn
 from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
-from bmaclust.support.kinds import Kind
 
 
 class ClusterDraws(NamedTuple):

@@ -19,8 +19,7 @@ from bmaclust.result.clusters import clusters_of, label_positions
 from bmaclust.result.ensembles import used_weights
 from bmaclust.result.groups import model_facts, with_attributes
 from bmaclust.result.inference_data import Result
-from bmaclust.support.alerts import Finding, listing
-from bmaclust.support.kinds import Kind
+from bmaclust.support.alerts import Finding, Kind, listing
 from bmaclust.support.limits import MAX_COMPONENTS
 from bmaclust.weighting.corrected_bic import corrected_bic_scores
 from bmaclust.weighting.scores import SAMPLED_METHODS

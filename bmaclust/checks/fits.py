@@ -25,10 +25,9 @@ from bmaclust.model.mixture import Mixture
 from bmaclust.model.resolution import ScaleRows
 from bmaclust.model.runs import Cause
 from bmaclust.model.spec import model_grid
-from bmaclust.support.alerts import Finding, listing
+from bmaclust.support.alerts import Finding, Kind, listing
 from bmaclust.support.arrays import TINY
 from bmaclust.support.display import counted
-from bmaclust.support.kinds import Kind
 
 # A model this close to the best in BIC may take weight.
 CLOSE_BIC = 12.0

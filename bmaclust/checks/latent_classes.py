@@ -20,9 +20,8 @@ from bmaclust.em.grid import FitOptions, fit_grid
 from bmaclust.em.results import CLEAR_LEAD, FittedGrid
 from bmaclust.families.categorical.identification import lack_of_uniqueness
 from bmaclust.model.spec import ModelSpec, distinct_model
-from bmaclust.support.alerts import Finding, listing
+from bmaclust.support.alerts import Finding, Kind, listing
 from bmaclust.support.arrays import TINY, Floats, Integers
-from bmaclust.support.kinds import Kind
 
 # With fewer rows for each of its many levels, a column costs more parameters than it can repay.
 ROWS_PER_LEVEL = 5

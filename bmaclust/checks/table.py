@@ -13,9 +13,8 @@ from bmaclust.data.columns import Column, looks_like_serial_number
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.moments import column_moments, weighted_covariance
 from bmaclust.data.table import drop_hint
-from bmaclust.support.alerts import Finding, listing
+from bmaclust.support.alerts import Finding, Kind, listing
 from bmaclust.support.arrays import Floats, Integers
-from bmaclust.support.kinds import Kind
 
 # With fewer rows, ties and regular steps come about by chance.
 LEAST_ROWS = 20

@@ -13,16 +13,16 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.custom.components import OwnDraws
-from bmaclust.custom.invariance import find_imbalance
 from bmaclust.custom.normalisation import check_component, prior_constant
 from bmaclust.custom.reweighting import reweighted_draws
+from bmaclust.custom.supplied_draws import find_imbalance
 from bmaclust.custom.traces import Trace
 from bmaclust.custom.user_prior import HyperProposal, UserPosterior
 from bmaclust.data.table import Table
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.definition import Values
 from bmaclust.model.draws import ChainPlan, Draws
-from bmaclust.model.points import Points
+from bmaclust.model.parameters import Points
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import Target

@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from bmaclust.custom.user_prior import HyperProposal, values_at
 from bmaclust.model.definition import Values
-from bmaclust.model.points import Points, join_points, point_bytes
+from bmaclust.model.parameters import Points, join_points, point_bytes
 from bmaclust.model.target import Target
 from bmaclust.posterior.sampling import systematic_choices
 from bmaclust.support.arrays import Floats

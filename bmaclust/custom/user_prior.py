@@ -15,7 +15,7 @@ from bmaclust.families.gaussian.pymc.variables import free_values
 from bmaclust.families.shared.parameters import as_gaussian
 from bmaclust.model.definition import Values
 from bmaclust.model.family import family_of
-from bmaclust.model.points import Points
+from bmaclust.model.parameters import Points
 from bmaclust.model.target import Target
 from bmaclust.posterior.separation import separations
 from bmaclust.support.arrays import Floats, Integers

@@ -11,9 +11,8 @@ import pandas as pd
 from pandas.api import types
 
 from bmaclust.data.cells import code_labels, distinct_labels
-from bmaclust.support.alerts import listing, warn
+from bmaclust.support.alerts import Kind, listing, warn
 from bmaclust.support.arrays import Booleans, Floats, Integers, read_only
-from bmaclust.support.kinds import Kind
 
 
 @dataclass(frozen=True, eq=False)

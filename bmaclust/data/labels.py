@@ -10,10 +10,9 @@ import pandas as pd
 from bmaclust.data.cells import code_labels, without_blanks
 from bmaclust.data.containers import as_array, unmask
 from bmaclust.data.table import Table
-from bmaclust.support.alerts import listing, warn
+from bmaclust.support.alerts import Kind, listing, warn
 from bmaclust.support.arguments import check_weight
 from bmaclust.support.arrays import Floats, Integers, read_only
-from bmaclust.support.kinds import Kind
 from bmaclust.support.limits import MAX_COMPONENTS
 
 # Room for memberships that were rounded when they were saved.

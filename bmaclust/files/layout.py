@@ -16,8 +16,7 @@ from bmaclust.data.numbers import (
     readings,
     split_unit,
 )
-from bmaclust.support.alerts import listing, warn
-from bmaclust.support.kinds import Kind
+from bmaclust.support.alerts import Kind, listing, warn
 
 # Rows from the lower half of the sheet that show its width and which columns hold numbers.
 PROBED_ROWS = 200

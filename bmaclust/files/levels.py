@@ -10,11 +10,10 @@ import pandas as pd
 from bmaclust.data.categories import holds_labels
 from bmaclust.data.cells import code_labels
 from bmaclust.data.numbers import is_missing, readings
-from bmaclust.files.codes import MissingCodes
+from bmaclust.files.columns import MissingCodes
 from bmaclust.files.typed import as_cells, as_numbers
-from bmaclust.support.alerts import listing, warn
+from bmaclust.support.alerts import Kind, listing, warn
 from bmaclust.support.arrays import Integers
-from bmaclust.support.kinds import Kind
 
 # A label is a number only if writing that number gives the label back.
 WHOLE = r"0|-?[1-9][0-9]{0,17}"

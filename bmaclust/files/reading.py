@@ -14,17 +14,15 @@ import pandas as pd
 from bmaclust.data.columns import looks_like_serial_number
 from bmaclust.data.numbers import is_missing, mostly_dates
 from bmaclust.files.archives import read_unpacked
-from bmaclust.files.codes import MissingCodes
-from bmaclust.files.columns import read_columns
+from bmaclust.files.columns import MissingCodes, read_columns
 from bmaclust.files.layout import Sheet, find_table
 from bmaclust.files.levels import is_labelled, read_classes, read_ids, read_levels
 from bmaclust.files.text import read_text
 from bmaclust.files.typed import as_cells, as_numbers, find_format, read_typed
 from bmaclust.files.workbooks import XLS, ZIP, read_workbook
-from bmaclust.support.alerts import listing, warn
+from bmaclust.support.alerts import Kind, listing, warn
 from bmaclust.support.arguments import check_choice
 from bmaclust.support.arrays import Floats
-from bmaclust.support.kinds import Kind
 
 # Fewer rows than this can count up by chance.
 LEAST_ROWS_TO_SUSPECT = 5

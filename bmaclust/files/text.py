@@ -12,8 +12,7 @@ from pathlib import Path
 
 from bmaclust.data.numbers import common_unit, mostly_numbers, readings, split_unit
 from bmaclust.files.layout import PADDING, Sheet
-from bmaclust.support.alerts import warn
-from bmaclust.support.kinds import Kind
+from bmaclust.support.alerts import Kind, warn
 from bmaclust.support.limits import require_memory
 
 MARKS = {

@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bmaclust.support.alerts import warn
+from bmaclust.support.alerts import Kind, warn
 from bmaclust.support.arrays import Floats
 from bmaclust.support.files import import_extra
-from bmaclust.support.kinds import Kind
 
 # SPSS stores dates and times as seconds; only a column's display format tells them from numbers.
 SPSS_DATE = re.compile(r"[AEJS]?DATE|D?TIME|YMDHMS|MOYR|QYR|WKYR")

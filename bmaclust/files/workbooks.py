@@ -14,8 +14,7 @@ from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
 from bmaclust.data.numbers import StoredNumber
 from bmaclust.files.layout import PADDING, Sheet, holds_numbers
-from bmaclust.support.alerts import listing, warn
-from bmaclust.support.kinds import Kind
+from bmaclust.support.alerts import Kind, listing, warn
 
 ZIP, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 

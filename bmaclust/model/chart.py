@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from bmaclust.model.points import P
+from bmaclust.model.parameters import P
 from bmaclust.model.target import Target
 from bmaclust.support.arrays import Booleans, Floats, read_only
 from bmaclust.support.lanes import aligned_zeros, padded

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.model.points import Points
+from bmaclust.model.parameters import Points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Floats

@@ -12,8 +12,7 @@ from bmaclust.model.chart import Chart
 from bmaclust.model.definition import Definition, FreeVariable
 from bmaclust.model.draws import ChainPlan, Draws
 from bmaclust.model.objective import Fitting
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import P
+from bmaclust.model.parameters import P, Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import FAMILIES, WITH_CATEGORIES, ModelSpec, Structures
 from bmaclust.model.target import Centred, Target

@@ -14,12 +14,11 @@ import numpy as np
 from bmaclust.data.cases import Cases
 from bmaclust.data.categories import Codes
 from bmaclust.data.views import View
-from bmaclust.model.block import Block, ClusterBlock, LevelBlock
+from bmaclust.model.block import Block, ClusterBlock, LevelBlock, Uniform
 from bmaclust.model.family import family_of
 from bmaclust.model.moments import Moments
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.model.uniform import Uniform
 from bmaclust.support import lanes
 from bmaclust.support.arrays import CHUNK_FLOATS, TINY, Floats, Integers
 from bmaclust.support.jit import kernel

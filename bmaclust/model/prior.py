@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.moments import column_moments
 from bmaclust.data.views import Scale, measure_scale
-from bmaclust.support.alerts import warn
+from bmaclust.support.alerts import Kind, warn
 from bmaclust.support.arguments import check_choice, check_positive
 from bmaclust.support.arrays import Floats
-from bmaclust.support.kinds import Kind
 
 # The default volume scale, as a share of the geometric mean of the column variances.
 VOLUME_SHARE = 0.01

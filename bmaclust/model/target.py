@@ -6,8 +6,7 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import P
+from bmaclust.model.parameters import P, Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import Observations, Rows, lay_out_rows
 from bmaclust.model.spec import ModelSpec

@@ -10,8 +10,8 @@ from bmaclust.averaging.averages import (
     average_memberships,
     average_parameters,
 )
-from bmaclust.averaging.credible_ball import credible_ball
 from bmaclust.averaging.reference import align_models, consensus_labels, count_clusters
+from bmaclust.averaging.variation_of_information import credible_ball
 from bmaclust.averaging.window import Consensus, Selection, equal_weights, select
 from bmaclust.checks.average import NOTABLE_LEFT_OUT, with_findings
 from bmaclust.custom.components import OwnParameters, own_fits
@@ -24,8 +24,7 @@ from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import centre_data
 from bmaclust.pipeline.draws import PARTITION_DRAWS, draw, draw_for_partition, draw_groups
 from bmaclust.pipeline.options import AverageOptions
-from bmaclust.pipeline.posterior_modes import posterior_modes
-from bmaclust.pipeline.weights import ModelWeights, models_to_weight, weigh_models
+from bmaclust.pipeline.weights import ModelWeights, models_to_weight, posterior_modes, weigh_models
 from bmaclust.result.clusters import label_positions
 from bmaclust.result.groups import average_result, partitions_group, with_attributes
 from bmaclust.result.inference_data import Result, describe

@@ -8,26 +8,21 @@ import pandas as pd
 
 from bmaclust.averaging.window import normalize
 from bmaclust.custom.components import own_fits
+from bmaclust.em.grid import FitOptions, fit_grid
 from bmaclust.em.results import FittedGrid, Outcome, model_keys
 from bmaclust.model.draws import KeptDraws
-from bmaclust.model.points import Points
-from bmaclust.model.prior import Prior, check_prior
+from bmaclust.model.parameters import Parameters, Points
+from bmaclust.model.prior import Prior, check_prior, resolve_prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.pipeline.options import AverageOptions
 from bmaclust.result.evidence import Evidence, grid_evidence
 from bmaclust.result.inference_data import pareto_smoother
-from bmaclust.support.alerts import listing, warn
+from bmaclust.support.alerts import Kind, listing, warn
 from bmaclust.support.arrays import Floats
-from bmaclust.support.kinds import Kind
 from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.contention import Contention, is_far_behind
 from bmaclust.weighting.corrected_bic import corrected_bic_scores
-from bmaclust.weighting.methods import (
-    SamplingOptions,
-    candidate_models,
-    estimate_grid,
-    open_runner,
-)
+from bmaclust.weighting.methods import SamplingOptions, candidate_models, estimate_grid, open_runner
 from bmaclust.weighting.predictive import predictive_scores
 from bmaclust.weighting.results import GridEvidence
 from bmaclust.weighting.runner import ESTIMATORS
@@ -226,3 +221,33 @@ def _check_same_models(record: GridEvidence, grid: FittedGrid) -> None:
             f"The fits lack the view of {listing(foreign, most=3)}, which therefore take no "
             "weight.",
         )
+
+
+def posterior_modes(
+    grid: FittedGrid, models: list[ModelSpec], prior: Prior, options: FitOptions
+) -> dict[ModelSpec, Parameters]:
+    """MAP fits, to stand in for models that have weight but no maximum-likelihood fit.
+
+    Each is started also from the best fit with as many components.
+    """
+    best = {model.n_components: model for model in reversed(grid.fitted)}
+    modes = {}
+    for view, noise in dict.fromkeys((model.view, model.noise) for model in models):
+        own = [m for m in dict.fromkeys(models) if (m.view, m.noise) == (view, noise)]
+        data = grid.views[view]
+        resolved = resolve_prior(prior, data)
+        # Below a concentration of one the density has no mode.
+        resolved = resolved._replace(
+            concentration=max(resolved.concentration, 1.0),
+            level_concentration=max(resolved.level_concentration, 1.0),
+        )
+        init = [grid.memberships(best[G]) for G in {m.n_components for m in own} & set(best)]
+        options = options._replace(prior=resolved, min_variance=grid.min_variance)
+        for outcome in fit_grid(data, own, options, init):
+            if outcome.parameters is None:
+                raise ValueError(
+                    f"{outcome.model} has weight, but no mixture can stand for it. "
+                    f"{outcome.reason} Leave it out: model_prior={{{outcome.model.key}: 0}}."
+                )
+            modes[outcome.model] = outcome.parameters
+    return modes

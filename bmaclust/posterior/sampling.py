@@ -1,4 +1,4 @@
-"""Draw from the posterior of one model."""
+"""Draw from the posterior of one model, and undo label switching."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -10,15 +10,15 @@ import pandas as pd
 from bmaclust.em.results import FittedModel
 from bmaclust.model.draws import ChainPlan, Draws
 from bmaclust.model.family import family_of
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import Points, join_points
+from bmaclust.model.parameters import Parameters, Points, join_points, point_bytes
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import Centred, Target, centre_data
 from bmaclust.posterior.floor import posterior_floor
-from bmaclust.posterior.relabelling import match_components
 from bmaclust.posterior.separation import separations
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import CHUNK_FLOATS, Floats, Integers
+from bmaclust.support.assignment import assign
+from bmaclust.support.parallel.interrupt import check_stop
 from bmaclust.support.parallel.workers import Workers, interruptibly
 
 # A Gibbs sweep is cheap, and five of them give about one independent draw.
@@ -144,3 +144,19 @@ def relabel_and_score(target: Target, draws: Draws, fit: Parameters, pointwise: 
     points = target.align(points, fit)
     totals, terms = target.log_likelihood(points), target.pointwise(points) if pointwise else None
     return Sampled(draws._replace(points=points), points.to_parameters(centre), totals, terms)
+
+
+def match_components(model: ModelSpec, centre: Floats, points: Points, fit: Parameters) -> Integers:
+    """The order (N, G) of each draw's components in which they are nearest to the fit's.
+
+    The cost of a pairing is the Kullback–Leibler divergence from the fit's weighted component to
+    the draw's, so components that share a centre are told apart by their spread.
+    """
+    G, p = fit.means.shape
+    size = max(CHUNK_FLOATS // (G * p * (G + p) + point_bytes(model)), 1)
+    orders = []
+    for start in range(0, points.size, size):
+        costs = points.take(slice(start, start + size)).divergences(centre, fit)
+        orders.append(assign(costs, model.n_known)[0])
+        check_stop()
+    return np.concatenate(orders)

@@ -7,7 +7,7 @@ posterior draws are the plain posterior's that are separated.
 import numpy as np
 
 from bmaclust.model.family import family_of
-from bmaclust.model.points import Points, point_bytes
+from bmaclust.model.parameters import Points, point_bytes
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import CHUNK_FLOATS, Floats

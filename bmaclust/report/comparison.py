@@ -24,10 +24,9 @@ from bmaclust.result.groups import model_facts
 from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, findings_of, wrap
 from bmaclust.result.saved.upgrade import read_average
-from bmaclust.support.alerts import Finding, listing
+from bmaclust.support.alerts import Finding, Kind, listing
 from bmaclust.support.arrays import Integers
 from bmaclust.support.display import Block, Displayable, with_error, with_limits
-from bmaclust.support.kinds import Kind
 from bmaclust.weighting.results import describe_scale
 from bmaclust.weighting.scores import PREDICTIVE_METHODS
 

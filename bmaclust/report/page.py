@@ -26,10 +26,9 @@ from bmaclust.result.groups import model_facts
 from bmaclust.result.inference_data import Result, n_draws
 from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.result.saved.upgrade import read_average
-from bmaclust.support.alerts import listing
+from bmaclust.support.alerts import Kind, listing
 from bmaclust.support.display import Block, blocks_of, counted, short_count, telling_digits
 from bmaclust.support.files import HTML, check_format, replace_file
-from bmaclust.support.kinds import Kind
 from bmaclust.support.version import __version__
 
 # The browser sets the text of a figure, so that names in any script show. Ids are repeatable.

@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bmaclust.report.certainty import ball_table, certainty_blocks, doubt_of, losses_of
 from bmaclust.report.cluster_tables import (
     across,
+    ball_table,
+    certainty_blocks,
     classification_table,
+    doubt_of,
     level_lines,
     level_table,
+    losses_of,
     profile_table,
     relative_entropy,
     size_table,

@@ -15,9 +15,8 @@ from bmaclust.analysis.model_weights import EXACT_METHODS, DrawnWeights
 from bmaclust.result.clusters import clusters_of
 from bmaclust.result.groups import model_facts
 from bmaclust.result.inference_data import Result, findings_of
-from bmaclust.support.alerts import listing
+from bmaclust.support.alerts import Kind, listing
 from bmaclust.support.display import counted
-from bmaclust.support.kinds import Kind
 from bmaclust.weighting.contention import SETTLED
 
 # Weights are called the same if less than this share of them moves.

@@ -15,15 +15,13 @@ from bmaclust.data.dataset import Dataset
 from bmaclust.data.powers import Powers
 from bmaclust.data.views import PLAIN, POWER, Box, Scale, View
 from bmaclust.families.categorical.block import Categorical
-from bmaclust.model.block import ClusterBlock
+from bmaclust.model.block import ClusterBlock, Uniform
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.family import read_block
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.spec import ModelSpec
-from bmaclust.model.uniform import Uniform
-from bmaclust.result.categories import categories_of
 from bmaclust.result.inference_data import Result, n_draws
-from bmaclust.result.observed import labelled, observed_cases
+from bmaclust.result.observed import categories_of, labelled, observed_cases
 from bmaclust.support.arrays import Floats
 
 # The variables of a view, in the order of its records' fields. Each has its view's prefix.

@@ -7,10 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from bmaclust.averaging.averages import Average
-from bmaclust.averaging.credible_ball import CredibleBall
 from bmaclust.averaging.draws import ClusterDraws
 from bmaclust.averaging.reference import ALIGNED_ROWS, AlignedModels, noise_width
-from bmaclust.averaging.variation_of_information import Losses
+from bmaclust.averaging.variation_of_information import CredibleBall, Losses
 from bmaclust.averaging.window import Selection
 from bmaclust.data.dataset import Dataset
 from bmaclust.data.table import Table

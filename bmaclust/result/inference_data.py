@@ -19,9 +19,8 @@ import xarray as xr
 
 from bmaclust.model.prior import Prior
 from bmaclust.result.indexes import decode_labels, simplify_labels
-from bmaclust.support.alerts import Finding
+from bmaclust.support.alerts import Finding, Kind
 from bmaclust.support.arrays import Floats
-from bmaclust.support.kinds import Kind
 from bmaclust.support.version import __version__
 
 # Raise this when a saved result changes meaning, and migrate the older ones in upgrade.py.

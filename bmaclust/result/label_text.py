@@ -16,8 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.support.alerts import warn
-from bmaclust.support.kinds import Kind
+from bmaclust.support.alerts import Kind, warn
 
 # Types that their own text restores.
 FROM_TEXT: dict[str, type] = {"decimal": Decimal, "uuid": uuid.UUID, "complex": complex}

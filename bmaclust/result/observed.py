@@ -1,5 +1,6 @@
 """The groups of a result that hold its table, and those that ArviZ sets beside the table."""
 
+import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,13 +9,47 @@ import pandas as pd
 import xarray as xr
 
 from bmaclust.data.cases import Cases
-from bmaclust.data.categories import Codes
+from bmaclust.data.categories import NO_CATEGORIES, Categories, Codes
 from bmaclust.data.table import Table
 from bmaclust.model.mixture import Mixture
-from bmaclust.result.categories import ATTRIBUTE, categories_of, category_labels, write_categories
 from bmaclust.result.indexes import coordinate, simplify_labels
 from bmaclust.result.inference_data import Result
+from bmaclust.result.label_text import describe_type, tag, typed_index, untag
 from bmaclust.support.arrays import Floats, Integers
+
+# The attribute that holds them, of each group with the dimension ``level`` or ``categorical``.
+ATTRIBUTE = "categories"
+
+
+def write_categories(categories: Categories) -> str:
+    """JSON text of the columns and their levels. It is empty if there are none."""
+    indexes = [
+        [describe_type(index), [tag(label) for label in index]]
+        for index in (categories.header, *categories.levels, *categories.unfitted)
+    ]
+    return json.dumps([categories.places, *indexes]) if categories else ""
+
+
+def read_categories(text: Any) -> Categories:
+    """Undo `write_categories`."""
+    if not text:
+        return NO_CATEGORIES
+    places, *indexes = json.loads(text)
+    header, *levels = (typed_index(list(map(untag, labels)), kind) for kind, labels in indexes)
+    return Categories(
+        header, tuple(places), tuple(levels[: len(places)]), tuple(levels[len(places) :])
+    )
+
+
+def categories_of(group: xr.Dataset) -> Categories:
+    """The categorical columns of the table that a group describes."""
+    return read_categories(group.attrs.get(ATTRIBUTE))
+
+
+def category_labels(categories: Categories) -> dict[str, pd.Index]:
+    """The coordinates of the dimensions ``categorical`` and ``level``."""
+    return {"categorical": categories.columns, "level": pd.Index(categories.names)}
+
 
 PREDICTIVE_STREAM = 7
 

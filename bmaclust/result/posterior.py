@@ -22,12 +22,12 @@ from bmaclust.model.mixture import Mixture
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.sampling import Sampled
-from bmaclust.result.categories import categories_of
 from bmaclust.result.ensembles import parameter_variables
 from bmaclust.result.groups import average_result
 from bmaclust.result.indexes import coordinate, read_index
 from bmaclust.result.inference_data import Result, convergence, describe
 from bmaclust.result.observed import (
+    categories_of,
     class_positions,
     labelled,
     log_likelihood_group,
@@ -36,9 +36,8 @@ from bmaclust.result.observed import (
     predictive_groups,
     table_group,
 )
-from bmaclust.support.alerts import warn
+from bmaclust.support.alerts import Kind, warn
 from bmaclust.support.arrays import TINY, Floats
-from bmaclust.support.kinds import Kind
 from bmaclust.support.parallel.workers import Workers
 
 # The limits that Vehtari et al. (2021) recommend.

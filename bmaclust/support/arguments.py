@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bmaclust.support.alerts import listing, warn
-from bmaclust.support.kinds import Kind
+from bmaclust.support.alerts import Kind, listing, warn
 
 
 class Default:

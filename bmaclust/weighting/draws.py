@@ -7,8 +7,7 @@ import numpy as np
 
 from bmaclust.model.draws import Draws, KeptDraws
 from bmaclust.model.mixture import Mixture
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import Points
+from bmaclust.model.parameters import Parameters, Points
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.sampling import draw_separated, systematic_choices
 from bmaclust.support.arrays import Integers

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from bmaclust.model.points import Points
+from bmaclust.model.parameters import Points
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Floats
 

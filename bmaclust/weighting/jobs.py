@@ -10,8 +10,7 @@ from bmaclust.em.kernels.partitions import partition_by_centres
 from bmaclust.em.results import FittedGrid
 from bmaclust.em.starts import LLOYD_PASSES, distinct_partitions
 from bmaclust.model.family import family_of
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import Points, join_points
+from bmaclust.model.parameters import Parameters, Points, join_points
 from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
 from bmaclust.model.resolution import ROUNDING_VARIANCE
 from bmaclust.model.spec import ModelSpec

@@ -14,8 +14,7 @@ from scipy.optimize import minimize
 
 from bmaclust.model.chart import Chart, DensityTerms
 from bmaclust.model.family import family_of
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import Points, join_points
+from bmaclust.model.parameters import Parameters, Points, join_points
 from bmaclust.model.target import Target
 from bmaclust.support.arrays import LOG_TWO_PI, Floats
 from bmaclust.weighting.estimates import Attempt, Estimate, no_estimate

@@ -10,8 +10,7 @@ import numpy as np
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import Feature, ModelSpec, require_support
-from bmaclust.support.alerts import listing, warn
-from bmaclust.support.kinds import Kind
+from bmaclust.support.alerts import Kind, listing, warn
 from bmaclust.support.parallel.workers import Workers, count_threads
 from bmaclust.weighting.bridge.nuts import estimate_by_nuts
 from bmaclust.weighting.contention import Contention

@@ -10,12 +10,11 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
-from bmaclust.model.points import Points
+from bmaclust.model.parameters import Points
 from bmaclust.model.rows import lay_out_rows
 from bmaclust.model.spec import ModelSpec
-from bmaclust.support.alerts import listing, warn
+from bmaclust.support.alerts import Kind, listing, warn
 from bmaclust.support.arrays import Floats
-from bmaclust.support.kinds import Kind
 from bmaclust.support.limits import require_memory
 from bmaclust.support.parallel.interrupt import check_stop
 from bmaclust.weighting.bridge.sampling import SAMPLE_SIZE

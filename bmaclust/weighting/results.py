@@ -8,12 +8,11 @@ from scipy.special import softmax
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.model.draws import KeptDraws
-from bmaclust.model.points import Points
+from bmaclust.model.parameters import Points
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
-from bmaclust.support.alerts import listing, warn
+from bmaclust.support.alerts import Kind, listing, warn
 from bmaclust.support.arrays import Floats
-from bmaclust.support.kinds import Kind
 from bmaclust.weighting.contention import Contention, weight_limits
 from bmaclust.weighting.estimates import Estimate, Known, estimates_of
 from bmaclust.weighting.scores import Score, Scores

@@ -5,7 +5,7 @@ evidence(δ) = evidence(0) × P(separated | data) / P(separated)
 
 import numpy as np
 
-from bmaclust.model.points import Points
+from bmaclust.model.parameters import Points
 from bmaclust.model.target import Target
 from bmaclust.posterior.separation import separations
 from bmaclust.support.arrays import Floats

@@ -7,7 +7,7 @@ unbiased for the evidence, and the error comes from the spread of independent ru
 import numpy as np
 from scipy.special import logsumexp
 
-from bmaclust.model.points import Points, point_bytes
+from bmaclust.model.parameters import Points, point_bytes
 from bmaclust.model.rows import lay_out_rows
 from bmaclust.model.target import Target
 from bmaclust.posterior.sampling import systematic_choices

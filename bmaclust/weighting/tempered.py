@@ -12,8 +12,8 @@ import numpy as np
 
 from bmaclust.em.results import CLEAR_LEAD, FittedGrid
 from bmaclust.model.spec import ModelSpec
+from bmaclust.support.alerts import Kind
 from bmaclust.support.arrays import TINY, Floats, Integers
-from bmaclust.support.kinds import Kind
 from bmaclust.weighting.scores import Scores, bic_scores
 
 # Times BIC's penalty. Divided by n, the penalty itself would let overfitted models crowd the rest.

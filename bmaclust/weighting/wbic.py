@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bmaclust.model.points import join_points
+from bmaclust.model.parameters import join_points
 from bmaclust.weighting.bridge.meng_wong import BATCHES, sum_variance
 from bmaclust.weighting.estimates import Attempt, Estimate
 from bmaclust.weighting.jobs import EvidenceData, Job, check_floor, start_chains

@@ -7,7 +7,7 @@ from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import bmaclust as bc
-from bmaclust.analysis.influence import influences, row_scores
+from bmaclust.analysis.relation_errors import influences, row_scores
 from bmaclust.model.mixture import Mixture
 from bmaclust.result.fits import fitted_model
 from tests.helpers import blobs, labels_of, memberships_of, mixture_of

@@ -15,12 +15,12 @@ import bmaclust as bc
 from bmaclust.model.chart import DensityTerms
 from bmaclust.model.family import family_of
 from bmaclust.model.mixture import Mixture, evaluate
-from bmaclust.model.points import join_points, point_bytes
+from bmaclust.model.parameters import join_points, point_bytes
 from bmaclust.model.prior import resolve_prior
 from bmaclust.model.spec import FAMILIES, WITH_CATEGORIES
 from bmaclust.model.target import centre_data
 from bmaclust.posterior.floor import posterior_floor
-from bmaclust.posterior.relabelling import match_components
+from bmaclust.posterior.sampling import match_components
 from bmaclust.result.fits import fitted_model
 
 NUMBERS, LEVELS = list("abcde"), ["u", "v", "w"]

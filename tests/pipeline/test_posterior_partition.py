@@ -11,8 +11,11 @@ from sklearn.metrics import adjusted_rand_score, mutual_info_score
 import bmaclust as bc
 from bmaclust.averaging.ari import contingency
 from bmaclust.averaging.averages import compare_clusters
-from bmaclust.averaging.credible_ball import credible_ball
-from bmaclust.averaging.variation_of_information import Losses, variation_of_information
+from bmaclust.averaging.variation_of_information import (
+    Losses,
+    credible_ball,
+    variation_of_information,
+)
 from bmaclust.data.cases import Cases
 from bmaclust.pipeline.supplied import Supplied
 from tests.helpers import (

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
 import bmaclust as bc
-from bmaclust.posterior.relabelling import match_components
+from bmaclust.posterior.sampling import match_components
 from bmaclust.support.assignment import assign
 from tests.helpers import make_target, mixture_of
 

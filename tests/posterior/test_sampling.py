@@ -15,7 +15,7 @@ from bmaclust.families.gaussian.gibbs import GaussianTarget
 from bmaclust.families.gaussian.kernels.gibbs import draw_turn
 from bmaclust.families.gaussian.prior import draw_prior
 from bmaclust.families.shared.block import Gaussian
-from bmaclust.model.points import join_points
+from bmaclust.model.parameters import join_points
 from bmaclust.model.target import centre_data
 from bmaclust.support.jit import OPTIONS
 from tests.helpers import CASES, TINY_PRIOR, allow, blobs, make_target, run_python, scipy_terms

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bmaclust as bc
-from bmaclust.analysis.influence import row_scores
+from bmaclust.analysis.relation_errors import row_scores
 from bmaclust.cli.main import main
 from bmaclust.data.cases import Cases
 from bmaclust.model.mixture import Mixture

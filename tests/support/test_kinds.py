@@ -4,8 +4,7 @@ import pickle
 import warnings
 
 import bmaclust as bc
-from bmaclust.support.alerts import warn
-from bmaclust.support.kinds import Kind
+from bmaclust.support.alerts import Kind, warn
 from bmaclust.support.parallel.workers import interruptibly
 
 

@@ -16,8 +16,7 @@ from bmaclust.families.shared.kernels.memberships import DRAWING, EXPECTING, SCO
 from bmaclust.families.shared.numeric_part import Passes
 from bmaclust.families.shared.prior import HEADROOM, draw_diagonal, log_constant, redraw_volumes
 from bmaclust.model.mixture import evaluate
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import join_points
+from bmaclust.model.parameters import Parameters, join_points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import Rows
 from bmaclust.model.runs import LOG_LIKELIHOOD

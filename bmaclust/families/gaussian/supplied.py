@@ -17,9 +17,8 @@ from bmaclust.model.parameters import Parameters
 from bmaclust.model.resolution import MIN_VARIANCE, ScaleRows
 from bmaclust.model.runs import Cause
 from bmaclust.model.spec import Feature, ModelSpec, model_grid, require_support
-from bmaclust.support.alerts import listing, warn
+from bmaclust.support.alerts import Kind, listing, warn
 from bmaclust.support.arrays import Floats
-from bmaclust.support.kinds import Kind
 
 KEYS = ("structure", "weights", "means", "covariances")
 

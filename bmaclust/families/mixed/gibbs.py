@@ -15,8 +15,7 @@ from bmaclust.families.mixed.starts import joint_coordinates, level_scores
 from bmaclust.families.shared.kernels.memberships import DRAWING, EXPECTING, SCORING
 from bmaclust.families.shared.numeric_part import NumericPart, Passes
 from bmaclust.model.mixture import evaluate
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import join_points
+from bmaclust.model.parameters import Parameters, join_points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import Rows, lay_out_rows
 from bmaclust.model.spec import ModelSpec

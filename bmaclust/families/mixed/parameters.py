@@ -12,8 +12,7 @@ import numpy as np
 from bmaclust.data.views import Scale
 from bmaclust.families.categorical.block import Categorical
 from bmaclust.model.block import ClusterBlock
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import Points
+from bmaclust.model.parameters import Parameters, Points
 from bmaclust.support.arrays import TINY, Floats, Integers
 
 

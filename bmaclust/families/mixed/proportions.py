@@ -7,8 +7,7 @@ from bmaclust.families.categorical.prior import draw_dirichlets, log_dirichlets
 from bmaclust.families.shared.numeric_part import Passes
 from bmaclust.families.shared.parameters import NormalPoints
 from bmaclust.model.chart import Chart, DensityTerms, contrasts
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import Points
+from bmaclust.model.parameters import Parameters, Points
 from bmaclust.model.rows import Rows
 from bmaclust.model.runs import N_SCORES
 from bmaclust.support.arrays import TINY, Booleans, Floats, Integers

@@ -5,8 +5,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import P, Points
+from bmaclust.model.parameters import P, Parameters, Points
 from bmaclust.model.rows import Rows
 from bmaclust.support.arrays import Booleans, Floats, Integers
 

@@ -9,8 +9,7 @@ import numpy as np
 from bmaclust.data.views import Scale
 from bmaclust.families.shared.block import Gaussian
 from bmaclust.model.block import ClusterBlock
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import Points
+from bmaclust.model.parameters import Parameters, Points
 from bmaclust.support.arrays import Floats, Integers
 
 # Keeps a covariance that is singular to within rounding, as a prior draw can be, invertible.

@@ -24,10 +24,9 @@ from bmaclust.report.plots.style import (
     is_narrow,
     plain,
 )
-from bmaclust.result.categories import categories_of
 from bmaclust.result.clusters import row_counts
 from bmaclust.result.inference_data import Result, n_draws
-from bmaclust.result.observed import observed_cases, table_group
+from bmaclust.result.observed import categories_of, observed_cases, table_group
 from bmaclust.support.arguments import check_probability
 from bmaclust.support.arrays import TINY, Floats
 

@@ -17,10 +17,9 @@ from bmaclust.report.plots.style import (
     get_axes,
     plain,
 )
-from bmaclust.result.categories import categories_of
 from bmaclust.result.clusters import clusters_of, label_positions, row_counts
 from bmaclust.result.inference_data import Result
-from bmaclust.result.observed import table_group
+from bmaclust.result.observed import categories_of, table_group
 from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.alerts import listing
 

@@ -25,19 +25,17 @@ from bmaclust.families.mixed.parameters import MixedParameters, MixedPoints
 from bmaclust.families.mixed.proportions import only_proportions
 from bmaclust.families.shared.parameters import DiagonalParameters, GaussianParameters, NormalPoints
 from bmaclust.model.draws import KeptDraws
-from bmaclust.model.parameters import Parameters
-from bmaclust.model.points import Points
+from bmaclust.model.parameters import Parameters, Points
 from bmaclust.model.prior import Prior
 from bmaclust.model.runs import Cause
 from bmaclust.model.spec import ModelSpec
-from bmaclust.result.categories import read_categories, write_categories
 from bmaclust.result.inference_data import Result, describe, read_result
 from bmaclust.result.label_text import describe_type, tag, typed_index, untag
+from bmaclust.result.observed import read_categories, write_categories
 from bmaclust.result.saved.netcdf import Row, Tables, pack_rows, unpack_rows
 from bmaclust.result.saved.old_formats import format_2_tables
-from bmaclust.support.alerts import Finding
+from bmaclust.support.alerts import Finding, Kind
 from bmaclust.support.arrays import read_only
-from bmaclust.support.kinds import Kind
 from bmaclust.weighting.estimates import (
     ERRORS_TO_BOUND,
     Attempt,

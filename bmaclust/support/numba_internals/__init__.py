@@ -6,8 +6,7 @@ If the check fails, `USABLE` is False, and `jit` and `lanes` keep to numba's pub
 import numba
 import numpy as np
 
-from bmaclust.support.alerts import warn
-from bmaclust.support.kinds import Kind
+from bmaclust.support.alerts import Kind, warn
 
 # A later numba must first pass a trial compilation, which adds about half a second to the import.
 NEWEST_TESTED = (0, 68)

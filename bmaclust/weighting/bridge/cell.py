@@ -3,7 +3,7 @@
 import numpy as np
 
 from bmaclust.model.family import family_of
-from bmaclust.model.points import Points, point_bytes
+from bmaclust.model.parameters import Points, point_bytes
 from bmaclust.support.arrays import Booleans, Floats
 from bmaclust.weighting.bridge.annealing import PILOT_PARTICLES, Path, anneal
 from bmaclust.weighting.bridge.density import Density

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from bmaclust.model.chart import Chart, DensityTerms
-from bmaclust.model.points import Points
+from bmaclust.model.parameters import Points
 from bmaclust.model.target import Target
 from bmaclust.support.arrays import Floats
 

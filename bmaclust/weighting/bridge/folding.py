@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bmaclust.model.family import family_of
-from bmaclust.model.points import Points
+from bmaclust.model.parameters import Points
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Booleans, Floats, Integers
 from bmaclust.support.assignment import new_assignment

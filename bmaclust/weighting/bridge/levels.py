@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.model.points import Points, join_points, point_bytes
+from bmaclust.model.parameters import Points, join_points, point_bytes
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.weighting.bridge.density import Density

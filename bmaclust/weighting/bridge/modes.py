@@ -12,7 +12,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
 from bmaclust.model.family import family_of
-from bmaclust.model.points import Points
+from bmaclust.model.parameters import Points
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import LOG_TWO_PI, TINY, Floats, Integers
 from bmaclust.weighting.bridge.density import Density

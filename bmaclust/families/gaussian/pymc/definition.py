@@ -16,12 +16,12 @@ from bmaclust.families.gaussian.coordinates import (
 )
 from bmaclust.families.gaussian.parameters import GaussianPoints, as_points
 from bmaclust.families.gaussian.prior import shape_scale
-from bmaclust.families.gaussian.pymc.formulas import cubic_inverse
-from bmaclust.families.gaussian.pymc.operations import (
+from bmaclust.families.gaussian.pymc.formulas import (
     CubicJacobian,
     CubicMap,
     HaarDensity,
     Whiteners,
+    cubic_inverse,
 )
 from bmaclust.families.gaussian.pymc.variables import free_shapes, mixtures_at
 from bmaclust.families.gaussian.structures import copies_of, letters_of
