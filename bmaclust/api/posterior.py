@@ -21,7 +21,7 @@ from bmaclust.model.spec import (
     require_identified,
     require_support,
 )
-from bmaclust.posterior.pymc.model import origin_of, signature_of, unconstrain
+from bmaclust.posterior.pymc.variables import origin_of, signature_of, unconstrain
 from bmaclust.posterior.sampling import sample_fit
 from bmaclust.result.fits import Fit, fitted_model
 from bmaclust.result.inference_data import describe, unwrap, wrap

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bmaclust.custom.components import name_of, own_fits, restore_code
-from bmaclust.posterior.pymc.model import origin_of
+from bmaclust.posterior.pymc.variables import origin_of
 from bmaclust.report.comparison import Comparison, named_results, subject_of
 from bmaclust.result.evidence import Evidence, grid_evidence
 from bmaclust.result.fits import Fits, fitted_grid

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bmaclust.custom.user_model import UserModel
 from bmaclust.data.dataset import Dataset
 from bmaclust.families.gaussian.parameters import as_points, constraint_gap
 from bmaclust.families.gaussian.pymc.variables import free_shapes
@@ -21,8 +20,8 @@ from bmaclust.model.parameters import Parameters, Points
 from bmaclust.model.prior import Hyperparameters, Prior, resolve_prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import centre_data
-from bmaclust.posterior.pymc.model import signature_of
 from bmaclust.posterior.pymc.nuts import RENAMED, STATISTICS, shared_statistics
+from bmaclust.posterior.pymc.variables import signature_of
 from bmaclust.posterior.sampling import Sampled, draw_separated, match_components
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import interruptibly
@@ -174,7 +173,7 @@ TESTED_DRAWS = 100
 TABLE_DIMENSIONS = ("obs", "feature", "feature_2", "level")
 
 
-def sample_user(user: UserModel, fit: Parameters, plan: ChainPlan, pointwise: bool) -> Sampled:
+def sample_user(user: "UserModel", fit: Parameters, plan: ChainPlan, pointwise: bool) -> Sampled:
     """Draws by NUTS from a fit, in the order of its components."""
     values: Values = {}
 
@@ -192,7 +191,7 @@ def sample_user(user: UserModel, fit: Parameters, plan: ChainPlan, pointwise: bo
     return interruptibly(_finish, user, kept, draws, fit, pointwise)
 
 
-def read_user_trace(user: UserModel, trace: Trace, pointwise: bool) -> Sampled:
+def read_user_trace(user: "UserModel", trace: Trace, pointwise: bool) -> Sampled:
     """A caller's draws, in the order of the likeliest: known classes, then the largest first."""
     values = trace.of_model(user)
     user.check_likelihood(values)
@@ -210,7 +209,7 @@ def _every(step: int, values: Values) -> Values:
 
 
 def _finish(
-    user: UserModel, values: Values, draws: Draws, fit: Parameters, pointwise: bool
+    user: "UserModel", values: Values, draws: Draws, fit: Parameters, pointwise: bool
 ) -> Sampled:
     """Relabel the draws, unless the prior tells the labels apart, and score them."""
     data, model, built = centre_data(user.data), user.model, user.built

@@ -30,9 +30,10 @@ from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import Target
 from bmaclust.posterior.pymc.graphs import PYTHON_MODE, Tensor, shape_of, stacked, without_c
-from bmaclust.posterior.pymc.model import define_model, origin_of
+from bmaclust.posterior.pymc.model import define_model
 from bmaclust.posterior.pymc.numpy_backend import numpy_function
 from bmaclust.posterior.pymc.sampler import ModelSampler
+from bmaclust.posterior.pymc.variables import origin_of
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.parallel.interrupt import check_stop
 

@@ -16,7 +16,7 @@ from bmaclust.model.parameters import Points
 from bmaclust.model.prior import resolve_prior
 from bmaclust.model.spec import ModelSpec, read_model
 from bmaclust.model.target import centre_data
-from bmaclust.posterior.pymc.model import signature_of
+from bmaclust.posterior.pymc.variables import signature_of
 from bmaclust.posterior.sampling import relabel_and_score
 from bmaclust.posterior.separation import separations
 from bmaclust.result.inference_data import Result, describe, wrap

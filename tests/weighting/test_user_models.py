@@ -18,7 +18,7 @@ from bmaclust.custom.user_model import UserModel
 from bmaclust.families.gaussian.structures import copies_of
 from bmaclust.model.prior import resolve_prior
 from bmaclust.posterior.pymc.graphs import PYTHON_MODE
-from bmaclust.posterior.pymc.model import unconstrain
+from bmaclust.posterior.pymc.variables import unconstrain
 from bmaclust.result.fits import fitted_grid, fitted_model
 from bmaclust.result.inference_data import Result, unwrap, wrap
 from bmaclust.weighting.methods import SamplingOptions

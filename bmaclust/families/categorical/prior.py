@@ -7,7 +7,7 @@ from bmaclust.data.categories import column_sums
 from bmaclust.model.definition import FreeVariable
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.pymc.model import simplex_coordinates
+from bmaclust.posterior.pymc.variables import simplex_coordinates
 from bmaclust.support.arrays import TINY, Floats
 
 

@@ -26,8 +26,8 @@ from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import Feature, ModelSpec
 from bmaclust.model.target import Target
-from bmaclust.posterior.pymc.model import proportion_values
 from bmaclust.posterior.pymc.nuts import run_nuts_in_chart
+from bmaclust.posterior.pymc.variables import proportion_values
 from bmaclust.support.arrays import Floats, Integers
 
 VARIABLES = NORMAL_VARIABLES | {

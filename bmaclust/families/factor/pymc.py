@@ -11,7 +11,7 @@ from bmaclust.families.shared.pymc import NormalDefinition
 from bmaclust.model.chart import contrasts
 from bmaclust.model.definition import Values
 from bmaclust.posterior.pymc.graphs import Tensor, product
-from bmaclust.posterior.pymc.model import weights_at
+from bmaclust.posterior.pymc.variables import weights_at
 
 
 class FactorDefinition(NormalDefinition):

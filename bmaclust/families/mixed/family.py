@@ -25,8 +25,8 @@ from bmaclust.model.parameters import Parameters, Points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import LATENT_CLASSES, Feature, ModelSpec, Structures
 from bmaclust.model.target import Centred, Target
-from bmaclust.posterior.pymc.model import PROPORTION_VARIABLES, proportion_values
 from bmaclust.posterior.pymc.nuts import run_nuts_in_chart
+from bmaclust.posterior.pymc.variables import PROPORTION_VARIABLES, proportion_values
 from bmaclust.support.arrays import Floats, Integers
 
 

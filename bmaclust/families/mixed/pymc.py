@@ -13,7 +13,8 @@ from bmaclust.model.definition import Definition, Values
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.pymc.graphs import Tensor
-from bmaclust.posterior.pymc.model import proportion_laws, weights_at
+from bmaclust.posterior.pymc.model import proportion_laws
+from bmaclust.posterior.pymc.variables import weights_at
 
 
 class MixedDefinition(Definition):

@@ -13,7 +13,7 @@ from bmaclust.families.shared.parameters import NormalPoints
 from bmaclust.model.definition import FreeVariable
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.pymc.model import PROPORTION_VARIABLES
+from bmaclust.posterior.pymc.variables import PROPORTION_VARIABLES
 from bmaclust.support.arrays import LOG_TWO_PI, TINY, Floats
 
 # A start that lies below the floor is lifted to this multiple of it.

@@ -27,8 +27,8 @@ from bmaclust.families.gaussian.structures import copies_of, letters_of
 from bmaclust.families.shared.parameters import GaussianParameters
 from bmaclust.model.prior import resolve_prior
 from bmaclust.posterior.pymc.graphs import PYTHON_MODE
-from bmaclust.posterior.pymc.model import unconstrain
 from bmaclust.posterior.pymc.operations import EXPAND
+from bmaclust.posterior.pymc.variables import unconstrain
 from bmaclust.result.fits import fitted_model
 from bmaclust.result.inference_data import unwrap
 from tests.helpers import (

@@ -26,8 +26,8 @@ from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import centre_data
-from bmaclust.posterior.pymc.model import options_in_use, unconstrain
 from bmaclust.posterior.pymc.nuts import sample_density, shared_statistics
+from bmaclust.posterior.pymc.variables import options_in_use, unconstrain
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import interruptibly
 

@@ -37,7 +37,7 @@ from bmaclust.model.chart import contrasts
 from bmaclust.model.definition import FreeVariable
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.pymc.model import proportion_values
+from bmaclust.posterior.pymc.variables import proportion_values
 from bmaclust.support.arrays import Floats
 from bmaclust.support.assignment import assign
 
