@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.analysis.merging import merge_clusters
-from bmaclust.averaging.coclustering import coclustering_matrix
+from bmaclust.analysis.merging import CRITERIA, merge_clusters
 from bmaclust.averaging.consensus import METHODS, find_consensus
-from bmaclust.averaging.hierarchy import CRITERIA
+from bmaclust.averaging.variation_of_information import coclustering_matrix
 from bmaclust.data.labels import read_partitions, read_weights
 from bmaclust.em.results import FittedGrid
 from bmaclust.pipeline.average import average_fits

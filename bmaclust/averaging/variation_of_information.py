@@ -1,12 +1,13 @@
 """The partition with the least expected variation of information, and its credible ball.
 
-With S = Σ_k w_k Z_k Z_kᵀ, the probability that two rows share a cluster, the loss is Wade and
-Ghahramani's (2018) bound, the mean over rows of log n_c(i) − 2 log Σ_{j in c(i)} S_ij. The
-candidates are the cuts of an average-link tree on 1 − S. The ball says how far the posterior
-strays from the one that is chosen.
+The co-clustering matrix S = Σ_k w_k Z_k Z_kᵀ is the probability that two rows share a cluster.
+It needs no reference and no matching. The loss is Wade and Ghahramani's (2018) bound, the mean over
+rows of log n_c(i) − 2 log Σ_{j in c(i)} S_ij. The candidates are the cuts of an average-link tree
+on 1 − S. The ball says how far the posterior strays from the one that is chosen.
 """
 
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,34 @@ from scipy.special import entr
 
 from bmaclust.averaging.alignment import soft_shares
 from bmaclust.averaging.ari import contingency
-from bmaclust.averaging.coclustering import coclustering_matrix
 from bmaclust.data.cases import Cases
 from bmaclust.model.mixture import Mixture
 from bmaclust.support.arrays import TINY, Floats, Integers
+from bmaclust.support.limits import require_memory, require_within
+
+# The matrix of this many rows takes 3.2 GB.
+MAX_COCLUSTERING_ROWS = 20_000
+# It is filled in bands of rows, and from batches of models, since there may be thousands of draws.
+BAND_ROWS, BATCH_MODELS = 256, 128
+
+
+def coclustering_matrix(memberships: Iterable[Floats], weights: Floats, n_rows: int) -> Floats:
+    """Σ_k w_k Z_k Z_kᵀ, with ones on the diagonal."""
+    remedy = "Choose some with rows=, or use bc.consensus, which needs no such matrix."
+    n_bytes, band = 8 * n_rows**2, 8 * n_rows * BAND_ROWS
+    require_within(n_rows, MAX_COCLUSTERING_ROWS, "rows of a co-clustering matrix", n_bytes, remedy)
+    require_memory(n_bytes + band, f"The co-clustering matrix of {n_rows:,} rows", remedy)
+    roots = (np.sqrt(w) * z for w, z in zip(weights, memberships, strict=True))
+    matrix = np.zeros((n_rows, n_rows))
+    while batch := list(islice(roots, BATCH_MODELS)):
+        stacked = np.hstack(batch)
+        stacked[stacked < 1e-30] = 0  # Their products would be subnormal, which is slow.
+        for start in range(0, n_rows, BAND_ROWS):
+            matrix[start : start + BAND_ROWS] += stacked[start : start + BAND_ROWS] @ stacked.T
+    np.minimum(matrix, 1, out=matrix)
+    np.fill_diagonal(matrix, 1)
+    return matrix
+
 
 MOST_CLUSTERS = 15
 # S is formed for at most this many rows. They hold five rows of a cluster with 0.5% of the data.

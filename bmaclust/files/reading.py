@@ -14,9 +14,15 @@ import pandas as pd
 from bmaclust.data.columns import looks_like_serial_number
 from bmaclust.data.numbers import is_missing, mostly_dates
 from bmaclust.files.archives import read_unpacked
-from bmaclust.files.columns import MissingCodes, read_columns
+from bmaclust.files.columns import (
+    MissingCodes,
+    is_labelled,
+    read_classes,
+    read_columns,
+    read_ids,
+    read_levels,
+)
 from bmaclust.files.layout import Sheet, find_table
-from bmaclust.files.levels import is_labelled, read_classes, read_ids, read_levels
 from bmaclust.files.text import read_text
 from bmaclust.files.typed import as_cells, as_numbers, find_format, read_typed
 from bmaclust.files.workbooks import XLS, ZIP, read_workbook

@@ -6,8 +6,7 @@ from itertools import compress
 import numpy as np
 import xarray as xr
 
-from bmaclust.averaging.averages import Average
-from bmaclust.averaging.draws import ClusterDraws, average_draws
+from bmaclust.averaging.averages import Average, ClusterDraws, average_draws
 from bmaclust.averaging.reference import AlignedModels
 from bmaclust.averaging.window import Selection, normalize
 from bmaclust.checks.average import draw_findings

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
-from bmaclust.averaging.coclustering import coclustering_matrix
+from bmaclust.averaging.variation_of_information import coclustering_matrix
 from bmaclust.result.ensembles import member_memberships, predicts_by_draws
 from bmaclust.result.indexes import coordinate, read_index
 from bmaclust.result.inference_data import Result

@@ -12,8 +12,7 @@ from bmaclust.averaging.reference import ALIGNED_ROWS
 from bmaclust.custom.components import OwnComponents
 from bmaclust.data.cases import Cases
 from bmaclust.data.dataset import Dataset
-from bmaclust.data.powers import Powers
-from bmaclust.data.views import PLAIN, POWER, Box, Scale, View
+from bmaclust.data.views import PLAIN, POWER, Box, Powers, Scale, View
 from bmaclust.families.categorical.block import Categorical
 from bmaclust.model.block import ClusterBlock, Uniform
 from bmaclust.model.ensemble import Ensemble

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bmaclust.averaging.averages import Average
-from bmaclust.averaging.draws import ClusterDraws
+from bmaclust.averaging.averages import Average, ClusterDraws
 from bmaclust.averaging.reference import ALIGNED_ROWS, AlignedModels, noise_width
 from bmaclust.averaging.variation_of_information import CredibleBall, Losses
 from bmaclust.averaging.window import Selection

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bmaclust.averaging.averages import average_memberships
-from bmaclust.averaging.draws import average_draws
+from bmaclust.averaging.averages import average_draws, average_memberships
 from bmaclust.averaging.reference import align_models
 from bmaclust.averaging.window import select
 from bmaclust.custom.components import OwnParameters

@@ -9,7 +9,7 @@ from scipy.spatial.distance import squareform
 from sklearn.metrics import adjusted_rand_score as ari
 
 import bmaclust as bc
-from bmaclust.averaging.hierarchy import confusions
+from bmaclust.analysis.merging import confusions
 from tests.helpers import NOT_SETTLED, allow, labels_of, memberships_of, run_r
 from tests.shared import load_data
 

@@ -197,7 +197,7 @@ def test_draws_average_to_the_clustering_and_follow_the_weights(iris, iris_fits)
 
 
 def test_draws_for_large_data_keep_the_uncertain_rows(monkeypatch):
-    monkeypatch.setattr("bmaclust.averaging.draws.MOST_MEMBERSHIP_BYTES", 8 * 50 * 2 * 10)
+    monkeypatch.setattr("bmaclust.averaging.averages.MOST_MEMBERSHIP_BYTES", 8 * 50 * 2 * 10)
     fits = bc.fit(blobs(200, 2, gap=2.5)[0], 2, "EEE")
     with pytest.warns(bc.BMAWarning, match="10 most uncertain rows"):
         result = bc.average(fits, draws=50)

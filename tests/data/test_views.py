@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 import bmaclust as bc
 from bmaclust.data.dataset import prepare
-from bmaclust.data.powers import fit_powers
+from bmaclust.data.views import fit_powers
 from tests.helpers import TOP_OF_RANGE, allow, blobs, memberships_of
 
 BOTH = {"transforms": ("none", "power")}

@@ -124,5 +124,5 @@ def test_a_partitioner_gives_the_same_answer_in_its_own_process(method, monkeypa
     partitions = np.random.default_rng(0).integers(3, size=(4, 60))
     here = bc.consensus(partitions, method)
     for limit in ("QUICK_EDGES", "QUICK_INCIDENCES"):
-        monkeypatch.setattr(f"bmaclust.averaging.partitioners.{limit}", 0)
+        monkeypatch.setattr(f"bmaclust.averaging.consensus.{limit}", 0)
     np.testing.assert_array_equal(bc.consensus(partitions, method), here)

@@ -15,9 +15,8 @@ import xarray as xr
 
 from bmaclust.custom.components import OwnDraws, OwnParameters
 from bmaclust.data.dataset import Dataset
-from bmaclust.data.powers import Powers
 from bmaclust.data.table import Table
-from bmaclust.data.views import Box, Scale, View
+from bmaclust.data.views import Box, Powers, Scale, View
 from bmaclust.em.results import FittedGrid, Outcome
 from bmaclust.families.factor.parameters import FactorParameters, FactorPoints
 from bmaclust.families.gaussian.parameters import GaussianPoints
