@@ -10,7 +10,6 @@ import pandas as pd
 from bmaclust.averaging.ari import adjusted_rand_index, contingency
 from bmaclust.averaging.averages import DISSOLVED
 from bmaclust.checks.fits import could_fit_more
-from bmaclust.checks.latent_classes import not_identified
 from bmaclust.checks.table import LEAST_ROWS, drop_remedy, is_tied, name_columns
 from bmaclust.data.dataset import Dataset
 from bmaclust.em.results import CLEAR_LEAD, FittedGrid
@@ -64,7 +63,7 @@ def with_findings(
     facts, found = model_facts(result), list(known)
     found += _unconverged(facts)
     if grid is not None and Kind.NOT_IDENTIFIED not in dict(known):
-        found += not_identified(grid, facts.index[facts["weight"] >= NOTABLE_DISSENT].tolist())
+        found += _not_identified(facts, grid)
     if grid is not None and result.attrs["weights"] in ("bic", "tempered"):
         found += _few_rows(result, grid)
     if data is not None and data.size >= LEAST_ROWS:
@@ -130,6 +129,15 @@ def _few_rows(result: Result, grid: FittedGrid) -> Iterator[Finding]:
             f"{best}, has {best.n_parameters} parameters for {data.n_cells:,.0f} values; corrected "
             f'for that, it prefers {choice}. Pass weights="bicc", or give more rows.',
         )
+
+
+def _not_identified(facts: pd.DataFrame, grid: FittedGrid) -> Iterator[Finding]:
+    """Warn of the first heavy model that is not identified, whatever its BIC."""
+    heavy = set(facts.index[facts["weight"] >= NOTABLE_DISSENT])
+    for model in grid.outcomes:
+        if model.name in heavy and (remark := model.family.why_not_unique(model)):
+            yield Finding(Kind.NOT_IDENTIFIED, f"{model}: {remark}")
+            return
 
 
 def _unconverged(facts: pd.DataFrame) -> Iterator[Finding]:

@@ -18,7 +18,6 @@ from bmaclust.data.dataset import FEW_LEVELS, Dataset
 from bmaclust.data.table import drop_hint
 from bmaclust.em.grid import FitOptions, fit_grid
 from bmaclust.em.results import CLEAR_LEAD, FittedGrid
-from bmaclust.families.categorical.identification import lack_of_uniqueness
 from bmaclust.model.spec import ModelSpec, distinct_model
 from bmaclust.support.alerts import Finding, Kind, listing
 from bmaclust.support.arrays import TINY, Floats, Integers
@@ -115,14 +114,6 @@ def hidden_classes(grid: FittedGrid) -> Iterator[Finding]:
     if G in bics and bics[more := min(bics, key=bics.__getitem__)] < bics[G] - CLEAR_LEAD:
         named = dict(zip(names[wide].tolist(), sizes[wide].tolist(), strict=True))
         yield _many_levels(data, named, f"BIC finds {G} where it would find {more} or more")
-
-
-def not_identified(grid: FittedGrid, names: list[str]) -> Iterator[Finding]:
-    """Warn of the first of these models whose classes are not identified, whatever its BIC."""
-    for model in (m for m in grid.outcomes if m.name in names and not m.n_columns):
-        if remark := lack_of_uniqueness(model):
-            yield Finding(Kind.NOT_IDENTIFIED, f"{model}: {remark}")
-            return
 
 
 def pair_residuals(cases: Cases, memberships: Floats) -> tuple[Floats, Floats]:

@@ -85,6 +85,10 @@ class Structures(ABC):
         """Why no number of rows could determine the model's parameters, or nothing."""
         return ""
 
+    def why_not_unique(self, model: "ModelSpec") -> str:
+        """Why other parameters fit as well, although the model can be fitted; or nothing."""
+        return ""
+
     @abstractmethod
     def point_size(self, model: "ModelSpec") -> int:
         """The number of floats that one posterior draw takes."""

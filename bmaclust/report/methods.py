@@ -70,6 +70,7 @@ def describe_methods(result: Result, comparisons: Sequence[Comparison] = ()) -> 
     leading = facts[facts["grid_weight"] >= min(LEAST_TELLING_WEIGHT, facts["grid_weight"].max())]
     is_sampled = attrs["weights"] in EXACT_METHODS
     compared = [own for comparison in comparisons for own in named_results(comparison).values()]
+    is_grid = "structure" in facts and "of_model" not in attrs
     prior = next(filter(None, map(_prior_of, [result, *compared])), None)
     text = render(
         "methods.txt",
@@ -81,7 +82,7 @@ def describe_methods(result: Result, comparisons: Sequence[Comparison] = ()) -> 
         variables=listing(counted(count, kind) for kind, count in variables.items() if count),
         has_levels=n_categorical > 0,
         total_weight=row_counts(result).sum(),
-        structures=listing(_structures(facts)) if "structure" in facts else "",
+        structures=listing(_structures(facts)) if is_grid else "",
         prior=prior,
         volume_share=VOLUME_SHARE,
         weighted_by=WEIGHTED_BY,
@@ -109,12 +110,11 @@ def _structures(facts: pd.DataFrame) -> Iterator[str]:
     for family in dict.fromkeys(FAMILIES[name] for name in mixtures["structure"]):
         own = mixtures[mixtures["structure"].isin(family.structures)]
         names = [name for name in family.structures if name in set(own["structure"])]
-        has_factors = "n_factors" in own and own["n_factors"].any()
-        kind = "factor-analytic" if has_factors else "Gaussian"
+        kind = "factor-analytic" if family.has_factors else "Gaussian"
         phrase = f"the {kind} covariance structure{'s' * (len(names) > 1)} {listing(names, 20)}"
         if len(names) == len(family.structures):
             phrase = f"all {len(names)} {kind} covariance structures"
-        if has_factors:
+        if family.has_factors:
             factors = _span(own["n_factors"], "factor")
             yield f"{phrase} with {factors} (McNicholas and Murphy, 2008)"
         else:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bmaclust.data.categories import by_column
 from bmaclust.data.dataset import Dataset
-from bmaclust.families.categorical.identification import too_many_classes
+from bmaclust.families.categorical.identification import lack_of_uniqueness, too_many_classes
 from bmaclust.families.categorical.prior import draw_level_prior, level_variables
 from bmaclust.families.mixed.chart import MixedChart
 from bmaclust.families.mixed.em import MixedFitting
@@ -67,6 +67,7 @@ class LatentClassFamily(CategoricalFamily):
 
     structures, first_seed = (LATENT_CLASSES,), 50
     fitting = MixedFitting(None)
+    why_not_unique = staticmethod(lack_of_uniqueness)
 
     def spread_parts(self, model: ModelSpec) -> list[tuple[int, int]]:
         """There are none without numeric columns."""

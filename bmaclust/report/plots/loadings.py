@@ -63,14 +63,14 @@ def _choose(source: Any) -> tuple[ModelSpec, Mixture, list[Any], list[str]]:
     """The model to show, its fit, the names of the columns, and those of its components."""
     if isinstance(source, Fit | Fits):
         for fit in map(fitted_model, [source] if isinstance(source, Fit) else source):
-            if fit.model.n_factors:
+            if fit.model.family.has_factors:
                 names = [f"component {g}" for g in range(fit.model.n_components)]
                 mixture = Mixture.of(fit.model, fit.mixture)
                 return fit.model, mixture, fit.data.table.columns.tolist(), names
     elif "n_factors" in (result := read_average(source)).groups["models"]:
         (models, fits), looks = used_models(result), cluster_looks(result)
         for model, mixture, shares in zip(models, fits.mixtures, fits.alignments, strict=True):
-            if model.n_factors:
+            if model.family.has_factors:
                 names = [f"cluster {looks[h].name}" for h in shares.argmax(axis=1)]
                 features = read_index(result.groups["models"], "feature").tolist()
                 return model, mixture, features, names[: model.n_components]

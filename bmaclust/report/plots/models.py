@@ -126,8 +126,9 @@ def plot_bic(
 
 def _draw_structure(ax: Any, structure: str, counts: list[int], models: pd.DataFrame) -> Any:
     """One structure's line, through its best model at each G."""
-    number = FAMILIES[structure].structures.index(structure)
-    if models["n_factors"].any():
+    family = FAMILIES[structure]
+    number = family.structures.index(structure)
+    if family.has_factors:
         _draw_digits(ax, counts, models, colour(number))
         return ax.plot(counts, models["bic"], ":", color=colour(number), linewidth=1.5)[0]
     # Neighbours in the list differ only in volume, and share a colour.
