@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from bmaclust.averaging.window import normalize
 from bmaclust.result.groups import model_facts
 from bmaclust.result.inference_data import Result
-from bmaclust.weighting.contention import ERROR_DRAWS, draw_weights, weight_limits
+from bmaclust.weighting.contention import draw_weights, weight_limits
 from bmaclust.weighting.estimates import ERRORS_TO_BOUND
 
 MODEL_KEYS = ("structure", "n_components", "n_factors", "transform", "noise", "build")
@@ -22,16 +22,21 @@ EXACT_METHODS = ("bridge", "smc")
 LEAST_TELLING_WEIGHT = 0.01
 
 
-def total_evidence(result: Result) -> float:
-    """The log of the mean evidence of the models that take weight, under their prior."""
+def total_evidence(result: Result) -> pd.Series:
+    """The log of the mean ``log_evidence`` of the models that take weight, under their prior.
+
+    The same mean of their bounds gives its ``lower`` and ``upper`` limits.
+    """
     facts = model_facts(result).query("grid_weight > 0")
-    return float(logsumexp(facts["log_evidence"] + np.log(facts["prior_probability"])))
+    logs = facts.reindex(columns=["lower", "log_evidence", "upper"])
+    logs = logs.where(np.isfinite(logs), logs["log_evidence"], axis=0)
+    return logs.add(np.log(facts["prior_probability"]), axis=0).apply(logsumexp)
 
 
 class DrawnWeights(NamedTuple):
     """Some weights, and draws of them (draw, ·) from the intervals of the log evidences.
 
-    If the weights were not sampled, every draw is the same.
+    If the weights were not sampled, they are their own only draw.
     """
 
     weights: pd.Series
@@ -42,25 +47,25 @@ class DrawnWeights(NamedTuple):
     def of(cls, result: Result, seed: int = 0) -> "DrawnWeights":
         """The weights of a result's models, over the whole grid."""
         facts = model_facts(result)
-        weights, draws = facts["grid_weight"], np.tile(facts["grid_weight"], (ERROR_DRAWS, 1))
+        weights = facts["grid_weight"]
         if "mcse" not in facts or facts["mcse"][weights > 0].isna().any():
-            return cls(weights, pd.DataFrame(draws, columns=facts.index), is_sampled=False)
+            return cls(weights, weights.to_frame().T, is_sampled=False)
         # A weight at a lower bound may have underflowed, and still be large at the upper one.
         is_counted = (facts["why_unused"] != facts["status"]) & (facts["prior_probability"] > 0)
         own = facts[(weights > 0) | (is_counted & (facts["status"] == "unreliable"))]
         if own["log_evidence"].isna().any():  # Pseudo-BMA has errors, but is no evidence.
             own = own[own["grid_weight"] > 0]
             values, reach = np.log(own["grid_weight"]), ERRORS_TO_BOUND * own["mcse"]
-            limits = np.array([values - reach, values, values + reach])
+            lower, upper = values - reach, values + reach
         else:
-            limits = own[["lower", "log_evidence", "upper"]].to_numpy().T
-            limits = np.where(np.isfinite(limits), limits, limits[1])
-            limits = limits + np.log(own["prior_probability"].to_numpy())
+            lower, values, upper = (
+                own[name] + np.log(own["prior_probability"])
+                for name in ("lower", "log_evidence", "upper")
+            )
         doubted = (own["status"] == "unreliable").to_numpy()
-        draws[:, facts.index.isin(own.index)] = draw_weights(
-            limits[0], limits[1], limits[2], doubted, seed
-        )[0]
-        return cls(weights, pd.DataFrame(draws, columns=facts.index), is_sampled=True)
+        drawn = draw_weights(lower.to_numpy(), values.to_numpy(), upper.to_numpy(), doubted, seed)
+        draws = pd.DataFrame(drawn[0], columns=own.index).reindex(columns=facts.index, fill_value=0)
+        return cls(weights, draws, is_sampled=True)
 
     def grouped(self, keys: pd.Series) -> "DrawnWeights":
         """The totals of the models that share a key, such as their number of components."""

@@ -25,7 +25,7 @@ from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, findings_of, wrap
 from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.alerts import Finding, Kind, listing
-from bmaclust.support.arrays import Integers
+from bmaclust.support.arrays import Booleans, Integers
 from bmaclust.support.display import Block, Displayable, with_error, with_limits
 from bmaclust.weighting.results import describe_scale
 from bmaclust.weighting.scores import PREDICTIVE_METHODS
@@ -38,7 +38,10 @@ SAME_CLUSTERING = 0.95
 # A weight with more error than this is printed with its interval.
 LARGE_ERROR = 0.05
 
-# The data conflict with a prior whose log evidence is this far below another's.
+# The mean log evidence is printed with its interval if that is wider than this.
+WIDE_EVIDENCE = 2.0
+
+# The data conflict with a prior whose interval of log evidence is this far below another's.
 # A change in the vagueness of a prior that covers the data costs a few units.
 CONFLICT = 10.0
 
@@ -104,7 +107,8 @@ class Comparison(Displayable):
             for name in ("se", "lower", "upper")
         )
         self.by_structure = weights.groupby(self._table["structure"], sort=False).sum()
-        self.log_evidence = pd.Series({name: total_evidence(r) for name, r in results.items()})
+        self._totals = pd.DataFrame({name: total_evidence(r) for name, r in results.items()}).T
+        self.log_evidence = self._totals["log_evidence"].rename(None)
         self.distance = self._pairwise(lambda a, b: weight_moved(results[a], results[b]))
         first = next(iter(results.values()))
         counts, (names, self._renumbered) = row_counts(first), _match_clusters(results)
@@ -114,7 +118,7 @@ class Comparison(Displayable):
         frame = pd.DataFrame(named, read_index(first.groups["clustering"], "obs"))
         self._labels, self.changed = labels, frame[np.ptp(list(labels.values()), axis=0) > 0]
         self.unresolved = unresolved_models(results)
-        self.verdict = self._verdict()
+        self.verdict = "\n\n".join(self._verdict())
         heaviest = weights.index[weights.max(axis=1) >= LEAST_TELLING_WEIGHT].tolist()
         self.unresolved |= dict.fromkeys(failed, heaviest)
 
@@ -154,84 +158,81 @@ class Comparison(Displayable):
     def _evidence_table(self, shown: pd.DataFrame) -> pd.DataFrame:
         names = list(self._results)
         cells = [
-            [
-                model,
-                *(with_error(row[f"log_evidence_{n}"], row[f"mcse_{n}"]) for n in names),
-            ]
+            [model, *(with_error(row[f"log_evidence_{n}"], row[f"mcse_{n}"]) for n in names)]
             for model, row in shown.iterrows()
         ]
-        cells.append(["mean of all models", *(f"{value:.1f}" for value in self.log_evidence)])
+        means = [
+            f"{value:.1f}" + f" ({with_limits(lower, upper)})" * (upper - lower > WIDE_EVIDENCE)
+            for lower, value, upper in self._totals.to_numpy().tolist()
+        ]
+        cells.append(["mean of all models", *means])
         return pd.DataFrame(cells, columns=["model", *names])
 
     def _conflicts(self) -> list[str]:
         if self._subject != "prior":
             return []
         gaps = self.log_evidence.max() - self.log_evidence
+        least_gaps = self._totals["lower"].max() - self._totals["upper"]
         return [
             f"The data conflict with the prior {name!r}: its log evidence is {gap:.0f} below that "
             f"of {gaps.idxmin()!r}. It puts little mass where the data lie, by being too narrow, "
             "too vague or misplaced, so do not trust the weights under it."
-            for name, gap in gaps[gaps > CONFLICT].items()
+            for name, gap in gaps[least_gaps > CONFLICT].items()
         ]
 
-    def _verdict(self) -> str:
+    def _verdict(self) -> list[str]:
+        """Paragraphs on the weights, on the clusters, and on what is still open."""
         failures = [f"There is no result by {name}. {why}" for name, why in self.failed.items()]
         if len(self._results) < 2:
-            return " ".join(["The comparison is inconclusive.", *failures])
+            return [" ".join(["The comparison is inconclusive.", *failures])]
         verdict = Verdict(self._results, self.unresolved, self._subject)
-        judged = (
-            f"The choice of {self._subject} {self._judge([side.name for side in verdict.sides])}"
-        )
-        sentences = [
-            *verdict.opening(),
-            *[judged] * (not verdict.is_inconclusive),
-            *verdict.closing(),
-        ]
-        return " ".join([*sentences, *failures])
+        judged = [] if verdict.is_inconclusive else self._judge(verdict)
+        paragraphs = verdict.opening(), judged, [*verdict.closing(), *failures]
+        return [" ".join(sentences) for sentences in paragraphs if sentences]
 
-    def _judge(self, names: list[str]) -> str:
-        """The rest of a sentence about whether the choice among these matters, and the reasons."""
+    def _judge(self, verdict: Verdict) -> list[str]:
+        """Whether the choice among the verdict's sides changes the clusters, and the reasons."""
+        names = [side.name for side in verdict.sides]
         moved = self.distance.loc[names, names].fillna(1).to_numpy().max()
         agreement = self.ari.loc[names, names].to_numpy().min()
         sizes = {name: clusters_of(self._results[name]).n_clusters for name in names}
         if len(set(sizes.values())) > 1:
-            counts = listing(f"{size} by {name}" for name, size in sizes.items())
-            verdict = f"matters on this data: the number of clusters is {counts}"
+            effect = f"matters on this data: the number of clusters is {verdict.by_each(sizes)}"
         elif agreement < SAME_CLUSTERING:
-            verdict = "matters on this data: the clusterings differ"
+            effect = "matters on this data: the clusterings differ"
         elif moved > SAME_WEIGHTS:
-            verdict = "changes which models are favoured, but hardly the clustering"
+            effect = "changes which models are favoured, but hardly the clustering"
         elif self._conflicts():
-            verdict = "changes the evidence, though hardly the weights or the clustering"
+            effect = "changes the evidence, though hardly the weights or the clustering"
         else:
-            verdict = "hardly matters on this data"
-        favourites = listing(f"{self._weights[name].idxmax()} by {name}" for name in names)
+            effect = "hardly matters on this data"
+        favourites = {name: self._weights[name].idxmax() for name in names}
         changed = np.ptp([self._labels[name] for name in names], axis=0) > 0
-        cause = self._blame_references(names, changed) if agreement < SAME_CLUSTERING else ""
-        return (
-            f"{verdict}. {changed.sum():,} of {len(changed):,} rows change cluster, and the lowest "
-            f"ARI is {agreement:.3f}.{cause} The heaviest model is {favourites}."
-        )
+        return [
+            f"The choice of {self._subject} {effect}.",
+            f"The cluster changes for {changed.sum():,} of {len(changed):,} rows, and the lowest "
+            f"ARI is {agreement:.3f}.",
+            *(self._blame_references(verdict, changed) if agreement < SAME_CLUSTERING else []),
+            f"The heaviest model is {verdict.by_each(favourites)}.",
+        ]
 
-    def _blame_references(self, names: list[str], changed: Any) -> str:
+    def _blame_references(self, verdict: Verdict, changed: Booleans) -> Iterator[str]:
         """Say so if the reference models themselves differ on most of the rows that change."""
-        references = {name: self._results[name].attrs["reference_model"] for name in names}
+        references = {side.name: side.result.attrs["reference_model"] for side in verdict.sides}
         labels = []
         for name, reference in references.items():
             models = self._results[name].groups["models"]
             if reference not in models.indexes["used_model"]:
-                return ""
+                return
             own = models["membership"].sel(used_model=reference).values.argmax(axis=1)
             labels.append(self._renumbered[name][own])
         count = int((changed & (np.ptp(labels, axis=0) > 0)).sum())
-        if len(set(references.values())) == 1 or 2 * count < changed.sum():
-            return ""
-        which = listing(f"{reference} by {name}" for name, reference in references.items())
-        return (
-            f" That is mostly because another reference model defines the clusters ({which}): the "
-            f'references alone differ on {count:,} of those rows. With reference="consensus", no '
-            "single model defines them."
-        )
+        if len(set(references.values())) > 1 and 2 * count >= changed.sum():
+            yield (
+                "That is mostly because another reference model defines the clusters "
+                f"({verdict.by_each(references)}): the references alone differ on {count:,} of "
+                'those rows. With reference="consensus", no single model defines them.'
+            )
 
     def _cautions(self) -> list[str]:
         cautions = []

@@ -62,7 +62,7 @@ def moved_between(left: Weighting, right: Weighting) -> tuple[float, float]:
 
     Models without an estimate could take all of one side's weight, or just what the other gives.
     """
-    first, second = (own.fillna(0) for own in left.drawn.draws.align(right.drawn.draws))
+    first, second = (own.fillna(0) for own in left.drawn.draws.align(right.drawn.draws, axis=1))
     is_known = ~first.columns.isin([*left.unknown, *right.unknown])
     known = first.to_numpy()[:, is_known], second.to_numpy()[:, is_known]
     masses = [own.sum(axis=1, keepdims=True) for own in known]
@@ -107,20 +107,29 @@ class Verdict:
         )
 
     def _spoken(self, side: Weighting) -> str:
-        if self._subject == "prior":
-            return f"the prior {side.name!r}"
-        return (
-            "the evidence"
-            if side is self._standard and side.name in EXACT_METHODS
-            else SPOKEN.get(side.name, side.name)
-        )
+        return f"the prior {side.name!r}" if self._subject == "prior" else self.label(side.name)
+
+    def label(self, name: str) -> str:
+        """What a sentence calls a method, or the plain name of a prior."""
+        if self._standard and name == self._standard.name and name in EXACT_METHODS:
+            return "the evidence"
+        return name if self._subject == "prior" else SPOKEN.get(name, name)
+
+    def by_each(self, answers: Mapping[str, Any]) -> str:
+        """The sides' answers, as in "3 by BIC and 4 by the evidence"; just one, if they agree."""
+        sides: dict[Any, list[str]] = {}
+        for name, answer in answers.items():
+            sides.setdefault(answer, []).append(self.label(name))
+        if len(sides) == 1:
+            return f"{next(iter(sides))} by {'both' if len(answers) == 2 else 'all'}"
+        *first, last = (f"{answer} by {listing(names, most=99)}" for answer, names in sides.items())
+        return f"{', '.join(first)}{',' * (len(answers) > 2)} and {last}"
 
     def opening(self) -> list[str]:
         """Whether the approximations' weights can be trusted, and what each side says of G."""
         trust = list(self._trust())
-        sentences = [
-            own[0].upper() + own[1:] for own in (*trust[:1], *self._components(), *trust[1:])
-        ]
+        clauses = *trust[:1], *self._components(), *trust[1:]
+        sentences = [clause[0].upper() + clause[1:] for clause in clauses]
         return ["The comparison is inconclusive."] * self.is_inconclusive + sentences
 
     def _trust(self) -> Iterator[str]:
@@ -128,9 +137,8 @@ class Verdict:
             if self._standard not in pair:
                 continue
             (other,) = (side for side in pair if side is not self._standard)
-            weights = (
-                "BIC's weights" if other.name == "bic" else f"the weights of {self._spoken(other)}"
-            )
+            weights = f"the weights of {self._spoken(other)}"
+            weights = "BIC's weights" if other.name == "bic" else weights
             moves = f"{_share(least, most)} of the weight moves when the evidence is sampled"
             if other.result.attrs["weights"] not in SPOKEN:
                 yield f"from {weights}, {moves}."
@@ -156,7 +164,7 @@ class Verdict:
         ranges = totals.max(axis=1) - totals.min(axis=1)
         if (agree or self._subject == "prior") and ranges.max() > SAME_WEIGHTS:
             own = totals.loc[G := ranges.idxmax()]
-            low, high = f"{own.min():.2f} ({own.idxmin()})", f"{own.max():.2f} ({own.idxmax()})"
+            low, high = (f"{own[n]:.2f} ({self.label(n)})" for n in (own.idxmin(), own.idxmax()))
             yield f"P(G = {G}) runs from {low} to {high}."
 
     def closing(self) -> Iterator[str]:
@@ -179,9 +187,8 @@ class Verdict:
                 f"This leaves out {self._spoken(side)}, which has no estimate of "
                 f"{listing(side.unknown, most=3)}."
             )
-        if piled := [
-            side for side in self.sides if side.is_exact and side.is_at_top and len(side.sizes) <= 2
-        ]:
+        piled = [side for side in self.sides if side.is_at_top and len(side.sizes) <= 2]
+        if piled := [side for side in piled if side.is_exact]:
             yield _top_of_range(piled[0], self._spoken(piled[0]))
 
 

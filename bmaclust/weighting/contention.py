@@ -41,7 +41,9 @@ def draw_weights(
     Each side of an interval spans `ERRORS_TO_BOUND` standard deviations. A `doubted` estimate says
     less about where in its interval the truth lies, so there a side spans two, and is not exceeded.
     Such estimates tend to be too high together, so a tenth of the draws has all at the lower end.
+    An estimate that lacks a bound is taken as it stands on that side.
     """
+    lower, upper = np.where(np.isfinite([lower, upper]), [lower, upper], values)
     normals = np.random.default_rng(seed).standard_normal((ERROR_DRAWS, len(values)))
     sides = np.where(doubted, np.clip(normals / 2, -1, 1), normals / ERRORS_TO_BOUND)
     sides[: ERROR_DRAWS // 10, doubted] = -1
@@ -132,18 +134,16 @@ class Contention(NamedTuple):
             totals = np.hstack([weights, weights @ (G[:, None] == np.unique(G))])
             totals = (totals - totals.mean(axis=0))[:, totals.std(axis=0) > error]
             largest = np.abs(totals.T @ normals / ERROR_DRAWS).max(axis=0, initial=0)
-            effects |= {
-                m: max(effects.get(m, 0), own) for m, own in zip(models, largest, strict=True)
-            }
+            for model, effect in zip(models, largest, strict=True):
+                effects[model] = max(effects.get(model, 0), effect)
         return effects
 
     def draw(self, estimates: Estimates) -> tuple[Floats, Floats]:
         """`draw_weights` for estimates that all take weight."""
         bounds = np.array([(e.lower_bound, e.value, e.upper_bound) for e in estimates.values()])
         lower, values, upper = bounds.T + [self.offsets.get(model, 0.0) for model in estimates]
-        return draw_weights(
-            lower, values, upper, np.array([bool(e.doubt) for e in estimates.values()])
-        )
+        doubted = np.array([bool(estimate.doubt) for estimate in estimates.values()])
+        return draw_weights(lower, values, upper, doubted)
 
     def unresolved(self, estimates: Estimates, statuses: Mapping[ModelSpec, str]) -> set[ModelSpec]:
         """The models that take no weight for want of an estimate, and may not be far behind.

@@ -231,6 +231,5 @@ def next_jobs(known: Known, goal: Goal, ladder: Ladder, budget: float = np.inf) 
     wanting = [m for m, charge in charges.items() if charge <= max(min(left, budget / 2), 0)]
     chosen = goal.together(wanting, known, ladder) if wanting else []
     totals = accumulate(charges[model] for model in chosen)
-    return Jobs(
-        [m for m, total in zip(chosen, totals, strict=True) if total <= max(left, 0)], wanting
-    )
+    affordable = [m for m, total in zip(chosen, totals, strict=True) if total <= max(left, 0)]
+    return Jobs(affordable, wanting)

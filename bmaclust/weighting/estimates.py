@@ -112,6 +112,10 @@ class Progress(NamedTuple):
     estimate: Estimate = NOT_REACHED
     sample: Points | None = None
 
+    def noting(self, remark: str) -> "Progress":
+        """With a further sentence in its estimate's note."""
+        return self._replace(estimate=self.estimate.noting(remark))
+
 
 # The record of an evidence in the making. It is never changed: each round of jobs makes a new one.
 Known: TypeAlias = Mapping[ModelSpec, Progress]

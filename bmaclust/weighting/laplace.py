@@ -97,9 +97,8 @@ def _maximize(chart: Chart, objective: DensityTerms, vector: Floats, root: Float
     def loss(shift: Floats) -> tuple[float, Floats]:
         (value,), (gradient,), _ = chart.log_posterior((vector + root @ shift)[None], objective)
         first.append(-value)
-        if not np.isfinite(
-            value + gradient.sum()
-        ):  # A modest rise makes the line search step back.
+        if not np.isfinite(value + gradient.sum()):
+            # A modest rise makes the line search step back.
             return first[0] + 1.0, np.zeros_like(shift)
         return -value, -gradient @ root
 

@@ -103,8 +103,9 @@ def estimate_grid(
     with open_runner(grid, sampling) as runner:
         if models:
             known, screened = _each(runner, method, sampler, models, sampling), list[ModelSpec]()
-            for key, own in (((method, m), known[m]) for m in models if sampler == "gibbs"):
-                runner.refined[key] = max(own.level, runner.refined.get(key, -1))
+            for model in models if sampler == "gibbs" else ():
+                earlier = runner.refined.get((method, model), -1)
+                runner.refined[method, model] = max(known[model].level, earlier)
         else:
             known, screened = _screen(runner, method, sampler, candidates, sampling, contention)
     found = GridEvidence.of(method, grid.data, sampling.prior, known, policy, screened)
@@ -214,7 +215,4 @@ def note_missed(
         "errors that were reached.",
     )
     note = f"Its error is above what target_mcse={sampling.target_mcse:g} asks for."
-    return {
-        **known,
-        **{m: known[m]._replace(estimate=known[m].estimate.noting(note)) for m in missed},
-    }
+    return {**known, **{model: known[model].noting(note) for model in missed}}

@@ -132,9 +132,8 @@ class _Candidates:
         values = data.table.values[data.observations()]
         for (job, _, _), result in zip(tasks, results, strict=True):
             slopes = [view.log_slopes(values) for view in (job.model.view, data.view)]
-            self.results[job.model] = result._replace(
-                densities=result.densities + slopes[0] - slopes[1]
-            )
+            densities = result.densities + slopes[0] - slopes[1]
+            self.results[job.model] = result._replace(densities=densities)
         for model in (model for model, attempt in new.items() if attempt.sample is None):
             self.results.pop(model, None)
         return bool(new)
@@ -183,15 +182,12 @@ def predictive_scores(
     scores = {m: Score(np.nan, np.nan, "unreliable", doubts[m], counts=False) for m in models}
     for model, value in values.items():
         result = candidates.results[model]
-        high = f"Pareto k is above {result.limit:.2f} for {result.n_high} rows." * bool(
-            result.n_high
-        )
+        high = f"Pareto k is above {result.limit:.2f} for {result.n_high} rows."
+        high = high if result.n_high else ""
         status = "unreliable" if doubts[model] else "high k" if high else "ok"
         error = np.nan if method == "stacking" else result.mcse
-        reason, facts = (
-            f"{doubts[model]} {high}".strip(),
-            result.facts(data.cases.log_jacobian(data.view)),
-        )
+        reason = f"{doubts[model]} {high}".strip()
+        facts = result.facts(data.cases.log_jacobian(data.view))
         scores[model] = Score(value, error, status, reason, counts=True, facts=facts)
     counts = {model: candidates.results[model].n_high for model in _notable(values)}
     if doubted := [f"{model} ({count})" for model, count in counts.items() if count]:

@@ -30,16 +30,10 @@ def apply_policy(policy: str, message: str, has_value: bool) -> None:
     """Warn of, or refuse, an unreliable estimate that might have taken weight."""
     if policy == "raise":
         raise RuntimeError(f'{message} Pass unreliable="bound" to go on with what is known.')
+    outcome = "It is left out of the weights, and might have mattered."
     if policy == "keep" and has_value:
-        warn(
-            Kind.UNRELIABLE_EVIDENCE,
-            f"{message} It is kept, as asked, so the weights may be wrong.",
-        )
-    else:
-        warn(
-            Kind.UNRELIABLE_EVIDENCE,
-            f"{message} It is left out of the weights, and might have mattered.",
-        )
+        outcome = "It is kept, as asked, so the weights may be wrong."
+    warn(Kind.UNRELIABLE_EVIDENCE, f"{message} {outcome}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,12 +89,10 @@ class GridEvidence:
     ) -> tuple[list[ModelSpec], Floats, Floats]:
         """The models that take weight, their probabilities, and draws (draw, model) of those."""
         scores, offsets = self.scores(policy).by_model, contention.offsets
-        logs = {
-            model: score.log_weight + offsets.get(model, 0.0) for model, score in scores.items()
-        }
+        logs = {m: score.log_weight + offsets.get(m, 0.0) for m, score in scores.items()}
         if not (models := [model for model, log in logs.items() if log > -np.inf]):
             return [], np.zeros(0), np.zeros((1, 0))
-        estimates = {model: _with_finite_bounds(self.estimates[model]) for model in models}
+        estimates = {model: self.estimates[model] for model in models}
         return models, softmax([logs[model] for model in models]), contention.draw(estimates)[0]
 
     def unresolved(self, policy: str, contention: Contention) -> list[ModelSpec]:
@@ -116,9 +108,8 @@ class GridEvidence:
         screened = [model for model in unresolved if self.statuses[model][0] == "screened"]
         unreliable = [model for model in unresolved if model not in screened]
         for has_value in (True, False):
-            if models := [
-                m for m in unreliable if np.isfinite(self.estimates[m].value) == has_value
-            ]:
+            models = [m for m in unreliable if np.isfinite(self.estimates[m].value) == has_value]
+            if models:
                 apply_policy(policy, self._unreliable(models), has_value)
         if screened:
             warn(
@@ -173,15 +164,6 @@ def _facts(estimate: Estimate, is_weighed: bool) -> dict[str, float]:
     checks = {} if estimate.diagnostics is None else estimate.diagnostics._asdict()
     checks = {"bridge_overlap" if name == "overlap" else name: own for name, own in checks.items()}
     return {"lower": lower, "upper": upper} | checks
-
-
-def _with_finite_bounds(estimate: Estimate) -> Estimate:
-    """An estimate that is kept although it lacks a bound is taken as it stands on that side."""
-    lower, upper = (
-        b if np.isfinite(b) else estimate.value
-        for b in (estimate.lower_bound, estimate.upper_bound)
-    )
-    return estimate._replace(lower_bound=lower, upper_bound=upper)
 
 
 def _status(estimate: Estimate, is_screened: bool) -> tuple[str, str]:

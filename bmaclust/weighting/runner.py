@@ -105,11 +105,8 @@ def refine(
         }
 
     def raised(chosen: Sequence[ModelSpec], wanting: Sequence[ModelSpec]) -> Known:
-        stage, cost, began = (
-            f"Evidence by {method}",
-            sum(new_costs(chosen).values()),
-            limits.clock(),
-        )
+        stage, began = f"Evidence by {method}", limits.clock()
+        cost = sum(new_costs(chosen).values())
         if left := round(pace.seconds(sum(new_costs(wanting).values()))):
             stage += f", {left} s or more to go"
         made = source.attempt(method, {model: known[model].level + 1 for model in chosen}, stage)
@@ -121,17 +118,16 @@ def refine(
 
     while chosen := [model for model, level in first.items() if known[model].level < level]:
         known = {**known, **raised(chosen, [])}
-    while chosen := pace.in_time(
-        new_costs((jobs := next_jobs(known, goal, ladder, limits.budget)).now)
-    ):
+    while True:
+        jobs = next_jobs(known, goal, ladder, limits.budget)
+        if not (chosen := pace.in_time(new_costs(jobs.now))):
+            break
         known = {**known, **raised(chosen, jobs.wanting)}
     for model in goal.wanting(known, ladder):
         if (own := known[model]).level < ladder.quick and jobs.now:
             known[model] = own._replace(estimate=own.estimate._replace(doubt=NOT_REACHED.doubt))
         elif ladder.has_next(own):
-            known[model] = own._replace(
-                estimate=own.estimate.noting(CUT_SHORT if jobs.now else STOPPED)
-            )
+            known[model] = own.noting(CUT_SHORT if jobs.now else STOPPED)
     return known
 
 
@@ -188,19 +184,15 @@ class Runner:
         attempts = bridges = self._plain_attempt(method, levels, stage)
         if not self.separation:
             return attempts
-        ladder = ESTIMATORS[method].ladder
         if method != "bridge":  # Only a bridge weighs the modes of its draws.
-            models = [model for model, level in levels.items() if level >= ladder.quick]
+            models = [m for m, level in levels.items() if level >= ESTIMATORS[method].ladder.quick]
             for level in range(ESTIMATORS["bridge"].ladder.trusted + 1):
-                bridges = bridges | self._plain_attempt(
-                    "bridge", dict.fromkeys(models, level), stage
-                )
-        return {
-            m: own._replace(
-                estimate=separate(own.estimate, bridges[m].separations, self.separation)
-            )
-            for m, own in attempts.items()
-        }
+                bridged = self._plain_attempt("bridge", dict.fromkeys(models, level), stage)
+            bridges = attempts | bridged
+        for model, own in attempts.items():
+            estimate = separate(own.estimate, bridges[model].separations, self.separation)
+            attempts[model] = own._replace(estimate=estimate)
+        return attempts
 
     def is_known(self, method: str, model: ModelSpec, level: int) -> bool:
         """Whether this attempt has been made, with any separations that the prior needs."""
@@ -220,9 +212,7 @@ class Runner:
         new = [key for key in keys if not self.is_known(*key)]
         new.sort(key=lambda key: (-key[2], -key[1].n_parameters))
         if new:
-            sizes = {
-                key[1]: bridge_bytes(key[1], key[2] if key[0] == "bridge" else 1) for key in new
-            }
+            sizes = {m: bridge_bytes(m, level if own == "bridge" else 1) for own, m, level in new}
             largest, n_bytes = max(sizes.items(), key=lambda item: item[1])
             require_memory(n_bytes, f"Sampling {largest}", "Choose smaller models with models=.")
         results = self.workers.map(_run_job, [(key[0], self._job(*key)) for key in new], stage)

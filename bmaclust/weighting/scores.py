@@ -12,10 +12,7 @@ from bmaclust.model.spec import FAMILIES, ModelSpec
 from bmaclust.support.arguments import check_weight
 
 PREDICTIVE_METHODS = ("stacking", "pseudo-bma")
-
-
 SAMPLED_METHODS = ("bridge", "smc", "wbic")
-
 
 TITLES = {
     "bic": "−BIC/2, an asymptotic approximation to the log evidence",
@@ -25,9 +22,7 @@ TITLES = {
     "wbic": "WBIC, an asymptotic approximation to the log evidence",
 }
 
-
 WEIGHTS = (*TITLES, *PREDICTIVE_METHODS, "tempered", "bicc")
-
 
 # These weights follow from the fits alone, with no prior and no sampling.
 FROM_FITS = ("bic", "bicc", "tempered")
@@ -117,9 +112,8 @@ def log_model_prior(
         names = set(grid.aliases.get(model.unnamed, ()))
         names = names if names and model.structure not in names else {model.structure}
         given = [factor(name, model.n_components) for name in sorted(names)]
-        return _log(
-            sum(check_weight(f"model_prior for {model}", each) for each in given) / len(given)
-        )
+        checked = [check_weight(f"model_prior for {model}", each) for each in given]
+        return _log(sum(checked) / len(checked))
 
     if callable(model_prior):
         return {model: mean_over_aliases(model, model_prior) for model in models}

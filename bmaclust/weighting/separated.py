@@ -37,13 +37,8 @@ def separate(estimate: Estimate, drawn: Separations | None, separation: float) -
         f"from the posterior, and {count:,} of {len(drawn.prior):,} from the prior."
     )
     if not posterior or not count:
-        return estimate._replace(
-            value=np.nan,
-            mcse=np.nan,
-            lower_bound=-np.inf,
-            upper_bound=bound,
-            doubt=estimate.doubt or doubt,
-        )
+        unknown = estimate._replace(value=np.nan, mcse=np.nan, lower_bound=-np.inf)
+        return unknown._replace(upper_bound=bound, doubt=estimate.doubt or doubt)
     error = float(np.sqrt((spread / posterior) ** 2 + prior_variance))
     shifted = estimate.shifted(float(np.log(posterior / prior)), error)
     doubted = error > MOST_ERROR

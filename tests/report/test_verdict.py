@@ -189,6 +189,19 @@ def test_the_verdict_says_what_holds_across_the_intervals(fits):
     assert open_.startswith("The comparison is inconclusive")
 
 
+def test_priors_conflict_only_if_their_intervals_are_far_apart(fits):
+    def compare(limits):
+        rows = {"a": (-400.3, -400, -399.7), "b": limits}
+        evidences = {name: with_intervals(fits, {"VEV 3": own}) for name, own in rows.items()}
+        return bc.Comparison({n: bc.average(fits, own) for n, own in evidences.items()}, "prior")
+
+    assert "conflict with the prior 'b'" in text_of(compare((-420.3, -420, -419.7)))
+    imprecise, share = compare((-425, -420, -402)), np.log(len(fits.table))
+    assert "conflict" not in text_of(imprecise)
+    np.testing.assert_allclose(imprecise.log_evidence + share, [-400, -420])
+    assert f"{-420 - share:.1f} ({-425 - share:.1f} to {-402 - share:.1f})" in text_of(imprecise)
+
+
 def test_a_method_that_fails_on_every_model_is_reported(fits, tmp_path):
     grid = fitted_grid(fits)
     known = dict.fromkeys(grid.outcomes, Progress(1, no_estimate("No mode.")))

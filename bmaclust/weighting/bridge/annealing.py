@@ -34,9 +34,8 @@ class Path(NamedTuple):
         log_q, q_slopes = self.proposal.log_density_of_scores(scores)
         log_p, slopes = self.gradient(vectors)
         p_slopes = self.proposal.slopes_by_scores(slopes)
-        return Particles(
-            scores, vectors, log_q, log_p - log_q, q_slopes + scores, p_slopes - q_slopes
-        )
+        tail_slopes, ratio_slopes = q_slopes + scores, p_slopes - q_slopes
+        return Particles(scores, vectors, log_q, log_p - log_q, tail_slopes, ratio_slopes)
 
 
 class Particles(NamedTuple):
@@ -85,12 +84,10 @@ def _pilot_angles(path: Path, scores: Floats, rng: np.random.Generator) -> Float
     particles, momenta = path.at(scores), rng.standard_normal(scores.shape)
     angles, ones = [scores.shape[1] ** -0.25], np.ones(len(scores))
     for stage in np.linspace(1, 0, PILOT_STEPS):
-        particles, momenta, accepted = _move(
-            path, particles, momenta, stage**2 * ones, angles[-1] * ones, rng
-        )
-        angles.append(
-            np.clip(angles[-1] * np.exp(accepted.mean() - ACCEPTANCE), LEAST_ANGLE, MOST_ANGLE)
-        )
+        powers, own = stage**2 * ones, angles[-1] * ones
+        particles, momenta, accepted = _move(path, particles, momenta, powers, own, rng)
+        angle = angles[-1] * np.exp(accepted.mean() - ACCEPTANCE)
+        angles.append(np.clip(angle, LEAST_ANGLE, MOST_ANGLE))
     return np.array(angles[:0:-1])
 
 

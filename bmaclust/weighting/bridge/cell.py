@@ -23,6 +23,11 @@ def _evenly(size: int, count: int) -> slice:
     return slice(None, None, max(size // count, 1))
 
 
+def _or_zero(log_ratios: Floats) -> Floats:
+    """A ratio that could not be computed counts as zero."""
+    return np.asarray(np.nan_to_num(log_ratios, nan=-np.inf, neginf=-np.inf))
+
+
 class CellSampler:
     """The draws that are `here`, in the cell. Those that are not tested fit the proposal."""
 
@@ -41,11 +46,9 @@ class CellSampler:
         self._gradient, self._fitted = density.gradient(chart), chart.encode(chart.fold(fitted))
         self._tested, self._log_densities = self._fitted[:0], np.zeros(0)
         if (rows := here & is_tested).any():
-            tested = points.take(rows)
+            tested, factors = points.take(rows), log_factors[rows]
             self._tested = chart.encode(chart.fold(tested))
-            self._log_densities = density.log_density(
-                chart, self._tested, tested, log_factors[rows]
-            )
+            self._log_densities = density.log_density(chart, self._tested, tested, factors)
         self._proposal = self._choose_proposal()
 
     def _choose_proposal(self) -> Proposal:
@@ -75,9 +78,7 @@ class CellSampler:
             inside = np.flatnonzero(self._holds(points := chart.decode(vectors)))
             vectors, points = vectors[inside], points.take(inside)
             found = density.log_density(chart, vectors, points, density.log_factor(points))
-            at_proposal[start + inside] = np.nan_to_num(
-                found - proposal.log_density(vectors), nan=-np.inf, neginf=-np.inf
-            )
+            at_proposal[start + inside] = _or_zero(found - proposal.log_density(vectors))
         return bridge_cell(self._log_densities - proposal.log_density(self._tested), at_proposal)
 
     def anneal(
@@ -89,29 +90,22 @@ class CellSampler:
         """
         if self._gradient is None or len(self._tested) < particles:
             return plain
-        path = Path(
-            self._proposal, self._gradient, lambda vectors: self._holds(self._chart.decode(vectors))
-        )
+        decode = self._chart.decode
+        path = Path(self._proposal, self._gradient, lambda vectors: self._holds(decode(vectors)))
         inside, tried = self._fitted[:0], 0
         while tried < particles * steps and len(inside) < max(particles, LEAST_PROPOSALS):
             vectors = self._proposal.draw(LEAST_PROPOSALS, rng)
             inside, tried = np.vstack([inside, vectors[path.holds(vectors)]]), tried + len(vectors)
         if len(inside) < particles / 2:
             return plain
-        chosen = (np.arange(particles) + 0.5) * len(self._tested) // particles
-        pilot, share = (
-            self._fitted[_evenly(len(self._fitted), PILOT_PARTICLES)],
-            len(inside) / tried,
-        )
-        works = anneal(
-            path, pilot, self._tested[chosen.astype(int)], inside[:particles], steps, rng
-        )
-        found = bridge_cell(
-            *(np.nan_to_num(own, nan=-np.inf, neginf=-np.inf) + np.log(share) for own in works)
-        )
+        chosen = ((np.arange(particles) + 0.5) * len(self._tested) // particles).astype(int)
+        pilot = self._fitted[_evenly(len(self._fitted), PILOT_PARTICLES)]
+        works = anneal(path, pilot, self._tested[chosen], inside[:particles], steps, rng)
+        share = len(inside) / tried
+        found = bridge_cell(*(_or_zero(own) + np.log(share) for own in works))
         if not found.overlap > plain.overlap:
             return plain
         influence = np.zeros(len(self._tested))
-        influence[chosen.astype(int)] = found.influence
+        influence[chosen] = found.influence
         variance = found.proposal_variance + (1 - share) / len(inside)
         return found._replace(influence=influence, proposal_variance=variance)

@@ -101,14 +101,11 @@ def bridge_level(shared: EvidenceData, job: Job) -> Attempt:
     bests = [pool[0] for pool in pools]
     if not level.chains:
         return Attempt(_bound(bests, model), join_points([mode.point for mode in bests]))
-    (starts, searches), length = (
-        _place_chains(pools, level.chains, model),
-        _chain_length(model, level),
-    )
+    starts, searches = _place_chains(pools, level.chains, model)
+    length = _chain_length(model, level)
     points, totals = target.gibbs(starts, rng, draws=length, thin=level.thin)
-    attempt, visited, shares = bridge_attempt(
-        density, points, totals.reshape(-1, length), level.plan, rng
-    )
+    by_chain = totals.reshape(-1, length)
+    attempt, visited, shares = bridge_attempt(density, points, by_chain, level.plan, rng)
     found = np.array([visited[searches == k].any(axis=0) for k in range(level.searches)])
     alone = found * (found.sum(axis=0) == 1) @ shares
     estimate = _allow_for_unseen_modes(attempt.estimate, alone, _spread(bests), level, model)
@@ -120,9 +117,8 @@ def bridge_level(shared: EvidenceData, job: Job) -> Attempt:
         join_points([*(mode.point for mode in pool), ends.take(searches == k)])
         for k, pool in enumerate(pools)
     ]
-    resume = join_points(
-        [own.take(np.arange(max(k.size for k in kept)) % own.size) for own in kept]
-    )
+    longest = max(own.size for own in kept)
+    resume = join_points([own.take(np.arange(longest) % own.size) for own in kept])
     return attempt._replace(estimate=estimate, resume=resume)
 
 

@@ -50,6 +50,7 @@ class CellBridge(NamedTuple):
     value, upper_bound, importance : float
         The log mass of the cell, a bound on it, and its plain importance-sampling estimate.
     overlap : float
+        The number of posterior draws that could as well have come from the proposal.
     proposal_variance : float
         The part of the variance of `value` that the proposal's draws cause.
     influence : ndarray
@@ -80,14 +81,8 @@ def bridge_cell(at_posterior: Floats, at_proposal: Floats) -> CellBridge:
         upper_bound = float(np.quantile(at_posterior, BOUND_QUANTILE) - np.log(BOUND_QUANTILE))
     inside = at_proposal[np.isfinite(at_proposal)]
     if n1 < 2 or not len(inside):
-        return CellBridge(
-            value=importance,
-            upper_bound=max(upper_bound, importance),
-            importance=importance,
-            overlap=0.0,
-            proposal_variance=1.0,
-            influence=np.zeros(n1),
-        )
+        bound = max(upper_bound, importance)
+        return CellBridge(importance, bound, importance, 0.0, 1.0, influence=np.zeros(n1))
 
     def imbalance(level: float) -> float:
         return _log_sum_expit(inside - level) - _log_sum_expit(level - at_posterior)
@@ -98,10 +93,8 @@ def bridge_cell(at_posterior: Floats, at_proposal: Floats) -> CellBridge:
     terms, proposal_terms = expit(level - at_posterior) + tiny, expit(at_proposal - level) + tiny
     value = level + float(np.log(n1 / n2))
     influence = (1 - terms / terms.mean()) / n1
-    variance = relative_variance(proposal_terms)
-    return CellBridge(
-        value, max(upper_bound, value), importance, float(terms.sum()), variance, influence
-    )
+    overlap, variance = float(terms.sum()), relative_variance(proposal_terms)
+    return CellBridge(value, max(upper_bound, value), importance, overlap, variance, influence)
 
 
 def sum_variance(influence: Floats) -> float:

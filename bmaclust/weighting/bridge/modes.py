@@ -57,24 +57,18 @@ def score_mode(density: Density, start: Points, rng: np.random.Generator) -> Mod
     width is taken as their geometric mean.
     """
     target = density.target
-    draws, totals = target.gibbs(
-        start, rng, draws=SCORED_DRAWS, burn=SCORED_DRAWS * THIN, thin=THIN
-    )
+    burn = SCORED_DRAWS * THIN
+    draws, totals = target.gibbs(start, rng, draws=SCORED_DRAWS, burn=burn, thin=THIN)
     chart = family_of(target.model).chart(target, draws)
     vectors, gradient = chart.encode(chart.fold(draws)), density.gradient(chart)
     assert gradient is not None  # Gibbs samples only the built-in prior.
     values, slopes = gradient(vectors)
     peak = np.mean(values - 0.5 * (slopes * (vectors - vectors.mean(axis=0))).sum(axis=1))
-    ratios = (vectors.var(axis=0) + LEAST_VARIANCE) / (
-        np.square(slopes).mean(axis=0) + LEAST_VARIANCE
-    )
+    variances, curvatures = vectors.var(axis=0), np.square(slopes).mean(axis=0)
+    ratios = (variances + LEAST_VARIANCE) / (curvatures + LEAST_VARIANCE)
     score = float(peak + (0.5 * LOG_TWO_PI + 0.25 * np.log(ratios)).sum())
-    return Mode(
-        end := draws.take([-1]),
-        target.log_joint(end),
-        score if np.isfinite(score) else -np.inf,
-        float(totals.mean()),
-    )
+    end, score = draws.take([-1]), score if np.isfinite(score) else -np.inf
+    return Mode(end, target.log_joint(end), score, float(totals.mean()))
 
 
 def delete_and_split(
@@ -99,9 +93,8 @@ def delete_and_split(
     elif kind == 1:  # Into core and tail.
         order = others[rows, split]
     else:  # Around one of its rows.
-        order = np.square((own - own[rng.integers(len(own))]) / (own.std(axis=0) + TINY**0.5)).sum(
-            axis=1
-        )
+        offsets = own - own[rng.integers(len(own))]
+        order = np.square(offsets / (own.std(axis=0) + TINY**0.5)).sum(axis=1)
     labels[rows[np.argsort(order)[: int(np.ceil(share * len(rows)))]]] = deleted
     return labels
 
@@ -119,9 +112,8 @@ def search_modes(
         pool = _admit(pool, score_mode(density, starts.take([k]), rng))
     for _ in range(moves if max(model.n_known, 1) < G else 0):
         parent = pool[min(rng.geometric(0.6), len(pool)) - 1]
-        labels = delete_and_split(
-            parent.log_joint[:, :G], target.start_coordinates(), model.n_known, rng
-        )
+        coordinates = target.start_coordinates()
+        labels = delete_and_split(parent.log_joint[:, :G], coordinates, model.n_known, rng)
         tried = score_mode(density, target.start_from_labels(labels, rng), rng)
         if tried.score > parent.score - score_reach(model) / 2 and not tried.is_like(parent):
             pool = _admit(pool, score_mode(density, tried.point, rng))

@@ -25,10 +25,8 @@ from bmaclust.weighting.separated import separate
 
 NUTS_DRAWS, NUTS_TUNE, CHAINS = 2000, 1000, 4
 
-
 # Past this share of divergent transitions, NUTS may have missed part of the posterior.
 MOST_DIVERGENT = 0.02
-
 
 # Chains that never leave their modes need one cell for each, and annealing if the model is large.
 PLAN = BridgePlan(particles=48, steps=150)

@@ -65,9 +65,8 @@ class Proposal(NamedTuple):
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """Independent draws."""
         scores = rng.standard_normal((count, len(self.centre)))
-        return self.to_vectors(
-            scores / np.sqrt(rng.chisquare(self.freedom, (count, 1)) / self.freedom)
-        )
+        scales = np.sqrt(rng.chisquare(self.freedom, (count, 1)) / self.freedom)
+        return self.to_vectors(scores / scales)
 
 
 def fit_proposal(vectors: Floats) -> Proposal:
@@ -99,9 +98,8 @@ def fit_to_gradients(vectors: Floats, log_densities: Floats, slopes: Floats) -> 
         return []
     vectors, slopes = vectors[ordinary], slopes[ordinary]
     (n, d), centre, drift = vectors.shape, vectors.mean(axis=0), slopes.mean(axis=0)
-    scales = (
-        (vectors.var(axis=0) + LEAST_VARIANCE) / (slopes.var(axis=0) + LEAST_VARIANCE)
-    ) ** 0.25
+    spreads = [own.var(axis=0) + LEAST_VARIANCE for own in (vectors, slopes)]
+    scales = (spreads[0] / spreads[1]) ** 0.25
     if d > MOST_CORRELATED:
         diagonal = Proposal(centre, scales, None, None, MOST_FREEDOM, float(np.log(scales).sum()))
         return [_with_tails(diagonal, vectors)]

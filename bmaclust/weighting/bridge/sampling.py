@@ -36,6 +36,10 @@ MOST_ANNEALED = 3
 # A chain with less than this share of its draws above the floor is left out.
 LEAST_SHARE_ABOVE = 0.1
 
+# A chain visits a cell if it spends this share of its time there, and a cell or a mode counts from
+# this share of the mass.
+LEAST_SHARE = 0.01
+
 BELOW_THE_FLOOR = no_estimate(
     "The draws collapse onto tied values, below the floor that the rounding of the data sets on "
     "covariances, and too few are left above it for a bridge. Only the Gibbs sampler keeps to "
@@ -77,16 +81,15 @@ def bridge(
         CellSampler(density, cell, points, log_factors.ravel(), homes == cell.number, is_tested)
         for cell in cells
     ]
-    bridges, homes = (
-        [sampler.bridge(rng) for sampler in samplers],
-        homes[is_tested].reshape(n_chains, -1),
-    )
+    bridges = [sampler.bridge(rng) for sampler in samplers]
+    homes = homes[is_tested].reshape(n_chains, -1)
     estimate, shares = add_cells(bridges, homes)
 
     # Where they overlap too little, the works of annealing take the place of the log ratios.
     if estimate.doubt and plan.particles:
         heaviest = np.argsort([-own.value for own in bridges])
-        weak = [k for k in heaviest if bridges[k].overlap < 2 * LEAST_OVERLAP and shares[k] > 0.01]
+        heaviest = heaviest[shares[heaviest] > LEAST_SHARE]
+        weak = [k for k in heaviest if bridges[k].overlap < 2 * LEAST_OVERLAP]
         for k in weak[:MOST_ANNEALED]:
             bridges[k] = samplers[k].anneal(bridges[k], plan.particles, plan.steps, rng)
         estimate, shares = add_cells(bridges, homes)
@@ -136,11 +139,6 @@ def _equal_chains(above: Booleans) -> tuple[Integers, Integers]:
     count = counts[chains].min(initial=length)
     evenly = [np.flatnonzero(above[c])[np.arange(count) * counts[c] // count] for c in chains]
     return chains, np.array(evenly, dtype=int).reshape(-1, count) + length * chains[:, None]
-
-
-# A chain visits a cell if it spends this share of its time there, and a mode counts from this
-# share of the mass.
-LEAST_SHARE = 0.01
 
 
 def visited_cells(cells: Integers, count: int) -> Booleans:
