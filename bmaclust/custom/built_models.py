@@ -14,23 +14,23 @@ import pandas as pd
 
 from bmaclust.custom.components import OwnDraws
 from bmaclust.custom.normalisation import check_component, prior_constant
-from bmaclust.custom.reweighting import reweighted_draws
 from bmaclust.custom.supplied_draws import find_imbalance
 from bmaclust.custom.traces import Trace
-from bmaclust.custom.user_prior import HyperProposal, UserPosterior
+from bmaclust.custom.user_prior import HyperProposal, UserPosterior, reweighted_draws
 from bmaclust.data.table import Table
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.definition import Values
 from bmaclust.model.draws import ChainPlan, Draws
+from bmaclust.model.family import family_of
 from bmaclust.model.parameters import Points
 from bmaclust.model.prior import Prior
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import Target
-from bmaclust.posterior.pymc.nuts import shared_statistics
 from bmaclust.posterior.separation import separations
 from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import Workers, interruptibly
+from bmaclust.weighting.bridge.density import Density
 from bmaclust.weighting.bridge.levels import BRIDGE_STREAM
 from bmaclust.weighting.bridge.nuts import CHAINS, conclude, start_of
 from bmaclust.weighting.bridge.sampling import LEAST_DRAWS, BridgePlan, bridge_attempt
@@ -73,8 +73,8 @@ class BuiltEvidence:
         self._user = CheckedModel(built, runner.grid.data, model, self._plain.prior, shared.seed)
         self.constant = prior_constant(self._user, np.random.default_rng(shared.seed))
         self.sample: OwnDraws | None = None
-        self.level, self._by_gibbs = FIRST_BY_GIBBS, self._user.component is None
-        self.level *= self._by_gibbs and trace is None
+        self._by_gibbs = self._user.component is None and trace is None
+        self.level = FIRST_BY_GIBBS if self._by_gibbs else 0
 
     def refine(self) -> Attempt:
         """Make the next attempt. Its estimate is final if no further draws can be made."""
@@ -107,10 +107,8 @@ class BuiltEvidence:
         if not np.isfinite(log_density(values)).all():
             raise trace.refusal("include mixtures that have no density")
         if names := find_imbalance(log_density, values, trace.n_chains):
-            fault = f"{listing(map(repr, names))} are off"
-            raise trace.refusal(
-                f"are not from this posterior, or have not converged to it: {fault}"
-            )
+            fault = "are not from this posterior, or have not converged to it"
+            raise trace.refusal(f"{fault}: {listing(map(repr, names))} are off")
         return trace.draws(user.points(values, default.data.centre)), values
 
     def _draw(self, default: Target, rng: np.random.Generator) -> tuple[Draws, Values]:
@@ -124,7 +122,7 @@ class BuiltEvidence:
         plan = ChainPlan(EFFORTS[self.level][0], NUTS_TUNE, CHAINS, runner.shared.seed, 1, False)
         values, statistics = user.sample(start_of(runner, unnamed), plan)
         points = user.points(values, default.data.centre)
-        return Draws(points, CHAINS, shared_statistics(statistics)), values
+        return Draws(points, CHAINS, statistics), values
 
     def _keep(
         self, draws: Draws, values: Values, kept: Points, rng: np.random.Generator
@@ -140,15 +138,9 @@ class BuiltEvidence:
         drawn = user.own_mixtures({name: array[rows] for name, array in values.items()})
         if user.component is None:
             return OwnDraws(drawn.take(0), drawn)
-        chains, tried = (
-            rows * draws.n_chains // len(marks),
-            slice(None, None, 1 + len(rows) // TRIED_DRAWS),
-        )
-        candidates = drawn.map(
-            lambda a: np.array(
-                [*(a[chains == c].mean(axis=0) for c in np.unique(chains)), *a[tried]]
-            )
-        )
+        chains, step = rows * draws.n_chains // len(marks), 1 + len(rows) // TRIED_DRAWS
+        by_chain = [chains == chain for chain in np.unique(chains)]
+        candidates = drawn.map(lambda a: np.array([*(a[c].mean(0) for c in by_chain), *a[::step]]))
         sample = OwnDraws(candidates.take(int(user.log_likelihood(candidates).argmax())), drawn)
         check_component(user, sample, rng)
         return sample
@@ -160,10 +152,13 @@ class BuiltEvidence:
         training = np.tile(np.arange(length) < length // 2, draws.n_chains)
         fitted = {name: array[training] for name, array in values.items()}
         proposal = HyperProposal(user, points.take(training), fitted)
-        posterior = UserPosterior(self._plain, user, proposal, least, rng)
+        prior = self._plain.prior._replace(separation=user.separation)
+        target = family_of(self.model).target(self._plain.data, self.model, prior, None)
+        posterior = UserPosterior(target, user, proposal, least, rng)
+        density = Density(target, self._plain.floor, posterior.log_factor)
         by_chain = posterior.log_factor_at(points, values).reshape(-1, length)
         plan = BridgePlan(cells, kept=by_chain.size)
-        attempt = bridge_attempt(posterior.density, points, by_chain, plan, rng)[0]
+        attempt = bridge_attempt(density, points, by_chain, plan, rng)[0]
         sample = attempt.sample
         if attempt.separations is not None and sample is not None:
             drawn = attempt.separations._replace(prior=user.prior_separations())
@@ -189,9 +184,8 @@ class BuiltModels:
         """Build and check a model, unless that has been done."""
         if model not in self.checked:
             built = call_build(self._builds[model], self._runner.grid.data.table, model)
-            self.checked[model] = interruptibly(
-                BuiltEvidence, self._runner, built, model, self._traces.get(model)
-            )
+            trace = self._traces.get(model)
+            self.checked[model] = interruptibly(BuiltEvidence, self._runner, built, model, trace)
         return self.checked[model]
 
     def attempt(
@@ -201,13 +195,12 @@ class BuiltModels:
         models, made = list(self._builds), {}
         for model in levels:
             stage = f"Sampling {model}, model {models.index(model) + 1} of {len(models)}"
-            (made[model],) = self._workers.map(
-                lambda _, own: own.refine(), [self.check(model)], stage
-            )
+            checked = self.check(model)
+            (made[model],) = self._workers.map(lambda _, own: own.refine(), [checked], stage)
         return made
 
     def is_known(self, method: str, model: ModelSpec, level: int) -> bool:
-        """None is remembered, since a caller's function may change."""
+        """No attempt is remembered, since a caller's function may change."""
         return False
 
 
@@ -230,10 +223,8 @@ def estimate_built(
         open_runner(grid, sampling._replace(prior=Prior())) as runner,
         Workers(None, 1, None, sampling.progressbar) as workers,
     ):
-        built, limits = (
-            BuiltModels(runner, builds, traces, workers),
-            Limits(deadline=sampling.deadline),
-        )
+        built = BuiltModels(runner, builds, traces, workers)
+        limits = Limits(deadline=sampling.deadline)
         for done, model in enumerate(models if sampling.deadline == np.inf else ()):
             workers.report("Checking the priors", done, len(models))
             built.check(model)

@@ -8,9 +8,8 @@ import numpy as np
 from pymc.distributions.transforms import log, simplex
 from pytensor.graph.traversal import ancestors
 
-from bmaclust.custom.component_graphs import Component
 from bmaclust.custom.conditional_law import ConditionalLaw
-from bmaclust.custom.edited_model import built_separations
+from bmaclust.custom.edited_model import Component, built_separations
 from bmaclust.custom.user_model import UserModel
 from bmaclust.data.dataset import Dataset
 from bmaclust.families.gaussian.pymc.definition import CubicTransform
@@ -72,7 +71,7 @@ class CheckedModel(UserModel):
 
     def check_variables(self) -> None:
         super().check_variables()
-        built, free = self.built, {rv.name: rv for rv in self.built.free_RVs}
+        built = self.built
         ours = {"separated"} if "separation" in built.named_vars else set()
         for term in [*built.potentials, *built.observed_RVs]:
             if term.name not in {"X", *ours}:
@@ -81,9 +80,9 @@ class CheckedModel(UserModel):
                     f"has the {kind} {term.name!r}, which leaves its prior unnormalised, and its "
                     "evidence undefined. State the prior as distributions, in priors=."
                 )
-        for name, rv in free.items():
+        for rv in built.free_RVs:
             if not rv.dtype.startswith("float"):
-                raise self.refusal(f"has the discrete variable {name!r}. Sum it out, for NUTS.")
+                raise self.refusal(f"has the discrete variable {rv.name!r}. Sum it out, for NUTS.")
 
     def _conditional_laws(self) -> Iterator[list[ConditionalLaw]]:
         """Each variable's law at several values of its parents, with its transform checked."""

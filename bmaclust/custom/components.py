@@ -8,7 +8,7 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -19,37 +19,23 @@ from bmaclust.model.draws import KeptDraws
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import Booleans, Floats, Integers
 
+if TYPE_CHECKING:
+    from bmaclust.custom.edited_model import Component
+
 # The rows at which a law records its log density, and how closely other code must match there.
 CHECKED_ROWS, TOLERANCE = 8, 1e-8
 
-
-class Code(Protocol):
-    """The law of one component, given its two arguments and a vector of `further` parameters.
-
-    `layout` gives the name and size of each further parameter, in order.
-    """
-
-    p: int
-    layout: dict[str, int]
-
-    def log_density(self, rows: Floats, *arguments: Floats) -> Floats:
-        """The log density of each complete row (n, p)."""
-
-    def draw(self, count: int, rng: np.random.Generator, *arguments: Floats) -> Floats:
-        """New rows (count, p)."""
+CODE: dict[str, "Component"] = {}
 
 
-CODE: dict[str, Code] = {}
-
-
-def _checks(code: Code, further: Floats) -> list[float]:
+def _checks(code: "Component", further: Floats) -> list[float]:
     rows = np.sin(1.0 + np.arange(CHECKED_ROWS * code.p)).reshape(-1, code.p)
     rows[::2] = np.abs(rows[::2])
     mean, covariance = np.full(code.p, 0.2), 0.3 + np.eye(code.p) / 2
     return [float(value) for value in code.log_density(rows, mean, covariance, further)]
 
 
-def register_code(code: Code, model: ModelSpec, further: Floats, n_free: int) -> str:
+def register_code(code: "Component", model: ModelSpec, further: Floats, n_free: int) -> str:
     """The law that stands for a model's code, which can take these `further` values.
 
     `n_free` counts the free values among the further parameters of a whole mixture.
@@ -61,7 +47,7 @@ def register_code(code: Code, model: ModelSpec, further: Floats, n_free: int) ->
     return law
 
 
-def restore_code(law: str, code: Code | None) -> None:
+def restore_code(law: str, code: "Component | None") -> None:
     """Let `code` serve a saved law, if it is the code that the law recorded."""
     about = json.loads(law)
     if (
@@ -100,7 +86,7 @@ class OwnComponents:
         return len(self.means)
 
     @property
-    def _code(self) -> Code:
+    def _code(self) -> "Component":
         if self.law not in CODE:
             name = json.loads(self.law)["build"]
             build = f"{{{name!r}: build}}" if name else "build"
@@ -124,11 +110,10 @@ class OwnComponents:
         self.refuse("law of a row with missing cells", "Leave such rows out.")
 
     def moments(self) -> tuple[Floats, Floats]:
-        """NaN, since they are unknown."""
+        """The moments are unknown, so they are NaN."""
         return np.full(self.means.shape, np.nan), np.full(self.scales.shape, np.nan)
 
     def parts(self) -> dict[str, Floats]:
-        """None that has a public name."""
         return {}
 
     def log_densities(self, values: Floats, out: Floats) -> None:
@@ -139,7 +124,7 @@ class OwnComponents:
             out[g, : len(values)] = self._code.log_density(values, *self._arguments(g))
 
     def outside(self, values: Floats) -> Booleans:
-        """None: the log density itself is −∞ outside the support."""
+        """No row is marked, since the log density itself is −∞ outside the support."""
         return np.zeros(len(values), dtype=bool)
 
     def conditional_moments(self, values: Floats, view: View) -> NoReturn:

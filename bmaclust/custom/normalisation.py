@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.special import expit, ndtr
 
-from bmaclust.custom.components import Code, OwnDraws
+from bmaclust.custom.components import OwnDraws
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.interrupt import check_stop
 from bmaclust.weighting.bridge.meng_wong import MOST_ERROR, bridge_cell
@@ -21,6 +21,7 @@ from bmaclust.weighting.estimates import Estimate
 if TYPE_CHECKING:
     from bmaclust.custom.checked_model import CheckedModel
     from bmaclust.custom.conditional_law import ConditionalLaw
+    from bmaclust.custom.edited_model import Component
 
 # A fault must stand out by this many standard errors. A model makes hundreds of comparisons.
 FAULT_ERRORS = 6.0
@@ -88,13 +89,15 @@ def prior_constant(user: "CheckedModel", rng: np.random.Generator) -> Constant:
 class _RowLaw:
     """The law of a row under one of a caller's components, as `_bridge_law` takes it."""
 
-    def __init__(self, code: Code, arguments: tuple[Floats, ...], rng: np.random.Generator) -> None:
+    def __init__(
+        self, code: "Component", arguments: list[Floats], rng: np.random.Generator
+    ) -> None:
         self._code, self._arguments = code, arguments
         batches = [code.draw(ROW_DRAWS // BATCHES, rng, *arguments) for _ in range(BATCHES)]
         self.draws = np.concatenate(batches)[:, None]
 
     def log_density(self, points: Floats) -> Floats:
-        """Of rows (N, 1, p); −∞ if it is undefined."""
+        """The log density (N, 1) of rows (N, 1, p); −∞ if it is undefined."""
         terms = self._code.log_density(points[:, 0], *self._arguments)[:, None]
         return np.where(np.isfinite(terms), terms, -np.inf)
 
@@ -107,9 +110,7 @@ def check_component(user: "CheckedModel", sample: OwnDraws, rng: np.random.Gener
     assert user.component is not None
     for k, t in enumerate(rng.integers(1 + sample.size, size=TESTED_COMPONENTS)):
         mixture = sample.draws.take(t - 1) if t else sample.fit
-        arguments = tuple(
-            a[k % len(a)] for a in (mixture.means, mixture.covariances, mixture.further)
-        )
+        arguments = [a[k % len(a)] for a in (mixture.means, mixture.covariances, mixture.further)]
         value, variance, misfit, _ = _bridge_law(_RowLaw(user.component, arguments, rng), rng)
         error = math.sqrt(variance)
         if misfit > FAULT_ERRORS or not abs(value) < FAULT_ERRORS * error < MOST_ERROR:
@@ -239,7 +240,6 @@ class _CopulaProposal:
         return scores, self._law.log_density(scores) + log_jacobian
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        """Independent draws."""
         pairs = zip(self._law.draw(count, rng).T, self._knots, strict=True)
         compressed = [np.interp(scores, levels, knots) for scores, (knots, levels) in pairs]
         return self._centre + self._spread * np.sinh(np.column_stack(compressed))

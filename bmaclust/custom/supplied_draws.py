@@ -32,6 +32,19 @@ from bmaclust.weighting.methods import SamplingOptions
 from bmaclust.weighting.results import GridEvidence
 from bmaclust.weighting.separated import separated_density
 
+# At most this many draws are tested, each by so many Gibbs sweeps.
+MOST_DRAWS, SWEEPS = 4000, 5
+
+# Without a Gibbs sampler, so many draws are moved. Proportions and rotations are left as they are.
+MOST_MOVED, PILOT_STEP = 1000, 1e-3
+NOT_MOVED = ("weights", "proportions", "rotation")
+
+# The chance that one feature of sound draws is taken for a fault.
+FALSE_ALARM = 1e-6
+
+# A feature that a model fixes changes by less than this.
+ROUNDING = 1e-9
+
 
 def _bridge_supplied(shared: EvidenceData, task: tuple[Trace, Draws]) -> Progress:
     """A caller's draws are tested first. They already obey any separation."""
@@ -59,19 +72,6 @@ def estimate_with_draws(
     with sampling.workers(shared) as workers:
         known = dict(zip(traces, workers.map(_bridge_supplied, tasks, "Bridging"), strict=True))
     return GridEvidence.of("bridge", grid.data, sampling.prior, known, policy)
-
-
-MOST_DRAWS, SWEEPS = 4000, 5
-
-# Without a Gibbs sampler, so many draws are moved. Proportions and rotations are left as they are.
-MOST_MOVED, PILOT_STEP = 1000, 1e-3
-NOT_MOVED = ("weights", "proportions", "rotation")
-
-# The chance that one feature of sound draws is taken for a fault.
-FALSE_ALARM = 1e-6
-
-# A feature that a model fixes changes by less than this.
-ROUNDING = 1e-9
 
 
 def find_drift(target: Target, draws: Draws, rng: np.random.Generator) -> str:

@@ -35,6 +35,15 @@ CONSTRAINT_TOLERANCE = 1e-5
 # The log density that a sampler recorded is compared at this many draws, and must be this near.
 CHECKED_DRAWS, LOG_DENSITY_TOLERANCE = 15, 1e-3
 
+# Symmetry is tested at about this many of the draws.
+TESTED_DRAWS = 100
+
+# These keep the labels of the table, which PyMC may have been given as text.
+TABLE_DIMENSIONS = ("obs", "feature", "feature_2", "level")
+
+# The deterministic variables that every model has. Any others are the caller's.
+DERIVED = ("weights", "means", "covariances", "level_probabilities")
+
 
 class Trace:
     """The groups of a caller's InferenceData, which are meant to be draws of one `model`."""
@@ -50,10 +59,9 @@ class Trace:
         self.n_chains, self.length = (posterior.sizes.get(name, 0) for name in ("chain", "draw"))
         recorded = groups.get("sample_stats", xr.Dataset())
         self._statistics = recorded[[name for name in (*RENAMED, *STATISTICS) if name in recorded]]
+        densities = recorded.get("lp", recorded.get("logp"))
         # With several step methods, the recorded density is of a point between two draws.
-        self._densities = (
-            None if "scaling" in recorded else recorded.get("lp", recorded.get("logp"))
-        )
+        self._densities = None if "scaling" in recorded else densities
 
     def refusal(self, fault: str) -> ValueError:
         """The error for draws that are not from the model's posterior."""
@@ -66,11 +74,8 @@ class Trace:
     def read(self, shapes: Mapping[str, tuple[int, ...]]) -> Values:
         """The values of some variables with these shapes, chain after chain."""
         for name, shape in shapes.items():
-            if (
-                name not in self.posterior
-                or self.posterior[name].shape[2:] != shape
-                or not self.length
-            ):
+            has_draws = name in self.posterior and self.length
+            if not has_draws or self.posterior[name].shape[2:] != shape:
                 dimensions = ", ".join(["chain", "draw", *map(str, shape)])
                 raise ValueError(
                     f"The draws for {self.model} need posterior.{name} with shape ({dimensions}). "
@@ -101,11 +106,8 @@ class Trace:
 
             self._check_log_density(UserModel.unedited(data, model, prior))
         values = self.read({"weights": (G,), "means": (G, p), "covariances": (G, p, p)})
-        parameters = (
-            GaussianParameters(**values)
-            .map(lambda array: array.astype(float))
-            .to_working(data.scale)
-        )
+        drawn = GaussianParameters(**values).map(lambda array: array.astype(float))
+        parameters = drawn.to_working(data.scale)
         if not constraint_gap(letters_of(model), parameters.covariances) < CONSTRAINT_TOLERANCE:
             raise ValueError(
                 f"The drawn covariances do not have structure {model.structure} on the scale of "
@@ -125,27 +127,15 @@ class Trace:
 
     def _check_records(self, data: Dataset, signature: Floats) -> None:
         """Refuse a trace that records another model, prior or data set."""
-        recorded, groups = {}, self.groups
-        if (
-            own := groups.get("constant_data", xr.Dataset()).get("signature")
-        ) is not None and own.size:
-            recorded["signature"] = own.values
-        elif (text := self.posterior.attrs.get("prior", "")).startswith("{"):
-            prior = resolve_prior(Prior(**json.loads(text)), data)
-            recorded["signature"] = signature_of(self.model, prior)
-        if "X" in (observed := groups.get("table", groups.get("observed_data", xr.Dataset()))):
-            recorded["X"] = observed["X"].values
-        expected = {
-            "signature": ([signature] if signature.size else [], "structure or prior"),
-            "X": ([data.working, data.table.values], "data set or working scale"),
-        }
-        for name, found in recorded.items():
-            candidates, what = expected[name]
-            if candidates and not any(
-                found.shape == each.shape and np.allclose(found, each, equal_nan=True)
-                for each in candidates
-            ):
-                raise self.refusal(f"were made with another {what}")
+        constants = self.groups.get("constant_data", xr.Dataset())
+        recorded = np.asarray(constants.get("signature", []))
+        if not recorded.size and (text := self.posterior.attrs.get("prior", "")).startswith("{"):
+            recorded = signature_of(self.model, resolve_prior(Prior(**json.loads(text)), data))
+        if recorded.size and signature.size and not _is_among(recorded, signature):
+            raise self.refusal("were made with another structure or prior")
+        observed = self.groups.get("table", self.groups.get("observed_data", xr.Dataset()))
+        if "X" in observed and not _is_among(observed["X"].values, data.working, data.table.values):
+            raise self.refusal("were made with another data set or working scale")
 
     def _check_log_density(self, user: "UserModel") -> None:
         """Refuse a trace if the log density that NUTS recorded is typically not the model's."""
@@ -166,11 +156,8 @@ class Trace:
             )
 
 
-# Symmetry is tested at about this many of the draws.
-TESTED_DRAWS = 100
-
-# These keep the labels of the table, which PyMC may have been given as text.
-TABLE_DIMENSIONS = ("obs", "feature", "feature_2", "level")
+def _is_among(found: Floats, *arrays: Floats) -> bool:
+    return any(found.shape == a.shape and np.allclose(found, a, equal_nan=True) for a in arrays)
 
 
 def sample_user(user: "UserModel", fit: Parameters, plan: ChainPlan, pointwise: bool) -> Sampled:
@@ -181,9 +168,7 @@ def sample_user(user: "UserModel", fit: Parameters, plan: ChainPlan, pointwise: 
         drawn, statistics = user.sample(fit, plan._replace(draws=count))
         values.update(drawn)
         rows = {"row": np.arange(plan.chains * count).reshape(plan.chains, count)}
-        return Draws(
-            user.definition.points(drawn), plan.chains, shared_statistics(statistics) | rows
-        )
+        return Draws(user.definition.points(drawn), plan.chains, statistics | rows)
 
     draws = draw_separated(draw, plan.draws, user.separation, user.model)
     rows = draws.statistics.pop("row").ravel().astype(int)
@@ -214,7 +199,10 @@ def _finish(
     """Relabel the draws, unless the prior tells the labels apart, and score them."""
     data, model, built = centre_data(user.data), user.model, user.built
     target = family_of(model).target(data, model, user.definition.prior, None)
-    names = [*user.hyperparameters, *user.deterministics]
+    names = [
+        *user.hyperparameters,
+        *(v.name for v in built.deterministics if v.name not in DERIVED),
+    ]
     if user.find_own(_every(1 + draws.points.size // TESTED_DRAWS, values)):
         orders = match_components(model, 0 * data.centre, draws.points, fit)
         values = user.reorder(values, orders)

@@ -15,11 +15,11 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from bmaclust.custom.component_graphs import Component
 from bmaclust.custom.components import OwnParameters, register_code
+from bmaclust.custom.edited_model import Component
 from bmaclust.data.cases import Cases
 from bmaclust.data.dataset import Dataset
-from bmaclust.families.gaussian.pymc.formulas import cubic_log_jacobian
+from bmaclust.families.gaussian.pymc.definition import cubic_log_jacobian
 from bmaclust.families.gaussian.pymc.variables import mixtures_at
 from bmaclust.model.definition import Values
 from bmaclust.model.draws import ChainPlan
@@ -29,9 +29,15 @@ from bmaclust.model.parameters import Parameters, Points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import Target
-from bmaclust.posterior.pymc.graphs import PYTHON_MODE, Tensor, shape_of, stacked, without_c
+from bmaclust.posterior.pymc.graphs import (
+    PYTHON_MODE,
+    Tensor,
+    numpy_function,
+    shape_of,
+    stacked,
+    without_c,
+)
 from bmaclust.posterior.pymc.model import define_model
-from bmaclust.posterior.pymc.numpy_backend import numpy_function
 from bmaclust.posterior.pymc.sampler import ModelSampler
 from bmaclust.posterior.pymc.variables import origin_of
 from bmaclust.support.arrays import Floats, Integers
@@ -42,9 +48,6 @@ TOLERANCE = 1e-6
 
 # Subsets of at most this many hyperparameters are tried as those that follow their components.
 MOST_PERMUTED = 6
-
-# The deterministic variables that every model has.
-DERIVED = ("weights", "means", "covariances", "level_probabilities")
 
 
 class UserModel:
@@ -72,23 +75,19 @@ class UserModel:
         self.built, self.data, self.model = built.root, data, model
         self.rng, self.subject = np.random.default_rng([seed, *model.seed]), f"{subject} {model}"
         self.definition = family_of(model).definition(data, model, reference)
-        self._plain, self._origin = self.definition.laws(), origin_of(self.built)
+        self._plain, origin = self.definition.laws(), origin_of(self.built)
+        self._log_jacobian = origin.log_jacobian
         self.names, self.own = list(self._plain), list[str]()
         self.check_variables()
         self.hyperparameters = [rv.name for rv in self.built.free_RVs if rv.name not in self.names]
         self.shapes = {rv.name: shape_of(rv) for rv in self.built.free_RVs}
-        self.signature = (
-            self.built["signature"].get_value() if self._origin.definition else np.zeros(0)
-        )
-        self.settings = {
-            "prior": "build",
-            "units": "data" if self._origin.log_jacobian else "working",
-        }
+        self.signature = self.built["signature"].get_value() if origin.definition else np.zeros(0)
+        self.settings = {"prior": "build", "units": "data" if origin.log_jacobian else "working"}
         self.separation = 0.0
         if {"separation", "separated"} <= set(self.built.named_vars):
             self.separation = float(self.built["separation"].get_value())
         self._define_priors()
-        self.component: Component | None = getattr(self._origin.definition, "component", None)
+        self.component: Component | None = getattr(origin.definition, "component", None)
         self._sampler = ModelSampler(self.built, model, self.names, self.subject)
         self._law, self._functions = "", dict[tuple[str, str], Callable[[Values], Floats]]()
 
@@ -123,14 +122,12 @@ class UserModel:
 
     def _define_priors(self) -> None:
         variables, built = self.built.free_RVs, self.built
-        self._inputs = {
-            rv.name: (rv if rv.name in self.names else built.rvs_to_values[rv]).type()
-            for rv in variables
-        }
-        transforms = {
-            v: None if v.name in self.names else built.rvs_to_transforms[v] for v in variables
-        }
-        inputs = {rv: self._inputs[rv.name] for rv in variables}
+        inputs, transforms = {}, {}
+        for rv in variables:
+            is_plain = rv.name in self.names
+            inputs[rv] = (rv if is_plain else built.rvs_to_values[rv]).type()
+            transforms[rv] = None if is_plain else built.rvs_to_transforms[rv]
+        self._inputs = {rv.name: value for rv, value in inputs.items()}
         self._maps = {"rvs_to_values": inputs, "rvs_to_transforms": transforms}
         try:
             terms = [term.sum() for term in transformed_conditional_logp(variables, **self._maps)]
@@ -173,11 +170,6 @@ class UserModel:
             self._functions[key] = stacked({k.name: item for k, item in inputs.items()}, graph)
         return self._functions[key](plain)
 
-    @property
-    def deterministics(self) -> list[str]:
-        """The names of the deterministic variables that the caller has added."""
-        return [each.name for each in self.built.deterministics if each.name not in DERIVED]
-
     def points(self, values: Values, centre: Floats) -> Points:
         """The points at some values, for data with this centre."""
         means = values.get("working_means", centre) - centre
@@ -190,7 +182,7 @@ class UserModel:
         return self.definition.points(values).to_parameters(np.zeros(self.model.n_columns))
 
     def own_mixtures(self, values: Values) -> OwnParameters:
-        """Those of a Gaussian structure, with the values of the caller's own variables."""
+        """The mixtures of a Gaussian structure, with the values of the caller's own variables."""
         plain = mixtures_at(self.model, values, np.eye(self.model.n_columns))
         named = {name: self.variable(name, values) for name in self.hyperparameters}
         layout = json.dumps([(name, a.shape[1:], name in self.own) for name, a in named.items()])
@@ -210,7 +202,7 @@ class UserModel:
         return stacked(self._inputs, self._at_inputs(self.component.further(self.built)))
 
     def log_densities(self, mixtures: Parameters, cases: Cases) -> Iterator[Floats]:
-        """Of the rows under each mixture in turn, on the working scale; −∞ if a row has none."""
+        """The rows' log densities on the working scale, for each mixture; −∞ if a row has none."""
         log_slopes = cases.log_slopes(self.model.view)
         for one in mixtures.unstack():
             try:
@@ -238,7 +230,7 @@ class UserModel:
         term, some = self._at_inputs(term.sum()), {name: values[name][:3] for name in self._inputs}
         used = {name for name, item in self._inputs.items() if item in set(ancestors([term]))}
         if self.component is not None or used == set(self.names):
-            expected = self.log_likelihood(self.mixtures(some)) + self._origin.log_jacobian
+            expected = self.log_likelihood(self.mixtures(some)) + self._log_jacobian
             function = numpy_function(inputs, [term])
             with np.errstate(all="ignore"):
                 found = np.array([function(*row)[0] for row in zip(*some.values(), strict=True)])
@@ -255,7 +247,7 @@ class UserModel:
 
         It may have sampled in either units, and with or without the transform of the rotations.
         """
-        built, total = self.built, self.built.logp() - self._origin.log_jacobian
+        built, total = self.built, self.built.logp() - self._log_jacobian
         inputs = {rv.name: built.rvs_to_values[rv] for rv in built.free_RVs}
         totals = [total, total + self.data.cases.log_jacobian(self.model.view)]
         if "rotation" in inputs and built.rvs_to_transforms[built["rotation"]] is not None:
@@ -265,7 +257,7 @@ class UserModel:
         rows = zip(*(self.transformed(name, plain) for name in inputs), strict=True)
         return np.array([function(*row) for row in rows]).T
 
-    def sample(self, fit: Parameters, plan: ChainPlan) -> tuple[Values, Any]:
+    def sample(self, fit: Parameters, plan: ChainPlan) -> tuple[Values, dict[str, Any]]:
         """NUTS from a fit, with no separation: values, chain after chain, and its statistics."""
         start, at_fit = self._sampler.start(fit), family_of(self.model).free_values(self.model, fit)
         for name in self.hyperparameters:
@@ -315,5 +307,5 @@ class UserModel:
         return values | moved
 
     def tied(self, values: Values) -> list[str]:
-        """Those in `own` that have fewer coordinates than components, as when they sum to zero."""
+        """The hyperparameters in `own` that lack a coordinate, as when they sum to 0 or to 1."""
         return [name for name in self.own if values[name].shape[1] != self.model.n_components]

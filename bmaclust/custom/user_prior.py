@@ -1,27 +1,31 @@
-"""The folded bridge on a caller's own prior.
+"""The posterior under a caller's prior, as the built-in one times the ratio of the two priors.
 
-Its density in the chart is the built-in prior's times the ratio of the two in PyMC's coordinates,
-so that ratio joins the likelihood. Hyperparameters h are proposed given the mixture θ, and the
-bridge from q(θ) q(h | θ) is the usual one with p(θ, h) / q(h | θ) in place of p(θ).
+Hyperparameters h are proposed given the mixture θ, by q(h | θ). The two posteriors share their
+likelihood, so a Gibbs draw under the default prior p₀ has the importance weight
+p(θ, h) / (p₀(θ) q(h | θ)). Resampling by those weights needs no gradient, so nothing is compiled.
+
+In the chart, the caller's density is the built-in prior's times the ratio of the two in PyMC's
+coordinates, so that ratio joins the likelihood. The folded bridge from q(θ) q(h | θ) is the usual
+one with p(θ, h) / q(h | θ) in place of p(θ).
 """
 
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from bmaclust.families.gaussian.parameters import GaussianPoints
 from bmaclust.families.gaussian.pymc.variables import free_values
 from bmaclust.families.shared.parameters import as_gaussian
 from bmaclust.model.definition import Values
-from bmaclust.model.family import family_of
-from bmaclust.model.parameters import Points
+from bmaclust.model.parameters import Points, join_points, point_bytes
 from bmaclust.model.target import Target
+from bmaclust.posterior.sampling import systematic_choices
 from bmaclust.posterior.separation import separations
 from bmaclust.support.arrays import Floats, Integers
-from bmaclust.weighting.bridge.density import Density
-from bmaclust.weighting.bridge.proposal import Proposal, fit_proposal
-from bmaclust.weighting.jobs import ViewData
+from bmaclust.support.parallel.interrupt import check_stop
+from bmaclust.weighting.bridge.proposal import fit_proposal
 
 if TYPE_CHECKING:
     from bmaclust.custom.checked_model import CheckedModel
@@ -29,26 +33,36 @@ if TYPE_CHECKING:
 # Keeps a regression on features that are constant, or nearly the same, well defined.
 RIDGE = 1e-3
 
+BURN_SWEEPS, THIN = 500, 3
 
-class Regression(NamedTuple):
-    """A law of hyperparameters given features: linear, with Student t residuals."""
+# A pilot run of this many draws a chain fits q(h | θ), and shows how many draws are needed.
+PILOT_DRAWS = 400
 
-    centre: Floats
-    slopes: Floats
-    residuals: Proposal
+# The fit of q(h | θ) ends when so many rounds have not raised the mean log density of h, or after
+# the most rounds. A poor fit gives poor weights, which are then turned down.
+PATIENCE, MOST_ROUNDS = 4, 60
+
+# Weights serve if every chain keeps this effective share of its draws, and if the Pareto shape of
+# their tail is below a half, so that they have a variance.
+LEAST_EFFECTIVE_SHARE, MOST_TAIL_SHAPE = 0.05, 0.5
+
+# One chain's draws may take this much memory before they are resampled.
+MOST_CHAIN_BYTES = 100e6
+
+
+class Regression:
+    """A law of hyperparameters given features: a ridge regression, with Student t residuals."""
+
+    def __init__(self, features: Floats, responses: Floats) -> None:
+        self._centre = features.mean(axis=0)
+        products = (features - self._centre).T @ (features - self._centre)
+        products += np.diag(RIDGE * products.diagonal() + RIDGE)
+        self._slopes = np.linalg.solve(products, (features - self._centre).T @ responses)
+        self.residuals = fit_proposal(responses - self.mean(features))
 
     def mean(self, features: Floats) -> Floats:
         """The fitted hyperparameters, without the intercept, which is the mean of `residuals`."""
-        return (features - self.centre) @ self.slopes
-
-
-def fit_regression(features: Floats, responses: Floats) -> Regression:
-    """Fit the slopes by ridge regression, and a Student t to what they leave."""
-    centre = features.mean(axis=0)
-    products = (features - centre).T @ (features - centre)
-    products += np.diag(RIDGE * products.diagonal() + RIDGE)
-    slopes = np.linalg.solve(products, (features - centre).T @ responses)
-    return Regression(centre, slopes, fit_proposal(responses - (features - centre) @ slopes))
+        return (features - self._centre) @ self._slopes
 
 
 def _features(points: Points, own: bool, in_order: bool) -> Floats:
@@ -86,7 +100,7 @@ class HyperProposal:
         self._blocks = {own: names for own, names in ((False, shared), (True, each)) if names}
         features, orders = self._describe(points)
         self._laws = {
-            own: fit_regression(features[own], self._pack(values, orders, own)) for own in features
+            own: Regression(features[own], self._pack(values, orders, own)) for own in features
         }
 
     def _describe(self, points: Points) -> tuple[dict[bool, Floats], Integers]:
@@ -127,39 +141,103 @@ def values_at(target: Target, points: Points) -> Values:
     return free_values(target.model, points.to_parameters(target.data.centre))
 
 
-class UserPosterior:
-    """The posterior of a caller's model, as a factor on the built-in prior.
+class UserPosterior(NamedTuple):
+    """The posterior of a caller's model, as a factor on the built-in prior of `target`.
 
     Mixtures less than `least` apart have no density, as befits draws that obey a separation.
     """
 
-    def __init__(
-        self,
-        plain: ViewData,
-        user: "CheckedModel",
-        proposal: HyperProposal,
-        least: float,
-        rng: np.random.Generator,
-    ) -> None:
-        prior = plain.prior._replace(separation=user.separation)
-        self._target = family_of(user.model).target(plain.data, user.model, prior, None)
-        self._user, self._proposal, self._least, self._rng = user, proposal, least, rng
-        self.density = Density(self._target, plain.floor, self._log_factor)
+    target: Target
+    user: "CheckedModel"
+    proposal: HyperProposal
+    least: float
+    rng: np.random.Generator
 
     def log_factor_at(self, points: Points, values: Values) -> Floats:
         """Log L, plus the log ratio of the priors, less log q(h | θ), at hyperparameters h."""
-        ratios = self._user.log_ratio(values) - self._proposal.log_density(points, values)
-        return self._user.log_likelihood_at(self._target, points, values) + ratios
+        ratios = self.user.log_ratio(values) - self.proposal.log_density(points, values)
+        return self.user.log_likelihood_at(self.target, points, values) + ratios
 
-    def _log_factor(self, points: Points) -> Floats:
+    def log_factor(self, points: Points) -> Floats:
         """The same at hyperparameters that are proposed afresh."""
-        covariances = as_gaussian(points.to_parameters(self._target.data.centre)).covariances
+        covariances = as_gaussian(points.to_parameters(self.target.data.centre)).covariances
         finite = np.asarray(np.isfinite(covariances).all(axis=(1, 2, 3)))
         totals = np.full(points.size, -np.inf)
-        if self._least:
-            finite[finite] = separations(points.take(finite)) >= self._least
+        if self.least:
+            finite[finite] = separations(points.take(finite)) >= self.least
         if finite.any():
             points = points.take(finite)
-            values = values_at(self._target, points) | self._proposal.draw(points, self._rng)
+            values = values_at(self.target, points) | self.proposal.draw(points, self.rng)
             totals[finite] = self.log_factor_at(points, values)
         return totals
+
+
+def reweighted_draws(
+    user: "CheckedModel", default: Target, starts: Points, length: int, rng: np.random.Generator
+) -> tuple[Points, Values] | None:
+    """`length` draws from each start, chain after chain, or None if the weights are poor."""
+    pilot = default.gibbs(starts, rng, draws=PILOT_DRAWS, burn=BURN_SWEEPS, thin=THIN)[0]
+    proposal = _adapt_proposal(user, default, pilot, rng)
+
+    def weigh(points: Points) -> tuple[Values, Floats]:
+        values = values_at(default, points) | proposal.draw(points, rng)
+        return values, user.log_ratio(values) - proposal.log_density(points, values)
+
+    shares = [_effective_share(chain) for chain in np.split(weigh(pilot)[1], starts.size)]
+    if min(shares) < LEAST_EFFECTIVE_SHARE:
+        return None
+    room = max(int(MOST_CHAIN_BYTES / point_bytes(user.model)), length)
+    chains, parts, weights = [], [], []
+    for chain, share in enumerate(shares):
+        # As many effective draws as are kept, so that few are repeated.
+        last, count = pilot.take([(chain + 1) * PILOT_DRAWS - 1]), min(int(length / share), room)
+        points = default.gibbs(last, rng, draws=count, thin=THIN)[0]
+        values, log_weights = weigh(points)
+        if _effective_share(log_weights) < LEAST_EFFECTIVE_SHARE:
+            return None
+        weights.append(count * softmax(log_weights))
+        kept = systematic_choices(weights[-1], length, rng)
+        chains.append(points.take(kept))
+        parts.append({name: array[kept] for name, array in values.items()})
+    if tail_shape(np.concatenate(weights)) > MOST_TAIL_SHAPE:
+        return None
+    return join_points(chains), {name: np.concatenate([v[name] for v in parts]) for name in values}
+
+
+def _effective_share(log_weights: Floats) -> float:
+    """Kish's effective sample size, over the number of draws."""
+    if not np.isfinite(log_weights.max()):
+        return 0.0
+    return float(1 / np.square(softmax(log_weights)).sum() / len(log_weights))
+
+
+def tail_shape(weights: Floats) -> float:
+    """Hill's estimate of the Pareto shape k, from the largest 3√N weights."""
+    tail = np.log(np.sort(weights)[-int(3 * math.sqrt(len(weights))) - 1 :])
+    return float(tail[1:].mean() - tail[0])
+
+
+def _adapt_proposal(
+    user: "CheckedModel", default: Target, points: Points, rng: np.random.Generator
+) -> HyperProposal:
+    """Fit q(h | θ) by turns with independence Metropolis steps of h, which start from the prior."""
+    values, rows = values_at(default, points), np.arange(points.size)
+    for name in user.hyperparameters:
+        drawn = user.drawn[name][rows % len(user.drawn[name])]
+        values[name] = np.where(np.isfinite(drawn), drawn, 0.0)
+    proposal, densities, history = HyperProposal(user, points, values), user.log_ratio(values), []
+    for _ in range(MOST_ROUNDS if user.hyperparameters else 0):
+        proposed = values | proposal.draw(points, rng)
+        at_proposed = user.log_ratio(proposed)
+        before = densities - proposal.log_density(points, values)
+        after = at_proposed - proposal.log_density(points, proposed)
+        accepted = after + rng.exponential(size=points.size) > before
+        for name in user.hyperparameters:
+            values[name][accepted] = proposed[name][accepted]
+        densities[accepted] = at_proposed[accepted]
+        proposal = HyperProposal(user, points, values)
+        history.append(np.arcsinh(np.nan_to_num(densities)).mean())
+        if len(history) - np.argmax(history) > PATIENCE:
+            break
+        check_stop()
+    return proposal

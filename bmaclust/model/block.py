@@ -96,9 +96,8 @@ class Uniform:
         """The height of the density, even outside the box, so that far rows are still noise."""
         missing = np.isnan(values)
         by_columns = ~missing @ np.log(np.ptp(self.box.limits, axis=0))
-        out[0, : len(values)] = -np.where(
-            missing.any(axis=1), by_columns, self.box.log_widths.sum()
-        )
+        log_volumes = np.where(missing.any(axis=1), by_columns, self.box.log_widths.sum())
+        out[0, : len(values)] = -log_volumes
 
     def outside(self, values: Floats) -> Booleans:
         """The rows beyond the box."""

@@ -1,7 +1,7 @@
 """What a family supplies to the PyMC model of a mixture. Importing this does not import PyMC."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
@@ -33,10 +33,12 @@ class Definition(ABC):
     """The parts of one model's PyMC graph that depend on its family.
 
     `posterior.pymc.model.define_model` calls the methods after `points` in their order here.
-    `is_edited` says that the caller has replaced a prior or the components.
+    `is_edited` says that the caller has replaced a prior or the components. `transforms` take the
+    place of PyMC's own, for the variables that they name.
     """
 
     is_edited = False
+    transforms: Mapping[str, object] = {}
 
     def __init__(self, data: Dataset, model: ModelSpec, prior: Hyperparameters) -> None:
         self.data, self.model, self.prior = data, model, prior
@@ -49,11 +51,9 @@ class Definition(ABC):
     def laws(self) -> dict[str, "TensorVariable"]:
         """The prior of each free variable, as an unnamed distribution."""
 
-    def define_variable(
-        self, built: "Model", name: str, law: "TensorVariable", dims: tuple[str, ...] | None
-    ) -> None:
-        """Add a free variable to the model."""
-        built.register_rv(law, name, dims=dims)
+    def replaced_laws(self, built: "Model") -> dict[str, "TensorVariable"]:
+        """Any priors that the caller has replaced. This may add variables of the caller's too."""
+        return {}
 
     @abstractmethod
     def define_components(self, built: "Model") -> None:

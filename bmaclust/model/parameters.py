@@ -16,7 +16,17 @@ from bmaclust.support.arrays import Booleans, Floats, Integers
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """A record of arrays and of other such records. Any other field is common to the stack."""
+    """Mixtures, as a record of arrays and of other such records. Other fields are common to all."""
+
+    if TYPE_CHECKING:  # A subclass may hold these as fields, or compute them.
+
+        @property
+        def weights(self) -> Floats:
+            """The proportions of the G components. Any noise has what they leave of 1."""
+
+        @property
+        def means(self) -> Floats:
+            """The components' means in the p numeric columns."""
 
     def __iter__(self) -> Iterator[Floats]:
         """Its arrays, in the order of the fields."""
@@ -45,16 +55,6 @@ class Stack:
 
 class Parameters(Stack, ABC):
     """One mixture, or a stack of them: `weights` are (..., G) and `means` are (..., G, p)."""
-
-    if TYPE_CHECKING:  # A subclass may hold these as fields, or compute them.
-
-        @property
-        def weights(self) -> Floats:
-            """The proportions of the G components. Any noise has what they leave of 1."""
-
-        @property
-        def means(self) -> Floats:
-            """The components' means in the p numeric columns."""
 
     @property
     @abstractmethod
@@ -106,16 +106,6 @@ class Points(Stack, ABC):
     `weights` are (N, G) and `means` are (N, G, p). The second axis of every array runs over the
     components, or is shorter if they share that parameter.
     """
-
-    if TYPE_CHECKING:  # A subclass may hold these as fields, or compute them.
-
-        @property
-        def weights(self) -> Floats:
-            """The proportions of the G components. Any noise has what they leave of 1."""
-
-        @property
-        def means(self) -> Floats:
-            """The components' means in the p numeric columns."""
 
     @property
     def size(self) -> int:

@@ -27,6 +27,9 @@ FAR_MEAN, FAR_VOLUME = 2.0, 1e-4
 # Numbers this near to the columns' own statistics, relative to their spread, were taken from them.
 COPIED = 0.1
 
+# The arguments of `Prior` that must be single numbers above 0.
+POSITIVE = ("concentration", "volume_shape", "volume_scale", "shape_sd", "level_concentration")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Prior:
@@ -76,13 +79,7 @@ class Prior:
             check_positive("separation, if it is not 0,", self.separation)
         object.__setattr__(self, "separation", float(self.separation))
         check_choice("units", self.units, ("working", "data"))
-        for name in (
-            "concentration",
-            "volume_shape",
-            "volume_scale",
-            "shape_sd",
-            "level_concentration",
-        ):
+        for name in POSITIVE:
             if name != "volume_scale" or self.volume_scale is not None:
                 object.__setattr__(self, name, check_positive(name, getattr(self, name)))
         object.__setattr__(self, "mean", _per_column("mean", self.mean, positive=False))
@@ -156,16 +153,8 @@ def resolve_prior(prior: Prior | None, data: Dataset) -> Hyperparameters:
         mean_sd = _fill("mean_sd", prior.mean_sd, p) / scale.spread
     if prior.volume_scale is not None:
         volume_scale = prior.volume_scale / float(np.exp(2 * np.log(scale.spread).mean()))
-    resolved = Hyperparameters(
-        concentration=prior.concentration,
-        mean=mean,
-        mean_sd=mean_sd,
-        volume_shape=prior.volume_shape,
-        volume_scale=volume_scale,
-        shape_sd=prior.shape_sd,
-        separation=prior.separation,
-        level_concentration=prior.level_concentration,
-    )
+    given = Hyperparameters(*(getattr(prior, name) for name in Hyperparameters._fields))
+    resolved = given._replace(mean=mean, mean_sd=mean_sd, volume_scale=volume_scale)
     if fault := _distance_from_data(prior, resolved, data, deviations, volume):
         misread = data.standardized and prior.units == "working"
         remedy = (

@@ -13,20 +13,16 @@ from bmaclust.support.arrays import Floats
 # Being relative, it leaves nearly collinear columns their small but real variance.
 MIN_VARIANCE = 1e-6
 
-
 # Below this share of a column's variance, a variance is lost in the rounding of the moments.
 ROUNDING_VARIANCE = 1e-14
-
 
 # A column recorded in steps of h has rounding variance h²/12. A component below that sits on a tied
 # value. The floor applies in full once two rows tie with this probability, and in proportion below.
 HEAVY_TIES = 0.25
 
-
-# ... but it never exceeds this share of the data's variance in a direction, since columns that
+# That floor never exceeds this share of the data's variance in a direction, since columns that
 # nearly copy each other were not rounded independently.
 MOST_TIE_FLOOR = 0.05
-
 
 # Ties are counted on at most this many rows.
 TIE_ROWS = 20_000

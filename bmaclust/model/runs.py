@@ -6,8 +6,6 @@ from typing import NamedTuple, TypeAlias
 # A state is a flat vector that ends in these scores, so their positions are counted from the end.
 # `TOTAL` is the weight of the rows behind the moments; what their masses leave of it is noise.
 N_SCORES = 5
-
-
 OBJECTIVE, LOG_LIKELIHOOD, LOG_CERTAINTY, TOTAL, STATUS = range(-N_SCORES, 0)
 
 # The share of noise with which a partition starts.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from bmaclust.model.family import family_of
 from bmaclust.model.parameters import Parameters, Points, join_points, point_bytes
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.model.target import Centred, Target, centre_data
+from bmaclust.model.target import Target, centre_data
 from bmaclust.posterior.floor import posterior_floor
 from bmaclust.posterior.separation import separations
 from bmaclust.support.arrays import CHUNK_FLOATS, Floats, Integers
@@ -34,14 +35,6 @@ def systematic_choices(weights: Floats, count: int, rng: np.random.Generator) ->
     edges = np.cumsum(weights / weights.sum())
     ticks = (rng.random() + np.arange(count)) / count
     return np.minimum(np.searchsorted(edges, ticks, side="right"), len(weights) - 1)
-
-
-def draw_chain(
-    target: Target, fit: Parameters, rng: np.random.Generator, draws: int, tune: int, thin: int
-) -> Points:
-    """One Gibbs chain that starts at a fit."""
-    start = target.start_at(fit.shifted(-target.data.centre))
-    return target.gibbs(start, rng, draws=draws, burn=tune, thin=thin)[0]
 
 
 def draw_separated(
@@ -89,17 +82,6 @@ class Sampled(NamedTuple):
     coords: Mapping[str, pd.Index] = {}
 
 
-class _Posterior(NamedTuple):
-    data: Centred
-    model: ModelSpec
-    prior: Hyperparameters
-    floor: Floats
-    fit: Parameters
-
-    def target(self) -> Target:
-        return family_of(self.model).target(self.data, self.model, self.prior, self.floor)
-
-
 def sample_fit(
     fitted: FittedModel,
     prior: Hyperparameters,
@@ -111,30 +93,27 @@ def sample_fit(
 
     The Gibbs chains keep above the floor of rounded data.
     """
-    data = centre_data(fitted.data)
+    data, model, fit = centre_data(fitted.data), fitted.model, fitted.mixture
     floor = interruptibly(posterior_floor, fitted.data)
-    shared = _Posterior(data, fitted.model, prior, floor, fitted.mixture)
-    with Workers(shared, plan.cores, None, plan.progressbar) as workers:
+    new_target = partial(family_of(model).target, data, model, prior, floor)
 
-        def draw(count: int) -> Draws:
-            own = plan._replace(draws=count)
-            if sampler is not None:
-                return sampler(own)
-            parts = workers.map(_run_chain, [(own, k) for k in range(plan.chains)], "Sampling")
-            return Draws(join_points(parts), plan.chains, {})
+    def run_chain(count: int, chain: int) -> Points:
+        target, rng = new_target(), np.random.default_rng([plan.seed, chain, *model.seed])
+        start = target.start_at(fit.shifted(-data.centre))
+        return target.gibbs(start, rng, draws=count, burn=plan.tune, thin=GIBBS_THIN)[0]
 
-        draws = draw_separated(draw, plan.draws, prior.separation, fitted.model)
-        return workers.map(_finish, [(draws, pointwise)], "Relabelling")[0]
+    def draw(count: int) -> Draws:
+        if sampler is not None:
+            return sampler(plan._replace(draws=count))
+        parts = workers.map(lambda _, k: run_chain(count, k), range(plan.chains), "Sampling")
+        return Draws(join_points(parts), plan.chains, {})
 
+    def finish(_: None, draws: Draws) -> Sampled:
+        return relabel_and_score(new_target(), draws, fit, pointwise)
 
-def _run_chain(shared: _Posterior, task: tuple[ChainPlan, int]) -> Points:
-    plan, chain = task
-    rng = np.random.default_rng([plan.seed, chain, *shared.model.seed])
-    return draw_chain(shared.target(), shared.fit, rng, plan.draws, plan.tune, GIBBS_THIN)
-
-
-def _finish(shared: _Posterior, task: tuple[Draws, bool]) -> Sampled:
-    return relabel_and_score(shared.target(), task[0], shared.fit, task[1])
+    with Workers(None, plan.cores, None, plan.progressbar) as workers:
+        draws = draw_separated(draw, plan.draws, prior.separation, model)
+        return workers.map(finish, [draws], "Relabelling")[0]
 
 
 def relabel_and_score(target: Target, draws: Draws, fit: Parameters, pointwise: bool) -> Sampled:

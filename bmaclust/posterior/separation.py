@@ -35,6 +35,5 @@ def prior_separations(
     """The separations of `count` draws from the plain prior."""
     size = max(8 * CHUNK_FLOATS // point_bytes(model), 1)
     sizes = [min(size, count - start) for start in range(0, count, size)]
-    return np.concatenate(
-        [separations(family_of(model).draw_prior(model, prior, n, rng)) for n in sizes]
-    )
+    draws = (family_of(model).draw_prior(model, prior, n, rng) for n in sizes)
+    return np.concatenate([separations(points) for points in draws])

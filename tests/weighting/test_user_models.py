@@ -13,8 +13,8 @@ import bmaclust as bc
 from bmaclust.custom.built_models import estimate_built
 from bmaclust.custom.checked_model import CheckedModel
 from bmaclust.custom.normalisation import prior_constant
-from bmaclust.custom.reweighting import tail_shape
 from bmaclust.custom.user_model import UserModel
+from bmaclust.custom.user_prior import tail_shape
 from bmaclust.families.gaussian.structures import copies_of
 from bmaclust.model.prior import resolve_prior
 from bmaclust.posterior.pymc.graphs import PYTHON_MODE
@@ -103,7 +103,7 @@ def test_nuts_and_reweighting_agree(iris_fits, monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr(UserModel, "sample")
         reweighted = estimate()
-    monkeypatch.setattr("bmaclust.custom.reweighting.LEAST_EFFECTIVE_SHARE", 2)
+    monkeypatch.setattr("bmaclust.custom.user_prior.LEAST_EFFECTIVE_SHARE", 2)
     by_nuts = estimate()
     error = np.hypot(reweighted["mcse"], by_nuts["mcse"])
     assert 0 < abs(reweighted["log_evidence"] - by_nuts["log_evidence"]) < 4 * error < 0.3

@@ -61,7 +61,7 @@ def test_build_keeps_to_the_floor_of_rounded_data(by_nuts, monkeypatch):
     rng = np.random.default_rng(0)
     x = np.round(np.append(rng.normal(0, 0.42, 40), rng.normal(8, 2, 40)))
     if by_nuts:
-        monkeypatch.setattr("bmaclust.custom.reweighting.LEAST_EFFECTIVE_SHARE", 2)
+        monkeypatch.setattr("bmaclust.custom.user_prior.LEAST_EFFECTIVE_SHARE", 2)
     found = assert_as_by_gibbs(bc.fit(x, 2, "VII"), ("VII", 2), build=bc.build_model)
     assert ON_THE_FLOOR in found["reason"]
 

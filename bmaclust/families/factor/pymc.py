@@ -29,7 +29,7 @@ class FactorDefinition(NormalDefinition):
         n_volumes, n_shapes = count_uniquenesses(model)
         deviations = loading_deviations(prior, q)[:, None]
         loadings = pm.Normal.dist(0.0, deviations, shape=(count_loadings(model), p, q))
-        laws = self.normal_laws(n_volumes, (n_shapes, p - 1), prior.shape_sd)
+        laws = self.normal_laws(n_volumes, (n_shapes, p - 1) if n_shapes else None, prior.shape_sd)
         return laws | {"working_loadings": loadings}
 
     def define_covariances(self, built: pm.Model) -> tuple[Tensor, Tensor, Tensor]:

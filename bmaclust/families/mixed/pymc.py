@@ -25,6 +25,7 @@ class MixedDefinition(Definition):
     ) -> None:
         super().__init__(data, model, prior)
         self.numeric, self._names = numeric, list(level_variables(model))
+        self.transforms = numeric.transforms if numeric else {}
 
     def points(self, values: Values) -> MixedPoints:
         levels = np.concatenate([values[name] for name in self._names], axis=2)
@@ -38,13 +39,6 @@ class MixedDefinition(Definition):
             concentrations = np.full(size, self.prior.level_concentration)
             laws[name] = pm.Dirichlet.dist(concentrations, shape=(self.model.n_components, size))
         return laws
-
-    def define_variable(
-        self, built: pm.Model, name: str, law: Tensor, dims: tuple[str, ...] | None
-    ) -> None:
-        """Add a free variable, with any transform that the numeric part gives it."""
-        define = self.numeric.define_variable if self.numeric else super().define_variable
-        define(built, name, law, dims)
 
     def define_components(self, built: pm.Model) -> None:
         """Add ``level_probabilities``, and the parameters of the numeric part."""

@@ -52,9 +52,8 @@ def observed_log_densities(means: Tensor, covariances: Tensor, rows: Floats) -> 
     both = (patterns[:, :, None] & patterns[:, None, :])[:, None].astype(float)
     blocks = both * covariances + (1 - both) * np.eye(p)
     gaps = seen[:, None].astype(float) * (np.nan_to_num(rows)[:, None] - means)
-    squares = (gaps[..., :, None] * pt.linalg.inv(blocks)[own.ravel()] * gaps[..., None, :]).sum(
-        (2, 3)
-    )
+    precisions = pt.linalg.inv(blocks)[own.ravel()]
+    squares = (gaps[..., :, None] * precisions * gaps[..., None, :]).sum((2, 3))
     constants = log_determinant(blocks, p) + np.log(2 * np.pi) * patterns.sum(axis=1)[:, None]
     return -0.5 * (constants[own.ravel()] + squares)
 
@@ -107,24 +106,14 @@ class GaussianMixture:
         plain = map(without_batch, parameters, (1, 2, 3, 1))
         return MixtureDensity.of(*plain, value)
 
-    def random(
-        self,
-        weights: Floats,
-        means: Floats,
-        whiteners: Floats,
-        volumes: Floats,
-        rng: Any = None,
-        size: Any = None,
-    ) -> Floats:
-        """Draw new rows."""
+    def random(self, *parameters: Floats, rng: Any = None, size: Any = None) -> Floats:
+        weights, means, whiteners, volumes = parameters
         G, p, shape = self.G, self.p, tuple(size or ())
         roots = np.linalg.inv(whiteners.reshape(-1, p, p))
         covariances = np.broadcast_to(volumes.reshape(-1, 1, 1) * (roots @ roots.mT), (G, p, p))
         labels = rng.choice(G, size=math.prod(shape), p=weights.ravel() / weights.sum())
-        empty = np.full((len(labels), p), np.nan)
-        return (
-            Gaussian(means.reshape(G, p), covariances).draw(empty, labels, rng).reshape(*shape, p)
-        )
+        block, empty = Gaussian(means.reshape(G, p), covariances), np.full((len(labels), p), np.nan)
+        return block.draw(empty, labels, rng).reshape(*shape, p)
 
 
 class Rescaled:
@@ -135,17 +124,11 @@ class Rescaled:
 
     def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         """The log density of each row. Constant rows stay constant, as the kernels need them."""
-        (center, spread), rows = (
-            self.scale,
-            value.data if isinstance(value, pt.TensorConstant) else value,
-        )
-        return (
-            self.law.logp(pt.as_tensor((rows - center) / spread), *parameters)
-            - np.log(spread).sum()
-        )
+        rows = value.data if isinstance(value, pt.TensorConstant) else value
+        working = pt.as_tensor((rows - self.scale.center) / self.scale.spread)
+        return self.law.logp(working, *parameters) - np.log(self.scale.spread).sum()
 
     def random(self, *parameters: Floats, rng: Any = None, size: Any = None) -> Floats:
-        """Draw new rows."""
         return self.scale.to_user(self.law.random(*parameters, rng=rng, size=size))
 
 
@@ -153,9 +136,9 @@ class NormalDefinition(Definition):
     """The PyMC model of normal components. A subclass says how their covariances are made."""
 
     def normal_laws(
-        self, n_volumes: int, shapes: tuple[int, int], shape_sd: float
+        self, n_volumes: int, shapes: tuple[int, ...] | None, shape_sd: float
     ) -> dict[str, Tensor]:
-        """The priors of the proportions, means and volumes, and of an array of `shapes`."""
+        """The priors of the proportions, means and volumes, and of any array of `shapes`."""
         model, prior = self.model, self.prior
         # PyTensor would hold a Python float such as 0.5 in single precision.
         volume_law = np.float64(prior.volume_shape), np.float64(prior.volume_scale)
@@ -164,7 +147,7 @@ class NormalDefinition(Definition):
             "working_means": pm.Normal.dist(prior.mean, prior.mean_sd, shape=size),
             "volumes": pm.InverseGamma.dist(*volume_law, shape=(n_volumes,)),
         }
-        if shapes[0]:
+        if shapes:
             laws["log_shape"] = pm.Normal.dist(sigma=np.float64(shape_sd), shape=shapes)
         return laws
 

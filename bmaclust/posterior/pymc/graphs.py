@@ -1,19 +1,26 @@
 """Tensors, and the helpers that every family's PyMC model uses to build and evaluate graphs."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from operator import attrgetter
 from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import scipy.special
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pymc.pytensorf import constant_fold
 from pytensor.compile.mode import Mode
 from pytensor.gradient import disconnected_grad
 from pytensor.graph import rewrite_graph, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
+from pytensor.link.utils import fgraph_to_python
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Sum
 
 from bmaclust.model.definition import Values
 from bmaclust.support.alerts import listing
@@ -21,9 +28,11 @@ from bmaclust.support.arrays import Floats
 
 Tensor: TypeAlias = Any
 
-
 # Evaluates a graph without compiling it.
 PYTHON_MODE = Mode(linker="py", optimizer=None)
+
+# The rewrites that help a graph which runs as NumPy calls.
+REWRITES = RewriteDatabaseQuery(["fast_run"], exclude=["cxx_only", "fusion", "inplace", "BlasOpt"])
 
 
 def log_sum(terms: Tensor) -> Tensor:
@@ -53,29 +62,11 @@ def shape_of(variable: Tensor) -> tuple[int, ...]:
     return tuple(int(pt.as_tensor(size).eval(mode=PYTHON_MODE)) for size in sizes)
 
 
-def is_law(law: Any) -> bool:
-    """Whether it is a continuous PyMC distribution without a name."""
-    ndim = getattr(getattr(getattr(law, "owner", None), "op", None), "ndim_supp", None)
-    return ndim is not None and law.name is None and law.dtype.startswith("float")
-
-
-def check_law(name: str, law: Any) -> None:
-    """Refuse an entry of a caller's priors that is not such a distribution."""
-    if not is_law(law):
-        raise TypeError(
-            f"priors[{name!r}] must be a continuous PyMC distribution without a name, as from "
-            "pm.StudentT.dist(nu=5). Only its hyperparameters are named variables."
-        )
-
-
 def without_batch(parameter: Tensor, ndim: int) -> Tensor:
     """Drop the leading axes of length one, which PyMC adds to match the rows."""
     leading = tuple(range(parameter.ndim - ndim))
-    return (
-        parameter.squeeze(leading)
-        if all(parameter.broadcastable[k] for k in leading)
-        else parameter
-    )
+    is_single = all(parameter.broadcastable[k] for k in leading)
+    return parameter.squeeze(leading) if is_single else parameter
 
 
 def draw_variables(
@@ -125,3 +116,47 @@ def stacked(inputs: Mapping[str, Tensor], output: Tensor) -> Callable[[Values], 
         return found if used else np.array([found] * len(next(iter(values.values()))))
 
     return evaluate
+
+
+def numpy_function(inputs: list[Tensor], outputs: list[Tensor]) -> Callable[..., Any]:
+    """Like `pm.compile`, as a straight line of NumPy calls on arrays that have the inputs' types.
+
+    PyTensor's C backend, the default of PyMC 5, compiles over a hundred modules for the gradient of
+    a mixture, which takes minutes. The result is no faster than this, since its linear algebra
+    calls SciPy from Python anyway. PyTensor's own Python backend is many times slower.
+    """
+    with without_c():
+        plain = pm.compile(inputs, outputs, mode=Mode("py", REWRITES), on_unused_input="ignore")
+        function = fgraph_to_python(plain.maker.fgraph, _translate)
+    shared = [cell.data for cell in plain.input_storage[len(inputs) :]]
+    return lambda *arrays: function(*arrays, *shared)
+
+
+def _translate(op: Any, node: Any, **options: Any) -> Callable[..., Any]:
+    """A function for one node. All but the commonest operations keep their own Python code."""
+    if isinstance(op, DimShuffle):
+        axes = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
+        order, index = [*op.shuffle, *op.drop], (*axes, *[0] * len(op.drop))
+        return lambda array: array.transpose(order)[index]
+    if isinstance(op, Sum | Elemwise) and node.outputs[0].dtype in ("float64", "bool"):
+        if isinstance(op, Sum):
+            return lambda array: np.add.reduce(array, op.axis, node.outputs[0].dtype)
+        if spec := getattr(op.scalar_op, "nfunc_spec", None):
+            name, n_inputs, _ = spec
+            own = attrgetter(name.removeprefix("scipy."))(scipy if "." in name else np)
+            if len(node.inputs) == n_inputs:
+                return lambda *arrays: own(*arrays)
+            return lambda *arrays: reduce(own, arrays)
+    cells: dict[Any, list[Any]] = {item: [None] for item in [*node.inputs, *node.outputs]}
+    thunk = op.make_thunk(node, cells, {item: [True] for item in cells}, [], impl="py")
+
+    def perform(*values: Any) -> Any:
+        for item, value in zip(node.inputs, values, strict=True):
+            cells[item][0] = np.asarray(value) if isinstance(item.type, pt.TensorType) else value
+        for item in node.outputs:
+            cells[item][0] = None
+        thunk()
+        results = [cells[item][0] for item in node.outputs]
+        return results if len(results) > 1 else results[0]
+
+    return perform

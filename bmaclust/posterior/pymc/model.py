@@ -13,7 +13,7 @@ from bmaclust.model.family import family_of
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.posterior.pymc.graphs import Tensor, log_sum, shape_of
-from bmaclust.posterior.pymc.variables import Origin, options_in_use, signature_of
+from bmaclust.posterior.pymc.variables import Origin, has_plain_likelihood, signature_of
 
 
 def define_model(definition: Definition, in_data_units: bool = False) -> pm.Model:
@@ -33,18 +33,20 @@ def define_model(definition: Definition, in_data_units: bool = False) -> pm.Mode
         signature = pm.Data("signature", signature_of(model, prior, definition.is_edited))
         log_jacobian = data.cases.log_jacobian(data.view) if in_data_units else 0.0
         signature.tag.origin = Origin(definition, log_jacobian)
-        for name, law in laws.items():
-            definition.define_variable(built, name, law, variables[name].dimensions)
+        transforms = definition.transforms
+        for name, law in (laws | definition.replaced_laws(built)).items():
+            own = {"default_transform": transforms[name]} if name in transforms else {}
+            built.register_rv(law, name, dims=variables[name].dimensions, **own)
         first = next(iter(laws))
         shares = built[first] if G + model.noise > 1 else pt.ones(1, dtype="float64")
         if first != "weights":
             pm.Deterministic("weights", shares[:G], dims="component")
         definition.define_components(built)
-        if options_in_use(data, model):
+        if has_plain_likelihood(data, model):
+            definition.observe(built, in_data_units)
+        else:
             total = _log_likelihood(data, model, shares, definition.log_densities(built))
             pm.Potential("X", total + np.float64(log_jacobian))
-        else:
-            definition.observe(built, in_data_units)
         if prior.separation and G > 1:
             definition.separate(built)
     # Hyperpriors belong to the enclosing model, without which this one would be incomplete.

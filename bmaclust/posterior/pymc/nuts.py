@@ -24,17 +24,20 @@ from bmaclust.support.parallel.workers import interruptibly
 # Above PyMC's 0.8, because the spread of a mean varies with its component's covariance.
 TARGET_ACCEPTANCE = 0.9
 
-
+# nutpie refuses a start where a slope is exactly zero, as at a fit, so starts move by this share.
 NUDGE = 1e-10
 
+# Samplers differ in their names for the same statistic. These are ArviZ's.
+RENAMED = {"depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}
+STATISTICS = ("diverging", "energy", "tree_depth", "n_steps", "step_size", "acceptance_rate")
 
 Density: TypeAlias = Callable[[Floats], tuple[float, Floats]]
 
 
 def sample_density(
     density: Density, start: Floats, model: ModelSpec, plan: ChainPlan
-) -> tuple[Floats, Any]:
-    """Draws (chain, draw, d) from a density of unconstrained vectors, and the sampler's statistics.
+) -> tuple[Floats, dict[str, Any]]:
+    """Draws (chain, draw, d) from a density of unconstrained vectors, and the `shared_statistics`.
 
     The samplers run in a worker thread. In the main one, PyMC takes an interrupt as a request to
     go on with the next chain.
@@ -43,14 +46,13 @@ def sample_density(
     plan = plan._replace(seed=seed, cores=min(plan.cores, plan.chains))
     sampler = _with_nutpie if find_spec("nutpie") else _with_pymc
     trace = interruptibly(sampler, density, start, plan)
-    return trace["posterior"]["point"].values, trace["sample_stats"]
+    return trace["posterior"]["point"].values, shared_statistics(trace["sample_stats"])
 
 
 def _with_nutpie(density: Density, start: Floats, plan: ChainPlan) -> Any:
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    # nutpie refuses a start where a slope is exactly zero, as it can be at a fit.
     nudges = NUDGE * (np.abs(start) + NUDGE**0.5)
     compiled = from_pyfunc(
         len(start),
@@ -143,20 +145,10 @@ def run_nuts_in_chart(
     interruptibly(density, start)  # Compiles it where an interrupt can be taken.
     vectors, statistics = sample_density(density, start, model, plan)
     points = chart().decode(vectors.reshape(-1, len(start)))
-    return Draws(points, len(vectors), shared_statistics(statistics))
-
-
-# Samplers differ in their names for the same statistic. These are ArviZ's.
-RENAMED = {"depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}
-
-
-STATISTICS = ("diverging", "energy", "tree_depth", "n_steps", "step_size", "acceptance_rate")
+    return Draws(points, len(vectors), statistics)
 
 
 def shared_statistics(sample_stats: Any) -> dict[str, Any]:
     """The statistics that all samplers record, under ArviZ's names."""
-    statistics = {
-        RENAMED.get(str(name), str(name)): array.values
-        for name, array in sample_stats.data_vars.items()
-    }
-    return {name: statistics[name] for name in STATISTICS if name in statistics}
+    named = {RENAMED.get(name, name): array for name, array in sample_stats.data_vars.items()}
+    return {name: named[name].values for name in STATISTICS if name in named}

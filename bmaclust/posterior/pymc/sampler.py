@@ -19,8 +19,7 @@ from bmaclust.model.draws import ChainPlan
 from bmaclust.model.family import family_of
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
-from bmaclust.posterior.pymc.graphs import Tensor, stacked, without_c
-from bmaclust.posterior.pymc.numpy_backend import numpy_function
+from bmaclust.posterior.pymc.graphs import Tensor, numpy_function, stacked, without_c
 from bmaclust.posterior.pymc.nuts import Density, sample_density
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import interruptibly
@@ -40,7 +39,7 @@ class ModelSampler:
         self._built, self._model, self._names, self._subject = built, model, names, subject
         self._density: Density | None = None
 
-    def sample(self, start: Values, plan: ChainPlan) -> tuple[Values, Any]:
+    def sample(self, start: Values, plan: ChainPlan) -> tuple[Values, dict[str, Any]]:
         """The values drawn, chain after chain, and the sampler's statistics."""
         built = self._built
         others = [rv.name for rv in built.free_RVs if rv.name not in self._names]

@@ -16,16 +16,10 @@ from bmaclust.support.arrays import TINY, Floats
 EDITED = -1.0
 
 
-def options_in_use(data: Dataset, model: ModelSpec) -> list[str]:
-    """What makes the likelihood other than a Gaussian mixture's of complete rows."""
-    options = {
-        "missing cells": not data.is_complete,
-        "row weights": (data.weights != 1).any(),
-        "known labels": model.n_known,
-        "noise": model.noise,
-        "categorical columns": len(data.table.categories),
-    }
-    return [name for name, has in options.items() if has]
+def has_plain_likelihood(data: Dataset, model: ModelSpec) -> bool:
+    """Whether the likelihood is a Gaussian mixture's, of complete rows that each count once."""
+    has_options = model.n_known or model.noise or data.table.categories
+    return bool(data.is_complete and (data.weights == 1).all() and not has_options)
 
 
 class Origin(NamedTuple):

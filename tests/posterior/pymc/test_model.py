@@ -14,8 +14,7 @@ from bmaclust.families.gaussian.chart import GaussianChart, fold_axes, mean_fram
 from bmaclust.families.gaussian.coordinates import random_rotations, unpack_symmetric
 from bmaclust.families.gaussian.parameters import as_points
 from bmaclust.families.gaussian.prior import draw_prior
-from bmaclust.families.gaussian.pymc.kernels.covariances import copy_weight
-from bmaclust.families.gaussian.pymc.kernels.posterior import log_posterior
+from bmaclust.families.gaussian.pymc.kernels import copy_weight, log_posterior
 from bmaclust.families.gaussian.pymc.nuts import COPY_SHARPNESS, POINT_ORDER, posterior_constants
 from bmaclust.families.gaussian.pymc.variables import (
     count_rotations,

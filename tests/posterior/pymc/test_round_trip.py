@@ -17,8 +17,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bmaclust as bc
-from bmaclust.posterior.pymc.graphs import PYTHON_MODE, without_c
-from bmaclust.posterior.pymc.numpy_backend import numpy_function
+from bmaclust.posterior.pymc.graphs import PYTHON_MODE, numpy_function, without_c
 from bmaclust.result.inference_data import Result, unwrap, wrap
 
 QUIET = {"progressbar": False}

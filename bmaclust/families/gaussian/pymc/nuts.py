@@ -9,7 +9,7 @@ from scipy.special import softmax
 from bmaclust.data.dataset import Dataset
 from bmaclust.families.gaussian.kernels.conditionals import encode_prior
 from bmaclust.families.gaussian.parameters import as_points
-from bmaclust.families.gaussian.pymc.kernels.posterior import PosteriorConstants, log_posterior
+from bmaclust.families.gaussian.pymc.kernels import PosteriorConstants, log_posterior
 from bmaclust.families.gaussian.pymc.variables import (
     NAMES,
     count_rotations,
@@ -26,14 +26,13 @@ from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import centre_data
-from bmaclust.posterior.pymc.nuts import sample_density, shared_statistics
-from bmaclust.posterior.pymc.variables import options_in_use, unconstrain
+from bmaclust.posterior.pymc.nuts import sample_density
+from bmaclust.posterior.pymc.variables import has_plain_likelihood, unconstrain
 from bmaclust.support.arrays import Floats
 from bmaclust.support.parallel.workers import interruptibly
 
 # A half turn then has 1e-7 of the weight, and the step at a quarter turn is 15 degrees wide.
 COPY_SHARPNESS = 4.0
-
 
 # The value variables, as `log_posterior` lays them out.
 POINT_ORDER = ("weights_simplex__", "working_means", "volumes_log__", "log_shape", "rotation")
@@ -42,9 +41,16 @@ POINT_ORDER = ("weights_simplex__", "working_means", "volumes_log__", "log_shape
 def run_nuts(
     data: Dataset, model: ModelSpec, prior: Hyperparameters, fit: Parameters, plan: ChainPlan
 ) -> Draws:
-    """Sample one model. Chains start at a fit, and orientations are measured from the fit's."""
-    if options_in_use(data, model):
-        return _run_on_model(data, model, prior, fit, plan)
+    """Sample one model, in chains that start at a fit."""
+    sample = _on_kernel if has_plain_likelihood(data, model) else _on_model
+    mixtures, statistics = sample(data, model, prior, fit, plan)
+    return Draws(as_points(model, mixtures, centre_data(data).centre), plan.chains, statistics)
+
+
+def _on_kernel(
+    data: Dataset, model: ModelSpec, prior: Hyperparameters, fit: Parameters, plan: ChainPlan
+) -> tuple[GaussianParameters, dict[str, Any]]:
+    """Follow the precompiled density, in which orientations are measured from the fit's."""
     frames = frames_at(model, fit)
     values = free_values(model, fit, frames)
     shapes = {name: value.shape for name, value in values.items()}
@@ -60,12 +66,12 @@ def run_nuts(
     weights = softmax(np.concatenate([logits, -logits.sum(axis=-1, keepdims=True)], -1), axis=-1)
     parts = dict(zip(NAMES, [weights, means, np.exp(log_volumes), *rest], strict=True))
     drawn = {name: parts[name].reshape(*vectors.shape[:2], *s) for name, s in shapes.items()}
-    return as_draws(mixtures_at(model, drawn, frames), statistics, data, model)
+    return mixtures_at(model, drawn, frames), statistics
 
 
-def _run_on_model(
+def _on_model(
     data: Dataset, model: ModelSpec, prior: Hyperparameters, fit: Parameters, plan: ChainPlan
-) -> Draws:
+) -> tuple[GaussianParameters, dict[str, Any]]:
     """Compile the PyMC model, for a likelihood that the precompiled density does not have."""
     import pymc as pm
 
@@ -77,8 +83,7 @@ def _run_on_model(
         built = define_model(GaussianDefinition(data, model, prior._replace(separation=0.0)))
     sampler = ModelSampler(built, model, list(free_shapes(model)), f"The model {model}")
     values, statistics = sampler.sample(sampler.start(fit), plan)
-    mixtures = mixtures_at(model, values, np.eye(model.n_columns))
-    return as_draws(mixtures, statistics, data, model)._replace(n_chains=plan.chains)
+    return mixtures_at(model, values, np.eye(model.n_columns)), statistics
 
 
 def posterior_constants(
@@ -98,11 +103,3 @@ def posterior_constants(
         sharpness=sharpness,
         prior=encode_prior(prior, letters_of(model), np.zeros(p)),
     )
-
-
-def as_draws(
-    parameters: GaussianParameters, sample_stats: Any, data: Dataset, model: ModelSpec
-) -> Draws:
-    """Mixtures (chain, draw, ...) on the working scale, with the statistics that samplers share."""
-    points = as_points(model, parameters, centre_data(data).centre)
-    return Draws(points, len(parameters.weights), shared_statistics(sample_stats))

@@ -1,4 +1,8 @@
-"""From shapes and rotations to whiteners, and the densities of rotations, with their slopes.
+"""The PyMC model's formulas, and the log posterior that NUTS follows, with handwritten gradients.
+
+PyTensor takes about half a second to compile each of a graph's hundreds of nodes, for every
+structure anew. These are compiled once for all of them, and tests hold them equal to the graphs.
+A function without a decorator is a kernel of a `Formula`, and its operation compiles it.
 
 `shapes` and `rotations` are the model's free variables. There are no rows of `rotations` in a
 structure without them, and no columns of `shapes` in a sphere. A function named for slopes takes
@@ -6,9 +10,15 @@ its namesake's arguments and then the slopes in its result, and returns the slop
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from bmaclust.families.gaussian.kernels.conditionals import KernelPrior
+from bmaclust.families.shared.kernels.mixture_density import (
+    memberships_and_densities,
+    mixture_slopes,
+)
 from bmaclust.posterior.pymc.kernels.matrices import (
     add_matrix,
     add_skew_part,
@@ -20,7 +30,7 @@ from bmaclust.posterior.pymc.kernels.matrices import (
     skew_matrix,
     transpose,
 )
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.jit import allocating
 
 
@@ -93,7 +103,7 @@ def whiteners(shapes: Floats, rotations: Floats, frames: Floats, contrasts: Floa
 def whitener_slopes(
     shapes: Floats, rotations: Floats, frames: Floats, contrasts: Floats, slopes: Floats
 ) -> tuple[Floats, Floats]:
-    """In the shapes and the rotations."""
+    """The slopes of `whiteners` in the shapes and in the rotations."""
     by_shapes, by_rotations = np.zeros(shapes.shape), np.zeros(rotations.shape)
     for s in range(len(shapes) if shapes.shape[1] else 0):
         logarithm = half_log_precision(shapes[s], contrasts)
@@ -110,43 +120,39 @@ def whitener_slopes(
     return by_shapes, by_rotations
 
 
-@allocating
 def haar_density(rotations: Floats) -> Floats:
     """−(p − 1) log det(I − K) for each rotation."""
     results = np.zeros(len(rotations))
     for r in range(len(rotations)):
-        inverse, log_determinant = cayley_inverse(rotations[r])
+        inverse, log_determinant = cayley_inverse(rotations[r].copy())
         results[r] = -(len(inverse) - 1) * log_determinant
     return results
 
 
-@allocating
 def haar_slopes(rotations: Floats, slopes: Floats) -> Floats:
-    """In the rotations."""
+    """The slopes of `haar_density` in the rotations."""
     results = np.zeros(rotations.shape)
     for r in range(len(rotations)):
-        inverse = cayley_inverse(rotations[r])[0]
+        inverse = cayley_inverse(rotations[r].copy())[0]
         add_skew_part(results[r], -(len(inverse) - 1) * slopes[r], inverse)
     return results
 
 
-@allocating
 def cubic(values: Floats) -> Floats:
     """B − B³ for each B."""
     results = np.zeros(values.shape)
     for r in range(len(values)):
-        skew = skew_matrix(values[r])
+        skew = skew_matrix(values[r].copy())
         factor = matrix_product(skew, skew, -1.0, 1.0)
         add_skew_part(results[r], 0.5, matrix_product(factor, skew, 1.0, 0.0))
     return results
 
 
-@allocating
 def cubic_slopes(values: Floats, slopes: Floats) -> Floats:
     """C − B²C − CB² − BCB, for slopes C."""
     results = np.zeros(values.shape)
     for r in range(len(values)):
-        skew, by_cubic = skew_matrix(values[r]), skew_matrix(slopes[r])
+        skew, by_cubic = skew_matrix(values[r].copy()), skew_matrix(slopes[r].copy())
         left = matrix_product(skew, by_cubic, 1.0, 0.0)
         add_skew_part(results[r], 0.5, by_cubic)
         add_skew_part(results[r], -1.0, matrix_product(skew, left, 1.0, 0.0))
@@ -224,3 +230,81 @@ def copy_weight(
                 by_turn[a, b] += slope * axes[a, j] * axes[b, j]
                 by_logarithm[a, b] += slope * drift * axes[b, j]
     return math.log(2.0 / total), by_turn, by_logarithm
+
+
+class PosteriorConstants(NamedTuple):
+    """What `log_posterior` needs besides its point.
+
+    `edges` (6,) bound the five variables in the point. `frames` (M, p, p) are what the rotations
+    are measured from, and `sharpness` is the κ of `copy_weight`, or 0 for no such weight.
+    """
+
+    columns: Floats
+    frames: Floats
+    contrasts: Floats
+    edges: Integers
+    n_shapes: int
+    n_rotations: int
+    sharpness: float
+    prior: KernelPrior
+
+
+@allocating
+def log_posterior(point: Floats, constants: PosteriorConstants) -> tuple[float, Floats]:
+    """The model's log density up to a constant, and its gradient.
+
+    The point holds the free variables in order, as PyMC transforms them, except that rotations are
+    in Cayley's coordinates.
+    """
+    columns, frames, contrasts, edges, n_shapes, n_rotations, sharpness, prior = constants
+    G, p, gradient = edges[1] + 1, len(columns), np.zeros(len(point))
+    means = point[edges[1] : edges[2]].reshape(G, p)
+    shapes = point[edges[3] : edges[4]].reshape(n_shapes, (edges[4] - edges[3]) // n_shapes)
+    rotations = point[edges[4] :].reshape(n_rotations, p * (p - 1) // 2)
+    weights, volumes, last = np.zeros(G), np.zeros(edges[3] - edges[2]), -point[: G - 1].sum()
+    for g in range(G):
+        weights[g] = math.exp(point[g] if g < G - 1 else last)
+    total = weights.sum()
+    for g in range(G):
+        weights[g] /= total
+    for v in range(len(volumes)):
+        volumes[v] = math.exp(point[edges[2] + v])
+
+    matrices = whiteners(shapes, rotations, frames, contrasts)
+    masses, densities = memberships_and_densities(weights, means, matrices, volumes, columns)
+    by_weights, by_means, by_matrices, by_volumes = mixture_slopes(
+        weights, means, matrices, volumes, columns, masses
+    )
+    by_shapes, by_rotations = whitener_slopes(shapes, rotations, frames, contrasts, by_matrices)
+    value = densities.sum()
+    for r in range(n_rotations):
+        inverse, log_determinant = cayley_inverse(rotations[r])
+        log_weight, by_turn = 0.0, np.zeros((p, p))
+        if sharpness:
+            turn = matrix_product(inverse, np.eye(p), 2.0, -1.0)
+            logarithm = half_log_precision(shapes[0], contrasts)
+            log_weight, by_turn, by_log = copy_weight(turn, logarithm, n_shapes == 1, sharpness)
+            add_shape_slopes(by_log, contrasts, by_shapes[0])
+        value += log_weight - (p - 1) * log_determinant
+        add_rotation_slopes(inverse, by_turn, p - 1.0, by_rotations[r])
+
+    for g in range(G):
+        value += prior.concentration * math.log(weights[g])
+        excess = by_weights[g] - columns.shape[1] - G * prior.concentration
+        by_weights[g] = weights[g] * excess + prior.concentration
+        for j in range(p):
+            gap = means[g, j] - prior.mean[j]
+            value -= 0.5 * prior.mean_precision[j] * gap * gap
+            gradient[edges[1] + g * p + j] = by_means[g, j] - prior.mean_precision[j] * gap
+    for g in range(G - 1):
+        gradient[g] = by_weights[g] - by_weights[G - 1]
+    for v, volume in enumerate(volumes):
+        ratio = prior.volume_scale / volume
+        value -= prior.volume_shape * point[edges[2] + v] + ratio
+        gradient[edges[2] + v] = volume * by_volumes[v] - prior.volume_shape + ratio
+    for k, slope in enumerate(by_shapes.ravel()):
+        value -= 0.5 * prior.shape_precision * point[edges[3] + k] * point[edges[3] + k]
+        gradient[edges[3] + k] = slope - prior.shape_precision * point[edges[3] + k]
+    for k, slope in enumerate(by_rotations.ravel()):
+        gradient[edges[4] + k] = slope
+    return value, gradient
