@@ -323,11 +323,36 @@ def multivariate(G):
     return {"working_means": pm.MvStudentT.dist(nu=3, mu=np.zeros(4), scale=np.eye(4) + 1)}
 
 
+def simplex(G):
+    """It has an entry for each component, but only G − 1 coordinates."""
+    shares = pm.Dirichlet("shares", np.full(G, 3.0))
+    return {"volumes": pm.LogNormal.dist(pt.log(shares), 0.5)}
+
+
 @pytest.mark.parametrize(
-    "laws", [vague, *(pytest.param(k, marks=pytest.mark.slow) for k in (bounded, multivariate))]
+    "laws",
+    [vague, *(pytest.param(k, marks=pytest.mark.slow) for k in (bounded, multivariate, simplex))],
 )
 def test_ordinary_hyperpriors_are_neither_refused_nor_corrected(iris_fits, laws):
     assert constant_of(iris_fits["VII", 3], builder(laws)) == (0, 0)
+
+
+@pytest.mark.slow
+def test_a_hyperparameter_on_the_simplex_integrates_out(iris_fits, no_nuts):
+    """Its entries follow the components' weights, and nothing else depends on it."""
+
+    def build(X, structure, G):
+        with bc.build_model(X, structure, G) as model:
+            pm.Dirichlet("shares", 2 + 20 * model["weights"])
+        return model
+
+    plain, found = (
+        bc.evidence(iris_fits, models=[("VII", 3)], build=own).table.iloc[0]
+        for own in (None, build)
+    )
+    error = np.hypot(plain["mcse"], found["mcse"])
+    assert found["status"] == "ok"
+    assert abs(found["log_evidence"] - plain["log_evidence"]) < 4 * error < 0.3
 
 
 @pytest.mark.slow
