@@ -64,9 +64,8 @@ class Cases:
         n = len(values)
         whole = cls(values, np.ones(n), classes, np.arange(n), codes or Codes.blank(n), is_survey)
         weights = np.where(whole.empty, 0.0, weights)
-        return replace(
-            whole, weights=read_only(to_effective_size(weights) if is_survey else weights)
-        )
+        weights = to_effective_size(weights) if is_survey else weights
+        return replace(whole, weights=read_only(weights))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -130,20 +129,17 @@ class Cases:
     def take(self, rows: Any) -> "Cases":
         """Some of the rows."""
         classes = None if self.classes is None else self.classes[rows]
-        values, codes = self.values[rows], self.codes.take(rows)
-        return Cases(
-            values, self.weights[rows], classes, self.positions[rows], codes, self.is_survey
-        )
+        values, weights, codes = self.values[rows], self.weights[rows], self.codes.take(rows)
+        return Cases(values, weights, classes, self.positions[rows], codes, self.is_survey)
 
     def join(self, other: "Cases") -> "Cases":
         """These rows, and then some more of the same table."""
-        both = self, other
         return Cases(
-            np.vstack([own.values for own in both]),
+            np.vstack([self.values, other.values]),
             np.append(self.weights, other.weights),
-            None if self.classes is None else np.hstack([own.classes for own in both]),  # type: ignore[misc]
+            None if self.classes is None else np.append(self.classes, other.classes),  # type: ignore[arg-type]
             np.append(self.positions, other.positions),
-            Codes(np.vstack([own.codes.values for own in both]), self.codes.sizes),
+            Codes(np.vstack([self.codes.values, other.codes.values]), self.codes.sizes),
             self.is_survey,
         )
 
@@ -167,8 +163,7 @@ class Cases:
 
     @cached_property
     def _by_distance(self) -> Integers:
-        scores = np.nan_to_num(
-            measure_scale(self.values, True, self.weights).to_working(self.values)
-        )
+        scale = measure_scale(self.values, True, self.weights)
+        scores = np.nan_to_num(scale.to_working(self.values))
         keys = scores.sum(axis=1).round(9), np.square(scores).sum(axis=1).round(9)
         return np.lexsort([pattern_numbers(self.codes.values), *keys])

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
-from bmaclust.data.cells import code_labels, distinct_labels
+from bmaclust.data.cells import code_labels, distinct_labels, holds_labels
 from bmaclust.support.alerts import Kind, listing, warn
 from bmaclust.support.arrays import Booleans, Floats, Integers, read_only
 
@@ -61,9 +60,8 @@ class Categories:
         """An index of (column, level), repeated for each label of any `outer` index."""
         rows = [(*labels, *pair) for labels in product(*outer) for pair in self.pairs]
         names = [*(index.name for index in outer), "column", "level"]
-        codes, labels = zip(
-            *(distinct_labels([r[k] for r in rows]) for k in range(len(names))), strict=True
-        )
+        coded = [distinct_labels([row[k] for row in rows]) for k in range(len(names))]
+        codes, labels = zip(*coded, strict=True)
         # Labels keep their order, and tables by this index can be sliced without sorting them.
         return pd.MultiIndex(labels, codes, names=names, verify_integrity=False)
 
@@ -76,12 +74,11 @@ class Categories:
     def encode(self, frame: pd.DataFrame) -> "Codes":
         """Code the categorical cells of a frame that has the columns of `header`."""
         values = np.empty((len(frame), len(self)), np.int32)
-        for j, (place, levels) in enumerate(zip(self.places, self.levels, strict=True)):
+        for j, place in enumerate(self.places):
             (own, found), known = code_labels(frame.iloc[:, place]), self._numbers(j)
             if new := [level for level in found.tolist() if level not in known]:
-                raise ValueError(
-                    _explain_new_levels(self.columns.tolist()[j], new, levels.tolist())
-                )
+                name, fitted = self.columns.tolist()[j], self.levels[j].tolist()
+                raise ValueError(_explain_new_levels(name, new, fitted))
             values[:, j] = np.array([*map(known.__getitem__, found.tolist()), -1])[own]
         return Codes(read_only(values), self.sizes)
 
@@ -160,9 +157,8 @@ class Codes:
     def expected(self, probabilities: Floats) -> Floats:
         """Indicators (n, G, L) of the levels, with `probabilities` (G, L) for missing cells."""
         missing = np.repeat(self.missing, self.sizes, axis=1)[:, None]
-        return np.where(
-            missing, probabilities, indicators(self.positions, sum(self.sizes))[:, None]
-        )
+        observed = indicators(self.positions, sum(self.sizes))[:, None]
+        return np.where(missing, probabilities, observed)
 
 
 def level_edges(sizes: Sequence[int]) -> Integers:
@@ -243,22 +239,12 @@ def choose_categories(frame: pd.DataFrame, categorical: Any) -> Categories:
     return Categories(frame.columns.copy(), places, levels) if places else NO_CATEGORIES
 
 
-def holds_labels(column: pd.Series) -> bool:
-    """Whether a column is of text, booleans or categories."""
-    if column.dtype == object:
-        return any(isinstance(cell, str | bytes | bool | np.bool_) for cell in column)
-    kinds = types.is_bool_dtype, types.is_string_dtype
-    is_dictionary = column.dtype.type is types.pandas_dtype("category").type
-    return is_dictionary or any(kind(column.dtype) for kind in kinds)
-
-
 def without_unused(categories: Categories, codes: Codes, counted: Booleans) -> tuple[Any, Codes]:
     """Keep the levels that some `counted` row has, and set aside those of the other rows."""
     values, levels, unfitted = codes.values.copy(), [], []
     for column, own in zip(values.T, categories.levels, strict=True):
-        seen, used = (
-            np.bincount(c + 1, minlength=len(own) + 1)[1:] > 0 for c in (column, column[counted])
-        )
+        seen = np.bincount(column + 1, minlength=len(own) + 1)[1:] > 0
+        used = np.bincount(column[counted] + 1, minlength=len(own) + 1)[1:] > 0
         aside = seen & ~used
         column[:] = np.append(np.where(used, used.cumsum() - 1, -1 - aside.cumsum()), -1)[column]
         levels.append(own[used])

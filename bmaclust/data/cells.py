@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from bmaclust.support.arrays import Integers
 
@@ -41,6 +42,15 @@ def with_own_type(column: pd.Series) -> pd.Series:
     if cells.dtype.kind not in "biu":
         cells = pd.array([None if pd.isna(cell) else float(cell) for cell in column], "Float64")
     return pd.Series(cells, column.index, name=column.name)
+
+
+def holds_labels(column: pd.Series) -> bool:
+    """Whether a column is of text, booleans or categories."""
+    if column.dtype == object:
+        return any(isinstance(cell, str | bytes | bool | np.bool_) for cell in column)
+    kinds = types.is_bool_dtype, types.is_string_dtype
+    is_dictionary = column.dtype.type is types.pandas_dtype("category").type
+    return is_dictionary or any(kind(column.dtype) for kind in kinds)
 
 
 def code_labels(column: pd.Series) -> tuple[Integers, pd.Index]:

@@ -45,9 +45,7 @@ def scenario_3(random_seed: Any = 0) -> tuple[pd.DataFrame, Integers]:
     """
     rng = np.random.default_rng(check_seed(random_seed))
     groups = [rng.multivariate_normal(*law, GAUSSIAN_ROWS, method="cholesky") for law in GAUSSIANS]
-    groups += [
-        rng.dirichlet(np.ones(3), TRIANGLE_ROWS) @ np.array(corners) for corners in TRIANGLES
-    ]
+    groups += [rng.dirichlet(np.ones(3), TRIANGLE_ROWS) @ corners for corners in TRIANGLES]
     labels = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
     return pd.DataFrame(np.vstack(groups), columns=["x", "y"]), labels
 

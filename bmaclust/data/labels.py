@@ -75,11 +75,8 @@ def check_same_index(items: list[Any], name: str) -> None:
     """Refuse pandas objects that hold the same rows in different orders: rows pair by position."""
     indexes = [item.index for item in items if isinstance(item, pd.Series | pd.DataFrame)]
     for index in indexes[1:]:
-        if (
-            len(index) == len(indexes[0])
-            and not index.equals(indexes[0])
-            and index.isin(indexes[0]).all()
-        ):
+        is_same_length = len(index) == len(indexes[0])
+        if is_same_length and not index.equals(indexes[0]) and index.isin(indexes[0]).all():
             raise ValueError(
                 f"The {name} have the same index in different orders. Align them with .loc, or "
                 "pass .to_numpy() to pair the rows by position."
@@ -92,18 +89,14 @@ def read_init(init: Any, n_rows: int, kept: Integers) -> list[Floats]:
     `init` is labels, memberships, or a list or mapping of them, for the `n_rows` rows as given
     or for those at the positions `kept`.
     """
+    sizes = n_rows, len(kept)
     if isinstance(init, Mapping):
         init = list(init.values())
-    elif (
-        not isinstance(init, list | tuple)
-        or len(init) in (n_rows, len(kept))
-        or not init
-        or np.ndim(init[0]) == 0
-    ):
+    elif not isinstance(init, list | tuple) or len(init) in (0, *sizes) or np.ndim(init[0]) == 0:
         init = [init]
     starts = []
     for array in map(as_array, init):
-        if array.ndim not in (1, 2) or len(array) not in (n_rows, len(kept)):
+        if array.ndim not in (1, 2) or len(array) not in sizes:
             raise ValueError(
                 f"init has shape {array.shape}, but the data has {n_rows} rows. Give one label for "
                 "each row, or memberships of shape (n, G)."
@@ -203,10 +196,8 @@ def with_known_labels(table: Table, known_labels: Any, X: Any) -> Table:
             "empty or have weight 0, so it cannot be fitted. Those rows are assigned as if their "
             "class were unknown. To keep the class, give it a row with weight.",
         )
-        classes, names = (
-            np.append(np.where(counted, counted.cumsum() - 1, -1), -1)[classes],
-            names[counted],
-        )
+        classes = np.append(np.where(counted, counted.cumsum() - 1, -1), -1)[classes]
+        names = names[counted]
     if not len(names):
         return table
     if -1 in names.tolist():

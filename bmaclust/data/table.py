@@ -10,14 +10,8 @@ import pandas as pd
 from pandas.api import types
 
 from bmaclust.data.cases import Cases
-from bmaclust.data.categories import (
-    NO_CATEGORIES,
-    Categories,
-    Codes,
-    choose_categories,
-    holds_labels,
-)
-from bmaclust.data.cells import NUMBERS, without_blanks
+from bmaclust.data.categories import NO_CATEGORIES, Categories, Codes, choose_categories
+from bmaclust.data.cells import NUMBERS, holds_labels, without_blanks
 from bmaclust.data.containers import as_array, as_frame, has_names, named_frame
 from bmaclust.data.numbers import CENSORED_ADVICE, is_censored, readings
 from bmaclust.support.alerts import listing
@@ -142,10 +136,8 @@ def as_new_rows(X: Any, numeric: pd.Index, named: bool, categories: Categories) 
     frame = as_frame(X) if labelled is None else labelled
     given, fitted = (list(map(comparable, names)) for names in (frame.columns, columns))
     # A frame's columns 0, 1, ... are names too, if the fitted names are among them.
-    has_fitted = labelled is not None and (
-        {*fitted} <= {*given} if named else {*fitted} == {*given}
-    )
-    if has_fitted or (named and has_names(frame)):
+    has_fitted = {*fitted} <= {*given} if named else {*fitted} == {*given}
+    if (labelled is not None and has_fitted) or (named and has_names(frame)):
         positions = defaultdict(list)
         for position, name in enumerate(given):
             positions[name].append(position)
@@ -216,9 +208,7 @@ def _why_not_numeric(column: pd.Series) -> str | None:
     odd = [not isinstance(cell, NUMBERS) for cell in present]
     if not any(odd):
         return None
-    words = [
-        is_odd and not _spells_a_number(cell) for is_odd, cell in zip(odd, present, strict=True)
-    ]
+    words = [not _is_or_spells_a_number(cell) for cell in present]
     position = (words if any(words) else odd).index(True)
     cell, row = present.iloc[position], present.index[[position]].tolist()[0]
     if not isinstance(cell, str | bytes):
@@ -236,8 +226,8 @@ def _why_not_numeric(column: pd.Series) -> str | None:
     )
 
 
-def _spells_a_number(cell: Any) -> bool:
-    return isinstance(cell, str) and bool(readings(cell.strip()))
+def _is_or_spells_a_number(cell: Any) -> bool:
+    return isinstance(cell, NUMBERS) or (isinstance(cell, str) and bool(readings(cell.strip())))
 
 
 def _refuse_cells(frame: pd.DataFrame, bad: Any, kind: str, remedy: str) -> None:

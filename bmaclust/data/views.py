@@ -22,6 +22,11 @@ LEAST_EIGENVALUE = 1e-8
 # columns, cannot steer EM.
 DECIMALS = 3
 
+TRANSFORMS = PLAIN, POWER = "none", "power"
+
+# Rows with this share of the largest variance along some axis fill no box along it.
+FLAT = 1e-12
+
 
 class Powers(NamedTuple):
     """The map y = (exp(a·u) − 1)/a, with one entry per column.
@@ -107,12 +112,6 @@ def fit_powers(values: Floats, weights: Floats) -> Powers:
     bounds, options = np.column_stack([least, most]), {"ftol": 1e-13, "gtol": 1e-8}
     found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return powers._replace(exponent=found.x.round(DECIMALS))
-
-
-TRANSFORMS = PLAIN, POWER = "none", "power"
-
-# Rows with this share of the largest variance along some axis fill no box along it.
-FLAT = 1e-12
 
 
 class Scale(NamedTuple):

@@ -10,12 +10,17 @@ import numpy as np
 import pandas as pd
 
 from bmaclust.data import numbers
-from bmaclust.data.categories import holds_labels
-from bmaclust.data.cells import code_labels
+from bmaclust.data.cells import code_labels, holds_labels
 from bmaclust.data.numbers import is_missing, readings, to_number
 from bmaclust.files.typed import as_cells, as_numbers
 from bmaclust.support.alerts import Kind, listing, warn
 from bmaclust.support.arrays import Floats, Integers
+
+# A label is a number only if writing that number gives the label back.
+WHOLE = r"0|-?[1-9][0-9]{0,17}"
+# These mean "missing" in a measurement, but may well be a level: no symptom, a negative, sodium.
+MAY_BE_LABEL = re.compile(r"(?i:none)|[-–—]|Na|Nan|Null")
+SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 
 
 class MissingCodes:
@@ -187,13 +192,6 @@ def _convert(
         warn(Kind.UNITS, f"Column {name!r} was read without its sign {listing(sorted(signs))}.")
     parsed = {cell: numbers.to_number(cell, decimal) for cell in readings}
     return np.array([float(c) if type(c) is numbers.StoredNumber else parsed[c] for c in cells])
-
-
-# A label is a number only if writing that number gives the label back.
-WHOLE = r"0|-?[1-9][0-9]{0,17}"
-# These mean "missing" in a measurement, but may well be a level: no symptom, a negative, sodium.
-MAY_BE_LABEL = re.compile(r"(?i:none)|[-–—]|Na|Nan|Null")
-SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 
 
 def _declared(column: Any) -> Any:

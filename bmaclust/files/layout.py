@@ -29,9 +29,7 @@ NO_UNIT = ("-", "–", "—")
 
 UNIT = re.compile(rf"[(\[].*[)\]]|[{UNITS}#].{{0,15}}|(1|[x×]?10\S*?)?\s?{UNIT_NAME}")
 
-SUMMARY_WORDS = re.compile(
-    r"((grand |sub-?)?totals?|sum|mean|average|median|overall):?", re.IGNORECASE
-)
+SUMMARY_WORDS = re.compile(r"(?i)((grand |sub-?)?totals?|sum|mean|average|median|overall):?")
 
 # A question, or a label of several words, as survey tools write under a column's name.
 QUESTION = re.compile(r"\w\s*\?|[^\W\d_]{2}\S*\s+\S+\s+\S")
@@ -246,9 +244,8 @@ def _find_header(sheet: Sheet, start: int, shape: _Shape, header: bool | None) -
     above = [k for k in range(start) if shape.could_be_header(rows[k])]
     if above:
         # The fullest row; of equals the first, so that a row of units below it is noticed.
-        return max(
-            above, key=lambda k: (min(sum(map(bool, rows[k])), width), len(rows[k]) == width)
-        )
+        fullness = [(min(sum(map(bool, rows[k])), width), len(rows[k]) == width) for k in above]
+        return above[fullness.index(max(fullness))]
     first = rows[start]
     over_row_names = not first[0] and all(first[1:width]) and all(r[0] for r in rows[start + 1 :])
     # Among words, only their coming again below tells an observation from a header.
@@ -309,10 +306,8 @@ def _trim_body(sheet: Sheet, start: int, names: list[str], shape: _Shape) -> lis
             leave_out(body[:count], why)
     if names and (kind := _subheading([rows[k] for k in body], shape)):
         words = rows[body[0]]
-        shown = listing(
-            (repr(words[j][:40]) for j in shape.numeric or range(shape.width) if words[j]), most=12
-        )
-        leave_out(body[:1], f" was taken as a row of {kind}, and left out: {shown}")
+        shown = [repr(words[j][:40]) for j in shape.numeric or range(shape.width) if words[j]]
+        leave_out(body[:1], f" was taken as a row of {kind}, and left out: {listing(shown, 12)}")
         body[:] = [k for k in body if rows[k] != words]
     while len(body) > 1 and is_summary(body[-1]):
         leave_out(body[-1:], " is a total or a mean, and was left out")

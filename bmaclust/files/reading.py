@@ -106,14 +106,8 @@ def read_table(
     file, codes = Path(path).expanduser(), MissingCodes(na_values)
     every = isinstance(categorical, str) and categorical == "all"
     every_text = every or categorical is True
-    wanted, dropped, listed = (
-        [names] if isinstance(names, str) else list(() if names is None else names)
-        for names in (
-            columns,
-            drop,
-            None if every or isinstance(categorical, bool) else categorical,
-        )
-    )
+    wanted, dropped = _as_list(columns), _as_list(drop)
+    listed = [] if every or isinstance(categorical, bool) else _as_list(categorical)
     apart = [name for name in (id_column, label_column) if name is not None]
     named = [*wanted, *dropped, *codes.columns, *apart, *listed]
 
@@ -121,9 +115,8 @@ def read_table(
     if (kind := find_format(content)) is None:
         with _without_collection():
             cells = _read_cells(content, file, sheet, encoding, separator)
-            grid = find_table(
-                cells, header, codes.spellings, set(named), every_text or bool(listed)
-            )
+            takes_text = every_text or bool(listed)
+            grid = find_table(cells, header, codes.spellings, set(named), takes_text)
         found, index = _name_columns(grid.names, grid.columns, id_column is None)
     else:
         of_text = {"header": header, "separator": separator, "encoding": encoding, "sheet": sheet}
@@ -140,11 +133,8 @@ def read_table(
             found.append((id_column, frame.index.get_level_values(id_column).to_series()))
 
     table = dict(found)
-    chosen = [
-        name
-        for name in dict.fromkeys(wanted + listed if wanted else table)
-        if name not in (*dropped, *apart)
-    ]
+    candidates = dict.fromkeys(wanted + listed if wanted else table)
+    chosen = [name for name in candidates if name not in (*dropped, *apart)]
     _check_names([name for name, _ in found], named, used={*chosen, *apart})
     labels = value_labels() if kind and (every_text or listed) else {}
     if every_text:
@@ -162,14 +152,16 @@ def read_table(
     read: dict[str, Any] = {name: codes.blank_values(name, own) for name, own in values.items()}
     read |= {n: read_levels(n, table[n], labels.get(n, {}), codes) for n in listed if n in chosen}
     _report_columns(chosen, read, dates, bool(wanted))
-    values = {name: read[name] for name in chosen if name in read}
 
-    numbers = pd.DataFrame(
-        values, index if id_column is None else read_ids(table[id_column], id_column)
-    )
+    index = index if id_column is None else read_ids(table[id_column], id_column)
+    numbers = pd.DataFrame({name: read[name] for name in chosen if name in read}, index)
     if label_column is not None:
         numbers[label_column] = read_classes(label_column, table[label_column], codes)
     return numbers
+
+
+def _as_list(names: str | Sequence[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else list(() if names is None else names)
 
 
 def _read_cells(
@@ -204,15 +196,13 @@ def _name_columns(
     """Each column that is in use with its name, and the row names if there are any."""
     named, row_names = [], None
     occupied = [(n, cells) for n, cells in zip(names, columns, strict=True) if n or any(cells)]
-    for position, (name, cells) in enumerate(occupied):
-        if position == 0 and name == "" and find_row_names and len(set(cells)) == len(cells):
-            row_names = read_ids(cells, None)
-            continue
-        label = " ".join(name.splitlines()) if name else f"x{position + 1}"
+    for number, (name, cells) in enumerate(occupied, 1):
+        label = " ".join(name.splitlines()) if name else f"x{number}"
         if name == "" and find_row_names:
-            warn(
-                Kind.UNNAMED_COLUMN, f"Column {position + 1} has no name, and is called {label!r}."
-            )
+            if number == 1 and len(set(cells)) == len(cells):
+                row_names = read_ids(cells, None)
+                continue
+            warn(Kind.UNNAMED_COLUMN, f"Column {number} has no name, and is called {label!r}.")
         named.append((label, cells))
     return named, row_names
 

@@ -104,9 +104,8 @@ def _read_stata(content: bytes, labels: list[str], encoding: str | None) -> Decl
 
     def decode(text: Any) -> Any:
         """Pandas reads a file that names no encoding as Latin-1, which keeps every byte."""
-        return (
-            text.encode("latin-1").decode(encoding) if encoding and isinstance(text, str) else text
-        )
+        is_encoded = encoding and isinstance(text, str)
+        return text.encode("latin-1").decode(encoding) if is_encoded else text
 
     def find_dates(names: list[str]) -> list[str]:
         """The columns whose first cell pandas turns into a date, or fails to."""
@@ -180,11 +179,10 @@ def read_typed(
     except MemoryError:
         raise
     except Exception as error:  # Each reader raises its own.
+        other_cause = f" Or encoding={encoding!r} is wrong." if encoding else ""
         raise ValueError(
             f"{path} is a {kind.name} file that cannot be read ({error}). It is damaged or cut "
-            "short: copy or save it again."
-            + f" Or encoding={encoding!r} is wrong."
-            * bool(encoding)
+            f"short: copy or save it again.{other_cause}"
         ) from error
     if frame.empty:
         raise ValueError(f"{path} is empty. Check that it was saved in full.")

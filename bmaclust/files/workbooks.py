@@ -45,9 +45,8 @@ def read_workbook(content: bytes, path: Path, sheet: str | int | None) -> Sheet:
     if isinstance(sheet, int) and 0 <= sheet < len(stored):
         sheet = list(stored)[sheet]
     if sheet is not None and sheet not in stored:
-        raise ValueError(
-            f"There is no sheet {sheet!r}. The sheets are {listing(map(repr, stored))}."
-        )
+        known = listing(map(repr, stored))
+        raise ValueError(f"There is no sheet {sheet!r}. The sheets are {known}.")
     names = [name for name in stored if (stored[name].height if sheet is None else name == sheet)]
     shown = listing(repr(name) + " (hidden)" * (name in hidden) for name in names)
     for name in sorted(names, key=hidden.__contains__):

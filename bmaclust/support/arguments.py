@@ -45,9 +45,8 @@ def was_given(value: Any) -> bool:
 
 def warn_unused(reason: str, **arguments: Any) -> None:
     """Warn of those `arguments` that the caller passed, which have no effect for this `reason`."""
-    if names := [
-        name for name, value in arguments.items() if value is not None and was_given(value)
-    ]:
+    names = [name for name, value in arguments.items() if value is not None and was_given(value)]
+    if names:
         verb, them = ("is", "it") if len(names) == 1 else ("are", "them")
         warn(
             Kind.UNUSED_ARGUMENT,

@@ -114,11 +114,8 @@ def with_error(value: float, error: float, decimals: int = 2) -> str:
 
 def with_limits(lower: float, upper: float, decimals: int = 1) -> str:
     """Write an interval, or nothing if neither limit is known."""
-    return (
-        f"{lower:.{decimals}f} to {upper:.{decimals}f}"
-        if math.isfinite(lower) or math.isfinite(upper)
-        else ""
-    )
+    is_known = math.isfinite(lower) or math.isfinite(upper)
+    return f"{lower:.{decimals}f} to {upper:.{decimals}f}" if is_known else ""
 
 
 def telling_digits(values: Any) -> list[str]:
@@ -196,12 +193,8 @@ class _NotebookBar:
 
     def draw(self, stage: str, done: int, total: int) -> None:
         bar = f'<progress value="{done}" max="{total}"></progress>'
-        count = f"{done}/{total}"
-        shown = {
-            "text/html": f"{html.escape(stage)} {bar} {count}",
-            "text/plain": f"{stage} {count}",
-        }
-        self._handle.update(shown, raw=True)
+        markup, text = f"{html.escape(stage)} {bar} {done}/{total}", f"{stage} {done}/{total}"
+        self._handle.update({"text/html": markup, "text/plain": text}, raw=True)
 
     def close(self) -> None:
         self._handle.update({"text/plain": ""}, raw=True)
