@@ -70,9 +70,8 @@ def average_memberships(
     agrees = agreement(members, overlaps >= AGREEING)
     support = np.minimum(members.shares @ agreement(members, has), 1)
     describers = _describers(members, agrees)
-    both = [
-        np.hstack(pair).T for pair in zip(members.alignments, describers.alignments, strict=True)
-    ]
+    pairs = zip(members.alignments, describers.alignments, strict=True)
+    both = [np.hstack(pair).T for pair in pairs]
     totals, by_model = np.zeros((2 * H + 1, n)), np.empty((M * keep, n, H))
 
     def add_models(shared: None, rows: slice) -> None:
@@ -90,9 +89,8 @@ def average_memberships(
     workers.map(add_models, chunks, "Averaging")
     memberships = totals[:H].T.copy() if stand_in is None else stand_in.memberships(cases)
     describing = np.where(agrees.any(axis=0), totals[H:-1].T, labelled_rows(memberships, cases))
-    imputers = _most_probable(
-        describers, (log_probabilities - np.log(np.bincount(sources)))[sources]
-    )
+    log_shares = (log_probabilities - np.log(np.bincount(sources)))[sources]
+    imputers = _most_probable(describers, log_shares)
     _, means, covariances = imputers.row_moments(cases, describing * cases.weights[:, None])
     parts = zip(members.mixtures, members.alignments, strict=True)
     proportions = members.shares @ [mixture.proportions @ shares for mixture, shares in parts]

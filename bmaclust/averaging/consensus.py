@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bmaclust.data.categories import pattern_numbers
 from bmaclust.support.arrays import Floats, Integers
 from bmaclust.support.limits import require_memory, require_within
 from bmaclust.support.parallel.interrupt import check_stop, in_own_process
@@ -25,6 +26,26 @@ BUNDLES = 1000
 
 # CSPA and evidence accumulation hold a matrix over pairs of patterns.
 MAX_PATTERNS = 5000
+
+# Both libraries take whole-number weights, and METIS may hold their sum in 32 bits.
+WEIGHT_STEPS = 10_000
+MOST_TOTAL_WEIGHT = 2**30
+
+# Parts may exceed an equal share by this much, as in Strehl and Ghosh (2002).
+IMBALANCE = 0.05
+
+# One stray row cuts a whole hyperedge, so with noisy partitions every balanced split cuts them all
+# and the count of cuts says nothing. Each is therefore replaced, this many times over, by a chain
+# of random pieces of this many vertices, of which a stray row cuts only one.
+PIECE_ROUNDS, PIECE = 3, 5
+EDGE_WEIGHT_STEPS = 100
+
+# METIS keeps the best of this many tries; one is unreliable on graphs of a dozen vertices.
+METIS_TRIES = 20
+
+# Neither library can be interrupted, so work that may take over a second gets a process of its
+# own. These are sizes times the number of rounds of bisection.
+QUICK_EDGES, QUICK_INCIDENCES = 2_000_000, 6_000
 
 
 class Patterns(NamedTuple):
@@ -59,9 +80,7 @@ def find_consensus(
         similarity = _coassociation(patterns, 48) * np.outer(patterns.sizes, patterns.sizes)
         labels = partition_graph(similarity, patterns.sizes, n_clusters, seed)
     elif method == "hgpa":
-        labels = partition_hypergraph(
-            patterns.incidence, patterns.edge_weights, patterns.sizes, n_clusters, seed
-        )
+        labels = partition_hypergraph(patterns, n_clusters, seed)
     elif method == "mcla":
         labels = meta_cluster(patterns, n_clusters, seed)
     else:
@@ -72,9 +91,7 @@ def find_consensus(
 def collapse(partitions: Integers, weights: Floats, bundle: bool) -> Patterns:
     """Find the patterns; with `bundle`, cut large ones into several."""
     n = partitions.shape[1]
-    of_row = np.zeros(n, dtype=np.int64)
-    for labels in partitions:
-        of_row = pd.factorize(of_row * (labels.max() + 1) + labels)[0]
+    of_row = pd.factorize(pattern_numbers(partitions.T))[0]
     if bundle:
         rank = pd.Series(of_row).groupby(of_row).cumcount().to_numpy()
         of_row = pd.factorize(of_row * n + rank // -(-n // BUNDLES))[0]
@@ -153,27 +170,6 @@ def least_squares_partition(partitions: Integers, weights: Floats) -> int:
     return int((np.diag(products) - 2 * products @ weights).argmin())
 
 
-# Both libraries take whole-number weights, and METIS may hold their sum in 32 bits.
-WEIGHT_STEPS = 10_000
-MOST_TOTAL_WEIGHT = 2**30
-
-# Parts may exceed an equal share by this much, as in Strehl and Ghosh (2002).
-IMBALANCE = 0.05
-
-# One stray row cuts a whole hyperedge, so with noisy partitions every balanced split cuts them all
-# and the count of cuts says nothing. Each is therefore replaced, this many times over, by a chain
-# of random pieces of this many vertices, of which a stray row cuts only one.
-PIECE_ROUNDS, PIECE = 3, 5
-EDGE_WEIGHT_STEPS = 100
-
-# METIS keeps the best of this many tries; one is unreliable on graphs of a dozen vertices.
-METIS_TRIES = 20
-
-# Neither library can be interrupted, so work that may take over a second gets a process of its
-# own. These are sizes times the number of rounds of bisection.
-QUICK_EDGES, QUICK_INCIDENCES = 2_000_000, 6_000
-
-
 def _require(name: str) -> Any:
     try:
         return import_module(name)
@@ -217,19 +213,16 @@ def _hypergraph_library() -> tuple[Any, Any]:
     return mtkahypar, mtkahypar.initialize(1, False)
 
 
-def partition_hypergraph(
-    incidence: Floats, edge_weights: Floats, sizes: Integers, n_parts: int, seed: int
-) -> Integers:
-    """Split vertices (rows of `incidence`) into equal parts, cutting the hyperedges least."""
+def partition_hypergraph(patterns: Patterns, n_parts: int, seed: int) -> Integers:
+    """Split the patterns into equal parts, cutting least the hyperedges that the clusters make."""
     _require("mtkahypar")
-    if incidence.sum() * np.log2(n_parts) > QUICK_INCIDENCES:
-        return in_own_process(_run_kahypar, incidence, edge_weights, sizes, n_parts, seed)
-    return _run_kahypar(incidence, edge_weights, sizes, n_parts, seed)
+    if patterns.incidence.sum() * np.log2(n_parts) > QUICK_INCIDENCES:
+        return in_own_process(_run_kahypar, patterns, n_parts, seed)
+    return _run_kahypar(patterns, n_parts, seed)
 
 
-def _run_kahypar(
-    incidence: Floats, edge_weights: Floats, sizes: Integers, n_parts: int, seed: int
-) -> Integers:
+def _run_kahypar(patterns: Patterns, n_parts: int, seed: int) -> Integers:
+    incidence, edge_weights, sizes, _ = patterns
     mtkahypar, library = _hypergraph_library()
     mtkahypar.set_seed(seed % 2**31)
     context = library.context_from_preset(mtkahypar.PresetType.DETERMINISTIC)

@@ -6,19 +6,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from bmaclust.averaging.alignment import Alignment, align_softly, merge_and_match
-from bmaclust.averaging.variation_of_information import (
-    MOST_CLUSTERS,
-    TREE_ROWS,
-    Losses,
-    cut_consensus_tree,
-    extend_labels,
-    without_outvoted,
-)
+from bmaclust.averaging.variation_of_information import TREE_ROWS, Losses, choose_cut, extend_labels
 from bmaclust.averaging.window import Consensus, Selection, equal_weights
 from bmaclust.data.cases import Cases
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.mixture import Mixture
-from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import Booleans, Floats, Integers
 
 # A consensus aligns models, and any average compares them, on at most this many rows.
@@ -190,10 +182,9 @@ def model_reference(model: Member, cases: Cases, match: str) -> Reference:
     def align(member: Member, memberships: Floats) -> Alignment:
         if member is model:
             return Alignment(np.eye(model.n_components), 1.0, exact=True)
-        means = member.proportions[: member.n_components], member.centres, model.centres
-        return merge_and_match(
-            memberships, reference, rows.weights, means if match == "means" else None
-        )
+        parts = member.proportions[: member.n_components], member.centres, model.centres
+        means = parts if match == "means" else None
+        return merge_and_match(memberships, reference, rows.weights, means)
 
     return Reference(rows, align, cases.n_known)
 
@@ -230,28 +221,5 @@ def consensus_labels(
 ) -> tuple[Cases, Integers, Losses]:
     """A few rows, their cut with the least loss or with `count` clusters, and every cut's loss."""
     rows = _without_noise(members, weights, comparison_rows(members[0], cases, TREE_ROWS))
-    memberships, K = [_clustered(member, rows) for member in members], cases.n_known
-    cuts, losses = cut_consensus_tree(memberships, weights, max(MOST_CLUSTERS, count or 0))
-    if count is not None and count > len(cuts):
-        raise ValueError(f"{len(cuts)} rows cannot be cut into {count} clusters. Ask for fewer.")
-    if K:
-        known = np.tensordot(weights, [own[:, :K] for own in memberships], 1)
-        cuts = np.array([_beside_classes(cut, known) for cut in cuts])
-    sizes = np.maximum(cuts.max(axis=1) + 1, K)
-    if count is not None and count not in sizes:
-        raise ValueError(
-            f"With these known classes the consensus has {listing(np.unique(sizes))} "
-            f"clusters, not {count}. Ask for one of those."
-        )
-    by_size = np.where(sizes == np.arange(1, sizes.max() + 1)[:, None], losses, np.inf)
-    cuts, losses = cuts[by_size.argmin(axis=1)], by_size.min(axis=1)
-    labels = cuts[losses.argmin() if count is None else count - 1]
-    if not K and count is None:
-        labels = without_outvoted(labels, memberships, weights)
-    return rows, labels, Losses.of(cuts, losses)
-
-
-def _beside_classes(cut: Integers, known: Floats) -> Integers:
-    """A group of the cut is a new cluster if most of it lies outside the `known` classes (m, K)."""
-    new = np.bincount(cut, known.sum(axis=1)) < np.bincount(cut) / 2
-    return np.where(new[cut], known.shape[1] + new.cumsum()[cut] - 1, known.argmax(axis=1))
+    memberships = [_clustered(member, rows) for member in members]
+    return rows, *choose_cut(memberships, weights, cases.n_known, count)

@@ -17,6 +17,7 @@ from bmaclust.averaging.alignment import soft_shares
 from bmaclust.averaging.ari import contingency
 from bmaclust.data.cases import Cases
 from bmaclust.model.mixture import Mixture
+from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.support.limits import require_memory, require_within
 
@@ -24,6 +25,13 @@ from bmaclust.support.limits import require_memory, require_within
 MAX_COCLUSTERING_ROWS = 20_000
 # It is filled in bands of rows, and from batches of models, since there may be thousands of draws.
 BAND_ROWS, BATCH_MODELS = 256, 128
+
+MOST_CLUSTERS = 15
+# The tree has at most this many rows. They hold five rows of a cluster with 0.5% of the data.
+TREE_ROWS = 1000
+
+BALL_PROBABILITY = 0.95
+STREAM = 8
 
 
 def coclustering_matrix(memberships: Iterable[Floats], weights: Floats, n_rows: int) -> Floats:
@@ -42,18 +50,6 @@ def coclustering_matrix(memberships: Iterable[Floats], weights: Floats, n_rows: 
     np.minimum(matrix, 1, out=matrix)
     np.fill_diagonal(matrix, 1)
     return matrix
-
-
-MOST_CLUSTERS = 15
-# S is formed for at most this many rows. They hold five rows of a cluster with 0.5% of the data.
-TREE_ROWS = 1000
-
-
-class Cuts(NamedTuple):
-    """The labels (K, m) of the tree's rows in 1 to K clusters, largest first, and the K losses."""
-
-    labels: Integers
-    losses: Floats
 
 
 class Losses(NamedTuple):
@@ -81,10 +77,43 @@ def variation_of_information(table: Floats) -> float:
     return max(float(2 * entr(joint).sum() - margins), 0.0)
 
 
+def choose_cut(
+    memberships: Sequence[Floats], weights: Floats, K: int, count: int | None
+) -> tuple[Integers, Losses]:
+    """The labels of the cut with the least loss or with `count` clusters, and every size's loss.
+
+    Each model gives its `memberships` (m, G) of the same few rows, with K known classes first.
+    """
+    cuts, losses = cut_consensus_tree(memberships, weights, max(MOST_CLUSTERS, count or 0))
+    if count is not None and count > len(cuts):
+        raise ValueError(f"{len(cuts)} rows cannot be cut into {count} clusters. Ask for fewer.")
+    if K:
+        known = np.tensordot(weights, [own[:, :K] for own in memberships], 1)
+        cuts = np.array([_beside_classes(cut, known) for cut in cuts])
+    sizes = np.maximum(cuts.max(axis=1) + 1, K)
+    if count is not None and count not in sizes:
+        raise ValueError(
+            f"With these known classes the consensus has {listing(np.unique(sizes))} "
+            f"clusters, not {count}. Ask for one of those."
+        )
+    by_size = np.where(sizes == np.arange(1, sizes.max() + 1)[:, None], losses, np.inf)
+    cuts, losses = cuts[by_size.argmin(axis=1)], by_size.min(axis=1)
+    labels = cuts[losses.argmin() if count is None else count - 1]
+    if not K and count is None:
+        labels = without_outvoted(labels, memberships, weights)
+    return labels, Losses.of(cuts, losses)
+
+
+def _beside_classes(cut: Integers, known: Floats) -> Integers:
+    """A group of the cut is a new cluster if most of it lies outside the `known` classes (m, K)."""
+    new = np.bincount(cut, known.sum(axis=1)) < np.bincount(cut) / 2
+    return np.where(new[cut], known.shape[1] + new.cumsum()[cut] - 1, known.argmax(axis=1))
+
+
 def cut_consensus_tree(
     memberships: Sequence[Floats], weights: Floats, most: int = MOST_CLUSTERS
-) -> Cuts:
-    """From each model's memberships (m, G) of the same few rows."""
+) -> tuple[Integers, Floats]:
+    """The rows' labels in 1 to `most` clusters, numbered largest first, and each cut's loss."""
     from scipy.cluster.hierarchy import linkage
 
     similarity = coclustering_matrix(memberships, weights, m := len(memberships[0]))
@@ -108,7 +137,7 @@ def cut_consensus_tree(
         cuts.append(np.argsort(np.argsort(-sizes, kind="stable"))[labels])
         if count > 1:
             labels = np.where(labels == count - 1, parents[count - 2], labels)
-    return Cuts(np.array(cuts[::-1]), np.array(losses[::-1]))
+    return np.array(cuts[::-1]), np.array(losses[::-1])
 
 
 def without_outvoted(labels: Integers, memberships: Sequence[Floats], weights: Floats) -> Integers:
@@ -132,10 +161,6 @@ def extend_labels(labels: Integers, memberships: Iterable[Floats], weights: Floa
     indicator /= np.maximum(indicator.sum(axis=0), 1)
     terms = zip(weights, memberships, strict=True)
     return np.argmax(sum(own[m:] @ (w * own[:m].T @ indicator) for w, own in terms), axis=1)
-
-
-BALL_PROBABILITY = 0.95
-STREAM = 8
 
 
 class CredibleBall(NamedTuple):

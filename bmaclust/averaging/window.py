@@ -125,13 +125,8 @@ def select(
     are used, as a parameter average needs.
     """
     in_window = occam_window(log_weights, occam)
-    if isinstance(reference, Consensus):
-        unused = np.where(np.isfinite(log_weights), "outside Occam's window", "weight zero")
-        weights = normalize(np.where(in_window, log_weights, -np.inf))
-        why_unused = np.where(in_window, "", unused).tolist()
-        return Selection(
-            normalize(log_weights), weights, in_window, int(weights.argmax()), why_unused
-        )
+    if isinstance(reference, Consensus):  # A model of any size can be aligned to it.
+        sizes = np.zeros_like(sizes)
     if isinstance(reference, int):
         H = reference
         if not np.isfinite(log_weights[sizes == H]).any():
@@ -152,14 +147,13 @@ def select(
             f"No model with {H} components is in Occam's window, so there are no parameters to "
             f'average. Use method="memberships", widen occam, or fit n_components={H} alone.'
         )
-    why = np.select(
-        [used, ~np.isfinite(log_weights), in_window & (sizes > H)],
-        ["", "weight zero", "more components than the reference"],
-        np.where(
-            (sizes < H) & (in_window | isinstance(reference, int)),
-            "fewer components than the reference",
-            "outside Occam's window",
-        ),
-    )
+    is_too_small = (sizes < H) & (in_window | isinstance(reference, int))
+    reasons = {  # The first that holds is given.
+        "": used,
+        "weight zero": ~np.isfinite(log_weights),
+        "more components than the reference": in_window & (sizes > H),
+        "fewer components than the reference": is_too_small,
+    }
+    why = np.select(list(reasons.values()), list(reasons), "outside Occam's window")
     weights = normalize(np.where(used, log_weights, -np.inf))
     return Selection(normalize(log_weights), weights, in_window, chosen, why.tolist())
