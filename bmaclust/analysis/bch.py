@@ -99,9 +99,8 @@ def score_test(memberships: Floats, indicators: Floats, corrected: Corrected) ->
     overall = indicators.mean(axis=0)
     statistic = (np.square(memberships @ (corrected.means - overall)) / overall).sum()
     freedom = (memberships.shape[1] - 1) * (len(overall) - 1)
-    return Test(
-        "chi-squared", float(statistic), freedom, np.nan, float(stats.chi2.sf(statistic, freedom))
-    )
+    p_value = float(stats.chi2.sf(statistic, freedom))
+    return Test("chi-squared", float(statistic), freedom, np.nan, p_value)
 
 
 def rao_scott_test(memberships: Floats, indicators: Floats, weights: Floats) -> Test:

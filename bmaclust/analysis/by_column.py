@@ -42,9 +42,8 @@ def by_column(idata: Any) -> Any:
             "This result has no predictive draws. Ask for them: bc.average(fits, draws=1000, "
             "log_likelihood=True, posterior_predictive=True), or bc.sample with the last two."
         )
-    others = [
-        n for n in (*drawn, "observed_data") if groups[n].attrs.get("inference_library") == "pymc"
-    ]
+    writers = {n: groups[n].attrs.get("inference_library") for n in (*drawn, "observed_data")}
+    others = [name for name, writer in writers.items() if writer == "pymc"]
     if others and result.attrs.get("units") != "data":
         raise ValueError(
             f"PyMC wrote {listing(others)}, on the working scale and not in your units. Use "
@@ -58,9 +57,8 @@ def by_column(idata: Any) -> Any:
     for j, name in enumerate(names):
         seen = ~missing[:, j]
         dimension = "obs" if seen.all() else f"obs {name}"
-        cells, k, observed = (
-            ("X", j, cases.values) if j < p else ("codes", j - p, cases.codes.values)
-        )
+        cells, k = ("X", j) if j < p else ("codes", j - p)
+        observed = cases.values if j < p else cases.codes.values
         rows = {dimension: np.flatnonzero(seen)}
         variables["observed_data"][name] = xr.DataArray(observed[seen, k], rows)
         for group in drawn:

@@ -1,6 +1,6 @@
 """Merge the clusters of a result into fewer, and rewrite the result for them."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,20 +58,20 @@ def merge_clusters(
         name = "ARI" if exact else "ARI, with a search that is not exact"
         return _regroup_clusters(result, pd.factorize(groups)[0], name, np.array([index]))
     classes_first = np.append(known, np.delete(np.arange(memberships.shape[1]), known))
-    hierarchy = build_hierarchy(memberships[:, classes_first], method, counts, K, G)
+    levels, criteria = build_hierarchy(memberships[:, classes_first], method, counts, K, G)
     if n_clusters is not None:
         steps = G - n_clusters
     elif method == "misclassification":
-        distinct = hierarchy.criteria <= check_positive("cutoff", cutoff)
+        distinct = criteria <= check_positive("cutoff", cutoff)
         steps = int(np.append(distinct, True).argmax())
     else:
-        drops = ", ".join(f"{drop:.1f}" for drop in hierarchy.criteria)
+        drops = ", ".join(f"{drop:.1f}" for drop in criteria)
         raise ValueError(
             f"Grouping by entropy needs n_clusters. From {G} clusters down, each merge lowers the "
             f"entropy by {drops}; stop where the drops become small."
         )
-    groups = hierarchy.groups[steps][np.argsort(classes_first)[:G]]
-    return _regroup_clusters(result, pd.factorize(groups)[0], method, hierarchy.criteria)
+    groups = levels[steps][np.argsort(classes_first)[:G]]
+    return _regroup_clusters(result, pd.factorize(groups)[0], method, criteria)
 
 
 def _regroup_clusters(result: Result, merge_map: Integers, method: str, criteria: Floats) -> Result:
@@ -80,9 +80,8 @@ def _regroup_clusters(result: Result, merge_map: Integers, method: str, criteria
     New clusters are in the order of their first parts. A column that the map omits stays last.
     """
     clusters = _merged_names(result, merge_map)
-    groups = np.append(merge_map, clusters.n_clusters)[
-        : result.groups["clustering"].sizes["cluster"]
-    ]
+    width = result.groups["clustering"].sizes["cluster"]
+    groups = np.append(merge_map, clusters.n_clusters)[:width]
     merged = {name: _merge(group, groups) for name, group in result.groups.items()}
     merged = with_classes_moved(merged, groups)
     weights, memberships = member_memberships(Result(merged, {}), observed_cases(result))
@@ -94,9 +93,8 @@ def _regroup_clusters(result: Result, merge_map: Integers, method: str, criteria
         {"merge_map": ("component", merge_map), "criterion": ("step", criteria)},
         {"component": np.arange(len(merge_map)), "step": np.arange(1, len(criteria) + 1)},
     )
-    return with_attributes(
-        Result(with_names(merged, clusters), result.attrs), {"merged_by": method}
-    )
+    named = Result(with_names(merged, clusters), result.attrs)
+    return with_attributes(named, {"merged_by": method})
 
 
 def _merged_names(result: Result, merge_map: Integers) -> ClusterNames:
@@ -134,13 +132,6 @@ def _merge(group: xr.Dataset, groups: Integers) -> xr.Dataset:
     return merged
 
 
-class Hierarchy(NamedTuple):
-    """``groups[k]`` maps the G components to G − k clusters; ``criteria[k]`` chose step k + 1."""
-
-    groups: Integers
-    criteria: Floats
-
-
 def _entropy(memberships: Floats, weights: Floats) -> Floats:
     return -weights @ (memberships * np.log(np.where(memberships > 0, memberships, 1)))
 
@@ -164,19 +155,19 @@ CRITERIA = {"entropy": entropy_drops, "misclassification": confusions}
 
 def build_hierarchy(
     memberships: Floats, criterion: str, weights: Floats, n_known: int, G: int
-) -> Hierarchy:
+) -> tuple[Integers, Floats]:
     """Merge the pair with the largest criterion, again and again, down to one cluster.
 
     Only the first `G` columns are merged, and no two of the first `n_known`, so it stops at those.
+    Returns each component's cluster after 0, 1, ... merges, and the criterion of each merge.
     """
     levels, criteria = [np.arange(memberships.shape[1])], []
     for size in range(G, max(n_known, 1), -1):
-        values = CRITERIA[criterion](
-            memberships @ np.eye(levels[-1].max() + 1)[levels[-1]], weights
-        )
+        clustered = memberships @ np.eye(levels[-1].max() + 1)[levels[-1]]
+        values = CRITERIA[criterion](clustered, weights)
         left, right = np.triu_indices(size, 1)
         best = np.where(right >= n_known, values[left, right], -np.inf).argmax()
         merged = np.where(levels[-1] == right[best], left[best], levels[-1])
         levels.append(merged - (merged > right[best]))
         criteria.append(values[left[best], right[best]])
-    return Hierarchy(np.array(levels)[:, :G], np.array(criteria))
+    return np.array(levels)[:, :G], np.array(criteria)

@@ -18,8 +18,6 @@ from bmaclust.support.parallel.interrupt import check_stop
 
 # Newton's method needs under 20 steps where there is a maximum. It ends when no log odds moves.
 MOST_STEPS, MOST_HALVINGS, SETTLED = 50, 30, 1e-7
-# See `Logit.support`. With less than this, an estimate is finite by a rounding of the memberships.
-LEAST_SUPPORT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +90,6 @@ class Logit:
         except linalg.LinAlgError:
             return 0.0
 
-    @property
-    def is_separated(self) -> bool:
-        """Whether some log odds ratio is infinite."""
-        return self.support < LEAST_SUPPORT
-
     def sandwich(self, added: Floats) -> Floats:
         """The covariance (H, P, H, P) of the coefficients, with something `added` to the meat."""
         bread = np.linalg.inv(information(self.design, self.probabilities, self.weights))
@@ -114,9 +107,8 @@ def information(design: Floats, probabilities: Floats, weights: Floats) -> Float
     p, (K, P) = probabilities[:, 1:].T, (probabilities.shape[1] - 1, design.shape[1])
     blocks = np.empty((K, P, K, P))
     for h, j in zip(*np.tril_indices(K), strict=True):
-        blocks[h, :, j] = blocks[j, :, h] = (
-            design.T * (weights * p[h] * ((h == j) - p[j]))
-        ) @ design
+        covariances = weights * p[h] * ((h == j) - p[j])
+        blocks[h, :, j] = blocks[j, :, h] = (design.T * covariances) @ design
     return blocks.reshape(K * P, K * P)
 
 

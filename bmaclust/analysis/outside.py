@@ -1,7 +1,7 @@
-"""Variables that were not clustered, matched to the rows of a result and checked."""
+"""Variables that were not clustered: matched to the rows of a result, checked and coded."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from bmaclust.result.indexes import read_index
 from bmaclust.result.inference_data import Result, findings_of
 from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.support.alerts import Kind, listing, warn
-from bmaclust.support.arrays import Booleans, Floats, Integers
+from bmaclust.support.arrays import Booleans, Floats
 from bmaclust.support.limits import require_memory
 
 # Past this many distinct values, a variable is not a set of classes.
@@ -117,16 +117,9 @@ class Sample:
     def indicators(self, column: pd.Series) -> tuple[pd.Index, Floats]:
         """An outside variable's levels in order, and each row's indicators (n, L) of them."""
         classes = pd.Categorical(column).remove_unused_categories()
-        words = (
-            []
-            if column.dtype == "category"
-            else [x for x in classes.categories if isinstance(x, str)]
-        )
-        if (
-            words
-            and len(classes.categories) > MOST_CODES
-            and mostly_numbers(list(map(str, classes.categories)))
-        ):
+        levels, is_declared = classes.categories, column.dtype == "category"
+        words = [] if is_declared else [level for level in levels if isinstance(level, str)]
+        if words and len(levels) > MOST_CODES and mostly_numbers(list(map(str, levels))):
             self.warn(
                 Kind.NUMBERS_AS_TEXT,
                 f"Since {name_of(column.name)} holds text, such as {words[-1]!r}, each of its "
@@ -135,7 +128,7 @@ class Sample:
             )
         if self._recodes(classes.codes, np.hstack([self.cases.values[self.known], self._levels()])):
             self._warn_clustered(name_of(column.name))
-        return classes.categories, np.eye(len(classes.categories))[classes.codes]
+        return levels, np.eye(len(levels))[classes.codes]
 
     def _levels(self) -> Floats:
         """The categorical columns that were clustered, as numbers."""
@@ -203,37 +196,26 @@ def read_outside(result: Result, given: Any, argument: str) -> pd.DataFrame:
     frame = pd.DataFrame(cells, frame.index).set_axis(names, axis=1)
     parts = given.values() if isinstance(given, Mapping) else [given]
     has_labels = any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
-    index, kept = read_index(result.groups["clustering"], "obs"), _kept_positions(result)
-    n_given = len(index) + table_group(result).sizes.get("dropped", 0)
-    by_position = None
+    return _pair_with_rows(result, frame, has_labels, argument)
+
+
+def _pair_with_rows(
+    result: Result, frame: pd.DataFrame, has_labels: bool, argument: str
+) -> pd.DataFrame:
+    """Pair by the index if both the frame and the clustered rows have labels; else by position."""
+    index, observed = read_index(result.groups["clustering"], "obs"), table_group(result)
+    dropped: Any = observed["dropped_position"].values if "dropped_position" in observed else []
+    n_given = len(index) + len(dropped)
+    kept, by_position = np.setdiff1d(np.arange(n_given), dropped), None
     if len(frame) in (len(index), n_given):
         by_position = frame if len(frame) == len(index) else frame.iloc[kept]
-    if has_labels and (by_position is None or not by_position.index.equals(index)):
-        return _match_labels(result, frame, index, kept, by_position, argument)
-    if by_position is None:
+    if by_position is not None and (not has_labels or by_position.index.equals(index)):
+        return by_position
+    if not has_labels:
         raise ValueError(
             f"There are {len(frame):,} values in {argument}, but the data had {n_given:,} rows. "
             "Give one for each row, or a pandas object with the data's index."
         )
-    return by_position
-
-
-def _kept_positions(result: Result) -> Integers:
-    n = result.groups["clustering"].sizes["obs"]
-    observed = table_group(result)
-    dropped: Any = observed["dropped_position"].values if "dropped_position" in observed else []
-    return np.setdiff1d(np.arange(n + len(dropped)), dropped)
-
-
-def _match_labels(
-    result: Result,
-    frame: pd.DataFrame,
-    index: pd.Index,
-    kept: Integers,
-    by_position: pd.DataFrame | None,
-    argument: str,
-) -> pd.DataFrame:
-    """Pair a frame with the rows by its index, unless the rows had no labels to pair by."""
     predictor = result.groups.get("predictor")
     is_array = predictor is not None and not predictor.attrs["named_columns"]
     is_array = is_array and index.equals(pd.Index(kept))
@@ -250,3 +232,66 @@ def _match_labels(
         f"The index of {argument} is not that of the clustered rows, so they cannot be paired "
         f"safely. {remedy}"
     )
+
+
+class Covariate(NamedTuple):
+    """One covariate and its `columns` (n, k): its numbers, or each level but the first."""
+
+    name: Any
+    levels: pd.Index | None
+    columns: Floats
+
+    @property
+    def terms(self) -> list[Any]:
+        """The names of its columns."""
+        if self.levels is None:
+            return [self.name]
+        return [f"{self.name}[{level}]" for level in self.levels[1:]]
+
+
+def stack(covariates: Iterable[Covariate]) -> Floats:
+    """The columns of all, side by side."""
+    return np.hstack([covariate.columns for covariate in covariates])
+
+
+def read_covariates(result: Result, covariates: Any) -> pd.DataFrame:
+    """The caller's table in the order of the result's rows, with names, and NaN for blank text."""
+    n_rows = result.groups["clustering"].sizes["obs"]
+    is_short = isinstance(covariates, list | tuple) and len(covariates) < n_rows
+    if isinstance(covariates, str) or (is_short and all(isinstance(c, str) for c in covariates)):
+        raise ValueError(
+            'covariates must hold the values, such as table[["age", "sex"]], and not names or a '
+            "formula."
+        )
+    frame = read_outside(result, covariates, "covariates")
+    if not frame.shape[1]:
+        raise ValueError("covariates has no columns. Give at least one.")
+    names = [f"x{k}" if name is None else name for k, name in enumerate(frame.columns)]
+    frame = frame.set_axis(pd.Index(names, tupleize_cols=False), axis=1)
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()].unique().tolist()
+        raise ValueError(f"More than one covariate is named {repeated[0]!r}. Keep one, or rename.")
+    return frame
+
+
+def code_covariates(sample: Sample, categorical: Sequence[Any]) -> list[Covariate]:
+    """Numbers and booleans as they are, and the others as contrasts with their first level."""
+    covariates = []
+    for name, column in sample.values.items():
+        if column.nunique() < 2:
+            raise ValueError(
+                f"Covariate {name!r} has the same value in all {len(column):,} rows that are used, "
+                "so its effect cannot be told from the intercept. Leave it out."
+            )
+        if name not in categorical and column.dtype.kind in "biuf":
+            covariates.append(Covariate(name, None, sample.numbers(column)))
+            continue
+        if name not in categorical and column.dtype.kind in "mMc":
+            raise ValueError(
+                f"Covariate {name!r} holds {column.dtype} values, which have no unit for a slope. "
+                "Convert it to numbers, such as years since a date, or name it in categorical."
+            )
+        check_levels(f"Covariate {name!r}", column.nunique())
+        levels, indicators = sample.indicators(column)
+        covariates.append(Covariate(name, levels, indicators[:, 1:]))
+    return covariates

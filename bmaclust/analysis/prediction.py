@@ -52,10 +52,8 @@ def predict(idata: Any, X_new: Any, *, typicality: bool = False) -> pd.DataFrame
     """
     result = read_average(idata)
     ensemble = read_ensemble(result, "predictor")
-    rows = new_rows(result, X_new)
-    memberships = pd.DataFrame(
-        ensemble.memberships(rows.cases), rows.index, clusters_of(result).names
-    )
+    rows, names = new_rows(result, X_new), clusters_of(result).names
+    memberships = pd.DataFrame(ensemble.memberships(rows.cases), rows.index, names)
     if not typicality:
         return memberships
     if taken := {"log_density", "typicality", "atypical"} & set(memberships.columns):
@@ -111,15 +109,11 @@ def impute(idata: Any, X_new: Any = None) -> Imputed:
     means, variances = interruptibly(ensemble.impute, cases)
     categories = ensemble.mixtures[0].view.categories
     values, chances = np.split(means, [variances.shape[1]], axis=1)
-    columns = by_column(chances, categories.sizes)
-    likeliest = np.array([own.argmax(axis=1) for own in columns]).T.reshape(
-        cases.codes.values.shape
-    )
-    filled = Codes(
-        np.where(cases.codes.values == -1, likeliest, cases.codes.values), categories.sizes
-    )
+    columns, given = by_column(chances, categories.sizes), cases.codes.values
+    likeliest = np.array([own.argmax(axis=1) for own in columns]).T.reshape(given.shape)
+    filled = Codes(np.where(given == -1, likeliest, given), categories.sizes)
     errors = [np.sqrt(np.maximum(1 - own.max(axis=1), 0)) for own in columns]
-    for own, error, codes in zip(columns, errors, cases.codes.values.T, strict=True):
+    for own, error, codes in zip(columns, errors, given.T, strict=True):
         own[codes < -1] = error[codes < -1] = 0  # These cells hold a level that was not fitted.
     imputed = Imputed(
         categories.frame(pd.DataFrame(values, *labels), categories.decode(filled)),

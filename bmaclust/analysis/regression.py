@@ -5,16 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.analysis.covariates import (
-    Covariate,
-    check_collinearity,
-    code_covariates,
-    describe_separation,
-    read_covariates,
-    stack,
-)
-from bmaclust.analysis.multinomial import LEAST_SUPPORT, Logit, fit_logit, free
-from bmaclust.analysis.outside import Sample
+from bmaclust.analysis.bch import corrected_means
+from bmaclust.analysis.multinomial import Logit, fit_logit, free, standardize
+from bmaclust.analysis.outside import Covariate, Sample, code_covariates, read_covariates, stack
 from bmaclust.analysis.relation_errors import clustering_error
 from bmaclust.analysis.residuals import check_direct_effects
 from bmaclust.result.clusters import clusters_of
@@ -28,10 +21,19 @@ from bmaclust.support.parallel.workers import interruptibly
 
 INTERCEPT = "intercept"
 
-# With less `Logit.support` than this, the sandwich is too small to be trusted.
+# The variance of a combination of standardised columns, below which they are collinear, and below
+# which they are nearly so. For two columns, the second is a correlation of 0.995.
+COLLINEAR, NEARLY_COLLINEAR = 1e-10, 0.005
+# A column takes part in such a combination if it has this share of the largest coefficient.
+INVOLVED = 0.1
+# With less `Logit.support` than this, an estimate is finite only by a rounding of the memberships.
+LEAST_SUPPORT = 0.01
+# With less than this, the sandwich is too small to be trusted.
 DOUBTFUL_SUPPORT = 0.1
 # With fewer rows for each term in some cluster, the normal law is a poor guide.
 LEAST_ROWS_PER_TERM = 5
+# A level is absent from a cluster if it has fewer rows there than this, after the correction.
+LEAST_COUNT = 0.5
 
 
 class Regression(Displayable):
@@ -59,7 +61,7 @@ class Regression(Displayable):
     ) -> None:
         covariates = code_covariates(sample, categorical)
         terms = _terms(covariates)
-        check_collinearity(sample, covariates)
+        _check_collinearity(sample, covariates)
         logit = _fit(sample, covariates)
         check_direct_effects(sample, covariates)
         names = sample.clusters.names[: len(logit.coefficients)]
@@ -118,6 +120,36 @@ def _terms(covariates: list[Covariate]) -> pd.Index:
     return terms
 
 
+def _check_collinearity(sample: Sample, covariates: list[Covariate]) -> None:
+    """Refuse covariates that determine one another, and warn of those that nearly do."""
+    owners = np.repeat(np.arange(len(covariates)), [len(own.terms) for own in covariates])
+    if len(owners) + 1 >= len(sample.weights):
+        raise ValueError(
+            f"The covariates make {len(owners) + 1:,} terms, but there are only "
+            f"{len(sample.weights):,} rows to estimate them. Use fewer covariates or levels."
+        )
+    scaled = standardize(stack(covariates), sample.weights)[0]
+    variances, axes = np.linalg.eigh((scaled.T * sample.weights) @ scaled / sample.weights.sum())
+
+    def involved(limit: float, share: float) -> list[str]:
+        sizes = np.abs(axes[:, variances < limit]).max(axis=1, initial=0)
+        return [repr(covariates[k].name) for k in np.unique(owners[sizes > share * sizes.max()])]
+
+    if names := involved(COLLINEAR, np.sqrt(COLLINEAR) / INVOLVED):
+        raise ValueError(
+            f"Covariates {listing(names, most=12)} are collinear: one follows from the others, as "
+            "a total does from its parts or a region from a town. Their effects cannot be told "
+            "apart. Leave one of them out."
+        )
+    if len(names := involved(NEARLY_COLLINEAR, INVOLVED)) > 1:
+        sample.warn(
+            Kind.COLLINEAR_COVARIATES,
+            f"Covariates {listing(names, most=12)} are nearly collinear, so their separate effects "
+            "are poorly determined. Leave one out, or centre a covariate before you square it or "
+            "multiply it by another.",
+        )
+
+
 def _fit(sample: Sample, covariates: list[Covariate]) -> Logit:
     """Noise is a further group if it can be estimated, and is otherwise weighted out."""
     columns, memberships, clusters = stack(covariates), sample.memberships, sample.clusters
@@ -133,19 +165,65 @@ def _fit(sample: Sample, covariates: list[Covariate]) -> Logit:
         logit = fit_logit(own / own.sum(axis=1)[:, None], columns, sample.weights * own.sum(axis=1))
     names = clusters.names[: len(logit.coefficients)]
     remedy = "Merge rare levels, leave such a covariate out, or average with fewer clusters."
-    if logit.is_separated:
+    if logit.support < LEAST_SUPPORT:
         raise ValueError(
-            f"{describe_separation(logit, covariates, names, LEAST_SUPPORT)} Under such separation "
-            f"a log odds ratio is infinite. {remedy} bc.relate can still describe each covariate."
+            f"{_describe_separation(logit, covariates, names, LEAST_SUPPORT)} Under such "
+            f"separation a log odds ratio is infinite. {remedy} bc.relate can still describe each "
+            "covariate."
         )
     if logit.support < DOUBTFUL_SUPPORT:
         sample.warn(
             Kind.SEPARATION,
             "There is nearly a separation, so some estimates rest on a row or two, and their "
             "errors and tests cannot be trusted. "
-            f"{describe_separation(logit, covariates, names, DOUBTFUL_SUPPORT)} {remedy}",
+            f"{_describe_separation(logit, covariates, names, DOUBTFUL_SUPPORT)} {remedy}",
         )
     return logit
+
+
+def _describe_separation(
+    logit: Logit, covariates: list[Covariate], names: pd.Index, least_support: float
+) -> str:
+    """Name the covariates that separate the clusters, leaving less than `least_support`."""
+
+    def fit(some: list[Covariate]) -> Logit:
+        return fit_logit(logit.memberships, stack(some), logit.weights)
+
+    alone = [(own, one) for own in covariates if (one := fit([own])).support < least_support]
+    if alone:
+        return " ".join(_separated_by(own, one, names) for own, one in alone[:3])
+    for own in list(covariates):
+        rest = [other for other in covariates if other is not own]
+        if rest and (smaller := fit(rest)).support < least_support:
+            covariates, logit = rest, smaller
+    culprits = listing((repr(own.name) for own in covariates), most=12)
+    return f"Together, {culprits} separate {_furthest_pair(logit, names)}."
+
+
+def _separated_by(covariate: Covariate, logit: Logit, names: pd.Index) -> str:
+    if covariate.levels is not None:
+        indicators = np.column_stack([1 - covariate.columns.sum(axis=1), covariate.columns])
+        shares = corrected_means(logit.memberships, indicators, logit.weights).means
+        counts = shares * logit.sizes[:, None] / logit.weights.mean()
+        places = [
+            f"level {listing(map(repr, covariate.levels[row < LEAST_COUNT].tolist()), most=3)} "
+            f"in cluster {name}"
+            for name, row in zip(names, counts, strict=True)
+            if (row < LEAST_COUNT).any()
+        ]
+        if places:
+            return (
+                f"After the correction for misclassification, {covariate.name!r} has no rows of "
+                f"{'; '.join(places[:4])}{'; and more' * (len(places) > 4)}."
+            )
+    return f"Covariate {covariate.name!r} separates {_furthest_pair(logit, names)}."
+
+
+def _furthest_pair(logit: Logit, names: pd.Index) -> str:
+    slopes = logit.coefficients[:, 1:]
+    gaps = np.square(slopes[:, None] - slopes).sum(axis=2)
+    h, j = np.unravel_index(gaps.argmax(), gaps.shape)
+    return f"cluster {names[h]} from cluster {names[j]}"
 
 
 def _clustering_meat(sample: Sample, logit: Logit) -> Floats:
@@ -170,15 +248,9 @@ def _table(estimates: Floats, covariance: Floats, ci_prob: float) -> pd.DataFram
 
     errors = np.sqrt(np.diagonal(covariance))
     half = stats.norm.isf((1 - ci_prob) / 2) * errors
-    return pd.DataFrame(
-        {
-            "estimate": estimates,
-            "se": errors,
-            "lower": estimates - half,
-            "upper": estimates + half,
-            "p_value": 2 * stats.norm.sf(np.abs(estimates) / errors),
-        }
-    )
+    p_values = 2 * stats.norm.sf(np.abs(estimates) / errors)
+    table = pd.DataFrame({"estimate": estimates, "se": errors})
+    return table.assign(lower=estimates - half, upper=estimates + half, p_value=p_values)
 
 
 def _wald_tests(estimates: Floats, covariance: Floats, covariates: list[Covariate]) -> pd.DataFrame:
@@ -258,9 +330,8 @@ def regress(
             f"reference={reference!r} is not a cluster. Choose among "
             f"{listing(map(repr, names), most=12)}."
         )
-    categorical = (
-        frame.columns if isinstance(categorical, str) and categorical == "all" else categorical
-    )
+    if isinstance(categorical, str) and categorical == "all":
+        categorical = frame.columns
     coded = list(categorical) if pd.api.types.is_list_like(categorical) else [categorical]
     if absent := [name for name in coded if isinstance(name, bool) or name not in frame.columns]:
         raise ValueError(

@@ -72,8 +72,7 @@ class Relation(Displayable):
         if categorical:
             corrected = self._as_proportions(corrected, weights @ outcomes / weights.sum())
         corrected = corrected._replace(covariances=covariances)
-        self.table = _by_cluster(corrected, names, levels, ci_prob)
-        self.differences = _by_pair(corrected, names, levels, ci_prob)
+        self.table, self.differences = _tables(corrected, names, levels, ci_prob)
 
     def _as_proportions(self, corrected: Corrected, overall: Floats) -> Corrected:
         if (lowest := corrected.means.min()) < -0.005:
@@ -91,23 +90,16 @@ class Relation(Displayable):
         decimals = int(np.clip(1 - np.floor(np.log10(self.table["se"].max() + TINY)), 0, 12))
         shown = self.table.map(f"{{:.{decimals if is_numeric else 2}f}}".format)
         limits = "[" + shown["lower"] + ", " + shown["upper"] + "]"
+        percent, freedom = f"{100 * self._ci_prob:g}%", f"{round(test.df, 1):g}"
         if is_numeric:
-            table = shown[["estimate", "se"]].assign(
-                **{f"{100 * self._ci_prob:g}% interval": limits}
-            )
-            table = table.reset_index()
+            what, freedom = "The mean", f"{freedom} and {test.df_denominator:.1f}"
+            table = shown[["estimate", "se"]].assign(**{f"{percent} interval": limits})
         else:
-            cells = (shown["estimate"] + " " + limits).to_numpy()
-            levels = self.table.index.unique("level")
-            table = pd.DataFrame(
-                cells.reshape(-1, len(levels)), self.table.index.unique("cluster"), levels
-            )
-            table = table.iloc[:, :SHOWN_LEVELS].rename(columns=str).rename_axis(columns=None)
-            table = table.reset_index(allow_duplicates=True)
-        what = "The mean" if is_numeric else f"Proportions ({100 * self._ci_prob:g}% intervals)"
-        freedom = f"{round(test.df, 1):g}" + (
-            f" and {test.df_denominator:.1f}" if is_numeric else ""
-        )
+            what = f"Proportions ({percent} intervals)"
+            clusters, levels = map(self.table.index.unique, ("cluster", "level"))
+            cells = (shown["estimate"] + " " + limits).to_numpy().reshape(-1, len(levels))
+            table = pd.DataFrame(cells, clusters, levels).iloc[:, :SHOWN_LEVELS]
+            table = table.rename(columns=str).rename_axis(columns=None)
         p_value = f"= {test.p_value:.2g}" if test.p_value >= 1e-6 else "< 1e-06"
         figures = f"{test.name} = {test.statistic:.4g} on {freedom} df, p {p_value}"
         notes = [f"Test of whether the clusters differ: {figures}."]
@@ -118,7 +110,7 @@ class Relation(Displayable):
             elif self.crosstab.shape[1] > SHOWN_LEVELS:
                 notes.append(f"All {self.crosstab.shape[1]} levels are in .table.")
         title = f"{what} of {self._name} by cluster in {self._n_rows:,} rows, corrected by BCH"
-        return [title, table, " ".join([*notes, *self._notes])]
+        return [title, table.reset_index(allow_duplicates=True), " ".join([*notes, *self._notes])]
 
 
 def _clustering_covariances(sample: Sample, corrected: Corrected) -> Floats:
@@ -158,40 +150,33 @@ def _frame(keys: dict[str, Any], levels: pd.Index | None, *columns: Floats) -> p
     return pd.DataFrame(keys | cells).set_index(list(keys))
 
 
-def _by_cluster(
+def _tables(
     corrected: Corrected, names: pd.Index, levels: pd.Index | None, ci_prob: float
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The estimates by cluster, and their differences by pair of clusters."""
     from scipy import stats
 
-    means, variances = corrected.means, np.diagonal(corrected.covariances, axis1=1, axis2=2).T
-    errors, tail = np.sqrt(variances), (1 - ci_prob) / 2
+    # A mean has Student's interval, and a proportion has Wilson's.
+    means, covariances, freedom = corrected.means, corrected.covariances, corrected.freedom[:, None]
+    variances, tail = np.diagonal(covariances, axis1=1, axis2=2).T, (1 - ci_prob) / 2
     if levels is None:
-        half = stats.t.isf(tail, corrected.freedom)[:, None] * errors
+        half = stats.t.isf(tail, freedom) * np.sqrt(variances)
         limits = means - half, means + half
     else:
         counts = corrected.effective_rows[:, None]
         limits = wilson_interval(means, variances, counts, stats.norm.isf(tail))
-    return _frame({"cluster": names}, levels, means, errors, *limits)
+    by_cluster = _frame({"cluster": names}, levels, means, np.sqrt(variances), *limits)
 
-
-def _by_pair(
-    corrected: Corrected, names: pd.Index, levels: pd.Index | None, ci_prob: float
-) -> pd.DataFrame:
-    from scipy import stats
-
-    (h, j), covariances = np.tril_indices(len(corrected.means), -1), corrected.covariances
-    own = np.diagonal(covariances, axis1=1, axis2=2).T + TINY**0.25
+    # A difference has Welch's interval, with Satterthwaite's degrees of freedom.
+    (h, j), own = np.tril_indices(len(means), -1), variances + TINY**0.25
     errors = np.sqrt(np.maximum(own[h] + own[j] - 2 * covariances[:, h, j].T, 0))
-    shares = own[h] / (own[h] + own[j])
-    freedom = 1 / (
-        shares**2 / corrected.freedom[h, None] + (1 - shares) ** 2 / corrected.freedom[j, None]
-    )
-    gaps = corrected.means[h] - corrected.means[j]
-    half = stats.t.isf((1 - ci_prob) / 2, freedom) * errors
-    limits = np.clip(
-        [gaps - half, gaps + half], *((-np.inf, np.inf) if levels is None else (-1, 1))
-    )
-    return _frame({"cluster": names[h], "other": names[j]}, levels, gaps, errors, *limits)
+    gaps, shares = means[h] - means[j], own[h] / (own[h] + own[j])
+    pooled = 1 / (shares**2 / freedom[h] + (1 - shares) ** 2 / freedom[j])
+    half = stats.t.isf(tail, pooled) * errors
+    most = np.inf if levels is None else 1
+    lower, upper = np.clip([gaps - half, gaps + half], -most, most)
+    pairs = {"cluster": names[h], "other": names[j]}
+    return by_cluster, _frame(pairs, levels, gaps, errors, lower, upper)
 
 
 def relate(

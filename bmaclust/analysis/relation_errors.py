@@ -29,6 +29,13 @@ from bmaclust.support.arrays import Floats, Integers
 # The error of the fits is taken from the heaviest models, on a sample of the rows.
 MOST_MODELS, MOST_PARAMETERS, MOST_ROWS = 10, 1_500, 20_000
 
+# The information is a mean over rows simulated from the fit. The data's own would make it singular
+# wherever a component has fewer rows than parameters.
+LEAST_SIMULATED, SIMULATED_PER_PARAMETER = 10_000, 12
+
+# Directions with less of the largest information are redundant: proportions and shapes have a sum.
+LEAST_INFORMATION = 1e-10
+
 
 class ClusteringError(NamedTuple):
     """How H × L statistics vary with the model and with its fitted parameters.
@@ -83,20 +90,21 @@ def clustering_error(
     padded = np.zeros((len(cases), loadings.shape[1]))
     padded[known] = loadings
     levels = np.pad(levels, [(0, len(sample.clusters.names) - len(levels)), (0, 0)])
-    obstacle = _obstacle(result) if "predictor" in result.groups else None
+    is_supplied = "predictor" not in result.groups
+    obstacle = None if is_supplied else _obstacle(result)
     by_draws = predicts_by_draws(result) and bool(prefer_draws or obstacle)
     shifts = _between_models(result, cases, padded, levels, by_draws)
-    if "predictor" not in result.groups:
+    if is_supplied:
         sample.notes.append("The errors take the supplied memberships as known.")
     elif by_draws and not prefer_draws:
         sample.notes.append("The errors come from the draws, so an intercept's may be too small.")
     elif obstacle and not by_draws:
         sample.warn(
             Kind.ERROR_NOT_COUNTED,
-            f"{obstacle}, so their own error is not counted and the intervals may be too short."
-            + " Average with draws= to count it.",
+            f"{obstacle}, so their own error is not counted and the intervals may be too short. "
+            "Average with draws= to count it.",
         )
-    if by_draws or obstacle or "predictor" not in result.groups:
+    if by_draws or obstacle or is_supplied:
         return ClusteringError(shifts, shifts[:0], np.arange(0), 1.0)
     rows = np.random.default_rng(0).permutation(len(cases))[:MOST_ROWS]
     own = _within_models(result, cases.take(rows), padded[rows], levels)
@@ -117,12 +125,11 @@ def _obstacle(result: Result) -> str | None:
 def _between_models(
     result: Result, cases: Cases, loadings: Floats, levels: Floats, by_draws: bool
 ) -> Floats:
-    if predicts_by_draws(result):
-        ensemble = read_ensemble(result, "predictor" if by_draws else "fits")
-        weights, memberships = ensemble.shares, iter(ensemble.aligned_memberships(cases))
+    if by_draws or not predicts_by_draws(result):
+        weights, memberships = member_memberships(result, cases, by_draws)
     else:
-        weights, each = member_memberships(result, cases)
-        memberships = iter(each)
+        fits = read_ensemble(result, "fits")
+        weights, memberships = fits.shares, fits.aligned_memberships(cases)
     shifts = np.array([(loadings.T @ own) @ levels for own in memberships])
     return (shifts - np.tensordot(weights, shifts, 1)) * np.sqrt(weights)[:, None, None]
 
@@ -134,14 +141,6 @@ def _within_models(result: Result, cases: Cases, loadings: Floats, levels: Float
     for model, weight, mixture, alignment in zip(models[:MOST_MODELS], *fits, strict=False):
         total += weight * influences(cases, model, mixture, loadings, alignment @ levels)
     return total / fits.shares[: len(models[:MOST_MODELS])].sum()
-
-
-# The information is a mean over rows simulated from the fit. The data's own would make it singular
-# wherever a component has fewer rows than parameters.
-LEAST_SIMULATED, SIMULATED_PER_PARAMETER = 10_000, 12
-
-# Directions with less of the largest information are redundant: proportions and shapes have a sum.
-LEAST_INFORMATION = 1e-10
 
 
 def row_scores(cases: Cases, model: ModelSpec, mixture: Mixture) -> Floats:

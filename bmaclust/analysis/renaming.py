@@ -69,9 +69,8 @@ def _read_names(names: Any, clusters: ClusterNames) -> tuple[Integers, tuple[Any
         )
     new: dict[int, Any] = {}
     for old, name in names.items():
-        old = (
-            present[-1] if clusters.has_noise and old == NOISE_NAME and old not in present else old
-        )
+        if clusters.has_noise and old == NOISE_NAME and old not in present:
+            old = present[-1]
         if old not in present:
             raise ValueError(
                 f"There is no cluster {old!r}. Choose from {listing(map(repr, present), most=30)}."
@@ -99,10 +98,8 @@ def _reorder(group: xr.Dataset, order: Integers) -> xr.Dataset:
     """A copy with its clusters in this order, and without their names."""
     group = deepcopy(group.isel(cluster=order, missing_dims="ignore"))
     if "merge_map" in group:  # Its padding of −1 stays.
-        targets = np.append(np.argsort(order), -1)
-        group["merge_map"] = group["merge_map"].copy(
-            data=targets[group["merge_map"].values.astype(int)]
-        )
+        old, targets = group["merge_map"], np.append(np.argsort(order), -1)
+        group["merge_map"] = old.copy(data=targets[old.values.astype(int)])
     return group.drop_vars("cluster", errors="ignore")
 
 

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bmaclust.analysis.covariates import Covariate, stack
-from bmaclust.analysis.outside import MOST_LEVELS, Sample
+from bmaclust.analysis.outside import MOST_LEVELS, Covariate, Sample, stack
 from bmaclust.analysis.relation_errors import clustering_error
 from bmaclust.checks.latent_classes import pair_residuals
 from bmaclust.data.categories import pattern_numbers
@@ -50,19 +49,13 @@ def bivariate_residuals(idata: Any) -> pd.DataFrame:
     result = read_average(idata)
     if len(names := categories_of(table_group(result)).columns.to_flat_index()) < 2:
         raise ValueError("This result has no two categorical columns. Name them in categorical=.")
-    memberships, (a, b) = (
-        result.groups["clustering"]["membership"].values,
-        np.triu_indices(len(names), 1),
-    )
+    memberships = result.groups["clustering"]["membership"].values
+    a, b = np.triu_indices(len(names), 1)
     chi, df = (own[a, b] for own in pair_residuals(observed_cases(result), memberships))
-    columns = {
-        "residual": chi / df,
-        "chi_squared": chi,
-        "df": df,
-        "p_value": stats.chi2.sf(chi, df),
-    }
     index = pd.MultiIndex.from_arrays([names[a], names[b]], names=["first", "second"])
-    return pd.DataFrame(columns, index).sort_values("residual", ascending=False, kind="stable")
+    table = pd.DataFrame({"residual": chi / df, "chi_squared": chi, "df": df}, index)
+    table["p_value"] = stats.chi2.sf(chi, df)
+    return table.sort_values("residual", ascending=False, kind="stable")
 
 
 def pattern_statistics(grid: FittedGrid, models: list[ModelSpec]) -> dict[str, Floats]:
@@ -101,16 +94,14 @@ def check_direct_effects(sample: Sample, covariates: list[Covariate]) -> None:
 
     def log_p_values(j: int, terms: Any, is_exact: bool) -> Floats:
         roots = np.sqrt(sample.weights * ~codes.missing[:, j])[:, None]
-        both = roots * np.hstack(
-            [codes.values[:, [j]] == np.arange(1, codes.sizes[j]), x[:, terms]]
-        )
+        indicators = codes.values[:, [j]] == np.arange(1, codes.sizes[j])
+        both = roots * np.hstack([indicators, x[:, terms]])
         slopes, k = np.linalg.lstsq(roots * z, both)[0], codes.sizes[j] - 1
         levels, residuals = np.split(both - roots * z @ slopes, [k], axis=1)
         covariances = np.array([(levels.T * own**2) @ levels for own in residuals.T])
         if is_exact:
-            covariances += clustering_error(
-                sample, roots * levels, slopes[:, k:], False
-            ).covariances()
+            error = clustering_error(sample, roots * levels, slopes[:, k:], prefer_draws=False)
+            covariances += error.covariances()
         # A column that alone decides the clusters leaves nothing to test but rounding error.
         ridge = 1e-9 * np.mean((roots * residuals) ** 2, axis=0)[:, None, None] + TINY
         scores = (residuals.T @ levels)[..., None]
@@ -118,9 +109,8 @@ def check_direct_effects(sample: Sample, covariates: list[Covariate]) -> None:
         return np.column_stack([stats.chi2.logsf(statistics.ravel(), k), -statistics.ravel()])
 
     items = [j for j, size in enumerate(codes.sizes) if size <= MOST_LEVELS]
-    tests = [
-        (*own, j, t) for j in items for t, own in enumerate(log_p_values(j, slice(None), False))
-    ]
+    first_pass = {j: log_p_values(j, slice(None), False) for j in items}
+    tests = [(*own, j, term) for j in items for term, own in enumerate(first_pass[j])]
     if not tests:
         return
     (rough, _, j, term), level = min(tests), np.log(DIRECT_EFFECT_LEVEL / len(tests))
