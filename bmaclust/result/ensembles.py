@@ -47,31 +47,25 @@ def stack_padded(arrays: Sequence[NDArray[Any]], padding: float = np.nan) -> NDA
     return stacked
 
 
-def part_variables(mixtures: Sequence[Mixture]) -> dict[str, Any]:
-    """The `parts` of the mixtures' blocks as variables, with NaN for a block that lacks one."""
-    parts, variables = [mixture.block.parts() for mixture in mixtures], {}
+def _by_component(mixtures: Sequence[Mixture], arrays: Sequence[Any], *axes: str) -> Any:
+    """A variable that holds each mixture's array, or NaN where that is None."""
+    empty = [np.zeros((m.n_components, *[0] * len(axes))) for m in mixtures]
+    filled = [none if own is None else own for own, none in zip(arrays, empty, strict=True)]
+    return ("mixture", "component", *axes), stack_padded(filled)
+
+
+def _block_variables(mixtures: Sequence[Mixture]) -> dict[str, Any]:
+    """The blocks' `parts`, and the laws and arguments of any components that are a caller's own."""
+    parts, variables = [mixture.block.parts() for mixture in mixtures], dict[str, Any]()
     for name, ndim in {name: array.ndim for own in parts for name, array in own.items()}.items():
-        empty = [np.zeros((m.n_components, *[0] * (ndim - 1))) for m in mixtures]
-        arrays = [own.get(name, none) for own, none in zip(parts, empty, strict=True)]
-        variables[name] = (
-            ("mixture", "component", "feature", "factor")[: 1 + ndim],
-            stack_padded(arrays),
-        )
-    return variables
-
-
-def own_variables(mixtures: Sequence[Mixture]) -> dict[str, Any]:
-    """The laws and arguments of any components that are a caller's own, and NaN for the others."""
+        axes = ("feature", "factor")[: ndim - 1]
+        variables[name] = _by_component(mixtures, [own.get(name) for own in parts], *axes)
     blocks = [m.block if isinstance(m.block, OwnComponents) else None for m in mixtures]
-    if not any(blocks):
-        return {}
-    variables: dict[str, Any] = {"law": ("mixture", [b.law if b else "" for b in blocks])}
-    for name, (field, *dimensions) in OWN.items():
-        arrays = [
-            getattr(block, field) if block else np.zeros((m.n_components, *[0] * len(dimensions)))
-            for block, m in zip(blocks, mixtures, strict=True)
-        ]
-        variables[name] = ("mixture", "component", *dimensions), stack_padded(arrays)
+    if any(blocks):
+        variables["law"] = "mixture", [block.law if block else "" for block in blocks]
+        for name, (field, *rest) in OWN.items():
+            arrays = [getattr(block, field) if block else None for block in blocks]
+            variables[name] = _by_component(mixtures, arrays, *rest)
     return variables
 
 
@@ -135,11 +129,9 @@ def ensemble_group(ensemble: Ensemble, data: Dataset) -> xr.Dataset:
     own = [(m.proportions[: m.n_components], *m.block.moments(), m.probabilities) for m in mixtures]
     variables = parameter_variables(list(map(stack_padded, zip(*own, strict=True))), "mixture")
     clustered = [a[: m.n_components] for a, m in zip(alignments, mixtures, strict=True)]
-    variables |= alignment_variables(clustered, "mixture") | part_variables(mixtures)
-    variables |= own_variables(mixtures) | {
-        "share": ("mixture", shares),
-        "transform": ("mixture", [m.view.name for m in mixtures]),
-    }
+    variables |= alignment_variables(clustered, "mixture") | _block_variables(mixtures)
+    variables["share"] = "mixture", shares
+    variables["transform"] = "mixture", [mixture.view.name for mixture in mixtures]
     for view in dict.fromkeys([data.view, *(mixture.view for mixture in mixtures)]):
         arrays = zip((*SCALE, *POWERS), (*view.scale, *(view.powers or ())), strict=False)
         variables |= {PREFIXES[view.name] + name: ("feature", a.copy()) for name, a in arrays}

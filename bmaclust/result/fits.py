@@ -49,8 +49,8 @@ class Fit(Displayable):
     """
 
     def __init__(self, fitted: FittedModel) -> None:
-        self._fitted, self._data, outcome = fitted, fitted.data, fitted.outcome
-        self._mixture, self._model = Mixture.of(fitted.model, fitted.mixture), fitted.model
+        self._fitted, self._data, self._model = fitted, fitted.data, fitted.model
+        self._mixture, outcome = Mixture.of(fitted.model, fitted.mixture), fitted.outcome
         self.noise = float(self._mixture.proportions[self._model.n_components :].sum())
         self.classes = fitted.data.table.class_names
         self.structure, self.n_components = outcome.model.structure, outcome.model.n_components
@@ -158,14 +158,9 @@ class Fit(Displayable):
     def _blocks(self) -> list[Block]:
         names = self._data.table.columns[:SHOWN_MEANS].tolist()
         means = list(map(telling_digits, self.means.T[:SHOWN_MEANS]))
-        cells = [
-            [
-                str(g if self.classes is None or g >= len(self.classes) else self.classes[g]),
-                f"{weight:.3f}",
-                *(column[g] for column in means),
-            ]
-            for g, weight in enumerate(self.weights)
-        ]
+        known = [] if self.classes is None else list(self.classes)
+        components = map(str, [*known, *range(len(known), self.n_components)])
+        cells = list(zip(components, map("{:.3f}".format, self.weights), *means, strict=True))
         title = f"{self._model}: BIC {self.bic:.2f}, {self.n_parameters} parameters"
         header = ["component", "proportion", *(f"mean {name}" for name in names)]
         blocks: list[Block] = [title, pd.DataFrame(cells, columns=header)]
@@ -223,18 +218,16 @@ class Fits(Displayable):
         """
         outcomes = list(self._outcomes.values())
         bic = np.array([self._grid.bic(model) for model in self._outcomes])
-        return pd.DataFrame(
-            {
-                **model_keys(self._outcomes),
-                "log_likelihood": [outcome.log_likelihood for outcome in outcomes],
-                "n_parameters": [model.n_parameters for model in self._outcomes],
-                "bic": bic,
-                "delta_bic": bic - bic[0],
-                "icl": bic - 2 * np.array([outcome.log_certainty for outcome in outcomes]),
-                "status": [outcome.status for outcome in outcomes],
-                "reason": [outcome.reason for outcome in outcomes],
-            }
-        )
+        columns = model_keys(self._outcomes) | {
+            "log_likelihood": [outcome.log_likelihood for outcome in outcomes],
+            "n_parameters": [model.n_parameters for model in self._outcomes],
+            "bic": bic,
+            "delta_bic": bic - bic[0],
+            "icl": bic - 2 * np.array([outcome.log_certainty for outcome in outcomes]),
+            "status": [outcome.status for outcome in outcomes],
+            "reason": [outcome.reason for outcome in outcomes],
+        }
+        return pd.DataFrame(columns)
 
     @property
     def best(self) -> Fit:

@@ -179,6 +179,5 @@ def model_facts(result: Result) -> pd.DataFrame:
 def with_attributes(result: Result, attrs: dict[str, Any]) -> Result:
     """The result with further attributes. Some ArviZ operations keep only a group's copy."""
     attrs = result.attrs | attrs
-    return Result(
-        result.groups | {"clustering": result.groups["clustering"].assign_attrs(attrs)}, attrs
-    )
+    clustering = result.groups["clustering"].assign_attrs(attrs)
+    return Result(result.groups | {"clustering": clustering}, attrs)

@@ -13,16 +13,8 @@ from bmaclust.data.table import comparable
 from bmaclust.result.label_text import describe_type, tag, typed_index, untag
 
 # Dimensions whose coordinates are the caller's own labels.
-LABELLED = (
-    "obs",
-    "tracked_obs",
-    "dropped",
-    "feature",
-    "feature_2",
-    "cluster",
-    "categorical",
-    "level",
-)
+LABELLED = {"obs", "tracked_obs", "dropped", "cluster"}
+LABELLED |= {"feature", "feature_2", "categorical", "level"}
 
 # Names of a result's own, which a level's prefixed name could otherwise take.
 TAKEN = re.compile(r"feature_2(_.*)?|dropped_position")
@@ -73,7 +65,7 @@ def simplify_labels(dataset: xr.Dataset) -> xr.Dataset:
 
     Several levels become tuples. If any label repeats, each becomes (label, times seen before).
     """
-    for dimension in set(LABELLED) & set(dataset.indexes):
+    for dimension in LABELLED & set(dataset.indexes):
         index = dataset.indexes[dimension]
         is_flat = isinstance(index.dtype, np.dtype) and not isinstance(index, pd.MultiIndex)
         is_distinct = index.is_unique and not index.to_flat_index().hasnans
@@ -97,7 +89,7 @@ def _numbered(index: pd.Index) -> list[tuple[Any, int]]:
 
 def encode_labels(dataset: xr.Dataset) -> xr.Dataset:
     """Write each label that netCDF has no type for as JSON text."""
-    for dimension in set(LABELLED) & set(dataset.indexes):
+    for dimension in LABELLED & set(dataset.indexes):
         index, attrs = dataset.indexes[dimension], dict(dataset[dimension].attrs)
         if _is_native(index):
             if isinstance(index, pd.DatetimeIndex):
@@ -106,11 +98,7 @@ def encode_labels(dataset: xr.Dataset) -> xr.Dataset:
             continue
         attrs |= {"labels": "json", "label_type": json.dumps(describe_type(index))}
         text = np.array([json.dumps(tag(label)) for label in index], dtype=object)
-        if dimension == "cluster" and "label" in dataset:
-            given = pd.Index(dataset["label"].values, tupleize_cols=False)
-            dataset = dataset.assign(
-                label=dataset["label"].variable.copy(data=text[index.get_indexer(given)])
-            )
+        dataset = _relabel_rows(dataset, dimension, text)
         dataset = dataset.drop_vars(dataset.xindexes.get_all_coords(dimension))
         dataset = dataset.assign_coords({dimension: (dimension, text, attrs)})
     return dataset
@@ -118,16 +106,12 @@ def encode_labels(dataset: xr.Dataset) -> xr.Dataset:
 
 def decode_labels(dataset: xr.Dataset) -> xr.Dataset:
     """Undo `encode_labels`."""
-    for dimension in set(LABELLED) & set(dataset.indexes):
+    for dimension in LABELLED & set(dataset.indexes):
         attrs = dataset[dimension].attrs
         if attrs.get("labels") == "json":
             labels = [untag(json.loads(text)) for text in dataset[dimension].values]
             index = typed_index(labels, _stored_type(attrs))
-            if dimension == "cluster" and "label" in dataset:
-                positions = dataset.indexes[dimension].get_indexer(dataset["label"].values)
-                dataset = dataset.assign(
-                    label=dataset["label"].variable.copy(data=index.to_numpy()[positions])
-                )
+            dataset = _relabel_rows(dataset, dimension, index)
         elif "time_unit" in attrs:
             index = dataset.indexes[dimension].as_unit(attrs["time_unit"])
         else:
@@ -135,6 +119,15 @@ def decode_labels(dataset: xr.Dataset) -> xr.Dataset:
         index = _with_own_names(index, attrs)
         dataset = dataset.drop_vars(dimension).assign_coords(coordinate(dimension, index))
     return dataset
+
+
+def _relabel_rows(dataset: xr.Dataset, dimension: str, names: Any) -> xr.Dataset:
+    """If `dimension` is that of the clusters, write each row's ``label`` in their new `names`."""
+    if dimension != "cluster" or "label" not in dataset:
+        return dataset
+    old = dataset["label"].variable
+    positions = dataset.indexes[dimension].get_indexer(pd.Index(old.values, tupleize_cols=False))
+    return dataset.assign(label=old.copy(data=np.asarray(names)[positions]))
 
 
 def _stored_type(attrs: dict[Any, Any]) -> Any:

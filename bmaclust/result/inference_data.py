@@ -23,7 +23,7 @@ from bmaclust.support.alerts import Finding, Kind
 from bmaclust.support.arrays import Floats
 from bmaclust.support.version import __version__
 
-# Raise this when a saved result changes meaning, and migrate the older ones in upgrade.py.
+# Raise this when a saved result changes meaning, and migrate the older ones in saved/.
 FORMAT_VERSION = 4
 
 RECORDED_PACKAGES = ("numpy", "scipy", "numba", "xarray", "arviz", "pymc")
@@ -176,6 +176,5 @@ def n_draws(result: Result) -> int:
 
 def findings_of(result: Result) -> list[Finding]:
     """What was warned of while the result was made. Format 1 has not kept it."""
-    return [
-        Finding(Kind(kind), text) for kind, text in json.loads(result.attrs.get("findings", "[]"))
-    ]
+    recorded = json.loads(result.attrs.get("findings", "[]"))
+    return [Finding(Kind(kind), text) for kind, text in recorded]

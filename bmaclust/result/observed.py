@@ -17,8 +17,10 @@ from bmaclust.result.inference_data import Result
 from bmaclust.result.label_text import describe_type, tag, typed_index, untag
 from bmaclust.support.arrays import Floats, Integers
 
-# The attribute that holds them, of each group with the dimension ``level`` or ``categorical``.
+# A group with the dimension ``level`` or ``categorical`` describes those columns in this attribute.
 ATTRIBUTE = "categories"
+# This number sets the random stream of predictive draws apart from others with the same seed.
+PREDICTIVE_STREAM = 7
 
 
 def write_categories(categories: Categories) -> str:
@@ -36,9 +38,8 @@ def read_categories(text: Any) -> Categories:
         return NO_CATEGORIES
     places, *indexes = json.loads(text)
     header, *levels = (typed_index(list(map(untag, labels)), kind) for kind, labels in indexes)
-    return Categories(
-        header, tuple(places), tuple(levels[: len(places)]), tuple(levels[len(places) :])
-    )
+    c = len(places)
+    return Categories(header, tuple(places), tuple(levels[:c]), tuple(levels[c:]))
 
 
 def categories_of(group: xr.Dataset) -> Categories:
@@ -46,20 +47,14 @@ def categories_of(group: xr.Dataset) -> Categories:
     return read_categories(group.attrs.get(ATTRIBUTE))
 
 
-def category_labels(categories: Categories) -> dict[str, pd.Index]:
-    """The coordinates of the dimensions ``categorical`` and ``level``."""
-    return {"categorical": categories.columns, "level": pd.Index(categories.names)}
-
-
-PREDICTIVE_STREAM = 7
-
-
 def labelled(variables: dict[str, Any], table: Table, **indexes: pd.Index) -> xr.Dataset:
     """A dataset whose dimensions have the caller's labels, or else count from 0."""
     dataset = xr.Dataset(variables)
     known = {"obs": table.index, "feature": table.columns, "feature_2": table.columns, **indexes}
-    if table.categories and {*(own := category_labels(table.categories))} & {*dataset.sizes}:
-        known, dataset.attrs[ATTRIBUTE] = known | own, write_categories(table.categories)
+    if table.categories and {"categorical", "level"} & {*dataset.sizes}:
+        known["categorical"] = table.categories.columns
+        known["level"] = pd.Index(table.categories.names)
+        dataset.attrs[ATTRIBUTE] = write_categories(table.categories)
     for dimension, size in dataset.sizes.items():
         index = known.get(str(dimension), pd.Index(np.arange(size)))
         dataset = dataset.assign_coords(coordinate(str(dimension), index))

@@ -82,17 +82,15 @@ def posterior_result(
     for name, values in family.free_values(model, parameters).items():
         dimensions = family.free_variables(model)[name].dimensions or ("share",)
         variables[name] = ("chain", "draw", *dimensions), values
-    variables |= {
-        k: (("chain", "draw", *own), by_chain(array)) for k, (own, array) in named.items()
-    }
+    for name, (dimensions, values) in named.items():
+        variables[name] = ("chain", "draw", *dimensions), by_chain(values)
     recorded: dict[str, Any] = {k: (("chain", "draw"), array) for k, array in statistics.items()}
     constants: dict[str, Any] = {"signature": ("signature_entry", signature)}
     if isinstance(parameters, OwnParameters):
         recorded["own_further"] = ("chain", "draw", "component", "further"), parameters.further
         constants["law"] = "own", [parameters.law]
-    classes = (
-        {} if data.table.class_names is None else coordinate("cluster", data.table.class_names)
-    )
+    names = data.table.class_names
+    classes = {} if names is None else coordinate("cluster", names)
     groups = {
         "posterior": labelled(variables, data.table, **coords).assign_attrs(attrs),
         "sample_stats": labelled(recorded, data.table),
@@ -103,9 +101,7 @@ def posterior_result(
         terms = by_chain(pointwise) + log_slopes[data.observations()]
         groups["log_likelihood"] = log_likelihood_group(terms, data.table)
     if seed is not None:
-        chains = [
-            [Mixture.of(model, one) for one in chain.unstack()] for chain in parameters.unstack()
-        ]
+        chains = [[Mixture.of(model, one) for one in own.unstack()] for own in parameters.unstack()]
         groups |= predictive_groups(chains, data.table, seed)
     return Result(groups, attrs)
 
@@ -153,21 +149,17 @@ def cluster_posterior(result: Result) -> Result:
     attrs, data = result.attrs, _read_data(result)
     mixtures = _read_mixtures(result, data)
     cases, sources = data.cases, np.zeros(len(mixtures), dtype=int)
-    fit = max(
-        mixtures[:: 1 + len(mixtures) // 50], key=lambda m: cases.weights @ m.log_density(cases)
-    )
+    candidates = mixtures[:: 1 + len(mixtures) // 50]
+    fit = max(candidates, key=lambda mixture: cases.weights @ mixture.log_density(cases))
     selection = select(np.zeros(1), np.array([fit.n_components]), "best", np.inf, False)
     aligned = align_models({0: fit}, selection, "best", "overlap", cases)
     with Workers(None, n_jobs=1) as workers:
         at_fit = average_memberships(aligned, np.zeros(1), None, workers)
-    average, draws = average_draws(
-        mixtures, sources, aligned, at_fit, None, np.random.default_rng(0)
-    )
-    key = {
-        name: attrs[name] for name in ("structure", "n_components", "n_factors") if attrs.get(name)
-    }
-    name = " ".join(map(str, key.values()))
-    key.pop("n_factors", None)  # Its draws are clustered as Gaussians with whole covariances.
+    rng = np.random.default_rng(0)
+    average, draws = average_draws(mixtures, sources, aligned, at_fit, None, rng)
+    # The facts omit any factors, since the draws are clustered as Gaussians with whole covariances.
+    key = {"structure": attrs["structure"], "n_components": attrs["n_components"]}
+    name = " ".join(str(part) for part in (*key.values(), attrs.get("n_factors")) if part)
     facts = pd.DataFrame(key | {"probability": np.nan}, [name])
     settings = {"weights": "supplied", "method": "memberships", "reference": "best", "occam": 1.0}
     attrs = attrs | describe("average", settings | {"draws": len(mixtures)}, None)
@@ -181,14 +173,13 @@ def _read_data(result: Result) -> Dataset:
     constants = result.groups.get("constant_data", xr.Dataset())
     index, columns = (read_index(group, name) for name in ("obs", "feature"))
     named = constants.attrs.get("named_columns", not columns.equals(pd.RangeIndex(len(columns))))
-    names = read_index(constants, "cluster") if "cluster" in constants.indexes else None
+    names: pd.Index | None = pd.RangeIndex(K) if (K := len(class_positions(result))) else None
+    names = read_index(constants, "cluster") if "cluster" in constants.indexes else names
     table = Table(
         *(cases.values, index, columns, bool(named), index[:0], np.arange(0)),
         sample_weight=cases.weights if "sample_weight" in group else None,
         classes=cases.classes,
-        class_names=pd.RangeIndex(K)
-        if names is None and (K := len(class_positions(result)))
-        else names,
+        class_names=names,
         categories=categories_of(group),
         codes=cases.codes.values if "codes" in group else None,
     )
@@ -200,19 +191,13 @@ def _read_mixtures(result: Result, data: Dataset) -> list[Mixture]:
     """Evenly spaced draws of a posterior, on the working scale."""
     G, p, structure = int(result.attrs["n_components"]), data.n_columns, result.attrs["structure"]
     model = ModelSpec(structure, G, data.view, noise="proportions" in result.groups["posterior"])
-    trace, shapes = (
-        Trace(result.groups, model),
-        {"weights": (G,), "means": (G, p), "covariances": (G, p, p)},
-    )
+    trace = Trace(result.groups, model)
+    shapes = {"weights": (G,), "means": (G, p), "covariances": (G, p, p)}
     stack: Parameters = GaussianParameters(**trace.read(shapes)).to_working(data.scale)
     if "law" in (constants := result.groups.get("constant_data", xr.Dataset())):
-        further = result.groups["sample_stats"]["own_further"].sel(
-            trace.posterior[["chain", "draw"]].coords
-        )
-        own: dict[str, Any] = {
-            "further": np.concatenate(further.values),
-            "law": str(constants["law"].values[0]),
-        }
+        kept, law = trace.posterior[["chain", "draw"]].coords, str(constants["law"].values[0])
+        further = result.groups["sample_stats"]["own_further"].sel(kept).values
+        own: dict[str, Any] = {"further": np.concatenate(further), "law": law}
         stack = OwnParameters(**vars(stack), **own, values=stack.weights[:, :0], layout="[]")
     if L := data.view.categories.n_levels:
         stack = MixedParameters(stack, *trace.read({"level_probabilities": (G, L)}).values())

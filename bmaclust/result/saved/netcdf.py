@@ -24,9 +24,8 @@ Tables: TypeAlias = dict[str, list[Row]]
 def write_file(result: Result, path: str | os.PathLike[str]) -> None:
     """Write the groups to a draft, which then takes the place of any file at `path`."""
     check_destination(path)
-    require_memory(
-        sum(g.nbytes for g in result.groups.values()), "Saving this", "Free some memory."
-    )
+    n_bytes = sum(group.nbytes for group in result.groups.values())
+    require_memory(n_bytes, "Saving this", "Free some memory.")
     encoded = {name: encode_labels(g).drop_encoding() for name, g in result.groups.items()}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=result.attrs), **encoded})
     # HDF5 ends the process if a write fails, as on a full disk, so it writes only to memory.
@@ -69,11 +68,8 @@ def _decode_times(group: xr.Dataset) -> xr.Dataset:
             with suppress(ValueError, OverflowError):
                 group = group.assign({name: coder.decode(variable).load()})
                 break
-    return xr.decode_cf(
-        group,
-        decode_times=False,
-        decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False),
-    )
+    durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+    return xr.decode_cf(group, decode_times=False, decode_timedelta=durations)
 
 
 def pack_rows(rows: list[Row]) -> xr.Dataset:
@@ -114,9 +110,8 @@ def unpack_rows(group: xr.Dataset) -> list[Row]:
 
 def _split(flat: Any, shapes: list[list[int]], by_columns: Any) -> list[Any]:
     ends = np.cumsum([0 if -1 in shape else math.prod(shape) for shape in shapes])
+    parts = zip(np.split(flat, ends[:-1]), shapes, by_columns, strict=True)
     return [
         None if -1 in shape else part.reshape(shape).copy("F" if is_fortran else "C")
-        for part, shape, is_fortran in zip(
-            np.split(flat, ends[:-1]), shapes, by_columns, strict=True
-        )
+        for part, shape, is_fortran in parts
     ]

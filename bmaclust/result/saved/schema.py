@@ -47,10 +47,13 @@ from bmaclust.weighting.runner import REMEMBERED, Remembered
 
 
 class Columns:
-    """The columns that hold a record, each given as ``name_in_the_file="field"``."""
+    """The columns that hold a record.
 
-    def __init__(self, record: Callable[..., Any], /, **fields: str) -> None:
-        self.record, self.fields = record, fields
+    A column is given as ``name_in_the_file="field"``, or by name alone while its field has it too.
+    """
+
+    def __init__(self, record: Callable[..., Any], /, *same: str, **renamed: str) -> None:
+        self.record, self.fields = record, {name: name for name in same} | renamed
 
     def write(self, item: Any, prefix: str = "") -> Row:
         """The cells of a record. They are all empty if the record is None."""
@@ -66,42 +69,15 @@ class Columns:
         return None if is_empty else self.record(**cells, **others)
 
 
-TABLE = Columns(
-    Table,
-    X="values",
-    named="named",
-    dropped_position="dropped_positions",
-    sample_weight="sample_weight",
-    sampling_weight="sampling_weight",
-    known_class="classes",
-)
+_ROWS = {"X": "values", "dropped_position": "dropped_positions", "known_class": "classes"}
+TABLE = Columns(Table, "named", "sample_weight", "sampling_weight", **_ROWS)
 LABELS = {"obs": "index", "feature": "columns", "dropped": "dropped_index", "class": "class_names"}
-VIEW = Columns(View, transform="name", log_jacobian="log_jacobian")
-BOX = Columns(Box, limits="limits", axes="axes", axis_limits="axis_limits")
-SCALE = Columns(Scale, center="center", spread="spread")
-POWERS = Columns(
-    Powers,
-    positive="positive",
-    origin="origin",
-    unit="unit",
-    exponent="exponent",
-    low="low",
-    high="high",
-)
-MODEL = Columns(
-    ModelSpec,
-    structure="structure",
-    n_components="n_components",
-    n_factors="n_factors",
-    noise="noise",
-)
-OUTCOME = Columns(
-    Outcome,
-    status="status",
-    reason="reason",
-    log_likelihood="log_likelihood",
-    log_certainty="log_certainty",
-)
+VIEW = Columns(View, "log_jacobian", transform="name")
+BOX = Columns(Box, "limits", "axes", "axis_limits")
+SCALE = Columns(Scale, "center", "spread")
+POWERS = Columns(Powers, "positive", "origin", "unit", "exponent", "low", "high")
+MODEL = Columns(ModelSpec, "structure", "n_components", "n_factors", "noise")
+OUTCOME = Columns(Outcome, "status", "reason", "log_likelihood", "log_certainty")
 # The last column of each kind of parameters is its own.
 _SHARED = {"proportions": "weights", "means": "means"}
 PARAMETERS: dict[type[Parameters], Columns] = {
@@ -113,27 +89,16 @@ PARAMETERS: dict[type[Parameters], Columns] = {
 }
 # The further column of parameters or points with a categorical block.
 LEVELS = "level_probabilities"
-ESTIMATE = Columns(
-    Estimate,
-    log_evidence="value",
-    mcse="mcse",
-    upper_bound="upper_bound",
-    doubt="doubt",
-    note="note",
-    final="final",
-    multimodal="multimodal",
-    lower_bound="lower_bound",
-)
-DIAGNOSTICS = Columns(
-    Diagnostics, r_hat="r_hat", ess="ess", overlap="overlap", n_modes="n_modes", n_draws="n_draws"
-)
+_ERRORS = "mcse", "lower_bound", "upper_bound"
+ESTIMATE = Columns(Estimate, *_ERRORS, "doubt", "note", "final", "multimodal", log_evidence="value")
+DIAGNOSTICS = Columns(Diagnostics, "r_hat", "ess", "overlap", "n_modes", "n_draws")
 _DIAGONAL = {**_SHARED, "volumes": "volumes", "log_shapes": "log_shapes"}
 POINTS = Columns(GaussianPoints, **_DIAGONAL, orientations="orientations")
 FACTOR_POINTS = Columns(FactorPoints, **_DIAGONAL, orientations="loadings")
 NOT_BRIDGED = Diagnostics(np.nan, np.nan, np.nan, n_modes=0, n_draws=0)
 # The fit of a caller's own model is stacked before its draws.
 OWN = Columns(OwnParameters, **_SHARED, scales="covariances", further="further", variables="values")
-SEPARATIONS = Columns(Separations, posterior="posterior", weights="weights", prior="prior")
+SEPARATIONS = Columns(Separations, "posterior", "weights", "prior")
 
 
 def write_fits(grid: FittedGrid) -> Result:
@@ -178,9 +143,8 @@ def read_fits(stored: Result) -> FittedGrid:
     # Before format 4 a level meant other work, so those attempts cannot stand for today's.
     if "attempts_prior" in about and stored.attrs["format_version"] >= 4:
         made = dict(_read_attempt(row, seen) for row in tables["attempts"])
-        refined = {
-            k[:2]: k[2] for k, row in zip(made, tables["attempts"], strict=True) if row["refined"]
-        }
+        rows = zip(made, tables["attempts"], strict=True)
+        refined = {(method, model): level for (method, model, level), row in rows if row["refined"]}
         prior, seed = Prior(**about["attempts_prior"]), about["attempts_seed"]
         REMEMBERED[grid] = Remembered(prior, seed, made, refined)
     return grid
@@ -208,6 +172,7 @@ def read_evidence(stored: Result) -> GridEvidence:
     data, seen = _read_data(tables)
     rows = {_read_model(row, seen): row for row in tables["estimates"]}
     samples = {m: drawn for m, row in rows.items() if (drawn := _read_sample(row, m))}
+    draws = {m: _read_points(row, "draws_", m) for m, row in rows.items() if "draws_means" in row}
     return GridEvidence(
         method=about["method"],
         data=data,
@@ -216,11 +181,7 @@ def read_evidence(stored: Result) -> GridEvidence:
         statuses={model: (row["status"], row["reason"]) for model, row in rows.items()},
         policy=about["unreliable"],
         samples=samples if about["built"] else None,
-        draws={
-            m: own
-            for m, row in rows.items()
-            if "draws_means" in row and (own := _read_points(row, "draws_", m))
-        },
+        draws={model: points for model, points in draws.items() if points},
     )
 
 
@@ -232,12 +193,8 @@ def write_comparison(
     for k, result in enumerate(results.values()):
         groups[f"result_{k}"] = xr.Dataset(attrs=result.attrs)
         groups |= {f"result_{k}/{name}": group for name, group in result.groups.items()}
-    settings = {
-        "names": json.dumps(list(results)),
-        "subject": subject,
-        "failed": json.dumps(failed),
-    }
-    return Result(groups, describe("comparison", settings, None))
+    about = {"names": json.dumps(list(results)), "subject": subject, "failed": json.dumps(failed)}
+    return Result(groups, describe("comparison", about, None))
 
 
 def read_comparison(stored: Result) -> tuple[dict[str, Result], str, dict[str, str]]:
@@ -364,9 +321,8 @@ def _read_estimate(row: Row) -> Any:
         error = row["mcse"] if row["doubt"] else np.nan_to_num(row["mcse"])
         lower = row["log_evidence"] - ERRORS_TO_BOUND * error
         upper = np.inf if row["upper_bound"] == -np.inf else row["upper_bound"]
-        return ESTIMATE.read(
-            row | {"lower_bound": np.nan_to_num(lower, nan=-np.inf), "upper_bound": upper}
-        )
+        row = row | {"lower_bound": np.nan_to_num(lower, nan=-np.inf), "upper_bound": upper}
+        return ESTIMATE.read(row)
     return ESTIMATE.read(row, diagnostics=DIAGNOSTICS.read(row) if row["n_draws"] else None)
 
 

@@ -31,9 +31,8 @@ def read_average(idata: Any) -> Result:
     result = Result(groups, dict(attrs))
     if result.attrs["kind"] == "posterior":
         return interruptibly(cluster_posterior, result)
-    for upgrade in (_from_format_1, _from_format_2, _from_format_3)[
-        result.attrs["format_version"] - 1 :
-    ]:
+    upgrades = _from_format_1, _from_format_2, _from_format_3
+    for upgrade in upgrades[attrs["format_version"] - 1 :]:
         upgrade(result)
     return result._replace(attrs=result.attrs | {"format_version": FORMAT_VERSION})
 
@@ -54,18 +53,15 @@ def _from_format_1(result: Result) -> None:
     if attrs["draws"] or attrs["method"] == "parameters":
         models, names = groups["models"], ["weights", "means", "covariances"]
         fits = models[[*names, "alignment", "merge_map"]].drop_vars("used_model")
-        own = GaussianParameters(*(fits[n].values for n in names)).to_working(
-            read_view(predictor, PLAIN).scale
-        )
+        scale = read_view(predictor, PLAIN).scale
+        own = GaussianParameters(*(fits[n].values for n in names)).to_working(scale)
         fits = fits.assign({n: fits[n].copy(data=a) for n, a in zip(names, own, strict=True)})
-        fits = fits.assign(
-            {**predictor[["center", "spread"]], "share": ("used_model", used_weights(models))}
-        )
+        fits = fits.assign(predictor[["center", "spread"]])
+        fits["share"] = "used_model", used_weights(models)
         groups["fits"] = fits.rename(used_model="mixture")
     for name in {"predictor", "fits"} & set(groups):
-        groups[name] = groups[name].assign(
-            transform=("mixture", [PLAIN] * groups[name].sizes["mixture"])
-        )
+        views = [PLAIN] * groups[name].sizes["mixture"]
+        groups[name] = groups[name].assign(transform=("mixture", views))
 
 
 def _from_format_2(result: Result) -> None:
@@ -73,13 +69,12 @@ def _from_format_2(result: Result) -> None:
     groups, models = result.groups, result.groups["models"]
     groups["clustering"] = groups["clustering"].assign(support=("cluster", measure_support(result)))
     if "predictor" in groups:
-        lacking = models["status"].isin(["unreliable", "not weighed"]) & (
-            models["grid_weight"] == 0
-        )
+        lacking = models["status"].isin(["unreliable", "not weighed"])
+        weightless = models["grid_weight"] == 0
         best = models["log_evidence"].where(models["grid_weight"] > 0).max()
         upper_bounds = models["log_evidence"].values + ERRORS_TO_BOUND * models["mcse"].values
         behind = is_far_behind(upper_bounds, float(best))
-        groups["models"] = models.assign(unresolved=lacking & ~behind)
+        groups["models"] = models.assign(unresolved=lacking & weightless & ~behind)
         plain = read_view(groups["predictor"], PLAIN)
         result.attrs["log_jacobian"] = observed_cases(result).log_jacobian(plain)
     for name in {"predictor", "fits"} & set(result.groups):
