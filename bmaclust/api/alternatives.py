@@ -128,9 +128,8 @@ def coclustering(
     if isinstance(source, Fits):
         grid = fitted_grid(source)
         index, cases = grid.data.table.index[chosen], grid.data.cases.take(chosen)
-        matrix = coclustering_matrix(
-            *window_memberships(grid, weights, occam, 0, cases), len(index)
-        )
+        memberships, shares = window_memberships(grid, weights, occam, 0, cases)
+        matrix = coclustering_matrix(memberships, shares, len(index))
     elif weights is not None:
         raise ValueError("A result has its weights already. Pass the fits to choose others.")
     else:
@@ -188,14 +187,7 @@ def _as_result(source: Any) -> Result:
         raise TypeError("Expected one mixture, such as fits.best or a result of bc.average.")
     if not isinstance(source, Fit):
         return read_average(source)
-    fitted = fitted_model(source)
-    grid = FittedGrid(
-        {fitted.model: fitted.outcome},
-        fitted.data,
-        {fitted.data.view: fitted.data},
-        {},
-        fitted.prior,
-    )
-    return average_fits(
-        grid, "bic", AverageOptions().checked(), SamplingOptions(choose_prior(grid, None), 0)
-    )
+    outcome, data, prior = fitted_model(source)
+    grid = FittedGrid({outcome.model: outcome}, data, {data.view: data}, {}, prior)
+    sampling = SamplingOptions(choose_prior(grid, None), seed=0)
+    return average_fits(grid, "bic", AverageOptions().checked(), sampling)

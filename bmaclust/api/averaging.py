@@ -11,19 +11,11 @@ import pandas as pd
 from bmaclust.api.fitting import fit
 from bmaclust.data.dataset import prepare
 from bmaclust.data.labels import check_same_index, read_memberships, read_weights
+from bmaclust.data.views import TRANSFORMS
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.prior import Prior
 from bmaclust.pipeline.average import average_fits, count_robust_clusters
-from bmaclust.pipeline.options import (
-    AVERAGE_ARGUMENTS,
-    BEST,
-    EFFORT,
-    OCCAM,
-    OVERLAP,
-    ROBUST,
-    AverageOptions,
-    warn_of_unused,
-)
+from bmaclust.pipeline.options import BEST, EFFORT, OCCAM, OVERLAP, AverageOptions, warn_of_unused
 from bmaclust.pipeline.supplied import average_supplied
 from bmaclust.pipeline.weights import choose_prior
 from bmaclust.result.fits import Fits, fitted_grid
@@ -33,6 +25,9 @@ from bmaclust.support.alerts import announce
 from bmaclust.support.arguments import check_seed
 from bmaclust.support.parallel.workers import interruptibly
 from bmaclust.weighting.methods import SamplingOptions
+
+# What `robust=True` stands for.
+ROBUST = {"transforms": TRANSFORMS, "weights": "tempered", "reference": "consensus"}
 
 
 def average(
@@ -145,9 +140,8 @@ def _average(
     announce(finding for finding in findings_of(result) if finding not in grid.findings)
     is_papers = result.attrs["weights"] == "bic" and options.reference == "best"
     if is_papers and len({model.n_components for model in grid.fitted}) > 1:
-        return with_attributes(
-            result, {"robust_n_clusters": interruptibly(count_robust_clusters, grid)}
-        )
+        count = interruptibly(count_robust_clusters, grid)
+        return with_attributes(result, {"robust_n_clusters": count})
     return result
 
 
@@ -193,16 +187,14 @@ def fit_and_average(X: Any, options: dict[str, Any]) -> tuple[Fits, Result]:
         if isinstance(options["reference"], Integral):
             options["reference"] = "consensus", options["reference"]
     weights = options.pop("weights", "bic")
-    given = {name: options.pop(name) for name in AVERAGE_ARGUMENTS if name in options}
+    given = {name: options.pop(name) for name in AverageOptions._fields if name in options}
     averaging = AverageOptions(**given).checked(weights)
     if unknown := set(options) - {*inspect.signature(fit).parameters, "fit_method"}:
         raise TypeError(f"Neither bc.fit nor bc.average has the option {sorted(unknown)[0]!r}.")
     method = options.pop("fit_method", "ml")
     grid = fitted_grid(fits := fit(X, method=method, **options))
     warn_of_unused([(weights, averaging)], grid.prior if method == "ml" else None)
-    shared = {
-        name: options[name] for name in ("n_jobs", "executor", "progressbar") if name in options
-    }
+    shared = {key: options[key] for key in ("n_jobs", "executor", "progressbar") if key in options}
     sampling = SamplingOptions(choose_prior(grid, None, weights), options["random_seed"], **shared)
     return fits, _average(grid, weights, averaging, sampling)
 
@@ -240,15 +232,12 @@ def average_memberships(
     warn_of_unused([(weights, averaging)])
     if not isinstance(memberships, Mapping):
         memberships = {f"model {k}": matrix for k, matrix in enumerate(memberships)}
-    if isinstance(weights, Mapping) or (
-        isinstance(weights, pd.Series) and weights.index.isin(list(memberships)).any()
-    ):
+    is_by_name = isinstance(weights, pd.Series) and weights.index.isin(list(memberships)).any()
+    if is_by_name or isinstance(weights, Mapping):
         if set(weights.keys()) != set(memberships):
             raise ValueError(f"weights must name exactly the models {list(memberships)}.")
         weights = [weights[name] for name in memberships]
-    matrices = [
-        read_memberships(z, f"The memberships of {name}") for name, z in memberships.items()
-    ]
+    matrices = [read_memberships(z, f"The memberships of {k}") for k, z in memberships.items()]
     check_same_index([X, *memberships.values()], "data and memberships")
     data = None if X is None else prepare(X)
     lengths = {len(matrix) for matrix in matrices} | ({data.n_rows} if data else set())

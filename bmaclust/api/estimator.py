@@ -1,5 +1,6 @@
 """The scikit-learn estimator."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -28,6 +29,8 @@ from bmaclust.support.arrays import Floats
 BIC, PLAIN_ONLY = DefaultText("bic"), DefaultTuple(["none"])
 
 
+# Its __init__ only stores the arguments, as scikit-learn requires. The repr stays scikit-learn's.
+@dataclass(repr=False, eq=False)
 class BMAClustering(ClusterMixin, BaseEstimator):
     """Clustering by a weighted average of Gaussian mixtures, as a scikit-learn estimator.
 
@@ -61,50 +64,27 @@ class BMAClustering(ClusterMixin, BaseEstimator):
         As in scikit-learn.
     """
 
-    def __init__(
-        self,
-        n_components: Any = tuple(range(1, 10)),
-        structures: Any = STRUCTURES,
-        *,
-        standardize: bool = True,
-        fit_method: str = "ml",
-        prior: Prior | None = None,
-        n_starts: int = N_STARTS,
-        weights: Any = BIC,
-        method: str = "memberships",
-        reference: str | int = BEST,
-        occam: float | None = OCCAM,
-        match: str = OVERLAP,
-        model_prior: Any = None,
-        random_state: Any = 0,
-        n_jobs: int | None = -1,
-        robust: bool = False,
-        transforms: Any = PLAIN_ONLY,
-        missing: str = "raise",
-        noise: Any = False,
-        n_factors: Any = None,
-        categorical: Any = None,
-    ) -> None:
-        self.n_components = n_components
-        self.structures = structures
-        self.standardize = standardize
-        self.fit_method = fit_method
-        self.prior = prior
-        self.n_starts = n_starts
-        self.weights = weights
-        self.method = method
-        self.reference = reference
-        self.occam = occam
-        self.match = match
-        self.model_prior = model_prior
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.robust = robust
-        self.transforms = transforms
-        self.missing = missing
-        self.noise = noise
-        self.n_factors = n_factors
-        self.categorical = categorical
+    n_components: Any = tuple(range(1, 10))
+    structures: Any = STRUCTURES
+    _: KW_ONLY
+    standardize: bool = True
+    fit_method: str = "ml"
+    prior: Prior | None = None
+    n_starts: int = N_STARTS
+    weights: Any = BIC
+    method: str = "memberships"
+    reference: str | int = BEST
+    occam: float | None = OCCAM
+    match: str = OVERLAP
+    model_prior: Any = None
+    random_state: Any = 0
+    n_jobs: int | None = -1
+    robust: bool = False
+    transforms: Any = PLAIN_ONLY
+    missing: str = "raise"
+    noise: Any = False
+    n_factors: Any = None
+    categorical: Any = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

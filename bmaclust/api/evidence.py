@@ -19,7 +19,7 @@ from bmaclust.model.spec import (
     require_support,
 )
 from bmaclust.pipeline.average import average_fits
-from bmaclust.pipeline.options import AVERAGE_ARGUMENTS, EFFORT, AverageOptions, warn_of_unused
+from bmaclust.pipeline.options import EFFORT, AverageOptions, warn_of_unused
 from bmaclust.pipeline.weights import NoEstimateError, choose_prior
 from bmaclust.report.comparison import Comparison, missing_estimates
 from bmaclust.result.evidence import Evidence
@@ -37,11 +37,7 @@ from bmaclust.support.arguments import (
 )
 from bmaclust.weighting.contention import Contention
 from bmaclust.weighting.effort import TARGET_MCSE
-from bmaclust.weighting.methods import (
-    SamplingOptions,
-    beside_grid,
-    estimate_grid,
-)
+from bmaclust.weighting.methods import SamplingOptions, beside_grid, estimate_grid
 from bmaclust.weighting.results import POLICIES
 from bmaclust.weighting.runner import ESTIMATORS
 from bmaclust.weighting.scores import FROM_FITS, PREDICTIVE_METHODS, TITLES, WEIGHTS
@@ -124,19 +120,12 @@ def evidence(
     check_choice("sampler", sampler, ("gibbs", "nuts"))
     check_choice("unreliable", unreliable, POLICIES)
     if method == "bic":
-        unused = {
-            "target_mcse": target_mcse,
-            "time_limit": time_limit,
-            "unreliable": unreliable,
-            "effort": effort,
-        }
-        warn_unused("BIC needs no prior and no sampling", prior=prior, **unused)
+        reason = "BIC needs no prior and no sampling"
+        limits = {"target_mcse": target_mcse, "time_limit": time_limit}
+        warn_unused(reason, prior=prior, **limits, unreliable=unreliable, effort=effort)
     elif draws is not None or (method == "laplace" and not choose_prior(grid, prior).separation):
-        warn_unused(
-            "no draws are made here, so effort cannot be raised",
-            target_mcse=target_mcse,
-            effort=effort,
-        )
+        reason = "no draws are made here, so effort cannot be raised"
+        warn_unused(reason, target_mcse=target_mcse, effort=effort)
     unreliable = str(unreliable)
     if method != "bridge" and (sampler == "nuts" or draws is not None):
         raise ValueError(f'sampler="nuts" and draws serve method="bridge", not {method!r}.')
@@ -169,9 +158,8 @@ def evidence(
     elif draws is None:
         result = estimate_grid(grid, method, sampling, Contention(), unreliable, chosen, sampler)
     else:
-        result = estimate_with_draws(
-            grid, _read_traces(draws, chosen, grid, []), sampling, unreliable
-        )
+        traces = _read_traces(draws, chosen, grid, [])
+        result = estimate_with_draws(grid, traces, sampling, unreliable)
     # Models that were asked for by name all matter, however far behind they are.
     result.review(unreliable, Contention(groups=[[model] for model in chosen or ()]))
     return Evidence(result)
@@ -282,14 +270,9 @@ def compare_weights(
     for weights in methods.values():
         if isinstance(weights, str):
             check_choice("methods", weights, WEIGHTS)
-    seed = check_seed(random_seed)
+    shared = check_seed(random_seed), n_jobs, executor, progressbar
     runs = {
-        name: (
-            weights,
-            SamplingOptions(
-                choose_prior(grid, prior, weights), seed, n_jobs, executor, progressbar
-            ),
-        )
+        name: (weights, SamplingOptions(choose_prior(grid, prior, weights), *shared))
         for name, weights in methods.items()
     }
     options |= {"effort": effort, "target_mcse": target_mcse}
@@ -334,11 +317,8 @@ def compare_priors(
     if not isinstance(priors, Mapping):
         given = [priors] if isinstance(priors, Prior) else priors
         priors = {f"prior_{k}": prior for k, prior in enumerate(given)}
-    seed = check_seed(random_seed)
-    runs = {
-        name: (weights, SamplingOptions(check_prior(prior), seed, n_jobs, executor, progressbar))
-        for name, prior in priors.items()
-    }
+    shared = check_seed(random_seed), n_jobs, executor, progressbar
+    runs = {name: (weights, SamplingOptions(check_prior(p), *shared)) for name, p in priors.items()}
     options |= {"effort": effort, "target_mcse": target_mcse}
     return _compare(grid, runs, options, "prior", time_limit)
 
@@ -353,7 +333,7 @@ def _compare(
 ) -> Comparison:
     if len(runs) < 2:
         raise ValueError(f"A comparison needs at least two {subject}s, and has {len(runs)}.")
-    if unknown := set(options) - set(AVERAGE_ARGUMENTS):
+    if unknown := set(options) - set(AverageOptions._fields):
         raise TypeError(f"bc.average has no option {sorted(unknown)[0]!r}.")
     checked = {name: AverageOptions(**options).checked(run[0]) for name, run in runs.items()}
     warn_of_unused([(runs[name][0], own) for name, own in checked.items()], prior)

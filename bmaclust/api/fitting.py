@@ -145,23 +145,20 @@ def fit(
         If the data is unusable, or no model could be fitted.
     """
     check_choice("method", method, ("ml", "map"))
-    if prior is not None or method == "map":
+    if method == "map":
         prior = check_prior(prior)
-    if prior is not None and method == "map" and prior.concentration < 1:
-        raise ValueError(
-            f"With concentration={prior.concentration:g} the posterior density is unbounded as a "
-            "component empties, so it has no mode. Use a concentration of at least 1."
-        )
-    if (
-        prior is not None
-        and method == "map"
-        and prior.level_concentration < 1
-        and categorical is not None
-    ):
-        raise ValueError(
-            f"With level_concentration={prior.level_concentration:g} the posterior density is "
-            "unbounded as a level's probability nears 0, so it has no mode. Use at least 1."
-        )
+        if prior.concentration < 1:
+            raise ValueError(
+                f"With concentration={prior.concentration:g} the posterior density is unbounded as "
+                "a component empties, so it has no mode. Use a concentration of at least 1."
+            )
+        if prior.level_concentration < 1 and categorical is not None:
+            raise ValueError(
+                f"With level_concentration={prior.level_concentration:g} the posterior density is "
+                "unbounded as a level's probability nears 0, so it has no mode. Use at least 1."
+            )
+    elif prior is not None:
+        prior = check_prior(prior)
     if max_parameters is not None:
         max_parameters = check_count("max_parameters", max_parameters)
     if check_positive("min_variance", min_variance) >= 1:
@@ -190,9 +187,8 @@ def fit(
     starts, outcomes = _user_starts(init, X, data, list(requested)), []
     aliases: dict[ModelSpec, tuple[str, ...]] = {}
     datasets = [interruptibly(data.transformed, name) for name in names]
-    views = {
-        seen.view: seen for seen in (d.with_noise_box() if any(noises) else d for d in datasets)
-    }
+    datasets = [seen.with_noise_box() if any(noises) else seen for seen in datasets]
+    views = {seen.view: seen for seen in datasets}
     for (view, seen), noisy in product(views.items(), noises):
         models = requested
         if noisy or view is not data.view:

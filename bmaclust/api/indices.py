@@ -87,9 +87,8 @@ def fit_indices(
     0.05
     """
     grid, count = fitted_grid(fits), check_count("n_bootstrap", n_bootstrap, least=0)
-    options = FitOptions(
-        seed=check_seed(random_seed), n_jobs=n_jobs, executor=executor, progressbar=progressbar
-    )
+    seed = check_seed(random_seed)
+    options = FitOptions(seed=seed, n_jobs=n_jobs, executor=executor, progressbar=progressbar)
     models = _models_of(grid, structure)
     smaller = {
         model: models[G - 1]
@@ -109,9 +108,7 @@ def fit_indices(
             "best BIC in this table. To have it in the fits too, raise n_starts in bc.fit.",
         )
     statuses |= dict.fromkeys(doubtful, "not replicated")
-    tests = {}
-    if count and smaller:
-        tests = bootstrap_ratios(grid, better, smaller, count, options)
+    tests = bootstrap_ratios(grid, better, smaller, count, options) if count and smaller else {}
     if few := [m for m, test in tests.items() if test.replicates < LEAST_FITTED_SHARE * count]:
         warn(
             Kind.FEW_REPLICATES,
@@ -171,7 +168,7 @@ def _indices(grid: FittedGrid, models: dict[int, ModelSpec]) -> pd.DataFrame:
         outcome, entropy, size, weight = grid.outcomes[model], np.nan, np.nan, np.nan
         if model in grid.fitted:
             memberships = grid.mixture(model).memberships(grid.data.cases)
-            entropy = relative_entropy(memberships, weights) if memberships.shape[1] > 1 else np.nan
+            entropy = relative_entropy(memberships, weights)
             labels, both = memberships.argmax(axis=1), (grid.data.cases.counts, weights)
             size, weight = (np.bincount(labels, own, G)[:G].min() for own in both)
         deviance, count = -2 * outcome.log_likelihood, model.n_parameters

@@ -81,7 +81,7 @@ def load(path: str | os.PathLike[str], *, build: Any = None) -> Any:
     """
     loaded = _rebuild(Path(path).expanduser())
     if build is not None:
-        restore_components(loaded, build)
+        _restore_components(loaded, build)
     return loaded
 
 
@@ -103,7 +103,7 @@ def _rebuild(file: Path) -> Any:
     return wrap(stored)
 
 
-def restore_components(loaded: Any, build: Any) -> None:
+def _restore_components(loaded: Any, build: Any) -> None:
     """Build each model that has components of the caller's own, and check it against its law."""
     tables = dict(_laws(loaded))
     if not tables:

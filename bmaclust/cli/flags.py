@@ -15,21 +15,6 @@ from bmaclust.support.limits import MAX_COMPONENTS
 from bmaclust.support.version import __version__
 from bmaclust.weighting.scores import WEIGHTS
 
-# The options that go to `read_table`.
-READING = (
-    "columns",
-    "drop",
-    "id_column",
-    "header",
-    "separator",
-    "decimal",
-    "encoding",
-    "sheet",
-    "na_values",
-    "label_column",
-    "categorical",
-)
-
 # Remedies in the library's messages, as they are typed here.
 AS_FLAGS: dict[str, Any] = {
     r'reference=\("consensus", (\d+)\)': r"--robust --reference \1",

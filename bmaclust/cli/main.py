@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import inspect
 import os
 import sys
 import warnings
@@ -16,7 +17,7 @@ from bmaclust.api.averaging import fit_and_average
 from bmaclust.api.compiling import compile_all
 from bmaclust.api.evidence import compare_weights
 from bmaclust.api.storage import save
-from bmaclust.cli.flags import READING, in_terms_of_flags, make_parser
+from bmaclust.cli.flags import in_terms_of_flags, make_parser
 from bmaclust.cli.tables import check_table, write_table
 from bmaclust.data.examples import load_example
 from bmaclust.families.factor.structures import FACTOR_STRUCTURES
@@ -32,6 +33,9 @@ from bmaclust.support.display import as_text
 from bmaclust.support.files import HTML, NETCDF, check_destination, check_format
 
 INTERRUPTED = 130
+
+# The flags that go to `read_table`, which are stored under the names of its arguments.
+READING = tuple(inspect.signature(read_table).parameters)
 
 # The flags that name a file to write.
 OUTPUTS = ("memberships", "models", "output", "report")
@@ -68,9 +72,7 @@ def _read(source: str, reading: dict[str, Any], weight_column: str | None) -> pd
         raise ValueError(f"Column {weight_column!r} is given two parts. Name another for weights.")
     if "columns" in reading:
         reading = reading | {"columns": [*reading["columns"], weight_column]}
-    reading = reading | {
-        "drop": [name for name in reading.get("drop", ()) if name != weight_column]
-    }
+    reading = reading | {"drop": [n for n in reading.get("drop", ()) if n != weight_column]}
     frame = read_table(source, **reading)
     if weight_column not in frame:
         raise ValueError(
@@ -111,9 +113,8 @@ def _run(options: dict[str, Any], warned: list[str]) -> None:
         frame.index += 1  # People count the rows of a file from 1.
     roles["known_labels"] = reading.get("label_column")
     options |= {role: frame.pop(name) for role, name in roles.items() if name is not None}
-    options["categorical"] = (
-        frame.select_dtypes("category").columns.tolist() or "categorical" in reading
-    )
+    categorical = frame.select_dtypes("category").columns.tolist()
+    options["categorical"] = categorical or "categorical" in reading
     if "n_factors" in options:
         options.setdefault("structures", FACTOR_STRUCTURES)
     if "memberships" in outputs:

@@ -35,13 +35,9 @@ def check_table(path: str, flag: str, n_rows: int = 0) -> str:
 def write_table(table: pd.DataFrame, path: str, flag: str, index_name: str) -> None:
     """Write the table with its index first, which is called `index_name` if it has no name."""
     ending = check_table(path, flag, len(table))
-    names: list[str] = []
+    names, is_numbered = list[str](), [*table.index.names].count(None) > 1
     for k, given in enumerate(table.index.names, 1):
-        name = (
-            index_name + f"_{k}" * ([*table.index.names].count(None) > 1)
-            if given is None
-            else str(given)
-        )
+        name = index_name + f"_{k}" * is_numbered if given is None else str(given)
         while name in (*table.columns, *names):
             name += "_id"
         names.append(name)
@@ -66,11 +62,10 @@ def _write_text(table: pd.DataFrame, file: Path, separator: str) -> None:
 
 def _as_text(label: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run."""
-    if isinstance(label, str) and (
-        label.lstrip().startswith(FORMULA_STARTS) or label[:1] in ("\t", "\r")
-    ):
-        return "'" + label
-    return label
+    if not isinstance(label, str):
+        return label
+    is_formula = label.lstrip().startswith(FORMULA_STARTS) or label[:1] in ("\t", "\r")
+    return "'" + label if is_formula else label
 
 
 def _write_workbook(table: pd.DataFrame, file: Path) -> None:

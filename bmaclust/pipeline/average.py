@@ -15,7 +15,6 @@ from bmaclust.averaging.variation_of_information import credible_ball
 from bmaclust.averaging.window import Consensus, Selection, equal_weights, select
 from bmaclust.checks.average import NOTABLE_LEFT_OUT, with_findings
 from bmaclust.custom.components import OwnParameters, own_fits
-from bmaclust.em.grid import FitOptions
 from bmaclust.em.results import FittedGrid
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.mixture import Mixture
@@ -52,10 +51,8 @@ def average_fits(
     # 2. Keep the models in Occam's window, and 3. choose the reference: a model, or a partition.
     options, why = _correct_default(weighted, options) if is_sampled else (options, {})
     selection = _select(weighted, options)
-    fits, mixtures = _selected_fits(weighted, selection, options, sampling)
-    drawn, doubts = (
-        draw_for_partition(weighted, selection, sampling) if options.of_draws else ({}, [])
-    )
+    fits, mixtures = _selected_fits(weighted, selection, options.of_draws)
+    drawn, doubts = draw_for_partition(weighted, selection) if options.of_draws else ({}, [])
 
     # 4. Merge each model's components, and match them to the reference's clusters.
     tempered, cases = weighted.scores.method == "tempered", grid.data.cases
@@ -73,20 +70,19 @@ def average_fits(
     # 6. If asked, average draws from the models' posteriors in place of their fits.
     draws = None
     if options.draws:
-        average, draws, doubts = draw(weighted, aligned, average, options.draws, sampling)
+        average, draws, doubts = draw(weighted, aligned, average, options.draws)
 
-    attrs = _attributes(weighted, options, sampling) | why
+    attrs = _attributes(weighted, options) | why
     result = interruptibly(
         average_result, weighted.table(), aligned, average, draws, mean, grid.data, attrs
     )
     if draws is not None:
-        result.groups.update(
-            interruptibly(draw_groups, draws.mixtures, grid.data.table, options, sampling.seed)
-        )
+        added = interruptibly(draw_groups, draws.mixtures, grid.data.table, options, sampling.seed)
+        result.groups.update(added)
 
     # 7. Wherever the posterior has been sampled, say how sure the clusters are.
     if is_sampled or drawn:
-        result = _with_partitions(result, weighted, drawn, options, sampling)
+        result = _with_partitions(result, weighted, drawn, options)
     return with_findings(result, grid.data, [*grid.findings, *doubts], grid)
 
 
@@ -116,30 +112,25 @@ def _correct_default(
 
 
 def _with_partitions(
-    result: Result,
-    weighted: ModelWeights,
-    drawn: dict[int, list[Mixture]],
-    options: AverageOptions,
-    sampling: SamplingOptions,
+    result: Result, weighted: ModelWeights, drawn: dict[int, list[Mixture]], options: AverageOptions
 ) -> Result:
     """Add the credible ball, and the posterior partition's losses if it is not the reference."""
-    table, losses = weighted.grid.data.table, None
+    table, seed, losses = weighted.grid.data.table, weighted.sampling.seed, None
     selection = _select(weighted, options.with_posterior())
-    drawn = drawn or draw_for_partition(weighted, selection, sampling)[0]
+    drawn = drawn or draw_for_partition(weighted, selection)[0]
     draws = [draw for own in drawn.values() for draw in own]
     attrs = {"partition_draws": len(draws)}
     if not options.of_draws:
-        _, labels, losses = interruptibly(
-            consensus_labels, draws, equal_weights(draws), table.cases
-        )
+        shares = equal_weights(draws)
+        _, labels, losses = interruptibly(consensus_labels, draws, shares, table.cases)
         attrs["posterior_n_clusters"] = count_clusters(labels, table.cases)
-    ball = interruptibly(credible_ball, draws, label_positions(result), table.cases, sampling.seed)
+    ball = interruptibly(credible_ball, draws, label_positions(result), table.cases, seed)
     result.groups["partitions"] = partitions_group(ball, losses, table)
     return with_attributes(result, attrs)
 
 
 def _selected_fits(
-    weighted: ModelWeights, selection: Selection, options: AverageOptions, sampling: SamplingOptions
+    weighted: ModelWeights, selection: Selection, of_draws: bool
 ) -> tuple[dict[ModelSpec, Parameters], dict[int, Mixture]]:
     """The parameters of the models used and of the reference; and by position, their mixtures.
 
@@ -148,12 +139,12 @@ def _selected_fits(
     grid = weighted.grid
     models = {k: weighted.models[k] for k in (*selection.used, selection.reference)}
     fits: dict[ModelSpec, Parameters] = {}
-    for model in models.values() if options.of_draws else ():
+    for model in models.values() if of_draws else ():
         if model in weighted.draws and model not in grid.fitted:
             centre = centre_data(grid.views[model.view]).centre
             fits[model] = weighted.draws[model].take([0]).to_parameters(centre).take(0)
     if others := [model for model in models.values() if model not in fits]:
-        fits |= fitted_parameters(weighted, others, sampling)
+        fits |= fitted_parameters(weighted, others)
     return fits, {k: Mixture.of(model, fits[model]) for k, model in models.items()}
 
 
@@ -168,7 +159,7 @@ def count_robust_clusters(grid: FittedGrid) -> int:
 
 
 def fitted_parameters(
-    weighted: ModelWeights, models: list[ModelSpec], sampling: SamplingOptions
+    weighted: ModelWeights, models: list[ModelSpec]
 ) -> dict[ModelSpec, Parameters]:
     """Each model's fit as stored, or its posterior mode if it has no maximum-likelihood fit.
 
@@ -180,14 +171,8 @@ def fitted_parameters(
         f"The covariances of {len(models):,} mixtures in {grid.data.n_columns:,} columns",
         "Narrow the window with a smaller occam.",
     )
-    options = FitOptions(
-        seed=sampling.seed,
-        n_jobs=sampling.n_jobs,
-        executor=sampling.executor,
-        progressbar=sampling.progressbar,
-    )
     unfitted = [m.unnamed for m in models if m not in own and m.unnamed not in grid.fitted]
-    fits = grid.fitted | posterior_modes(grid, unfitted, sampling.prior, options)
+    fits = grid.fitted | posterior_modes(weighted, unfitted)
     return {model: own[model] if model in own else fits[model.unnamed] for model in models}
 
 
@@ -235,10 +220,8 @@ def _bytes_to_stack(models: list[ModelSpec]) -> int:
     return 40 * models[0].view.component_size * max(model.n_components for model in models)
 
 
-def _attributes(
-    weighted: ModelWeights, options: AverageOptions, sampling: SamplingOptions
-) -> dict[str, Any]:
-    grid = weighted.grid
+def _attributes(weighted: ModelWeights, options: AverageOptions) -> dict[str, Any]:
+    grid, sampling = weighted.grid, weighted.sampling
     settings = {
         **{f"fit_{name}": value for name, value in grid.settings.items()},
         **options.settings(),

@@ -7,7 +7,6 @@ import numpy as np
 
 from bmaclust.averaging.alignment import MATCHES
 from bmaclust.averaging.window import Consensus, check_occam, check_reference
-from bmaclust.data.views import TRANSFORMS
 from bmaclust.support.alerts import listing
 from bmaclust.support.arguments import (
     DefaultFloat,
@@ -32,10 +31,7 @@ OVERLAP, EFFORT = DefaultText("overlap"), DefaultInteger(1)
 
 
 class AverageOptions(NamedTuple):
-    """The arguments of `average` that say how to average.
-
-    `screened_to` is filled in: the window that screening must keep in view.
-    """
+    """The arguments of `average` that say how to average."""
 
     method: str = "memberships"
     reference: Any = BEST
@@ -48,7 +44,11 @@ class AverageOptions(NamedTuple):
     unreliable: str | None = None
     effort: float = EFFORT
     target_mcse: float | None = None
-    screened_to: float = OCCAM
+
+    @property
+    def screened_to(self) -> float:
+        """The window that screening must keep in view, even if the average has none."""
+        return float(self.occam if was_given(self.occam) else OCCAM)
 
     @property
     def of_draws(self) -> bool:
@@ -103,7 +103,7 @@ class AverageOptions(NamedTuple):
             )
         whole = isinstance(reference, Consensus) or named in (*PREDICTIVE_METHODS, "tempered")
         window = occam if was_given(self.occam) else NO_WINDOW if whole else OCCAM
-        return self._replace(reference=reference, occam=window, screened_to=occam)
+        return self._replace(reference=reference, occam=window)
 
 
 def warn_of_unused(runs: Sequence[tuple[Any, AverageOptions]], prior: Any = None) -> None:
@@ -120,8 +120,3 @@ def warn_of_unused(runs: Sequence[tuple[Any, AverageOptions]], prior: Any = None
         warn_unused(reason, effort=options.effort, target_mcse=options.target_mcse)
     if all(isinstance(own.reference, Consensus) for _, own in runs):
         warn_unused("a consensus shares out each component by its rows", match=options.match)
-
-
-# What `robust=True` stands for.
-ROBUST = {"transforms": TRANSFORMS, "weights": "tempered", "reference": "consensus"}
-AVERAGE_ARGUMENTS = tuple(name for name in AverageOptions._fields if name != "screened_to")

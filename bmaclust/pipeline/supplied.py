@@ -50,7 +50,11 @@ def average_supplied(
             'matrices do not give. Use reference="consensus".'
         )
     data = source if isinstance(source, Dataset) else None
-    table = source.table if isinstance(source, Dataset) else _without_columns(source)
+    if isinstance(source, Dataset):
+        table = source.table
+    else:
+        no_cells, no_columns = np.empty((len(source), 0)), pd.RangeIndex(0)
+        table = Table(no_cells, source, no_columns, False, source[:0], np.arange(0))
     working = table.values if data is None else data.working
     members = {
         k: Supplied(z, z.shape[1], z.mean(axis=0), weighted_moments(working, z).means)
@@ -66,10 +70,5 @@ def average_supplied(
         average = average_memberships(aligned, np.log(aligned.ensemble.shares), None, workers)
     facts = pd.DataFrame({"n_components": sizes, "probability": selection.shares}, list(matrices))
     attrs = describe("average", {**options.settings(), "weights": "supplied"}, None)
-    return with_findings(
-        average_result(facts, aligned, average, None, None, table, attrs), data, []
-    )
-
-
-def _without_columns(index: pd.Index) -> Table:
-    return Table(np.empty((len(index), 0)), index, pd.RangeIndex(0), False, index[:0], np.arange(0))
+    result = average_result(facts, aligned, average, None, None, table, attrs)
+    return with_findings(result, data, [])

@@ -27,7 +27,6 @@ from bmaclust.weighting.predictive import predictive_scores
 from bmaclust.weighting.results import GridEvidence
 from bmaclust.weighting.runner import ESTIMATORS
 from bmaclust.weighting.scores import (
-    PREDICTIVE_METHODS,
     Score,
     Scores,
     bic_scores,
@@ -47,10 +46,11 @@ class ModelWeights(NamedTuple):
     """Every model of the grid, with its score and its unnormalised log weight.
 
     If an evidence with models of the caller's own gave the weights, `samples` are their draws.
-    `uses_prior` and `draws` are as in `GridEvidence`.
+    `uses_prior` and `draws` are as in `GridEvidence`. `sampling` serves any further fits and draws.
     """
 
     grid: FittedGrid
+    sampling: SamplingOptions
     models: list[ModelSpec]
     scores: Scores
     log_priors: Floats
@@ -71,14 +71,12 @@ class ModelWeights(NamedTuple):
         own = own_fits(self.samples)
         fitted = {model: outcome for model, outcome in grid.outcomes.items() if model not in own}
         outcomes = [fitted.get(model, Outcome(model, "")) for model in models]
-        values, errors, statuses, reasons, counts, _, facts = zip(
-            *scores.by_model.values(), strict=True
-        )
+        each = scores.by_model.values()
+        values, errors, statuses, reasons, counts, _, facts = zip(*each, strict=True)
+        sizes = [m.n_parameters + (own[m].n_further if m in own else 0) for m in models]
         columns = {
             **model_keys(models),
-            "n_parameters": [
-                m.n_parameters + (own[m].n_further if m in own else 0) for m in models
-            ],
+            "n_parameters": sizes,
             "log_likelihood": [outcome.log_likelihood for outcome in outcomes],
             "bic": [outcome.bic(grid.data.size) for outcome in outcomes],
             "log_evidence": values if scores.is_evidence else np.nan,
@@ -120,16 +118,18 @@ def weigh_models(
     offsets = log_model_prior(grid, models, options.model_prior)
     H, groups = options.reference, []
     if isinstance(H, int):
-        groups = [
-            [m for m in models if m.n_components >= H],
-            [m for m in models if m.n_components == H],
-        ]
+        groups.append([model for model in models if model.n_components >= H])
+        groups.append([model for model in models if model.n_components == H])
     contention = Contention(offsets, groups, float(np.log(options.screened_to)))
-    sampling = sampling._replace(effort=options.effort, target_mcse=options.target_mcse)
+    weighing = sampling._replace(effort=options.effort, target_mcse=options.target_mcse)
     if isinstance(weights, str) and weights in ESTIMATORS:
         policy = options.unreliable or "bound"
-        weights = Evidence(estimate_grid(grid, weights, sampling, contention, policy))
-    scores = _score_models(grid, weights, sampling, contention, options.unreliable)
+        weights = Evidence(estimate_grid(grid, weights, weighing, contention, policy))
+    record = grid_evidence(weights) if isinstance(weights, Evidence) else None
+    if record is not None:
+        scores = _evidence_scores(grid, record, contention, options.unreliable or record.policy)
+    else:
+        scores = _other_scores(grid, weights, weighing, options.unreliable or "drop")
     scores = scores._replace(by_model={m: scores.by_model.get(m, NOT_WEIGHTED) for m in models})
     if not any(score.counts for score in scores.by_model.values()):
         if scores.method == "bicc":
@@ -144,39 +144,21 @@ def weigh_models(
         )
     values = [score.log_weight for score in scores.by_model.values()]
     log_priors = np.array(list(offsets.values()))
-    record = grid_evidence(weights) if isinstance(weights, Evidence) else None
     own = (record.samples, record.uses_prior, record.draws) if record else (None, True, {})
-    return ModelWeights(grid, models, scores, log_priors, log_priors + values, *own)
+    return ModelWeights(grid, sampling, models, scores, log_priors, log_priors + values, *own)
 
 
-def _score_models(
-    grid: FittedGrid,
-    weights: Any,
-    sampling: SamplingOptions,
-    contention: Contention,
-    policy: str | None,
-) -> Scores:
-    """Scores from a method's name, an `Evidence` or a mapping."""
+def _other_scores(grid: FittedGrid, weights: Any, sampling: SamplingOptions, policy: str) -> Scores:
+    """Scores that rest on no estimate of the evidence, from a method's name or from a mapping."""
     if isinstance(weights, str):
-        if weights in ("bic", "tempered"):
-            return bic_scores(grid) if weights == "bic" else interruptibly(tempered_scores, grid)
-        if weights == "bicc":
-            return corrected_bic_scores(grid)
-        if weights in PREDICTIVE_METHODS:
-            with open_runner(grid, sampling) as runner:
-                scores = predictive_scores(
-                    weights, runner, candidate_models(grid), pareto_smoother(), policy or "drop"
-                )
-            return Scores(weights, scores, sampling.prior)
-    if isinstance(weights, Evidence):
-        record = grid_evidence(weights)
-        _check_same_models(record, grid)
-        record.review(policy := policy or record.policy, contention)
-        found = record.scores(policy)
-        unresolved = {*record.unresolved(policy, contention), *_unweighed(grid, found, contention)}
-        return found._replace(
-            unresolved=unresolved - {m for m, s in found.by_model.items() if s.counts}
-        )
+        if weights in ("bic", "bicc"):
+            return bic_scores(grid) if weights == "bic" else corrected_bic_scores(grid)
+        if weights == "tempered":
+            return interruptibly(tempered_scores, grid)
+        with open_runner(grid, sampling) as runner:
+            models = candidate_models(grid)
+            scores = predictive_scores(weights, runner, models, pareto_smoother(), policy)
+        return Scores(weights, scores, sampling.prior)
     if isinstance(weights, Mapping) or hasattr(weights, "items"):
         return supplied_scores(grid, dict(weights.items()))
     raise TypeError(
@@ -185,19 +167,24 @@ def _score_models(
     )
 
 
-def _unweighed(grid: FittedGrid, scores: Scores, contention: Contention) -> list[ModelSpec]:
-    """The models of the grid that an evidence never weighed, though they might matter.
+def _evidence_scores(
+    grid: FittedGrid, record: GridEvidence, contention: Contention, policy: str
+) -> Scores:
+    """The scores of an evidence, with the models that take no weight and yet might matter.
 
-    Such a model is ruled out only by its likelihood, which no evidence can exceed.
+    A model that it never weighed is ruled out only by its likelihood, which no evidence can exceed.
     """
-    offsets = contention.offsets
+    _check_same_models(record, grid)
+    record.review(policy, contention)
+    scores, offsets = record.scores(policy), contention.offsets
     best = max(score.log_weight + offsets.get(m, -np.inf) for m, score in scores.by_model.items())
-    return [
-        model
-        for model in set(candidate_models(grid)) - set(scores.by_model)
-        if offsets[model] > -np.inf
-        and not is_far_behind(grid.outcomes[model].log_likelihood + offsets[model], best)
-    ]
+    unresolved = set(record.unresolved(policy, contention))
+    for model in set(candidate_models(grid)) - set(scores.by_model):
+        bound = grid.outcomes[model].log_likelihood + offsets[model]
+        if offsets[model] > -np.inf and not is_far_behind(bound, best):
+            unresolved.add(model)
+    counted = {model for model, score in scores.by_model.items() if score.counts}
+    return scores._replace(unresolved=unresolved - counted)
 
 
 def _check_same_models(record: GridEvidence, grid: FittedGrid) -> None:
@@ -208,9 +195,8 @@ def _check_same_models(record: GridEvidence, grid: FittedGrid) -> None:
             f"This evidence is of other data, or of another working scale, than the fits. {remedy}"
         )
     foreign = [model for model in record.estimates if not grid.has_kind_of(model)]
-    if foreign and (
-        len(foreign) == len(record.estimates) or any(m.view in grid.views for m in foreign)
-    ):
+    is_all = len(foreign) == len(record.estimates)
+    if foreign and (is_all or any(model.view in grid.views for model in foreign)):
         raise ValueError(
             f"This evidence weighs {listing(foreign, most=3)}, but the fits were made with other "
             f"values of noise or transforms, and hold no such model. {remedy}"
@@ -223,13 +209,13 @@ def _check_same_models(record: GridEvidence, grid: FittedGrid) -> None:
         )
 
 
-def posterior_modes(
-    grid: FittedGrid, models: list[ModelSpec], prior: Prior, options: FitOptions
-) -> dict[ModelSpec, Parameters]:
+def posterior_modes(weighted: ModelWeights, models: list[ModelSpec]) -> dict[ModelSpec, Parameters]:
     """MAP fits, to stand in for models that have weight but no maximum-likelihood fit.
 
     Each is started also from the best fit with as many components.
     """
+    grid, (prior, seed, n_jobs, executor, progressbar) = weighted.grid, weighted.sampling[:5]
+    options = FitOptions(seed=seed, n_jobs=n_jobs, executor=executor, progressbar=progressbar)
     best = {model.n_components: model for model in reversed(grid.fitted)}
     modes = {}
     for view, noise in dict.fromkeys((model.view, model.noise) for model in models):

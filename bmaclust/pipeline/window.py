@@ -27,11 +27,9 @@ def window_memberships(
     weighted = weigh_models(grid, weights, options, sampling)
     count = occam_window(weighted.log_weights, options.occam).sum()
     order = np.argsort(-weighted.log_weights, kind="stable")[:count]
-    fits = fitted_parameters(weighted, [weighted.models[k] for k in order], sampling)
-    memberships = (
-        Mixture.of(m, f).memberships(cases)[:, : m.n_components] for m, f in fits.items()
-    )
-    return memberships, normalize(weighted.log_weights[order])
+    fits = fitted_parameters(weighted, [weighted.models[k] for k in order])
+    each = (Mixture.of(m, fit).memberships(cases)[:, : m.n_components] for m, fit in fits.items())
+    return each, normalize(weighted.log_weights[order])
 
 
 def window_labels(
