@@ -162,9 +162,8 @@ def _reference(facts: pd.DataFrame, attrs: dict[str, Any]) -> Iterator[Finding]:
             'every model into one cluster. Use reference="best", or a number of clusters.',
         )
     is_case_one = attrs["reference"] == "best" and attrs["method"] == "memberships"
-    limit = (
-        NOTABLE_LEFT_OUT if is_case_one and attrs["weights"] in SAMPLED_METHODS else MOST_LEFT_OUT
-    )
+    is_sampled = attrs["weights"] in SAMPLED_METHODS
+    limit = NOTABLE_LEFT_OUT if is_case_one and is_sampled else MOST_LEFT_OUT
     if (left_out := attrs["weight_left_out"]) > limit:
         heaviest = facts["grid_weight"][facts["weight"] == 0].idxmax()
         why = str(facts.at[heaviest, "why_unused"])

@@ -101,13 +101,9 @@ def _floor(grid: FittedGrid, projections: Projections) -> Iterator[Finding]:
     if (narrow := projections.narrowest_group(grid.min_variance, SOME_VALUES)) is None:
         return
     models = [m for m in grid.outcomes if (m.view, m.noise) == (best.view, best.noise)]
-    tried = {best.structure, "VVI", "VVV"}
-    near = [
-        model
-        for model in models
-        if model.n_components <= best.n_components + TRIAL_COMPONENTS
-        and (model.structure in tried or len(models) <= FEW_MODELS)
-    ]
+    if len(models) > FEW_MODELS:
+        models = [model for model in models if model.structure in (best.structure, "VVI", "VVV")]
+    near = [m for m in models if m.n_components <= best.n_components + TRIAL_COMPONENTS]
     options = FitOptions(n_starts=3, tolerance=1e-5, min_variance=narrow.min_variance, n_jobs=1)
     outcomes = [o for o in fit_grid(data, near, options) if o.parameters is not None]
     winner = min(outcomes, key=lambda outcome: outcome.bic(data.size), default=None)
@@ -209,9 +205,8 @@ def _skew(grid: FittedGrid) -> Iterator[Finding]:
     """Do fewer components fit better after powers? Skewness alone may come from the clusters."""
     data, best = grid.data, grid.best
     counts = sorted({m.n_components for m in grid.outcomes if m.n_components < best.n_components})
-    if not counts or best.noise or best.n_known or any(view.name == POWER for view in grid.views):
-        return
-    if not data.n_columns:
+    has_powers = any(view.name == POWER for view in grid.views)
+    if not counts or not data.n_columns or best.noise or best.n_known or has_powers:
         return
     mixture, sample = grid.mixture(best), data.cases.spread(TRIAL_ROWS)
     sample = mixture.complete(sample, np.random.default_rng(0))

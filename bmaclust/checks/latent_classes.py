@@ -11,12 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bmaclust.checks.one_population import TOLERANCE, start_from
+from bmaclust.checks.one_population import start_from, trial_bics
 from bmaclust.data.cases import Cases
 from bmaclust.data.categories import Categories, column_sums, level_edges, sparse_indicators
 from bmaclust.data.dataset import FEW_LEVELS, Dataset
 from bmaclust.data.table import drop_hint
-from bmaclust.em.grid import FitOptions, fit_grid
 from bmaclust.em.results import CLEAR_LEAD, FittedGrid
 from bmaclust.model.spec import ModelSpec, distinct_model
 from bmaclust.support.alerts import Finding, Kind, listing
@@ -127,12 +126,10 @@ def pair_residuals(cases: Cases, memberships: Floats) -> tuple[Floats, Floats]:
     marks, totals = sparse_indicators(codes.positions, sizes.sum()), codes.totals(weights)
     observed = (marks.T @ marks.multiply(cases.weights[:, None])).toarray()[:-1, :-1]
     expected = np.zeros(observed.shape)
-    for own, shares in zip(
-        weights.T, totals / (column_sums(totals, codes.sizes) + TINY), strict=True
-    ):
-        expected += ((seen.T * own) @ seen).repeat(sizes, 0).repeat(sizes, 1) * np.outer(
-            shares, shares
-        )
+    probabilities = totals / (column_sums(totals, codes.sizes) + TINY)
+    for own, shares in zip(weights.T, probabilities, strict=True):
+        pair_sizes = (seen.T * own) @ seen
+        expected += pair_sizes.repeat(sizes, 0).repeat(sizes, 1) * np.outer(shares, shares)
     terms = np.square(observed - expected) / np.maximum(expected, TINY**0.5)
     return np.add.reduceat(np.add.reduceat(terms, edges), edges, 1), np.outer(sizes - 1, sizes - 1)
 
@@ -153,10 +150,8 @@ def _suspects(grid: FittedGrid) -> dict[tuple[Any, Any], list[int]]:
     each = np.ones((len(sample), 1)), *(mixture.memberships(sample) for mixture in mixtures)
     statistics, freedom = np.array([pair_residuals(sample, own) for own in each]).swapaxes(0, 1)
     excess = np.where(affordable, (statistics - freedom) / np.sqrt(freedom), -np.inf)
-    misfits = (
-        special.chdtrc(freedom[1], statistics[1])[affordable].min() * affordable.sum()
-        < MISFIT_LEVEL
-    )
+    least_p = special.chdtrc(freedom[1], statistics[1])[affordable].min()
+    misfits = least_p * affordable.sum() < MISFIT_LEVEL
     gains = GAIN_PER_RESIDUAL * statistics.max(axis=0) * data.size / len(sample)
     pairs = dict.fromkeys(np.unravel_index(own.argmax(), own.shape) for own in excess)
     return {
@@ -204,12 +199,10 @@ def _refit(
     """The best structure's BIC at each G, with these codes in place of the data's."""
     data, best, places = grid.data, grid.first_view_best, range(len(sizes))
     categories = Categories(pd.Index(places), tuple(places), tuple(map(pd.RangeIndex, sizes)))
-    table = replace(
-        data.table, categories=categories, codes=codes.astype(np.int32) if len(sizes) else None
-    )
+    cells = codes.astype(np.int32) if len(sizes) else None
+    table = replace(data.table, categories=categories, codes=cells)
     data = replace(data, table=table, view=replace(data.view, categories=categories))
     models = [distinct_model(best.structure, G, data.view, best.n_factors or None) for G in counts]
-    options = FitOptions(1, TOLERANCE, min_variance=grid.min_variance, n_jobs=1)
     starts = [start_from(grid, model) for G, model in _leaders(grid).items() if G in counts]
-    outcomes = fit_grid(data, [replace(m, n_known=data.n_known) for m in models], options, starts)
-    return {o.model.n_components: o.bic(data.size) for o in outcomes if o.parameters is not None}
+    bics = trial_bics(grid, data, [replace(m, n_known=data.n_known) for m in models], starts)
+    return {model.n_components: bic for model, bic in bics.items()}

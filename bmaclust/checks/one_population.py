@@ -6,9 +6,8 @@ so BIC buys correlation with components, as it buys skew. Here single Gaussians 
 powers. If one of them leads, so do the mixtures, which may then lead again.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -33,16 +32,8 @@ SKEWNESS_ERRORS = 2.0
 TOLERANCE = 1e-5
 
 
-class Contest(NamedTuple):
-    """The best single Gaussian, the best mixture, and the first one's lead in BIC."""
-
-    single: ModelSpec
-    mixture: ModelSpec
-    lead: float
-
-
-def one_population_leads(grid: FittedGrid) -> Contest | None:
-    """The best single Gaussian and the best mixture tried, if the single one has the lower BIC."""
+def one_population_leads(grid: FittedGrid) -> tuple[ModelSpec, ModelSpec, float] | None:
+    """The best single Gaussian, the best mixture tried, and the Gaussian's lead in BIC, if any."""
     bics = {model: grid.bic(model) for model in grid.fitted}
     best = next(model for model in bics if model.n_components > 1)
     views = {data.view.name: data for data in grid.views.values()}
@@ -51,7 +42,7 @@ def one_population_leads(grid: FittedGrid) -> Contest | None:
             data = grid.data.transformed(name)
             views[name] = data.with_noise_box() if best.noise else data
             # On skewed clusters, the best mixture gains enough in this view to settle the matter.
-            bics |= _fit(grid, views[name], [best], best.noise, [start_from(grid, best)])
+            bics |= _fit(grid, views[name], [best], best.noise, start_from(grid, best))
         mark = min(bic for model, bic in bics.items() if model.n_components > 1)
         singles = [model for model, bound in bounds.items() if bound < mark]
         bics |= _fit_singles(grid, views[name], singles, best.noise)
@@ -61,15 +52,24 @@ def one_population_leads(grid: FittedGrid) -> Contest | None:
     counts = sorted({2, min(3, best.n_components), best.n_components})
     starts = [start_from(grid, leaders[G]) for G in counts if G in leaders]
     mixtures = _rival_mixtures(single, best, counts)
-    bics |= _fit(grid, views[single.view.name], mixtures, best.noise, starts)
+    bics |= _fit(grid, views[single.view.name], mixtures, best.noise, *starts)
     mixture = min((model for model in bics if model.n_components > 1), key=bics.__getitem__)
     lead = bics[mixture] - bics[single]
-    return Contest(single, mixture, lead) if lead > 0 else None
+    return (single, mixture, lead) if lead > 0 else None
 
 
 def start_from(grid: FittedGrid, model: ModelSpec) -> Floats:
     """A fit's memberships as a start for EM, in which no component is empty."""
     return grid.memberships(model) + TINY**0.1
+
+
+def trial_bics(
+    grid: FittedGrid, data: Dataset, models: list[ModelSpec], starts: Sequence[Floats]
+) -> dict[ModelSpec, float]:
+    """The BIC of each model that can be fitted from one start, under the grid's floor."""
+    options = FitOptions(1, TOLERANCE, min_variance=grid.min_variance, n_jobs=1)
+    outcomes = fit_grid(data, models, options, starts)
+    return {own.model: own.bic(data.size) for own in outcomes if own.parameters is not None}
 
 
 def _bounds_of_singles(grid: FittedGrid, best: ModelSpec) -> dict[str, dict[ModelSpec, float]]:
@@ -151,16 +151,9 @@ def _rival_mixtures(single: ModelSpec, best: ModelSpec, counts: list[int]) -> li
 
 
 def _fit(
-    grid: FittedGrid,
-    data: Dataset,
-    models: Iterable[ModelSpec],
-    noise: bool,
-    starts: Sequence[Floats] = (),
+    grid: FittedGrid, data: Dataset, models: list[ModelSpec], noise: bool, *starts: Floats
 ) -> dict[ModelSpec, float]:
-    """The BIC, from one start, of each of the models that the grid does not have."""
-    models = dict.fromkeys(replace(model, view=data.view, noise=noise) for model in models)
-    if not (wanted := [model for model in models if model not in grid.outcomes]):
-        return {}
-    options = FitOptions(1, TOLERANCE, min_variance=grid.min_variance, n_jobs=1)
-    outcomes = fit_grid(data, wanted, options, starts)
-    return {own.model: own.bic(data.size) for own in outcomes if own.parameters is not None}
+    """The `trial_bics` of those models, in this view and with this noise, that the grid lacks."""
+    distinct = dict.fromkeys(replace(model, view=data.view, noise=noise) for model in models)
+    wanted = [model for model in distinct if model not in grid.outcomes]
+    return trial_bics(grid, data, wanted, starts) if wanted else {}

@@ -170,9 +170,8 @@ def _tied_columns(data: Dataset) -> Iterator[Finding]:
         column = data.columns[j]
         few = f"{column.n_values} distinct values"
         spike = f"{column.mode_share:.0%} of its rows at {column.mode:.10g}"
-        causes.append(
-            f"{data.table.columns[j]!r}: {few if column.n_values <= FEW_VALUES else spike}"
-        )
+        cause = few if column.n_values <= FEW_VALUES else spike
+        causes.append(f"{data.table.columns[j]!r}: {cause}")
     remedy = f"Leave {'them' if len(tied) > 1 else 'it'} out: {drop_remedy(data, tied)}."
     categories = data.table.categories
     if len(tied) == data.n_columns == 1 and not categories:
@@ -255,11 +254,8 @@ def _repeated_rows(
     data: Dataset, rows: Floats, weights: Floats, codes: Integers
 ) -> Iterator[Finding]:
     chances = np.array([column.tie_chance for column in data.columns])
-    if (
-        not chances.all()
-        or (weights != weights.round()).any()
-        or 2 * sum(map(is_tied, data.columns)) > data.n_columns
-    ):
+    tied = [is_tied(column) for column in data.columns]
+    if not chances.all() or (weights != weights.round()).any() or 2 * sum(tied) > data.n_columns:
         return
     whole = np.column_stack([_row_codes(rows), codes])
     counts, n = np.bincount(pd.factorize(pattern_numbers(whole))[0], weights), weights.sum()
@@ -269,7 +265,7 @@ def _repeated_rows(
     steps = np.array([column.step for column in data.columns])
     deviations = np.sqrt(column_moments(rows, weights)[1])
     by_column = np.minimum(steps / (2 * np.sqrt(np.pi) * deviations), 1)
-    by_column = np.where(list(map(is_tied, data.columns)), chances, by_column)
+    by_column = np.where(tied, chances, by_column)
     if counts @ (counts - 1.0) / (n * (n - 1)) > REPEATED_RATIO * by_column.prod():
         yield Finding(
             Kind.REPEATED_ROWS,

@@ -16,16 +16,22 @@ from bmaclust.support.display import Block, counted
 
 # This many clusters fit across a printed page, and two fewer with credible limits.
 CLUSTERS_ACROSS = 5
+SHOWN_LOSSES = 9
+# Another partition is nearly as good below this margin, which stands for odds of 3 to 2 against it.
+NARROW_MARGIN = 0.2
+# The number of components is called in doubt if it is less probable than this.
+SURE_COMPONENTS = 0.9
 
 
-def _limits(result: Result, variable: str, name: str, ci_prob: float) -> dict[str, Floats]:
-    """The equal-tailed credible limits of a variable, if the result has draws of it."""
-    if not n_draws(result) or variable not in result.groups["posterior"]:
-        return {}
-    draws = result.groups["posterior"][variable].values
-    draws = _deviations(draws) if name == "sd" else draws
-    lower, upper = np.quantile(draws, [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=(0, 1))
-    return {f"{name}_lower": lower, f"{name}_upper": upper}
+def _estimates(result: Result, variable: str, name: str, ci_prob: float) -> dict[str, Floats]:
+    """A variable as the column `name`, and its equal-tailed credible limits if it has draws."""
+    measure = _deviations if name == "sd" else np.asarray
+    columns = {name: measure(result.groups["clustering"][variable].values).ravel()}
+    if n_draws(result) and variable in result.groups["posterior"]:
+        draws = measure(result.groups["posterior"][variable].values)
+        lower, upper = np.quantile(draws, [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=(0, 1))
+        columns |= {f"{name}_lower": lower.ravel(), f"{name}_upper": upper.ravel()}
+    return columns
 
 
 def size_table(result: Result, ci_prob: float) -> pd.DataFrame:
@@ -39,7 +45,7 @@ def size_table(result: Result, ci_prob: float) -> pd.DataFrame:
         "uncertainty": means[:, 0],
         "support": clustering["support"].values,
     }
-    columns |= _limits(result, "proportion", "proportion", ci_prob)
+    columns |= _estimates(result, "proportion", "proportion", ci_prob)
     return pd.DataFrame(columns, clusters_of(result).names)
 
 
@@ -48,14 +54,11 @@ def profile_table(result: Result, ci_prob: float) -> pd.DataFrame:
     clustering = result.groups["clustering"]
     if "cluster_mean" not in clustering:
         return pd.DataFrame(columns=["mean", "sd"], dtype=float)
-    columns = {"mean": clustering["cluster_mean"].values}
-    columns |= _limits(result, "cluster_mean", "mean", ci_prob)
-    columns["sd"] = _deviations(clustering["cluster_covariance"].values)
-    columns |= _limits(result, "cluster_covariance", "sd", ci_prob)
+    columns = _estimates(result, "cluster_mean", "mean", ci_prob)
+    columns |= _estimates(result, "cluster_covariance", "sd", ci_prob)
     features = read_index(clustering, "feature").to_flat_index()
     levels = [clusters_of(result).names, features]
-    index = pd.MultiIndex.from_product(levels, names=["cluster", "feature"])
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+    return pd.DataFrame(columns, pd.MultiIndex.from_product(levels, names=["cluster", "feature"]))
 
 
 def level_table(result: Result, ci_prob: float) -> pd.DataFrame:
@@ -64,9 +67,7 @@ def level_table(result: Result, ci_prob: float) -> pd.DataFrame:
     index = categories_of(clustering).index(clusters_of(result).names)
     if "level_probability" not in clustering:
         return pd.DataFrame(index=index, columns=["probability"], dtype=float)
-    columns = {"probability": clustering["level_probability"].values}
-    columns |= _limits(result, "level_probability", "probability", ci_prob)
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+    return pd.DataFrame(_estimates(result, "level_probability", "probability", ci_prob), index)
 
 
 def level_lines(levels: pd.DataFrame) -> list[list[str]]:
@@ -116,13 +117,6 @@ def _by_label(result: Result, values: Floats) -> Floats:
 
 def _deviations(covariances: Floats) -> Floats:
     return np.sqrt(np.diagonal(covariances, axis1=-2, axis2=-1))
-
-
-SHOWN_LOSSES = 9
-# Another partition is nearly as good below this margin, which stands for odds of 3 to 2 against it.
-NARROW_MARGIN = 0.2
-# The number of components is called in doubt if it is less probable than this.
-SURE_COMPONENTS = 0.9
 
 
 def losses_of(result: Result) -> pd.DataFrame:

@@ -130,9 +130,8 @@ def _sides(comparison: Comparison, described: Prior) -> str:
     """The weights that were compared, or the priors by how they differ from the `described` one."""
     results = named_results(comparison)
     if subject_of(comparison) != "prior":
-        return "weights from " + "; ".join(
-            WEIGHTED_BY[r.attrs["weights"]] for r in results.values()
-        )
+        methods = [result.attrs["weights"] for result in results.values()]
+        return "weights from " + "; ".join(WEIGHTED_BY[method] for method in methods)
     sides = []
     for name, result in results.items():
         prior = _prior_of(result) or described

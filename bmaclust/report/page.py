@@ -7,7 +7,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,14 +39,7 @@ MOST_VECTOR_MARKERS, MARKER_DPI = 100, 200
 # XML allows none of these, and UTF-8 has no halves of surrogate pairs.
 UNWRITABLE = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
-
-class Figure(NamedTuple):
-    """A plot as base-64 SVG, and what it shows."""
-
-    svg: str
-    caption: str
-
-
+# A function that plots, what it is given, and the caption.
 Plot = tuple[Callable[[Any], Any], Any, str]
 
 
@@ -160,12 +153,9 @@ def _profile_lines(account: Summary) -> Iterator[list[str]]:
     for j, feature in enumerate(account.means.columns):
         own = account.profiles.iloc[j :: account.means.shape[1]]
         means = list(map(_in_full, telling_digits(own.filter(like="mean").to_numpy().ravel())))
-        cells = [
-            _with_limits(f"{mean} ({_in_full(f'{sd:.3g}')})", *limits)
-            for (mean, *limits), sd in zip(
-                np.reshape(means, (len(own), -1)), own["sd"], strict=True
-            )
-        ]
+        cells = []
+        for (mean, *limits), sd in zip(np.reshape(means, (len(own), -1)), own["sd"], strict=True):
+            cells.append(_with_limits(f"{mean} ({_in_full(f'{sd:.3g}')})", *limits))
         yield [str(feature), *cells]
 
 
@@ -199,10 +189,9 @@ def _answer(result: Result, account: Summary) -> str:
 def _doubt(result: Result, account: Summary) -> str:
     """The one warning that contradicts the answer belongs beside it."""
     hows = {Kind.ONE_POPULATION: "better", Kind.PERHAPS_ONE_POPULATION: "as well"}
-    how = next((hows[kind] for kind in account.findings["kind"] if kind in hows), "")
-    return f" But one population explains them {how}." * (
-        how != "" and clusters_of(result).n_clusters > 1
-    )
+    found = [hows[kind] for kind in account.findings["kind"] if kind in hows]
+    is_split = clusters_of(result).n_clusters > 1
+    return f" But one population explains them {found[0]}." if found and is_split else ""
 
 
 def _cluster_plots(result: Result) -> Iterator[Plot]:
@@ -242,8 +231,8 @@ def _model_plots(result: Result) -> Iterator[Plot]:
         yield plot_loadings, result, "The loadings of the factor model with the largest weight."
 
 
-def _draw(plots: Iterable[Plot]) -> list[Figure]:
-    """The plots in Matplotlib's own style, leaving the caller's style and figures as they were."""
+def _draw(plots: Iterable[Plot]) -> list[tuple[str, str]]:
+    """Each plot as base-64 SVG, with its caption. The caller's style and figures are untouched."""
     from matplotlib import collections, pyplot
 
     # Starting a notebook's backend changes settings that must outlast the contexts below.
@@ -259,7 +248,7 @@ def _draw(plots: Iterable[Plot]) -> list[Figure]:
                 figure.savefig(svg, format="svg", dpi=MARKER_DPI, metadata={"Date": None})
             finally:
                 pyplot.close(figure)
-            figures.append(Figure(base64.b64encode(_encode(svg.getvalue())).decode(), caption))
+            figures.append((base64.b64encode(_encode(svg.getvalue())).decode(), caption))
     return figures
 
 

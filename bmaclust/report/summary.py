@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -69,22 +69,6 @@ WEIGHT_NAMES = {
 }
 
 
-class Sections(NamedTuple):
-    """What both a summary and a report say. None of it points to an attribute of the summary.
-
-    `doubt` is empty, or a sentence that belongs beside the number of clusters. `support` is the
-    caption of a table of the clusters.
-    """
-
-    title: str
-    doubt: str
-    reference: list[Block]
-    model_table: list[Block]
-    certainty: list[Block]
-    support: str
-    notes: str
-
-
 class Summary(Displayable):
     """An averaged clustering as tables, as returned by `summary`.
 
@@ -131,33 +115,26 @@ class Summary(Displayable):
         self._attrs, self._ci_prob, self._n_draws = result.attrs, ci_prob, n_draws(result)
         self._named, self._counts = clusters_of(result), observed_cases(result).counts
         self._is_survey = "sampling_weight" in table_group(result)
-        self._table_notes = [*_describe_table(result), *_suggest_factors(result)]
-        self.findings = findings_table(findings_of(result))
         self._is_consensus = "consensus" in result.groups
         self._is_posterior = is_posterior_partition(result)
-        self.losses, self.credible_ball = losses_of(result)["loss"], ball_table(result)
+        self._facts, self._remarks = model_facts(result), list(_remarks(result))
         self._doubt, self._certainty = doubt_of(result), certainty_blocks(result)
-        self._n_models = models.sizes["model"]
-        facts = model_facts(result)
-        self._unresolved = (
-            facts[facts["unresolved"]].sort_values("bic").index if "bic" in facts else []
-        )
-        self._inexact = not models["merge_exact"].values.all()
+
         table = models[[name for name in MODEL_COLUMNS if name in models]].to_pandas()
-        self._n_in_window = int(models["in_window"].sum())
         is_reference = table.index == self._attrs["reference_model"]
         window = pd.DataFrame(table[models["in_window"].values | is_reference])
         window["ari"] = models["ari"].to_series()
         order = ["weight", "grid_weight"] if self._is_consensus else ["grid_weight", "weight"]
         self.models = window.sort_values(order, ascending=False, kind="stable")
-        names = ("label", "uncertainty", "disagreement")
+
         memberships = clustering["membership"].values
-        columns = {name: clustering[name].values for name in names}
-        columns |= {
-            f"membership_{h}": column
-            for h, column in zip(self._named.names, memberships.T, strict=True)
-        }
+        columns = {key: clustering[key].values for key in ("label", "uncertainty", "disagreement")}
+        for name, column in zip(self._named.names, memberships.T, strict=True):
+            columns[f"membership_{name}"] = column
         self.rows = pd.DataFrame(columns, read_index(clustering, "obs"))
+
+        self.findings = findings_table(findings_of(result))
+        self.losses, self.credible_ball = losses_of(result)["loss"], ball_table(result)
         self.clusters, self.profiles = size_table(result, ci_prob), profile_table(result, ci_prob)
         self.levels = level_table(result, ci_prob)
         self.classification = classification_table(result)
@@ -169,20 +146,20 @@ class Summary(Displayable):
             self.means = pd.DataFrame(clustering["cluster_mean"].values, index, features)
 
     def _blocks(self) -> list[Block]:
-        said = sections_of(self)
         # The weights of a consensus of fits are seldom probabilities, and its losses say more.
         has_table = self._is_posterior or not self._is_consensus
-        notes, hidden = said.notes, len(self.models) - len(self._shown_models())
+        notes, hidden = self._notes(), len(self.models) - len(self._shown_models())
         if hidden and has_table:
             notes += f" The other {hidden} models are in .models."
         if self.means.shape[1] > SHOWN_COLUMNS:
             notes += f" The means of all {self.means.shape[1]} columns are in .means."
+        models = [*self._reference(), *self._model_table() * has_table]
         return [
-            said.title,
-            *[said.doubt] * bool(said.doubt),
-            *([] if "of_model" in self._attrs else said.reference + said.model_table * has_table),
-            *said.certainty,
-            said.support,
+            self._title(),
+            *[self._doubt] * bool(self._doubt),
+            *models * ("of_model" not in self._attrs),
+            *self._certainty,
+            self._support(),
             self._cluster_table(),
             *self._level_blocks(),
             notes,
@@ -199,13 +176,14 @@ class Summary(Displayable):
         )
 
     def _reference(self) -> Iterator[Block]:
-        attrs, count = self._attrs, counted(len(self.models), "model")
+        attrs, facts, count = self._attrs, self._facts, counted(len(self.models), "model")
+        unresolved = facts[facts["unresolved"]].sort_values("bic").index if "bic" in facts else []
         if not self._is_consensus:
             unused = f"; unused models held {attrs['weight_left_out']:.1%} of the weight"
             yield (
-                f"Occam's window (c = {attrs['occam']:g}) holds {self._n_in_window} of "
-                f"{self._n_models} models. The reference is {attrs['reference_model']}"
-                f"{unused * (not len(self._unresolved))}."
+                f"Occam's window (c = {attrs['occam']:g}) holds {facts['in_window'].sum()} of "
+                f"{len(facts)} models. The reference is {attrs['reference_model']}"
+                f"{unused * (not len(unresolved))}."
             )
         elif not self._is_posterior:
             heaviest = listing(f"{m} ({w:.2f})" for m, w in self.models["weight"].head(3).items())
@@ -222,9 +200,9 @@ class Summary(Displayable):
                     f"would leave out {attrs['best_leaves_out']:.1%} of the weight."
                 )
             yield text
-        if len(self._unresolved):
+        if len(unresolved):
             yield (
-                f"There is no estimate of {listing(self._unresolved)}, which might matter. These "
+                f"There is no estimate of {listing(unresolved)}, which might matter. These "
                 "weights are shares among the other models only, so the weight left out is unknown."
             )
 
@@ -238,9 +216,8 @@ class Summary(Displayable):
         if "bic" in models:
             cells["BIC"] = [with_error(bic, np.nan) for bic in models["bic"]]
             if self._attrs["weights"] != "bic" and models["log_evidence"].notna().any():
-                cells["log evidence"] = list(
-                    map(with_error, models["log_evidence"], models["mcse"])
-                )
+                estimates = map(with_error, models["log_evidence"], models["mcse"])
+                cells["log evidence"] = list(estimates)
         if "elpd" in models:
             cells["elpd"] = list(map(with_error, models["elpd"], models["elpd_se"]))
             highest = models[["pareto_k", "pareto_k_limit"]].to_numpy()
@@ -295,43 +272,55 @@ class Summary(Displayable):
         return [text, *across(self.clusters.index, ["variable", "level"], shown, self._n_draws > 0)]
 
     def _notes(self) -> str:
-        unsure, H = self._counts @ (self.rows["uncertainty"] > 1 - SURE), self._named.n_clusters
+        unsure = self._counts @ (self.rows["uncertainty"] > 1 - SURE)
         notes = [f"Rows assigned with probability below {SURE}: {short_count(unsure)}."]
         if len(self.clusters) > 1:
             notes.append(f"Relative entropy: {self.relative_entropy:.3f}.")
-        robust = self._attrs.get("robust_n_clusters", H)
-        law = "locally independent" if len(self.levels) else "Gaussian"
-        if robust != H and "merged_by" not in self._attrs:
-            notes.append(
-                f"The robust average of these fits has {counted(robust, 'cluster')}; "
-                f"if clusters need not be {law}, pass robust=True to bc.cluster."
-            )
-        if "merged_by" in self._attrs:
-            notes.append(f"Components were merged into clusters by {self._attrs['merged_by']}.")
-        notes += self._table_notes
-        if self._inexact:
-            notes.append("Some components were merged by a search that is not exact.")
-        return " ".join(notes)
+        return " ".join(notes + self._remarks)
 
 
-def sections_of(account: Summary) -> Sections:
-    """The wording of a summary, for it and for a report to lay out."""
-    return Sections(
-        title=account._title(),
-        doubt=account._doubt,
-        reference=list(account._reference()),
-        model_table=account._model_table(),
-        certainty=account._certainty,
-        support=account._support(),
-        notes=account._notes(),
-    )
+def sections_of(account: Summary) -> dict[str, Any]:
+    """The wording that a report takes from a summary. None of it points to an attribute."""
+    return {
+        "title": account._title(),
+        "doubt": account._doubt,
+        "reference": list(account._reference()),
+        "model_table": account._model_table(),
+        "certainty": account._certainty,
+        "support": account._support(),
+        "notes": account._notes(),
+    }
+
+
+def _remarks(result: Result) -> Iterator[str]:
+    """Sentences on how the result was made, and on what else is worth fitting."""
+    attrs, models, clusters = result.attrs, result.groups["models"], clusters_of(result)
+    if "merged_by" in attrs:
+        yield f"Components were merged into clusters by {attrs['merged_by']}."
+    elif (robust := attrs.get("robust_n_clusters", clusters.n_clusters)) != clusters.n_clusters:
+        has_levels = "level_probability" in result.groups["clustering"]
+        law = "locally independent" if has_levels else "Gaussian"
+        yield (
+            f"The robust average of these fits has {counted(robust, 'cluster')}; "
+            f"if clusters need not be {law}, pass robust=True to bc.cluster."
+        )
+    if clusters.has_noise and (name := clusters.names.tolist()[-1]) != NOISE_NAME:
+        yield f"Noise has the label {name!r}."
+    yield from _describe_table(result)
+    n, p = row_counts(result).sum(), models.sizes.get("feature", 0)
+    was_fitted = attrs.get("fit_method") in ("ml", "map")
+    if was_fitted and "n_factors" not in models and p >= LEAST_WIDE_COLUMNS and n <= p * p:
+        yield (
+            f"These rows are few for the covariances of {p} columns, so the clusters may only "
+            "follow correlations or chance. Compare with structures=bc.FACTOR_STRUCTURES."
+        )
+    if not models["merge_exact"].values.all():
+        yield "Some components were merged by a search that is not exact."
 
 
 def _describe_table(result: Result) -> Iterator[str]:
     """How the data differed from complete rows that count once each and have no class."""
-    observed, clusters = table_group(result), clusters_of(result)
-    if clusters.has_noise and (name := clusters.names.tolist()[-1]) != NOISE_NAME:
-        yield f"Noise has the label {name!r}."
+    observed = table_group(result)
     if "X" not in observed:
         return
     if n_dropped := observed.sizes.get("dropped", 0):
@@ -351,17 +340,6 @@ def _describe_table(result: Result) -> Iterator[str]:
         yield f"Rows of weight 0, which are assigned but count for nothing: {n_idle:,}."
     if cases.classes is not None:
         yield f"Rows of known class: {(cases.classes >= 0).sum():,}."
-
-
-def _suggest_factors(result: Result) -> Iterator[str]:
-    """Suggest factor models for a wide table that was fitted without them."""
-    models, n = result.groups["models"], row_counts(result).sum()
-    p, was_fitted = models.sizes.get("feature", 0), result.attrs.get("fit_method") in ("ml", "map")
-    if was_fitted and "n_factors" not in models and p >= LEAST_WIDE_COLUMNS and n <= p * p:
-        yield (
-            f"These rows are few for the covariances of {p} columns, so the clusters may only "
-            "follow correlations or chance. Compare with structures=bc.FACTOR_STRUCTURES."
-        )
 
 
 def summary(idata: Any, *, ci_prob: float = CI_PROB) -> Summary:

@@ -8,15 +8,7 @@ import pandas as pd
 from bmaclust.model.spec import FAMILIES
 from bmaclust.report.comparison import named_results
 from bmaclust.report.plots.models import model_table
-from bmaclust.report.plots.style import (
-    GREY,
-    colour,
-    get_axes,
-    is_narrow,
-    marker,
-    plain,
-    side_legend,
-)
+from bmaclust.report.plots.style import GREY, get_axes, is_narrow, plain, point_style, side_legend
 from bmaclust.result.evidence import Evidence, grid_evidence
 from bmaclust.result.fits import Fits, fitted_grid
 from bmaclust.support.alerts import listing
@@ -80,9 +72,8 @@ def plot_evidence(
     else:
         families = {FAMILIES[name] for name in table["structure"]}
         names = [name for name, family in FAMILIES.items() if family in families]
-        offsets = table["structure"].map(names.index) / max(len(names) - 1, 1) - 0.5 * (
-            len(names) > 1
-        )
+        places = table["structure"].map(names.index)
+        offsets = places / (len(names) - 1) - 0.5 if len(names) > 1 else 0.0
         table["x"] = table["n_components"] + 0.6 * offsets
     table["lead"] = table[["x", "trusted"] if has_bic else ["trusted"]].max(axis=1)
     table = table[table["lead"] > -check_positive("within", within)]
@@ -172,23 +163,22 @@ def _draw_points(ax: Any, table: pd.DataFrame) -> None:
     from matplotlib.lines import Line2D
 
     def style(G: int, status: str = "ok", **changes: Any) -> dict[str, Any]:
-        look = {"color": colour(G - 1), "marker": marker(G - 1), "fillstyle": FILLS[status]}
+        look = point_style(G - 1) | {"fillstyle": FILLS[status]}
         return look | {"markersize": 5 if is_narrow(ax) else 6, "linestyle": ""} | changes
 
     for (G, status), models in table.groupby(["n_components", "status"]):
         ax.plot(models["x"], models["y"], **style(G, status))
-    key: dict[str, Any] = {
-        f"G = {G}": Line2D([], [], **style(G)) for G in sorted(set(table["n_components"]))
-    }
+    counts = sorted(set(table["n_components"]))
+    key: dict[str, Any] = {f"G = {G}": Line2D([], [], **style(G)) for G in counts}
     for status in sorted(set(table["status"]) - {"ok"}):
         key[status] = Line2D([], [], **style(1, status, color=GREY))
     # A good estimate's bar is shorter than its marker, so it has caps and lies on top.
     sharp = {"ecolor": ax.xaxis.label.get_color(), "capsize": 2, "capthick": 0.7, "zorder": 3}
     faint = {"ecolor": GREY, "alpha": 0.3, "zorder": 1}
     sampled = table.dropna(subset="mcse")
-    for counts, models in sampled.groupby(sampled["status"] != "screened"):
+    for is_weighed, models in sampled.groupby(sampled["status"] != "screened"):
         errors = (models[["lower", "upper"]].T - models["log_evidence"]).abs()
-        look = sharp if counts else faint
+        look = sharp if is_weighed else faint
         bars = ax.errorbar(models["x"], models["y"], errors, fmt="none", elinewidth=0.7, **look)
         key["interval"] = bars
     key |= {line.get_label(): line for line in ax.lines if line.get_label() == DIAGONAL}

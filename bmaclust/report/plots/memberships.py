@@ -20,6 +20,8 @@ from bmaclust.support.arrays import Floats, Integers
 MOST_ROWS = 1500
 
 MOST_NAMED_ROWS = 30
+# A segment narrower than this share of the bar has no room for its letter.
+LEAST_LETTERED = 0.03
 
 
 def _sorted_rows(result: Result) -> Integers:
@@ -96,10 +98,6 @@ def plot_coclustering(idata: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-# A segment narrower than this share of the bar has no room for its letter.
-LEAST_LETTERED = 0.03
-
-
 def plot_merging(idata: Any, *, n_models: int = 12, ax: Any = None) -> Any:
     """Which components of each model hold the rows of each cluster.
 
@@ -146,9 +144,8 @@ def plot_merging(idata: Any, *, n_models: int = 12, ax: Any = None) -> Any:
     ticks = [f"{plain(name)} ({w:.2f})" for name, w in zip(names, used_weights(shown), strict=True)]
     ax.set_yticks(range(len(names)), ticks, fontsize="small")
     wide = np.flatnonzero(sizes >= 0.7 * least)
-    ax.set_xticks(
-        (sizes.cumsum() - sizes / 2)[wide], [looks[h].name for h in wide], fontsize="small"
-    )
+    middles = sizes.cumsum() - sizes / 2
+    ax.set_xticks(middles[wide], [looks[h].name for h in wide], fontsize="small")
     ax.tick_params(length=0)
     ax.set(xlim=(0, 1), ylim=(len(names) - 0.5, -0.5))
     ax.set(xlabel="rows, by cluster", ylabel="model (weight)")
@@ -167,9 +164,8 @@ def _components(result: Result) -> Iterator[tuple[Integers, list[str], Integers]
         return
     # Only merged memberships were kept, so components that share a cluster share a segment.
     clusters = np.arange(models.sizes["cluster"])
-    for memberships, own_map in zip(
-        models["membership"].values, models["merge_map"].values, strict=True
-    ):
+    each = zip(models["membership"].values, models["merge_map"].values, strict=True)
+    for memberships, own_map in each:
         letters = ["+".join(map(_letter, np.flatnonzero(own_map == h))) for h in clusters]
         yield memberships.argmax(axis=1), letters, clusters
 

@@ -11,15 +11,9 @@ from bmaclust.data.views import PLAIN
 from bmaclust.model.spec import FAMILIES, distinct_structure
 from bmaclust.pipeline.options import NEGLIGIBLE_WEIGHT, OCCAM
 from bmaclust.report.comparison import named_results
-from bmaclust.report.plots.style import (
-    GREY,
-    colour,
-    get_axes,
-    marker,
-    plain,
-    side_legend,
-)
+from bmaclust.report.plots.style import GREY, colour, get_axes, plain, point_style, side_legend
 from bmaclust.result.clusters import clusters_of
+from bmaclust.result.ensembles import is_posterior_partition
 from bmaclust.result.fits import Fits, fitted_grid
 from bmaclust.result.groups import model_facts
 from bmaclust.result.inference_data import Result
@@ -101,17 +95,15 @@ def plot_bic(
     best = table.drop_duplicates(keys := ["structure", "n_components"]).set_index(keys)
     counts = sorted(set(table["n_components"]))
     present = set(table["structure"][table["n_components"] > 1]) or set(table["structure"])
-    ax, handles, labels = get_axes(ax, 6.8, 4.2), [], []
+    ax, lines = get_axes(ax, 6.8, 4.2), {}
     for structure in (name for name in FAMILIES if name in present):
         own = best.reindex([(distinct_structure(structure, G, p), G) for G in counts])
-        handles.append(_draw_structure(ax, structure, counts, own))
-        labels.append(structure)
+        lines[structure] = _draw_structure(ax, structure, counts, own)
     ringed = table[table["in_window"] & (table["n_factors"] > 0) & table.duplicated(keys)]
     _draw_digits(ax, ringed["n_components"], ringed, GREY)
     _limit_bic(ax, table[table["in_window"] | ~table.duplicated(keys)], within)
     top, window = ax.get_ylim()[1], table[table["in_window"]]
-    lines = zip(labels, handles, strict=True)
-    key = {name: line for name, line in lines if (np.array(line.get_ydata()) < top).any()}
+    key = {name: line for name, line in lines.items() if (np.array(line.get_ydata()) < top).any()}
     if len(window):
         ring = {"edgecolors": ax.xaxis.label.get_color(), "zorder": 3}
         key["window"] = ax.scatter(window["n_components"], window["bic"], 130, "none", **ring)
@@ -132,7 +124,7 @@ def _draw_structure(ax: Any, structure: str, counts: list[int], models: pd.DataF
         _draw_digits(ax, counts, models, colour(number))
         return ax.plot(counts, models["bic"], ":", color=colour(number), linewidth=1.5)[0]
     # Neighbours in the list differ only in volume, and share a colour.
-    style = {"color": colour(number // 2), "marker": marker(number // 2), "markersize": 4}
+    style = point_style(number // 2) | {"markersize": 4}
     if number % 2:
         style |= {"linestyle": "--", "markerfacecolor": "none"}
     return ax.plot(counts, models["bic"].to_numpy(), linewidth=1, **style)[0]
@@ -162,10 +154,6 @@ def _limit_bic(ax: Any, table: pd.DataFrame, within: float | None) -> None:
     for G, gap in least[least > span].items():
         place = {"xycoords": ("data", "axes fraction"), "ha": "center", "va": "top", "rotation": 90}
         ax.annotate(f"+{gap:,.0f} →", (G, 1), color=GREY, fontsize="small", **place)
-
-
-def _weight_tables(source: Any) -> dict[str, pd.DataFrame]:
-    return {name: model_columns(result) for name, result in named_results(source).items()}
 
 
 def _weight_label(source: Any) -> str:
@@ -204,7 +192,7 @@ def plot_weights(source: Any, *, n_models: int = N_MODELS, ax: Any = None) -> An
     -------
     matplotlib.axes.Axes
     """
-    tables = _weight_tables(source)
+    tables = {name: model_columns(result) for name, result in named_results(source).items()}
     if list(tables) == ["tempered"] and not was_given(n_models):
         return _weights_by_structure(ax, tables["tempered"])
     weights = pd.DataFrame({name: table["weight"] for name, table in tables.items()}).fillna(0)
@@ -249,9 +237,8 @@ def _consensus_losses(ax: Any, result: Result) -> Any:
         key[f"reported: {H}"] = ax.scatter(H, gaps[H], 130, "none", **ring)
     side_legend(ax, list(key.values()), list(key))
     ax.xaxis.set_major_locator(MaxNLocator(15, integer=True))
-    ax.set(
-        xlabel="number of clusters", ylabel="consensus loss above the least\n(smaller is better)"
-    )
+    ax.set_xlabel("number of clusters")
+    ax.set_ylabel("consensus loss above the least\n(smaller is better)")
     return ax
 
 
@@ -273,11 +260,7 @@ def plot_n_components(source: Any, *, ax: Any = None) -> Any:
     matplotlib.axes.Axes
     """
     result, *others = named_results(source).values()
-    if (
-        not others
-        and "consensus" in result.groups
-        and "posterior" not in str(result.attrs["reference"])
-    ):
+    if not others and "consensus" in result.groups and not is_posterior_partition(result):
         return _consensus_losses(ax, result)
     totals = {name: by_components(own) for name, own in named_results(source).items()}
     sizes = sorted({G for own in totals.values() for G in own.index})

@@ -191,14 +191,7 @@ def _draw_rows(ax: Any, scores: Floats, looks: list[Look], names: list[str], ban
         ax.hlines(rows, lower, upper, color=looks[h].colour, linewidth=1.3)
         if H <= MOST_JOINED and len(set(bands)) == p:
             ax.plot(mean, rows, color=looks[h].colour, linewidth=0.7, alpha=0.45)
-        ax.plot(
-            mean,
-            rows,
-            color=looks[h].colour,
-            marker=looks[h].marker,
-            markersize=4,
-            linestyle="none",
-        )
+        ax.plot(mean, rows, markersize=4, linestyle="none", **looks[h].style)
     if is_narrow(ax):
         names = [textwrap.fill(name, 16, break_long_words=False) for name in names]
     ax.set_yticks(range(p), names, fontsize="x-small" if is_narrow(ax) else "small")
@@ -225,7 +218,7 @@ def _draw_panels(ax: Any, means: Floats, looks: list[Look], names: list[str], no
             continue
         for h, (mean, lower, upper) in enumerate(means[..., j].T):
             panel.vlines(h, lower, upper, color=looks[h].colour, linewidth=1.3)
-            panel.plot(h, mean, color=looks[h].colour, marker=looks[h].marker, markersize=4)
+            panel.plot(h, mean, markersize=4, **looks[h].style)
         ticks = range(0, H, 1 + H // 12)
         panel.set_xticks(ticks, [looks[h].name for h in ticks], rotation=90 * has_words)
         panel.set_xlim(-0.6, H - 0.4)

@@ -75,12 +75,10 @@ def choose_features(result: Result, features: Any, count: int) -> list[int]:
         return sorted(order[:count])
     positions = []
     for feature in wanted:
-        if feature not in names and not (
-            isinstance(feature, Integral) and 0 <= int(feature) < len(names)
-        ):
-            raise ValueError(
-                f"There is no column {feature!r}. Choose from {listing(map(repr, names))}."
-            )
+        is_position = isinstance(feature, Integral) and 0 <= int(feature) < len(names)
+        if feature not in names and not is_position:
+            choices = listing(map(repr, names))
+            raise ValueError(f"There is no column {feature!r}. Choose from {choices}.")
         positions.append(names.index(feature) if feature in names else int(feature))
     return positions
 
@@ -110,9 +108,8 @@ def _scatter_legend(ax: Any, result: Result, scale: float) -> None:
     uncertainty, sizes = result.groups["clustering"]["uncertainty"].values, {}
     for level in KEYED_UNCERTAINTIES if scale and uncertainty.max() > VISIBLE_UNCERTAINTY else ():
         size = np.sqrt(_marker_areas(level, len(uncertainty), scale))
-        sizes[f"{1 - level:.0%} sure"] = Line2D(
-            [], [], ms=size, marker="o", mfc="none", color=GREY, ls=""
-        )
+        handle = Line2D([], [], ms=size, marker="o", mfc="none", color=GREY, ls="")
+        sizes[f"{1 - level:.0%} sure"] = handle
     cluster_legend(ax, cluster_looks(result), markers=True, others=sizes)
 
 
@@ -129,8 +126,8 @@ def _scatter(ax: Any, result: Result, pair: list[int], scale: float = 1.0) -> No
     areas = _marker_areas(clustering["uncertainty"].values, len(values), scale)
     labels = np.where(np.isnan(values[:, pair]).any(axis=1), -1, label_positions(result))
     for position, look in enumerate(cluster_looks(result)):
-        rows, stroke = labels == position, 0.8 * (look.marker == NOISE_MARKER)
-        style = {"color": look.colour, "marker": look.marker, "linewidths": stroke, "alpha": 0.7}
+        rows, stroke = labels == position, 0.8 * (look.style["marker"] == NOISE_MARKER)
+        style = look.style | {"linewidths": stroke, "alpha": 0.7}
         ax.scatter(*values[rows][:, pair].T, areas[rows], rasterized=len(values) > CROWD, **style)
     for look, _, mean, covariance in _clusters(result):
         variances, axes = np.linalg.eigh(covariance[np.ix_(pair, pair)])
@@ -154,11 +151,8 @@ def _histogram(ax: Any, result: Result, feature: int) -> None:
     ax.hist([values] * H, edges, weights=list(weights.T), stacked=True, color=colours, alpha=0.45)
     grid = np.linspace(1.05 * edges[0] - 0.05 * edges[-1], 1.05 * edges[-1] - 0.05 * edges[0], 400)
     for look, share, mean, covariance in _clusters(result):
-        density = norm.pdf(
-            grid,
-            mean[feature],
-            max(np.sqrt(covariance[feature, feature]), (edges[1] - edges[0]) / 4),
-        )
+        width = max(np.sqrt(covariance[feature, feature]), (edges[1] - edges[0]) / 4)
+        density = norm.pdf(grid, mean[feature], width)
         ax.plot(grid, share * density, color=look.colour, linewidth=1.2)
 
 

@@ -28,9 +28,9 @@ def colour(number: int) -> str:
     return PALETTE[number % len(PALETTE)]
 
 
-def marker(number: int) -> str:
-    """The marker that goes with `colour`."""
-    return MARKERS[number % len(MARKERS)]
+def point_style(number: int) -> dict[str, Any]:
+    """The `colour` at a position and the marker that goes with it, as Matplotlib's arguments."""
+    return {"color": colour(number), "marker": MARKERS[number % len(MARKERS)]}
 
 
 def plain(label: object) -> str:
@@ -41,20 +41,20 @@ def plain(label: object) -> str:
 
 
 class Look(NamedTuple):
-    """How a cluster is shown, which is the same in every plot."""
+    """How a cluster is shown in every plot. `style` is the `point_style` of its rows."""
 
     name: str
     colour: str
-    marker: str
+    style: dict[str, Any]
 
 
 def cluster_looks(result: Result) -> list[Look]:
     """The name, colour and marker of each cluster and of any noise, by position."""
     clusters = clusters_of(result)
-    looks = [Look(plain(name), colour(h), marker(h)) for h, name in enumerate(clusters.names)]
+    looks = [Look(plain(name), colour(h), point_style(h)) for h, name in enumerate(clusters.names)]
     if clusters.has_noise:
-        name = looks[-1].name
-        looks[-1] = Look(name if NOISE_NAME in name else NOISE_NAME, NOISE_COLOUR, NOISE_MARKER)
+        name = looks[-1].name if NOISE_NAME in looks[-1].name else NOISE_NAME
+        looks[-1] = Look(name, NOISE_COLOUR, {"color": NOISE_COLOUR, "marker": NOISE_MARKER})
     return looks
 
 
@@ -94,11 +94,8 @@ def cluster_legend(
     from matplotlib.patches import Patch
 
     handles = [
-        Line2D([], [], color=look.colour, marker=look.marker, linestyle="none")
-        if markers
-        else Patch(color=look.colour)
+        Line2D([], [], linestyle="none", **look.style) if markers else Patch(color=look.colour)
         for look in looks
     ]
-    side_legend(
-        ax, [*handles, *others.values()], [*(look.name for look in looks), *others], "cluster"
-    )
+    labels = [look.name for look in looks]
+    side_legend(ax, [*handles, *others.values()], [*labels, *others], "cluster")
