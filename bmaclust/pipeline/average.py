@@ -1,41 +1,59 @@
 """The paper's method, from fits and checked options to an averaged result."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from bmaclust.averaging.averages import (
     MOST_MEMBERSHIP_BYTES,
+    Average,
+    ClusterDraws,
+    average_draws,
     average_memberships,
     average_parameters,
 )
-from bmaclust.averaging.reference import align_models, consensus_labels, count_clusters
+from bmaclust.averaging.reference import (
+    AlignedModels,
+    align_models,
+    consensus_labels,
+    count_clusters,
+)
 from bmaclust.averaging.variation_of_information import credible_ball
-from bmaclust.averaging.window import Consensus, Selection, equal_weights, select
-from bmaclust.checks.average import NOTABLE_LEFT_OUT, with_findings
+from bmaclust.averaging.window import Consensus, Selection, equal_weights, normalize, select
+from bmaclust.checks.average import NOTABLE_LEFT_OUT, draw_findings, with_findings
 from bmaclust.custom.components import OwnParameters, own_fits
+from bmaclust.data.table import Table
 from bmaclust.em.results import FittedGrid
+from bmaclust.model.draws import KeptDraws
 from bmaclust.model.ensemble import Ensemble
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import centre_data
-from bmaclust.pipeline.draws import PARTITION_DRAWS, draw, draw_for_partition, draw_groups
 from bmaclust.pipeline.options import AverageOptions
 from bmaclust.pipeline.weights import ModelWeights, models_to_weight, posterior_modes, weigh_models
+from bmaclust.posterior.separation import separations
 from bmaclust.result.clusters import label_positions
 from bmaclust.result.groups import average_result, partitions_group, with_attributes
 from bmaclust.result.inference_data import Result, describe
+from bmaclust.result.observed import log_likelihood_group, predictive_groups
+from bmaclust.support.alerts import Finding
 from bmaclust.support.arguments import warn_unused, was_given
 from bmaclust.support.limits import require_draws, require_memory
 from bmaclust.support.parallel.workers import Workers, interruptibly
-from bmaclust.weighting.methods import SamplingOptions
+from bmaclust.weighting.draws import ModelDraws, draw_models
+from bmaclust.weighting.methods import SamplingOptions, open_runner
 from bmaclust.weighting.scores import SAMPLED_METHODS
 from bmaclust.weighting.tempered import tempered_scores
 
 # A drawn mixture is some twenty Python objects, which take this much however small they are.
 OBJECT_BYTES = 3000
+# The posterior partition rests on this many draws.
+PARTITION_DRAWS = 200
 
 
 def average_fits(
@@ -52,7 +70,7 @@ def average_fits(
     options, why = _correct_default(weighted, options) if is_sampled else (options, {})
     selection = _select(weighted, options)
     fits, mixtures = _selected_fits(weighted, selection, options.of_draws)
-    drawn, doubts = draw_for_partition(weighted, selection) if options.of_draws else ({}, [])
+    drawn, doubts = _draw_for_partition(weighted, selection) if options.of_draws else ({}, [])
 
     # 4. Merge each model's components, and match them to the reference's clusters.
     tempered, cases = weighted.scores.method == "tempered", grid.data.cases
@@ -70,14 +88,14 @@ def average_fits(
     # 6. If asked, average draws from the models' posteriors in place of their fits.
     draws = None
     if options.draws:
-        average, draws, doubts = draw(weighted, aligned, average, options.draws)
+        average, draws, doubts = _draw(weighted, aligned, average, options.draws)
 
     attrs = _attributes(weighted, options) | why
     result = interruptibly(
         average_result, weighted.table(), aligned, average, draws, mean, grid.data, attrs
     )
     if draws is not None:
-        added = interruptibly(draw_groups, draws.mixtures, grid.data.table, options, sampling.seed)
+        added = interruptibly(_draw_groups, draws.mixtures, grid.data.table, options, sampling.seed)
         result.groups.update(added)
 
     # 7. Wherever the posterior has been sampled, say how sure the clusters are.
@@ -117,7 +135,7 @@ def _with_partitions(
     """Add the credible ball, and the posterior partition's losses if it is not the reference."""
     table, seed, losses = weighted.grid.data.table, weighted.sampling.seed, None
     selection = _select(weighted, options.with_posterior())
-    drawn = drawn or draw_for_partition(weighted, selection)[0]
+    drawn = drawn or _draw_for_partition(weighted, selection)[0]
     draws = [draw for own in drawn.values() for draw in own]
     attrs = {"partition_draws": len(draws)}
     if not options.of_draws:
@@ -234,3 +252,64 @@ def _attributes(weighted: ModelWeights, options: AverageOptions) -> dict[str, An
     prior = sampling.prior if options.draws or options.of_draws else prior
     attrs = describe("average", settings, prior)
     return attrs if weighted.uses_prior else attrs | {"prior": "build"}
+
+
+def _draw_models(
+    weighted: ModelWeights,
+    shares: Mapping[ModelSpec, float],
+    count: int,
+    kept: Mapping[ModelSpec, KeptDraws] = {},
+) -> ModelDraws:
+    with open_runner(weighted.grid, weighted.sampling) as runner:
+        kept = {**kept, **(weighted.samples or {})}
+        return draw_models(runner, shares, count, kept, weighted.draws)
+
+
+def _draw_for_partition(
+    weighted: ModelWeights, selection: Selection
+) -> tuple[dict[int, list[Mixture]], list[Finding]]:
+    """The draws behind the posterior partition, by their model's position, heaviest first.
+
+    No diagnostic is computed from them, so the bridge's own draws serve without further sweeps.
+    """
+    used, least = selection.used, weighted.sampling.prior.separation
+    shares = {weighted.models[k]: selection.weights[k] for k in used}
+    kept = {model: weighted.draws[model] for model in shares if model in weighted.draws}
+    if least:
+        kept = {model: own.take(separations(own) >= least) for model, own in kept.items()}
+        kept = {m: own for m, own in kept.items() if own.size >= shares[m] * PARTITION_DRAWS}
+    mixtures, sources, _, unweighed = _draw_models(weighted, shares, PARTITION_DRAWS, kept)
+    drawn = {used[k]: list(compress(mixtures, sources == k)) for k in np.unique(sources)}
+    return drawn, [*draw_findings(unweighed, {})]
+
+
+def _draw(
+    weighted: ModelWeights, aligned: AlignedModels, at_fits: Average, count: int
+) -> tuple[Average, ClusterDraws, list[Finding]]:
+    """Draw a model by its weight and then its parameters, `count` times, and average the draws."""
+    used = [weighted.models[k] for k in aligned.selection.used]
+    shares = dict(zip(used, aligned.ensemble.shares, strict=True))
+    mixtures, sources, repeated, unweighed = _draw_models(weighted, shares, count)
+    imputers = None if weighted.scores.is_probability and not aligned.of_draws else mixtures
+    if weighted.scores.method == "tempered" and len(aligned.cases.incomplete):
+        shares = dict(zip(used, normalize(weighted.log_probabilities(used)), strict=True))
+        imputers = _draw_models(weighted, shares, count).mixtures
+    rng = np.random.default_rng(weighted.sampling.seed)
+    average, draws = interruptibly(
+        average_draws, mixtures, sources, aligned, at_fits, imputers, rng
+    )
+    return average, draws, [*draw_findings(unweighed, repeated)]
+
+
+def _draw_groups(
+    drawn: Ensemble, table: Table, options: AverageOptions, seed: int
+) -> dict[str, xr.Dataset]:
+    """The groups of one chain of drawn mixtures that the options ask for."""
+    groups = {}
+    if options.posterior_predictive:
+        groups |= predictive_groups([drawn.mixtures], table, seed)
+    if options.log_likelihood:
+        cases = table.cases.observations()
+        terms = np.array([[mixture.log_density(cases) for mixture in drawn.mixtures]])
+        groups["log_likelihood"] = log_likelihood_group(terms, table)
+    return groups

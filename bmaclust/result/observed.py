@@ -12,9 +12,15 @@ from bmaclust.data.cases import Cases
 from bmaclust.data.categories import NO_CATEGORIES, Categories, Codes
 from bmaclust.data.table import Table
 from bmaclust.model.mixture import Mixture
-from bmaclust.result.indexes import coordinate, simplify_labels
+from bmaclust.result.indexes import (
+    coordinate,
+    describe_type,
+    simplify_labels,
+    tag,
+    typed_index,
+    untag,
+)
 from bmaclust.result.inference_data import Result
-from bmaclust.result.label_text import describe_type, tag, typed_index, untag
 from bmaclust.support.arrays import Floats, Integers
 
 # A group with the dimension ``level`` or ``categorical`` describes those columns in this attribute.

@@ -87,7 +87,7 @@ BRIDGED = [own for own in CHOICES if "posterior" in own and own[0] not in ("clas
 @pytest.fixture(autouse=True)
 def few_draws_behind_the_partition(monkeypatch):
     """The reference evaluates each of them in SciPy."""
-    monkeypatch.setattr("bmaclust.pipeline.draws.PARTITION_DRAWS", N_DRAWS)
+    monkeypatch.setattr("bmaclust.pipeline.average.PARTITION_DRAWS", N_DRAWS)
 
 
 def settings(names):

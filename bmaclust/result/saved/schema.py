@@ -28,8 +28,8 @@ from bmaclust.model.parameters import Parameters, Points
 from bmaclust.model.prior import Prior
 from bmaclust.model.runs import Cause
 from bmaclust.model.spec import ModelSpec
+from bmaclust.result.indexes import describe_type, tag, typed_index, untag
 from bmaclust.result.inference_data import Result, describe, read_result
-from bmaclust.result.label_text import describe_type, tag, typed_index, untag
 from bmaclust.result.observed import read_categories, write_categories
 from bmaclust.result.saved.netcdf import Row, Tables, pack_rows, unpack_rows
 from bmaclust.result.saved.old_formats import format_2_tables
