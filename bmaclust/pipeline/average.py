@@ -305,7 +305,7 @@ def _draw_groups(
     drawn: Ensemble, table: Table, options: AverageOptions, seed: int
 ) -> dict[str, xr.Dataset]:
     """The groups of one chain of drawn mixtures that the options ask for."""
-    groups = {}
+    groups: dict[str, xr.Dataset] = {}
     if options.posterior_predictive:
         groups |= predictive_groups([drawn.mixtures], table, seed)
     if options.log_likelihood:

@@ -82,8 +82,8 @@ def posterior_result(
     for name, values in family.free_values(model, parameters).items():
         dimensions = family.free_variables(model)[name].dimensions or ("share",)
         variables[name] = ("chain", "draw", *dimensions), values
-    for name, (dimensions, values) in named.items():
-        variables[name] = ("chain", "draw", *dimensions), by_chain(values)
+    for name, (axes, values) in named.items():
+        variables[name] = ("chain", "draw", *axes), by_chain(values)
     recorded: dict[str, Any] = {k: (("chain", "draw"), array) for k, array in statistics.items()}
     constants: dict[str, Any] = {"signature": ("signature_entry", signature)}
     if isinstance(parameters, OwnParameters):
