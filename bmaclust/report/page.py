@@ -39,6 +39,18 @@ MOST_VECTOR_MARKERS, MARKER_DPI = 100, 200
 # XML allows none of these, and UTF-8 has no halves of surrogate pairs.
 UNWRITABLE = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
+# A summary or a comparison tells the analyst what to type. The page has words, for a referee.
+IN_WORDS = {
+    r': ask for it with reference=("\w+"|\(.*?\))': "",
+    'the paper\'s reference="best"': "the heaviest model",
+    r'With reference="consensus"': "With the consensus as the reference",
+    r"pass robust=True to bc\.cluster": "prefer that average",
+    r"with structures=bc\.FACTOR_STRUCTURES": "with mixtures of factor analysers",
+    r"To narrow that, pass effort=\d+": "More sampling would narrow that",
+    r"(?<=change the clusters): n_components=range\(.*?\)": "",
+    r" \(log_jacobian\)|, which az\.loo uses|; see \.table": "",
+}
+
 # A function that plots, what it is given, and the caption.
 Plot = tuple[Callable[[Any], Any], Any, str]
 
@@ -96,7 +108,7 @@ def write_page(
     further_warnings: Sequence[str] = (),
     reword: Callable[[str], str] = str,
 ) -> None:
-    """Fill the template. `source` names the data, and every sentence passes through `reword`."""
+    """Fill the template. `source` names the data, and `reword` is given any code that is left."""
     comparisons, account = _read_comparisons(result, comparison), Summary(result)
     warned = list(dict.fromkeys([*further_warnings, *account.findings["message"]]))
     said_above = {*(own.verdict for own in comparisons), *(f"Warning: {text}" for text in warned)}
@@ -130,10 +142,17 @@ def write_page(
         references=references_in(methods),
         versions={"bmaclust": made_by} | json.loads(result.attrs["versions"]),
         writer=__version__,
-        reword=reword,
+        reword=lambda text: reword(in_words(text)),
     )
     with replace_file(path) as draft:
         draft.write_bytes(_encode(page))
+
+
+def in_words(text: str) -> str:
+    """A sentence of a summary or a comparison, with words in place of its code."""
+    for code, words in IN_WORDS.items():
+        text = re.sub(code, words, text)
+    return text
 
 
 def _size_table(account: Summary) -> Block:

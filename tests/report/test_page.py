@@ -18,6 +18,7 @@ from matplotlib import pyplot
 import bmaclust as bc
 from bmaclust.cli.main import main
 from bmaclust.report.methods import describe_methods, references_in
+from bmaclust.report.page import in_words
 from bmaclust.result.saved.upgrade import read_average
 from tests.helpers import blobs, factor_blobs, one_population
 
@@ -201,12 +202,31 @@ def test_a_page_takes_several_comparisons(report, sampled):
     priors = {"usual": bc.Prior(), "vague": bc.Prior(mean_sd=4)}
     by_priors = bc.compare_priors(fits, priors, weights="laplace")
     page = report(bc.average(fits), comparison=[by_weights, by_priors])
-    assert [page.text.count(own.verdict) for own in (by_weights, by_priors)] == [1, 1]
+    assert [page.text.count(in_words(own.verdict)) for own in (by_weights, by_priors)] == [1, 1]
+    assert re.search(r"\w=\S", by_priors.verdict)
+    assert not re.search(r"\w=\S", in_words(by_priors.verdict))
     assert ["G", "bic", "bicc"] in page.rows
     assert ["G", "usual", "vague"] in page.rows
     assert "'vague' (standard deviation of the means 4)" in page.text
     assert "The comparisons below used the following prior. The mixing" in page.text
     assert "Schwarz, G. (1978)" in page.text
+
+
+@pytest.mark.parametrize(
+    ("options", "code", "words"),
+    [
+        ({}, "which az.loo uses", "for the data's own units."),
+        ({"reference": "posterior"}, 'ask for it with reference=("posterior"', "The runner-up has"),
+    ],
+)
+def test_outside_its_warnings_the_page_has_words_for_code(report, sampled, options, code, words):
+    idata = bc.average(*sampled, **options)
+    text, account = report(idata).text, bc.summary(idata)
+    assert code in " ".join(repr(account).split())
+    assert words in text
+    for message in account.findings["message"]:
+        text = text.replace(message, "")
+    assert re.findall(r"\w+=\S|\b(?:bc|az)\.\w|log_jacobian", text) == []
 
 
 def with_holes():
