@@ -54,7 +54,7 @@ def as_text(shown: Displayable, reword: Callable[[str], str] = str) -> str:
 
 def _as_text(block: Block) -> str:
     if isinstance(block, str):
-        return textwrap.fill(_printable(block), TEXT_WIDTH)
+        return "\n\n".join(textwrap.fill(_printable(p), TEXT_WIDTH) for p in block.split("\n\n"))
     table = block.map(_printable).rename(columns=_printable).to_string(index=False)
     return "\n".join(line.rstrip() for line in table.splitlines())
 
@@ -75,7 +75,7 @@ def _printable(cell: Any) -> Any:
 
 def _as_html(block: Block) -> str:
     if isinstance(block, str):
-        return f"<p>{_escape(block)}</p>"
+        return "".join(f"<p>{_escape(paragraph)}</p>" for paragraph in block.split("\n\n"))
     return _split_dollars(block.to_html(index=False, border=0, escape=True))
 
 
