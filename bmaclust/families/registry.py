@@ -2,9 +2,9 @@
 
 from bmaclust.families.factor.family import FactorFamily
 from bmaclust.families.gaussian.family import GaussianFamily
-from bmaclust.families.mixed.family import LatentClassFamily, MixedFamily
+from bmaclust.families.mixed.family import MixedFamily
 from bmaclust.model.family import register
 
 register(_gaussian := GaussianFamily(), MixedFamily(_gaussian))
 register(_factor := FactorFamily(), MixedFamily(_factor))
-register(_latent_classes := LatentClassFamily(), _latent_classes)
+register(_latent_classes := MixedFamily(None), _latent_classes)

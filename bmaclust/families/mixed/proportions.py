@@ -8,8 +8,10 @@ from bmaclust.families.shared.numeric_part import Passes
 from bmaclust.families.shared.parameters import NormalPoints
 from bmaclust.model.chart import Chart, DensityTerms, contrasts
 from bmaclust.model.parameters import Parameters, Points
+from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import Rows
 from bmaclust.model.runs import N_SCORES
+from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import TINY, Booleans, Floats, Integers
 from bmaclust.support.lanes import padded
 
@@ -21,22 +23,24 @@ def only_proportions(weights: Floats) -> NormalPoints:
 
 
 def draw_proportions(
-    G: int, concentration: float, count: int, rng: np.random.Generator
+    model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator
 ) -> NormalPoints:
     """`count` independent points from the Dirichlet prior."""
-    return only_proportions(np.maximum(rng.dirichlet([concentration] * G, count), TINY))
+    weights = rng.dirichlet([prior.concentration] * model.n_components, count)
+    return only_proportions(np.maximum(weights, TINY))
 
 
 class Proportions:
-    """The `NumericPart` of G latent classes, whose Dirichlet prior has this `concentration`."""
+    """The `NumericPart` of latent classes, whose proportions have a Dirichlet prior."""
 
-    def __init__(self, G: int, concentration: float) -> None:
-        self.G, self.concentration, self.floor = G, concentration, np.zeros((0, 0))
+    def __init__(self, model: ModelSpec, prior: Hyperparameters) -> None:
+        self.model, self.prior, self.G = model, prior, model.n_components
+        self.floor = np.zeros((0, 0))
 
     def log_prior(self, points: Points) -> Floats:
         """The prior's log density, in orthonormal coordinates of the log proportions."""
         jacobian = np.log(points.weights).sum(axis=1) + 0.5 * np.log(self.G)
-        own = log_dirichlets(points.weights[:, None], (self.G,), self.concentration)
+        own = log_dirichlets(points.weights[:, None], (self.G,), self.prior.concentration)
         return np.asarray(own + jacobian)
 
     def exceeds(self, points: Points, floor: Floats) -> Booleans:
@@ -45,7 +49,7 @@ class Proportions:
 
     def draw_prior_above(self, count: int, rng: np.random.Generator) -> tuple[Points, Floats]:
         """Draws from the whole prior, with log weights of zero."""
-        return draw_proportions(self.G, self.concentration, count, rng), np.zeros(count)
+        return draw_proportions(self.model, self.prior, count, rng), np.zeros(count)
 
     def start_at(self, centred: Parameters) -> Points:
         return only_proportions(np.maximum(centred.weights[None], TINY))
@@ -55,7 +59,7 @@ class Proportions:
 
     def sketch(self, labels: Integers, rng: np.random.Generator) -> tuple[Points, bool]:
         """Proportions that are drawn given a partition, and so need no further sweeps."""
-        counts = np.bincount(labels, minlength=self.G)[None] + self.concentration
+        counts = np.bincount(labels, minlength=self.G)[None] + self.prior.concentration
         return only_proportions(draw_dirichlets(counts.astype(float), (self.G,), rng)), False
 
     def passes(self, rows: Rows, starts: Points, n_draws: int, n_expected: int) -> Passes:
@@ -83,7 +87,7 @@ class ProportionChart(Chart):
     ) -> tuple[Floats, Floats, Floats]:
         """A row of `expected` holds the classes' masses after an E-step, and the log-likelihood."""
         assert expected is not None
-        points, masses = self.decode(vectors), expected[:, :-1] + self._part.concentration
+        points, masses = self.decode(vectors), expected[:, :-1] + self._part.prior.concentration
         slopes = (masses - masses.sum(axis=1, keepdims=True) * points.weights) @ self._basis.T
         return expected[:, -1] + self.log_prior(vectors, points), slopes, np.zeros(len(vectors))
 
