@@ -149,7 +149,12 @@ class FittedGrid:
 def rank_outcomes(outcomes: Sequence[Outcome], size: float) -> dict[ModelSpec, Outcome]:
     """Best BIC first. It is an error if there is no fit among them."""
     if all(outcome.parameters is None for outcome in outcomes):
-        raise ValueError(_explain_total_failure(outcomes))
+        first_of_kind = {outcome.status: outcome for outcome in reversed(outcomes)}
+        examples = " ".join(f"{first.model}: {first.reason}" for first in first_of_kind.values())
+        raise ValueError(
+            f"None of the {len(outcomes)} requested models could be fitted. {examples} "
+            'Try fewer components, simpler structures such as "EII", or method="map".'
+        )
     order = np.argsort([outcome.bic(size) for outcome in outcomes], kind="stable")
     return {outcomes[k].model: outcomes[k] for k in order}
 
@@ -169,12 +174,3 @@ def model_keys(models: Collection[ModelSpec]) -> dict[str, list[Any]]:
     if any(model.build for model in models):
         columns["build"] = [model.build for model in models]
     return columns
-
-
-def _explain_total_failure(outcomes: Sequence[Outcome]) -> str:
-    first_of_kind = {outcome.status: outcome for outcome in reversed(outcomes)}
-    examples = " ".join(f"{outcome.model}: {outcome.reason}" for outcome in first_of_kind.values())
-    return (
-        f"None of the {len(outcomes)} requested models could be fitted. {examples} "
-        'Try fewer components, simpler structures such as "EII", or method="map".'
-    )

@@ -46,7 +46,6 @@ CONTENDER_LONG_RUNS = 3
 # Splits and merges tried from each neighbouring G, for a model that is not a contender.
 NEIGHBOUR_MOVES = 2
 
-
 # A model is a contender while its BIC is within this gap of the best, plus a share of its number
 # of parameters: the more there are, the more a better start can gain.
 CONTENDER_GAP, GAP_PER_PARAMETER = 12.0, 0.25
@@ -157,7 +156,7 @@ def _partitions(task: Task, runs: ShortRuns) -> Floats:
     layout, form = runs.layout, runs.objective.form
     moments = np.array([layout.moments(state) for state in task.peers])
     if len(moments) < 2:
-        return moments.reshape(-1, *layout.moment_shape)
+        return moments
     masses, squares = moments[..., -1, -1:], form.squares(moments)
     means, shares = moments[..., -1, :-1] / masses, masses[..., 0] / masses.sum(axis=1)
     return moments[distinct_partitions(shares, means, squares / masses - means**2)]
@@ -375,13 +374,11 @@ class Search:
         G, few_starts = models[0].n_components, models[0] in self._costly
         most, states = self._shared.objective.strategy.most_peers, self._states[G]
         order = self._ranking if few_starts or most else self._models
-        peers = [
-            states.get((m.structure, m.n_factors, m.table)) for m in order if m.n_components == G
-        ]
+        names = [(m.structure, m.n_factors, m.table) for m in order if m.n_components == G]
         return Task(
             G,
             found={model: self._found.get(model) or Optima() for model in models},
-            peers=[state for state in peers if state is not None][:most],
+            peers=[states[name] for name in names if name in states][:most],
             fewer=self._neighbours(models, G - 1),
             more=self._neighbours(models, G + 1),
             few_starts=few_starts,
@@ -404,9 +401,8 @@ class Search:
         self._states, bics = defaultdict(dict), []
         for model, optima in self._found.items():
             if (best := optima.best) is not None:
-                self._states[model.n_components][model.structure, model.n_factors, model.table] = (
-                    best
-                )
+                name = model.structure, model.n_factors, model.table
+                self._states[model.n_components][name] = best
                 bics.append((model, self._penalty(model) - 2 * best.item(LOG_LIKELIHOOD)))
         self._ranking = ranking = dict(sorted(bics, key=lambda pair: pair[1]))
         if self._large and not self._sampled and ranking:
@@ -425,9 +421,8 @@ class Search:
         ranked = sorted(models, key=lambda model: self._ranking.get(model, np.inf))
         for batch in (ranked[:CONVERGED_FIRST], ranked[CONVERGED_FIRST:]):
             mark = min([*self._ranking.values(), self._rival]) + HOPELESS_GAP
-            tasks = [
-                self._task([m], limits={"target": (self._penalty(m) - mark) / 2}) for m in batch
-            ]
+            targets = {model: (self._penalty(model) - mark) / 2 for model in batch}
+            tasks = [self._task([m], limits={"target": target}) for m, target in targets.items()]
             self._update(converge, tasks, "Converging")
 
     def _contenders(self) -> list[ModelSpec]:

@@ -66,7 +66,7 @@ class ShortRuns:
             model: stopping.target if best is None else best.item(OBJECTIVE) + DISTINCT_OBJECTIVE
             for model, (best, *_) in found.items()
         }
-        pool = match_classes(np.concat(stacks), self._classes)
+        pool = match_classes(np.concat([stack for stack in stacks if len(stack)]), self._classes)
         improved = found | self._run(targets, pool, owners, stopping)
         for model, optima in found.items():
             if optima.best is not None:

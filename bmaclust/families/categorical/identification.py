@@ -52,7 +52,6 @@ def _rank(sizes: tuple[int, ...], G: int) -> int:
     gammas = np.random.default_rng(0).gamma(2.0, size=(G, sum(sizes)))
     block = Categorical(gammas / column_sums(gammas, sizes))
     densities = np.exp(block.log_densities(cells.positions))
-    slopes = [
-        own[:, None] * by for own, (_, by) in zip(densities, block.scores(cells), strict=True)
-    ]
+    pairs = zip(densities, block.scores(cells), strict=True)
+    slopes = [density[:, None] * scores for density, (_, scores) in pairs]
     return int(np.linalg.matrix_rank(np.hstack([(densities[1:] - densities[0]).T, *slopes])))

@@ -21,9 +21,8 @@ def log_dirichlets(probabilities: Floats, sizes: tuple[int, ...], concentration:
     """The log density (N,) of probabilities (N, G, L) under symmetric Dirichlet laws."""
     constant = gammaln(concentration * np.array(sizes)).sum() - sum(sizes) * gammaln(concentration)
     logs = np.log(np.maximum(probabilities, TINY)).sum(axis=(1, 2)) if concentration != 1 else 0
-    return (
-        np.full(len(probabilities), probabilities.shape[1] * constant) + (concentration - 1) * logs
-    )
+    constants = np.full(len(probabilities), probabilities.shape[1] * constant)
+    return constants + (concentration - 1) * logs
 
 
 def draw_level_prior(

@@ -27,8 +27,8 @@ def gaussian_scores(
     """
     assert isinstance(block, NormalBlock)
     (G, p), factors = block.means.shape, factorize(letters_of(model), block.moments()[1])
-    first, second = np.triu_indices(p if copies_of(model).orientations else 0, 1)
-    patterns = patterns_of(np.isnan(values))
+    copies, patterns = copies_of(model), patterns_of(np.isnan(values))
+    first, second = np.triu_indices(p if copies.orientations else 0, 1)
     for g in range(G):
         deviations = np.sqrt(factors.volumes[g] * np.exp(factors.log_shapes[g]))
         whitener, filled = factors.orientations[g] / deviations, values.copy()
@@ -37,16 +37,15 @@ def gaussian_scores(
         u = (filled - block.means[g]) @ whitener
         squares, products = u**2, u[:, first] * u[:, second]
         for rows in patterns:
-            left = (
-                whitener.T @ block.condition(values[rows[:1]], g, covariances=True)[2][0] @ whitener
-            )
+            conditional = block.condition(values[rows[:1]], g, covariances=True)[2][0]
+            left = whitener.T @ conditional @ whitener
             squares[rows] += left.diagonal()
             products[rows] += left[first, second]
         ratios = deviations[first] / deviations[second]
         parts = [
             (G, u),
-            (copies_of(model).volumes, (squares.sum(axis=1, keepdims=True) - p) / 2),
-            (copies_of(model).shapes, (squares - squares.mean(axis=1, keepdims=True)) / 2),
-            (copies_of(model).orientations, products * (ratios - 1 / ratios)),
+            (copies.volumes, (squares.sum(axis=1, keepdims=True) - p) / 2),
+            (copies.shapes, (squares - squares.mean(axis=1, keepdims=True)) / 2),
+            (copies.orientations, products * (ratios - 1 / ratios)),
         ]
         yield join_scores(g, parts)

@@ -112,7 +112,5 @@ def as_points(model: ModelSpec, parameters: GaussianParameters, centre: Floats) 
     G, p = parameters.means.shape[-2:]
     factors = factorize(letters_of(model), parameters.covariances.reshape(-1, G, p, p))
     orientations = factors.orientations[:, : copies_of(model).orientations]
-    means = parameters.means.reshape(-1, G, p) - centre
-    return GaussianPoints(
-        parameters.weights.reshape(-1, G), means, factors.volumes, factors.log_shapes, orientations
-    )
+    weights, means = parameters.weights.reshape(-1, G), parameters.means.reshape(-1, G, p) - centre
+    return GaussianPoints(weights, means, factors.volumes, factors.log_shapes, orientations)

@@ -8,15 +8,14 @@ import numpy as np
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.em.results import Outcome
-from bmaclust.families.gaussian.degeneracy import breaks_floor, covariance_floor
+from bmaclust.families.gaussian.em import breaks_floor, covariance_floor
 from bmaclust.families.gaussian.parameters import constraint_gap
 from bmaclust.families.gaussian.structures import letters_of
 from bmaclust.families.shared.parameters import GaussianParameters
 from bmaclust.model.mixture import evaluate
-from bmaclust.model.parameters import Parameters
 from bmaclust.model.resolution import MIN_VARIANCE, ScaleRows
 from bmaclust.model.runs import Cause
-from bmaclust.model.spec import Feature, ModelSpec, model_grid, require_support
+from bmaclust.model.spec import Feature, model_grid, require_support
 from bmaclust.support.alerts import Kind, listing, warn
 from bmaclust.support.arrays import Floats
 
@@ -66,9 +65,10 @@ def _score(description: Any, name: str, data: Dataset, floor: Floats) -> Outcome
         reason = f"A variance is below {MIN_VARIANCE:g} of the data's, so the fit has collapsed."
         warn(Kind.DEGENERATE_FIT, f"{name} ({model}) takes no weight. {reason}")
         return Outcome(model, "failed", reason, causes={Cause.COLLAPSED: reason})
-    return _outcome_at(
-        model, GaussianParameters(weights / weights.sum(), means, covariances), data.working
-    )
+    parameters = GaussianParameters(weights / weights.sum(), means, covariances)
+    memberships, log_density = evaluate(data.working, parameters)
+    log_certainty = float(np.log(memberships.max(axis=1)).sum())
+    return Outcome(model, "ok", "", parameters, float(log_density.sum()), log_certainty)
 
 
 def _read_arrays(description: Mapping[str, Any], name: str, p: int) -> GaussianParameters:
@@ -89,9 +89,3 @@ def _read_arrays(description: Mapping[str, Any], name: str, p: int) -> GaussianP
             raise ValueError(f"{name}: {key} holds missing or infinite values. Leave that fit out.")
         arrays.append(array.reshape(shape))
     return GaussianParameters(*arrays)
-
-
-def _outcome_at(model: ModelSpec, parameters: Parameters, working: Floats) -> Outcome:
-    memberships, log_density = evaluate(working, parameters)
-    log_certainty = float(np.log(memberships.max(axis=1)).sum())
-    return Outcome(model, "ok", "", parameters, float(log_density.sum()), log_certainty)

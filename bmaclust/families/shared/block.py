@@ -78,9 +78,8 @@ class NormalBlock(ABC):
         """The rows, with their missing cells drawn from the conditional normal laws."""
         drawn = rng.standard_normal(values.shape)
         for g in range(self.n_components):
-            drawn[components == g] = self.condition(
-                values[components == g], g, drawn[components == g]
-            )[1]
+            rows = components == g
+            drawn[rows] = self.condition(values[rows], g, drawn[rows])[1]
         return drawn
 
     def tail_probabilities(self, values: Floats, model: ModelSpec | None, sizes: Floats) -> Floats:
