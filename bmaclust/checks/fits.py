@@ -20,7 +20,7 @@ from bmaclust.checks.table import (
 from bmaclust.data.views import PLAIN, POWER
 from bmaclust.em.grid import FitOptions, fit_grid, why_skipped
 from bmaclust.em.results import CLEAR_LEAD, FittedGrid
-from bmaclust.families.gaussian.degeneracy import breaks_floor, covariance_floor
+from bmaclust.families.gaussian.em import breaks_floor, covariance_floor
 from bmaclust.model.mixture import Mixture
 from bmaclust.model.resolution import ScaleRows
 from bmaclust.model.runs import Cause

@@ -15,7 +15,7 @@ from bmaclust.em.starts import FAINT, class_start, make_start_spaces
 from bmaclust.model.canonical import Canonical, canonicalize, lay_out_by_pattern, restore
 from bmaclust.model.family import family_of
 from bmaclust.model.mixture import Mixture
-from bmaclust.model.objective import Criterion, Objective
+from bmaclust.model.objective import FitRequest, Objective
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.resolution import MIN_VARIANCE
 from bmaclust.model.runs import (
@@ -82,10 +82,9 @@ class FitOptions(NamedTuple):
     progressbar: bool = False
     confirms: bool = False
 
-    @property
-    def criterion(self) -> Criterion:
-        """The options that a family needs to make its objective."""
-        return Criterion(self.prior, self.min_variance)
+    def request(self, models: Sequence[ModelSpec], data: Dataset) -> FitRequest:
+        """What a family needs to make its objective for these models."""
+        return FitRequest(models, data, self.prior, self.min_variance)
 
 
 def fit_grid(
@@ -105,9 +104,8 @@ def fit_grid(
         for group in groups[1:]:
             check_size(data, group, options)
         return [outcome for group in groups for outcome in fit_grid(data, group, options, init)]
-    if options.n_starts > 1 and (
-        apart := family.fitting.searched_first(models, data, options.criterion)
-    ):
+    apart = family.fitting.searched_first(options.request(models, data))
+    if apart and options.n_starts > 1:
         rest = [model for model in models if model not in apart]
         check_size(data, rest, options)
         first = fit_grid(data, apart, options, init)
@@ -127,7 +125,7 @@ def fit_grid(
     feasible = [model for model in models if not reasons[model]]
     if not feasible:
         return list(outcomes.values())
-    objectives = family.fitting.objectives(canonical, feasible, data, options.criterion)
+    objectives = family.fitting.objectives(canonical, options.request(feasible, data))
     shared = interruptibly(_search_data, canonical, interruptibly(next, objectives), options)
     form = shared.objective.form
     with single_threaded_blas():
@@ -241,7 +239,7 @@ def check_size(data: Dataset, models: Sequence[ModelSpec], options: FitOptions) 
     most = max((model.n_components for model in models), default=1)
     # Seven copies of the rows and a few n × G matrices; three optima of each model, whole and flat;
     # and for each thread, the states of one set of starts.
-    sizes = family.fitting.state_sizes(models, data, options.criterion)
+    sizes = family.fitting.state_sizes(options.request(models, data))
     floats = n * (7 * p + 3 * most + 12) + 5 * sum(sizes)
     starts = 3 * options.n_starts + 2 * most + 12
     floats += count_threads(options.n_jobs) * starts * max(sizes, default=0)

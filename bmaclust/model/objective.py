@@ -63,14 +63,6 @@ class StartForm(ABC):
 class Layout(Protocol):
     """How the search holds a fit with G components: as a flat state that ends in its scores."""
 
-    @property
-    def size(self) -> int:
-        """The length of a state."""
-
-    @property
-    def moment_shape(self) -> tuple[int, int, int]:
-        """The shape of a start."""
-
     def moments(self, flat: Floats) -> Floats:
         """The starts that the memberships of states (..., size) give."""
 
@@ -181,10 +173,12 @@ class Objective(ABC):
         """Put a mixture on the working scale in the form that is kept, and remark on it."""
 
 
-class Criterion(NamedTuple):
-    """The arguments of `fit` that shape an objective. `prior` is None for maximum likelihood."""
+class FitRequest(NamedTuple):
+    """Models of one family, their data, and the arguments of `fit` that shape an objective."""
 
-    prior: Hyperparameters | None
+    models: Sequence[ModelSpec]
+    data: Dataset
+    prior: Hyperparameters | None  # None is for maximum likelihood.
     min_variance: float
 
 
@@ -199,20 +193,14 @@ class Fitting(ABC):
     def check_data(self, models: Sequence[ModelSpec], data: Dataset) -> None:
         """Refuse data on which the models cannot be estimated."""
 
-    def searched_first(
-        self, models: Sequence[ModelSpec], data: Dataset, criterion: Criterion
-    ) -> list[ModelSpec]:
+    def searched_first(self, request: FitRequest) -> list[ModelSpec]:
         """Any models that are best searched apart, so that their partitions start the others."""
         return []
 
     @abstractmethod
-    def state_sizes(
-        self, models: Sequence[ModelSpec], data: Dataset, criterion: Criterion
-    ) -> list[int]:
+    def state_sizes(self, request: FitRequest) -> list[int]:
         """The number of floats in each model's state during the search."""
 
     @abstractmethod
-    def objectives(
-        self, canonical: Canonical, models: Sequence[ModelSpec], data: Dataset, criterion: Criterion
-    ) -> Iterator[Objective]:
+    def objectives(self, canonical: Canonical, request: FitRequest) -> Iterator[Objective]:
         """The objective that EM maximises, then any for the models that it leaves unfitted."""

@@ -48,6 +48,15 @@ def centre_data(data: Dataset) -> Centred:
     return Centred(observed, lay_out_rows(observed), centre)
 
 
+class Schedule(NamedTuple):
+    """Sweeps to discard, draws to keep, sweeps per draw, and first any with the labels held."""
+
+    burn: int = 0
+    draws: int = 1
+    thin: int = 1
+    frozen: int = 0
+
+
 class Target(ABC, Generic[P]):
     """One model, its prior and its data. It holds scratch space, so each thread makes its own.
 
@@ -100,7 +109,6 @@ class Target(ABC, Generic[P]):
     def draw_prior_above(self, count: int, rng: np.random.Generator) -> tuple[P, Floats]:
         """Weighted draws from the prior above the floor, and the logarithms of their weights."""
 
-    @abstractmethod
     def gibbs(
         self,
         starts: P,
@@ -115,6 +123,13 @@ class Target(ABC, Generic[P]):
 
         The starts must be above the floor.
         """
+        return self.run_chains(starts, Schedule(burn, draws, thin), rng, rows)
+
+    @abstractmethod
+    def run_chains(
+        self, starts: P, sweeps: Schedule, rng: np.random.Generator, rows: Rows | None
+    ) -> tuple[P, Floats]:
+        """The family's own part of `gibbs`."""
 
     def tempered(
         self, start: P, power: float, rng: np.random.Generator, blocks: int, length: int

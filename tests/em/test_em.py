@@ -33,7 +33,7 @@ from tests.helpers import (
 def search_data(data, models, options):
     canonical = canonicalize(data, models[0])
     objective = next(
-        family_of(models[0]).fitting.objectives(canonical, models, data, options.criterion)
+        family_of(models[0]).fitting.objectives(canonical, options.request(models, data))
     )
     return _search_data(canonical, objective, options)
 

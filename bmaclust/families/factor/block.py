@@ -8,6 +8,7 @@ import numpy as np
 
 from bmaclust.families.factor.structures import count_loadings, count_uniquenesses
 from bmaclust.families.shared.block import NormalBlock, join_scores
+from bmaclust.model.block import ClusterBlock
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import CHUNK_FLOATS, LOG_TWO_PI, Floats, Integers
 from bmaclust.support.parallel.interrupt import check_stop
@@ -38,7 +39,6 @@ class FactorAnalysers(NormalBlock):
         return self.loadings[g] @ self.loadings[g].T + np.diag(self.uniquenesses[g])
 
     def parts(self) -> dict[str, Floats]:
-        """The loadings (G, p, q) and the uniquenesses (G, p)."""
         return {"loadings": self.loadings, "uniquenesses": self.uniquenesses}
 
     def factor_laws(self, values: Floats, g: int) -> FactorLaws:
@@ -68,21 +68,25 @@ class FactorAnalysers(NormalBlock):
                     out[g, rows] = self.factor_laws(values[rows], g).log_densities
             check_stop()
 
-    def scores(self, values: Floats, model: ModelSpec) -> Iterator[tuple[Integers, Floats]]:
-        """For each component, the positions of its parameters and the derivatives (n, k) by them.
 
-        The parameters are the means, the entries of each Λ, and the logarithms of each Ψ.
-        """
-        G, (n_uniquenesses, n_shapes) = self.n_components, count_uniquenesses(model)
-        for g in range(G):
-            loadings, laws = self.loadings[g], self.factor_laws(values, g)
-            spreads = laws.precisions[..., None] * (loadings @ laws.covariances)
-            by_loadings = laws.pulls[..., None] * laws.means[:, None] - spreads
-            squares = laws.pulls**2 * self.uniquenesses[g] + (spreads * loadings).sum(axis=2)
-            by_logs = (squares - (laws.precisions > 0)) / 2
-            parts = [
-                (G, laws.pulls),
-                (count_loadings(model), by_loadings.reshape(len(values), -1)),
-                (n_uniquenesses, by_logs if n_shapes else by_logs.sum(axis=1, keepdims=True)),
-            ]
-            yield join_scores(g, parts)
+def factor_scores(
+    block: ClusterBlock, values: Floats, model: ModelSpec
+) -> Iterator[tuple[Integers, Floats]]:
+    """For each component, the positions of its parameters and the derivatives (n, k) by them.
+
+    The parameters are the means, the entries of each Λ, and the logarithms of each Ψ.
+    """
+    assert isinstance(block, FactorAnalysers)
+    G, (n_uniquenesses, n_shapes) = block.n_components, count_uniquenesses(model)
+    for g in range(G):
+        loadings, laws = block.loadings[g], block.factor_laws(values, g)
+        spreads = laws.precisions[..., None] * (loadings @ laws.covariances)
+        by_loadings = laws.pulls[..., None] * laws.means[:, None] - spreads
+        squares = laws.pulls**2 * block.uniquenesses[g] + (spreads * loadings).sum(axis=2)
+        by_logs = (squares - (laws.precisions > 0)) / 2
+        parts = [
+            (G, laws.pulls),
+            (count_loadings(model), by_loadings.reshape(len(values), -1)),
+            (n_uniquenesses, by_logs if n_shapes else by_logs.sum(axis=1, keepdims=True)),
+        ]
+        yield join_scores(g, parts)

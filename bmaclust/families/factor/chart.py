@@ -97,10 +97,6 @@ class FactorChart(Chart[FactorPoints]):
     def log_posterior(
         self, vectors: Floats, objective: DensityTerms, expected: Floats | None = None
     ) -> tuple[Floats, Floats, Floats]:
-        """The log of prior × likelihood × a barrier at the floor, at coordinates (N, ρ).
-
-        Returns the values (N,), their gradients (N, ρ), and the barrier's part of the values.
-        """
         target, prior, points = self.target, self.target.prior, self.decode(vectors)
         (G, p, q, noise, _, _, isotropic), N = target.shape, len(vectors)
         values, slopes, masses = target.slopes(points, expected)

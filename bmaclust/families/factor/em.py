@@ -15,7 +15,7 @@ from bmaclust.families.factor.prior import encode_law, flat_law
 from bmaclust.families.factor.starts import SPARE_AXES, Sketches
 from bmaclust.families.factor.structures import letters_of
 from bmaclust.model.canonical import Canonical, canonical_prior
-from bmaclust.model.objective import Criterion, Fitting, Objective, Problem, Steps, Strategy
+from bmaclust.model.objective import FitRequest, Fitting, Objective, Problem, Steps, Strategy
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.resolution import column_floors
 from bmaclust.model.rows import Rows
@@ -52,28 +52,24 @@ class FactorFitting(Fitting):
         """The loadings of two columns are tied together by the rows that have both."""
         check_pairs_observed(data)
 
-    def state_sizes(
-        self, models: Sequence[ModelSpec], data: Dataset, criterion: Criterion
-    ) -> list[int]:
+    def state_sizes(self, request: FitRequest) -> list[int]:
         """A state holds parameters and a start, both with room for the most factors."""
-        depth = 2 * max((model.n_factors for model in models), default=0) + SPARE_AXES + 4
-        return [model.n_components * depth * (data.n_columns + 1) for model in models]
+        depth = 2 * max((model.n_factors for model in request.models), default=0) + SPARE_AXES + 4
+        return [m.n_components * depth * (request.data.n_columns + 1) for m in request.models]
 
-    def objectives(
-        self, canonical: Canonical, models: Sequence[ModelSpec], data: Dataset, criterion: Criterion
-    ) -> Iterator["FactorObjective"]:
+    def objectives(self, canonical: Canonical, request: FitRequest) -> Iterator["FactorObjective"]:
         """There is one objective, since the floor keeps a posterior mode from collapsing."""
-        scale, q = canonical.scale_rows, max(model.n_factors for model in models)
-        least = column_floors(scale, criterion.min_variance)
+        scale, q = canonical.scale_rows, max(model.n_factors for model in request.models)
+        least = column_floors(scale, request.min_variance)
         yield FactorObjective(
             Sketches.of(canonical.typical, q),
-            canonical_prior(criterion.prior, canonical),
+            canonical_prior(request.prior, canonical),
             strategy=STRATEGY,
             most_factors=q,
             floor=np.maximum(LEAST_UNIQUENESS * scale.variances()[0], least),
             least_variances=least,
             restored=np.argsort(canonical.column_order).tolist(),
-            names=list(map(repr, data.table.columns.tolist())),
+            names=list(map(repr, request.data.table.columns.tolist())),
         )
 
 
@@ -87,10 +83,6 @@ class FactorLayout(NamedTuple):
     p: int
     q: int
     moment_shape: tuple[int, int, int]
-
-    @property
-    def size(self) -> int:
-        return self.G * (1 + (self.q + 2) * self.p) + math.prod(self.moment_shape) + N_SCORES
 
     def moments(self, flat: Floats) -> Floats:
         own = flat[..., -N_SCORES - math.prod(self.moment_shape) : -N_SCORES]
@@ -120,9 +112,9 @@ def with_factors(mixtures: Parameters, q: int) -> FactorParameters:
 class FactorObjective(Objective):
     """The objective of factor models with at most `most_factors`, for canonical data.
 
-    No uniqueness goes below `floor` (p,), and for maximum likelihood a
-    component that varies less than `least_variances` (p,) has collapsed onto ties.
-    `restored` are the positions of the caller's columns, and `names` are their names.
+    No uniqueness goes below `floor` (p,), and for maximum likelihood a component that varies less
+    than `least_variances` (p,) has collapsed onto ties. `restored` are the positions of the
+    caller's columns, and `names` are their names.
     """
 
     form: Sketches
@@ -171,8 +163,7 @@ class FactorObjective(Objective):
                 f"The uniqueness of {listing(names, most=3)} is at its floor, as when other "
                 "columns nearly determine a column, so the BIC depends on that floor."
             )
-        loadings = principal_rotation(own.loadings)
-        return FactorParameters(own.weights, own.means, loadings, own.uniquenesses), remarks
+        return replace(own, loadings=principal_rotation(own.loadings)), remarks
 
 
 class FactorSteps(Steps):

@@ -1,11 +1,11 @@
 """The eight factor structures as a family."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from bmaclust.data.dataset import Dataset
-from bmaclust.families.factor.block import FactorAnalysers
+from bmaclust.families.factor.block import FactorAnalysers, factor_scores
 from bmaclust.families.factor.chart import FactorChart, factor_features
 from bmaclust.families.factor.em import FactorFitting
 from bmaclust.families.factor.gibbs import FactorTarget
@@ -18,7 +18,6 @@ from bmaclust.families.factor.structures import (
     letters_of,
 )
 from bmaclust.families.shared.prior import NORMAL_VARIABLES, draw_diagonal
-from bmaclust.model.block import ClusterBlock
 from bmaclust.model.chart import contrasts
 from bmaclust.model.definition import Definition, FreeVariable
 from bmaclust.model.family import Family
@@ -28,7 +27,7 @@ from bmaclust.model.spec import Feature, ModelSpec
 from bmaclust.model.target import Target
 from bmaclust.posterior.pymc.nuts import run_nuts_in_chart
 from bmaclust.posterior.pymc.variables import proportion_values
-from bmaclust.support.arrays import Floats, Integers
+from bmaclust.support.arrays import Floats
 
 VARIABLES = NORMAL_VARIABLES | {
     "working_loadings": FreeVariable(("loading_set", "feature", "factor"))
@@ -45,6 +44,7 @@ class FactorFamily(Family[FactorPoints]):
 
     fitting = FactorFitting()
 
+    scores = staticmethod(factor_scores)
     target = staticmethod(FactorTarget)
     run_nuts = staticmethod(run_nuts_in_chart)
 
@@ -76,13 +76,6 @@ class FactorFamily(Family[FactorPoints]):
         loadings = arrays["loadings"][..., real]
         return FactorAnalysers(arrays["means"], loadings, arrays["uniquenesses"])
 
-    def scores(
-        self, block: ClusterBlock, values: Floats, model: ModelSpec
-    ) -> Iterator[tuple[Integers, Floats]]:
-        """The derivatives by the means, the loadings and log Ψ."""
-        assert isinstance(block, FactorAnalysers)
-        return block.scores(values, model)
-
     def point_size(self, model: ModelSpec) -> int:
         G, p = model.n_components, model.n_columns
         return 2 * G * (p + 1) + count_loadings(model) * p * model.n_factors
@@ -90,7 +83,7 @@ class FactorFamily(Family[FactorPoints]):
     def draw_prior(
         self, model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator
     ) -> FactorPoints:
-        diagonal = draw_diagonal(model, prior, *count_uniquenesses(model), count, rng)
+        diagonal = draw_diagonal(model, prior, count_uniquenesses(model), count, rng)
         return add_loadings(diagonal, model, prior, rng)
 
     def features(self, draws: FactorPoints) -> Callable[[FactorPoints], Floats]:

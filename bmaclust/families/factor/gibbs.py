@@ -1,7 +1,6 @@
 """The posterior of a factor model: its densities, its Gibbs sampler and its starts."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import Rows
 from bmaclust.model.runs import LOG_LIKELIHOOD
 from bmaclust.model.spec import ModelSpec
-from bmaclust.model.target import SETTLING_SWEEPS, Centred, Target
+from bmaclust.model.target import SETTLING_SWEEPS, Centred, Schedule, Target
 from bmaclust.support.arrays import CHUNK_FLOATS, LOG_TWO_PI, Booleans, Floats, Integers
 from bmaclust.support.lanes import aligned_zeros
 from bmaclust.support.parallel.interrupt import check_stop
@@ -49,9 +48,11 @@ class FactorTarget(Target[FactorPoints]):
         self.least = self.floor.diagonal().copy()
         if letters_of(model).isotropic:
             self.least[:] = self.least.max()
-        self.shape, (self.n_volumes, self.n_shapes) = Shape.of(model), count_uniquenesses(model)
+        self.shape, (self.n_volumes, n_shapes) = Shape.of(model), count_uniquenesses(model)
         self.deviations = loading_deviations(self.prior, model.n_factors)
         self.law = encode_law(self.prior, model.n_factors, self.least)
+        size = n_shapes * (self.n_columns - 1)
+        self._log_constant = log_constant(model, self.prior, self.n_volumes, size, prior.shape_sd)
         self._tiles = Tiles.of(data.rows)
         self._work = new_work(self.shape, self._tiles, self.law)
         self._unused_rng = np.random.default_rng(0)
@@ -71,7 +72,7 @@ class FactorTarget(Target[FactorPoints]):
         totals, out = np.zeros(points.size), aligned_zeros(points.size, 1, width)
         for start in range(0, points.size, size := 1 + CHUNK_FLOATS // self.shape.size):
             states = self.pack(points.take(some := slice(start, start + size)))
-            run_passes(self._unused_rng, work, states, mode, 0, 1, out[some])
+            run_passes(self._unused_rng, work, states, mode, Schedule(), out[some])
             totals[some] = states[:, LOG_LIKELIHOOD]
             check_stop()
         return np.where(np.isfinite(totals), totals, -np.inf), out[:, 0]
@@ -92,11 +93,6 @@ class FactorTarget(Target[FactorPoints]):
         present = (self.data.rows if rows is None else rows).present
         return self._score(points, self._on(rows), SCORING, len(present))[1][:, present > 0]
 
-    @cached_property
-    def _log_constant(self) -> float:
-        size = self.n_shapes * (self.n_columns - 1)
-        return log_constant(self.model, self.prior, self.n_volumes, size, self.prior.shape_sd)
-
     def log_prior(self, points: FactorPoints) -> Floats:
         prior, count = self.prior, self.n_volumes
         logs, volumes = np.log(self.model.proportions(points.weights)), points.volumes[:, :count]
@@ -113,27 +109,20 @@ class FactorTarget(Target[FactorPoints]):
         return np.asarray((points.diagonals > floor.diagonal()).all(axis=(1, 2)))
 
     def draw_prior_above(self, count: int, rng: np.random.Generator) -> tuple[FactorPoints, Floats]:
-        points = draw_diagonal(self.model, self.prior, self.n_volumes, self.n_shapes, count, rng)
+        points = draw_diagonal(self.model, self.prior, count_uniquenesses(self.model), count, rng)
         least = (self.least * np.exp(-points.log_shapes)).reshape(count, self.n_volumes, -1)
         logs = redraw_volumes(points, self.prior, least.max(axis=2), rng)
         return add_loadings(points, self.model, self.prior, rng), logs
 
-    def gibbs(
-        self,
-        starts: FactorPoints,
-        rng: np.random.Generator,
-        *,
-        draws: int,
-        burn: int = 0,
-        thin: int = 1,
-        rows: Rows | None = None,
+    def run_chains(
+        self, starts: FactorPoints, sweeps: Schedule, rng: np.random.Generator, rows: Rows | None
     ) -> tuple[FactorPoints, Floats]:
         work, parts, totals = self._on(rows), [], []
-        size = 1 + CHUNK_FLOATS // (draws * self.shape.size)
+        size = 1 + CHUNK_FLOATS // (sweeps.draws * self.shape.size)
         for start in range(0, max(starts.size, 1), size):
             states = self.pack(starts.take(slice(start, start + size)))
-            kept = aligned_zeros(len(states), draws, self.shape.size)
-            run_passes(rng, work, states, DRAWING, burn, thin, kept)
+            kept = aligned_zeros(len(states), sweeps.draws, self.shape.size)
+            run_passes(rng, work, states, DRAWING, sweeps, kept)
             check_stop()
             kept = kept.reshape(-1, self.shape.size)
             parts.append(FactorPoints.of(self.model, self.shape.unpack(kept)))
@@ -169,7 +158,7 @@ class FactorTarget(Target[FactorPoints]):
         return FactorPoints.of(self.model, mixture)
 
     def start_from_labels(self, labels: Integers, rng: np.random.Generator) -> FactorPoints:
-        start = self.start_from_memberships(np.eye(self.shape.G)[self.match_classes(labels)])
+        start = self.sketch(self.match_classes(labels), rng)[0]
         return self.gibbs(start, rng, draws=1, burn=SETTLING_SWEEPS)[0]
 
     def start_from_mixture(self, parameters: Parameters, rng: np.random.Generator) -> FactorPoints:

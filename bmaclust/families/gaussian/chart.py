@@ -6,6 +6,8 @@ matrices and rotations are taken in fixed frames near the posterior, where they 
 uncorrelated.
 """
 
+from collections.abc import Callable
+from functools import partial
 from itertools import accumulate
 
 import numpy as np
@@ -30,6 +32,8 @@ from bmaclust.support.assignment import new_assignment
 from bmaclust.support.lanes import aligned_zeros, padded
 from bmaclust.support.parallel.interrupt import check_stop
 
+FRAME_PASSES = 3
+
 
 class GaussianChart(Chart[GaussianPoints]):
     """Coordinates around `frames` (K, p, p), with K as in `GaussianPoints`."""
@@ -42,9 +46,8 @@ class GaussianChart(Chart[GaussianPoints]):
         self.G, self.p = G, p = target.model.n_components, target.n_columns
         # Lower where one parameter brings many variances to the floor at once.
         components = 1 if "V" in (letters.volume, letters.shape) else G
-        self.barrier_power = min(
-            BARRIER_POWER, 1 / (components * (p if letters.shape == "I" else 1))
-        )
+        variances = components * (p if letters.shape == "I" else 1)
+        self.barrier_power = min(BARRIER_POWER, 1 / variances)
         n_volumes, n_shapes, n_orientations = copies_of(target.model)
         planes, free = p * (p - 1) // 2, letters.has_free_matrix
         n_rotations, shape_size = n_orientations * (not free), p - 1 + planes * free
@@ -53,10 +56,8 @@ class GaussianChart(Chart[GaussianPoints]):
         self.starts = Starts(*accumulate(sizes))
         self._log_haar_constant = n_rotations * log_haar_constant(p) if n_rotations else 0.0
         frames = frames if len(frames) else np.eye(p)[None]
-        stacks, (left, right, spare) = (
-            aligned_zeros(3, len(frames), p, padded(p)),
-            aligned_zeros(3, p, padded(p)),
-        )
+        stacks = aligned_zeros(3, len(frames), p, padded(p))
+        left, right, spare = aligned_zeros(3, p, padded(p))
         stacks[:2, ..., :p] = frames, frames.mT
         self._chart = KernelChart(
             starts=self.starts,
@@ -80,9 +81,8 @@ class GaussianChart(Chart[GaussianPoints]):
         """Whether folding leaves each point's axes as they are."""
         if not self.letters.has_explicit_orientation:
             return super().covers(points)
-        return np.asarray(
-            (self.fold(points).orientations == points.orientations).all(axis=(1, 2, 3))
-        )
+        unchanged = self.fold(points).orientations == points.orientations
+        return np.asarray(unchanged.all(axis=(1, 2, 3)))
 
     def rough_scales(self, point: GaussianPoints) -> Floats:
         """A mean moves by the root of its component's volume, and any other coordinate by 1."""
@@ -103,9 +103,8 @@ class GaussianChart(Chart[GaussianPoints]):
 
     def decode(self, vectors: Floats) -> GaussianPoints:
         points = empty_points(self.target.model, len(vectors))
-        decode_points(
-            self.target.workspace, self._chart, np.ascontiguousarray(vectors), encode_arrays(points)
-        )
+        vectors = np.ascontiguousarray(vectors)
+        decode_points(self.target.workspace, self._chart, vectors, encode_arrays(points))
         check_stop()
         return points
 
@@ -121,24 +120,20 @@ class GaussianChart(Chart[GaussianPoints]):
         target, results = self.target, np.zeros((len(vectors), self.starts.end + 2))
         vectors = np.ascontiguousarray(vectors)
         given = np.zeros((0, 0)) if expected is None else expected
-        score_vectors(
-            target.workspace, self._chart, target.kernel_prior, objective, vectors, given, results
-        )
+        score_vectors(target.workspace, self._chart, objective, vectors, given, results)
         check_stop()
         constant = target.log_prior_constant + self._log_haar_constant
         return results[:, -2] + constant, results[:, :-2], results[:, -1]
 
 
-FRAME_PASSES = 3
-
-
-def mean_whitener(points: GaussianPoints) -> Floats:
-    """The inverse root of the typical covariance within components."""
-    some = points.take(slice(None, None, max(points.size // 50, 1)))
+def gaussian_features(draws: GaussianPoints) -> Callable[[GaussianPoints], Floats]:
+    """`component_features`, with means measured against the typical covariance in the draws."""
+    some = draws.take(slice(None, None, max(draws.size // 50, 1)))
     p = some.means.shape[2]
     logs = some.log_matrices() if some.orientations.size else some.log_shapes[..., None] * np.eye(p)
     log_shape, axes = np.linalg.eigh(np.tensordot(some.weights, logs, 2) / some.size)
-    return axes * np.exp(-0.5 * (log_shape + np.median(np.log(some.volumes))))
+    whitener = axes * np.exp(-0.5 * (log_shape + np.median(np.log(some.volumes))))
+    return partial(component_features, whitener=np.ascontiguousarray(whitener))
 
 
 def component_features(points: GaussianPoints, whitener: Floats) -> Floats:
@@ -149,7 +144,7 @@ def component_features(points: GaussianPoints, whitener: Floats) -> Floats:
     N, G, p = points.means.shape
     shape_size = p * (p + 1) // 2 if points.orientations.shape[1] else p
     features = aligned_zeros(N, G, padded(2 + p + shape_size))
-    fill_features(encode_arrays(points), np.ascontiguousarray(whitener), features)
+    fill_features(encode_arrays(points), whitener, features)
     check_stop()
     return features
 
@@ -167,10 +162,8 @@ def fold_axes(letters: Structure, points: GaussianPoints, frames: Floats) -> Gau
         log_shapes=np.empty_like(given.log_shapes), orientations=np.empty_like(given.orientations)
     )
     frames, matrices = np.array(frames, order="C"), aligned_zeros(2, p, padded(p))
-    by_length = letters.shape == "E"
-    fold_points(
-        given, frames, np.linalg.det(frames), by_length, new_assignment(p), matrices, folded
-    )
+    handedness, by_length = np.linalg.det(frames), letters.shape == "E"
+    fold_points(given, frames, handedness, by_length, new_assignment(p), matrices, folded)
     check_stop()
     return GaussianPoints(*folded)
 

@@ -1,4 +1,4 @@
-"""What the search needs to fit the 14 structures."""
+"""What the search needs to fit the 14 structures, and the floors below which a fit degenerates."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bmaclust.data.dataset import Dataset, check_pairs_observed
-from bmaclust.families.gaussian import degeneracy
+from bmaclust.data.moments import weighted_covariance
 from bmaclust.families.gaussian.kernels.conditionals import KernelPrior, encode_prior
-from bmaclust.families.gaussian.kernels.rejection import Floors
-from bmaclust.families.gaussian.kernels.runs import MODEL, Work, run_em
+from bmaclust.families.gaussian.kernels.runs import MODEL, Floors, Work, run_em
 from bmaclust.families.gaussian.kernels.state import (
     Layout,
     Letters,
@@ -21,14 +20,33 @@ from bmaclust.families.gaussian.kernels.state import (
 from bmaclust.families.gaussian.starts import Moments
 from bmaclust.families.gaussian.structures import letters_of
 from bmaclust.model.canonical import Canonical, canonical_prior
-from bmaclust.model.objective import Criterion, Fitting, Objective, Problem, Steps
+from bmaclust.model.objective import FitRequest, Fitting, Objective, Problem, Steps
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
-from bmaclust.model.resolution import ScaleRows
+from bmaclust.model.resolution import (
+    MOST_TIE_FLOOR,
+    ROUNDING_VARIANCE,
+    ScaleRows,
+    column_floors,
+    measure_ties,
+    tie_floor,
+)
 from bmaclust.model.rows import Rows
 from bmaclust.model.runs import Cause, Remarks
 from bmaclust.model.spec import ModelSpec
-from bmaclust.support.arrays import Floats
+from bmaclust.support.arrays import Booleans, Floats
+from bmaclust.support.lanes import padded
+
+# A search over partitions finds a handful of rows that happen to lie near a plane. So a component
+# with less than this multiple of the rows that it needs, plus a few, must not be very thin.
+FEW_ROWS_FACTOR, FEW_ROWS_EXTRA = 1.5, 4
+
+# In EVE and VVE the shared axes turn to face whichever component is flattest, so each needs this
+# many rows for every column beyond the p + 1 that make its scatter invertible.
+SPARE_ROWS_PER_COLUMN = 0.25
+
+# The least rounding variance, as a multiple of the floor that it must keep a component above.
+LEAST_ROUNDING = 1e3
 
 # With fewer columns whole matrices cost little, and they show where best to split a component.
 LEAST_COMPACT_COLUMNS = 32
@@ -45,52 +63,96 @@ ROUNDING_ADDED = (
 )
 
 
+def rows_needed(model: ModelSpec) -> tuple[int, int]:
+    """The distinct rows that a component needs for its own parts, and that the model needs."""
+    (volume, shape, orientation), p, G = letters_of(model), model.n_columns, model.n_components
+    own = 2 if "V" in (volume, shape) else 1
+    if orientation == "V":
+        own = p + 1
+    elif (orientation, shape) == ("E", "V"):
+        own = p + 1 + int(SPARE_ROWS_PER_COLUMN * p)
+    return own, max(G * own, G + (p if orientation == "E" else 1))
+
+
+def covariance_floor(rows: ScaleRows, min_variance: float, ties: bool = True) -> Floats:
+    """The matrix (p, p) that a component's covariance must exceed."""
+    covariance = weighted_covariance(rows.typical, rows.weights)
+    deviations = np.sqrt(np.diag(covariance))
+    sizes = np.outer(deviations, deviations)
+    variances, axes = np.linalg.eigh(covariance / sizes)
+    variances = np.maximum(variances, 0) + ROUNDING_VARIANCE
+    whitener = axes / np.sqrt(variances)
+    tied = tie_floor(rows, ties) / deviations**2
+    shares, directions = np.linalg.eigh(whitener.T @ (tied[:, None] * whitener))
+    shares = np.maximum(np.minimum(shares, MOST_TIE_FLOOR), min_variance)
+    root = (axes * np.sqrt(variances)) @ directions * np.sqrt(shares)
+    return root @ root.T * sizes + np.diag(rows.variances()[1])
+
+
+def breaks_floor(covariances: Floats, floor: Floats) -> Booleans:
+    """Whether any of a mixture's covariances (..., G, p, p) fails to exceed `floor`."""
+    deviations = np.sqrt(np.diag(floor))
+    excess = (covariances - floor) / np.outer(deviations, deviations)
+    excess = np.nan_to_num(excess, nan=-1, posinf=-1, neginf=-1)
+    return np.linalg.eigvalsh(excess).min(axis=(-2, -1)) < 0
+
+
+def base_floors(
+    rows: ScaleRows, min_variance: float, ties: bool = True, compact: bool = False
+) -> Floors:
+    """The floors on variance, which all structures share."""
+    p, columns = rows.values.shape[1], column_floors(rows, min_variance, ties)
+    if compact:
+        return Floors(covariance=np.zeros((0, p)), columns=columns, variance=float(columns.min()))
+    floor = covariance_floor(rows, min_variance, ties)
+    deviations = np.sqrt(np.diag(floor))
+    # Through the correlations, since small eigenvalues are lost beside a column in large units.
+    least = np.linalg.eigvalsh(floor / np.outer(deviations, deviations))[0] * deviations.min() ** 2
+    matrix = np.zeros((p, padded(p)))
+    matrix[:, :p] = floor
+    return Floors(covariance=matrix, columns=columns, variance=max(float(least), 0.0))
+
+
 class GaussianFitting(Fitting):
     """How a grid of the 14 structures is fitted."""
 
-    def rows_needed(self, model: ModelSpec) -> tuple[int, int]:
-        return degeneracy.rows_needed(model)
+    rows_needed = staticmethod(rows_needed)
 
     def check_data(self, models: Sequence[ModelSpec], data: Dataset) -> None:
         """An orientation needs every two columns to be observed together."""
         if any(letters_of(model).orientation != "I" for model in models):
             check_pairs_observed(data)
 
-    def searched_first(
-        self, models: Sequence[ModelSpec], data: Dataset, criterion: Criterion
-    ) -> list[ModelSpec]:
+    def searched_first(self, request: FitRequest) -> list[ModelSpec]:
         """On wide data the structures with no orientation go first, with compact states."""
+        models, data = request.models, request.data
         diagonal = [model for model in models if letters_of(model).orientation == "I"]
         least = max(LEAST_APART_COLUMNS, data.n_rows / MOST_APART_ROWS_PER_COLUMN)
         suits = data.n_columns >= least and not models[0].noise and len(diagonal) < len(models)
-        return diagonal if suits and can_be_compact(diagonal, data, criterion) else []
+        return diagonal if suits and can_be_compact(request._replace(models=diagonal)) else []
 
-    def state_sizes(
-        self, models: Sequence[ModelSpec], data: Dataset, criterion: Criterion
-    ) -> list[int]:
+    def state_sizes(self, request: FitRequest) -> list[int]:
         """A state holds p × p matrices unless it can be compact."""
-        compact = can_be_compact(models, data, criterion)
-        return [Layout(model.n_components, data.n_columns, compact).size for model in models]
+        p, compact = request.data.n_columns, can_be_compact(request)
+        return [Layout(model.n_components, p, compact).size for model in request.models]
 
-    def objectives(
-        self, canonical: Canonical, models: Sequence[ModelSpec], data: Dataset, criterion: Criterion
-    ) -> Iterator["GaussianObjective"]:
+    def objectives(self, canonical: Canonical, request: FitRequest) -> Iterator[Objective]:
         """Where the exact posterior mode collapses, rounding error replaces the floor for ties."""
-        scale, prior = canonical.scale_rows, canonical_prior(criterion.prior, canonical)
-        compact = can_be_compact(models, data, criterion)
-        exact = GaussianObjective.of(scale, models, prior, criterion.min_variance, compact)
+        scale, prior = canonical.scale_rows, canonical_prior(request.prior, canonical)
+        compact = can_be_compact(request)
+        exact = GaussianObjective.of(scale, request.models, prior, request.min_variance, compact)
         yield exact
         if prior is not None:
-            floors = degeneracy.base_floors(scale, criterion.min_variance, ties=False)
-            rounding = degeneracy.rounding_variance(scale, criterion.min_variance)
-            yield replace(exact, floors=floors, rounding=rounding)
+            floors = base_floors(scale, request.min_variance, ties=False)
+            least = LEAST_ROUNDING * request.min_variance * scale.variances()[0]
+            yield replace(exact, floors=floors, rounding=np.maximum(measure_ties(scale)[0], least))
 
 
-def can_be_compact(models: Sequence[ModelSpec], data: Dataset, criterion: Criterion) -> bool:
+def can_be_compact(request: FitRequest) -> bool:
     """Whether the search needs no p × p matrix, as on data with more columns than rows."""
-    diagonal = all(letters_of(model).orientation == "I" for model in models)
-    wide = data.n_columns >= LEAST_COMPACT_COLUMNS
-    return diagonal and wide and criterion.prior is None and data.is_complete
+    diagonal = all(letters_of(model).orientation == "I" for model in request.models)
+    wide = request.data.n_columns >= LEAST_COMPACT_COLUMNS
+    return diagonal and wide and request.prior is None and request.data.is_complete
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,10 +184,11 @@ class GaussianObjective(Objective):
         """The objective of `models`, with floors that are measured on `scale`."""
         zeros, structures, priors = np.zeros(models[0].n_columns), {}, {}
         for name, model in {model.structure: model for model in models}.items():
-            few_rows = degeneracy.few_rows(model) if prior is None else 0.0
+            needed = rows_needed(model)[0] if prior is None else 1
+            few_rows = FEW_ROWS_FACTOR * needed + FEW_ROWS_EXTRA if needed > 1 else 0.0
             structures[name] = (*encode_letters(model, triangular=prior is None), few_rows)
             priors[name] = prior and encode_prior(prior, letters_of(model), zeros)
-        floors = degeneracy.base_floors(scale, min_variance, compact=compact)
+        floors = base_floors(scale, min_variance, compact=compact)
         return cls(Moments(compact), prior, structures, priors, floors, zeros, models[0].noise)
 
     def layout(self, G: int) -> Layout:

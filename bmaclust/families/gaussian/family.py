@@ -1,19 +1,11 @@
 """The 14 Gaussian structures as a family."""
 
 import math
-from collections.abc import Callable, Mapping
-from functools import partial
-
-import numpy as np
+from collections.abc import Mapping
 
 from bmaclust.data.dataset import Dataset
 from bmaclust.families.gaussian.block import gaussian_scores
-from bmaclust.families.gaussian.chart import (
-    GaussianChart,
-    component_features,
-    mean_frames,
-    mean_whitener,
-)
+from bmaclust.families.gaussian.chart import GaussianChart, gaussian_features, mean_frames
 from bmaclust.families.gaussian.em import GaussianFitting
 from bmaclust.families.gaussian.gibbs import GaussianTarget
 from bmaclust.families.gaussian.parameters import GaussianPoints, empty_points
@@ -24,7 +16,6 @@ from bmaclust.families.gaussian.structures import STRUCTURES, copies_of, letters
 from bmaclust.families.shared.block import Gaussian
 from bmaclust.model.definition import Definition, FreeVariable
 from bmaclust.model.family import Family
-from bmaclust.model.parameters import Parameters
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.spec import ModelSpec
 from bmaclust.model.target import Target
@@ -40,6 +31,8 @@ class GaussianFamily(Family[GaussianPoints]):
 
     scores = staticmethod(gaussian_scores)
     draw_prior = staticmethod(draw_prior)
+    features = staticmethod(gaussian_features)
+    free_values = staticmethod(free_values)
     run_nuts = staticmethod(run_nuts)
     target = staticmethod(GaussianTarget)
 
@@ -67,10 +60,6 @@ class GaussianFamily(Family[GaussianPoints]):
     def point_size(self, model: ModelSpec) -> int:
         return sum(array.size for array in empty_points(model, 1))
 
-    def features(self, draws: GaussianPoints) -> Callable[[GaussianPoints], Floats]:
-        """Means are measured against the typical covariance within components."""
-        return partial(component_features, whitener=np.ascontiguousarray(mean_whitener(draws)))
-
     def chart(self, target: Target[GaussianPoints], near: GaussianPoints) -> GaussianChart:
         """Coordinates around the points' typical orientations."""
         assert isinstance(target, GaussianTarget)
@@ -84,7 +73,3 @@ class GaussianFamily(Family[GaussianPoints]):
     def free_variables(self, model: ModelSpec) -> Mapping[str, FreeVariable]:
         """They are the same for every structure, though a structure may lack some."""
         return VARIABLES
-
-    def free_values(self, model: ModelSpec, parameters: Parameters) -> dict[str, Floats]:
-        """The values of the free variables, with rotations measured from the columns' axes."""
-        return free_values(model, parameters)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmaclust.families.gaussian.kernels.conditionals import KernelPrior, encode_prior
+from bmaclust.families.gaussian.kernels.conditionals import encode_prior
 from bmaclust.families.gaussian.kernels.floor import encode_floor
-from bmaclust.families.gaussian.kernels.gibbs import Schedule, run_chains
+from bmaclust.families.gaussian.kernels.gibbs import run_chains
 from bmaclust.families.gaussian.kernels.likelihood import (
     KernelPoints,
     Workspace,
@@ -41,7 +41,7 @@ from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import Rows
 from bmaclust.model.runs import FIRST_NOISE, TOTAL
 from bmaclust.model.spec import ModelSpec
-from bmaclust.model.target import SETTLING_SWEEPS, Centred, Target
+from bmaclust.model.target import SETTLING_SWEEPS, Centred, Schedule, Target
 from bmaclust.support.arrays import Booleans, Floats, Integers
 from bmaclust.support.lanes import aligned_zeros
 from bmaclust.support.parallel.interrupt import check_stop
@@ -50,27 +50,26 @@ from bmaclust.support.parallel.interrupt import check_stop
 class GaussianChains(NamedTuple):
     """The starts and results of `Passes`. After an E-step, each flat state goes to `expected`."""
 
-    prior: KernelPrior
     starts: KernelPoints
     kept: KernelPoints
     expected: Floats
 
 
 class GaussianTarget(Target[GaussianPoints]):
-    """The posterior of one structure. The kernels take its `workspace` and `kernel_prior`."""
+    """The posterior of one structure. The kernels take its `workspace`."""
 
     def __init__(
         self, data: Centred, model: ModelSpec, prior: Hyperparameters, floor: Floats | None = None
     ) -> None:
         super().__init__(data, model, prior, floor)
         G, p, letters = model.n_components, self.n_columns, letters_of(model)
-        self.kernel_prior = encode_prior(prior, letters, data.centre)
         self.log_prior_constant = log_prior_constant(model, self.prior)
         layout = Layout(G, p)
         self.workspace = Workspace(
             rows=data.rows,
             layout=layout,
             letters=encode_letters(model),
+            prior=encode_prior(prior, letters, data.centre),
             spectral=letters.has_spectral_shape,
             floor=encode_floor(self.floor, model),
             flat=aligned_zeros(layout.size),
@@ -89,7 +88,7 @@ class GaussianTarget(Target[GaussianPoints]):
 
     def log_prior(self, points: GaussianPoints) -> Floats:
         values, eigenvalues = np.zeros(points.size), letters_of(self.model).has_repulsion
-        score_priors(self.workspace, self.kernel_prior, encode_arrays(points), eigenvalues, values)
+        score_priors(self.workspace, encode_arrays(points), eigenvalues, values)
         return values + self.log_prior_constant
 
     def pointwise(self, points: GaussianPoints, rows: Rows | None = None) -> Floats:
@@ -100,7 +99,6 @@ class GaussianTarget(Target[GaussianPoints]):
         return terms[:, : int(workspace.rows.present.sum())]
 
     def exceeds(self, points: GaussianPoints, floor: Floats) -> Booleans:
-        """Whether all the covariances of each point exceed a matrix (p, p)."""
         workspace = self.workspace._replace(floor=encode_floor(floor, self.model))
         above = np.zeros(points.size, dtype=bool)
         check_points(workspace, encode_arrays(points), above)
@@ -114,34 +112,17 @@ class GaussianTarget(Target[GaussianPoints]):
         least = least_volumes(self.model, points, self.floor)
         return points, redraw_volumes(points, self.prior, least, rng)
 
-    def gibbs(
-        self,
-        starts: GaussianPoints,
-        rng: np.random.Generator,
-        *,
-        draws: int,
-        burn: int = 0,
-        thin: int = 1,
-        rows: Rows | None = None,
+    def run_chains(
+        self, starts: GaussianPoints, sweeps: Schedule, rng: np.random.Generator, rows: Rows | None
     ) -> tuple[GaussianPoints, Floats]:
-        return self._run(starts, Schedule(burn=burn, draws=draws, thin=thin), rng, rows)
-
-    def _run(
-        self,
-        starts: GaussianPoints,
-        schedule: Schedule,
-        rng: np.random.Generator,
-        rows: Rows | None = None,
-    ) -> tuple[GaussianPoints, Floats]:
-        kept = empty_points(self.model, starts.size * schedule.draws)
+        kept = empty_points(self.model, starts.size * sweeps.draws)
         totals = np.zeros(kept.size)
         first, results = encode_arrays(starts), encode_arrays(kept)
-        run_chains(rng, self._on(rows), self.kernel_prior, first, schedule, results, totals)
+        run_chains(rng, self._on(rows), first, sweeps, results, totals)
         check_stop()
         return kept, totals
 
     def start_at(self, centred: Parameters) -> GaussianPoints:
-        """A point at a mixture of the centred data, or near it if that is below the floor."""
         origin, whole = np.zeros(self.n_columns), as_gaussian(centred)
         start = as_points(self.model, whole, origin)
         if self.exceeds(start, self.floor).all():
@@ -160,7 +141,8 @@ class GaussianTarget(Target[GaussianPoints]):
         means = sums / masses[:, None]
         scatter = products - sums[:, :, None] * means[:, None] + np.diag(values.var(axis=0))
         sketch = GaussianParameters(masses / masses.sum(), means, scatter / masses[:, None, None])
-        return self._run(self.start_at(sketch), Schedule(frozen=SETTLING_SWEEPS), rng)[0]
+        settling = Schedule(frozen=SETTLING_SWEEPS)
+        return self.run_chains(self.start_at(sketch), settling, rng, None)[0]
 
     def start_from_mixture(
         self, parameters: Parameters, rng: np.random.Generator
@@ -179,16 +161,10 @@ class GaussianTarget(Target[GaussianPoints]):
         blocks: int,
         length: int,
     ) -> tuple[Floats, GaussianPoints]:
-        """Sample prior × likelihood^power.
-
-        Returns the mean log-likelihood in each block of sweeps, and the last point.
-        """
         schedule = Schedule(burn=blocks * length // 3, draws=blocks, thin=length)
         saved, sizes = np.zeros_like(self.workspace.flat), np.full(N_MOVES, 1 / self.n_columns)
         first, means = encode_arrays(start), np.zeros(blocks)
-        run_tempered(
-            rng, self.workspace, self.kernel_prior, first, power, schedule, saved, sizes, means
-        )
+        run_tempered(rng, self.workspace, first, power, schedule, saved, sizes, means)
         check_stop()
         end = self.workspace.layout.parameters(self.workspace.flat).expanded()
         return means, as_points(self.model, end, np.zeros(self.n_columns))
@@ -200,7 +176,5 @@ class GaussianTarget(Target[GaussianPoints]):
     def passes(self, rows: Rows, starts: GaussianPoints, n_draws: int, n_expected: int) -> Passes:
         space, kept = self._on(rows._replace(codes=None)), empty_points(self.model, n_draws)
         expected = np.zeros((n_expected, len(space.flat)))
-        chains = GaussianChains(
-            self.kernel_prior, encode_arrays(starts), encode_arrays(kept), expected
-        )
+        chains = GaussianChains(encode_arrays(starts), encode_arrays(kept), expected)
         return Passes(space, space.flat, chains, expected, lambda _: kept)

@@ -45,20 +45,15 @@ def draw_prior(
     model: ModelSpec, prior: Hyperparameters, count: int, rng: np.random.Generator
 ) -> GaussianPoints:
     """`count` independent points."""
-    p, letters, (n_volumes, n_shapes, n_orientations) = (
-        len(prior.mean),
-        letters_of(model),
-        copies_of(model),
-    )
-    spectral = letters.has_spectral_shape
-    drawn = draw_diagonal(model, prior, n_volumes, 0 if spectral else n_shapes, count, rng)
+    p, letters = len(prior.mean), letters_of(model)
+    (n_volumes, n_shapes, n_orientations), spectral = copies_of(model), letters.has_spectral_shape
+    drawn = draw_diagonal(model, prior, (n_volumes, 0 if spectral else n_shapes), count, rng)
     if spectral:
         normals = rng.standard_normal((count, n_shapes, p, p))
         logs = np.linalg.eigvalsh((normals + normals.mT) / 2)
         drawn.log_shapes[:] = shape_scale(prior, letters) * (logs - logs.mean(2, keepdims=True))
-    return GaussianPoints(
-        **vars(drawn), orientations=random_rotations(rng, (count, n_orientations), p)
-    )
+    orientations = random_rotations(rng, (count, n_orientations), p)
+    return GaussianPoints(**vars(drawn), orientations=orientations)
 
 
 def least_volumes(model: ModelSpec, points: GaussianPoints, floor: Floats) -> Floats:

@@ -11,17 +11,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmaclust.data.categories import column_sums
 from bmaclust.data.dataset import Dataset
 from bmaclust.families.categorical.identification import lack_of_uniqueness
-from bmaclust.families.categorical.kernels.state import CLASSES, COUNTS, MISSING, table_shape
-from bmaclust.families.mixed.kernels.runs import run_em
-from bmaclust.families.mixed.kernels.state import new_work
+from bmaclust.families.categorical.kernels.levels import CLASSES, COUNTS, MISSING, table_shape
+from bmaclust.families.mixed.kernels.runs import new_work, run_em
 from bmaclust.families.mixed.parameters import MixedParameters
 from bmaclust.families.mixed.starts import Masses, MixedStarts, level_scores
 from bmaclust.families.shared.kernels.memberships import EXPECTING
 from bmaclust.families.shared.parameters import DiagonalParameters
 from bmaclust.model.canonical import Canonical
-from bmaclust.model.objective import Criterion, Fitting, Layout, Objective, Problem, Steps, Strategy
+from bmaclust.model.objective import (
+    FitRequest,
+    Fitting,
+    Layout,
+    Objective,
+    Problem,
+    Steps,
+    Strategy,
+)
 from bmaclust.model.parameters import Parameters
 from bmaclust.model.rows import Rows
 from bmaclust.model.runs import N_SCORES, Cause, Remarks
@@ -48,46 +56,30 @@ class MixedFitting(Fitting):
         if self.numeric:
             self.numeric.check_data(models, data)
 
-    def searched_first(
-        self, models: Sequence[ModelSpec], data: Dataset, criterion: Criterion
-    ) -> list[ModelSpec]:
-        return self.numeric.searched_first(models, data, criterion) if self.numeric else []
+    def searched_first(self, request: FitRequest) -> list[ModelSpec]:
+        return self.numeric.searched_first(request) if self.numeric else []
 
-    def state_sizes(
-        self, models: Sequence[ModelSpec], data: Dataset, criterion: Criterion
-    ) -> list[int]:
+    def state_sizes(self, request: FitRequest) -> list[int]:
         """The levels add the kernel's table and their part of a start."""
-        L, counts = data.table.categories.n_levels, [model.n_components for model in models]
+        L, counts = request.data.table.categories.n_levels, [m.n_components for m in request.models]
         sizes = [math.prod(table_shape(G, L)) + 4 * G * L for G in counts]
-        own = self.numeric.state_sizes(models, data, criterion) if self.numeric else 0
+        own = self.numeric.state_sizes(request) if self.numeric else 0
         return list(map(int, np.add(sizes, own)))
 
-    def objectives(
-        self, canonical: Canonical, models: Sequence[ModelSpec], data: Dataset, criterion: Criterion
-    ) -> Iterator["MixedObjective"]:
+    def objectives(self, canonical: Canonical, request: FitRequest) -> Iterator["MixedObjective"]:
         assert canonical.rows.codes is not None
-        sizes, numeric = data.table.categories.sizes, self.numeric
+        sizes, numeric = request.data.table.categories.sizes, self.numeric
         deviations = np.maximum(canonical.typical.std(axis=0), TINY**0.25)
         scores = level_scores(canonical.rows.codes, sizes)
-        for own in numeric.objectives(canonical, models, data, criterion) if numeric else [None]:
+        for own in numeric.objectives(canonical, request) if numeric else [None]:
             form = MixedStarts(own.form if own else Masses(), deviations, sizes, scores)
-            yield MixedObjective(
-                form, criterion.prior, own, strategy=own.strategy if own else ALONE
-            )
+            yield MixedObjective(form, request.prior, own, strategy=own.strategy if own else ALONE)
 
 
 class ClassLayout(NamedTuple):
     """The numeric part of a state of latent classes: proportions, masses, and the scores."""
 
     G: int
-
-    @property
-    def size(self) -> int:
-        return 2 * self.G + N_SCORES
-
-    @property
-    def moment_shape(self) -> tuple[int, int, int]:
-        return self.G, 1, 1
 
     def moments(self, flat: Floats) -> Floats:
         return flat[..., self.G : 2 * self.G, None, None]
@@ -104,18 +96,9 @@ class MixedLayout(NamedTuple):
     form: MixedStarts
     numeric: Layout
 
-    @property
-    def size(self) -> int:
-        return 2 * self.G * sum(self.form.sizes) + self.numeric.size
-
-    @property
-    def moment_shape(self) -> tuple[int, int, int]:
-        G, depth, width = self.numeric.moment_shape
-        return G, depth + 2, width + sum(self.form.sizes)
-
     def parts(self, flat: Floats) -> tuple[Floats, Floats, Floats]:
         """The three parts of flat states (..., size)."""
-        tables, own = np.split(flat, [self.size - self.numeric.size], axis=-1)
+        tables, own = np.split(flat, [2 * self.G * sum(self.form.sizes)], axis=-1)
         tables = tables.reshape(*flat.shape[:-1], 2, self.G, -1)
         return tables[..., 0, :, :], tables[..., 1, :, :], own
 
@@ -177,9 +160,8 @@ class MixedSteps(Steps):
         if self._numeric:
             _, record, size, moving, _ = self._numeric.problem(models)
         work = new_work(self._rows, models[0], self._prior, EXPECTING, record)
-        return Problem(
-            run_em, work, cut + size, slice(cut + moving.start, cut + moving.stop), cut // 2
-        )
+        moving = slice(cut + moving.start, cut + moving.stop)
+        return Problem(run_em, work, cut + size, moving, n_counts=cut // 2)
 
     def pack(self, model: ModelSpec, starts: Floats) -> tuple[Floats, int]:
         """Put the counts in a table, and append the numeric part."""
@@ -205,4 +187,6 @@ class MixedSteps(Steps):
         else:
             shares = np.exp(logs[CLASSES])
             own = np.hstack([shares / shares.sum(), counts[CLASSES], own[-N_SCORES:]])
-        return np.append((counts[:MISSING].T, self._layout.form.normalized(logs[:MISSING].T)), own)
+        probabilities = np.exp(logs[:MISSING].T)  # The kernels' logarithms are not exact.
+        probabilities /= column_sums(probabilities, self._layout.form.sizes)
+        return np.append((counts[:MISSING].T, probabilities), own)

@@ -6,10 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from bmaclust.data.categories import column_sums, level_totals, pattern_numbers
-from bmaclust.families.categorical.kernels.state import table_shape
+from bmaclust.families.categorical.kernels.levels import table_shape
 from bmaclust.families.categorical.prior import draw_dirichlets, draw_level_prior, log_dirichlets
-from bmaclust.families.mixed.kernels.runs import run_passes
-from bmaclust.families.mixed.kernels.state import Chains, new_work
+from bmaclust.families.mixed.kernels.runs import Chains, new_work, run_passes
 from bmaclust.families.mixed.parameters import MixedParameters, MixedPoints
 from bmaclust.families.mixed.starts import joint_coordinates, level_scores
 from bmaclust.families.shared.kernels.memberships import DRAWING, EXPECTING, SCORING
@@ -19,10 +18,12 @@ from bmaclust.model.parameters import Parameters, join_points
 from bmaclust.model.prior import Hyperparameters
 from bmaclust.model.rows import Rows, lay_out_rows
 from bmaclust.model.spec import ModelSpec
-from bmaclust.model.target import SETTLING_SWEEPS, Centred, Target
-from bmaclust.support.arrays import CHUNK_FLOATS, TINY, Booleans, Floats, Integers
+from bmaclust.model.target import SETTLING_SWEEPS, Centred, Schedule, Target
+from bmaclust.support.arrays import CHUNK_FLOATS, Booleans, Floats, Integers
 from bmaclust.support.lanes import aligned_zeros
 from bmaclust.support.parallel.interrupt import check_stop
+
+ONE_PASS = Schedule()
 
 
 class MixedTarget(Target[MixedPoints]):
@@ -55,23 +56,20 @@ class MixedTarget(Target[MixedPoints]):
         mode: int,
         rows: Rows | None = None,
         rng: np.random.Generator | None = None,
-        schedule: tuple[int, int, int] = (1, 0, 1),
+        sweeps: Schedule = ONE_PASS,
     ) -> tuple[Chains, Passes]:
-        """`run_passes`, with a `schedule` of draws, burn and thin. Given rows get their terms."""
-        (draws, burn, thin), N = schedule, points.size
+        """Call `run_passes`. In scoring, any `rows` that are given get their own log densities."""
+        draws, N = sweeps.draws, points.size
         n_terms = len(rows.weights) if rows is not None and mode == SCORING else 0
         count = N * draws * (mode != SCORING)
         given = (np.array(array, order="C") for array in (points.weights, points.probabilities))
         kept = np.zeros((count, self.shape[0])), np.zeros((count, *self.shape))
         chains = Chains._make([*given, *kept, np.zeros(N * draws), np.zeros((N, n_terms))])
-        rows, rng, n_draws = (
-            rows or self.distinct_rows,
-            rng or self._unused_rng,
-            count * (mode == DRAWING),
-        )
+        rows, rng = rows or self.distinct_rows, rng or self._unused_rng
+        n_draws = count * (mode == DRAWING)
         own = self.numeric.passes(rows, points.numeric, n_draws, count - n_draws)
         work = new_work(rows, self.model, self.prior, mode, own.work)
-        run_passes(rng, work, self._table, own.state, chains, own.chains, burn, thin)
+        run_passes(rng, work, self._table, own.state, chains, own.chains, sweeps)
         check_stop()
         chains.totals[~np.isfinite(chains.totals)] = -np.inf
         return chains, own
@@ -94,19 +92,12 @@ class MixedTarget(Target[MixedPoints]):
         masses = np.column_stack([chains.kept_weights, chains.totals])
         return masses if own.expected is None else own.expected, chains.kept_probabilities
 
-    def gibbs(
-        self,
-        starts: MixedPoints,
-        rng: np.random.Generator,
-        *,
-        draws: int,
-        burn: int = 0,
-        thin: int = 1,
-        rows: Rows | None = None,
+    def run_chains(
+        self, starts: MixedPoints, sweeps: Schedule, rng: np.random.Generator, rows: Rows | None
     ) -> tuple[MixedPoints, Floats]:
         parts, totals = [], []
-        for part in self._parts(starts, draws):
-            chains, own = self._run(part, DRAWING, rows, rng, (draws, burn, thin))
+        for part in self._parts(starts, sweeps.draws):
+            chains, own = self._run(part, DRAWING, rows, rng, sweeps)
             drawn = chains.kept_probabilities
             drawn /= column_sums(drawn, self.sizes)
             parts.append(MixedPoints(own.draws(chains.kept_weights), drawn))
@@ -153,8 +144,7 @@ class MixedTarget(Target[MixedPoints]):
 
     @cached_property
     def _coordinates(self) -> Floats:
-        values = self.data.values / np.maximum(self.data.values.std(axis=0), TINY)
-        return joint_coordinates(values, self.codes, level_scores(self.codes, self.sizes))
+        return joint_coordinates(self.data.values, self.codes, level_scores(self.codes, self.sizes))
 
     def start_coordinates(self) -> Floats:
         """The numeric columns, and the principal scores of the levels."""

@@ -88,5 +88,4 @@ class MixedPoints(Points):
         return own | self.numeric.label_free()
 
     def squared_separations(self) -> Floats:
-        """The distances between the components' numeric columns."""
         return self.numeric.squared_separations()

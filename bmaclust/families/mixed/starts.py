@@ -37,7 +37,7 @@ def level_scores(codes: Integers, sizes: tuple[int, ...]) -> Floats:
 def joint_coordinates(numeric: Floats, codes: Integers, scores: Floats) -> Floats:
     """Standardised numeric coordinates, and the principal scores of the levels."""
     own = sparse_indicators(codes, len(scores) - 1) @ scores
-    return np.hstack([numeric, own - own.mean(axis=0)])
+    return np.hstack([numeric / np.maximum(numeric.std(axis=0), TINY), own - own.mean(axis=0)])
 
 
 class Masses(StartForm):
@@ -81,17 +81,10 @@ class MixedStarts(StartForm):
         spare = 1 + SMOOTHING * starts[..., -1, -1:]
         return numeric, np.maximum(counts, 0) + spare / np.repeat(self.sizes, self.sizes)
 
-    def normalized(self, logs: Floats) -> Floats:
-        """Probabilities (..., L) that sum to one exactly, from the kernels' logarithms."""
-        return np.exp(logs) / column_sums(np.exp(logs), self.sizes)
-
     def coordinates(self, values: Floats, codes: Integers | None = None) -> Floats:
         """The numeric family's coordinates, and then the principal scores of the levels."""
         assert codes is not None
-        numeric = self.numeric.coordinates(values)
-        return joint_coordinates(
-            numeric / np.maximum(numeric.std(axis=0), TINY), codes, self.scores
-        )
+        return joint_coordinates(self.numeric.coordinates(values), codes, self.scores)
 
     def distances(self, rows: Observations, row: int) -> Floats:
         """A differing level counts as much as the gap between two random rows in a column."""
@@ -102,10 +95,8 @@ class MixedStarts(StartForm):
     def of_labels(self, rows: Observations, labels: Integers, G: int) -> Floats:
         assert rows.codes is not None
         L, marks = sum(self.sizes), sparse_indicators(rows.codes, sum(self.sizes)).T
-        each = [
-            (marks @ (np.eye(G)[own] * rows.weights[:, None]))[:L].T
-            for own in np.atleast_2d(labels)
-        ]
+        stack = np.atleast_2d(labels)
+        each = [(marks @ (np.eye(G)[own] * rows.weights[:, None]))[:L].T for own in stack]
         counts = np.reshape(each, (*labels.shape[:-1], G, L))
         return self.join(self.numeric.of_labels(rows, labels, G), counts)
 

@@ -31,7 +31,6 @@ class NormalParameters(Parameters):
         return replace(self, means=self.means + offset)
 
     def to_user(self, scale: Scale) -> "GaussianParameters":
-        """The same mixture in the user's units, with whole covariance matrices."""
         covariances = scale.covariances_to_user(self.expanded().covariances)
         return GaussianParameters(self.weights.copy(), scale.to_user(self.means), covariances)
 

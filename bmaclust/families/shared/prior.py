@@ -5,8 +5,10 @@ components share a volume or a shape there is one copy of it, and otherwise ther
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.random import Generator
 from scipy.special import gammainc, gammaincinv
 
 from bmaclust.families.shared.parameters import NormalPoints
@@ -21,15 +23,10 @@ HEADROOM = 1.05
 
 
 def draw_diagonal(
-    model: ModelSpec,
-    prior: Hyperparameters,
-    n_volumes: int,
-    n_shapes: int,
-    count: int,
-    rng: np.random.Generator,
+    model: ModelSpec, prior: Hyperparameters, copies: Sequence[int], count: int, rng: Generator
 ) -> NormalPoints:
-    """`count` independent points with diagonal covariances. With no shape they are spheres."""
-    G, p = model.n_components, len(prior.mean)
+    """`count` independent points, with these `copies` of the volume and of the diagonal shape."""
+    G, p, (n_volumes, n_shapes) = model.n_components, len(prior.mean), copies
     concentrations = [prior.concentration] * G + [1.0] * model.noise
     weights = np.maximum(rng.dirichlet(concentrations, count)[:, :G], TINY)
     means = prior.mean + prior.mean_sd * rng.standard_normal((count, G, p))
@@ -41,7 +38,7 @@ def draw_diagonal(
 
 
 def redraw_volumes(
-    points: NormalPoints, prior: Hyperparameters, least: Floats, rng: np.random.Generator
+    points: NormalPoints, prior: Hyperparameters, least: Floats, rng: Generator
 ) -> Floats:
     """Redraw the volumes in place, from their law cut off below at `least` (N, copies).
 

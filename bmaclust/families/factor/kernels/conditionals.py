@@ -251,9 +251,8 @@ def log_prior_kernel(work: Work, state: State) -> float:
         value += law.prior_rows * state.log_weights[g]
         for k in range(q if g % loading_run else 0, q + 1):
             for j in range(p):
-                value -= (
-                    0.5 * law.precisions[k, j] * (state.table[g, k, j] - law.centres[k, j]) ** 2
-                )
+                gap = state.table[g, k, j] - law.centres[k, j]
+                value -= 0.5 * law.precisions[k, j] * gap**2
         if g % uniqueness_run == 0:
             mean = squares = 0.0
             for j in range(p):

@@ -69,9 +69,8 @@ def prepare_components(work: Work, state: State) -> None:
             store(own.origins, (g, j), load(table, (g, q, j)))
         first = g - g % work.shape.uniqueness_run
         for j in range(table.shape[2]):  # The lanes' exp would leave Ψ⁻¹ and log Ψ 1e-10 apart.
-            own.precisions[g, j] = (
-                own.precisions[first, j] if g > first else math.exp(-table[g, -1, j])
-            )
+            precision = own.precisions[first, j] if g > first else math.exp(-table[g, -1, j])
+            own.precisions[g, j] = precision
         for k in range(q):
             for m in range(k + 1):
                 entry = (k == m) + weighted_dot(own.precisions[g], table[g, k], table[g, m])

@@ -3,6 +3,8 @@
 The sums of an E-step cannot be extrapolated, since they are taken about the parameters. So a state
 of EM is two flat states: the parameters in use, and those that its last M-step has proposed. The
 first one's scores hold what that iteration found, and the second one's are those of the run.
+
+The steps at the end make a factor structure the numeric part of a mixed model.
 """
 
 import math
@@ -19,11 +21,14 @@ from bmaclust.families.factor.kernels.conditionals import (
 )
 from bmaclust.families.factor.kernels.e_step import MASS, SUPPORT, prepare_components
 from bmaclust.families.factor.kernels.state import Work, view_state
+from bmaclust.families.shared.kernels import numeric
 from bmaclust.families.shared.kernels.memberships import DRAWING, EXPECTING, SCORING
 from bmaclust.model.runs import COLLAPSED, STATUS
+from bmaclust.model.target import Schedule
 from bmaclust.support.algebra import copy_vector
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import implements, kernel, step
+from bmaclust.support.lanes import WIDTH
 
 # Counted from the end of the first state: whether a variance has collapsed, and the distinct rows
 # of the smallest component.
@@ -104,9 +109,14 @@ def differentiate(work: Work, flat: Floats, gradient: Floats) -> None:
 
 @step
 def each_pass(
-    rng: Any, work: Work, states: Floats, mode: int, burn: int, thin: int, out: Floats
+    rng: Any, work: Work, states: Floats, mode: int, sweeps: Schedule, out: Floats
 ) -> None:
-    """The body of `run_passes`."""
+    """Leave each flat state's log-likelihood in it, and fill `out` (states, ·, ·) by the `mode`.
+
+    `SCORING` gives each row's log density, if there is room for it. `EXPECTING` gives the
+    gradient. `DRAWING` gives the states of a Gibbs chain that the schedule keeps.
+    """
+    burn, draws, thin, _ = sweeps
     for s in range(len(states)):
         flat = states[s]
         state = view_state(flat, work.shape)
@@ -114,7 +124,7 @@ def each_pass(
         e_step.expect(rng, work, flat, mode, out[s, 0] if mode == SCORING else flat[:0])
         if mode == EXPECTING:
             differentiate(work, flat, out[s, 0])
-        for sweep in range(1 - burn, 1 + out.shape[1] * thin if mode == DRAWING else 0):
+        for sweep in range(1 - burn, 1 + draws * thin if mode == DRAWING else 0):
             if work.stop[0]:
                 return
             update(rng, work, state)
@@ -125,12 +135,51 @@ def each_pass(
 
 
 @kernel("the posterior of factor models", takes_generator=True)
-def run_passes(
-    rng: Any, work: Work, states: Floats, mode: int, burn: int, thin: int, out: Floats
-) -> None:
-    """Leave each flat state's log-likelihood in it, and fill `out` (states, ·, ·) by the `mode`.
+def run_passes(rng: Any, *arguments: Any) -> None:
+    """`each_pass`, for Python to call."""
+    each_pass(rng, *arguments)
 
-    `SCORING` gives each row's log density, if there is room for it. `EXPECTING` gives the
-    gradient. `DRAWING` gives every `thin`-th state of a Gibbs chain, after `burn` sweeps.
-    """
-    each_pass(rng, work, states, mode, burn, thin, out)
+
+@implements(numeric.begin, Work)
+def begin(work: Work, own: Floats, shares: Floats) -> tuple[Floats, int]:
+    """Clear the sums. A block of rows is one tile."""
+    e_step.clear_sums(work.sums)
+    return work.shares[: work.shape.G], WIDTH
+
+
+@implements(numeric.score, Work)
+def score(work: Work, own: Floats, start: int, size: int) -> None:
+    table = view_state(own, work.shape).table
+    for g in range(work.shape.G):
+        e_step.condition_tile(work, table, start // WIDTH, g)
+
+
+@implements(numeric.gather, Work)
+def gather(work: Work, own: Floats, start: int, size: int, last: bool, rng: Any, mode: int) -> None:
+    e_step.gather_tile(rng, work, start // WIDTH, mode == DRAWING)
+
+
+@implements(numeric.finish, Work)
+def finish(work: Work, own: Floats, last: bool) -> None:
+    e_step.finish_sums(work)
+
+
+@implements(numeric.load, Work)
+def load(work: Work, chains: Any, t: int, own: Floats) -> None:
+    copy_vector(chains.starts[t], own)
+    prepare_components(work, view_state(own, work.shape))
+
+
+@implements(numeric.draw, Work)
+def draw(work: Work, chains: Any, own: Floats, rng: Any) -> None:
+    state = view_state(own, work.shape)
+    update(rng, work, state)
+    prepare_components(work, state)
+
+
+@implements(numeric.keep, Work)
+def keep(work: Work, chains: Any, t: int, own: Floats, mode: int) -> None:
+    """Store a state, or the log-likelihood's slopes after an E-step."""
+    copy_vector(own, chains.kept[t])
+    if mode == EXPECTING:
+        differentiate(work, own, chains.kept[t])

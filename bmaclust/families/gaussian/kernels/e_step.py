@@ -1,9 +1,11 @@
-"""The E-step: memberships of a block of rows, and the moments that they imply."""
+"""The E-step: the rows' memberships, or for Gibbs a draw of their labels, and their moments."""
 
 import math
+from typing import Any
 
 from bmaclust.families.gaussian.kernels.extras import (
     adjust_scores,
+    draw_gaps,
     expect_gaps,
     finish_gaps,
     prepare_gaps,
@@ -15,7 +17,6 @@ from bmaclust.families.gaussian.kernels.state import (
     Letters,
     State,
     square_row,
-    used_entries,
 )
 from bmaclust.families.shared.kernels.memberships import normalize_block
 from bmaclust.model.rows import BLOCK_ROWS, Rows
@@ -176,17 +177,39 @@ def accumulate_moments(
 
 @step
 def clear_moments(state: State) -> None:
-    """Zero the sums that a pass over the rows adds to."""
+    """Zero the sums that a pass adds to: the moments' lower triangle, unless they are compact."""
     for g in range(len(state.support)):
         state.support[g] = 0.0
         for j in range(state.moments.shape[1]):
-            for k in range(used_entries(state, j)):
+            for k in range(state.moments.shape[2] if state.compact else j + 1):
                 state.moments[g, j, k] = 0.0
 
 
 @step
-def expect(rows: Rows, letters: Letters, state: State, blocks: Blocks, full: bool) -> None:
-    """Fill the moments and the likelihood from the components that `blocks` was prepared for."""
+def draw_labels(rng: Any, present: Floats, start: int, size: int, blocks: Blocks) -> None:
+    """Replace a block's memberships by the indicators of a component that is drawn for each row."""
+    G = len(blocks.shares)
+    for i in range(size):
+        blocks.columns[0, i] = rng.random()
+    for i in range(0, size, WIDTH):
+        uniform = load(blocks.columns, (0, i))
+        cumulative = placed = lanes.fill(0.0)
+        for g in range(G - 1):
+            cumulative += load(blocks.shares, (g, i))
+            reached = lanes.is_below(uniform, cumulative)
+            store(blocks.shares, (g, i), reached - placed)
+            placed = reached
+        store(blocks.shares, (G - 1, i), load(present, start + i) - placed)
+
+
+@step
+def expect(
+    rng: Any, rows: Rows, letters: Letters, state: State, blocks: Blocks, full: bool
+) -> None:
+    """Fill the moments and the likelihood from the components that `blocks` was prepared for.
+
+    Labels and missing cells are drawn with `rng`. For EM it is None, and numba drops the draws.
+    """
     clear_moments(state)
     prepare_gaps(rows.extras, state, blocks)
     log_likelihood = log_certainty = 0.0
@@ -197,13 +220,16 @@ def expect(rows: Rows, letters: Letters, state: State, blocks: Blocks, full: boo
         size = min(BLOCK_ROWS, len(rows.weights) - start)
         score_block(rows.values, start, size, state.axes, letters, blocks)
         adjust_scores(rows.extras, rows.values, start, size, state, blocks)
-        block_likelihood, block_certainty = normalize_block(
-            rows.weights, start, size, blocks.shares
-        )
-        log_likelihood += block_likelihood
-        log_certainty += block_certainty
+        likelihood, certainty = normalize_block(rows.weights, start, size, blocks.shares)
+        log_likelihood += likelihood
+        log_certainty += certainty
+        if rng is not None:
+            draw_labels(rng, rows.present, start, size, blocks)
         accumulate_moments(rows, start, size, blocks, full, state)
-        expect_gaps(rows.extras, rows.values, start, size, blocks)
+        if rng is None:
+            expect_gaps(rows.extras, rows.values, start, size, blocks)
+        else:
+            draw_gaps(rows.extras, rows.values, start, size, blocks, rng)
     finish_gaps(rows.extras, state, blocks, full)
     state.score[TOTAL] = rows.total
     state.score[LOG_LIKELIHOOD] = log_likelihood

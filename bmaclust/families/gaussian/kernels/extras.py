@@ -1,4 +1,4 @@
-"""What missing cells, known classes and noise add to the E-step.
+"""What missing cells, known classes and noise add to the E-step and to the Gibbs sweep.
 
 The E-step runs as for complete rows, on whatever a missing cell holds, x̃, and is then corrected.
 With Λ = Σ⁻¹, m the missing columns and r = (Λ (x̃ − μ))_m, the missing cells given the others have
@@ -10,10 +10,10 @@ Each step takes `extras` first, so that numba drops its body for data that has n
 
 import math
 
+from numpy.random import Generator
+
 from bmaclust.families.gaussian.kernels.state import Blocks, Conditional, State
-from bmaclust.families.shared.kernels.memberships import (
-    hold_to_classes,
-)
+from bmaclust.families.shared.kernels.memberships import hold_to_classes
 from bmaclust.model.rows import Extras
 from bmaclust.support import lanes
 from bmaclust.support.arrays import LOG_TWO_PI, Floats, Integers
@@ -64,11 +64,8 @@ def invert_gaps(scratch: Conditional, columns: Integers, g: int) -> None:
                 factor = load(inverse, (a, c, g))
                 store(inverse, (a, c, g), lanes.fill(0.0))
                 for b in range(k):
-                    store(
-                        inverse,
-                        (a, b, g),
-                        load(inverse, (a, b, g)) - factor * load(inverse, (c, b, g)),
-                    )
+                    entry = load(inverse, (a, b, g)) - factor * load(inverse, (c, b, g))
+                    store(inverse, (a, b, g), entry)
     store(scratch.vectors, (LOG_DETERMINANT, g), log_determinant)
 
 
@@ -137,14 +134,9 @@ def add_row_gaps(
             store(scratch.sums, (j, k, g), load(scratch.sums, (j, k, g)) + values[k, i] * shift)
         store(scratch.sums, (j, p, g), load(scratch.sums, (j, p, g)) + shift)
         for b in range(len(columns)):
-            square = shift * load(scratch.shifts, (b, g)) + spread * share * load(
-                scratch.inverse, (a, b, g)
-            )
-            store(
-                scratch.sums,
-                (j, columns[b], g),
-                load(scratch.sums, (j, columns[b], g)) + 0.5 * square,
-            )
+            covariance, at = load(scratch.inverse, (a, b, g)), (j, columns[b], g)
+            square = shift * load(scratch.shifts, (b, g)) + spread * share * covariance
+            store(scratch.sums, at, load(scratch.sums, at) + 0.5 * square)
 
 
 @step
@@ -165,6 +157,34 @@ def expect_gaps(
                     for h in range(g, min(g + WIDTH, G)):
                         scratch.vectors[SHARES, h] = blocks.shares[h, i]
                     add_row_gaps(values, start + i, columns, scratch, g, 1.0)
+
+
+@step
+def draw_gaps(
+    extras: Extras | None, values: Floats, start: int, size: int, blocks: Blocks, rng: Generator
+) -> None:
+    """Draw a block's missing cells given its labels, one by one, and add them to the sums."""
+    if extras is not None:
+        scratch, starts, G = blocks.conditional, extras.gap_starts, len(blocks.constants)
+        for i in range(size if starts[start + size] > starts[start] else 0):
+            own = 0
+            while own < G and blocks.shares[own, i] < 0.5:
+                own += 1
+            columns = extras.gap_columns[starts[start + i] : starts[start + i + 1]]
+            if own < G and len(columns):
+                g, covariance = own - own % WIDTH, scratch.inverse
+                invert_gaps(scratch, columns, g)
+                condition_row(values, start + i, columns, scratch, g)
+                for a in range(len(columns)):
+                    score = rng.standard_normal() / math.sqrt(covariance[a, a, own])
+                    for b in range(a, len(columns)):
+                        scratch.shifts[b, own] += score * covariance[a, b, own]
+                        ratio = covariance[a, b, own] / covariance[a, a, own]
+                        for c in range(b, len(columns) if b > a else 0):
+                            covariance[b, c, own] -= ratio * covariance[a, c, own]
+                store(scratch.vectors, (SHARES, g), lanes.fill(0.0))
+                scratch.vectors[SHARES, own] = 1.0
+                add_row_gaps(values, start + i, columns, scratch, g, 0.0)
 
 
 @step

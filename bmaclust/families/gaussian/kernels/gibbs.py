@@ -8,7 +8,7 @@ covariance below the floor samples the restricted posterior exactly.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 from numpy.random import Generator
 
@@ -27,21 +27,7 @@ from bmaclust.families.gaussian.kernels.conditionals import (
     share_axes,
     turn_plane,
 )
-from bmaclust.families.gaussian.kernels.e_step import (
-    accumulate_moments,
-    clear_moments,
-    prepare_components,
-    score_block,
-)
-from bmaclust.families.gaussian.kernels.extras import (
-    SHARES,
-    add_row_gaps,
-    adjust_scores,
-    condition_row,
-    finish_gaps,
-    invert_gaps,
-    prepare_gaps,
-)
+from bmaclust.families.gaussian.kernels.e_step import expect, prepare_components
 from bmaclust.families.gaussian.kernels.floor import (
     KernelFloor,
     exceeds_variance,
@@ -56,21 +42,11 @@ from bmaclust.families.gaussian.kernels.likelihood import (
     load_point,
     store_point,
 )
-from bmaclust.families.gaussian.kernels.state import (
-    IDENTITY,
-    Blocks,
-    Letters,
-    Matrices,
-    State,
-    view_state,
-)
-from bmaclust.families.shared.kernels.memberships import normalize_block
-from bmaclust.model.rows import BLOCK_ROWS, Extras
-from bmaclust.model.runs import TOTAL
-from bmaclust.support import lanes
+from bmaclust.families.gaussian.kernels.state import IDENTITY, Letters, Matrices, State, view_state
+from bmaclust.model.runs import LOG_LIKELIHOOD, TOTAL
+from bmaclust.model.target import Schedule
 from bmaclust.support.arrays import TINY, Floats
 from bmaclust.support.jit import kernel, step
-from bmaclust.support.lanes import WIDTH, load, store
 
 # The best step for a one-dimensional Metropolis move, in posterior standard deviations.
 METROPOLIS_STEP = 2.4
@@ -78,77 +54,6 @@ SHAPE_MOVES_PER_AXIS = 2
 
 # Metropolis steps that stand in for a draw of a volume which fell below the floor.
 VOLUME_MOVES = 4
-
-
-class Schedule(NamedTuple):
-    """Sweeps with the labels held, sweeps to discard, draws to keep, and sweeps per draw."""
-
-    frozen: int = 0
-    burn: int = 0
-    draws: int = 1
-    thin: int = 1
-
-
-@step
-def draw_gaps(
-    extras: Extras | None, values: Floats, start: int, size: int, blocks: Blocks, rng: Generator
-) -> None:
-    """Draw a block's missing cells given its labels, one by one, and add them to the sums."""
-    if extras is not None:
-        scratch, starts, G = blocks.conditional, extras.gap_starts, len(blocks.constants)
-        for i in range(size if starts[start + size] > starts[start] else 0):
-            own = 0
-            while own < G and blocks.shares[own, i] < 0.5:
-                own += 1
-            columns = extras.gap_columns[starts[start + i] : starts[start + i + 1]]
-            if own < G and len(columns):
-                g, covariance = own - own % WIDTH, scratch.inverse
-                invert_gaps(scratch, columns, g)
-                condition_row(values, start + i, columns, scratch, g)
-                for a in range(len(columns)):
-                    score = rng.standard_normal() / math.sqrt(covariance[a, a, own])
-                    for b in range(a, len(columns)):
-                        scratch.shifts[b, own] += score * covariance[a, b, own]
-                        ratio = covariance[a, b, own] / covariance[a, a, own]
-                        for c in range(b, len(columns) if b > a else 0):
-                            covariance[b, c, own] -= ratio * covariance[a, c, own]
-                store(scratch.vectors, (SHARES, g), lanes.fill(0.0))
-                scratch.vectors[SHARES, own] = 1.0
-                add_row_gaps(values, start + i, columns, scratch, g, 0.0)
-
-
-@step
-def draw_labels(workspace: Workspace, state: State, rng: Generator) -> float:
-    """Draw each row's component and missing cells into the moments. Returns the log-likelihood."""
-    rows, blocks, G = workspace.rows, workspace.blocks, len(workspace.blocks.shares)
-    full = workspace.letters.orientation != IDENTITY
-    prepare_components(state, workspace.letters, blocks)
-    prepare_gaps(rows.extras, state, blocks)
-    clear_moments(state)
-    total = 0.0
-    for start in range(0, len(rows.weights), BLOCK_ROWS):
-        if blocks.stop[0]:
-            break
-        size = min(BLOCK_ROWS, len(rows.weights) - start)
-        score_block(rows.values, start, size, state.axes, workspace.letters, blocks)
-        adjust_scores(rows.extras, rows.values, start, size, state, blocks)
-        total += normalize_block(rows.weights, start, size, blocks.shares)[0]
-        for i in range(size):
-            blocks.columns[0, i] = rng.random()
-        for i in range(0, size, WIDTH):
-            uniform = load(blocks.columns, (0, i))
-            cumulative = placed = lanes.fill(0.0)
-            for g in range(G - 1):
-                cumulative += load(blocks.shares, (g, i))
-                reached = lanes.is_below(uniform, cumulative)
-                store(blocks.shares, (g, i), reached - placed)
-                placed = reached
-            store(blocks.shares, (G - 1, i), load(rows.present, start + i) - placed)
-        accumulate_moments(rows, start, size, blocks, full, state)
-        draw_gaps(rows.extras, rows.values, start, size, blocks, rng)
-    finish_gaps(rows.extras, state, blocks, full)
-    state.score[TOTAL] = rows.total
-    return total
 
 
 @step
@@ -206,9 +111,8 @@ def draw_orientations(workspace: Workspace, state: State, rng: Generator) -> Non
             for j in range(p):
                 precisions[j] = 0.0
                 for g in range(first, first + count):
-                    precisions[j] = max(
-                        precisions[j], 1.0 / (state.volumes[g] * state.shapes[g, j])
-                    )
+                    precision = 1.0 / (state.volumes[g] * state.shapes[g, j])
+                    precisions[j] = max(precisions[j], precision)
         for i in range(p):
             for j in range(i + 1, p):
                 a, b = plane_cost(state, matrices, first, count, i, j)
@@ -248,13 +152,12 @@ def stretch(shapes: Floats, first: int, count: int, i: int, j: int, factor: floa
 
 
 @step
-def draw_shape(
-    workspace: Workspace, state: State, precision: float, first: int, count: int, rng: Generator
-) -> None:
+def draw_shape(workspace: Workspace, state: State, first: int, count: int, rng: Generator) -> None:
     """Move the shape that `count` components from `first` share."""
     p, floor, ratios, total = state.means.shape[1], workspace.floor, workspace.floor.ratios, 0.0
     pulls, logs = workspace.matrices.vectors[1], workspace.matrices.vectors[2]
     gather_shape(state, workspace.matrices, first, count, pulls)
+    precision = workspace.prior.shape_precision
     curvature, mean_log = 2.0 * precision, 0.0
     for g in range(first, first + count):
         curvature += state.moments[g, -1, p]
@@ -307,16 +210,15 @@ def try_volume(floor: KernelFloor, state: State, first: int, count: int, volume:
 
 
 @step
-def draw_volume(
-    workspace: Workspace, prior: KernelPrior, state: State, first: int, count: int, rng: Generator
-) -> None:
+def draw_volume(workspace: Workspace, state: State, first: int, count: int, rng: Generator) -> None:
     """Draw the volume that `count` components from `first` share.
 
     If the draw falls below the floor, short Metropolis steps on log λ are taken in its place. The
     chance of that does not depend on λ, so this is a fixed mixture of two exact moves.
     """
     power, squares = gather_volume(state, workspace.matrices, first, count)
-    shape, scale = prior.volume_shape + power, prior.volume_scale + max(squares, 0.0)
+    shape = workspace.prior.volume_shape + power
+    scale = workspace.prior.volume_scale + max(squares, 0.0)
     volume = scale / max(rng.standard_gamma(shape), TINY)
     if try_volume(workspace.floor, state, first, count, volume):
         return
@@ -329,27 +231,26 @@ def draw_volume(
 
 
 @step
-def draw_parameters(workspace: Workspace, prior: KernelPrior, state: State, rng: Generator) -> None:
+def draw_parameters(workspace: Workspace, state: State, rng: Generator) -> None:
     """One sweep over the parameters, given the labels' moments."""
     letters, matrices, G = workspace.letters, workspace.matrices, len(state.weights)
-    draw_centres(state, letters, prior, matrices, rng)
+    draw_centres(state, letters, workspace.prior, matrices, rng)
     centre_scatter(state, letters, matrices)
     if letters.orientation != IDENTITY:
         draw_orientations(workspace, state, rng)
     if letters.shape != IDENTITY:
         count = count_sharing(letters.shape, G)
         for first in range(0, G, count):
-            draw_shape(workspace, state, prior.shape_precision, first, count, rng)
+            draw_shape(workspace, state, first, count, rng)
     count = count_sharing(letters.volume, G)
     for first in range(0, G, count):
-        draw_volume(workspace, prior, state, first, count, rng)
+        draw_volume(workspace, state, first, count, rng)
 
 
 @step
 def sweep_chains(
     rng: Generator,
     workspace: Workspace,
-    prior: KernelPrior,
     starts: KernelPoints,
     schedule: Schedule,
     kept: KernelPoints,
@@ -361,19 +262,21 @@ def sweep_chains(
     holds on entry.
     """
     state = view_state(workspace.flat, workspace.layout)
+    letters, blocks = workspace.letters, workspace.blocks
     for chain in range(len(starts.weights)):
         load_point(starts, chain, state)
         for sweep in range(-schedule.frozen - schedule.burn, schedule.draws * schedule.thin + 1):
-            if workspace.blocks.stop[0]:
+            if blocks.stop[0]:
                 return
             if sweep >= -schedule.burn:
-                log_likelihood = draw_labels(workspace, state, rng)
+                prepare_components(state, letters, blocks)
+                expect(rng, workspace.rows, letters, state, blocks, letters.orientation != IDENTITY)
                 if sweep > 0 and sweep % schedule.thin == 0:
                     t = chain * schedule.draws + sweep // schedule.thin - 1
                     store_point(state, kept, t)
-                    log_likelihoods[t] = log_likelihood
+                    log_likelihoods[t] = state.score[LOG_LIKELIHOOD]
             if sweep < schedule.draws * schedule.thin:
-                draw_parameters(workspace, prior, state, rng)
+                draw_parameters(workspace, state, rng)
 
 
 @kernel("the Gibbs sampler", takes_generator=True)

@@ -9,7 +9,6 @@ import math
 
 from bmaclust.families.gaussian.kernels.chart import KernelChart, decode_state, to_frame
 from bmaclust.families.gaussian.kernels.conditionals import (
-    KernelPrior,
     centre_scatter,
     count_sharing,
     project_scatter,
@@ -84,11 +83,10 @@ def add_barrier(workspace: Workspace, chart: KernelChart, state: State, power: f
 
 
 @step
-def centre_slopes(
-    workspace: Workspace, chart: KernelChart, prior: KernelPrior, state: State, slopes: Floats
-) -> None:
+def centre_slopes(workspace: Workspace, chart: KernelChart, state: State, slopes: Floats) -> None:
     """The slopes of the proportions and the means."""
     (G, p), counts, rest = state.means.shape, chart.values, workspace.rows.total
+    prior = workspace.prior
     total = rest + G * prior.concentration + workspace.letters.noise
     for g in range(G):
         counts[g] = state.moments[g, -1, p] + prior.concentration - total * state.weights[g]
@@ -110,11 +108,9 @@ def centre_slopes(
 
 
 @step
-def volume_slopes(
-    workspace: Workspace, chart: KernelChart, prior: KernelPrior, state: State, slopes: Floats
-) -> None:
+def volume_slopes(workspace: Workspace, chart: KernelChart, state: State, slopes: Floats) -> None:
     """The slopes of log λ."""
-    G, p = state.means.shape
+    (G, p), prior = state.means.shape, workspace.prior
     count = count_sharing(workspace.letters.volume, G)
     for first in range(0, G, count):
         slope = prior.volume_scale / state.volumes[first] - prior.volume_shape
@@ -170,11 +166,8 @@ def rotation_slopes(
 ) -> None:
     """The slopes of explicit orientations. With N = (I − K)⁻¹ = (I + Q)/2, Dᵀ dD = −2 N dK Nᵀ."""
     (G, p), position = state.means.shape, chart.starts.rotations
-    count, inverse, torque = (
-        count_sharing(workspace.letters.orientation, G),
-        chart.right,
-        chart.left,
-    )
+    count = count_sharing(workspace.letters.orientation, G)
+    inverse, torque = chart.right, chart.left
     for first in range(0, G, count):
         set_identity(inverse, 0.5)
         set_identity(torque, 0.0)
@@ -195,7 +188,6 @@ def rotation_slopes(
 def score_vectors(
     workspace: Workspace,
     chart: KernelChart,
-    prior: KernelPrior,
     objective: DensityTerms,
     vectors: Floats,
     expected: Floats,
@@ -217,18 +209,17 @@ def score_vectors(
             continue
         if not len(expected):
             prepare_components(state, letters, workspace.blocks)
-            expect(
-                workspace.rows, letters, state, workspace.blocks, letters.orientation != IDENTITY
-            )
+            oriented = letters.orientation != IDENTITY
+            expect(None, workspace.rows, letters, state, workspace.blocks, oriented)
         turn_scatter(workspace, state)
         slopes[-1] = objective.barrier * add_barrier(workspace, chart, state, objective.barrier)
         slopes[-2] = state.score[LOG_LIKELIHOOD] + objective.haar * log_haar + slopes[-1]
-        slopes[-2] += log_prior(state, letters, prior, workspace.spectral and chart.explicit)
-        centre_slopes(workspace, chart, prior, state, slopes)
-        volume_slopes(workspace, chart, prior, state, slopes)
+        slopes[-2] += log_prior(workspace, state, workspace.spectral and chart.explicit)
+        centre_slopes(workspace, chart, state, slopes)
+        volume_slopes(workspace, chart, state, slopes)
         if letters.shape != IDENTITY:
             shape_slopes(workspace, chart, state, slopes)
         for position in range(chart.starts.shapes, chart.starts.rotations):
-            slopes[position] -= prior.shape_precision * vectors[t, position]
+            slopes[position] -= workspace.prior.shape_precision * vectors[t, position]
         if chart.explicit:
             rotation_slopes(workspace, chart, state, objective.haar, slopes)

@@ -55,6 +55,7 @@ class Workspace(NamedTuple):
     rows: Rows
     layout: Layout
     letters: Letters
+    prior: KernelPrior
     spectral: bool
     floor: KernelFloor
     flat: Floats
@@ -124,13 +125,13 @@ def score_points(
 
 
 @step
-def log_prior(state: State, letters: Letters, prior: KernelPrior, eigenvalues: bool) -> float:
+def log_prior(workspace: Workspace, state: State, eigenvalues: bool) -> float:
     """`log_prior_kernel` as a density of log π and log λ, up to a constant.
 
     With `eigenvalues` it is a density of log A, and not of the matrix that has those eigenvalues.
     """
-    G, p = state.means.shape
-    value = log_prior_kernel(state, letters, prior)
+    (G, p), letters = state.means.shape, workspace.letters
+    value = log_prior_kernel(state, letters, workspace.prior)
     for g in range(G):
         value += math.log(state.weights[g])
     if letters.noise:
@@ -146,17 +147,13 @@ def log_prior(state: State, letters: Letters, prior: KernelPrior, eigenvalues: b
 
 @kernel("the likelihood of draws")
 def score_priors(
-    workspace: Workspace,
-    prior: KernelPrior,
-    points: KernelPoints,
-    eigenvalues: bool,
-    values: Floats,
+    workspace: Workspace, points: KernelPoints, eigenvalues: bool, values: Floats
 ) -> None:
     """Values (N,) ← `log_prior`."""
     state = view_state(workspace.flat, workspace.layout)
     for t in range(len(values)):
         load_point(points, t, state)
-        values[t] = log_prior(state, workspace.letters, prior, eigenvalues)
+        values[t] = log_prior(workspace, state, eigenvalues)
 
 
 @kernel("the likelihood of draws")

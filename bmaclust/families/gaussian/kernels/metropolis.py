@@ -12,7 +12,6 @@ from numpy.random import Generator
 from bmaclust.families.gaussian.kernels.conditionals import KernelPrior, count_sharing, share_axes
 from bmaclust.families.gaussian.kernels.extras import noise_proportion
 from bmaclust.families.gaussian.kernels.floor import is_mixture_above
-from bmaclust.families.gaussian.kernels.gibbs import Schedule
 from bmaclust.families.gaussian.kernels.likelihood import (
     KernelPoints,
     Workspace,
@@ -21,6 +20,7 @@ from bmaclust.families.gaussian.kernels.likelihood import (
     log_prior,
 )
 from bmaclust.families.gaussian.kernels.state import EQUAL, IDENTITY, VARIABLE, State, view_state
+from bmaclust.model.target import Schedule
 from bmaclust.support.algebra import copy_vector, rotate_rows
 from bmaclust.support.arrays import Floats
 from bmaclust.support.jit import kernel, step
@@ -126,7 +126,6 @@ def propose(
 def sweep_tempered(
     rng: Generator,
     workspace: Workspace,
-    prior: KernelPrior,
     start: KernelPoints,
     power: float,
     schedule: Schedule,
@@ -135,17 +134,13 @@ def sweep_tempered(
     log_likelihoods: Floats,
 ) -> None:
     """Run one chain, adapting the step `sizes` (N_MOVES,) while it burns in."""
-    G = workspace.layout.G
-    state, letters, nowhere = (
-        view_state(workspace.flat, workspace.layout),
-        workspace.letters,
-        saved[:0],
-    )
+    G, letters, prior = workspace.layout.G, workspace.letters, workspace.prior
+    state, nowhere = view_state(workspace.flat, workspace.layout), saved[:0]
     sharing = (EQUAL, VARIABLE, letters.volume, letters.shape, letters.orientation)
     rows = power * workspace.rows.total
     load_point(start, 0, state)
     current = log_likelihood(workspace, state, nowhere)
-    target = power * current + log_prior(state, letters, prior, workspace.spectral)
+    target = power * current + log_prior(workspace, state, workspace.spectral)
     for sweep in range(-schedule.burn, schedule.draws * schedule.thin):
         for move in range(N_MOVES):
             count = count_sharing(sharing[move], G)
@@ -153,9 +148,7 @@ def sweep_tempered(
                 copy_vector(workspace.flat, saved)
                 propose(state, letters.noise, prior, move, first, count, rows, sizes[move], rng)
                 proposed = log_likelihood(workspace, state, nowhere)
-                proposed_target = power * proposed + log_prior(
-                    state, letters, prior, workspace.spectral
-                )
+                proposed_target = power * proposed + log_prior(workspace, state, workspace.spectral)
                 accepted = math.log(rng.random()) < proposed_target - target
                 accepted = accepted and is_mixture_above(state, workspace.floor)
                 if accepted:

@@ -151,12 +151,6 @@ def square_row(compact: bool, j: int) -> int:
     return 0 if compact else j
 
 
-@step
-def used_entries(state: State, row: int) -> int:
-    """How much of a row of the moments is in use: the lower triangle, unless they are compact."""
-    return state.moments.shape[2] if state.compact else row + 1
-
-
 class Conditional(NamedTuple):
     """Scratch space for missing cells. The last axis of each runs over the components, padded.
 

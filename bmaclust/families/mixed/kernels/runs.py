@@ -4,21 +4,26 @@ A flat state of EM is a table, and then the numeric family's own state, which en
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+from bmaclust.data.categories import level_edges
 from bmaclust.em.kernels import steps
 from bmaclust.em.kernels.squarem import run_batch
-from bmaclust.families.categorical.kernels.conditionals import (
+from bmaclust.families.categorical.kernels.levels import (
+    CLASSES,
+    COUNTS,
+    LOGS,
+    Levels,
+    add_levels,
+    count_levels,
+    draw_labels,
     draw_levels,
     log_prior_kernel,
     maximize_levels,
     set_proportions,
 )
-from bmaclust.families.categorical.kernels.e_step import add_levels, count_levels, draw_labels
-from bmaclust.families.categorical.kernels.state import CLASSES, COUNTS, LOGS
-from bmaclust.families.factor.kernels import numeric as factor_part
-from bmaclust.families.gaussian.kernels import numeric as gaussian_part
-from bmaclust.families.mixed.kernels.state import Chains, Work
+from bmaclust.families.factor.kernels import runs as factor_part
+from bmaclust.families.gaussian.kernels import runs as gaussian_part
 from bmaclust.families.shared.kernels import numeric
 from bmaclust.families.shared.kernels.memberships import (
     DRAWING,
@@ -27,11 +32,67 @@ from bmaclust.families.shared.kernels.memberships import (
     log_density,
     normalize_block,
 )
+from bmaclust.model.prior import Hyperparameters
+from bmaclust.model.rows import BLOCK_ROWS, Rows
 from bmaclust.model.runs import LOG_CERTAINTY, LOG_LIKELIHOOD
+from bmaclust.model.spec import ModelSpec
+from bmaclust.model.target import Schedule
 from bmaclust.support import lanes
-from bmaclust.support.arrays import TINY, Floats
+from bmaclust.support.arrays import TINY, Floats, Integers
 from bmaclust.support.jit import implements, kernel, step
-from bmaclust.support.lanes import WIDTH, store
+from bmaclust.support.lanes import WIDTH, aligned_zeros, padded, store
+from bmaclust.support.parallel.interrupt import stop_flag
+
+# The kernels may be given any of these parts, so their cache must be keyed by all of them.
+NUMERIC_PARTS = gaussian_part, factor_part
+
+
+class Work(NamedTuple):
+    """One model on one set of rows.
+
+    Attributes
+    ----------
+    numeric : named tuple or None
+        The numeric family's record, for which it implements `shared.kernels.numeric`.
+    shares : (G, ·)
+        Room for a block's log densities and then its weighted memberships, unless the numeric part
+        has its own.
+    mode : int
+        What a pass gathers: `SCORING`, `EXPECTING` or `DRAWING`.
+    """
+
+    levels: Levels
+    numeric: Any
+    shares: Floats
+    mode: int
+    stop: Integers
+
+
+class Chains(NamedTuple):
+    """The proportions (·, G) and probabilities (·, G, L) of starts, and of what is kept.
+
+    `totals` receives the log-likelihood of each kept point, and `terms` (·, N or 0) its terms.
+    """
+
+    weights: Floats
+    probabilities: Floats
+    kept_weights: Floats
+    kept_probabilities: Floats
+    totals: Floats
+    terms: Floats
+
+
+def new_work(
+    rows: Rows, model: ModelSpec, prior: Hyperparameters | None, mode: int, numeric: object = None
+) -> Work:
+    """Scratch space that polls this thread's interrupt flag."""
+    assert rows.codes is not None and rows.extras is not None
+    G, alone = model.n_components, numeric is None
+    laws = (1.0, 1.0) if prior is None else (prior.level_concentration, prior.concentration)
+    edges, row = level_edges(model.view.categories.sizes), aligned_zeros(2, padded(G))
+    levels = Levels(G, rows.codes, edges, rows.weights, rows.extras.classes, alone, *laws, row)
+    shares = aligned_zeros(G * alone, BLOCK_ROWS + WIDTH // 2)
+    return Work(levels, numeric, shares, mode, stop_flag())
 
 
 @step
@@ -68,10 +129,6 @@ def pass_over_rows(
             numeric.gather(part, own, start, size, last, rng, work.mode)
     numeric.finish(part, own, last)
     own[LOG_LIKELIHOOD], own[LOG_CERTAINTY] = log_likelihood, log_certainty
-
-
-# The kernels may be given any of these parts, so their cache must be keyed by all of them.
-NUMERIC_PARTS = gaussian_part, factor_part
 
 
 @step
@@ -154,19 +211,14 @@ def keep_levels(work: Work, chains: Chains, t: int, table: Floats) -> None:
 
 @step
 def each_pass(
-    rng: Any,
-    work: Work,
-    table: Floats,
-    own: Floats,
-    chains: Chains,
-    more: Any,
-    burn: int,
-    thin: int,
+    rng: Any, work: Work, table: Floats, own: Floats, chains: Chains, more: Any, sweeps: Schedule
 ) -> None:
-    """The body of `run_passes`."""
-    part, drawing = work.numeric, work.mode == DRAWING
+    """Make one pass from each start or, if drawing, keep states of a Gibbs chain by the schedule.
+
+    `more` holds the numeric family's part of the chains.
+    """
+    (burn, draws, thin, _), part, drawing = sweeps, work.numeric, work.mode == DRAWING
     for s in range(len(chains.weights)):
-        draws = len(chains.totals) // len(chains.weights)
         load_levels(work, chains, s, table)
         numeric.load(part, more, s, own)
         for sweep in range(-burn, draws * thin + 1 if drawing else 1):
@@ -186,8 +238,5 @@ def each_pass(
 
 @kernel("the posterior of categorical columns", takes_generator=True)
 def run_passes(rng: Any, *arguments: Any) -> None:
-    """Make one pass from each start or, if drawing, keep every `thin`-th state of a Gibbs chain.
-
-    `more` holds the numeric family's part of the chains.
-    """
+    """`each_pass`, for Python to call."""
     each_pass(rng, *arguments)
