@@ -88,12 +88,16 @@ def test_what_cannot_be_tested_is_refused(fits):
 @pytest.mark.slow
 @allow("")
 def test_p_values_are_uniform_under_the_null():
-    p = []
+    """A table has no test if every start for G = 2 collapses, and nor does such a replicate."""
+    rows = []
     for seed in range(150):
         fits = bc.fit(np.random.default_rng(seed).normal(size=(80, 2)), [1, 2], "VVI")
-        p.append(bc.fit_indices(fits, "VVI", 19, random_seed=seed, n_jobs=1).loc[2, "blrt_p"])
-    assert stats.binomtest(int(np.sum(np.array(p) <= 0.05)), 150, 0.05).pvalue > 0.01
-    assert np.mean(p) == pytest.approx(0.525, abs=0.07)
+        rows.append(bc.fit_indices(fits, "VVI", 19, random_seed=seed, n_jobs=1).loc[2])
+    table = pd.DataFrame(rows)
+    assert table["blrt_p"].isna().equals(table["blrt"].isna())
+    assert len(p := table["blrt_p"].dropna()) > 135
+    assert stats.binomtest(int(np.sum(p <= 0.05)), len(p), 0.05).pvalue > 0.01
+    assert p.mean() == pytest.approx(0.525, abs=0.07)
 
 
 def bootstrap_of(fits, model, null, statistic):

@@ -10,7 +10,7 @@ import bmaclust as bc
 from bmaclust.analysis.relation_errors import influences, row_scores
 from bmaclust.model.mixture import Mixture
 from bmaclust.result.fits import fitted_model
-from tests.helpers import blobs, labels_of, memberships_of, mixture_of
+from tests.helpers import ONE_POPULATION, allow, blobs, labels_of, memberships_of, mixture_of
 
 
 def overlapping(n, seed):
@@ -118,6 +118,7 @@ def test_an_influence_is_the_change_from_refitting():
 
 
 @pytest.mark.slow
+@allow(ONE_POPULATION)
 def test_intervals_cover_and_tests_keep_their_level():
     hits = []
     for seed in range(600):
