@@ -23,6 +23,3 @@ def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """Lock an array that several results share, so that editing one cannot corrupt another."""
     array.flags.writeable = False
     return array
-
-
-LOG_TWO_PI = math.log(2 * math.pi)
