@@ -3,7 +3,8 @@
     python tests/benchmarks/intervals.py FOLDER [iris electrode ...]
 
 FOLDER is what `comparison.py --keep` wrote. The longer run has another seed, so that it shares no
-draw with the first. A model that the longer run screens out is compared only if it has an estimate.
+draw with the first, and it is kept in FOLDER for later calls. Where it gives a model no estimate,
+the interval counts as holding unless it lies above the longer run's upper bound.
 """
 
 import argparse
@@ -15,15 +16,23 @@ import pandas as pd
 import bmaclust as bc
 
 
+def longer_run(folder, name, n_jobs):
+    if not (path := folder / f"{name}-longer.csv").exists():
+        options = {"effort": 8, "random_seed": 1, "progressbar": False, "n_jobs": n_jobs}
+        fits = bc.load(folder / f"{name}-fits.nc")
+        models = bc.average(fits, "bridge", reference="best", **options)["models"]
+        models[["log_evidence", "lower", "upper", "status"]].to_dataframe().to_csv(path)
+    return pd.read_csv(path, index_col="model").add_prefix("longer_")
+
+
 def compare(folder, name, n_jobs):
     first = bc.load(folder / f"{name}-comparison.nc").results["bridge"]["models"]
-    fits = bc.load(folder / f"{name}-fits.nc")
-    options = {"effort": 8, "random_seed": 1, "progressbar": False, "n_jobs": n_jobs}
-    longer = bc.average(fits, "bridge", reference="best", **options)["models"]
     columns = {key: first[key].to_series() for key in ("grid_weight", "lower", "upper", "status")}
-    table = pd.DataFrame(columns).assign(longer=longer["log_evidence"].to_series())
-    table = table.query("grid_weight > 0").dropna()
-    return table.assign(held=table["longer"].between(table["lower"], table["upper"]))
+    longer = longer_run(folder, name, n_jobs)[["longer_log_evidence", "longer_upper"]]
+    table = pd.DataFrame(columns).query("grid_weight > 0").join(longer)
+    value, bound = table["longer_log_evidence"], table["longer_upper"]
+    held = value.between(table["lower"], table["upper"])
+    return table.assign(held=held.where(value.notna(), table["lower"] <= bound))
 
 
 def main():
@@ -44,8 +53,11 @@ def main():
             print(heavy[~heavy["held"]].round(2).to_string(header=False), flush=True)
     every = pd.concat(tables)
     for least in (0, 0.01):
-        held = every["held"][every["grid_weight"] > least]
-        print(f"weight above {least}: {held.sum()} of {len(held)} held")
+        own = every[every["grid_weight"] > least]
+        bounded = own["longer_log_evidence"].isna().sum()
+        print(
+            f"weight above {least}: {own['held'].sum()} of {len(own)} held; {bounded} only bounded"
+        )
 
 
 if __name__ == "__main__":
