@@ -21,9 +21,9 @@ from bmaclust.support.jit import require_compilation
 from bmaclust.support.parallel.interrupt import in_own_process
 from bmaclust.support.parallel.workers import Workers
 
-# Each of these has kernels of its own: a structure, and the numbers and levels of the table.
+# Each of these has kernels of its own: some structures, and the numbers and levels of the table.
 KINDS = (
-    ("VVV", "complete", ""),
+    ("VVV VEV", "complete", ""),
     ("CCU", "complete", ""),
     ("VVV", "complete", "level"),
     ("VVV", "with gaps", ""),
@@ -43,15 +43,16 @@ def compile_all(n_jobs: int | None = -1) -> None:
         workers.map(lambda _, kind: in_own_process(_use, *kind), KINDS, "Compiling")
 
 
-def _use(structure: str, numbers: str, levels: str) -> None:
+def _use(structures: str, numbers: str, levels: str) -> None:
     warnings.simplefilter("ignore")
     table = pd.DataFrame(NUMBERS[:, : 0 if numbers == "absent" else None])
     if numbers == "with gaps":
         table.iloc[0, 0] = np.nan
     if levels:
         table[["a", "b", "c"]] = np.where(NUMBERS > 3, "high", "low")
+    options: dict[str, Any] = {"missing": "model", "categorical": True}
     for method in ("map", "ml"):
-        fits = fit(table, [1, 2], structure, method=method, missing="model", categorical=True)
+        fits = fit(table, [1, 2], structures.split(), method=method, **options)
     for method in ("laplace", "bridge"):
         average(fits, evidence(fits, method, n_jobs=1), reference="fewest", draws=10)
 

@@ -18,7 +18,16 @@ from bmaclust.families.shared.block import Gaussian
 from bmaclust.model.parameters import join_points
 from bmaclust.model.target import centre_data
 from bmaclust.support.jit import OPTIONS
-from tests.helpers import CASES, TINY_PRIOR, allow, blobs, make_target, run_python, scipy_terms
+from tests.helpers import (
+    CASES,
+    ONE_POPULATION,
+    TINY_PRIOR,
+    allow,
+    blobs,
+    make_target,
+    run_python,
+    scipy_terms,
+)
 from tests.shared import load_data
 from tests.weighting.prior_monte_carlo import is_above
 
@@ -221,6 +230,7 @@ def test_nuts_without_nutpie_needs_no_main_guard(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("structure", "p", "G"), [("EII", 1, 1), ("VII", 1, 2), ("EEE", 2, 1)])
+@allow(ONE_POPULATION)
 def test_nuts_agrees_with_gibbs_in_the_corners(structure, p, G):
     assert_samplers_agree(bc.fit(blobs(80, p, G)[0], G, structure).best)
 

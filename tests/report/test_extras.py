@@ -21,7 +21,7 @@ from bmaclust.result.ensembles import read_ensemble
 from bmaclust.result.fits import fitted_model
 from bmaclust.result.inference_data import read_result, unwrap
 from tests.em.test_extras import marginal_terms, with_holes, with_outliers
-from tests.helpers import TOP_OF_RANGE, allow, blobs, labels_of, memberships_of
+from tests.helpers import ONE_POPULATION, TOP_OF_RANGE, allow, blobs, labels_of, memberships_of
 
 pytestmark = allow("models disagree", "left out of the average", "repeated copies", TOP_OF_RANGE)
 GRID = {"n_components": range(2, 5), "structures": ["EEE", "VVV"]}
@@ -254,6 +254,7 @@ def test_scores_are_the_derivatives_of_the_observed_likelihood(table, fits):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("option", ["missing", "known_labels", "noise"])
+@allow(ONE_POPULATION)
 def test_the_errors_of_relate_match_its_spread(option):
     rng, scores = np.random.default_rng(0), []
     for _ in range(200):

@@ -117,7 +117,7 @@ def test_bridge_on_nuts_draws(structure):
 
 
 @slow
-@allow("smc evidence of .* is unreliable")
+@allow("smc evidence of .* is unreliable", "target_mcse=0.2 was missed")
 @pytest.mark.parametrize("name", ["faithful", "iris"])
 def test_smc_is_within_its_errors_even_where_it_doubts_itself(name):
     reference = load_reference("evidence").query(

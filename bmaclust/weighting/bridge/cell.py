@@ -1,5 +1,7 @@
 """One cell's proposal q, and the log ratios of the posterior p to it that a bridge takes."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bmaclust.model.family import family_of
@@ -64,18 +66,32 @@ class CellSampler:
         held_out = self._tested[_evenly(len(self._tested), LEAST_PROPOSALS)]
         return max(proposals, key=lambda own: np.median(own.log_density(held_out)))
 
+    def _is_above(self, points: Points) -> Booleans:
+        return self._density.target.exceeds(points, self._density.floor)
+
     def _holds(self, points: Points) -> Booleans:
-        above = self._density.target.exceeds(points, self._density.floor)
-        return above & self._cell.holds(points) & self._chart.covers(points)
+        return self._is_above(points) & self._cell.holds(points) & self._chart.covers(points)
 
     def bridge(self, rng: np.random.Generator) -> CellBridge:
         """Bridge on log(p/q), which is −∞ at the proposals that fall outside the cell."""
+        return self._bridge(self._holds, rng)
+
+    def bracket(self, rng: np.random.Generator) -> CellBridge:
+        """A rough bridge for when no proposal falls in the cell, as with many loose axes.
+
+        Every proposal counts as if it did, so the value errs upward. They then sample all copies of
+        the posterior, so importance sampling gives a lower bound once the copies are divided out.
+        """
+        found, copies = self._bridge(self._is_above, rng), self._density.target.model.log_symmetries
+        return found._replace(importance=found.importance - copies, overlap=0.0)
+
+    def _bridge(self, counts: Callable[[Points], Booleans], rng: np.random.Generator) -> CellBridge:
         density, chart, proposal = self._density, self._chart, self._proposal
         at_proposal = np.full(max(len(self._tested), LEAST_PROPOSALS), -np.inf)
         chunk = max(int(PROPOSAL_CHUNK_BYTES / point_bytes(density.target.model)), 1)
         for start in range(0, len(at_proposal), chunk):
             vectors = proposal.draw(min(chunk, len(at_proposal) - start), rng)
-            inside = np.flatnonzero(self._holds(points := chart.decode(vectors)))
+            inside = np.flatnonzero(counts(points := chart.decode(vectors)))
             vectors, points = vectors[inside], points.take(inside)
             found = density.log_density(chart, vectors, points, density.log_factor(points))
             at_proposal[start + inside] = _or_zero(found - proposal.log_density(vectors))

@@ -109,7 +109,7 @@ def bridge_level(shared: EvidenceData, job: Job) -> Attempt:
     found = np.array([visited[searches == k].any(axis=0) for k in range(level.searches)])
     alone = found * (found.sum(axis=0) == 1) @ shares
     estimate = _allow_for_unseen_modes(attempt.estimate, alone, _spread(bests), level, model)
-    if estimate.lower_bound == -np.inf and not estimate.final:  # No proposal fell in any cell.
+    if estimate.lower_bound == -np.inf and not estimate.final:  # No proposal was above the floor.
         bound = min(estimate.upper_bound, _bound(bests, model).upper_bound)
         estimate = estimate._replace(value=np.nan, mcse=np.nan, upper_bound=bound)
     ends = points.take(slice(length - 1, None, length))

@@ -82,6 +82,8 @@ def bridge(
         for cell in cells
     ]
     bridges = [sampler.bridge(rng) for sampler in samplers]
+    if all(own.importance == -np.inf for own in bridges):
+        bridges = [sampler.bracket(rng) for sampler in samplers]
     homes = homes[is_tested].reshape(n_chains, -1)
     estimate, shares = add_cells(bridges, homes)
 

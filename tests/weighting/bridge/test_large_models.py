@@ -7,12 +7,14 @@ from scipy.special import gammaln
 
 import bmaclust as bc
 from bmaclust.weighting.bridge.annealing import Path, anneal
+from bmaclust.weighting.bridge.cell import CellSampler
 from bmaclust.weighting.bridge.density import Density
 from bmaclust.weighting.bridge.meng_wong import bridge_cell
 from bmaclust.weighting.bridge.modes import search_modes
 from bmaclust.weighting.bridge.proposal import Proposal, fit_proposal, fit_to_gradients
 from tests.benchmarks.probabilities import trials
-from tests.helpers import make_target
+from tests.helpers import TINY_PRIOR, make_target
+from tests.shared import load_data, load_reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")
 
@@ -101,3 +103,13 @@ def test_the_bridges_probabilities_are_how_often_its_leader_is_true():
     error = np.sqrt((bridge["said"] * (1 - bridge["said"])).sum())
     assert abs(bridge["right"].sum() - bridge["said"].sum()) < 2.5 * error
     assert np.log(bridge["truth"] + 1e-3).mean() > np.log(bic["truth"] + 1e-3).mean()
+
+
+def test_a_cell_that_no_proposal_falls_in_still_has_an_interval_round_the_truth(monkeypatch):
+    reference = load_reference("evidence_tiny").set_index("structure")["log_evidence"]
+    monkeypatch.setattr(CellSampler, "_holds", lambda _, points: np.zeros(points.size, bool))
+    fits = bc.fit(load_data("tiny")[0], 2, ["EII", "VEV"], standardize=False, prior=TINY_PRIOR)
+    table = bc.evidence(fits, unreliable="keep", effort=1e-6).table.set_index("structure")
+    assert table["status"].tolist() == ["unreliable"] * 2
+    assert reference[table.index].between(table["lower"], table["upper"]).all()
+    assert (table["upper"] - table["lower"] < 15).all()
