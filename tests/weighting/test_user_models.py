@@ -75,8 +75,10 @@ def test_the_evidence_is_the_mean_likelihood_of_prior_draws(structure, laws, edi
     X = np.asarray(load_data("tiny")[0])
     fits = bc.fit(X, 2, structure, method="map", prior=TINY_PRIOR, standardize=False)
     build = builder(laws, prior=replace(TINY_PRIOR, separation=separation), standardize=False)
-    row = bc.evidence(fits, models=[(structure, 2)], build=build).table.iloc[0]
-    expected, error = mean_likelihood(X, structure, 2, 1_000_000, edit, separation)
+    # A separation keeps few draws, so both sides need more of them to come within the limit.
+    effort = 4 if separation else 1
+    row = bc.evidence(fits, models=[(structure, 2)], build=build, effort=effort).table.iloc[0]
+    expected, error = mean_likelihood(X, structure, 2, effort * 1_000_000, edit, separation)
     print(f"{row['log_evidence'] - expected:+.3f} ± {row['mcse']:.3f}, {error:.3f}")
     assert row["status"] == "ok"
     assert abs(row["log_evidence"] - expected) < min(4 * np.hypot(row["mcse"], error), 0.1)

@@ -23,6 +23,7 @@ def assert_as_by_gibbs(fits, key, **options):
 
 
 @pytest.mark.parametrize("name", [*(pytest.param(k, marks=SLOW) for k in list(OPTIONS)[:4]), "all"])
+@allow(COPIES)
 def test_build_with_the_default_prior_gives_the_evidence_of_gibbs(name):
     def build(X, structure, G):
         return bc.build_model(X, structure, G, **OPTIONS[name])
@@ -54,16 +55,27 @@ def pm_normal(mean, covariance):
     return pm.MvNormal.dist(mean, covariance)
 
 
-@pytest.mark.parametrize("by_nuts", [False, pytest.param(True, marks=SLOW)])
+def rounded_groups(off_centre):
+    """The first group has this many of its 40 rows one step away on each side."""
+    narrow = np.repeat([-1.0, 0.0, 1.0], [off_centre, 40 - 2 * off_centre, off_centre])
+    return np.append(narrow, np.random.default_rng(0).normal(8, 2, 40).round())
+
+
 @allow("few distinct values or a spike")
-def test_build_keeps_to_the_floor_of_rounded_data(by_nuts, monkeypatch):
-    """One group has a standard deviation near half a step, so the floor cuts its posterior."""
-    rng = np.random.default_rng(0)
-    x = np.round(np.append(rng.normal(0, 0.42, 40), rng.normal(8, 2, 40)))
-    if by_nuts:
-        monkeypatch.setattr("bmaclust.custom.user_prior.LEAST_EFFECTIVE_SHARE", 2)
-    found = assert_as_by_gibbs(bc.fit(x, 2, "VII"), ("VII", 2), build=bc.build_model)
-    assert ON_THE_FLOOR in found["reason"]
+def test_build_keeps_to_the_floor_of_rounded_data():
+    """One group has a standard deviation below half a step, so the floor cuts its posterior."""
+    fits = bc.fit(rounded_groups(3), 2, "VII")
+    assert ON_THE_FLOOR in assert_as_by_gibbs(fits, ("VII", 2), build=bc.build_model)["reason"]
+
+
+@SLOW
+@allow("few distinct values or a spike")
+def test_nuts_keeps_to_the_floor_unless_too_few_of_its_draws_are_above_it(monkeypatch):
+    monkeypatch.setattr("bmaclust.custom.user_prior.LEAST_EFFECTIVE_SHARE", 2)
+    fits = bc.fit(rounded_groups(5), 2, "VII")
+    assert ON_THE_FLOOR in assert_as_by_gibbs(fits, ("VII", 2), build=bc.build_model)["reason"]
+    with pytest.warns(bc.BMAWarning, match="too few are left above it"):
+        bc.evidence(bc.fit(rounded_groups(3), 2, "VII"), models=["VII 2"], build=bc.build_model)
 
 
 @pytest.mark.parametrize("name", ["weights", "known", "noise"])

@@ -58,8 +58,9 @@ class ModelSampler:
         root = interruptibly(_inverse_root_curvature, density_at := self._density, flat)
 
         def whitened(scores: Floats) -> tuple[float, Floats]:
-            value, gradient = density_at(flat + root @ scores)
-            return value, gradient @ root
+            with np.errstate(all="ignore"):  # A divergent step has no finite gradient.
+                value, gradient = density_at(flat + root @ scores)
+                return value, gradient @ root
 
         scores, statistics = sample_density(whitened, 0 * flat, self._model, plan._replace(cores=1))
         vectors = {"vector": flat + scores.reshape(-1, len(flat)) @ root.T}
