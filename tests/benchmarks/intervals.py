@@ -21,7 +21,8 @@ def longer_run(folder, name, n_jobs):
         options = {"effort": 8, "random_seed": 1, "progressbar": False, "n_jobs": n_jobs}
         fits = bc.load(folder / f"{name}-fits.nc")
         models = bc.average(fits, "bridge", reference="best", **options)["models"]
-        models[["log_evidence", "lower", "upper", "status"]].to_dataframe().to_csv(path)
+        names = "log_evidence", "lower", "upper", "status"
+        pd.DataFrame({key: models[key].to_series() for key in names}).to_csv(path)
     return pd.read_csv(path, index_col="model").add_prefix("longer_")
 
 

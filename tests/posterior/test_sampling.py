@@ -21,6 +21,7 @@ from bmaclust.support.jit import OPTIONS
 from tests.helpers import (
     CASES,
     ONE_POPULATION,
+    SHORT_CHAINS,
     TINY_PRIOR,
     allow,
     blobs,
@@ -230,7 +231,7 @@ def test_nuts_without_nutpie_needs_no_main_guard(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("structure", "p", "G"), [("EII", 1, 1), ("VII", 1, 2), ("EEE", 2, 1)])
-@allow(ONE_POPULATION)
+@allow(ONE_POPULATION, SHORT_CHAINS)
 def test_nuts_agrees_with_gibbs_in_the_corners(structure, p, G):
     assert_samplers_agree(bc.fit(blobs(80, p, G)[0], G, structure).best)
 

@@ -200,7 +200,10 @@ def test_electrode_has_the_values_of_a_separate_implementation():
 
 @slow
 @allow("linearly dependent")
-def test_bluejays_has_an_estimate_of_every_model():
+def test_bluejays_has_an_estimate_of_every_model_that_a_bound_does_not_rule_out():
+    """A large model has no estimate if every one of its proposals is below the floor."""
     table = bc.evidence(bc.fit(load_data("bluejays")[0])).table
     assert len(table) == 115
-    assert table["log_evidence"].notna().all()
+    bounded = table[table["log_evidence"].isna()]
+    assert len(bounded) < 3
+    assert (bounded["upper"] < table["log_evidence"][0] - 100).all()
