@@ -37,6 +37,16 @@ CASES = [
     *((structure, 1, G) for structure, G in (("EII", 1), ("EII", 2), ("VII", 2))),
 ]
 
+# Between them, these have each letter in each place, and each corner.
+FEW_CASES = [
+    ("VEI", 3, 2),
+    ("EVV", 3, 2),
+    ("VVE", 3, 3),
+    ("EEV", 2, 2),
+    ("EEE", 2, 1),
+    ("VII", 1, 2),
+]
+
 
 def blobs(n=120, p=3, G=2, seed=0, gap=5.0):
     """Gaussian groups of unequal shape, and their labels."""
@@ -159,6 +169,16 @@ def run_r(script, folder, **tables):
 def allow(*patterns):
     """Mark a test as one that may draw these warnings. Any other `BMAWarning` is an error."""
     return pytest.mark.filterwarnings(f"ignore:.*({'|'.join(patterns)}):bmaclust.BMAWarning")
+
+
+def slow_except(quick, cases, in_ci=False):
+    """Cases of which the default run takes only the `quick` ones. CI may take the others too."""
+    marks = [pytest.mark.slow, *[pytest.mark.ci] * in_ci]
+    assert set(quick) <= set(cases)
+    return [
+        own if own in quick else pytest.param(*(own if type(own) is tuple else [own]), marks=marks)
+        for own in cases
+    ]
 
 
 def designed_covariances(structure, p, G, count, rng):

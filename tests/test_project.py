@@ -16,7 +16,7 @@ from matplotlib import pyplot
 
 import bmaclust as bc
 from bmaclust.model.spec import FAMILIES, WITH_CATEGORIES
-from tests.helpers import NOT_SETTLED, TOP_OF_RANGE, allow
+from tests.helpers import NOT_SETTLED, TOP_OF_RANGE, allow, slow_except
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
@@ -37,7 +37,13 @@ def without_figures(text):
     return re.sub(r"(\d+% to )?\d[\d.]*", "#", " ".join(text.split()))
 
 
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+# The tutorial takes longest, and CI runs its notebook, which has the same code.
+RUN = slow_except(
+    [p for p in PAGES if code_of(p) and p.stem != "tutorial"], [*filter(code_of, PAGES)]
+)
+
+
+@pytest.mark.parametrize("page", RUN, ids=lambda page: page.name)
 @allow(TOP_OF_RANGE, NOT_SETTLED, "models disagree", "is at its floor")
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

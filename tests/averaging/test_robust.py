@@ -17,7 +17,15 @@ from bmaclust.averaging.window import Consensus, select
 from bmaclust.cli.main import main
 from bmaclust.data.cases import Cases
 from bmaclust.pipeline.supplied import Supplied
-from tests.helpers import NOT_SETTLED, TOP_OF_RANGE, allow, blobs, labels_of, memberships_of
+from tests.helpers import (
+    NOT_SETTLED,
+    TOP_OF_RANGE,
+    allow,
+    blobs,
+    labels_of,
+    memberships_of,
+    slow_except,
+)
 from tests.shared import load_data, load_reference
 
 pytestmark = allow(NOT_SETTLED)
@@ -194,7 +202,7 @@ CHANGES = {
 
 @allow("explained to over 99%")
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize("name", ["penguins", "ais5"])
+@pytest.mark.parametrize("name", slow_except(["penguins"], ["penguins", "ais5"]))
 def test_the_answer_depends_on_the_data_alone(name, change):
     X = load_data(name)[0]
     before, after = (

@@ -13,6 +13,7 @@ from tests.helpers import (
     memberships_of,
     mixture_of,
     scipy_log_likelihood,
+    slow_except,
     window_of,
 )
 from tests.shared import load_data, load_reference
@@ -55,7 +56,9 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize("name", ["iris", "banknote", "voles", "faithful", "crabs"])
+@pytest.mark.parametrize(
+    "name", slow_except(["iris", "voles"], ["iris", "banknote", "voles", "faithful", "crabs"])
+)
 @allow("models disagree")
 def test_the_clustering_depends_on_the_data_alone(name, change):
     X = load_data(name)[0]

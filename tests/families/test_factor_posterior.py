@@ -107,7 +107,7 @@ def test_a_chart_has_the_gradient_of_its_density_and_forgets_rotations(structure
     assert_allclose(gradient, (above - below) / 2e-6, rtol=1e-5, atol=1e-5)
 
 
-def test_laplace_is_near_the_bridge_in_one_table_with_the_other_family(tmp_path):
+def test_laplace_is_near_the_bridge_in_one_table_with_the_other_family():
     fits = bc.fit(X, 2, ["EEE", "CCU"], n_factors=[2, 4], n_jobs=1)
     laplace, bridge = (
         bc.evidence(fits, method, n_jobs=1).table for method in ("laplace", "bridge")
@@ -115,6 +115,12 @@ def test_laplace_is_near_the_bridge_in_one_table_with_the_other_family(tmp_path)
     assert bridge["n_factors"].tolist() == laplace["n_factors"].tolist() == [2, 0, 4]
     assert bridge["status"].tolist()[::2] == ["ok", "skipped"]
     assert abs(laplace["log_evidence"][0] - bridge["log_evidence"][0]) < 0.7
+
+
+@pytest.mark.slow
+def test_a_saved_bridge_resumes_to_the_same_estimate(tmp_path):
+    fits = bc.fit(X, 2, "CCU", n_factors=2, n_jobs=1)
+    bc.evidence(fits, n_jobs=1)
     bc.save(fits, tmp_path / "fits.nc")
     options = {"models": ["CCU 2 2"], "target_mcse": 0.008, "n_jobs": 1}
     resumed, direct = (bc.evidence(own, **options) for own in (bc.load(tmp_path / "fits.nc"), fits))

@@ -80,7 +80,7 @@ CHOICES = [(), ("categorical",), *PAIRS, EVERYTHING, MIXED, (*MIXED, "posterior"
 # Writing a file is slow, so the default run saves only these, which hold every group and variable.
 ALWAYS_SAVED = [("noise", "power"), ("survey", "classes"), ("classes", "parameters"), EVERYTHING]
 ALWAYS_SAVED += [MIXED, ("noise", "posterior")]
-# The posterior partition bridges every model, so the default run leaves out most of its pairs.
+# The posterior partition bridges every model, so CI leaves out most of its pairs.
 BRIDGED = [own for own in CHOICES if "posterior" in own and own[0] not in ("classes", "draws")]
 
 
@@ -106,10 +106,15 @@ def test_a_pair_that_cannot_work_is_refused_by_name(names, message):
         bc.cluster(**settings(names))
 
 
+def speed_marks(names):
+    """The default run takes every fourth pair, and CI all that are not `BRIDGED`."""
+    if names in BRIDGED:
+        return [pytest.mark.slow]
+    return [pytest.mark.slow, pytest.mark.ci] * (names in PAIRS and names not in PAIRS[::4])
+
+
 @pytest.mark.parametrize(
-    "names",
-    [pytest.param(own, marks=[pytest.mark.slow] * (own in BRIDGED)) for own in CHOICES],
-    ids=" + ".join,
+    "names", [pytest.param(own, marks=speed_marks(own)) for own in CHOICES], ids=" + ".join
 )
 def test_every_derived_quantity(names):
     case = make_case(names)

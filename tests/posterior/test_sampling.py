@@ -20,6 +20,7 @@ from bmaclust.model.target import centre_data
 from bmaclust.support.jit import OPTIONS
 from tests.helpers import (
     CASES,
+    FEW_CASES,
     ONE_POPULATION,
     SHORT_CHAINS,
     TINY_PRIOR,
@@ -79,8 +80,13 @@ def largest_drift(structure, p, G, sampler_prior, count, floor=None, kept_to=Non
     return np.abs(changes.mean(axis=0) / changes.std(axis=0) * np.sqrt(count)).max()
 
 
-@pytest.mark.parametrize("count", [800, pytest.param(8000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize(("structure", "p", "G"), CASES)
+@pytest.mark.parametrize(
+    ("structure", "p", "G", "count"),
+    [
+        *((*case, 800) for case in CASES if case[1:] == (3, 2) or case in FEW_CASES),
+        *(pytest.param(*case, 8000, marks=pytest.mark.slow) for case in CASES),
+    ],
+)
 def test_gibbs_keeps_the_joint_distribution(structure, p, G, count):
     assert largest_drift(structure, p, G, TINY_PRIOR, count) < 4.2
 

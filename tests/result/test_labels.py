@@ -18,7 +18,7 @@ import bmaclust as bc
 from bmaclust.data.table import comparable
 from bmaclust.result.fits import fitted_grid
 from bmaclust.result.saved.schema import read_fits, write_fits
-from tests.helpers import blobs, memberships_of
+from tests.helpers import blobs, memberships_of, slow_except
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 N = 4
@@ -85,7 +85,7 @@ def round_trip(frame, folder):
     return result, loaded
 
 
-@pytest.mark.parametrize("kind", INDEXES)
+@pytest.mark.parametrize("kind", slow_except([*INDEXES][::5], INDEXES, in_ci=True))
 def test_an_index_keeps_its_labels_and_type_and_arviz_summarises_it(tmp_path, kind):
     index = INDEXES[kind]
     frame = pd.DataFrame(VALUES, index, index if index.is_unique else None)

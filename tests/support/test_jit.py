@@ -149,7 +149,7 @@ def test_disabled_compilation_is_named():
     [
         pytest.param(
             "import numba.core.ccallback, numba.core.caching as c; del c.FunctionCache",
-            marks=[pytest.mark.slow, pytest.mark.ci],
+            marks=pytest.mark.slow,
         ),
         pytest.param(
             "import numba, numba.core.cgutils as c; numba.__version__ = '0.99.0';"

@@ -189,7 +189,7 @@ def skewed_table():
 
 
 @pytest.mark.slow
-@pytest.mark.ci
+@pytest.mark.ci_pymc
 def test_skewed_clusters_have_their_own_memberships_and_true_moments(skewed_table):
     X, fits, evidence = skewed_table
     assert evidence.table.iloc[0][["build", "status"]].tolist() == ["skew", "ok"]
@@ -217,7 +217,7 @@ def test_skewed_clusters_have_their_own_memberships_and_true_moments(skewed_tabl
 
 
 @pytest.mark.slow
-@pytest.mark.ci
+@pytest.mark.ci_pymc
 @allow("screened out of this evidence")
 def test_a_file_holds_no_code_and_says_how_to_supply_it(skewed_table, tmp_path, monkeypatch):
     X, fits, evidence = skewed_table
@@ -239,7 +239,7 @@ def test_a_file_holds_no_code_and_says_how_to_supply_it(skewed_table, tmp_path, 
 
 
 @pytest.mark.slow
-@pytest.mark.ci
+@pytest.mark.ci_pymc
 def test_what_own_components_do_not_give_is_refused_by_name(skewed_table):
     X, fits, evidence = skewed_table
     result = bc.average(fits, evidence)

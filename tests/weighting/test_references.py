@@ -105,7 +105,7 @@ def test_screening_keeps_what_bic_would_lose():
 @slow
 @pytest.mark.parametrize(
     "structure",
-    [pytest.param(s, marks=[pytest.mark.ci] * (s == "VEV")) for s in bc.STRUCTURES],
+    [pytest.param(s, marks=[pytest.mark.ci_pymc] * (s == "VEV")) for s in bc.STRUCTURES],
 )
 def test_bridge_on_nuts_draws(structure):
     reference = load_reference("evidence").query(

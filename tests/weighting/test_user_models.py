@@ -112,7 +112,7 @@ def test_nuts_and_reweighting_agree(iris_fits, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
+@pytest.mark.ci_pymc
 def test_the_average_draws_from_the_users_model(tmp_path):
     """With a nearly fixed variance, a normal mean has its posterior and evidence in closed form."""
     x = np.random.default_rng(0).normal(1, 1, 10)

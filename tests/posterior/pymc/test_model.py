@@ -32,6 +32,7 @@ from bmaclust.result.fits import fitted_model
 from bmaclust.result.inference_data import unwrap
 from tests.helpers import (
     CASES,
+    FEW_CASES,
     ONE_POPULATION,
     SHORT_CHAINS,
     TINY_PRIOR,
@@ -41,6 +42,7 @@ from tests.helpers import (
     designed_covariances,
     make_target,
     mixture_of,
+    slow_except,
 )
 from tests.shared import load_data, load_reference
 
@@ -55,7 +57,7 @@ def value_and_gradient(model, density, mode=PYTHON, variables=None):
     return lambda point: np.hstack([np.ravel(part) for part in function(**point)])
 
 
-@pytest.mark.parametrize(("structure", "p", "G"), CASES)
+@pytest.mark.parametrize(("structure", "p", "G"), slow_except(FEW_CASES, CASES, in_ci=True))
 @allow(ONE_POPULATION)
 def test_the_compiled_kernels_equal_the_model(structure, p, G):
     X = blobs(90, p, G)[0] * 3 + 7
@@ -93,7 +95,7 @@ def nuts_density(fit, frames, sharpness):
     return lambda vector: np.hstack(log_posterior(vector, constants))
 
 
-@pytest.mark.parametrize(("structure", "p", "G"), CASES)
+@pytest.mark.parametrize(("structure", "p", "G"), slow_except(FEW_CASES, CASES))
 @allow(ONE_POPULATION)
 def test_the_density_that_sample_runs_is_the_models(structure, p, G):
     X, rng = blobs(30, p, G)[0], np.random.default_rng(0)
@@ -110,6 +112,7 @@ def test_the_density_that_sample_runs_is_the_models(structure, p, G):
     np.testing.assert_allclose(differences[0][1:], 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_model_has_second_derivatives():
     X, rng = blobs(30, 3, 2)[0], np.random.default_rng(0)
     model, point = bc.build_model(X, "VEV", 2), bc.to_point(bc.fit(X, 2, "VEV").best)
@@ -190,7 +193,7 @@ def prior_draws(model, count):
     return GaussianParameters(*pm.draw(variables, count, random_seed=0, mode=PYTHON))
 
 
-@pytest.mark.parametrize(("structure", "p", "G"), CASES)
+@pytest.mark.parametrize(("structure", "p", "G"), slow_except(FEW_CASES, CASES))
 def test_prior_draws_follow_the_stated_law(structure, p, G):
     model = bc.build_model(blobs(9, p)[0], structure, G, prior=TINY_PRIOR, standardize=False)
     weights, means, covariances = prior_draws(model, 700)
