@@ -3,8 +3,8 @@
 The ratio has no χ² law, since the smaller model lies on the edge of the larger. So tables are drawn
 from the smaller fit, and both models are fitted to each (McLachlan, 1987). A weaker search there
 than on the data would give small ratios and false rejections, so the tables get the rounds of the
-same search. Small Gaussian tables go through each round together, since one is too little work for
-a call of compiled code.
+same search, for as long as they might yet reach the data's ratio. Small Gaussian tables go through
+each round together, since one is too little work for a call of compiled code.
 """
 
 from collections.abc import Collection, Mapping
@@ -17,7 +17,7 @@ from bmaclust.data.cases import Cases
 from bmaclust.data.dataset import Dataset
 from bmaclust.em.grid import N_STARTS, TOLERANCE, FitOptions, fit_grid
 from bmaclust.em.results import FittedGrid
-from bmaclust.em.search import LARGE_WORK, PairSearch, SearchData
+from bmaclust.em.search import LARGE_WORK, PairSearch, SearchData, most_gain
 from bmaclust.em.starts import make_start_spaces
 from bmaclust.families.gaussian.em import GaussianObjective
 from bmaclust.families.gaussian.structures import STRUCTURES
@@ -34,6 +34,9 @@ from bmaclust.support.parallel.workers import Workers, interruptibly
 
 # So many small tables are searched together.
 TABLES_AT_ONCE = 25
+# A table is far below the statistic if it is short by this many times `most_gain`. On the tables
+# behind that bound, no whole ratio reached half as much.
+FAR_BELOW = 3
 # A fit is another optimum if its log L differs by this much.
 OTHER_OPTIMUM = 0.05
 
@@ -146,40 +149,43 @@ def _can_be_stacked(model: ModelSpec, shared: Bootstrap) -> bool:
 
 
 def _stacked_ratios(shared: Bootstrap, task: tuple[ModelSpec, int, int]) -> Floats:
-    """The statistic on each of some tables from the smaller fit, which are searched together."""
+    """The statistic on each of some tables from the smaller fit, which are searched together.
+
+    If the data's statistic is very large, one start shows most tables to be far below it, and only
+    the others are searched in full.
+    """
     (model, first, count), options, n = task, shared.options, len(shared.observations)
-    null, mixture, statistic = shared.tests[model]
-    rng, ones = np.random.default_rng([options.seed, *model.seed, first]), np.ones(n)
+    _, mixture, statistic = shared.tests[model]
+    rng = np.random.default_rng([options.seed, *model.seed, first])
     tables = mixture.simulate(count * n, rng)[0].values.reshape(count, n, -1)
     tables = tables - tables.mean(axis=1, keepdims=True)
     if shared.data.standardized:
         tables /= tables.std(axis=1, ddof=1, keepdims=True)
+    ratios, far = np.full(count, np.nan), FAR_BELOW * most_gain(model)
+    if statistic > far:
+        ratios = _search_together(shared, model, tables, 1, rng)
+    if (is_open := ~(ratios + far < statistic)).any():
+        ratios[is_open] = _search_together(shared, model, tables[is_open], options.n_starts, rng)
+    return ratios
+
+
+def _search_together(
+    shared: Bootstrap, model: ModelSpec, tables: Floats, n_starts: int, rng: np.random.Generator
+) -> Floats:
+    """The statistic on each of the `tables` (T, n, p)."""
+    (null, _, statistic), options, (T, n, _) = shared.tests[model], shared.options, tables.shape
     # Drawn rows have no ties and no far values, so one table's floors serve for all.
-    scale, rows = (
-        ScaleRows(tables[0], tables[0], ones),
-        lay_out_rows(Observations(tables[0], ones, ones)),
-    )
-    columns = aligned_zeros(count, *rows.values.shape)
+    scale = ScaleRows(tables[0], tables[0], np.ones(n))
+    objective = GaussianObjective.of(scale, [null, model], None, options.min_variance)
+    observed = [Observations(table, np.ones(n), np.ones(n)) for table in tables]
+    rows = lay_out_rows(observed[0])
+    columns = aligned_zeros(T, *rows.values.shape)
     columns[..., :n] = tables.mT
-    objective = replace(
-        GaussianObjective.of(scale, [null, model], None, options.min_variance), tables=columns
-    )
-    spaces = [
-        make_start_spaces(Observations(own, ones, ones), options.n_starts, objective.form, rng)
-        for own in tables
-    ]
-    data = SearchData(
-        rows,
-        rows,
-        rows,
-        spaces,
-        objective,
-        None,
-        options.n_starts,
-        options.tolerance,
-        int(rng.integers(2**32)),
-    )
-    pairs = [replace(own, table=table) for table in range(count) for own in (null, model)]
+    objective = replace(objective, tables=columns)
+    spaces = [make_start_spaces(own, n_starts, objective.form, rng) for own in observed]
+    seed = int(rng.integers(2**32))
+    data = SearchData(rows, rows, rows, spaces, objective, None, n_starts, options.tolerance, seed)
+    pairs = [replace(own, table=table) for table in range(T) for own in (null, model)]
     with Workers(data, n_jobs=1) as workers:
         (search := PairSearch(data, pairs, workers, statistic)).run(())
     return search.ratios()

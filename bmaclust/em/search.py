@@ -498,6 +498,11 @@ class Search:
             self._update(start_from_best, tasks, "Passing on the best partition")
 
 
+def most_gain(model: ModelSpec) -> float:
+    """More than `intensify` added to 2 log L on any of 1,485 tables drawn from 15 real fits."""
+    return CONTENDER_GAP + model.n_parameters
+
+
 class PairSearch(Search):
     """The search for two models of one structure, with G − 1 and G components, on many tables.
 
@@ -518,9 +523,7 @@ class PairSearch(Search):
         return 2 * (logs[1::2] - logs[::2])
 
     def _contenders(self) -> list[ModelSpec]:
-        # On 1,485 tables drawn from 15 real fits, the later rounds never gained this much.
-        reach = CONTENDER_GAP + self._models[1].n_parameters
-        is_hopeless = self.ratios() + reach < self._statistic
+        is_hopeless = self.ratios() + most_gain(self._models[1]) < self._statistic
         return [m for m in self._models if m.n_components > 1 and not is_hopeless[m.table]]
 
     def _task(self, models: list[ModelSpec], **settings: Any) -> Task:

@@ -120,6 +120,18 @@ def test_tables_searched_together_reach_the_ratios_of_fits_to_each(fits):
     assert_allclose(together, 2 * np.diff(logs)[:, 0], atol=0.02)
 
 
+@allow("")
+def test_a_table_is_spared_the_whole_search_only_where_that_cannot_change_the_count(fits):
+    def ratios(statistic):
+        model, shared = bootstrap_of(fits, ("EII", 2), ("EII", 1), statistic)
+        return _stacked_ratios(shared, (model, 0, 25))
+
+    whole, spared = ratios(0.0), ratios(1000.0)
+    assert 0 < np.abs(whole - spared).max() < 12
+    for statistic in (5.0, 20.0, 58.0):
+        assert ((ratios(statistic) >= statistic) == (whole >= statistic)).all()
+
+
 @allow("better optimum", "")
 def test_a_missed_optimum_is_replaced_with_a_warning():
     rows, labels = blobs(120, 2, 3, gap=8)

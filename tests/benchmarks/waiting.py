@@ -17,6 +17,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -132,14 +133,15 @@ def dask():
     """The bridge for a grid on threads and on a local cluster, which must give the same table."""
     from distributed import Client
 
-    fits, rows = bc.fit(read("banknote"), range(1, 6), **QUIET), {}
-    small = bc.fit(read("faithful"), [1, 2, 3], **QUIET)
+    rows = {}
     for count in (1, 2):
         local = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
         with Client(n_workers=count, **local) as client:
             for name, options in (("threads", {"n_jobs": count}), ("Dask", {"executor": client})):
-                bc.evidence(small, **options, **QUIET)  # Each worker loads its kernels here.
-                seconds, evidence = timed(lambda own=options: bc.evidence(fits, **own, **QUIET), 1)
+                # Fits remember their sampling, so each run has its own. The first warms up.
+                for table, most in (("faithful", 2), ("banknote", 5)):
+                    fits = bc.fit(read(table), range(1, most + 1), **QUIET)
+                    seconds, evidence = timed(partial(bc.evidence, fits, **options, **QUIET), 1)
                 rows[f"{name}, {count}"] = {"seconds": seconds, "table": evidence.table}
     table = pd.DataFrame(rows).T
     same = [own.equals(table["table"].iloc[0]) for own in table["table"]]
