@@ -40,10 +40,11 @@ class _Library(JITCodeLibrary):
     _final_module: Any
 
     def _pass_builder(self) -> Any:
-        # The hot loops have explicit lanes, so unrolling them would only lengthen the code.
+        # The hot loops have explicit lanes. Of LLVM's other costly steps, only unrolling repays its
+        # time: without it, a fit of many columns takes a quarter longer.
         tuning = binding.create_pipeline_tuning_options(speed_level=2)
-        tuning.loop_unrolling = tuning.loop_interleaving = tuning.slp_vectorization = False
-        tuning.loop_vectorization = True
+        tuning.loop_interleaving = tuning.slp_vectorization = False
+        tuning.loop_unrolling = tuning.loop_vectorization = True
         return binding.create_pass_builder(self._codegen._tm, tuning)
 
     def _optimize_functions(self, module: Any) -> None:
