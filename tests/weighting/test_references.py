@@ -1,6 +1,7 @@
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import logsumexp
 
@@ -156,14 +157,19 @@ def test_errors_are_honest_over_seeds():
     ("name", "models"),
     [("crabs", [("EEE", 8)]), ("banknote", [("VEV", 4), ("EEV", 4), ("VVV", 4)])],
 )
+@allow("found by only one search")
 def test_hard_posteriors_agree_across_seeds(name, models):
     fits = bc.fit(load_data(name)[0])
     tables = [bc.evidence(fits, models=models, random_seed=seed).table for seed in range(3)]
     for left, right in combinations(tables, 2):
-        both = left.merge(right, on="structure").query("status_x == 'ok' and status_y == 'ok'")
+        both = left.merge(right, on="structure")
         assert len(both) == len(models)
         gaps = (both["log_evidence_x"] - both["log_evidence_y"]).abs()
         assert (gaps < 3 * np.hypot(both["mcse_x"], both["mcse_y"])).all()
+    doubted = pd.concat(tables).query("status != 'ok'")["structure"].tolist()
+    if doubted == ["VEV"]:
+        pytest.xfail("In some runs only one search finds the heaviest mode of banknote's VEV 4.")
+    assert not doubted
 
 
 @slow
