@@ -266,8 +266,9 @@ def _typed_level(labels: list[Any], kind: Any) -> tuple[Any, Any]:
 
 def _zoned_dtype(times: list[pd.Timestamp], unit: Any) -> pd.DatetimeTZDtype:
     """Raises ValueError unless all the times are in one zone."""
-    zones = {repr(time.tz): time.tz for time in times if time is not pd.NaT}
-    (zone,) = zones.values()
+    zones = [time.tz for time in times if time is not pd.NaT]
+    # pandas 2 uses pytz, which has an object for each season of one named zone.
+    (zone,) = {getattr(own, "zone", repr(own)): own for own in zones}.values()
     return pd.DatetimeTZDtype(unit, zone)
 
 

@@ -147,7 +147,7 @@ def test_draws_and_the_fit_give_like_errors():
 
 def test_rows_are_paired_by_index_or_by_position():
     X, labels = blobs(60, 2)
-    frame = pd.DataFrame(X, [f"r{k}" for k in range(60)], ["a", "b"])
+    frame = pd.DataFrame(X.copy(), [f"r{k}" for k in range(60)], ["a", "b"])
     frame.iloc[5, 0] = np.nan
     y = pd.Series(np.random.default_rng(0).normal(labels), frame.index, name="age")
     result = bc.cluster(frame, n_components=2, structures="EEE", missing="drop")
