@@ -4,15 +4,20 @@ Gibbs chains from EM's optima miss the heaviest modes of a large mixture, often 
 mass, and never leave their own. A search keeps a small pool of modes, and tries to better them.
 """
 
+import math
+from collections.abc import Sequence
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import convolve1d
 from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
+from bmaclust.data.columns import count_values
 from bmaclust.model.family import family_of
 from bmaclust.model.parameters import Points
+from bmaclust.model.rows import Observations
 from bmaclust.model.spec import ModelSpec
 from bmaclust.support.arrays import LOG_TWO_PI, TINY, Floats, Integers
 from bmaclust.weighting.bridge.density import Density
@@ -27,6 +32,14 @@ MOVE_SWEEPS = 3.5 * SCORED_DRAWS * THIN
 
 # Two modes are the same if the memberships of each matched component have this cosine.
 SAME_MODE = 0.9
+
+# A value is a spike if it has this many times the rows of its neighbours, as a zero or a detection
+# limit may. A component that sits on one can gain hundreds in log mass, but no chain drifts there,
+# and EM refuses such fits.
+SPIKE_RATIO, NEIGHBOURS = 10, (1, 1, 0, 1, 1)
+
+# A round of moves onto spikes has one for each tenth of the rows in the largest, up to this many.
+MOST_SPIKE_MOVES = 3
 
 
 class Mode(NamedTuple):
@@ -71,13 +84,30 @@ def score_mode(density: Density, start: Points, rng: np.random.Generator) -> Mod
     return Mode(end, target.log_joint(end), score, float(totals.mean()))
 
 
+def find_spikes(observed: Observations) -> list[Integers]:
+    """The rows of each spike, in any numeric column."""
+    values, spikes = observed.values, list[Integers]()
+    if observed.missing is not None:
+        values = np.where(observed.missing, np.nan, values)
+    for column in values.T:
+        levels, counts = count_values(column, observed.weights)
+        around, sizes = convolve1d([counts, np.ones_like(counts)], NEIGHBOURS, mode="constant")
+        is_spike = counts * sizes > SPIKE_RATIO * around
+        spikes += [np.flatnonzero(column == level) for level in levels[is_spike]]
+    return spikes
+
+
 def delete_and_split(
-    log_joint: Floats, coordinates: Floats, n_known: int, rng: np.random.Generator
+    log_joint: Floats,
+    coordinates: Floats,
+    n_known: int,
+    spikes: Sequence[Integers],
+    rng: np.random.Generator,
 ) -> Integers:
     """A partition in which one component has given up its rows, and taken part of another's.
 
     `log_joint` (n, G) is the log of proportion times density. The components whose rows the others
-    explain best are deleted most often.
+    explain best are deleted most often. If there are `spikes`, the rows taken are from one of them.
     """
     G, memberships = log_joint.shape[1], softmax(log_joint, axis=1)
     losses = -np.log(np.maximum(1 - memberships[:, n_known:], 1e-12)).sum(axis=0)
@@ -85,6 +115,13 @@ def delete_and_split(
     deleted = n_known + rng.choice(G - n_known, p=softmax(-np.log1p(ranks)))
     others = np.where(np.arange(G) == deleted, -np.inf, log_joint)
     labels = others.argmax(axis=1)
+    if spikes:
+        sizes = np.array([len(rows) for rows in spikes])
+        rows = spikes[rng.choice(len(spikes), p=sizes / sizes.sum())]
+        if rng.random() < 0.5:  # Only the part that lies in one component.
+            rows = rows[labels[rows] == labels[rng.choice(rows)]]
+        labels[rows] = deleted
+        return labels
     rows = np.flatnonzero(labels == (split := labels[rng.integers(len(labels))]))
     own = coordinates[rows] - coordinates[rows].mean(axis=0)
     kind, share = rng.integers(3), rng.uniform(0.1, 0.5)
@@ -104,19 +141,35 @@ def search_modes(
 ) -> list[Mode]:
     """The best modes that `moves` moves find from some points, best first.
 
-    A move's winner is scored a second time, so that it does not enter the pool by luck.
+    Before those, it moves onto any spikes for as long as that gains. So does every third move.
     """
-    target, pool = density.target, list[Mode]()
-    model, G = target.model, target.model.n_components
+    model, pool = density.target.model, list[Mode]()
     for k in range(starts.size):
         pool = _admit(pool, score_mode(density, starts.take([k]), rng))
-    for _ in range(moves if max(model.n_known, 1) < G else 0):
-        parent = pool[min(rng.geometric(0.6), len(pool)) - 1]
-        coordinates = target.start_coordinates()
-        labels = delete_and_split(parent.log_joint[:, :G], coordinates, model.n_known, rng)
-        tried = score_mode(density, target.start_from_labels(labels, rng), rng)
-        if tried.score > parent.score - score_reach(model) / 2 and not tried.is_like(parent):
-            pool = _admit(pool, score_mode(density, tried.point, rng))
+    if model.n_components <= max(model.n_known, 1):
+        return pool
+    spikes, before = find_spikes(density.target.data.observed), -np.inf
+    share = max(map(len, spikes), default=0) / density.target.n_rows
+    while spikes and pool[0].score > before + score_reach(model):
+        before = pool[0].score
+        for _ in range(min(math.ceil(10 * share), MOST_SPIKE_MOVES)):
+            pool = _move(density, pool, spikes, rng)
+    for move in range(moves):
+        pool = _move(density, pool, [] if move % 3 else spikes, rng)
+    return pool
+
+
+def _move(
+    density: Density, pool: list[Mode], spikes: Sequence[Integers], rng: np.random.Generator
+) -> list[Mode]:
+    """The pool after one move. A winner is scored again, so that it does not enter by luck."""
+    target, model = density.target, density.target.model
+    parent = pool[min(rng.geometric(0.6), len(pool)) - 1]
+    log_joint, coordinates = parent.log_joint[:, : model.n_components], target.start_coordinates()
+    labels = delete_and_split(log_joint, coordinates, model.n_known, spikes, rng)
+    tried = score_mode(density, target.start_from_labels(labels, rng), rng)
+    if tried.score > parent.score - score_reach(model) / 2 and not tried.is_like(parent):
+        return _admit(pool, score_mode(density, tried.point, rng))
     return pool
 
 

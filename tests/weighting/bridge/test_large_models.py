@@ -6,14 +6,19 @@ from scipy import stats
 from scipy.special import gammaln
 
 import bmaclust as bc
+from bmaclust.model.parameters import join_points
+from bmaclust.model.target import centre_data
+from bmaclust.result.fits import fitted_grid
 from bmaclust.weighting.bridge.annealing import Path, anneal
 from bmaclust.weighting.bridge.cell import CellSampler
 from bmaclust.weighting.bridge.density import Density
 from bmaclust.weighting.bridge.meng_wong import bridge_cell
-from bmaclust.weighting.bridge.modes import search_modes
+from bmaclust.weighting.bridge.modes import find_spikes, search_modes
 from bmaclust.weighting.bridge.proposal import Proposal, fit_proposal, fit_to_gradients
+from bmaclust.weighting.bridge.sampling import BridgePlan, bridge_attempt
+from bmaclust.weighting.jobs import evidence_data
 from tests.benchmarks.probabilities import trials
-from tests.helpers import TINY_PRIOR, make_target
+from tests.helpers import TINY_PRIOR, make_target, prepare
 from tests.shared import load_data, load_reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")
@@ -113,3 +118,32 @@ def test_a_cell_that_no_proposal_falls_in_still_has_an_interval_round_the_truth(
     assert table["status"].tolist() == ["unreliable"] * 2
     assert reference[table.index].between(table["lower"], table["upper"]).all()
     assert (table["upper"] - table["lower"] < 15).all()
+
+
+def with_zeros():
+    """Three groups with zeros in the last column, and the two ways to give those a component."""
+    rng, rows = np.random.default_rng(0), np.arange(450)
+    X = rng.normal(np.outer(rows % 3, [4, 0, 0]))
+    X[rows < 90, -1] = 0
+    return X, [np.where(rows < 90, 2, rows % 3 > cut) for cut in (0, 1)]
+
+
+def test_spikes_are_values_that_stand_above_their_neighbours():
+    X, (labels, _) = with_zeros()
+    X[:, 0], X[100:160, 1] = X[:, 0].round(), np.nan  # Neither rounding nor guesses make a spike.
+    spikes = find_spikes(centre_data(prepare(X, False, missing="model")).observed)
+    assert [list(rows) for rows in spikes] == [list(np.flatnonzero(labels == 2))]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_evidence_counts_a_mode_that_sits_on_a_spike(seed):
+    (X, partitions), rng = with_zeros(), np.random.default_rng(seed)
+    grid = fitted_grid(fits := bc.fit(X, 3, "VVI", standardize=False))
+    target = evidence_data(grid, bc.Prior(), seed).target(next(iter(grid.outcomes)))
+    starts = join_points([target.start_from_labels(labels, rng) for labels in 2 * partitions])
+    points, totals = target.gibbs(starts, rng, draws=1000, burn=200)
+    density = Density(target, target.floor)
+    there = bridge_attempt(density, points, totals.reshape(4, -1), BridgePlan(), rng)[0].estimate
+    found = bc.evidence(fits, random_seed=seed).table.iloc[0]
+    assert found["log_evidence"] == pytest.approx(there.value, abs=0.5)
+    assert "presses on the floor" in found["reason"]
