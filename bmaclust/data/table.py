@@ -113,7 +113,7 @@ def as_table(X: Any, missing: str = "raise", categorical: Any = None) -> Table:
         index=frame.index[~dropped] if dropped.any() else frame.index.copy(),
         columns=numbers.columns.copy(),
         named=named,
-        dropped_index=frame.index[dropped],
+        dropped_index=frame.index[dropped] if dropped.any() else frame.index[:0],
         dropped_positions=np.flatnonzero(dropped),
         categories=categories,
         codes=read_only(codes.values[~dropped]) if categories else None,

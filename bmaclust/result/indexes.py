@@ -246,6 +246,8 @@ def typed_index(labels: list[Any], kind: Any) -> pd.Index:
         if zoned is not None and plain.notna().any():
             times = [time if pd.isna(time) else _in_zone(time, zoned[2]) for time in labels]
             return pd.DatetimeIndex(times, dtype=_zoned_dtype(times, zoned[1]))
+        if re.fullmatch(r"timedelta64\[\w+\]", kind or ""):  # pandas 2 would go by nanoseconds.
+            return pd.Index(np.array([pd.Timedelta(own).to_timedelta64() for own in labels], kind))
         if (digits := re.fullmatch(r"(decimal\d+)\((\d+), (-?\d+)\).*", kind or "")) is not None:
             plain = plain.map(Decimal, na_action="ignore")  # Format 1 holds them as text.
             import pyarrow

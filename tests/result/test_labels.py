@@ -148,7 +148,10 @@ def test_fits_and_evidence_keep_the_names_of_classes(tmp_path, names):
 @pytest.mark.parametrize("kind", ONCE_UNREADABLE)
 def test_what_the_first_release_wrote_and_could_not_read(kind):
     rows = bc.summary(bc.load(FIXTURES / f"format-1-labels-{kind}.nc")).rows
-    pd.testing.assert_index_equal(rows.index, INDEXES[kind], exact=kind != "early")
+    expected = INDEXES[kind]
+    if isinstance(expected, pd.DatetimeIndex):  # The files have this unit, whatever pandas prefers.
+        expected = expected.as_unit("us")
+    pd.testing.assert_index_equal(rows.index, expected, exact=True)
     assert list(map(str, rows.index)) == list(map(str, INDEXES[kind]))
 
 

@@ -118,9 +118,10 @@ def test_comparisons(fits, tmp_path):
         loaded = reloaded(comparison, tmp_path)
         pd.testing.assert_frame_equal(loaded.changed, comparison.changed)
         for name, result in comparison.results.items():
-            xr.testing.assert_equal(
-                *(unwrap(r).groups["models"] for r in (loaded.results[name], result))
-            )
+            groups = [unwrap(r).groups["models"] for r in (loaded.results[name], result)]
+            # An older xarray finds equal levels unequal, if one was copied out of its index.
+            pd.testing.assert_index_equal(*(group.indexes["obs"] for group in groups), exact=True)
+            xr.testing.assert_equal(*(g.drop_vars(["obs", "obs_0", "obs_1"]) for g in groups))
             assert repr(bc.summary(loaded.results[name])) == repr(bc.summary(result))
 
 

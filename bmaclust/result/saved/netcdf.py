@@ -31,8 +31,9 @@ def write_file(result: Result, path: str | os.PathLike[str]) -> None:
     # HDF5 ends the process if a write fails, as on a full disk, so it writes only to memory.
     with deferring_interrupts():
         content = tree.to_netcdf(engine=ENGINE)
-    with replace_file(path) as draft:
-        draft.write_bytes(content)
+    # Python 3.12 crashes if it collects this view, unreleased, from an error's traceback.
+    with content, replace_file(path) as draft, draft.open("wb") as file:
+        file.write(content)
 
 
 def read_file(file: Path) -> Result:
