@@ -26,7 +26,14 @@ from bmaclust.result.inference_data import Result, findings_of, wrap
 from bmaclust.result.saved.upgrade import read_average
 from bmaclust.support.alerts import Finding, Kind, listing
 from bmaclust.support.arrays import Booleans, Integers
-from bmaclust.support.display import Block, Displayable, with_error, with_limits
+from bmaclust.support.display import (
+    LARGE_ERROR,
+    Block,
+    Displayable,
+    with_error,
+    with_limits,
+    with_spread,
+)
 from bmaclust.weighting.results import describe_scale
 from bmaclust.weighting.scores import PREDICTIVE_METHODS
 
@@ -34,9 +41,6 @@ SHOWN_MODELS, SHOWN_WEIGHT = 8, 0.005
 
 # Clusterings are called the same above this ARI.
 SAME_CLUSTERING = 0.95
-
-# A weight with more error than this is printed with its interval.
-LARGE_ERROR = 0.05
 
 # The mean log evidence is printed with its interval if that is wider than this.
 WIDE_EVIDENCE = 2.0
@@ -139,7 +143,7 @@ class Comparison(Displayable):
         totals = self.by_components
         parts = totals, self.by_components_se, self.by_components_lower, self.by_components_upper
         by_size = [
-            [str(G), *(_with_spread(*(part.at[G, name] for part in parts)) for name in names)]
+            [str(G), *(with_spread(*(part.at[G, name] for part in parts)) for name in names)]
             for G in totals.index[
                 (totals.max(axis=1) >= SHOWN_WEIGHT) | (parts[1].max(axis=1) > LARGE_ERROR)
             ]
@@ -267,13 +271,7 @@ def _cell(row: pd.Series, name: str) -> str:
     parts = [row[f"weight_{part}{name}"] for part in ("", "se_", "lower_", "upper_")]
     if not (parts[0] > 0 or parts[3] > 0) and status not in ("ok", "high k"):
         return status if isinstance(status, str) else ""
-    return _with_spread(*parts)
-
-
-def _with_spread(weight: Any, error: Any, lower: Any, upper: Any) -> str:
-    if error > LARGE_ERROR:
-        return f"{weight:.2f} ({with_limits(lower, upper, decimals=2)})"
-    return with_error(weight, float(error), decimals=3)
+    return with_spread(*parts)
 
 
 def _match_clusters(results: Mapping[str, Result]) -> tuple[pd.Index, dict[str, Integers]]:

@@ -19,6 +19,7 @@ from bmaclust.result.inference_data import Result, n_draws
 from bmaclust.result.observed import observed_cases, table_group
 from bmaclust.support.alerts import listing
 from bmaclust.support.display import counted, with_error
+from bmaclust.weighting.jobs import ON_THE_FLOOR
 
 WEIGHTED_BY = {
     "bic": "BIC (Schwarz, 1978)",
@@ -31,6 +32,12 @@ WEIGHTED_BY = {
     "pseudo-bma": "pseudo-BMA (Yao et al., 2018), which does not give model probabilities",
     "tempered": "tempered likelihoods (Miller and Dunson, 2019), which are not model probabilities",
     "supplied": "numbers that the analyst supplied",
+}
+LEFT_OUT = {
+    "screened": "that an upper bound on the marginal likelihood ruled out",
+    "failed": "that could not be fitted",
+    "skipped": "too large to be fitted",
+    "unreliable": "without a reliable estimate",
 }
 HYPERPARAMETERS = {
     "concentration": "concentration of the proportions",
@@ -67,6 +74,7 @@ def describe_methods(result: Result, comparisons: Sequence[Comparison] = ()) -> 
         "categorical variable": n_categorical,
     }
     status = facts.get("status", pd.Series(None, facts.index))
+    left_out = status[facts["why_unused"] == status].value_counts()
     leading = facts[facts["grid_weight"] >= min(LEAST_TELLING_WEIGHT, facts["grid_weight"].max())]
     is_sampled = attrs["weights"] in EXACT_METHODS
     compared = [own for comparison in comparisons for own in named_results(comparison).values()]
@@ -86,7 +94,8 @@ def describe_methods(result: Result, comparisons: Sequence[Comparison] = ()) -> 
         prior=prior,
         volume_share=VOLUME_SHARE,
         weighted_by=WEIGHTED_BY,
-        left_out=status[facts["why_unused"] == status].value_counts().to_dict(),
+        left_out=[f"{n} {LEFT_OUT.get(why, f'marked {why!r}')}" for why, n in left_out.items()],
+        on_the_floor=[m for m, why in leading.get("reason", {}).items() if ON_THE_FLOOR in why],
         leading=leading.sort_values("grid_weight", ascending=False) if is_sampled else None,
         by_size=by_components(result) if is_sampled else None,
         with_error=with_error,
@@ -131,7 +140,7 @@ def _sides(comparison: Comparison, described: Prior) -> str:
     results = named_results(comparison)
     if subject_of(comparison) != "prior":
         methods = [result.attrs["weights"] for result in results.values()]
-        return "weights from " + "; ".join(WEIGHTED_BY[method] for method in methods)
+        return "weights from " + "; and from ".join(WEIGHTED_BY[method] for method in methods)
     sides = []
     for name, result in results.items():
         prior = _prior_of(result) or described

@@ -111,7 +111,7 @@ def write_page(
     """Fill the template. `source` names the data, and `reword` is given any code that is left."""
     comparisons, account = _read_comparisons(result, comparison), Summary(result)
     warned = list(dict.fromkeys([*further_warnings, *account.findings["message"]]))
-    said_above = {*(own.verdict for own in comparisons), *(f"Warning: {text}" for text in warned)}
+    said_above = (*(own.verdict for own in comparisons), *warned)
     methods, has_draws = describe_methods(result, comparisons), n_draws(result) > 0
     names, made_by = account.clusters.index, result.attrs["inference_library_version"]
     profiles, levels = list(_profile_lines(account)), level_lines(account.levels)
@@ -133,7 +133,9 @@ def write_page(
             {
                 "subject": subject_of(own),
                 "verdict": own.verdict,
-                "blocks": [b for b in blocks_of(own) if not (type(b) is str and b in said_above)],
+                "blocks": [
+                    b for b in blocks_of(own) if not (type(b) is str and b.endswith(said_above))
+                ],
                 "figures": _draw([(plot_weights, own, caption)]),
             }
             for own in comparisons

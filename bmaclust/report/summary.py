@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bmaclust.analysis.model_weights import EXACT_METHODS
 from bmaclust.report.cluster_tables import (
     across,
     ball_table,
@@ -20,6 +21,7 @@ from bmaclust.report.cluster_tables import (
     relative_entropy,
     size_table,
 )
+from bmaclust.report.verdict import Weighting
 from bmaclust.result.clusters import NOISE_NAME, clusters_of, row_counts
 from bmaclust.result.ensembles import is_posterior_partition
 from bmaclust.result.groups import model_facts
@@ -36,6 +38,7 @@ from bmaclust.support.display import (
     short_count,
     telling_digits,
     with_error,
+    with_spread,
 )
 from bmaclust.weighting.results import describe_scale
 
@@ -119,6 +122,8 @@ class Summary(Displayable):
         self._is_posterior = is_posterior_partition(result)
         self._facts, self._remarks = model_facts(result), list(_remarks(result))
         self._doubt, self._certainty = doubt_of(result), certainty_blocks(result)
+        is_sampled = self._attrs["weights"] in EXACT_METHODS
+        self._sampled = Weighting("", result, (), seed=0) if is_sampled else None
 
         table = models[[name for name in MODEL_COLUMNS if name in models]].to_pandas()
         is_reference = table.index == self._attrs["reference_model"]
@@ -223,13 +228,17 @@ class Summary(Displayable):
             highest = models[["pareto_k", "pareto_k_limit"]].to_numpy()
             cells["Pareto k (limit)"] = [f"{k:.2f} ({limit:.2f})" for k, limit in highest]
         share = "probability" if models["probability"].notna().any() else "share of grid"
-        cells[share] = [f"{value:.3f}" for value in models["grid_weight"]]
+        cells[share], doubts = [f"{value:.3f}" for value in models["grid_weight"]], list[str]()
+        if self._sampled is not None:
+            spreads = self._sampled.drawn.table().loc[models.index].itertuples()
+            cells[share] = [with_spread(w.weight, w.se, w.lower, w.upper) for w in spreads]
+            doubts += self._sampled.doubt_of_leader("the evidence")
         cells["weight used"] = [f"{value:.3f}" for value in models["weight"]]
         cells["ARI with reference"] = [with_error(ari, np.nan, decimals=3) for ari in models["ari"]]
         if models["why_unused"].str.len().any():
             cells["unused because"] = models["why_unused"].tolist()
         if "log evidence" in cells:
-            return [pd.DataFrame(cells), describe_scale(self._attrs["log_jacobian"])]
+            return [pd.DataFrame(cells), *doubts, describe_scale(self._attrs["log_jacobian"])]
         return [pd.DataFrame(cells)]
 
     def _cluster_table(self) -> pd.DataFrame:

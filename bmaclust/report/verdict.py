@@ -50,6 +50,16 @@ class Weighting:
             return f"{low} or more"
         return str(low) if low == high else f"{low} {'or' if high == low + 1 else 'to'} {high}"
 
+    def doubt_of_leader(self, spoken: str) -> Iterator[str]:
+        """A sentence if several models may lead, and more effort could tell them apart."""
+        leaders = _possible_leaders(self.drawn)
+        if len(leaders) > 1 and (self.facts["status"][leaders] == "unreliable").any():
+            yield (
+                f"Which model leads under {spoken} is not settled: it may be "
+                f"{listing(leaders, most=4).replace(' and ', ' or ')}. To narrow that, pass "
+                "effort=4."
+            )
+
 
 def _possible_leaders(drawn: DrawnWeights) -> list[Any]:
     """The fewest models or sizes of which one has the most weight in `SETTLED` of the draws."""
@@ -170,25 +180,19 @@ class Verdict:
     def closing(self) -> Iterator[str]:
         """What is still open, and what it means that the weight is on the most components tried."""
         for side in self.sides:
-            leaders = _possible_leaders(side.drawn)
             if side.unknown:
                 yield (
                     f"Under {self._spoken(side)} there is no estimate of {listing(side.unknown)}, "
                     f"which might matter. {side.facts['reason'][side.unknown[0]]}"
                 ).strip()
-            elif len(leaders) > 1 and (side.facts["status"][leaders] == "unreliable").any():
-                yield (
-                    f"Which model leads under {self._spoken(side)} is not settled: it may be "
-                    f"{listing(leaders, most=4).replace(' and ', ' or ')}. To narrow that, pass "
-                    "effort=4."
-                )
+            else:
+                yield from side.doubt_of_leader(self._spoken(side))
         for side in self._aside:
             yield (
                 f"This leaves out {self._spoken(side)}, which has no estimate of "
                 f"{listing(side.unknown, most=3)}."
             )
-        piled = [side for side in self.sides if side.is_at_top and len(side.sizes) <= 2]
-        if piled := [side for side in piled if side.is_exact]:
+        if piled := [s for s in self.sides if s.is_exact and s.is_at_top and len(s.sizes) <= 2]:
             yield _top_of_range(piled[0], self._spoken(piled[0]))
 
 

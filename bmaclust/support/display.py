@@ -14,6 +14,9 @@ Block: TypeAlias = str | pd.DataFrame
 
 TEXT_WIDTH = 96
 
+# A weight with more error than this is printed with its interval.
+LARGE_ERROR = 0.05
+
 # These classes tell the typesetters of JupyterLab and nbconvert that "$" is text.
 NO_MATHS = "tex2jax_ignore mathjax_ignore"
 
@@ -116,6 +119,13 @@ def with_limits(lower: float, upper: float, decimals: int = 1) -> str:
     """Write an interval, or nothing if neither limit is known."""
     is_known = math.isfinite(lower) or math.isfinite(upper)
     return f"{lower:.{decimals}f} to {upper:.{decimals}f}" if is_known else ""
+
+
+def with_spread(weight: Any, error: Any, lower: Any, upper: Any) -> str:
+    """Write a weight with its error, or with its limits if that is large."""
+    if error > LARGE_ERROR:
+        return f"{weight:.2f} ({with_limits(lower, upper, decimals=2)})"
+    return with_error(weight, float(error), decimals=3)
 
 
 def telling_digits(values: Any) -> list[str]:

@@ -1,5 +1,6 @@
 """The report says what the result holds, keeps users' text as text, and stands alone."""
 
+import ast
 import base64
 import json
 import re
@@ -18,7 +19,8 @@ from matplotlib import pyplot
 import bmaclust as bc
 from bmaclust.cli.main import main
 from bmaclust.report.methods import describe_methods, references_in
-from bmaclust.report.page import in_words
+from bmaclust.report.page import IN_WORDS, in_words
+from bmaclust.report.summary import Summary
 from bmaclust.result.saved.upgrade import read_average
 from tests.helpers import blobs, factor_blobs, one_population
 
@@ -186,6 +188,49 @@ def test_the_methods_give_the_prior_in_words_and_the_errors_of_the_evidence(samp
     assert re.search(r"over \d+ posterior draws of the model and its parameters", text)
     authors = [work.split(",")[0] for work in references_in(text)]
     assert authors == ["Celeux", "Meng", "Neal", "Wade", "Wei"]
+
+
+def test_the_table_of_models_gives_a_sampled_probability_with_its_error(report, sampled):
+    fits, evidence = sampled
+    page, best = report(bc.average(fits, evidence)), evidence.table.iloc[0]
+    header = next(row for row in page.rows if "probability" in row)
+    cell = page.rows[page.rows.index(header) + 1][header.index("probability")]
+    value, error = map(float, cell.split(" ± "))
+    assert value == pytest.approx(best["probability"], abs=0.006)
+    width = best["probability_upper"] - best["probability_lower"]
+    assert error == pytest.approx(width / 4, abs=6e-4)  # It is printed to three places.
+
+
+def test_a_summary_says_when_another_model_may_lead(sampled):
+    result = read_average(bc.average(*sampled, reference="best"))
+    assert "not settled" not in repr(Summary(result))
+    models = result.groups["models"] = result.groups["models"].copy(deep=True)
+    rival = int(models["grid_weight"].argsort()[-2])
+    models["status"] = models["status"].astype(object)
+    models["status"][rival], models["upper"][rival] = "unreliable", models["upper"].max() + 20
+    text = " ".join(repr(Summary(result)).split())
+    assert "Which model leads under the evidence is not settled: it may be EII" in text
+    assert re.search(r"\(0\.00 to [01]\.\d\d\)", text)
+
+
+@pytest.mark.filterwarnings("ignore::bmaclust.BMAWarning")
+def test_a_page_tells_of_the_floor_and_gives_each_warning_once(report):
+    X = blobs(120, 2, 2, gap=5)[0]
+    X[:40, 1] = 0
+    fits = bc.fit(X, [2, 3], "VVI")
+    comparison = bc.compare_weights(fits, ("bic", "bridge"))
+    page = report(result := comparison.results["bridge"], comparison=comparison)
+    assert re.search(r"The posterior of VVI [23].* pressed on that floor", page.text)
+    assert "Warning (bridge): " in repr(comparison)
+    messages = bc.summary(result).findings["message"]
+    assert {page.text.count(in_words(message)) for message in messages} == {1}
+
+
+def test_all_code_that_a_page_puts_in_words_is_still_in_some_message():
+    sources = [p for p in Path(bc.__file__).parent.rglob("*.py") if p.name != "page.py"]
+    nodes = [node for path in sources for node in ast.walk(ast.parse(path.read_text("utf-8")))]
+    text = "\n".join(ast.unparse(n) for n in nodes if isinstance(n, ast.JoinedStr | ast.Constant))
+    assert [code for code in IN_WORDS if not re.search(code, text.replace("\\'", "'"))] == []
 
 
 def test_every_citation_has_a_reference_and_every_reference_a_citation():
