@@ -109,7 +109,7 @@ def fit(
     missing : {"raise", "drop", "model"}, default "raise"
         What to do with rows that have missing cells. Dropped rows are recorded. ``"model"``
         maximises the likelihood of the observed cells, which assumes that they are missing at
-        random.
+        random. The masked cells of a NumPy array are missing.
     sample_weight : array_like of shape (n,), optional
         Frequency weights: a row counts as that many observations, and the n of BIC is their sum.
     sampling_weight : array_like of shape (n,), optional
@@ -125,7 +125,8 @@ def fit(
     n_jobs : int, default -1
         Threads; -1 is all cores. It never changes the answer.
     executor : concurrent.futures.Executor or distributed.Client, optional
-        Run there instead of in local threads.
+        Run there instead of in local threads. A task is one model, or on small data one G, which
+        bounds the number of workers that help.
     progressbar : bool, default True
         Shown in a terminal or notebook once the work has taken half a second.
 

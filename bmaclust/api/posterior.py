@@ -120,6 +120,10 @@ def build_model(
 def to_point(fit: Fit, *, transformed: bool = True) -> dict[str, Floats]:
     """A fit as a point of the model that `build_model` gives for it.
 
+    From its default start, or a jittered one, ``pm.sample`` may put chains in different modes. To
+    start at this point without jitter, pass ``init="adapt_diag"`` to PyMC's own NUTS, or
+    ``compile_kwargs={"jitter_rvs": set()}`` with nutpie on PyMC 6.
+
     Parameters
     ----------
     fit : Fit
@@ -156,7 +160,7 @@ def sample(
     Parameters
     ----------
     fit : Fit
-        For example ``fits["VEV", 3]``.
+        For example ``fits["VEV", 3]``. A fit in the power view is refused.
     sampler : {"nuts", "gibbs"}, default "nuts"
         NUTS on the PyMC model, through nutpie if it is installed, or the compiled Gibbs sampler,
         which is far faster and keeps every fifth sweep. On rounded data Gibbs keeps each
