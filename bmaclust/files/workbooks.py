@@ -1,6 +1,7 @@
 """From an Excel or OpenDocument workbook to the cells of one sheet."""
 
 import datetime
+import inspect
 import io
 import re
 import struct
@@ -23,6 +24,10 @@ ZIP, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 XLS_ERROR = rb"(?s)\x05\x02\x08\0(..)(.)\0..[^\x2a]\x01|\x06\0..(..)(.)\0..\x02.[^\x2a]...\xff\xff"
 XLS_UNCOMPUTED = rb"(?s)\x06\0..(..)(.)\0..\x03.{5}\xff\xff"
 
+# From version 0.12, calamine warns unless it is told whether to load the ranges of merged cells.
+_ACCEPTED = inspect.signature(CalamineWorkbook.get_sheet_by_name).parameters
+SHEET_OPTIONS = {"load_merged_cells": False} if "load_merged_cells" in _ACCEPTED else {}
+
 FAILURES = {
     "errors such as #DIV/0!": "Correct them if they should have values.",
     "formulas with no stored value": "Recalculate and save the workbook.",
@@ -33,9 +38,9 @@ def read_workbook(content: bytes, path: Path, sheet: str | int | None) -> Sheet:
     """The sheet that was asked for, or else the first with numbers. Hidden sheets come last."""
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        stored = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+        stored = {name: book.get_sheet_by_name(name, **SHEET_OPTIONS) for name in book.sheet_names}
         hidden = {s.name for s in book.sheets_metadata if s.visible != SheetVisibleEnum.Visible}
-    except (KeyboardInterrupt, MemoryError):
+    except (KeyboardInterrupt, MemoryError, Warning):
         raise
     except BaseException as error:  # A panic in calamine is not an Exception.
         raise ValueError(
