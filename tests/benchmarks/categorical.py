@@ -82,8 +82,8 @@ def count_starts(X, G):
     """How many runs of EM the search begins, which is several times `n_starts`."""
     with mock.patch.object(em, "run_em", wraps=em.run_em) as runs:
         ours(X, G)
-    contests = [call.args[2:] for call in runs.call_args_list]
-    return sum(len(contest.states) for contest, plan in contests if plan.short_iterations)
+    calls = (call.args for call in runs.call_args_list)
+    return sum(len(batch.owners) for _, batch, _, plan in calls if plan.short_iterations)
 
 
 def timing(arguments):

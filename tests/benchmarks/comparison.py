@@ -18,9 +18,10 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pandas as pd
+from sklearn.metrics import adjusted_rand_score as ari
 from speed import DATA, ROOT, simulate
 
-MOST_ROWS, MOST_COLUMNS = 1000, 10
+MOST_ROWS, MOST_COLUMNS, SAME_CLUSTERS = 1000, 10, 0.95
 FILES = {path.stem: path for pattern in ("*.csv", "more/*.csv") for path in DATA.glob(pattern)}
 
 
@@ -48,11 +49,15 @@ def contestant(keep):
         fits = bc.fit(read(name := line.strip()), **quiet)
         start = time.perf_counter()
         comparison = bc.compare_weights(fits, **quiet)
+        seconds = time.perf_counter() - start
+        labels = [comparison.results[own]["clustering"]["label"] for own in ("bic", "bridge")]
         result = {
-            "seconds": time.perf_counter() - start,
+            "seconds": seconds,
             "inconclusive": comparison.verdict.startswith("The comparison is inconclusive"),
             "BIC fails": comparison.verdict.startswith("BIC's weights cannot be trusted"),
             "BIC holds": comparison.verdict.startswith("BIC's weights can be trusted"),
+            "leader open": "Which model leads" in comparison.verdict,
+            "same clusters": bool(ari(*labels) > SAME_CLUSTERS),
         }
         if keep:
             bc.save(fits, keep / f"{name}-fits.nc")
@@ -101,7 +106,7 @@ def main():
                 row["ratio"] = row["seconds"] / row["release seconds"]
             print(name, ", ".join(f"{key}: {value:.3g}" for key, value in row.items()), flush=True)
     table = pd.DataFrame(rows).T.astype(float)
-    for column, values in table.filter(regex="inconclusive|^BIC").items():
+    for column, values in table.filter(regex="inconclusive|^BIC|^leader|^same").items():
         print(f"{column}: {values.sum():.0f} of {len(values)}")
     for column, values in table.filter(regex="seconds|ratio").items():
         print(

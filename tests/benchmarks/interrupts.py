@@ -39,7 +39,7 @@ LONG_NUTS = "bc.sample(fits['VEV', 3], tune=10**6, progressbar=False, n_jobs={})
 
 # What to prepare, the call, and the seconds after which it is interrupted.
 CALLS = {
-    "compiling": ("", "bc.fit(rows(300, 6))", (3, 7, 10)),
+    "compiling": ("", "bc.compare_weights(bc.fit(rows(300, 6)))", (3, 7, 10)),
     "fit, long": ("X = rows(5_000_000, 5)", "bc.fit(X)", (1, 3, 8)),
     "fit, wide": ("X = rows(4000, 2000)", "bc.fit(X, 2, ['EEE', 'VVE'])", (2, 15)),
     "fit, processes": (
