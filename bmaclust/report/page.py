@@ -176,13 +176,14 @@ def _profile_lines(account: Summary) -> Iterator[list[str]]:
         means = list(map(_in_full, telling_digits(own.filter(like="mean").to_numpy().ravel())))
         cells = []
         for (mean, *limits), sd in zip(np.reshape(means, (len(own), -1)), own["sd"], strict=True):
-            cells.append(_with_limits(f"{mean} ({_in_full(f'{sd:.3g}')})", *limits))
+            spread = _in_full(f"{sd:#.3g}".removesuffix("."))
+            cells.append(_with_limits(f"{mean} ({spread})", *limits, gap="\n"))
         yield [str(feature), *cells]
 
 
-def _with_limits(value: str, *limits: str) -> str:
+def _with_limits(value: str, *limits: str, gap: str = " ") -> str:
     unbroken = ",\N{NO-BREAK SPACE}".join(limits)
-    return f"{value} [{unbroken}]" if limits else value
+    return f"{value}{gap}[{unbroken}]" if limits else value
 
 
 def _in_full(number: str) -> str:

@@ -132,10 +132,8 @@ def telling_digits(values: Any) -> list[str]:
     """Numbers with four significant digits, or as many more as show two digits of their range."""
     size, span = max(map(abs, values), default=0), max(values, default=0) - min(values, default=0)
     needed = math.floor(math.log10(size)) - math.floor(math.log10(span)) + 2 if span > 0 else 0
-    if needed <= 4:
-        return [f"{value:.4g}" for value in values]
-    whole = math.floor(math.log10(size)) + 1
-    return [f"{value:#.{min(max(needed, whole), 15)}g}".removesuffix(".") for value in values]
+    digits = 4 if needed <= 4 else min(max(needed, math.floor(math.log10(size)) + 1), 15)
+    return [f"{value:#.{digits}g}".removesuffix(".") for value in values]
 
 
 class Progress:

@@ -86,12 +86,20 @@ def test_the_page_holds_the_answer_every_profile_the_comparison_and_the_versions
     assert "The 90 rows form 2 clusters, of 45 and 45 rows." in page.text
     groups = [X[labels == k, 6] for k in (0, 1)]
     (last,) = [row[1:] for row in page.rows if row[0] == "g"]
-    assert set(last) == {f"{own.mean():.4g} ({own.std():.3g})" for own in groups}
+    assert set(last) == {f"{own.mean():#.4g} ({own.std():#.3g})" for own in groups}
     assert ["EEE 2", f"{fits.best.bic:.2f}"] in [row[:2] for row in page.rows]
     assert page.text.count(comparison.verdict) == 1
     assert f"numpy {np.__version__}" in page.text
     assert len(page.figures) == 6
     assert not re.search(r"in \.(means|models)", page.text)
+
+
+def test_round_means_keep_their_digits(report):
+    z = np.random.default_rng(0).normal(size=(40, 2))
+    X = pd.DataFrame((z - z.mean(axis=0)) / z.std(axis=0) * [0.5, 200] + [2, 5000], columns=[*"ab"])
+    rows = report(bc.cluster(X, n_components=1, structures="EEE")).rows
+    assert ["a", "2.000 (0.500)"] in rows
+    assert ["b", "5000 (200)"] in rows
 
 
 def test_users_text_stays_text(report, hostile):
