@@ -14,7 +14,7 @@ from bmaclust.support.alerts import listing
 from bmaclust.support.arrays import TINY, Floats
 from bmaclust.support.display import Block, counted
 
-# This many clusters fit across a printed page, and two fewer with credible limits.
+# This many clusters fit across a printed page, and two fewer with limits beside each value.
 CLUSTERS_ACROSS = 5
 SHOWN_LOSSES = 9
 # Another partition is nearly as good below this margin, which stands for odds of 3 to 2 against it.
@@ -83,7 +83,7 @@ def level_lines(levels: pd.DataFrame) -> list[list[str]]:
 
 
 def across(
-    names: pd.Index, first: list[str], lines: list[list[str]], has_limits: bool
+    names: pd.Index, first: list[str], lines: list[list[str]], has_limits: bool = False
 ) -> list[Block]:
     """Lines that end in a cell for each of these clusters, in as many tables as those need."""
     headings = [name if isinstance(name, str) else f"cluster {name}" for name in names]

@@ -124,7 +124,7 @@ def write_page(
         warnings=warned,
         has_draws=has_draws,
         sizes=_size_table(account),
-        profiles=profiles and across(names, ["variable"], profiles, has_draws),
+        profiles=profiles and across(names, ["variable"], profiles),
         levels=levels and across(names, ["variable", "level"], levels, has_draws),
         cluster_figures=_draw(_cluster_plots(result)),
         models=account.models,
