@@ -53,7 +53,7 @@ CALLS = {
     "smc": (SMALL, "bc.evidence(fits, 'smc', models=[('VVV', 3)])", (2,)),
     "wbic": (LARGE, "bc.evidence(fits, 'wbic', models=[('VVV', 3)])", (2,)),
     "stacking": (SMALL, "bc.average(fits, 'stacking')", (6,)),
-    "compare_weights": (SMALL, "bc.compare_weights(fits)", (2,)),
+    "compare_weights": (SMALL, "bc.compare_weights(fits)", (0.3, 1)),
     "draws": (LARGE, "bc.average(fits, draws=5000)", (2,)),
     "gibbs": (SMALL, "bc.sample(fits.best, 'gibbs', tune=10**8)", (2,)),
     "nutpie": (SMALL, LONG_NUTS.format(2), (2, 9, 13, 35)),
@@ -79,6 +79,8 @@ def interrupt(name, delay):
             raised = process.stdout.readline()
             process.wait()
             ended = time.time()
+    if not raised and process.returncode in (0, -signal.SIGINT):
+        raise RuntimeError(f"{name} did not raise. If it ends within {delay} s, shorten its delay.")
     if process.returncode not in (-signal.SIGINT, 1) or not raised:
         raise RuntimeError(f"{name} was not ended by the interrupt: status {process.returncode}.")
     return float(raised) - pressed, ended - pressed
