@@ -247,7 +247,8 @@ def typed_index(labels: list[Any], kind: Any) -> pd.Index:
             times = [time if pd.isna(time) else _in_zone(time, zoned[2]) for time in labels]
             return pd.DatetimeIndex(times, dtype=_zoned_dtype(times, zoned[1]))
         if re.fullmatch(r"timedelta64\[\w+\]", kind or ""):  # pandas 2 would go by nanoseconds.
-            return pd.Index(np.array([pd.Timedelta(own).to_timedelta64() for own in labels], kind))
+            durations = [None if pd.isna(own) else pd.Timedelta(own).asm8 for own in labels]
+            return pd.Index(np.array(durations, kind))
         if (digits := re.fullmatch(r"(decimal\d+)\((\d+), (-?\d+)\).*", kind or "")) is not None:
             plain = plain.map(Decimal, na_action="ignore")  # Format 1 holds them as text.
             import pyarrow

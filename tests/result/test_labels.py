@@ -66,6 +66,7 @@ INDEXES = ONCE_UNREADABLE | {
     "mixed": pd.Index([1, "1", 2.5, uuid.UUID(int=7)]),
     "text with a hole": pd.Index(["a", None, "b", "c"]),
     "nullable": pd.Index([1, 2, None, 4], dtype="Int64"),
+    "durations with a hole": pd.Index(np.array([0, "NaT", 2, 10**11], "timedelta64[s]")),
 }
 
 
