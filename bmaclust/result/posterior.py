@@ -124,7 +124,7 @@ def _check(
     if r_hats[worst] > MOST_R_HAT:
         warn(
             Kind.CHAINS_DISAGREE,
-            f"{name}: R-hat of {worst} is {r_hats[worst]:.3f}, above {MOST_R_HAT}, so the chains "
+            f"{name}: R-hat of {worst} is {r_hats[worst]:.4f}, above {MOST_R_HAT}, so the chains "
             "disagree. Take more draws; if that does not help, they are in different modes.",
         )
     if not sizes[scarcest] >= LEAST_EFFECTIVE_PER_CHAIN * n_chains:
